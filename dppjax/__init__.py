@@ -1,0 +1,35 @@
+"""Bayesian clustering and density estimation with repulsive mixtures, on JAX.
+
+The names in `__all__` are the public interface; the submodules are private. Names load on first use, so
+that importing the package, and `dppjax --help`, do not wait for JAX.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "api": ["run_chains", "run_replicates", "sampler", "load", "Interrupted"],
+    "data": ["Data", "read_table", "load_galaxy"],
+    "dpp": ["PowerExponential", "WhittleMatern", "GeneralizedCauchy", "SpectralDensity", "ShiftedGamma"],
+    "errors": ["InputError", "DppjaxWarning", "CapacityWarning", "ConvergenceWarning", "DataWarning"],
+    "model.priors": [
+        "Gamma", "InverseGamma", "InverseWishart", "Dirichlet", "DirichletProcess", "Softmax", "Slopes",
+        "IndependentNormal", "Uniform", "Poisson",
+    ],
+    "model.model": ["Model"],
+    "posterior": ["Fit", "compare"],
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'dppjax' has no attribute {name!r}")
+    return getattr(import_module(f"dppjax.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Running chains: starting points, warm-up, chunks and devices."""

@@ -1,0 +1,81 @@
+"""What a run leaves behind: its draws, and all that is needed to continue it. Plain NumPy, no JAX."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt32
+
+from dppjax.data import Data
+from dppjax.model.model import Model
+
+N_STARTS = 16
+"""Chain c starts from point c % N_STARTS. Nested R-hat needs groups of chains that share a start."""
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Posterior draws in the data's own units.
+
+    With u = x - `Run.centre`, component k has the weight softmax_k(log_weights + weight_slopes · u), the
+    mean locations + u · slopes, and the given covariance. A covariate axis has one entry for each column of
+    `Data.x` (zero where the part leaves that column out), or none if the part is absent.
+
+    The slots in use come first, in no meaningful order. An unused slot has log weight -inf and finite
+    values elsewhere. A Dirichlet process fills every slot, most with negligible weight, and reports its
+    number of clusters as `n_components`.
+    """
+
+    n_components: Int[np.ndarray, "chain draw"]
+    n_clusters: Int[np.ndarray, "chain draw"]
+    log_likelihood: Float[np.ndarray, "chain draw"]
+    log_weights: Float[np.ndarray, "chain draw slot"]
+    weight_slopes: Float[np.ndarray, "chain draw slot weight_covariate"]
+    locations: Float[np.ndarray, "chain draw slot d"]
+    slopes: Float[np.ndarray, "chain draw slot mean_covariate d"]
+    covariances: Float[np.ndarray, "chain draw slot d d"]
+    # Those that the model has, fixed or random, of: rho, nu, mass (chain, draw); variance_scale (.., d).
+    hyperparameters: dict[str, Float[np.ndarray, "chain draw ..."]]
+
+    @property
+    def active(self) -> Bool[np.ndarray, "chain draw slot"]:
+        return self.log_weights > -np.inf
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Draws":
+        """Apply a function to every array, say to select chains or draws."""
+        arrays = {f.name: function(getattr(self, f.name)) for f in fields(self) if f.name != "hyperparameters"}
+        return Draws(**arrays, hyperparameters={k: function(v) for k, v in self.hyperparameters.items()})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a run was asked for, with every default filled in. All fields are plain JSON values."""
+
+    n_chains: int
+    n_warmup: int  # sweeps
+    n_draws: int  # per chain, when the run is complete
+    thin: int  # sweeps per draw
+    dtype: str
+    capacity: int  # the present one
+    fixed_capacity: bool
+
+
+@dataclass(frozen=True)
+class Run:
+    """The chains of one data set under one model, finished or not."""
+
+    data: Data
+    model: Model  # every default is filled in
+    settings: Settings
+    centre: Float[np.ndarray, " covariate"]
+    chain_keys: UInt32[np.ndarray, "chain 2"]
+    sweeps_done: int  # warm-up included
+    draws: Draws  # those made so far: none while the run is in warm-up
+    acceptance: dict[str, Float[np.ndarray, "chain 2"]]  # by move: accepted and tried, after warm-up
+    capacity_reached: bool  # some kept draw was limited by the capacity
+    # The chains' last state, by name. Each array has the chain axis first; the engine alone reads them.
+    state: dict[str, np.ndarray]
+
+    @property
+    def complete(self) -> bool:
+        return self.sweeps_done >= self.settings.n_warmup + self.settings.n_draws * self.settings.thin

@@ -1,0 +1,35 @@
+"""The errors and warnings that dppjax raises."""
+
+import os
+import sys
+import warnings
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class InputError(ValueError):
+    """Data, a prior, an option or a file cannot be used. The message names the cause and the remedy."""
+
+
+class DppjaxWarning(UserWarning):
+    """The base of every warning from dppjax."""
+
+
+class CapacityWarning(DppjaxWarning):
+    """Chains reached the largest number of components that they had room for."""
+
+
+class ConvergenceWarning(DppjaxWarning):
+    """The chains disagree, or their draws are too few to trust."""
+
+
+class DataWarning(DppjaxWarning):
+    """Something in the data is likely to distort the answer."""
+
+
+def warn(message: str, category: type[DppjaxWarning] = DppjaxWarning) -> None:
+    """Warn at the first line outside the package, which is the one that the user can change."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The mixture model: its parts, their priors, and defaults chosen from the data."""
