@@ -1,0 +1,7 @@
+"""Users' data: checking arrays, frames and formulas, reading files, and the bundled data set."""
+
+from dppjax.data.bundled import load_galaxy
+from dppjax.data.data import Data, as_data
+from dppjax.data.design import check_design
+
+__all__ = ["Data", "as_data", "check_design", "load_galaxy"]
