@@ -1,0 +1,5 @@
+"""Answers from a run: densities, clusters, scores, diagnostics, plots and saved fits."""
+
+from dppjax.posterior.fit import Fit
+
+__all__ = ["Fit"]

@@ -1,0 +1,234 @@
+"""Some of a run's draws as mixtures that can be evaluated at any rows, in bounded memory.
+
+Arrays here have the slot axis first and the draw axis last: sums over slots then add long contiguous runs.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dppjax.engine.run import Run
+from dppjax.errors import InputError
+
+BLOCK_SIZE = 2**22
+"""The most numbers in an array over rows and draws."""
+
+_TILE_SIZE = 2**17  # numbers in a temporary array, so that it stays in the cache
+_PIECE_DRAWS = 512
+# An occupied slot's weight is below t / n with a chance of about t, so no slot that holds a row is dropped.
+_NEGLIGIBLE_ROWS = 1e-10
+# exp is many times slower where it underflows. Beside a term of 1, exp(-300) is nothing; so is its square.
+_LOG_FLOOR = -300.0
+
+
+def blocks(length: int, width: int, size: int = BLOCK_SIZE) -> Iterator[slice]:
+    """Cut range(length) into slices that hold about `size` numbers, at `width` numbers an item."""
+    step = max(1, size // max(1, width))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def spread(total: int, count: int) -> Int[np.ndarray, " chosen"]:
+    """At most `count` evenly spaced indices below `total`."""
+    count = min(count, total)
+    return (2 * np.arange(count) + 1) * total // (2 * count)
+
+
+def exponentiate(log_terms: Float[np.ndarray, "slot ..."]) -> Float[np.ndarray, "..."]:
+    """Replace log terms, in place, by the terms over their largest; return the log of that largest."""
+    peak = log_terms.max(axis=0)
+    log_terms -= peak
+    np.exp(np.maximum(log_terms, _LOG_FLOOR, out=log_terms), out=log_terms)
+    return peak
+
+
+def log_sum(log_terms: Float[np.ndarray, "slot ..."]) -> Float[np.ndarray, "..."]:
+    """The log of the sum over the first axis. It overwrites its argument, for speed."""
+    peak = exponentiate(log_terms)
+    return peak + np.log(log_terms.sum(axis=0))
+
+
+def softmax(log_terms: Float[np.ndarray, "slot ..."]) -> Float[np.ndarray, "slot ..."]:
+    """Probabilities along the first axis. It overwrites its argument, for speed."""
+    exponentiate(log_terms)
+    log_terms *= 1 / log_terms.sum(axis=0)
+    return log_terms
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A set of draws. The slots of each are in order of falling weight, which undoes any label switching."""
+
+    log_weights: Float[np.ndarray, "slot draw"]
+    weight_slopes: Float[np.ndarray, "slot weight_covariate draw"]
+    locations: Float[np.ndarray, "slot d draw"]
+    slopes: Float[np.ndarray, "slot d mean_covariate draw"]
+    covariances: Float[np.ndarray, "slot d d draw"]
+    centre: Float[np.ndarray, " covariate"]
+    origin: Float[np.ndarray, " d"]  # a typical response, subtracted first so that an offset costs no digits
+
+    @classmethod
+    def from_run(cls, run: Run, index: Int[np.ndarray, " draw"]) -> "Mixture":
+        """The draws at `index`, which counts through the first chain, then the second, and so on."""
+        draws = run.draws
+        chain, draw = np.divmod(index, draws.log_weights.shape[1])
+        log_weights = draws.log_weights[chain, draw].T.astype(np.float64, order="C")
+        log_weights -= log_sum(log_weights.copy())
+        if not draws.weight_slopes.shape[-1]:
+            log_weights[log_weights < np.log(_NEGLIGIBLE_ROWS / run.data.n)] = -np.inf
+        n_slots = np.isfinite(log_weights).sum(axis=0).max()
+        slot = np.argsort(-log_weights, axis=0, kind="stable")[:n_slots]
+
+        def gather(values: np.ndarray) -> np.ndarray:
+            return np.moveaxis(values[chain, draw, slot], 1, -1).astype(np.float64, order="C")
+
+        return cls(
+            log_weights=np.take_along_axis(log_weights, slot, axis=0),
+            weight_slopes=gather(draws.weight_slopes),
+            locations=gather(draws.locations),
+            slopes=gather(draws.slopes.swapaxes(-1, -2)),
+            covariances=gather(draws.covariances),
+            centre=np.asarray(run.centre, np.float64),
+            origin=np.median(run.data.response, axis=0),
+        )
+
+    @property
+    def n_slots(self) -> int:
+        return self.log_weights.shape[0]
+
+    @property
+    def n_draws(self) -> int:
+        return self.log_weights.shape[1]
+
+    @property
+    def d(self) -> int:
+        return self.locations.shape[1]
+
+    def select(self, draws: Int[np.ndarray, " chosen"]) -> "Mixture":
+        """Some of the draws, without the slots that none of them uses."""
+        n_slots = np.isfinite(self.log_weights[:, draws]).sum(axis=0).max()
+        names = ("log_weights", "weight_slopes", "locations", "slopes", "covariances")
+        return replace(self, **{name: getattr(self, name)[:n_slots].take(draws, axis=-1) for name in names})
+
+    def marginal(self, columns: list[int]) -> "Mixture":
+        """The mixtures of some columns of the response."""
+        if columns == list(range(self.d)):
+            return self
+        return replace(
+            self,
+            locations=self.locations[:, columns],
+            slopes=self.slopes[:, columns],
+            covariances=self.covariances[:, columns][:, :, columns],
+            origin=self.origin[columns],
+        )
+
+    def tiles(self, n_rows: int) -> Iterator[tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]]:
+        """Cover rows × draws with small tiles: their rows, their draws, and those draws' mixtures."""
+        for draws, piece in self._pieces:
+            for rows in blocks(n_rows, piece.locations.size, _TILE_SIZE):
+                yield rows, draws, piece
+
+    def log_weights_at(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "slot #row draw"]:
+        if not self.weight_slopes.shape[1]:
+            return self.log_weights[:, None]
+        logits = (x - self.centre) @ self.weight_slopes + self.log_weights[:, None]
+        logits -= log_sum(logits.copy())
+        return logits
+
+    def weights_at(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "slot #row draw"]:
+        if not self.weight_slopes.shape[1]:
+            return np.exp(self.log_weights[:, None])
+        return softmax((x - self.centre) @ self.weight_slopes + self.log_weights[:, None])
+
+    def means_at(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "slot d #row draw"]:
+        if not self.slopes.shape[2]:
+            return self.locations[:, :, None]
+        return (x - self.centre) @ self.slopes + self.locations[:, :, None]
+
+    def log_joint(
+        self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
+    ) -> Float[np.ndarray, "slot row draw"]:
+        """log w_k(x) + log N(y | mean_k(x), Σ_k). This and the methods above are meant for one tile."""
+        coefficients, log_peak = self._whitening
+        features = [np.ones((len(y), 1)), y - self.origin]
+        if self.slopes.shape[2]:
+            features.append(np.broadcast_to(x - self.centre, (len(y), len(self.centre))))
+        residuals = np.concatenate(features, axis=1) @ coefficients
+        np.square(residuals, out=residuals)
+        half_distance = residuals[:, 0] if self.d == 1 else residuals.sum(axis=1)
+        return np.subtract(self.log_weights_at(x) + log_peak[:, None], half_distance, out=half_distance)
+
+    def log_density(
+        self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
+    ) -> Float[np.ndarray, "row draw"]:
+        """log f(y | x) under each draw, with the label summed out."""
+        result = np.empty((len(y), self.n_draws))
+        for rows, draws, piece in self.tiles(len(y)):
+            result[rows, draws] = log_sum(piece.log_joint(y[rows], x if len(x) == 1 else x[rows]))
+        return result
+
+    def memberships(
+        self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "row covariate"]
+    ) -> Float[np.ndarray, "slot row draw"]:
+        """The chance that a row's label is each slot, given the draw. Labels are independent given a draw."""
+        return softmax(self.log_joint(y, x))
+
+    @cached_property
+    def factors(self) -> Float[np.ndarray, "slot draw d d"]:
+        """Lower Cholesky factors of the covariances; the identity in unused slots."""
+        used = np.isfinite(self.log_weights)[..., None, None]
+        covariances = np.where(used, np.moveaxis(self.covariances, -1, 1), np.eye(self.d))
+        if self.d == 1:
+            return np.sqrt(covariances)
+        try:
+            return np.linalg.cholesky(covariances)
+        except np.linalg.LinAlgError:
+            # Rounding to float32 can leave a very thin component just short of positive definite.
+            return np.linalg.cholesky(covariances * (1 + 1e-6 * self.d * np.eye(self.d)))
+
+    @cached_property
+    def _whitening(self) -> tuple[Float[np.ndarray, "slot d feature draw"], Float[np.ndarray, "slot draw"]]:
+        """The map from (1, y - origin, x - centre) to whitened residuals over √2, and the log peak density."""
+        inverse = 1 / self.factors if self.d == 1 else np.linalg.inv(self.factors)
+        whiten = np.moveaxis(inverse, 1, -1) * np.sqrt(0.5)
+        constant = np.einsum("kijs,kjs->kis", whiten, self.origin[:, None] - self.locations)
+        covariate = -np.einsum("kijs,kjps->kips", whiten, self.slopes)
+        coefficients = np.concatenate([constant[:, :, None], whiten, covariate], axis=2)
+        log_scales = np.log(np.diagonal(self.factors, axis1=-2, axis2=-1)).sum(axis=-1)
+        return np.ascontiguousarray(coefficients), -log_scales - 0.5 * self.d * np.log(2 * np.pi)
+
+    @cached_property
+    def _pieces(self) -> list[tuple[Int[np.ndarray, " chosen"], "Mixture"]]:
+        """The draws in groups that use about as many slots, so that little work goes to unused ones."""
+        order = np.argsort(np.isfinite(self.log_weights).sum(axis=0), kind="stable")
+        return [
+            (draws, self.select(draws)) for draws in np.array_split(order, -(-len(order) // _PIECE_DRAWS))
+        ]
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How many draws an answer uses unless told: `most`, or fewer if the data are large.
+
+    The number depends on the fit alone, so the answer at a point does not depend on the other points asked
+    for. Large data pin the parameters down, so fewer draws give the same absolute Monte Carlo error.
+    """
+
+    fewest: int
+    most: int
+    terms: float  # rows × components × draws
+
+    def choose(self, run: Run, max_draws: int | None) -> Int[np.ndarray, " draw"]:
+        """Indices for `Mixture.from_run`, evenly spread over the chains and along them."""
+        n_chains, n_draws = run.draws.n_components.shape
+        if max_draws is None:
+            first_draws = Mixture.from_run(run, spread(n_chains * n_draws, 64))
+            n_slots = np.isfinite(first_draws.log_weights).sum(axis=0).mean()
+            terms_per_draw = run.data.n * n_slots * (1 + run.data.d) / 2
+            max_draws = int(np.clip(self.terms / terms_per_draw, self.fewest, self.most))
+        elif isinstance(max_draws, bool) or not isinstance(max_draws, Integral) or max_draws < 1:
+            raise InputError(f"max_draws must be a positive whole number or None, not {max_draws!r}.")
+        return spread(n_chains * n_draws, int(max_draws))
