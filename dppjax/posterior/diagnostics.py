@@ -1,0 +1,221 @@
+"""How far a run can be trusted: Monte Carlo errors, convergence statistics and the closing warning."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dppjax.engine.run import Run
+from dppjax.errors import ConvergenceWarning, InputError, warn
+from dppjax.posterior import convergence
+from dppjax.posterior.tables import MISSING, Table, counted, number, paragraph
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CountPosterior:
+    """The posterior of a count, such as K. `posterior[k]` is P(count = k), and 0 for a k never drawn.
+
+    Attributes:
+        values: Every count from the smallest drawn to the largest.
+        probabilities: The share of the draws at each value.
+        errors: The Monte Carlo standard errors of those shares.
+        mean: The posterior mean.
+        mean_error: Its Monte Carlo standard error.
+    """
+
+    values: Int[np.ndarray, " k"]
+    probabilities: Float[np.ndarray, " k"]
+    errors: Float[np.ndarray, " k"]
+    mean: float
+    mean_error: float
+
+    # Indexing never runs out, so Python's fallback of iterating by index would never end.
+    __iter__ = None
+
+    @property
+    def mode(self) -> int:
+        """The most probable count."""
+        return int(self.values[self.probabilities.argmax()])
+
+    def __getitem__(self, k: int) -> float:
+        return float(self.probabilities[self.values == k].sum())
+
+    def _table(self) -> Table:
+        rows = zip(self.values, self.probabilities, self.errors, strict=True)
+        cells = [[str(k), f"{p:.3f}", number(error, ".3f")] for k, p, error in rows]
+        return Table(["k", "probability", "MC error"], cells)
+
+    def _caption(self) -> str:
+        return f"mode {self.mode}, mean {self.mean:.3f} (MC error {number(self.mean_error, '.3f')})"
+
+    def __repr__(self) -> str:
+        return f"{self._table().text()}\n{self._caption()}"
+
+    def _repr_html_(self) -> str:
+        return self._table().html() + paragraph(self._caption())
+
+
+def count_posterior(draws: Int[np.ndarray, "chain draw"]) -> CountPosterior:
+    """Tabulate the draws of a count, with errors that allow for autocorrelation."""
+    if draws.size == 0:
+        raise InputError("The run stopped in warm-up and has no draws yet. Resume it first.")
+    values = np.arange(int(draws.min()), int(draws.max()) + 1)
+    return CountPosterior(
+        values=values,
+        probabilities=np.array([np.mean(draws == k) for k in values]),
+        errors=np.array([convergence.error_of_mean(draws == k) for k in values]),
+        mean=float(draws.mean()),
+        mean_error=convergence.error_of_mean(draws),
+    )
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """The statistics of one quantity. Those that the run has too few chains or draws for are NaN.
+
+    A constant quantity has error 0, R-hats of 1 and as many effective draws as draws.
+    """
+
+    mean: float
+    sd: float
+    mcse: float  # the Monte Carlo standard error of the mean
+    ess: float
+    rhat: float  # rank-normalised and split
+    nested_rhat: float  # rank-normalised, over the groups of chains that share a start
+    constant: bool
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """Whether a run has converged. `diagnostics["n_components"].rhat` reads one statistic.
+
+    Attributes:
+        quantities: The statistics of each label-free quantity, by name.
+        acceptance: The share of proposals accepted after warm-up, for each move that was tried.
+        problems: One sentence for each quantity that fails a check.
+        advice: What to do about the problems; empty if there are none.
+    """
+
+    quantities: dict[str, Quantity]
+    acceptance: dict[str, float]
+    problems: tuple[str, ...]
+    advice: str
+    _many_chains: bool
+
+    @property
+    def converged(self) -> bool:
+        """True if no check fails."""
+        return not self.problems
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """The statistics as a data frame, with one row for each quantity."""
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(
+            {name: asdict(q) for name, q in self.quantities.items()}, orient="index"
+        )
+
+    def __getitem__(self, name: str) -> Quantity:
+        return self.quantities[name]
+
+    def _table(self) -> Table:
+        header = ["", "mean", "sd", "MC error", "ESS", "R-hat", "nested R-hat"]
+        rows = []
+        for name, q in self.quantities.items():
+            spread = [number(q.sd, ".3g"), number(q.mcse, ".2g"), number(q.ess, ",.0f")]
+            rhats = [number(rhat, ".3f" if rhat < 100 else ".0e") for rhat in (q.rhat, q.nested_rhat)]
+            cells = ["constant", *[MISSING] * 4] if q.constant else spread + rhats
+            rows.append([name, number(q.mean, ".5g"), *cells])
+        width = len(header) if self._many_chains else -1
+        return Table(header[:width], [row[:width] for row in rows])
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if self.acceptance:
+            notes.append("Accepted: " + ", ".join(f"{k} {v:.1%}" for k, v in self.acceptance.items()) + ".")
+        if self.problems:
+            notes += [f"NOT CONVERGED: {'; '.join(self.problems)}.", self.advice]
+        elif self._many_chains:
+            notes.append("Every check passes. With many short chains, read nested R-hat rather than R-hat.")
+        else:
+            notes.append("Every check passes.")
+        return notes
+
+    def __repr__(self) -> str:
+        return "\n".join([self._table().text(), *(textwrap.fill(note, 90) for note in self._notes())])
+
+    def _repr_html_(self) -> str:
+        return self._table().html() + "".join(map(paragraph, self._notes()))
+
+
+def diagnose(run: Run) -> Diagnostics:
+    """Every convergence statistic of a run, and the verdict."""
+    traces = convergence.monitored(run.draws)
+    totals = {move: counts.sum(axis=0, dtype=float) for move, counts in run.acceptance.items()}
+    problems = tuple(convergence.find_problems(run.draws))
+    return Diagnostics(
+        quantities={name: _describe(trace) for name, trace in traces.items() if trace.size},
+        acceptance={move: float(accepted / tried) for move, (accepted, tried) in totals.items() if tried > 0},
+        problems=problems,
+        advice=_advice(run) if problems else "",
+        _many_chains=len(run.draws.n_components) >= convergence.MANY_CHAINS,
+    )
+
+
+def _describe(trace: convergence.Trace) -> Quantity:
+    if not np.isfinite(trace).all():
+        return Quantity(np.nan, np.nan, np.nan, np.nan, np.nan, np.nan, constant=False)
+    if convergence.is_constant(trace):
+        return Quantity(float(trace[0, 0]), 0.0, 0.0, float(trace.size), 1.0, 1.0, constant=True)
+    n_chains, n_draws = trace.shape
+    long_enough = n_draws >= convergence.MIN_DRAWS
+    nested = n_chains >= convergence.MANY_CHAINS and n_draws > 1
+    return Quantity(
+        mean=float(trace.mean(dtype=float)),
+        sd=float(trace.std(dtype=float, ddof=1)),
+        mcse=convergence.error_of_mean(trace),
+        ess=convergence.effective_size(trace) if long_enough or nested else np.nan,
+        rhat=convergence.split_rhat(trace) if long_enough else np.nan,
+        nested_rhat=convergence.nested_rhat(convergence.normal_scores(trace)).value if nested else np.nan,
+        constant=False,
+    )
+
+
+def _advice(run: Run) -> str:
+    if not run.complete:
+        return "Resume the run and let it finish."
+    settings = run.settings
+    n_warmup, n_draws = max(4 * settings.n_warmup, 500), max(settings.n_draws, 500)
+    return (
+        f"Run longer: try n_warmup={n_warmup}, n_draws={n_draws}, thin={4 * settings.thin}. "
+        "If only effective draws are lacking, fit.extend() adds more."
+    )
+
+
+def warn_if_unconverged(runs: Sequence[Run]) -> None:
+    """Raise one ConvergenceWarning if any of the runs fails a check."""
+    failures = {
+        i: problems for i, run in enumerate(runs) if (problems := convergence.find_problems(run.draws))
+    }
+    if not failures:
+        return
+    first = min(failures)
+    if len(runs) == 1:
+        opening = "The chains have not converged, so the results may be wrong"
+    else:
+        shown = ", ".join(map(str, list(failures)[:10])) + (", ..." if len(failures) > 10 else "")
+        opening = (
+            f"The chains have not converged in {len(failures)} of {counted(len(runs), 'fit')} "
+            f"(at index {shown}). In fit {first}"
+        )
+    warn(
+        f"{opening}: {'; '.join(failures[first])}. {_advice(runs[first])} fit.diagnostics() has the details.",
+        ConvergenceWarning,
+    )
