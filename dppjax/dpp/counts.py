@@ -1,0 +1,69 @@
+"""The law of the number of points: a sum of independent Bernoulli(φ(k)) variables."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+NEGLIGIBLE = 1e-18
+
+
+def count_law(
+    phi: Float[np.ndarray, "case shell"], sizes: Float[np.ndarray, " shell"]
+) -> Float[np.ndarray, "case k"]:
+    """P(K = k) from k = 0 for each row of eigenvalues, each of which occurs `sizes` times."""
+    matters = phi.max(axis=0) * sizes > NEGLIGIBLE * (phi @ sizes).min()
+    phi, sizes = phi[:, matters], sizes[matters]
+    # The variance is below the mean, so Bernstein's inequality leaves under 1e-17 beyond this count.
+    mean = (phi @ sizes).max()
+    length = 1 + int(min(sizes.sum(), mean + 9 * math.sqrt(mean) + 27))
+    if sizes.max() <= 2:
+        return _by_convolution(np.repeat(phi, sizes.astype(int), axis=1), length)
+    return np.stack([_by_generating_function(row, sizes, length) for row in phi])
+
+
+def _by_convolution(phi: Float[np.ndarray, "case frequency"], length: int) -> Float[np.ndarray, "case k"]:
+    law = np.zeros((length, len(phi)))
+    law[0] = 1
+    for seen, chance in enumerate(np.ascontiguousarray(phi.T), start=1):
+        reached = law[: seen + 1]
+        moved = reached[:-1] * chance
+        reached *= 1 - chance
+        reached[1:] += moved
+    return law.T
+
+
+def _by_generating_function(
+    phi: Float[np.ndarray, " shell"], sizes: Float[np.ndarray, " shell"], length: int
+) -> Float[np.ndarray, " k"]:
+    """Invert E(z^K) = Π (1 - φ (1 - z)) at the roots of unity."""
+    gap = 1 - np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length)
+    large = phi > 0.02
+    factors = 1 - np.outer(gap, phi[large])
+    with np.errstate(divide="ignore"):
+        log_transform = np.log(np.abs(factors)) @ sizes[large] + 1j * (np.angle(factors) @ sizes[large])
+    # Small eigenvalues can number 1e20 and more, so they go through the series of the logarithm.
+    powers = np.arange(1, 13)
+    power_sums = phi[~large] ** powers[:, None] @ sizes[~large]
+    log_transform -= gap[:, None] ** powers @ (power_sums / powers)
+    return np.maximum(np.fft.irfft(np.exp(log_transform), length), 0)
+
+
+def mean_count(phi: Float[np.ndarray, " shell"], sizes: Float[np.ndarray, " shell"], nonempty: bool) -> float:
+    """E(K), or E(K | K ≥ 1) = E(K) / (1 - e^-D)."""
+    return float(phi @ sizes / (-np.expm1(np.log1p(-phi) @ sizes) if nonempty else 1))
+
+
+def gamma_quadrature(
+    shape: float, rate: float, step: float
+) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]:
+    """Nodes and weights for a mean over Gamma(shape, rate): the trapezoid rule in the logit of the quantile.
+
+    The integrand is smooth and falls exponentially both ways in that variable, for any shape, so the error
+    falls exponentially with 1 / step.
+    """
+    from scipy.special import expit, gammainccinv
+
+    logits = np.arange(-20, 20 + step, step)
+    weights = expit(logits) * expit(-logits)
+    return gammainccinv(shape, expit(-logits)) / rate, weights / weights.sum()

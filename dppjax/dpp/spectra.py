@@ -1,0 +1,100 @@
+"""Spectral densities in traced form. Each turns (ρ, ν) into a kernel, and a kernel into log det C."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from dppjax.dpp import lattice
+from dppjax.dpp.features import log_det_from_features
+from dppjax.dpp.variogram import line_variogram, log_det_from_variogram
+
+
+class Kernel(NamedTuple):
+    """The DPP at one (ρ, ν)."""
+
+    weights: Float[Array, "..."]  # the coefficients of C, laid out as the spectrum that made them needs
+    variance: Float[Array, ""]  # C(0)
+    log_normaliser: Float[Array, ""]  # log(e^D - 1)
+
+
+class Spectrum(Protocol):
+    def kernel(self, rho: Float[Array, ""], nu: Float[Array, ""], nu_index: Any) -> Kernel: ...
+
+    def log_det(
+        self, kernel: Kernel, points: Float[Array, "capacity d"], mask: Bool[Array, " capacity"]
+    ) -> Float[Array, ""]: ...
+
+
+def log_expm1(value: Float[Array, ""]) -> Float[Array, ""]:
+    return value + jnp.log(-jnp.expm1(-value))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Grid:
+    """The frequencies {-N..N}^d. An isotropic density needs one weight φ / (1 - φ) for each shell."""
+
+    sizes: Float[Any, " shell"]
+    frequencies: Float[Any, "frequency d"]  # one of each pair k, -k
+    shell_of: Int[Any, " frequency"]
+
+    @classmethod
+    def of(cls, extent: int, d: int) -> "Grid":
+        frequencies = lattice.half_grid(extent, d)
+        shell_of = 1 + np.unique(np.sum(frequencies**2, axis=1), return_inverse=True)[1]
+        return cls(lattice.shells(extent, d)[1], frequencies.astype(float), shell_of.astype(np.int32))
+
+    def log_det(
+        self, kernel: Kernel, points: Float[Array, "capacity d"], mask: Bool[Array, " capacity"]
+    ) -> Float[Array, ""]:
+        weights = kernel.weights
+        if points.shape[1] > 1:
+            return log_det_from_features(weights[0], weights[self.shell_of], self.frequencies, points, mask)
+        return log_det_from_variogram(
+            lambda lags: line_variogram(weights, lags[:, 0]), kernel.variance, points, mask
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PowerSpectrum:
+    """φ(r) = c exp(-(a r)^ν) on a grid, where a = a₁(ν) ρ^(-1/d)."""
+
+    peak: Float[Any, ""]
+    log_unit_scales: Float[Any, " option"]  # log a₁
+    log_radii: Float[Any, " shell"]  # 0 at the origin, which is treated apart
+    grid: Grid
+
+    def kernel(self, rho: Float[Array, ""], nu: Float[Array, ""], nu_index: Any) -> Kernel:
+        log_scale = self.log_unit_scales[nu_index] - jnp.log(rho) / self.grid.frequencies.shape[1]
+        decay = jnp.exp(nu * (log_scale + self.log_radii))
+        phi = self.peak * jnp.where(np.arange(len(decay)) == 0, 1, jnp.exp(-decay))
+        weights, sizes = phi / (1 - phi), self.grid.sizes
+        return Kernel(weights, jnp.sum(sizes * weights), log_expm1(-jnp.sum(sizes * jnp.log1p(-phi))))
+
+    def log_det(
+        self, kernel: Kernel, points: Float[Array, "capacity d"], mask: Bool[Array, " capacity"]
+    ) -> Float[Array, ""]:
+        return self.grid.log_det(kernel, points, mask)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TableSpectrum:
+    """One kernel for each ν, computed beforehand in float64."""
+
+    kernels: Kernel  # with a leading axis of options
+    grid: Grid
+
+    def kernel(self, rho: Float[Array, ""], nu: Float[Array, ""], nu_index: Any) -> Kernel:
+        return jax.tree.map(lambda table: table[nu_index], self.kernels)
+
+    def log_det(
+        self, kernel: Kernel, points: Float[Array, "capacity d"], mask: Bool[Array, " capacity"]
+    ) -> Float[Array, ""]:
+        return self.grid.log_det(kernel, points, mask)
