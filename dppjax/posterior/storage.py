@@ -16,7 +16,7 @@ import numpy as np
 from dppjax.data import Data
 from dppjax.engine.run import Draws, Run, Settings
 from dppjax.errors import InputError
-from dppjax.model.model import Model
+from dppjax.model.model import model_from_record, model_to_record
 
 FORMAT = "dppjax"
 # Raise this whenever the layout or the meaning of a record changes, and have `_read` convert older files.
@@ -137,7 +137,7 @@ def _write(file: Any, run: Run) -> None:
     data_record, data_arrays = run.data.to_record()
     record = {
         "data": data_record,
-        "model": run.model.to_record(run.data.d),
+        "model": model_to_record(run.model, run.data.d),
         "settings": asdict(run.settings),
         "sweeps_done": int(run.sweeps_done),
         "capacity_reached": bool(run.capacity_reached),
@@ -195,7 +195,7 @@ def _read(file: Any) -> Run:
     record = json.loads(file.attrs["record"])
     return Run(
         data=Data.from_record(record["data"], _read_group(file["data"])),
-        model=Model.from_record(record["model"]),
+        model=model_from_record(record["model"]),
         settings=Settings(**record["settings"]),
         sweeps_done=record["sweeps_done"],
         capacity_reached=record["capacity_reached"],

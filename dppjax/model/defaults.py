@@ -1,0 +1,186 @@
+"""Fill in what a `Model` leaves open, from the data and regardless of its units. See docs/priors.md."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dppjax.data import Data, check_design
+from dppjax.dpp import PowerExponential
+from dppjax.errors import DataWarning, InputError, warn
+from dppjax.model import checks
+from dppjax.model.model import Model
+from dppjax.model.priors import (
+    Dirichlet,
+    DirichletProcess,
+    Gamma,
+    IndependentNormal,
+    InverseGamma,
+    Slopes,
+    Softmax,
+    Uniform,
+)
+
+WINDOW_MARGIN = 0.25
+LOG_ODDS_VARIANCE = 10.0
+
+
+def resolve(model: Model, data: Data) -> Model:
+    """The model with every default chosen, and checked against the data."""
+    weights, slopes = _covariate_parts(model, data)
+    infinite = isinstance(weights, DirichletProcess)
+    locations = model.locations or (IndependentNormal() if infinite else PowerExponential())
+    reach = _reach(data, slopes, model.standardize)
+    low, high = reach.min(axis=0), reach.max(axis=0)
+
+    window = model.window
+    if isinstance(locations, IndependentNormal):
+        if locations.sd is None:
+            _require_spread(data, "locations=IndependentNormal(mean, sd)")
+            locations = replace(locations, sd=_plain(high - low))
+        if locations.mean is None:
+            locations = replace(locations, mean=_plain((low + high) / 2))
+        if locations.n_components is None and not infinite:
+            locations = replace(locations, n_components=Uniform())
+    elif window is None:
+        _require_spread(data, "window=(low, high)")
+        _warn_of_outliers(data)
+        margin = WINDOW_MARGIN * (high - low)
+        window = _plain(np.column_stack([low - margin, high + margin]))
+    else:
+        window = _plain(_window_for(data, window, low, high))
+
+    variance, resolution = model.variance, model.resolution
+    if variance is None:
+        _require_spread(data, "variance=InverseGamma(shape, scale)")
+        if data.d > 1 and model.covariance == "full" and data.n > data.d:
+            _require_independent_responses(data)
+        spread = np.array([bulk_range(column) for column in data.response.T])
+        variance = InverseGamma(2.0, Gamma(0.5, _plain(10 / spread**2)))
+        if resolution is None:
+            steps = np.array([_rounding_step(column) for column in data.response.T])
+            # A regression can fit untied rows exactly too, so it keeps a floor.
+            resolution = _plain(np.clip(steps, 1e-4 * spread if slopes else 0, spread / 4))
+    return replace(
+        model,
+        locations=locations,
+        window=window,
+        variance=variance,
+        weights=weights,
+        slopes=slopes,
+        resolution=0.0 if resolution is None else resolution,
+    )
+
+
+def _covariate_parts(model: Model, data: Data) -> tuple[Dirichlet | Softmax | DirichletProcess, Slopes | None]:
+    has_covariates = data.x.shape[1] > 0
+    weights = model.weights or (Softmax() if has_covariates and not isinstance(model.slopes, Slopes) else Dirichlet())
+    slopes = model.slopes
+    if isinstance(slopes, str):
+        slopes = Slopes() if has_covariates and not isinstance(model.weights, Softmax) else None
+    for name, part in [("weights", weights), ("slopes", slopes)]:
+        if isinstance(part, Softmax | Slopes) and not has_covariates:
+            raise InputError(
+                f"{name}={type(part).__name__} needs covariates, and the data have none; pass Data(y, x), "
+                f"or leave {name} out."
+            )
+    if isinstance(weights, Softmax):
+        size = _check_columns(data, weights, weights.intercept or model.standardize) + weights.intercept
+        weights = replace(weights, g=weights.g or LOG_ODDS_VARIANCE * data.n / size)
+    if slopes is not None:
+        size = _check_columns(data, slopes, True)
+        slopes = replace(slopes, covariance=slopes.covariance or InverseGamma(1.0, 1 / size))
+    return weights, slopes
+
+
+def _check_columns(data: Data, part: Softmax | Slopes, intercept: bool) -> int:
+    columns = list(data.columns(part.columns))
+    check_design(data.x[:, columns], [data.x_names[j] for j in columns], intercept=intercept)
+    return len(columns)
+
+
+def _reach(data: Data, slopes: Slopes | None, centred: bool) -> Float[np.ndarray, "value d"]:
+    """Values that locations should be able to take: the responses, and with slopes their intercepts too."""
+    if slopes is None:
+        return data.response
+    x = data.x[:, list(data.columns(slopes.columns))]
+    mean, sd = x.mean(axis=0), x.std(axis=0)
+    fitted = np.linalg.lstsq((x - mean) / sd, data.response - data.response.mean(axis=0), rcond=None)[0]
+    return np.vstack([data.response, data.response - (x - mean * centred) / sd @ fitted])
+
+
+def _window_for(data: Data, window: checks.Numbers, low: np.ndarray, high: np.ndarray) -> Float[np.ndarray, "d 2"]:
+    bounds = np.atleast_2d(window)
+    if len(bounds) not in (1, data.d):
+        raise InputError(f"window has {len(bounds)} pairs for {data.d} response(s); pass one (low, high) for each.")
+    bounds = np.broadcast_to(bounds, (data.d, 2))
+    for name, (start, end), least, most in zip(data.y_names, bounds, low, high, strict=True):
+        if end < least or start > most:
+            raise InputError(
+                f"window ({start:g}, {end:g}) misses the range of {name}, {least:g} to {most:g}; give it in the "
+                "data's own units with a margin round the data, or leave it out."
+            )
+    return bounds
+
+
+def _require_spread(data: Data, prior: str) -> None:
+    for name, column in zip(data.y_names, data.response.T, strict=True):
+        if np.ptp(column) == 0:
+            cause = "has a single row" if data.n == 1 else f"is constant (every value is {column[0]:g})"
+            raise InputError(
+                f"The response {name} {cause}, so the data give no scale for default priors; check the data, "
+                f"or state the priors, starting with Model({prior})."
+            )
+
+
+def _require_independent_responses(data: Data) -> None:
+    spread = data.response.std(axis=0)
+    _, singular, directions = np.linalg.svd((data.response - data.response.mean(axis=0)) / spread, False)
+    if singular[-1] < 1e-4 * singular[0]:
+        names = [name for name, part in zip(data.y_names, directions[-1], strict=True) if abs(part) > 0.01]
+        raise InputError(
+            f"The responses {', '.join(names)} are collinear, so no full covariance fits them; drop one, or "
+            "pass Model(covariance='diagonal')."
+        )
+
+
+def _far_rows(column: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """The few rows that lie more than ten times the range of the others away from them."""
+    few = max(1, len(column) // 50)
+    if len(column) < 5:
+        return np.zeros(len(column), bool)
+    low, high = np.sort(column)[[few, -few - 1]]
+    return (high > low) & ((column < low - 10 * (high - low)) | (column > high + 10 * (high - low)))
+
+
+def bulk_range(column: Float[np.ndarray, " n"]) -> float:
+    """The range without far outliers."""
+    return float(np.ptp(column[~_far_rows(column)]))
+
+
+def _warn_of_outliers(data: Data) -> None:
+    for name, column in zip(data.y_names, data.response.T, strict=True):
+        far = np.flatnonzero(_far_rows(column))
+        if far.size:
+            rows = ", ".join(f"row {data.row_labels[i]} ({column[i]:g})" for i in far[:5])
+            more = f" and {far.size - 5} more" if far.size > 5 else ""
+            warn(
+                f"Outliers in {name}, {rows}{more}, have stretched the window {np.ptp(column) / bulk_range(column):.3g}"
+                " times, which merges the clusters among the other rows. Correct or drop them, transform the "
+                "response, or pass Model(window=(low, high)) round the other rows.",
+                DataWarning,
+            )
+
+
+def _rounding_step(column: Float[np.ndarray, " n"]) -> float:
+    """The typical distance from a value to the nearest other one, or 0 if there are no ties."""
+    distinct = np.unique(column)
+    if len(distinct) == len(column):
+        return 0.0
+    gaps = np.concatenate([[np.inf], np.diff(distinct), [np.inf]])
+    return float(np.median(np.minimum(gaps[:-1], gaps[1:])))
+
+
+def _plain(per_response: np.ndarray) -> checks.Numbers:
+    """Tuples, without the response axis if there is only one."""
+    return checks.as_tuples((per_response[0] if len(per_response) == 1 else per_response).tolist())

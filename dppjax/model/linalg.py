@@ -1,0 +1,67 @@
+"""Algebra on stacks of tiny matrices, in array operations that vectorise over the stack.
+
+A LAPACK call for each matrix costs more than its arithmetic. Size 1 needs no loop, so the univariate
+model pays nothing for being a special case of the multivariate one.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+FLOOR = -1e30
+"""Stands for log 0 where -inf would turn a difference or a gradient into NaN."""
+
+
+def transpose(matrix: Float[Array, "*stack a b"]) -> Float[Array, "*stack b a"]:
+    return jnp.swapaxes(matrix, -1, -2)
+
+
+def product(left: Float[Array, "*#stack a b"], right: Float[Array, "*#stack b c"]) -> Float[Array, "*stack a c"]:
+    """The matrix product; short sums are written out, so that they fuse with their neighbours."""
+    rank, inner = max(left.ndim, right.ndim), left.shape[-1]
+    left, right = (jax.lax.broadcast_to_rank(matrix, rank) for matrix in (left, right))
+    if not 1 <= inner <= 6:
+        return jnp.matmul(left, right, precision="highest")
+    terms = [left[..., :, j : j + 1] * right[..., j : j + 1, :] for j in range(inner)]
+    return sum(terms[1:], terms[0])
+
+
+def diagonal(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a"]:
+    return jnp.where(identity_like(matrix) > 0, matrix, 0).sum(-1)
+
+
+def identity_like(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
+    return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+
+
+def whitener(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
+    """L⁻¹, where matrix = LLᵀ and L is lower triangular. Not finite unless the matrix is positive definite."""
+    size = matrix.shape[-1]
+    if size <= 1:
+        return jax.lax.rsqrt(matrix)
+    rows = jax.lax.broadcast_to_rank(jnp.arange(size)[:, None], matrix.ndim)
+
+    def eliminate(j: Array, table: Array) -> Array:
+        column = jax.lax.dynamic_slice_in_dim(table, j, 1, axis=-1)
+        scale = jax.lax.rsqrt(jax.lax.dynamic_slice_in_dim(column, j, 1, axis=-2))
+        row = jax.lax.dynamic_slice_in_dim(table, j, 1, axis=-2) * scale
+        return jnp.where(rows > j, table - column * scale * row, jnp.where(rows == j, row, table))
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, identity_like(matrix)], -1))[..., size:]
+
+
+def root(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
+    """L, where matrix = LLᵀ."""
+    return product(matrix, transpose(whitener(matrix)))
+
+
+def log_det_triangular(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack"]:
+    return jnp.log(diagonal(matrix)).sum(-1)
+
+
+def log_sum_exp(values: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
+    """Over the first axis. Leave terms out by setting them to FLOOR."""
+    if len(values) == 1:
+        return values[0]
+    top = jax.lax.stop_gradient(values.max(0))
+    return top + jnp.log(jnp.exp(values - top[None]).sum(0))
