@@ -323,7 +323,7 @@ class Fit:
         return self._clusterings.best(loss, max_draws)
 
     def _pointwise_scores(self, max_draws: int | None) -> scores.PointwiseScores:
-        index = scores.BUDGET.choose(self._require_draws(), max_draws)
+        index = scores.SCORE_BUDGET.choose(self._require_draws(), max_draws)
         if len(index) not in self._scores:
             self._scores[len(index)] = scores.pointwise_scores(self._run, index)
         return self._scores[len(index)]

@@ -58,6 +58,14 @@ def softmax(log_terms: Float[np.ndarray, "slot ..."]) -> Float[np.ndarray, "slot
     return log_terms
 
 
+def sample_slots(
+    probabilities: Float[np.ndarray, "slot #row draw"], uniforms: Float[np.ndarray, "row draw"]
+) -> Int[np.ndarray, "row draw"]:
+    """Turn uniforms into slots by the inverse CDF."""
+    cumulative = probabilities.cumsum(axis=0)
+    return (cumulative < uniforms * cumulative[-1]).sum(axis=0)
+
+
 @dataclass(frozen=True)
 class Mixture:
     """A set of draws. The slots of each are in order of falling weight, which undoes any label switching."""
@@ -127,7 +135,7 @@ class Mixture:
 
     def tiles(self, n_rows: int) -> Iterator[tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]]:
         """Cover rows × draws with small tiles: their rows, their draws, and those draws' mixtures."""
-        for draws, piece in self._pieces:
+        for draws, piece in self.pieces:
             for rows in blocks(n_rows, piece.locations.size, _TILE_SIZE):
                 yield rows, draws, piece
 
@@ -201,7 +209,7 @@ class Mixture:
         return np.ascontiguousarray(coefficients), -log_scales - 0.5 * self.d * np.log(2 * np.pi)
 
     @cached_property
-    def _pieces(self) -> list[tuple[Int[np.ndarray, " chosen"], "Mixture"]]:
+    def pieces(self) -> list[tuple[Int[np.ndarray, " chosen"], "Mixture"]]:
         """The draws in groups that use about as many slots, so that little work goes to unused ones."""
         order = np.argsort(np.isfinite(self.log_weights).sum(axis=0), kind="stable")
         return [
@@ -232,3 +240,10 @@ class Budget:
         elif isinstance(max_draws, bool) or not isinstance(max_draws, Integral) or max_draws < 1:
             raise InputError(f"max_draws must be a positive whole number or None, not {max_draws!r}.")
         return spread(n_chains * n_draws, int(max_draws))
+
+    def mixture(self, run: Run, max_draws: int | None) -> Mixture:
+        return Mixture.from_run(run, self.choose(run, max_draws))
+
+
+BUDGET = Budget(fewest=256, most=8192, terms=1e8)
+"""For posterior means of bounded quantities, which get a Monte Carlo error of about 1% of their sd."""

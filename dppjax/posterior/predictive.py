@@ -1,0 +1,161 @@
+"""The law of a new response given its covariates: its mean, its quantiles and draws from it."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+from numpy.typing import ArrayLike
+
+from dppjax.data import Data
+from dppjax.engine.run import Run
+from dppjax.errors import InputError
+from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, sample_slots
+
+# A quantile takes several passes, each with a normal CDF for every term.
+_QUANTILE_BUDGET = Budget(fewest=64, most=4096, terms=1e7)
+_TOLERANCE = 1e-6  # in the smaller tail's probability, relative to it
+_MAX_STEPS = 200
+_MAX_SIMULATED = 2**27
+
+
+def covariates(data: Data, x: Any) -> Float[np.ndarray, "row covariate"]:
+    """The rows that `x` asks for: the fitted ones if it is None, and one empty row if there are no covariates."""
+    if not data.x.shape[1]:
+        if x is not None:
+            raise InputError("x was given, but the data were fitted without covariates. Leave x out.")
+        return np.empty((1, 0))
+    return data.x if x is None else data.encode(x)
+
+
+def new_rows(
+    data: Data, y: Any, x: Any
+) -> tuple[Float[np.ndarray, "row d"], Float[np.ndarray, "row covariate"]]:
+    """New responses with their covariates. A single row of x holds for every response."""
+    response = data.encode_response(y)
+    if x is None and data.x.shape[1]:
+        raise InputError(f"x is missing. Pass the new rows' covariates: {', '.join(data.x_names)}.")
+    design = covariates(data, x)
+    if len(design) not in (1, len(response)):
+        raise InputError(
+            f"y has {len(response)} rows but x has {len(design)}. Pass one row of x, or one for each row of y."
+        )
+    return response, np.broadcast_to(design, (len(response), design.shape[1]))
+
+
+def _present(values: Float[np.ndarray, "row ... d"], data: Data, x: Any) -> Float[np.ndarray, "..."]:
+    """Drop the axes that these data do not have, and put fitted rows back where they were given."""
+    values = values[..., 0] if data.d == 1 else values
+    if not data.x.shape[1]:
+        return values[0]
+    return data.align(values, np.nan) if x is None else values
+
+
+def conditional_mean(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "row d"]:
+    distinct, inverse = np.unique(x, axis=0, return_inverse=True)
+    total = np.zeros((len(distinct), mixture.d))
+    for rows, _, piece in mixture.tiles(len(distinct)):
+        total[rows] += np.einsum(
+            "krs,kdrs->rd", piece.weights_at(distinct[rows]), piece.means_at(distinct[rows])
+        )
+    return total[inverse] / mixture.n_draws
+
+
+def mean(run: Run, x: Any, max_draws: int | None) -> Float[np.ndarray, "..."]:
+    design = covariates(run.data, x)
+    return _present(conditional_mean(BUDGET.mixture(run, max_draws), design), run.data, x)
+
+
+def quantiles(run: Run, x: Any, probabilities: ArrayLike, max_draws: int | None) -> Float[np.ndarray, "..."]:
+    try:
+        levels = np.asarray(probabilities, dtype=np.float64)
+    except (TypeError, ValueError):
+        levels = np.array(np.nan)
+    if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
+        raise InputError(f"probabilities must be numbers strictly between 0 and 1, not {probabilities!r}.")
+    distinct, inverse = np.unique(covariates(run.data, x), axis=0, return_inverse=True)
+    mixture = _QUANTILE_BUDGET.mixture(run, max_draws)
+    result = np.empty((len(distinct), levels.size, mixture.d))
+    for rows in blocks(len(distinct), mixture.locations.size, 2**19):
+        # Pool the slots of all draws into one long mixture for each row.
+        weights, means = mixture.weights_at(distinct[rows]), mixture.means_at(distinct[rows])
+        shape = (mixture.n_slots, rows.stop - rows.start, mixture.n_draws)
+        slot, draw = np.nonzero(np.isfinite(mixture.log_weights))
+        pooled_weights = np.broadcast_to(weights, shape)[slot, :, draw] / mixture.n_draws
+        for column in range(mixture.d):
+            pooled_means = np.broadcast_to(means[:, column], shape)[slot, :, draw]
+            scales = np.sqrt(mixture.covariances[slot, column, column, draw])[:, None]
+            for position, level in enumerate(levels.flat):
+                sign = 1 if level <= 0.5 else -1  # the CDF keeps its digits in the lower tail only
+                quantile = _lower_quantile(pooled_weights, sign * pooled_means, scales, min(level, 1 - level))
+                result[rows, position, column] = sign * quantile
+    return _present(result[inverse].reshape(len(inverse), *levels.shape, mixture.d), run.data, x)
+
+
+def _lower_quantile(
+    weights: Float[np.ndarray, "term row"],
+    means: Float[np.ndarray, "term row"],
+    scales: Float[np.ndarray, "term 1"],
+    level: float,
+) -> Float[np.ndarray, " row"]:
+    """Invert normal mixtures' CDFs by Newton's method, with bisection wherever a step leaves the bracket."""
+    from scipy.special import ndtr, ndtri
+
+    term_quantiles = means + ndtri(level) * scales
+    low, high = term_quantiles.min(axis=0), term_quantiles.max(axis=0)
+    centre = (weights * means).sum(axis=0)
+    variance = (weights * ((means - centre) ** 2 + scales**2)).sum(axis=0)
+    guess = np.clip(centre + ndtri(level) * np.sqrt(variance), low, high)
+    result, unsolved = guess.copy(), np.arange(len(guess))
+    for _ in range(_MAX_STEPS):
+        scores = (guess - means) / scales
+        excess = np.einsum("tr,tr->r", weights, ndtr(scores)) - level
+        slope = np.einsum("tr,tr->r", weights, np.exp(-0.5 * np.minimum(scores**2, 600)) / scales)
+        low, high = np.where(excess < 0, guess, low), np.where(excess < 0, high, guess)
+        newton, middle = guess - excess * np.sqrt(2 * np.pi) / slope, (low + high) / 2
+        result[unsolved] = guess
+        go_on = (np.abs(excess) > _TOLERANCE * level) & (low < middle) & (middle < high)
+        if not go_on.any():
+            break
+        guess = np.where((low < newton) & (newton < high), newton, middle)
+        if not go_on.all():
+            unsolved, guess, low, high = unsolved[go_on], guess[go_on], low[go_on], high[go_on]
+            weights, means = weights[:, go_on], means[:, go_on]
+    return result
+
+
+def _generator(key: PRNGKeyArray) -> np.random.Generator:
+    """A NumPy generator seeded by a JAX key, so that simulating needs no compilation."""
+    import jax
+
+    is_typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = np.asarray(jax.random.key_data(key) if is_typed else key)
+    if words.dtype != np.uint32 or words.ndim != 1:
+        raise InputError(f"key must be a single JAX key, such as jax.random.key(0), not {key!r}.")
+    return np.random.default_rng(words)
+
+
+def simulate(run: Run, key: PRNGKeyArray, x: Any, n_draws: int) -> Float[np.ndarray, "..."]:
+    if isinstance(n_draws, bool) or not isinstance(n_draws, Integral) or n_draws < 1:
+        raise InputError(f"n_draws must be a positive whole number, not {n_draws!r}.")
+    generator, design, d = _generator(key), covariates(run.data, x), run.data.d
+    if len(design) * n_draws * d > _MAX_SIMULATED:
+        raise InputError(
+            f"{n_draws:,} draws for {len(design):,} rows would take {len(design) * n_draws * d * 8e-9:.1f} GB. "
+            f"Lower n_draws to {_MAX_SIMULATED // (len(design) * d):,}, or pass fewer rows of x at a time."
+        )
+    index = generator.integers(run.draws.n_components.size, size=n_draws)
+    result = np.empty((len(design), n_draws, d))
+    for block in blocks(n_draws, run.draws.covariances[0, 0].size):
+        mixture = Mixture.from_run(run, index[block])
+        for rows, draws, piece in mixture.tiles(len(design)):
+            shape = (rows.stop - rows.start, len(draws))
+            row, draw = np.indices(shape, sparse=True)
+            slot = sample_slots(piece.weights_at(design[rows]), generator.random(shape))
+            means = np.broadcast_to(piece.means_at(design[rows]), (piece.n_slots, d, *shape))[
+                slot, :, row, draw
+            ]
+            noise = np.einsum("rsij,rsj->rsi", piece.factors[slot, draw], generator.normal(size=(*shape, d)))
+            result[rows, block.start + draws] = means + noise
+    values = _present(result, run.data, x)
+    return values.swapaxes(0, 1) if run.data.x.shape[1] else values
