@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from dppjax.engine.run import Run
 from dppjax.errors import ConvergenceWarning, InputError, warn
 from dppjax.posterior import convergence
-from dppjax.posterior.tables import MISSING, Table, counted, number, paragraph
+from dppjax.posterior.tables import MISSING, WIDTH, Table, counted, number, paragraph
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -149,7 +149,7 @@ class Diagnostics:
         return notes
 
     def __repr__(self) -> str:
-        return "\n".join([self._table().text(), *(textwrap.fill(note, 90) for note in self._notes())])
+        return "\n".join([self._table().text(), *(textwrap.fill(note, WIDTH) for note in self._notes())])
 
     def _repr_html_(self) -> str:
         return self._table().html() + "".join(map(paragraph, self._notes()))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 MISSING = "-"
+WIDTH = 100  # characters in a line of text
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,10 @@ class Table:
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+
+    @property
+    def width(self) -> int:
+        return max(map(len, self.text().splitlines()))
 
     def text(self) -> str:
         lines = [self.header, *self.rows]

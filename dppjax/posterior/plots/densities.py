@@ -1,0 +1,217 @@
+"""Plots of densities: marginal, conditional on covariates, and pairwise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dppjax.errors import InputError
+from dppjax.posterior.mixture import Mixture, spread
+from dppjax.posterior.plots import partitions, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from dppjax.posterior.clusters import Loss
+    from dppjax.posterior.fit import Fit
+
+_CURVE_DRAWS = 1000  # more would not move a curve by its own width
+_CONTOUR_DRAWS = 200
+_RUG_ROWS = 1000
+_MAX_CURVES = 9
+_DEFAULT_PAIRS = 5
+_CONTOUR_MASSES = (0.5, 0.8, 0.95)
+
+
+def density(
+    fit: Fit, column: style.Column = 0, *, level: float = 0.9, loss: Loss = "binder", ax: Axes | None = None
+) -> Axes:
+    """The density of a response and its band, over a histogram and a rug coloured by cluster.
+
+    With covariates it is the average over the fitted rows.
+    """
+    index = style.position(column, fit.data.y_names, "column")
+    values, labels = fit.data.response[:, index], style.labels_of(fit, loss)
+    # An average over rows is costly, and the fit's own choice of draws allows for that.
+    curve = fit.density(level=level, columns=index, max_draws=None if fit.data.x_names else _CURVE_DRAWS)
+
+    ax = style.axes(ax)
+    heights, edges = np.histogram(values, _bin_edges(values, curve.grid), density=True)
+    ax.stairs(heights, edges, fill=True, color=style.PALE, label="data")
+    _band(ax, curve.grid, curve.lower, curve.upper, style.INK, f"{100 * level:g}% band")
+    ax.plot(curve.grid, curve.mean, color=style.INK, label="posterior mean")
+    top = 1.05 * max(curve.upper.max(), curve.mean.max(), heights.max())
+    rows = style.sample_rows(labels, _RUG_ROWS)
+    colours = [style.colour(k) for k in labels[rows]]
+    ax.vlines(values[rows], -0.055 * top, -0.012 * top, colors=colours, linewidth=0.9)
+    ax.set(xlim=(curve.grid[0], curve.grid[-1]), ylim=(-0.065 * top, top))
+    style.label(ax, "Density, with the rows by cluster", fit.data.y_names[index], "density")
+    style.legend(ax)
+    return ax
+
+
+def _bin_edges(values: Float[np.ndarray, " row"], grid: Float[np.ndarray, " point"]) -> np.ndarray:
+    """Bins that hold a whole number of rounding steps, or rounded data would look like a comb."""
+    distinct = np.unique(values)
+    span = distinct[-1] - distinct[0] if len(distinct) > 1 else grid[-1] - grid[0]
+    width = span / np.clip(3 * np.sqrt(len(values)), 10, 80)
+    step = np.diff(distinct).min(initial=width)
+    width = step * np.round(width / step)
+    return distinct[0] - step / 2 + width * np.arange(int((span + step / 2) / width) + 2)
+
+
+def _band(ax: Axes, grid: Any, lower: Any, upper: Any, colour: str, label: str | None = None) -> None:
+    ax.fill_between(grid, lower, upper, color=colour, alpha=0.2, linewidth=0, label=label)
+
+
+def used_covariates(fit: Fit) -> Bool[np.ndarray, " covariate"]:
+    """Which columns of x drive the weights or the means."""
+    draws, used = fit._run.draws, np.zeros(len(fit.data.x_names), bool)
+    if draws.weight_slopes.shape[3]:
+        used |= draws.weight_slopes[:, -1].any(axis=(0, 1))
+    if draws.slopes.shape[3]:
+        used |= draws.slopes[:, -1].any(axis=(0, 1, 3))
+    return used
+
+
+def conditional(
+    fit: Fit,
+    x: Any = None,
+    *,
+    covariate: style.Column | None = None,
+    column: style.Column = 0,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """The density of a response, with its band, at a few values of the covariates.
+
+    Args:
+        x: Up to nine rows of covariates. By default one covariate takes its 10%, 50% and 90% quantiles, and
+            the others their medians.
+        covariate: The one to vary when x is not given. The default is the first that the model uses.
+    """
+    data = fit.data
+    if not data.x_names:
+        raise InputError("This fit has no covariates to condition on. Use plot_density().")
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise InputError(f"level must be a probability strictly between 0 and 1, such as 0.9, not {level!r}.")
+    if x is not None and covariate is not None:
+        raise InputError("Pass x or covariate, not both: x already sets every covariate.")
+    index = style.position(column, data.y_names, "column")
+    if x is None:
+        covariate = int(used_covariates(fit).argmax()) if covariate is None else covariate
+        varied = np.array([style.position(covariate, data.x_names, "covariate")])
+        rows = _typical_rows(data.x, varied[0])
+    else:
+        rows = data.encode(x)
+        if not 1 <= len(rows) <= _MAX_CURVES:
+            raise InputError(
+                f"x has {len(rows):,} rows, and one plot holds 1 to {_MAX_CURVES}. Choose a few."
+            )
+        varied = (
+            np.flatnonzero(np.ptp(rows, axis=0)) if np.ptp(rows, axis=0).any() else np.arange(rows.shape[1])
+        )
+
+    # The rows are already coded, so they go to the mixture itself: fit.density would code them again.
+    mixture = Mixture.from_run(fit._run, spread(fit.n_components.size, _CURVE_DRAWS)).marginal([index])
+    grid = _covering_grid(mixture, rows)
+    ax = style.axes(ax)
+    for i, row in enumerate(rows):
+        values = np.exp(mixture.log_density(grid[:, None], row[None]))
+        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=1)
+        name = ", ".join(f"{data.x_names[j]} = {row[j]:.4g}" for j in varied[:3]) + ", ..." * (
+            len(varied) > 3
+        )
+        _band(ax, grid, lower, upper, style.colour(i))
+        ax.plot(grid, values.mean(axis=1), color=style.colour(i), label=style.plain(name))
+    ax.set_xlim(grid[0], grid[-1])
+    ax.set_ylim(bottom=0)
+    style.label(ax, f"Conditional density, with {100 * level:g}% bands", data.y_names[index], "density")
+    others = "others at their medians" if x is None and len(data.x_names) > 1 else None
+    style.legend(ax, handles=ax.lines[-len(rows) :], title=others)
+    return ax
+
+
+def _typical_rows(
+    x: Float[np.ndarray, "row covariate"], varied: int
+) -> Float[np.ndarray, "chosen covariate"]:
+    """Rows at values that occur in the data, so that an indicator is 0 or 1."""
+    settings = np.unique(np.quantile(x[:, varied], [0.1, 0.5, 0.9], method="nearest"))
+    if len(settings) == 1:
+        settings = np.unique([x[:, varied].min(), x[:, varied].max()])
+    rows = np.tile(np.quantile(x, 0.5, axis=0, method="lower"), (len(settings), 1))
+    rows[:, varied] = settings
+    return rows
+
+
+def _covering_grid(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, " point"]:
+    """A grid that holds nearly all of each row's density, even for a row far from the data."""
+    means, reach = mixture.means_at(x)[:, 0], 3 * mixture.factors[:, None, :, 0, 0]
+    weights, lows, highs = np.broadcast_arrays(mixture.weights_at(x), means - reach, means + reach)
+    ends = [
+        np.quantile(bounds[:, row].ravel(), share, weights=weights[:, row].ravel(), method="inverted_cdf")
+        for bounds, share in ((lows, 0.03), (highs, 0.97))
+        for row in range(len(x))
+    ]
+    return np.linspace(min(ends), max(ends), 400)
+
+
+def pairs(
+    fit: Fit, columns: Sequence[style.Column] | None = None, *, loss: Loss = "binder", ax: Any = None
+) -> np.ndarray:
+    """Each response's density, and for each pair the rows by cluster under contours of their joint density.
+
+    The contours enclose 50%, 80% and 95% of the probability. Returns a square array of axes.
+
+    Args:
+        columns: The responses to show. The default is the first five.
+        ax: A square array of axes, with a row for each of the columns.
+    """
+    data = fit.data
+    given = (
+        range(min(data.d, _DEFAULT_PAIRS)) if columns is None else np.atleast_1d(np.array(columns, object))
+    )
+    chosen = list(dict.fromkeys(style.position(column, data.y_names, "a column") for column in given))
+    size = len(chosen)
+    if size < 2:
+        raise InputError("A plot of pairs needs at least two response columns. For one, use plot_density().")
+    labels, certainty = style.labels_of(fit, loss), fit.certainty(loss)[data.kept]
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(size, size, figsize=(2 + 2.1 * size, 1.6 + 2.1 * size), layout="constrained")[1]
+    elif np.shape(ax) != (size, size):
+        raise InputError(f"ax has shape {np.shape(ax)}. Pass the axes of plt.subplots({size}, {size}).")
+    grid = np.asarray(ax)
+
+    for i, column in enumerate(chosen):
+        density(fit, column, loss=loss, ax=grid[i, i]).get_legend().remove()  # type: ignore[union-attr]
+        grid[i, i].set_yticks([])
+    for i, j in np.ndindex(size, size):
+        panel, across, up = style.axes(grid[i, j]), chosen[j], chosen[i]
+        if j > i:
+            panel.set_axis_off()
+            continue
+        if j < i:
+            partitions.scatter(panel, data.response[:, across], data.response[:, up], labels, certainty, 0.5)
+            _contours(panel, fit, across, up)
+            panel.set(xlim=grid[j, j].get_xlim(), ylim=grid[i, i].get_xlim())
+        left = (data.y_names[up] if i else "density") if j == 0 else ""
+        style.label(panel, "", data.y_names[across] if i == size - 1 else "", left)
+        panel.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
+    partitions.cluster_legend(grid[0, 1], labels, loc="center")
+    return grid
+
+
+def _contours(ax: Axes, fit: Fit, across: int, up: int) -> None:
+    joint = fit.density(columns=[across, up], max_draws=_CONTOUR_DRAWS)
+    horizontal, vertical = joint.grid[..., 0], joint.grid[..., 1]
+    areas = np.gradient(horizontal, axis=0) * np.gradient(vertical, axis=1)
+    masses = (joint.mean * areas).ravel()
+    if masses.any():  # components far thinner than the grid can slip between its points
+        shares = 1 - np.array(_CONTOUR_MASSES)
+        heights = np.quantile(joint.mean.ravel(), shares, weights=masses, method="inverted_cdf")
+        ax.contour(horizontal, vertical, joint.mean, np.unique(heights), colors=style.INK, linewidths=0.7)

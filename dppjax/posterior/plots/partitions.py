@@ -1,0 +1,120 @@
+"""Plots of the clustering: rows by cluster, and the co-clustering matrix."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dppjax.posterior.plots import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from dppjax.posterior.clusters import Loss
+    from dppjax.posterior.fit import Fit
+
+_POINTS = 4000
+_MATRIX_ROWS = 300
+_LEGEND_CLUSTERS = 9
+
+
+def clusters(
+    fit: Fit,
+    horizontal: style.Column | None = None,
+    vertical: style.Column | None = None,
+    *,
+    loss: Loss = "binder",
+    ax: Axes | None = None,
+) -> Axes:
+    """The rows, coloured by cluster and fainter where the cluster is less certain.
+
+    Args:
+        horizontal, vertical: Each a response, a covariate or "certainty". The default is the response over
+            the first covariate; without covariates, the first two responses, or certainty over the only one.
+    """
+    data = fit.data
+    names = [*data.y_names, *data.x_names, "certainty"]
+    across, up = (data.d, 0) if data.x_names else (0, 1)
+    if horizontal is not None:
+        across = style.position(horizontal, names, "horizontal")
+    if vertical is not None:
+        up = style.position(vertical, names, "vertical")
+    if across == up and (horizontal is None or vertical is None):
+        other = 0 if up else 1
+        across, up = (other, up) if horizontal is None else (across, other)
+
+    labels, certainty = style.labels_of(fit, loss), fit.certainty(loss)[data.kept]
+    columns = [*data.response.T, *data.x.T, certainty]
+    ax = style.axes(ax)
+    shown = scatter(ax, columns[across], columns[up], labels, certainty)
+    style.label(ax, "Clusters" + style.sample_note(shown, data.n), names[across], names[up])
+    cluster_legend(ax, labels)
+    return ax
+
+
+def scatter(
+    ax: Axes,
+    across: Float[np.ndarray, " row"],
+    up: Float[np.ndarray, " row"],
+    labels: Int[np.ndarray, " row"],
+    certainty: Float[np.ndarray, " row"],
+    scale: float = 1.0,
+) -> int:
+    """Draw the rows, or a sample if they are many, and return how many were drawn."""
+    from matplotlib.colors import to_rgba_array
+
+    rows = style.sample_rows(labels, _POINTS)
+    colours = to_rgba_array([style.colour(k) for k in range(labels.max() + 1)])[labels[rows]]
+    colours[:, 3] = 0.1 + 0.8 * np.clip(certainty[rows], 0, 1) ** 2
+    size = scale * np.clip(5000 / len(rows), 5, 26)
+    ax.scatter(across[rows], up[rows], s=size, c=colours, linewidths=0, zorder=2)
+    return len(rows)
+
+
+def cluster_legend(ax: Axes, labels: Int[np.ndarray, " row"], **options: object) -> None:
+    """Name the largest clusters, with their sizes."""
+    from matplotlib.lines import Line2D
+
+    sizes = np.bincount(labels)
+    largest = np.sort(np.argsort(-sizes, kind="stable")[:_LEGEND_CLUSTERS])
+    handles = [
+        Line2D([], [], marker="o", linestyle="", color=style.colour(k), label=f"{k} ({sizes[k]:,})")
+        for k in largest
+    ]
+    title = "cluster (rows)" if len(largest) == len(sizes) else "largest clusters (rows)"
+    style.legend(ax, handles=handles, title=title, ncols=1 + (len(handles) > 5), handletextpad=0.1, **options)
+
+
+def coclustering(fit: Fit, *, loss: Loss = "binder", ax: Axes | None = None) -> Axes:
+    """The probability that two rows share a component, with rows sorted by cluster and then by response."""
+    from matplotlib.patches import Rectangle
+
+    data, labels = fit.data, style.labels_of(fit, loss)
+    rows = style.sample_rows(labels, _MATRIX_ROWS)
+    rows = rows[np.lexsort((data.response[rows, 0], labels[rows]))]
+    matrix = fit.coclustering(np.flatnonzero(data.kept)[rows])
+
+    ax = style.axes(ax, (5.4, 4.4))
+    extent = (0, len(rows), 0, len(rows))
+    image = ax.imshow(
+        matrix, cmap="Blues", vmin=0, vmax=1, origin="lower", extent=extent, interpolation="none"
+    )
+    sizes = np.bincount(labels[rows])
+    starts = sizes.cumsum() - sizes
+    for k, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+        # A strip of the cluster's colour along both edges ties the blocks to the other plots.
+        strip = {"color": style.colour(k), "linewidth": 0, "clip_on": False}
+        depth = 0.025 * len(rows)
+        ax.add_patch(Rectangle((start, -1.3 * depth), size, depth, **strip))
+        ax.add_patch(Rectangle((-1.3 * depth, start), depth, size, **strip))
+    roomy = np.flatnonzero(sizes >= 0.03 * len(rows))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_ticks((starts + sizes / 2)[roomy], [str(k) for k in roomy])
+    ax.tick_params(length=0, pad=11)
+    ax.spines[:].set(visible=True, color=style.PALE)
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.04, 1)), label="P(same component)")
+    bar.outline.set_visible(False)
+    style.label(ax, "Co-clustering" + style.sample_note(len(rows), data.n), "rows, by cluster")
+    return ax

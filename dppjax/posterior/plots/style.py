@@ -1,0 +1,91 @@
+"""What the plots share: colours, axes, labels, and the choice of columns and rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Int
+
+from dppjax.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from dppjax.posterior.fit import Fit
+
+INK = "#1f3a5f"
+GREY = "#8a929c"
+PALE = "#dde1e6"
+# Okabe and Ito's colours, which colour-blind readers can tell apart, then three more.
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a4fa3", "#8c6d31", "#b5b800")
+
+Column = int | str
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
+    """The given axes or new ones, without the top and right of their frame."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise InputError(f"ax must be one Matplotlib Axes or None, not {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(text: object) -> str:
+    """Text that Matplotlib prints as it is, where it would read a formula between two dollar signs."""
+    return str(text).replace("$", r"\$")
+
+
+def label(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
+    ax.set_title(plain(title), loc="left", fontsize="medium", fontweight="bold")
+    ax.set_xlabel(plain(x))
+    ax.set_ylabel(plain(y))
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    defaults = {"fontsize": "small", "title_fontsize": "small", "edgecolor": "none", "loc": "best"}
+    ax.legend(**(defaults | options))
+
+
+def whole_ticks(axis: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
+def position(column: Column, names: Sequence[str], argument: str) -> int:
+    """The position of a column that is given by name or by position."""
+    if isinstance(column, str) and column in names:
+        return list(names).index(column)
+    if isinstance(column, Integral) and not isinstance(column, bool) and 0 <= column < len(names):
+        return int(column)
+    raise InputError(f"{argument} is {column!r}. Pass one of {list(names)}, or its position from 0.")
+
+
+def labels_of(fit: Fit, loss: Any) -> Int[np.ndarray, " row"]:
+    """The cluster of each row that was fitted."""
+    return fit.partition(loss)[fit.data.kept]
+
+
+def sample_rows(labels: Int[np.ndarray, " row"], most: int) -> Int[np.ndarray, " chosen"]:
+    """About `most` rows at random, always the same ones, with at least one from each cluster."""
+    if len(labels) <= most:
+        return np.arange(len(labels))
+    chosen = np.random.default_rng(0).choice(len(labels), most, replace=False)
+    return np.union1d(chosen, np.unique(labels, return_index=True)[1])
+
+
+def sample_note(shown: int, total: int) -> str:
+    return f" ({shown:,} of {total:,} rows)" if shown < total else ""

@@ -1,0 +1,193 @@
+"""A fit in words and tables: the short form that is its repr, and the full summary."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dppjax.dpp import Spectral
+from dppjax.engine.run import Run
+from dppjax.posterior import convergence
+from dppjax.posterior.diagnostics import count_posterior
+from dppjax.posterior.results import Score
+from dppjax.posterior.scores import PARETO_LIMIT
+from dppjax.posterior.tables import WIDTH, Table, counted, escape, number, paragraph
+
+if TYPE_CHECKING:
+    from dppjax.posterior.fit import Fit
+
+_RARE = 0.0005  # counts less probable than this would print as 0.000
+_MAX_CLUSTERS = 20
+
+
+@dataclass(frozen=True)
+class _Section:
+    heading: str
+    table: Table | None
+    notes: list[str]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """The main answers of a fit and whether to trust them. Print it, or show it in a notebook."""
+
+    _sections: tuple[_Section, ...]
+
+    def __repr__(self) -> str:
+        blocks = []
+        for section in self._sections:
+            body = [section.table.text()] if section.table else []
+            body += [textwrap.fill(note, WIDTH - 2, subsequent_indent="  ") for note in section.notes]
+            blocks.append("\n".join([section.heading, *(textwrap.indent(part, "  ") for part in body)]))
+        return "\n\n".join(blocks)
+
+    def _repr_html_(self) -> str:
+        parts = []
+        for section in self._sections:
+            parts.append(f"<p><b>{escape(section.heading)}</b></p>")
+            parts += [section.table.html()] if section.table else []
+            parts += map(paragraph, section.notes)
+        return f"<div>{''.join(parts)}</div>"
+
+
+def summarise(fit: Fit) -> Summary:
+    """The model, the posterior of K, the clusters, the scores and the diagnostics."""
+    run, diagnostics = fit._run, fit.diagnostics()
+    sections = (
+        _Section(title(run), None, [_extent(run), *_caution_lines(run, diagnostics.converged)]),
+        _Section("Model", None, [f"{name}: {part}" for name, part in run.model.describe().items()]),
+        _counts(fit),
+        _clusters(fit),
+        _scores(fit),
+        _Section("Diagnostics", diagnostics._table(), diagnostics._notes()),
+    )
+    return Summary(sections)
+
+
+def headline(fit: Fit) -> str:
+    """A few lines that are quick to make, even for a fit with no draws."""
+    return repr(_headline(fit._run))
+
+
+def headline_html(fit: Fit) -> str:
+    return _headline(fit._run)._repr_html_()
+
+
+def _headline(run: Run) -> Summary:
+    lines, converged = [_extent(run)], True
+    if run.draws.n_components.size:
+        for name, draws in _count_draws(run).items():
+            shares = np.bincount(draws.ravel()) / draws.size
+            mode = f"{shares.argmax()} (probability {shares.max():.2f}), mean {draws.mean():.2f}"
+            constant = f"{shares.argmax()} in every draw"
+            lines.append(f"{name}: {constant if convergence.is_constant(draws) else f'most probably {mode}'}")
+        converged = not convergence.find_problems(run.draws)
+    cautions = _caution_lines(run, converged)
+    return Summary((_Section(title(run), None, lines + (cautions or ["Every convergence check passes."])),))
+
+
+def title(run: Run) -> str:
+    """What was fitted to what."""
+    data = run.data
+    if "mass" in run.draws.hyperparameters:
+        kind = "Dirichlet process mixture"
+    else:
+        kind = "DPP mixture" if isinstance(run.model.locations, Spectral) else "Non-repulsive mixture"
+    uses_x = run.draws.weight_slopes.shape[3] or run.draws.slopes.shape[3]
+    given = f" given {_listed(data.x_names)}" if uses_x else ""
+    return f"{kind} of {_listed(data.y_names)}{given}"
+
+
+def cautions(run: Run, converged: bool) -> dict[str, str]:
+    """Each reason to doubt a run, with its remedy."""
+    settings, found = run.settings, {}
+    if not run.complete:
+        total = settings.n_warmup + settings.n_draws * settings.thin
+        found["INCOMPLETE"] = f"{run.sweeps_done:,} of {total:,} sweeps are done. fit.resume() does the rest."
+    if not converged:
+        found["NOT CONVERGED"] = "the results may be wrong. fit.diagnostics() says why, and what to do."
+    if run.capacity_reached:
+        found["CAPACITY REACHED"] = (
+            f"some draws were limited by the room for components (now {settings.capacity}), so K may be too "
+            "low. Run again with a larger capacity."
+        )
+    return found
+
+
+def _caution_lines(run: Run, converged: bool) -> list[str]:
+    return [f"{flag}: {text}" for flag, text in cautions(run, converged).items()]
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    return ", ".join(names) if len(names) <= 4 else f"{', '.join(names[:3])} and {len(names) - 3} more"
+
+
+def _extent(run: Run) -> str:
+    n_chains, n_draws = run.draws.n_components.shape
+    dropped = int((~run.data.kept).sum())
+    rows = counted(run.data.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
+    thinned = f", thinned by {run.settings.thin}," if run.settings.thin > 1 else ""
+    return (
+        f"{rows}; {counted(n_chains, 'chain')} of {counted(n_draws, 'draw')}{thinned} "
+        f"after {counted(run.settings.n_warmup, 'warm-up sweep')}"
+    )
+
+
+def _count_draws(run: Run) -> dict[str, np.ndarray]:
+    traces = {"components": run.draws.n_components, "clusters": run.draws.n_clusters}
+    return {"clusters": traces["clusters"]} if "mass" in run.draws.hyperparameters else traces
+
+
+def _counts(fit: Fit) -> _Section:
+    posteriors = {name: count_posterior(draws) for name, draws in _count_draws(fit._run).items()}
+    prior = fit.model.prior_k(fit.data.d, fit.data.n)
+    likely = np.concatenate(
+        [p.values[p.probabilities >= min(_RARE, p.probabilities.max())] for p in posteriors.values()]
+    )
+    rows = []
+    for k in range(likely.min(), likely.max() + 1):
+        cells = [f"{p[k]:.3f} ± {number(p.errors[p.values == k].sum(), '.3f')}" for p in posteriors.values()]
+        rows.append([str(k), f"{prior[k : k + 1].sum():.3f}", *cells])
+    means = [f"{p.mean:.3f} ± {number(p.mean_error, '.3f')}" for p in posteriors.values()]
+    rows.append(["mean", f"{prior @ np.arange(len(prior)):.3f}", *means])
+    note = "± is the Monte Carlo error."
+    if "components" in posteriors:
+        note = f"The prior is of the components; clusters are those that hold a row. {note}"
+    return _Section(f"Number of {' and '.join(posteriors)}", Table(["k", "prior", *posteriors], rows), [note])
+
+
+def _clusters(fit: Fit) -> _Section:
+    table = fit.clusters()
+    shown = table.loc[table.iloc[:, 0].nlargest(_MAX_CLUSTERS).index].sort_index()
+    header = ["cluster", *map(str, table.columns)]
+    rows = [
+        [str(label), f"{size:,}", f"{share:.3f}", f"{certainty:.2f}", *(number(v, ".5g") for v in others)]
+        for label, size, share, certainty, *others in shown.itertuples(name=None)
+    ]
+    n_columns = len(header)
+    while n_columns > 6 and Table(header[:n_columns], [row[:n_columns] for row in rows]).width > WIDTH - 2:
+        n_columns -= 1
+    notes = []
+    if n_columns < len(header) or len(shown) < len(table):
+        notes = [f"fit.clusters() has all {counted(len(table), 'cluster')} and {len(header) - 1} columns."]
+    return _Section(
+        "Clusters, under Binder's loss", Table(header[:n_columns], [row[:n_columns] for row in rows]), notes
+    )
+
+
+def _scores(fit: Fit) -> _Section:
+    # Read from the pointwise scores, since fit.lpml() would warn about what the note below reports.
+    scores = fit._pointwise_scores(None)
+    lpml = Score(scores.leave_one_out)
+    notes = [
+        f"LPML {lpml:.1f} (standard error {number(lpml.standard_error, '.1f')}), "
+        f"WAIC {scores.waic():.1f}. Higher is better."
+    ]
+    if unreliable := int((scores.pareto_k > PARETO_LIMIT).sum()):
+        notes.append(
+            f"LPML may be too high: Pareto k exceeds {PARETO_LIMIT} for {counted(unreliable, 'row')}."
+        )
+    return _Section("Prediction", None, notes)
