@@ -1,0 +1,29 @@
+"""The largest data that dppjax accepts. Sizes are checked before anything is copied or coded."""
+
+from dppjax.data.names import count
+from dppjax.errors import InputError
+
+MAX_ROWS = 10_000_000
+MAX_RESPONSES = 50
+MAX_COVARIATES = 500
+MAX_CATEGORIES = 100
+MAX_CELLS = 100_000_000
+# Sums of squares of anything larger overflow float64.
+MAX_MAGNITUDE = 1e150
+
+
+def check_size(argument: str, rows: int, columns: int, max_columns: int = MAX_COVARIATES) -> None:
+    """Refuse a table of this size if it passes a limit."""
+    if rows > MAX_ROWS:
+        raise InputError(f"{argument} has {rows:,} rows, and the limit is {MAX_ROWS:,}. Use a subsample.")
+    if columns > max_columns:
+        remedy = "Rows are observations: transpose it, or use" if rows < columns else "Use"
+        raise InputError(
+            f"{argument} has {columns:,} columns and {count(rows, 'row')}, and the limit is {max_columns:,} "
+            f"columns. {remedy} fewer columns."
+        )
+    if rows * columns > MAX_CELLS:
+        raise InputError(
+            f"{argument} has {rows:,} rows of {columns:,} columns, or {rows * columns * 8 / 1e9:.1f} GB, and "
+            f"the limit is {MAX_CELLS:,} values. Use a subsample or fewer columns."
+        )

@@ -1,0 +1,60 @@
+"""Finding a column by the name that a user typed, and quoting names in messages."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from dppjax.errors import InputError
+
+
+def match_name(wanted: str, names: Sequence[str]) -> str | None:
+    """`wanted` if it is there, or else the only name that differs from it just in case and spacing."""
+    if wanted in names:
+        return wanted
+    alike = [name for name in names if _loose(name) == _loose(wanted)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def find_name(wanted: str, names: Sequence[str], place: str) -> str:
+    """As `match_name`, with an error that lists the choices. `place` is what holds the columns."""
+    found = match_name(wanted, names)
+    if found is None:
+        close = get_close_matches(wanted, names, n=1)
+        hint = f" Did you mean {quote(close[0])}?" if close else ""
+        raise InputError(
+            f"{place} has no column {quote(wanted)}.{hint} The choices are: {listing(names, 30)}."
+        )
+    return found
+
+
+def quote(value: Any) -> str:
+    """A name or value as it appears in a message: on one line, and not too long."""
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    return text if len(text) <= 80 else f"{text[:76]}...{text[-1]}"
+
+
+def listing(values: Iterable[Any], limit: int = 5) -> str:
+    """The first few values, quoted, and how many more there are."""
+    values = list(values)
+    more = f" and {len(values) - limit:,} more" if len(values) > limit else ""
+    return (", ".join(quote(value) for value in values[:limit]) or "none") + more
+
+
+def count(number: int, noun: str) -> str:
+    """Such as "1 row" or "2 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def name_rows(labels: np.ndarray) -> str:
+    """Such as "2 rows (rows 4, 9)"."""
+    if len(labels) == 1:
+        return f"1 row (row {quote(labels[0])})"
+    return f"{len(labels):,} rows (rows {listing(labels)})"
+
+
+def _loose(name: str) -> str:
+    return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name).casefold())

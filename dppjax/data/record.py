@@ -1,0 +1,116 @@
+"""Data as JSON values and numeric arrays.
+
+A record holds the variables as the user gave them, and no state of any transform. Opening it codes them
+again, through the same checks as fresh input, so a file has no way to supply code or objects.
+"""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dppjax.data.column import Column
+from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES, check_size
+from dppjax.data.table import Table
+from dppjax.errors import InputError
+
+_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Source:
+    """The kept rows of the variables. With a formula, the two tables are one."""
+
+    formula: str | None
+    responses: Table
+    covariates: Table
+    kept: Bool[np.ndarray, " rows"]
+    # Every name in the frame, which '.' and loosely typed names in the formula were resolved against.
+    frame_columns: tuple[str, ...] = ()
+
+
+def write_record(
+    source: Source, response: Float[np.ndarray, "n d"], x: Float[np.ndarray, "n p"]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The record of `source`. A formula's coded columns go with it, to check the next coding against."""
+    tables = [source.responses, source.covariates] if source.formula is None else [source.responses]
+    meta: dict[str, Any] = {"version": _VERSION, "formula": source.formula, "tables": []}
+    for table in tables:
+        levels = [None if column.levels is None else list(column.levels) for column in table.columns.values()]
+        meta["tables"].append({"names": list(table.columns), "levels": levels, "is_named": table.is_named})
+    arrays = {
+        "variables": np.column_stack(
+            [column.values for table in tables for column in table.columns.values()]
+        ),
+        "kept": source.kept.astype(np.int8),
+    }
+    labels = source.responses.labels
+    if labels.dtype == object:
+        arrays["labels_json"] = np.frombuffer(json.dumps(labels.tolist()).encode("ascii"), np.int8).copy()
+    else:
+        arrays["labels"] = labels.copy()
+    if source.formula is not None:
+        meta["frame_columns"] = list(source.frame_columns)
+        arrays["coded"] = np.hstack([response, x])
+    return meta, arrays
+
+
+def read_record(meta: Any, arrays: Any) -> tuple[Source, Float[np.ndarray, "n columns"]]:
+    """The source in a record, and the columns that its formula gave, if it has one."""
+    try:
+        if meta["version"] > _VERSION:
+            raise InputError("The saved data come from a newer dppjax. Upgrade dppjax to open them.")
+        return _read(meta, arrays)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"The saved data are damaged ({error}). Use another copy, or fit again.") from None
+
+
+def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
+    formula = meta["formula"]
+    values = np.array(arrays["variables"], dtype=np.float64)
+    kept = np.array(arrays["kept"], dtype=bool)
+    if "labels" in arrays:
+        labels = np.array(arrays["labels"], dtype=np.int64)
+    else:
+        labels = np.array(json.loads(np.asarray(arrays["labels_json"], np.int8).tobytes()), dtype=object)
+    _require(values.ndim == 2 and values.size > 0 and np.isfinite(values).all(), "variables")
+    check_size("The saved table", *values.shape, MAX_RESPONSES + MAX_COVARIATES)
+    _require(kept.ndim == 1 and labels.shape == (kept.sum(),) == values.shape[:1], "rows")
+    _require(sum(len(entry["names"]) for entry in meta["tables"]) == values.shape[1], "columns")
+    remaining = iter(values.T)
+    tables = []
+    for argument, entry in zip(("y", "x") if formula is None else ("frame",), meta["tables"], strict=True):
+        names = _names(entry["names"])
+        columns = {
+            n: _column(next(remaining), levels) for n, levels in zip(names, entry["levels"], strict=True)
+        }
+        _require(len(columns) == len(names), "names")
+        tables.append(Table(argument, columns, labels, bool(entry["is_named"])))
+    _require(bool(tables[0].columns), "response")
+    if formula is None:
+        return Source(None, tables[0], tables[1], kept), values
+    coded = np.array(arrays["coded"], dtype=np.float64)
+    _require(np.isfinite(coded).all(), "coded columns")
+    return Source(formula, tables[0], tables[0], kept, _names(meta["frame_columns"])), coded
+
+
+def _names(names: Any) -> tuple[str, ...]:
+    _require(isinstance(names, list) and all(isinstance(name, str) for name in names), "names")
+    return tuple(names)
+
+
+def _column(values: np.ndarray, levels: Any) -> Column:
+    if levels is None:
+        return Column(values)
+    _require(isinstance(levels, list) and all(isinstance(v, str | int | float) for v in levels), "categories")
+    _require(np.isin(values, np.arange(len(levels))).all(), "category codes")
+    return Column(values, tuple(levels))
+
+
+def _require(condition: Any, part: str) -> None:
+    if not condition:
+        raise ValueError(f"invalid {part}")
