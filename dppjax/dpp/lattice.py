@@ -48,9 +48,9 @@ def grid(extent: int, d: int) -> Int[np.ndarray, "frequency d"]:
 
 
 def half_grid(extent: int, d: int) -> Int[np.ndarray, "frequency d"]:
-    """One of each pair k, -k other than 0, by increasing radius."""
+    """0 and one of each other pair k, -k, by increasing radius."""
     frequencies = grid(extent, d)
-    half = frequencies[len(frequencies) // 2 + 1 :]
+    half = frequencies[len(frequencies) // 2 :]
     return half[np.argsort(np.sum(half**2, axis=1), kind="stable")]
 
 

@@ -10,8 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from dppjax.dpp import lattice
-from dppjax.dpp.features import log_det_from_features
-from dppjax.dpp.variogram import line_variogram, log_det_from_variogram
+from dppjax.dpp.fourier import log_det_on_grid, log_det_on_line
 
 
 class Kernel(NamedTuple):
@@ -40,24 +39,21 @@ class Grid:
     """The frequencies {-N..N}^d. An isotropic density needs one weight φ / (1 - φ) for each shell."""
 
     sizes: Float[Any, " shell"]
-    frequencies: Float[Any, "frequency d"]  # one of each pair k, -k
+    frequencies: Float[Any, "frequency d"]  # 0, then one of each pair k, -k
     shell_of: Int[Any, " frequency"]
 
     @classmethod
     def of(cls, extent: int, d: int) -> "Grid":
         frequencies = lattice.half_grid(extent, d)
-        shell_of = 1 + np.unique(np.sum(frequencies**2, axis=1), return_inverse=True)[1]
+        shell_of = np.unique(np.sum(frequencies**2, axis=1), return_inverse=True)[1]
         return cls(lattice.shells(extent, d)[1], frequencies.astype(float), shell_of.astype(np.int32))
 
     def log_det(
         self, kernel: Kernel, points: Float[Array, "capacity d"], mask: Bool[Array, " capacity"]
     ) -> Float[Array, ""]:
-        weights = kernel.weights
-        if points.shape[1] > 1:
-            return log_det_from_features(weights[0], weights[self.shell_of], self.frequencies, points, mask)
-        return log_det_from_variogram(
-            lambda lags: line_variogram(weights, lags[:, 0]), kernel.variance, points, mask
-        )
+        if points.shape[1] == 1:
+            return log_det_on_line(kernel.weights, points, mask)
+        return log_det_on_grid(kernel.weights[self.shell_of], self.frequencies, points, mask)
 
 
 @jax.tree_util.register_dataclass

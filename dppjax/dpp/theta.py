@@ -1,11 +1,11 @@
 """The Gaussian spectral density φ(k) = c exp(-a²‖k‖²) on the whole lattice, at a cost linear in d.
 
-With θ(b, t) = Σ_j exp(-b j²) cos(2πjt), expanding φ / (1 - φ) and -log(1 - φ) in powers of φ gives
+Let θ(b, t) = Σ_j exp(-b j²) cos(2πjt). Each power of φ is a product over the axes, so a polynomial
+φ / (1 - φ) = Σ_m p_m φ^m, whose integral gives -log(1 - φ) = Σ_m p_m φ^m / m, makes
 
-    C(t) = Σ_{m≥1} c^m Π_i θ(m a², t_i)        D = Σ_{m≥1} c^m θ(m a², 0)^d / m
+    C(t) = Σ_m p_m c^m Π_i θ(m a², t_i)        D = Σ_m p_m c^m θ(m a², 0)^d / m
 
-The sum for θ is short when b is large. When b is small, Poisson summation makes θ a sum of Gaussian bumps
-√(π/b) exp(-π²(t - n)²/b), of which only the nearest is above the rounding error.
+Jacobi's triple product gives θ(b, t) / θ(b, 0) = Π_{n≥0} (1 - sin²(πt) / cosh²((n + ½) b)).
 """
 
 import math
@@ -15,73 +15,97 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from dppjax.dpp.determinant import chains_last, log_det_from_pairs, pair_lags, squared_sine
 from dppjax.dpp.spectra import Kernel, log_expm1
-from dppjax.dpp.variogram import log_det_from_variogram, sine
 
 MIN_PEAK, MAX_PEAK = 1e-4, 0.99
+# The polynomial's relative error in every eigenvalue of C. It moves log det C by at most K times this.
+SERIES_ERROR = 1e-8
+# A factor of the triple product rounds to 1 once (n + ½) b passes this.
+LAST_FACTOR = 20
+FACTORS_PER_PASS = 4
 
 
-def _digits(dtype: Any) -> float:
-    """-log of the relative size at which terms are dropped."""
-    return -math.log(jnp.finfo(dtype).eps)
+def _series(peak: float) -> Float[np.ndarray, " order"]:
+    """p_m c^m from m = 1, for the polynomial φ (1 - r(φ)) / (1 - φ) with r(1) = 1 and r small on [0, c]."""
+    if peak > 0.5:
+        # r = φ^M, the geometric series. Here the terms of the shorter one below would cancel.
+        return peak ** np.arange(1, 1 + math.ceil(math.log(SERIES_ERROR) / math.log(peak)))
+    degree = math.ceil(math.acosh(1 / SERIES_ERROR) / math.acosh(3))
+    residual = np.polynomial.Chebyshev.basis(degree, domain=[0, 0.5]).convert(kind=np.polynomial.Polynomial)
+    return (1 - np.cumsum(residual.coef[:-1]) / residual(1)) * peak ** np.arange(1, 1 + degree)
 
 
-def _switch(dtype: Any) -> float:
-    """The b below which the second-nearest bump, at least 1/2 away, is negligible."""
-    return math.pi**2 / (4 * _digits(dtype))
-
-
-def _harmonics(dtype: Any) -> Float[np.ndarray, " harmonic"]:
-    """The j that matter for every b above the switch."""
-    return np.arange(1, math.ceil(math.sqrt(_digits(dtype) / _switch(dtype))) + 2).astype(dtype)
+def _log_theta_at_zero(decay: Float[Array, " order"]) -> Float[Array, " order"]:
+    """θ(b, 0) = √(π/b) θ(π²/b, 0), and at the larger of the two arguments three terms are enough."""
+    term = jnp.exp(-jnp.maximum(decay, math.pi**2 / decay))
+    return jnp.log1p(2 * (term + term**4 + term**9)) + jnp.log(jnp.maximum(math.pi / decay, 1)) / 2
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ThetaSpectrum:
-    """The kernel's weights have a row for each m: c^m θ(b, 0)^d, then b = m a², then 4 e^(-b j²) / θ(b, 0)."""
+    """The kernel's weights are a², and then p_m c^m θ(m a², 0)^d for each m."""
 
     peak: Float[Any, ""]
+    series: Float[Any, " order"]
     d: int = field(metadata={"static": True})
-    terms_per_digit: float = field(metadata={"static": True})  # how many more m make c^m fall by a factor e
 
     @classmethod
     def of(cls, peak: float, d: int) -> "ThetaSpectrum":
-        # Rounded up, so that similar peaks share compiled code.
-        return cls(np.asarray(peak), d, math.ceil(-2 / math.log(peak)) / 2)
+        return cls(np.asarray(peak), _series(peak), d)
 
     def kernel(self, rho: Float[Array, ""], nu: Float[Array, ""], nu_index: Any) -> Kernel:
-        dtype = rho.dtype
-        orders = np.arange(1, math.ceil(self.terms_per_digit * _digits(dtype)) + 1).astype(dtype)
-        decay = orders * (math.pi * (self.peak / rho) ** (2 / self.d))
-        terms = jnp.exp(-decay[:, None] * _harmonics(dtype)[None, :] ** 2)
-        log_theta = jnp.where(
-            decay < _switch(dtype), jnp.log(math.pi / decay) / 2, jnp.log1p(2 * terms.sum(axis=1))
-        )
-        heights = jnp.exp(orders * jnp.log(self.peak) + self.d * log_theta)
-        weights = jnp.column_stack([heights, decay, 4 * terms * jnp.exp(-log_theta)[:, None]])
-        return Kernel(weights, heights.sum(), log_expm1(jnp.sum(heights / orders)))
-
-    def variogram(self, kernel: Kernel, lags: Float[Array, "pair d"]) -> Float[Array, " pair"]:
-        """C(0) - C(t), as a sum of positive terms."""
-        heights, decay, coefficients = kernel.weights[:, 0], kernel.weights[:, 1], kernel.weights[:, 2:]
-        turns = _harmonics(lags.dtype)[:, None, None] * lags.T[None]
-        squared_sines = sine(math.pi * (turns - jnp.rint(turns))) ** 2
-        # 1 - θ(b, t_i) / θ(b, 0), and from those 1 - Π_i θ(b, t_i) / θ(b, 0) without cancellation.
-        drops = jnp.einsum("mj,jip->mip", coefficients, squared_sines, precision="highest")
-        wide = drops[:, 0]
-        for axis in range(1, self.d):
-            wide += drops[:, axis] * (1 - wide)
-        narrow = -jnp.expm1(-(math.pi**2 / decay)[:, None] * jnp.sum(lags**2, axis=1)[None, :])
-        drop = jnp.where((decay < _switch(lags.dtype))[:, None], narrow, wide)
-        return jnp.matmul(heights, drop, precision="highest")
+        orders = jnp.arange(1, 1 + len(self.series), dtype=rho.dtype)
+        decay = math.pi * (self.peak / rho) ** (2 / self.d)
+        heights = self.series * jnp.exp(self.d * _log_theta_at_zero(orders * decay))
+        return Kernel(jnp.append(decay, heights), heights.sum(), log_expm1(jnp.sum(heights / orders)))
 
     def log_det(
         self, kernel: Kernel, points: Float[Array, "capacity d"], mask: Bool[Array, " capacity"]
     ) -> Float[Array, ""]:
-        return log_det_from_variogram(
-            lambda lags: self.variogram(kernel, lags), kernel.variance, points, mask
+        return _log_det(kernel.weights[0], kernel.weights[1:], points, mask)
+
+
+@chains_last
+def _log_det(
+    decay: Float[Array, " chain"],
+    heights: Float[Array, "order chain"],
+    points: Float[Array, "capacity d chain"],
+    mask: Bool[Array, "capacity chain"],
+) -> Float[Array, " chain"]:
+    squared_sines = squared_sine(jnp.moveaxis(pair_lags(points), 1, 0))
+    # The chain with the widest spectrum sets the number of factors. For the others the extra ones are 1.
+    n_factors = LAST_FACTOR / jnp.min(jnp.where(decay > 0, decay, jnp.inf))
+
+    def add_order(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        order, height = term
+
+        def slopes_from(start: Array) -> Array:
+            power = jnp.exp(
+                -(2 * (start + np.arange(float(FACTORS_PER_PASS))) + 1)[:, None] * order * decay[None]
+            )
+            return 4 * power / (1 + power) ** 2
+
+        def multiply(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            start, slopes, product = carry
+            for axis in range(len(squared_sines)):
+                factors = (1 - slopes[n : n + 1] * squared_sines[axis] for n in range(FACTORS_PER_PASS))
+                product *= math.prod(factors)
+            return start + FACTORS_PER_PASS, slopes_from(start + FACTORS_PER_PASS), product
+
+        start = jnp.zeros(())
+        *_, product = lax.while_loop(
+            lambda carry: (carry[0] + 0.5) * order < n_factors,
+            multiply,
+            (start, slopes_from(start), jnp.ones_like(total)),
         )
+        return total + height[None] * product, None
+
+    orders = np.arange(1.0, 1 + len(heights))
+    covariances, _ = lax.scan(add_order, jnp.zeros_like(squared_sines[0]), (orders, heights))
+    roundings = 4 + len(squared_sines) * (2 + jnp.sqrt(LAST_FACTOR / decay)) + 2 / decay
+    return log_det_from_pairs(covariances, heights.sum(axis=0), roundings, mask)

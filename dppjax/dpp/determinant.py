@@ -1,0 +1,122 @@
+"""log det C from the correlations of the pairs of points, with a bound on its rounding error.
+
+Two choices shape this code.
+
+- It works in float64 whatever the caller's precision. Close points and steep spectra make C nearly singular,
+  and float32 would have to refuse patterns that a posterior visits.
+- The chains lie along the last axis. The matrices are too small to vectorise one at a time, and too small to
+  repay a call to LAPACK.
+"""
+
+import math
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+TOLERANCE = 0.05
+
+
+def chains_last(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Turn a float64 function of arrays with a last axis of chains into a function of one chain.
+
+    Under `vmap` the mapped axis becomes that last axis. The result has the type of the first argument.
+    """
+
+    def widen(array: Array) -> Array:
+        return array if array.dtype == bool else lax.convert_element_type(array, np.float64)
+
+    def run(*arrays: Array) -> Array:
+        with jax.enable_x64(True):
+            return lax.convert_element_type(function(*map(widen, arrays)), arrays[0].dtype)
+
+    @jax.custom_batching.custom_vmap
+    @wraps(function)
+    def one_chain(*arrays: Array) -> Array:
+        return run(*(array[..., None] for array in arrays))[0]
+
+    @one_chain.def_vmap
+    def many_chains(n_chains: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        arrays = tuple(
+            array if is_mapped else lax.broadcast(array, (n_chains,))
+            for array, is_mapped in zip(arrays, mapped, strict=True)
+        )
+        return run(*(jnp.moveaxis(array, 0, -1) for array in arrays)), True
+
+    return one_chain
+
+
+def _take(array: Array, rows: Int[Any, " row"]) -> Array:
+    return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _row(array: Array, index: Int[Array, ""]) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def pair_lags(points: Float[Array, "capacity d chain"]) -> Float[Array, "pair d chain"]:
+    """t_i - t_j on the torus, in [-1/2, 1/2], for i < j."""
+    first, second = np.triu_indices(len(points), 1)
+    lags = _take(points, first) - _take(points, second)
+    return lags - jnp.rint(lags)
+
+
+def squared_sine(lags: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """sin²(πt) on [-1/2, 1/2] by the sine's Taylor series, which XLA vectorises, unlike its own sine."""
+    angle = math.pi * lags
+    square, series = angle * angle, jnp.zeros_like(angle)
+    for term in range(10, 0, -1):
+        series = (series + (-1) ** term / math.factorial(2 * term + 1)) * square
+    return (angle + angle * series) ** 2
+
+
+def log_det_from_pairs(
+    covariances: Float[Array, "pair chain"],
+    variance: Float[Array, " chain"],
+    roundings: Float[Array, " chain"],
+    mask: Bool[Array, "capacity chain"],
+) -> Float[Array, " chain"]:
+    """log det C, or -inf where rounding could have moved it by `TOLERANCE`.
+
+    `roundings` bounds the error of each covariance, in units of ε C(0). An error of η in each entry of the
+    correlation matrix R moves the log determinant by at most η Σ|R⁻¹| ≤ η K tr R⁻¹, to first order.
+    """
+    first, second = np.triu_indices(len(mask), 1)
+    both = _take(mask, first) & _take(mask, second)
+    log_det, inverse_trace = _eliminate(jnp.where(both, covariances * (1 / variance)[None], 0), len(mask))
+    count = mask.sum(axis=0, dtype=variance.dtype)
+    error = np.finfo(float).eps * (roundings + count) * count * inverse_trace
+    # A pivot that is not positive leaves NaN, which fails the comparison.
+    return jnp.where(error < TOLERANCE, log_det + count * jnp.log(variance), -jnp.inf)
+
+
+def _eliminate(
+    correlations: Float[Array, "pair chain"], size: int
+) -> tuple[Float[Array, " chain"], Float[Array, " chain"]]:
+    """log det R and tr R⁻¹ by Gauss–Jordan elimination on one triangle, stored with its diagonal first.
+
+    With p = R_kk and u = R_k - e_k, step k is R ← R - u uᵀ / p. The pivots p are those of the Cholesky
+    factorisation, and the steps together turn R into 2I - R⁻¹.
+    """
+    slots = np.arange(size, dtype=np.int32)
+    first, second = (np.concatenate([slots, index]).astype(np.int32) for index in np.triu_indices(size, 1))
+    position = np.empty((size, size), np.int32)
+    position[first, second] = position[second, first] = np.arange(len(first))
+
+    def step(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # The update lags a step behind, so that XLA stores u / √p and does not redo it for every entry.
+        triangle, scaled, log_det = carry
+        triangle -= _take(scaled, first) * _take(scaled, second)
+        pivot = _row(triangle, k)
+        column = _take(triangle, _row(jnp.asarray(position), k)) - jnp.where(slots == k, 1.0, 0.0)[:, None]
+        return triangle, column * lax.rsqrt(pivot)[None], log_det + jnp.log(pivot)
+
+    ones = jnp.ones((size, correlations.shape[1]))
+    start = jnp.concatenate([ones, correlations]), jnp.zeros_like(ones), jnp.zeros_like(ones[0])
+    triangle, scaled, log_det = lax.fori_loop(0, size, step, start)
+    return log_det, jnp.sum(2 - triangle[:size] + scaled**2, axis=0)

@@ -1,0 +1,58 @@
+"""log det C where C(t) = w₀ + 2 Σ_k w_k cos(2π k·t), with k running over half of the spectral grid."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from dppjax.dpp.determinant import chains_last, log_det_from_pairs, pair_lags, squared_sine
+
+# Written out, the recurrence runs twice as fast as a loop, but it takes time to compile.
+MAX_UNROLLED = 64
+
+
+@chains_last
+def log_det_on_line(
+    weights: Float[Array, "shell chain"],
+    points: Float[Array, "capacity 1 chain"],
+    mask: Bool[Array, "capacity chain"],
+) -> Float[Array, " chain"]:
+    """At d = 1, by Clenshaw's recurrence."""
+    twice_cosine = 2 - 4 * squared_sine(pair_lags(points)[:, 0])
+
+    def step(sums: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
+        return (weight - sums[1] + twice_cosine * sums[0], sums[0]), None
+
+    sums = (jnp.zeros_like(twice_cosine),) * 2
+    if len(weights) <= MAX_UNROLLED:
+        for k in range(len(weights) - 1, 0, -1):
+            sums, _ = step(sums, weights[k : k + 1])
+    else:
+        sums, _ = lax.scan(step, sums, weights[1:, None], reverse=True, unroll=2)
+    covariances = weights[:1] + twice_cosine * sums[0] - 2 * sums[1]
+    variance = 2 * weights.sum(axis=0) - weights[0]
+    # Near t = 0 and t = 1/2 the recurrence magnifies rounding errors in frequency k by k².
+    roundings = 4 + 4 * jnp.sum(np.arange(len(weights))[:, None] ** 2.0 * weights, axis=0) / variance
+    return log_det_from_pairs(covariances, variance, roundings, mask)
+
+
+@chains_last
+def log_det_on_grid(
+    weights: Float[Array, "frequency chain"],
+    frequencies: Float[Array, "frequency d chain"],
+    points: Float[Array, "capacity d chain"],
+    mask: Bool[Array, "capacity chain"],
+) -> Float[Array, " chain"]:
+    """In any dimension, as the Gram matrix of the points' Fourier features. Frequency 0 comes first."""
+    turns = jnp.einsum("idc,fdc->cif", points, frequencies)
+    turns -= jnp.rint(turns)
+    weights = weights.at[1:].multiply(2)
+    features = jnp.stack([1 - 2 * squared_sine(turns), jnp.sin(2 * math.pi * turns)])
+    gram = jnp.einsum("scif,scjf->ijc", features * weights.T[None, :, None], features)
+    variance = weights.sum(axis=0)
+    # A phase is rounded in proportion to its frequency, and the errors of a long sum add like a random walk.
+    reach = jnp.sum(weights * jnp.abs(frequencies).sum(axis=1), axis=0) / variance
+    roundings = 4 + 4 * reach + math.sqrt(len(weights))
+    return log_det_from_pairs(gram[np.triu_indices(len(mask), 1)], variance, roundings, mask)
