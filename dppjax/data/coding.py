@@ -107,7 +107,7 @@ def _has_all(names: Sequence[str], wanted: Sequence[str]) -> bool:
 
 
 def _as_rows(coding: Coding, new: Any, argument: str) -> Table:
-    """An unnamed scalar, vector or matrix as a table. A vector is a column if one is enough, or else a row."""
+    """Unnamed values as a table. A vector is a column if one is enough, or else a row."""
     array = np.array(new, object) if isinstance(new, str) else as_array(new, argument)
     if array.ndim < 2:
         array = array.reshape(-1, 1) if len(coding.variables) == 1 or not array.size else array.reshape(1, -1)

@@ -88,8 +88,8 @@ class Column:
             # A few whole numbers beside some text, as in 1, 2, "3+", are ordinary categories.
             if 2 * len(amounts) > len(levels) and (len(amounts) > 5 or any("." in text for text in amounts)):
                 raise InputError(
-                    f"{subject} looks numeric, but has the text {self._culprit(labels)}. Write plain numbers, "
-                    + remedy
+                    f"{subject} looks numeric, but has the text {self._culprit(labels)}. Write plain "
+                    f"numbers, {remedy}"
                 )
         if len(levels) > MAX_CATEGORIES:
             raise InputError(

@@ -20,6 +20,7 @@ from dppjax.data.table import (
     column_names,
     complete_rows,
     row_labels,
+    warn_of_lookalikes,
 )
 from dppjax.errors import InputError
 
@@ -77,6 +78,7 @@ class Data:
         tables[0].matrix()
         kept = complete_rows(tables, missing, _DROP)
         self._code(Source(None, tables[0].take(kept), tables[1].take(kept), kept))
+        warn_of_lookalikes(self._source.covariates)
 
     @classmethod
     def from_formula(cls, formula: str, frame: Any, *, missing: str = "error") -> "Data":
@@ -100,6 +102,7 @@ class Data:
         rows = table.take(kept)
         data = cls.__new__(cls)
         data._code(Source(formula, rows, rows, kept, tuple(names)), (left, right))
+        warn_of_lookalikes(rows)
         return data
 
     def _code(self, source: Source, codings: tuple[Coding, Coding] | None = None) -> None:
@@ -190,7 +193,7 @@ class Data:
         return self.x.copy() if new_x is self.x else encode(self._x_coding, new_x, "x")
 
     def encode_response(self, new: Any) -> Float[np.ndarray, "m d"]:
-        """Code new responses. A frame or dict is transformed by the formula; an array is on the scale of `y`."""
+        """Code new responses. The formula transforms a frame or dict; an array is on the scale of `y`."""
         if column_names(new) is None:
             return encode(TreatmentCoding(dict.fromkeys(self.y_names), is_named=False), new, "y")
         return encode(self._y_coding, new, "y")

@@ -27,3 +27,14 @@ def check_size(argument: str, rows: int, columns: int, max_columns: int = MAX_CO
             f"{argument} has {rows:,} rows of {columns:,} columns, or {rows * columns * 8 / 1e9:.1f} GB, and "
             f"the limit is {MAX_CELLS:,} values. Use a subsample or fewer columns."
         )
+
+
+def check_memory(name: str, needed: int, remedy: str) -> None:
+    """Refuse to read a file that would take more bytes than are free."""
+    import psutil
+
+    if needed > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"Reading {name} would take about {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is "
+            f"free. {remedy}"
+        )

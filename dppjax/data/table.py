@@ -1,6 +1,7 @@
 """Lists, arrays, Series, frames and dicts as one kind of table, and the checks on its rows."""
 
 import os
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,10 +10,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dppjax.data.column import Column, as_column, as_level, library_of
+from dppjax.data.column import Column, Level, as_column, as_level, library_of
 from dppjax.data.limits import MAX_COVARIATES, MAX_MAGNITUDE, check_size
 from dppjax.data.names import count, find_name, listing, name_rows, quote
-from dppjax.errors import InputError
+from dppjax.errors import DataWarning, InputError, warn
 
 
 @dataclass(frozen=True)
@@ -160,6 +161,22 @@ def check_finite(table: Table) -> None:
                 f"{table.subject(name)} passes the limit of {MAX_MAGNITUDE:g} in "
                 f"{name_rows(table.labels[huge])}. Rescale it, or remove those rows."
             )
+
+
+def warn_of_lookalikes(table: Table) -> None:
+    """Warn of categories that differ only as a slip in typing would make them."""
+    for name, column in table.columns.items():
+        seen: dict[str, Level] = {}
+        for level in column.levels or () if column.is_text else ():
+            plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().rstrip(". ").split())
+            # Short codes, such as the genotypes Aa and AA, differ in case on purpose.
+            if len(plain) > 2 and seen.setdefault(plain, level) != level:
+                warn(
+                    f"{table.subject(name)} has both {quote(seen[plain])} and {quote(level)}, which count as "
+                    "different categories. If they are one, spell them alike.",
+                    DataWarning,
+                )
+                break
 
 
 def check_same_order(first: np.ndarray, second: np.ndarray, subject: str) -> None:

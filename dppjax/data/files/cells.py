@@ -1,0 +1,151 @@
+"""Cells of text as numbers, booleans, missing values or text."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from dppjax.data.names import quote
+from dppjax.errors import DataWarning, InputError, warn
+
+
+class Row(NamedTuple):
+    number: int  # from 1, as a spreadsheet shows it
+    cells: list[str]
+
+
+class Grid(NamedTuple):
+    """A table whose cells are still text."""
+
+    names: list[str]
+    columns: list[list[str]]
+    rows: list[int]
+
+
+class StoredNumber(str):
+    """A number that a workbook stored as one, so that its decimal mark is not in doubt."""
+
+
+_MISSING = frozenset({
+    "", "na", "n/a", "n.a.", "nan", "-nan", "null", "<na>", "\\n", ".", "..", "?", "-", "--", "–", "—",
+    "#n/a", "#na", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!",
+})  # fmt: skip
+# Among text, these are more likely to be real categories.
+_MISSING_NUMBER = _MISSING | {"none", "nil", "missing", "unknown", "nd", "n.d."}
+_PLAIN = re.compile(r"[-+0-9.eE\n]*")
+_LEADING_ZERO = re.compile(r"^0\d+$|^\d{16,}$", re.MULTILINE)
+
+
+def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands} '’]\d{{3}})+)"
+    return re.compile(rf"[-+]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?|inf|infinity)", re.IGNORECASE)
+
+
+_NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def parse_number(cell: str, mark: str) -> float | None:
+    """The cell's value with this decimal mark, or None if it is no number."""
+    if isinstance(cell, StoredNumber):
+        return float(cell)
+    if not cell.isascii():
+        # A raised digit would be normalised too, and 10² would become 102.
+        if any(unicodedata.category(character) == "No" for character in cell):
+            return None
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    if not _NUMBERS[mark].fullmatch(cell):
+        return None
+    return float(re.sub("[, '’]" if mark == "." else "[. '’]", "", cell).replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return any(parse_number(cell, mark) is not None for mark in _NUMBERS)
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is neither a number nor a usual spelling of a missing one."""
+    return cell.casefold() not in _MISSING_NUMBER and not is_number(cell)
+
+
+def is_code(column: list[str]) -> bool:
+    """Whether a column has identifiers, such as 007, that a number would not keep."""
+    return bool(_LEADING_ZERO.search("\n".join(column)))
+
+
+def numbers_among(spellings: Iterable[str]) -> list[float]:
+    return [value for text in spellings if (value := parse_number(text, ".")) is not None]
+
+
+def convert(
+    grid: Grid, name: str, delimiter: str | None, decimal: str | None, missing: frozenset[str] | None
+) -> list[np.ndarray]:
+    """Each column as numbers if all its cells are, with one decimal mark for those that could have either."""
+    readings = [
+        _readings(column, [decimal] if decimal else list(_NUMBERS), missing) for column in grid.columns
+    ]
+    evident = {mark for found in readings if len(found) == 1 for mark in found}
+    arrays = []
+    for heading, column, found in zip(grid.names, grid.columns, readings, strict=True):
+        if not found:
+            arrays.append(_text(column, missing))
+            continue
+        mark = next(iter(found))
+        if len(found) == 2 and (differs := (found["."] != found[","]) & ~np.isnan(found["."])).any():
+            row = int(np.argmax(differs))
+            place = f"{name} has {quote(column[row])} in row {grid.rows[row]} of column {quote(heading)}"
+            mark = next(iter(evident)) if len(evident) == 1 else _likely_mark(column[row], place, delimiter)
+        values = found[mark]
+        values[np.isin(values, numbers_among(missing or ()))] = np.nan
+        is_whole = (np.abs(values) < 2**53).all() and (values == np.floor(values)).all()
+        arrays.append(values.astype(np.int64) if is_whole else values)
+    return arrays
+
+
+def _readings(column: list[str], marks: list[str], missing: frozenset[str] | None) -> dict[str, np.ndarray]:
+    """The column's values under each decimal mark that makes every cell a number or missing."""
+    found = {}
+    for mark in marks:
+        if mark == "." and _PLAIN.fullmatch("\n".join(column)):
+            with suppress(ValueError):
+                found[mark] = np.array([cell or "nan" for cell in column], dtype=np.float64)
+                continue
+        values = []
+        for cell in column:
+            is_missing = (
+                cell.casefold() in _MISSING_NUMBER if missing is None else not cell or cell in missing
+            )
+            if (value := np.nan if is_missing else parse_number(cell, mark)) is None:
+                break
+            values.append(value)
+        else:
+            found[mark] = np.array(values)
+    return found
+
+
+def _likely_mark(cell: str, place: str, delimiter: str | None) -> str:
+    """The decimal mark of a value such as 1,234 or 1.234, when nothing else in the file shows it."""
+    mark, other = (",", ".") if "," in cell else (".", ",")
+    if delimiter == ";":
+        warn(f'{place}, read as a decimal. If it means thousands, pass decimal="{other}".', DataWarning)
+    elif mark == ",":
+        raise InputError(
+            f'{place}. Pass decimal="," if that is a decimal comma, or decimal="." for thousands.'
+        )
+    return mark
+
+
+def _text(column: list[str], missing: frozenset[str] | None) -> np.ndarray:
+    distinct = set(column)
+    if missing is None:
+        absent = {cell for cell in distinct if cell.casefold() in _MISSING}
+        if "+" in distinct:  # then "-" is a test's result
+            absent -= {"-", "--"}
+    else:
+        absent = {"", *missing}
+    if {cell.casefold() for cell in distinct - absent} <= {"true", "false"}:
+        flags = [None if cell in absent else cell.casefold() == "true" for cell in column]
+        return np.array(flags, dtype=object if None in flags else bool)
+    return np.array([None if cell in absent else str(cell) for cell in column], dtype=object)

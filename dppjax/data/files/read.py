@@ -1,0 +1,156 @@
+"""`read_table`: tell a file's format from its bytes, and pass it through the steps beside this module."""
+
+from __future__ import annotations
+
+import os
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Int
+
+from dppjax.data.files import binary, cells, delimited, layout
+from dppjax.data.files.encoding import decode
+from dppjax.data.limits import check_memory
+from dppjax.data.names import quote
+from dppjax.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Python's strings and lists take about this many bytes for each byte of a text file.
+_TEXT_EXPANSION = 20
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain xlsx or CSV",
+    b"\x1f\x8b": "compressed. Unpack it first",
+    b"\xfd7zXZ": "compressed. Unpack it first",
+    b"\x89HDF": "an HDF5 file or a saved fit, not a table. Give a CSV, xlsx or Parquet file",
+    b"%PDF": "a PDF. Give a CSV, xlsx or Parquet file",
+}
+
+
+@dataclass(frozen=True)
+class FileTable:
+    """A file's table, with what is needed to point into the file and to write its rows out again."""
+
+    frame: pd.DataFrame
+    rows: Int[np.ndarray, " n"]  # as a spreadsheet numbers them
+    codes: dict[int, list[str]]  # by position, the spelling of columns such as 007 that numbers would lose
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    skip_rows: int | None = None,
+    header: bool | None = None,
+    na_values: Iterable[str | float] | str | float | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx or Parquet file, or one number a line, as a pandas frame.
+
+    What is left out is found from the file. Where the file is ambiguous, an error or a `DataWarning` names
+    the option that settles it.
+
+    Args:
+        delimiter: The character between fields; " " stands for any run of spaces.
+        decimal: "." or ",". The other one may then separate thousands.
+        encoding: Such as "cp1251" or "shift_jis", for text that is not Unicode.
+        sheet: A workbook's sheet, by name or by position from 0.
+        skip_rows: How many rows lie above the table, blank ones included.
+        header: Whether the table starts with names. Without them, columns are column_1, column_2, ...
+        na_values: The spellings of a missing value, in place of the usual ones. An empty cell always is one.
+    """
+    return read_file(
+        path,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        skip_rows=skip_rows,
+        header=header,
+        na_values=na_values,
+    ).frame
+
+
+def read_file(
+    path: Any,
+    *,
+    delimiter: Any = None,
+    decimal: Any = None,
+    encoding: Any = None,
+    sheet: Any = None,
+    skip_rows: Any = None,
+    header: Any = None,
+    na_values: Any = None,
+) -> FileTable:
+    """As `read_table`, with the rows' numbers in the file."""
+    import pandas as pd
+
+    _check_options(delimiter, decimal, skip_rows, header)
+    missing = _spellings(na_values)
+    content, name = _read_bytes(path), os.fspath(path)
+    is_workbook = content.startswith(b"PK\x03\x04")
+    if sheet is not None and not is_workbook:
+        raise InputError(f"{name} is not an xlsx workbook, so it has no sheets. Leave the sheet out.")
+    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content[:1000]):
+        frame = binary.read_parquet(content, name, missing)
+        return FileTable(frame, np.arange(1, len(frame) + 1), {})
+    if is_workbook:
+        rows = binary.read_workbook(content, name, sheet, skip_rows or 0)
+    else:
+        for signature, description in _OTHER_FORMATS.items():
+            if content.startswith(signature):
+                raise InputError(f"{name} is {description}.")
+        check_memory(name, len(content) * _TEXT_EXPANSION, "Convert it to Parquet, or use a subsample.")
+        text = unicodedata.normalize("NFC", decode(content, name, encoding))
+        rows, delimiter = delimited.split(text, name, delimiter, decimal, skip_rows or 0)
+    if not rows:
+        where = f" below row {skip_rows}" if skip_rows else ""
+        raise InputError(f"{name} is empty{where}. Give a file with at least one row of data.")
+
+    grid = layout.find_table(rows, name, None if is_workbook else delimiter, header, skip_rows is None)
+    frame = pd.DataFrame(dict(enumerate(cells.convert(grid, name, delimiter, decimal, missing))))
+    frame.columns = pd.Index(grid.names)
+    codes = {j: column for j, column in enumerate(grid.columns) if cells.is_code(column)}
+    return FileTable(frame, np.array(grid.rows), codes)
+
+
+def _read_bytes(path: Any) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file name such as 'data.csv', not {type(path).__name__}.")
+    source = Path(os.path.expanduser(path))
+    try:
+        check_memory(str(source), source.stat().st_size, "Use a subsample.")
+        return source.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {source}: {error.strerror}. Give the path of a data file.") from None
+
+
+def _check_options(delimiter: Any, decimal: Any, skip_rows: Any, header: Any) -> None:
+    is_character = isinstance(delimiter, str) and len(delimiter) == 1
+    if delimiter is not None and (not is_character or delimiter in '"\r\n'):
+        raise InputError(f"delimiter is {quote(delimiter)}. Pass one character, such as ';' or a tab.")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal is {quote(decimal)}. Pass '.' or ','.")
+    is_whole = isinstance(skip_rows, Integral) and not isinstance(skip_rows, bool)
+    if skip_rows is not None and (not is_whole or skip_rows < 0):
+        raise InputError(f"skip_rows is {quote(skip_rows)}. Pass the number of rows above the table.")
+    if header is not None and not isinstance(header, bool):
+        raise InputError(f"header is {quote(header)}. Pass True or False, and place it with skip_rows.")
+
+
+def _spellings(na_values: Any) -> frozenset[str] | None:
+    if na_values is None:
+        return None
+    is_many = isinstance(na_values, Iterable) and not isinstance(na_values, str)
+    values = list(na_values) if is_many else [na_values]
+    if isinstance(na_values, dict) or not all(isinstance(value, str | Real) for value in values):
+        raise InputError(f"na_values is {quote(na_values)}. Pass a list such as ['NA', -999].")
+    return frozenset(str(value).strip() for value in values)
