@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from dppjax.data import Data
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
+from dppjax.posterior.arguments import new_rows
 from dppjax.posterior.coclustering import chosen_rows, coclustering, sample_labels
 from dppjax.posterior.losses import Binder, ExpectedLoss, Labels, VariationOfInformation, entropy_term
-from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, exponentiate, spread
+from dppjax.posterior.mixture import BUDGET, TILE_SIZE, Budget, Mixture, blocks, exponentiate, spread
 from dppjax.posterior.partitions import canonical, minimise
-from dppjax.posterior.predictive import new_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,8 +28,8 @@ SEARCH_ROWS = 2000
 
 _ISOLATED_ROWS = 100
 _N_CANDIDATES = 64  # sampled partitions among which the search picks its starts
-# Binder's loss would put each doubtful row of a large data set in a cluster of its own. The limit on the number
-# of clusters is this, or the most that any draw has.
+# Binder's loss would put each doubtful row of a large data set in a cluster of its own. The limit on the
+# number of clusters is this, or the most that any draw has.
 _CLUSTER_LIMIT = 16
 _PAIR_BUDGET = Budget(fewest=256, most=8192, terms=1e7)
 _LABEL_BUDGET = Budget(fewest=256, most=8192, terms=2e6)  # the search passes over these many times
@@ -170,18 +170,15 @@ class Clustering:
         return np.minimum(probabilities[np.arange(self._data.n), self.labels], 1)
 
     def probabilities(self, y: Any, x: Any) -> Float[np.ndarray, "row cluster"]:
-        """A new row has not informed the posterior, so each draw counts by the density that it gives that row."""
+        """A new row has not informed the posterior, so each draw counts by the density that it gives it."""
         response, design = new_rows(self._data, y, x)
         n_clusters = self._counts.shape[1]
-        with np.errstate(divide="ignore"):  # an empty component stands for no cluster
-            log_occupied = np.log(np.minimum(self._counts.sum(axis=1), 1))
         total, log_scale = np.zeros((len(response), n_clusters)), np.full(len(response), -np.inf)
         for draws, piece in self._mixture.pieces:
             stands_for = self._stands_for[: piece.n_slots, :, draws].swapaxes(1, 2).reshape(-1, n_clusters)
-            for rows in blocks(len(response), piece.locations.size, 2**17):
-                terms = (
-                    piece.log_joint(response[rows], design[rows]) + log_occupied[: piece.n_slots, None, draws]
-                )
+            log_occupied = self._log_occupied[: piece.n_slots, None, draws]
+            for rows in blocks(len(response), piece.locations.size, TILE_SIZE):
+                terms = piece.log_joint(response[rows], design[rows]) + log_occupied
                 terms = terms.swapaxes(0, 1).reshape(terms.shape[1], -1)
                 peak = exponentiate(terms.T)
                 new_scale = np.maximum(peak, log_scale[rows])
@@ -193,6 +190,11 @@ class Clustering:
     def table(self) -> pd.DataFrame:
         import pandas as pd
 
+        series = [pd.Series(values, name=name) for name, values in self.columns()]
+        return pd.concat(series, axis=1).rename_axis("cluster")
+
+    def columns(self) -> list[tuple[str, np.ndarray]]:
+        """The table's names and values. A cluster's slope is the mean over its rows of their components'."""
         data, sizes = self._data, np.bincount(self.labels)
 
         def average(values: Float[np.ndarray, " row"]) -> Float[np.ndarray, " cluster"]:
@@ -208,14 +210,26 @@ class Clustering:
         columns += [
             (f"mean {name}", average(values)) for name, values in zip(data.x_names, data.x.T, strict=True)
         ]
-        slopes = np.einsum("kcs,kdps->dpc", self._counts, self._mixture.slopes) / (
-            sizes * self._mixture.n_draws
+        slopes = (
+            np.einsum("kcs,kdps->dpc", self._counts / self._mixture.n_draws, self._mixture.slopes) / sizes
         )
-        for column, covariate in zip(*np.nonzero(self._mixture.slopes.any(axis=(0, 3))), strict=True):
+        in_use = np.isfinite(self._mixture.log_weights)[:, None, None]
+        for column, covariate in zip(
+            *np.nonzero(self._mixture.slopes.any(axis=(0, 3), where=in_use)), strict=True
+        ):
             response = "" if data.d == 1 else f"{data.y_names[column]} on "
             columns.append((f"slope {response}{data.x_names[covariate]}", slopes[column, covariate]))
-        table = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
-        return table.rename_axis("cluster")
+        return columns
+
+    @cached_property
+    def _log_occupied(self) -> Float[np.ndarray, "slot draw"]:
+        """The log chance that a component holds a fitted row. An empty one stands for no cluster."""
+        data, empty = self._data, np.ones_like(self._mixture.log_weights)
+        for rows, draws, piece in self._mixture.tiles(data.n):
+            memberships = piece.memberships(data.response[rows], data.x[rows])
+            empty[: piece.n_slots, draws] *= (1 - memberships).prod(axis=1)
+        with np.errstate(divide="ignore"):
+            return np.log1p(-empty)
 
     @cached_property
     def _counts(self) -> Float[np.ndarray, "slot cluster draw"]:

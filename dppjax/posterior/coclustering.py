@@ -53,7 +53,8 @@ def chosen_rows(data: Data, rows: ArrayLike | None) -> Int[np.ndarray, " chosen"
             )
     if len(positions) > MAX_ROWS:
         raise InputError(
-            f"The co-clustering matrix of {len(positions):,} rows would take {len(positions) ** 2 * 8e-9:.1f} GB; "
-            f"the limit is {MAX_ROWS:,} rows. Choose some with rows=, or use partition() and certainty()."
+            f"The co-clustering matrix of {len(positions):,} rows would take "
+            f"{len(positions) ** 2 * 8e-9:.1f} GB; the limit is {MAX_ROWS:,} rows. "
+            "Choose some with rows=, or use partition() and certainty()."
         )
     return positions

@@ -2,18 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from dppjax.data import Data
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
-from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, log_sum, spread
-from dppjax.posterior.predictive import conditional_mean, covariates, new_rows
+from dppjax.posterior.arguments import Column, checked_level, covariates, new_rows, response_positions
+from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, log_mean, spread
+from dppjax.posterior.predictive import conditional_mean
 from dppjax.posterior.results import Density
 
 Points = Float[np.ndarray, "point d"]
@@ -32,17 +31,14 @@ def density(
     grid: ArrayLike | None,
     x: Any,
     level: float,
-    columns: int | str | Sequence[int | str] | None,
+    columns: Column | Sequence[Column] | None,
     max_draws: int | None,
 ) -> Density:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise InputError(f"level must be a probability strictly between 0 and 1, such as 0.9, not {level!r}.")
-    positions = _positions(run.data, columns)
-    design = covariates(run.data, x)
+    level, design = checked_level(level), covariates(run.data, x)
+    positions = response_positions(run.data, columns)
     averages_slopes = x is None and run.draws.slopes.shape[3] > 0
-    mixture = (
-        (_AVERAGE_BUDGET if averages_slopes else _BAND_BUDGET).mixture(run, max_draws).marginal(positions)
-    )
+    budget = _AVERAGE_BUDGET if averages_slopes else _BAND_BUDGET
+    mixture = budget.mixture(run, max_draws).marginal(positions)
     if grid is None:
         points = _default_grid(run.data.response[:, positions], mixture)
     else:
@@ -52,18 +48,26 @@ def density(
     if x is None:
         evaluators = [(_average_rows if averages_slopes else _average_weights)(mixture, design)]
     else:
-        evaluators = [_condition(mixture, row[None]) for row in design]
+        evaluators = [condition(mixture, row[None]) for row in design]
         shape = shape if len(design) == 1 else (len(design), *shape)
     flat = points.reshape(-1, mixture.d)
-    band = np.empty((3, len(evaluators), len(flat)))
-    for row, evaluate in enumerate(evaluators):
-        for block in blocks(len(flat), mixture.n_draws):
-            values = evaluate(flat[block])
-            band[0, row, block] = values.mean(axis=1)
-            values.sort(axis=1)  # a vectorised sort is faster than the selection that quantile would do
-            band[1:, row, block] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=1)
-    mean, lower, upper = band.reshape(3, *shape)
-    return Density(points, mean, lower, upper, float(level))
+    bands = [band(evaluate, flat, mixture.n_draws, level) for evaluate in evaluators]
+    mean, lower, upper = np.stack(bands, axis=1).reshape(3, *shape)
+    return Density(points, mean, lower, upper, level)
+
+
+def band(evaluate: Evaluator, points: Points, n_draws: int, level: float) -> Float[np.ndarray, "3 point"]:
+    """The mean over the draws, and the lower and upper quantiles."""
+    # Sorting is vectorised, and so several times faster than the selection that np.quantile does.
+    ranks = np.array([1 - level, 1 + level]) / 2 * (n_draws - 1)
+    below, above = np.floor(ranks).astype(int), np.ceil(ranks).astype(int)
+    result = np.empty((3, len(points)))
+    for block in blocks(len(points), n_draws):
+        values = evaluate(points[block])
+        values.sort(axis=1)
+        result[0, block] = values.mean(axis=1)
+        result[1:, block] = (values[:, below] + (ranks - below) * (values[:, above] - values[:, below])).T
+    return result
 
 
 def log_predictive_density(run: Run, y: Any, x: Any, max_draws: int | None) -> Float[np.ndarray, " row"]:
@@ -71,11 +75,12 @@ def log_predictive_density(run: Run, y: Any, x: Any, max_draws: int | None) -> F
     mixture = BUDGET.mixture(run, max_draws)
     result = np.empty(len(response))
     for rows in blocks(len(response), mixture.n_draws):
-        result[rows] = log_sum(mixture.log_density(response[rows], design[rows]).T)
-    return result - np.log(mixture.n_draws)
+        result[rows] = log_mean(mixture.log_density(response[rows], design[rows]))
+    return result
 
 
-def _condition(mixture: Mixture, x: Float[np.ndarray, "1 covariate"]) -> Evaluator:
+def condition(mixture: Mixture, x: Float[np.ndarray, "1 covariate"]) -> Evaluator:
+    """Each draw's density given one coded row of covariates."""
     return lambda points: np.exp(mixture.log_density(points, x))
 
 
@@ -90,7 +95,7 @@ def _average_weights(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) ->
         weights[: piece.n_slots, draws] += (counts[rows] / len(x)) @ at_rows
     used = np.isfinite(mixture.log_weights)
     log_weights = np.log(weights, where=used, out=np.full_like(weights, -np.inf))
-    return _condition(
+    return condition(
         replace(mixture, log_weights=log_weights, weight_slopes=mixture.weight_slopes[:, :0]), x[:1]
     )
 
@@ -106,24 +111,10 @@ def _average_rows(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Ev
     def evaluate(points: Points) -> Float[np.ndarray, "point draw"]:
         total = np.zeros((len(points), mixture.n_draws))
         for row, share in zip(distinct, counts / counts.sum(), strict=True):
-            total += share * _condition(mixture, row[None])(points)
+            total += share * condition(mixture, row[None])(points)
         return total
 
     return evaluate
-
-
-def _positions(data: Data, columns: int | str | Sequence[int | str] | None) -> list[int]:
-    if columns is None:
-        return list(range(data.d))
-    chosen: list[Any] = list(np.atleast_1d(np.array(columns, dtype=object)))
-    positions = [data.y_names.index(c) if c in data.y_names else c for c in chosen]
-    known = all(isinstance(p, Integral) and 0 <= p < data.d for p in positions)
-    if not positions or not known or len(set(positions)) < len(positions):
-        raise InputError(
-            f"columns={columns!r} does not pick distinct columns of the response. "
-            f"Use names among {list(data.y_names)}, or positions from 0 to {data.d - 1}."
-        )
-    return [int(position) for position in positions]
 
 
 def _checked_grid(grid: ArrayLike, d: int) -> Float[np.ndarray, "..."]:
@@ -137,8 +128,8 @@ def _checked_grid(grid: ArrayLike, d: int) -> Float[np.ndarray, "..."]:
         )
     if d > 1 and points.shape[-1:] != (d,):
         raise InputError(
-            f"grid has shape {points.shape}, but the density is of {d} columns. Give its last axis length {d}, "
-            "or choose a marginal with columns=."
+            f"grid has shape {points.shape}, but the density is of {d} columns. "
+            f"Give its last axis length {d}, or choose a marginal with columns=."
         )
     return points
 
@@ -153,9 +144,8 @@ def _default_grid(response: Float[np.ndarray, "row d"], mixture: Mixture) -> Flo
     for column, values in enumerate(response.T):
         margin = 3 * np.sqrt(np.median(mixture.covariances[0, column, column]))  # of the heaviest component
         low, high = values.min() - margin, values.max() + margin
-        bulk_low, bulk_high = np.quantile(values, [0.05, 0.95], method="nearest") + np.array(
-            [-margin, margin]
-        )
+        inner_low, inner_high = np.quantile(values, [0.05, 0.95], method="nearest")
+        bulk_low, bulk_high = inner_low - margin, inner_high + margin
         if high - low < 10 * (bulk_high - bulk_low):
             axes.append(np.linspace(low, high, n_points))
         else:  # an outlier would leave the rest of the data between two points of an even grid

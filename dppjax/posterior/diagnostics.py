@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float, Int
 
+from dppjax.data.names import count
 from dppjax.engine.run import Run
-from dppjax.errors import ConvergenceWarning, InputError, warn
-from dppjax.posterior import convergence
-from dppjax.posterior.tables import MISSING, WIDTH, Table, counted, number, paragraph
+from dppjax.errors import ConvergenceWarning, warn
+from dppjax.posterior import convergence, traces
+from dppjax.posterior.tables import MISSING, WIDTH, Table, number, paragraph
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,15 +64,13 @@ class CountPosterior:
 
 def count_posterior(draws: Int[np.ndarray, "chain draw"]) -> CountPosterior:
     """Tabulate the draws of a count, with errors that allow for autocorrelation."""
-    if draws.size == 0:
-        raise InputError("The run stopped in warm-up and has no draws yet. Resume it first.")
     values = np.arange(int(draws.min()), int(draws.max()) + 1)
     return CountPosterior(
         values=values,
         probabilities=np.array([np.mean(draws == k) for k in values]),
-        errors=np.array([convergence.error_of_mean(draws == k) for k in values]),
+        errors=np.array([traces.error_of_mean(draws == k) for k in values]),
         mean=float(draws.mean()),
-        mean_error=convergence.error_of_mean(draws),
+        mean_error=traces.error_of_mean(draws),
     )
 
 
@@ -155,35 +154,38 @@ class Diagnostics:
         return self._table().html() + "".join(map(paragraph, self._notes()))
 
 
+def acceptance_rates(run: Run) -> dict[str, float]:
+    totals = {move: counts.sum(axis=0, dtype=float) for move, counts in run.acceptance.items()}
+    return {move: float(accepted / tried) for move, (accepted, tried) in totals.items() if tried > 0}
+
+
 def diagnose(run: Run) -> Diagnostics:
     """Every convergence statistic of a run, and the verdict."""
-    traces = convergence.monitored(run.draws)
-    totals = {move: counts.sum(axis=0, dtype=float) for move, counts in run.acceptance.items()}
     problems = tuple(convergence.find_problems(run.draws))
     return Diagnostics(
-        quantities={name: _describe(trace) for name, trace in traces.items() if trace.size},
-        acceptance={move: float(accepted / tried) for move, (accepted, tried) in totals.items() if tried > 0},
+        quantities={name: _describe(trace) for name, trace in convergence.monitored(run.draws).items()},
+        acceptance=acceptance_rates(run),
         problems=problems,
         advice=_advice(run) if problems else "",
-        _many_chains=len(run.draws.n_components) >= convergence.MANY_CHAINS,
+        _many_chains=len(run.draws.n_components) >= traces.MANY_CHAINS,
     )
 
 
-def _describe(trace: convergence.Trace) -> Quantity:
+def _describe(trace: traces.Trace) -> Quantity:
     if not np.isfinite(trace).all():
         return Quantity(np.nan, np.nan, np.nan, np.nan, np.nan, np.nan, constant=False)
-    if convergence.is_constant(trace):
+    if traces.is_constant(trace):
         return Quantity(float(trace[0, 0]), 0.0, 0.0, float(trace.size), 1.0, 1.0, constant=True)
     n_chains, n_draws = trace.shape
-    long_enough = n_draws >= convergence.MIN_DRAWS
-    nested = n_chains >= convergence.MANY_CHAINS and n_draws > 1
+    long_enough = n_draws >= traces.MIN_DRAWS
+    nested = n_chains >= traces.MANY_CHAINS and n_draws > 1
     return Quantity(
         mean=float(trace.mean(dtype=float)),
         sd=float(trace.std(dtype=float, ddof=1)),
-        mcse=convergence.error_of_mean(trace),
-        ess=convergence.effective_size(trace) if long_enough or nested else np.nan,
-        rhat=convergence.split_rhat(trace) if long_enough else np.nan,
-        nested_rhat=convergence.nested_rhat(convergence.normal_scores(trace)).value if nested else np.nan,
+        mcse=traces.error_of_mean(trace),
+        ess=traces.effective_size(trace) if long_enough or nested else np.nan,
+        rhat=traces.split_rhat(trace) if long_enough else np.nan,
+        nested_rhat=traces.nested_rhat(traces.normal_scores(trace)).value if nested else np.nan,
         constant=False,
     )
 
@@ -212,7 +214,7 @@ def warn_if_unconverged(runs: Sequence[Run]) -> None:
     else:
         shown = ", ".join(map(str, list(failures)[:10])) + (", ..." if len(failures) > 10 else "")
         opening = (
-            f"The chains have not converged in {len(failures)} of {counted(len(runs), 'fit')} "
+            f"The chains have not converged in {len(failures)} of {count(len(runs), 'fit')} "
             f"(at index {shown}). In fit {first}"
         )
     warn(

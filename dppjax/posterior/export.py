@@ -1,6 +1,5 @@
 """Hand a fit to ArviZ."""
 
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +7,7 @@ from jaxtyping import Float, Int
 
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
+from dppjax.model.checks import whole_number
 from dppjax.posterior import convergence
 from dppjax.posterior.mixture import Mixture, blocks, spread
 
@@ -33,12 +33,10 @@ def to_arviz(fit: "Fit", *, log_likelihood: bool = True, max_draws: int | None =
     """
     import xarray as xr
 
-    run, data = fit._run, fit.data
+    run, data = fit._require_draws(), fit.data
     if max_draws is None:
         max_draws = max(_DEFAULT_VALUES // data.n, 1) if log_likelihood else fit.n_components.size
-    elif isinstance(max_draws, bool) or not isinstance(max_draws, Integral) or max_draws < 1:
-        raise InputError(f"max_draws must be a positive whole number or None, not {max_draws!r}.")
-    chains, draws = _thin(*fit.n_components.shape, int(max_draws))
+    chains, draws = _thin(*fit.n_components.shape, whole_number("max_draws", max_draws, minimum=1))
     samples, rows = {"chain": chains, "draw": draws}, {"row": np.flatnonzero(data.kept)}
 
     traces = {"n_components": fit.n_components, **convergence.monitored(run.draws)}

@@ -2,49 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from importlib import import_module
-from numbers import Integral
-from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from dppjax.errors import InputError
-from dppjax.posterior import densities, predictive, scores
+from dppjax.errors import InputError, warn
+from dppjax.model.checks import whole_number
+from dppjax.posterior import densities, export, plots, predictive, scores, storage, summary
+from dppjax.posterior.arguments import Column
 from dppjax.posterior.clusters import Clustering, Clusterings, Loss
+from dppjax.posterior.diagnostics import (
+    CountPosterior,
+    Diagnostics,
+    acceptance_rates,
+    count_posterior,
+    diagnose,
+)
 from dppjax.posterior.results import Components, Density, Score, named_components
+from dppjax.posterior.storage import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
-    from xarray import DataTree
 
     from dppjax.data import Data
     from dppjax.engine.run import Run
     from dppjax.model.model import Model
-    from dppjax.posterior.diagnostics import CountPosterior, Diagnostics
     from dppjax.posterior.summary import Summary
-
-Path = str | PathLike[str]
-
-
-def _lazy(module: str) -> Any:
-    """A sibling module that is slow to import, or that imports this one."""
-    return import_module(f"dppjax.posterior.{module}")
-
-
-def _plot_method(name: str, subject: str) -> Callable[..., Any]:
-    def method(self: Fit, *args: Any, **options: Any) -> Any:
-        self._require_draws()
-        return getattr(_lazy("plots"), name)(self, *args, **options)
-
-    method.__name__, method.__qualname__ = f"plot_{name}", f"Fit.plot_{name}"
-    method.__doc__ = f"Plot {subject}. Draws on the Matplotlib axes `ax=`, or on new ones, and returns them."
-    return method
 
 
 class Fit:
@@ -126,16 +114,15 @@ class Fit:
     @property
     def acceptance_rates(self) -> dict[str, float]:
         """The share of proposals accepted after warm-up, for each move that was tried."""
-        totals = {move: counts.sum(axis=0, dtype=float) for move, counts in self._run.acceptance.items()}
-        return {move: float(accepted / tried) for move, (accepted, tried) in totals.items() if tried > 0}
+        return acceptance_rates(self._run)
 
     def posterior_k(self) -> CountPosterior:
         """The posterior of the number of components, with Monte Carlo errors."""
-        return _lazy("diagnostics").count_posterior(self._require_draws().draws.n_components)
+        return count_posterior(self._require_draws().draws.n_components)
 
     def posterior_clusters(self) -> CountPosterior:
         """The posterior of the number of occupied components, with Monte Carlo errors."""
-        return _lazy("diagnostics").count_posterior(self._require_draws().draws.n_clusters)
+        return count_posterior(self._require_draws().draws.n_clusters)
 
     def density(
         self,
@@ -143,7 +130,7 @@ class Fit:
         x: Any = None,
         level: float = 0.9,
         *,
-        columns: int | str | Sequence[int | str] | None = None,
+        columns: Column | Sequence[Column] | None = None,
         max_draws: int | None = None,
     ) -> Density:
         """The posterior mean density of the response, with a pointwise credible band.
@@ -205,7 +192,7 @@ class Fit:
     def cluster_probabilities(
         self, y: Any, x: Any = None, *, loss: Loss = "binder", max_draws: int | None = None
     ) -> Float[np.ndarray, "row cluster"]:
-        """The probability that each new row joins each cluster of `partition(loss)`, given that it joins one."""
+        """The probability that each new row joins each cluster of `partition(loss)`, if it joins one."""
         return self._clustering(loss, max_draws).probabilities(y, x)
 
     def clusters(self, loss: Loss = "binder", *, max_draws: int | None = None) -> pd.DataFrame:
@@ -229,7 +216,13 @@ class Fit:
         It comes from Pareto-smoothed importance sampling with the labels summed out, and warns about rows
         for which that is unreliable.
         """
-        return self._pointwise_scores(max_draws).lpml()
+        pointwise = self._pointwise_scores(max_draws)
+        if doubt := pointwise.doubt():
+            warn(
+                f"{doubt} Such rows sway the posterior, or the draws are too few. For an exact term, fit "
+                "without the row and call log_predictive_density on it."
+            )
+        return pointwise.lpml()
 
     def lppd(self, *, max_draws: int | None = None) -> Score:
         """Σ log p(y_i | all rows). It uses each row twice, so it flatters flexible models."""
@@ -256,53 +249,40 @@ class Fit:
 
     def summary(self) -> Summary:
         """The main answers and whether to trust them, for a terminal or a notebook."""
-        self._require_draws()
-        return _lazy("summary").summarise(self)
+        return summary.summarise(self)
 
-    def plot(self, **options: Any) -> Figure:
-        """A one-page overview."""
-        self._require_draws()
-        return _lazy("plots").overview(self, **options)
+    # Each of these functions takes the fit first, so it serves as a method with its own signature and help.
+    plot = plots.overview
+    plot_density = plots.density
+    plot_components = plots.components
+    plot_trace = plots.trace
+    plot_coclustering = plots.coclustering
+    plot_conditional = plots.conditional
+    plot_clusters = plots.clusters
+    plot_spectrum = plots.spectrum
+    plot_pair_correlation = plots.pair_correlation
+    plot_pairs = plots.pairs
+    to_arviz = export.to_arviz
 
-    plot_density = _plot_method("density", "the density and its band, over the data by cluster")
-    plot_components = _plot_method("components", "the prior and the posterior of K")
-    plot_trace = _plot_method("trace", "the chains' paths")
-    plot_coclustering = _plot_method("coclustering", "the co-clustering matrix")
-    plot_conditional = _plot_method("conditional", "densities given covariates")
-    plot_clusters = _plot_method("clusters", "the clusters over covariates")
-    plot_spectrum = _plot_method("spectrum", "the DPP's spectral density")
-    plot_pair_correlation = _plot_method("pair_correlation", "the DPP's pair correlation function")
-    plot_pairs = _plot_method("pairs", "the marginal and pairwise densities of several response columns")
-
-    def to_arviz(self, **options: Any) -> DataTree:
-        """The draws as a DataTree for ArviZ."""
-        self._require_draws()
-        return _lazy("export").to_arviz(self, **options)
-
-    def save(self, path: Path) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the fit to a netCDF file, which `dppjax.load` reads back."""
-        _lazy("storage").save(self._run, path)
+        storage.save(self._run, path)
 
-    def extend(self, n_draws: int, *, progress: bool = True, checkpoint: Path | None = None) -> Fit:
+    def extend(self, n_draws: int, *, progress: bool = True, checkpoint: PathLike | None = None) -> Fit:
         """Continue every chain for `n_draws` more draws. Returns a new fit and leaves this one as it is."""
-        if isinstance(n_draws, bool) or not isinstance(n_draws, Integral) or n_draws < 1:
-            raise InputError(
-                f"n_draws must be a positive whole number, not {n_draws!r}. "
-                "To finish an interrupted run without adding to it, call resume()."
-            )
-        return self._continue(int(n_draws), progress, checkpoint)
+        return self._continue(whole_number("n_draws", n_draws, minimum=1), progress, checkpoint)
 
-    def resume(self, *, progress: bool = True, checkpoint: Path | None = None) -> Fit:
+    def resume(self, *, progress: bool = True, checkpoint: PathLike | None = None) -> Fit:
         """Finish an interrupted run, with the draws that it would have made. Returns a new fit."""
         return self._continue(0, progress, checkpoint)
 
     def __repr__(self) -> str:
-        return _lazy("summary").headline(self)
+        return summary.headline(self)
 
     def _repr_html_(self) -> str:
-        return _lazy("summary").headline_html(self)
+        return summary.headline_html(self)
 
-    def _continue(self, extra_draws: int, progress: bool, checkpoint: Path | None) -> Fit:
+    def _continue(self, extra_draws: int, progress: bool, checkpoint: PathLike | None) -> Fit:
         api = import_module("dppjax.api")  # the layer above, which imports this module
         return api.continue_run(self._run, extra_draws, progress=progress, checkpoint=checkpoint)
 
@@ -316,7 +296,7 @@ class Fit:
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        return _lazy("diagnostics").diagnose(self._require_draws())
+        return diagnose(self._require_draws())
 
     def _clustering(self, loss: Loss, max_draws: int | None) -> Clustering:
         self._require_draws()

@@ -6,18 +6,19 @@ Arrays here have the slot axis first and the draw axis last: sums over slots the
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.engine.run import Run
-from dppjax.errors import InputError
+from dppjax.model.checks import whole_number
 
 BLOCK_SIZE = 2**22
 """The most numbers in an array over rows and draws."""
 
-_TILE_SIZE = 2**17  # numbers in a temporary array, so that it stays in the cache
+TILE_SIZE = 2**17
+"""The most numbers in a temporary array, so that it stays in the cache."""
+
 _PIECE_DRAWS = 512
 # An occupied slot's weight is below t / n with a chance of about t, so no slot that holds a row is dropped.
 _NEGLIGIBLE_ROWS = 1e-10
@@ -49,6 +50,11 @@ def log_sum(log_terms: Float[np.ndarray, "slot ..."]) -> Float[np.ndarray, "..."
     """The log of the sum over the first axis. It overwrites its argument, for speed."""
     peak = exponentiate(log_terms)
     return peak + np.log(log_terms.sum(axis=0))
+
+
+def log_mean(log_terms: Float[np.ndarray, "row draw"]) -> Float[np.ndarray, " row"]:
+    """The log of the mean over draws. It overwrites its argument, for speed."""
+    return log_sum(log_terms.T) - np.log(log_terms.shape[1])
 
 
 def softmax(log_terms: Float[np.ndarray, "slot ..."]) -> Float[np.ndarray, "slot ..."]:
@@ -136,7 +142,7 @@ class Mixture:
     def tiles(self, n_rows: int) -> Iterator[tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]]:
         """Cover rows × draws with small tiles: their rows, their draws, and those draws' mixtures."""
         for draws, piece in self.pieces:
-            for rows in blocks(n_rows, piece.locations.size, _TILE_SIZE):
+            for rows in blocks(n_rows, piece.locations.size, TILE_SIZE):
                 yield rows, draws, piece
 
     def log_weights_at(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "slot #row draw"]:
@@ -199,7 +205,7 @@ class Mixture:
 
     @cached_property
     def _whitening(self) -> tuple[Float[np.ndarray, "slot d feature draw"], Float[np.ndarray, "slot draw"]]:
-        """The map from (1, y - origin, x - centre) to whitened residuals over √2, and the log peak density."""
+        """The map from (1, y - origin, x - centre) to whitened residuals over √2, and the log peak."""
         inverse = 1 / self.factors if self.d == 1 else np.linalg.inv(self.factors)
         whiten = np.moveaxis(inverse, 1, -1) * np.sqrt(0.5)
         constant = np.einsum("kijs,kjs->kis", whiten, self.origin[:, None] - self.locations)
@@ -237,9 +243,7 @@ class Budget:
             n_slots = np.isfinite(first_draws.log_weights).sum(axis=0).mean()
             terms_per_draw = run.data.n * n_slots * (1 + run.data.d) / 2
             max_draws = int(np.clip(self.terms / terms_per_draw, self.fewest, self.most))
-        elif isinstance(max_draws, bool) or not isinstance(max_draws, Integral) or max_draws < 1:
-            raise InputError(f"max_draws must be a positive whole number or None, not {max_draws!r}.")
-        return spread(n_chains * n_draws, int(max_draws))
+        return spread(n_chains * n_draws, whole_number("max_draws", max_draws, minimum=1))
 
     def mixture(self, run: Run, max_draws: int | None) -> Mixture:
         return Mixture.from_run(run, self.choose(run, max_draws))

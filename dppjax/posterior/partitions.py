@@ -77,7 +77,7 @@ class _Search:
         return self.value(candidate) < self.value(labels) - self._tolerance
 
     def _move_rows(self, labels: Labels) -> Labels | None:
-        """Move every row that would gain alone. Such moves interact, so halve their number until the sum gains."""
+        """Move every row that would gain alone. Such moves interact, so halve them until the sum gains."""
         costs = self._loss.joining_costs(labels)
         rows, n_clusters = np.arange(len(labels)), costs.shape[1]
         if n_clusters < self._max_clusters:
@@ -116,7 +116,7 @@ class _Search:
                     yield split
 
     def _parts(self, rows: Int[np.ndarray, " member"]) -> Iterator[Int[np.ndarray, " part"]]:
-        """Parts that might leave a cluster: one side of its two least similar rows, and the friends of each."""
+        """Parts that might leave a cluster: one side of its two least similar rows, and each one's kin."""
         similarity = self._coclustering[np.ix_(rows, rows)]
         first, second = similarity[list(np.unravel_index(similarity.argmin(), similarity.shape))]
         yield rows[first > second]

@@ -1,15 +1,18 @@
 """The law of a new response given its covariates: its mean, its quantiles and draws from it."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
 
 from dppjax.data import Data
+from dppjax.dpp.simulation import generator_from
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
+from dppjax.model.checks import whole_number
+from dppjax.posterior.arguments import covariates
 from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, sample_slots
 
 # A quantile takes several passes, each with a normal CDF for every term.
@@ -19,36 +22,12 @@ _MAX_STEPS = 200
 _MAX_SIMULATED = 2**27
 
 
-def covariates(data: Data, x: Any) -> Float[np.ndarray, "row covariate"]:
-    """The rows that `x` asks for: the fitted ones if it is None, and one empty row if there are no covariates."""
-    if not data.x.shape[1]:
-        if x is not None:
-            raise InputError("x was given, but the data were fitted without covariates. Leave x out.")
-        return np.empty((1, 0))
-    return data.x if x is None else data.encode(x)
-
-
-def new_rows(
-    data: Data, y: Any, x: Any
-) -> tuple[Float[np.ndarray, "row d"], Float[np.ndarray, "row covariate"]]:
-    """New responses with their covariates. A single row of x holds for every response."""
-    response = data.encode_response(y)
-    if x is None and data.x.shape[1]:
-        raise InputError(f"x is missing. Pass the new rows' covariates: {', '.join(data.x_names)}.")
-    design = covariates(data, x)
-    if len(design) not in (1, len(response)):
-        raise InputError(
-            f"y has {len(response)} rows but x has {len(design)}. Pass one row of x, or one for each row of y."
-        )
-    return response, np.broadcast_to(design, (len(response), design.shape[1]))
-
-
 def _present(values: Float[np.ndarray, "row ... d"], data: Data, x: Any) -> Float[np.ndarray, "..."]:
     """Drop the axes that these data do not have, and put fitted rows back where they were given."""
     values = values[..., 0] if data.d == 1 else values
     if not data.x.shape[1]:
         return values[0]
-    return data.align(values, np.nan) if x is None else values
+    return data.align(values, np.nan) if x is None and not data.kept.all() else values
 
 
 def conditional_mean(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "row d"]:
@@ -99,8 +78,6 @@ def _lower_quantile(
     level: float,
 ) -> Float[np.ndarray, " row"]:
     """Invert normal mixtures' CDFs by Newton's method, with bisection wherever a step leaves the bracket."""
-    from scipy.special import ndtr, ndtri
-
     term_quantiles = means + ndtri(level) * scales
     low, high = term_quantiles.min(axis=0), term_quantiles.max(axis=0)
     centre = (weights * means).sum(axis=0)
@@ -124,24 +101,12 @@ def _lower_quantile(
     return result
 
 
-def _generator(key: PRNGKeyArray) -> np.random.Generator:
-    """A NumPy generator seeded by a JAX key, so that simulating needs no compilation."""
-    import jax
-
-    is_typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    words = np.asarray(jax.random.key_data(key) if is_typed else key)
-    if words.dtype != np.uint32 or words.ndim != 1:
-        raise InputError(f"key must be a single JAX key, such as jax.random.key(0), not {key!r}.")
-    return np.random.default_rng(words)
-
-
 def simulate(run: Run, key: PRNGKeyArray, x: Any, n_draws: int) -> Float[np.ndarray, "..."]:
-    if isinstance(n_draws, bool) or not isinstance(n_draws, Integral) or n_draws < 1:
-        raise InputError(f"n_draws must be a positive whole number, not {n_draws!r}.")
-    generator, design, d = _generator(key), covariates(run.data, x), run.data.d
-    if len(design) * n_draws * d > _MAX_SIMULATED:
+    n_draws = whole_number("n_draws", n_draws, minimum=1)
+    generator, design, d = generator_from(key), covariates(run.data, x), run.data.d
+    if (size := len(design) * n_draws * d) > _MAX_SIMULATED:
         raise InputError(
-            f"{n_draws:,} draws for {len(design):,} rows would take {len(design) * n_draws * d * 8e-9:.1f} GB. "
+            f"{n_draws:,} draws for {len(design):,} rows would take {size * 8e-9:.1f} GB. "
             f"Lower n_draws to {_MAX_SIMULATED // (len(design) * d):,}, or pass fewer rows of x at a time."
         )
     index = generator.integers(run.draws.n_components.size, size=n_draws)
@@ -152,10 +117,8 @@ def simulate(run: Run, key: PRNGKeyArray, x: Any, n_draws: int) -> Float[np.ndar
             shape = (rows.stop - rows.start, len(draws))
             row, draw = np.indices(shape, sparse=True)
             slot = sample_slots(piece.weights_at(design[rows]), generator.random(shape))
-            means = np.broadcast_to(piece.means_at(design[rows]), (piece.n_slots, d, *shape))[
-                slot, :, row, draw
-            ]
+            means = np.broadcast_to(piece.means_at(design[rows]), (piece.n_slots, d, *shape))
             noise = np.einsum("rsij,rsj->rsi", piece.factors[slot, draw], generator.normal(size=(*shape, d)))
-            result[rows, block.start + draws] = means + noise
+            result[rows, block.start + draws] = means[slot, :, row, draw] + noise
     values = _present(result, run.data, x)
     return values.swapaxes(0, 1) if run.data.x.shape[1] else values

@@ -69,7 +69,7 @@ class Components:
         covariances: The covariance matrices, for several columns.
         intercepts: The component means at x = 0, so that the mean is intercepts + x · slopes.
         slopes: One for each covariate.
-        weight_intercepts: With `weight_slopes`, the weights are softmax(weight_intercepts + x · weight_slopes).
+        weight_intercepts: The weights are softmax(weight_intercepts + x · weight_slopes).
         weight_slopes: One for each covariate. Only differences between slots have a meaning.
         centre: The covariates at which `weights` and `locations` hold. It has no leading axes.
     """

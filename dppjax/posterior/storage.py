@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import uuid
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
@@ -144,7 +145,8 @@ def _write(file: Any, run: Run) -> None:
     }
     file.attrs["format"] = FORMAT
     file.attrs["format_version"] = FORMAT_VERSION
-    file.attrs["record"] = json.dumps(record)
+    file.attrs["record"] = text = json.dumps(record)
+    file.attrs["record_crc32"] = zlib.crc32(text.encode())  # HDF5 checks arrays, but not text
 
     groups: dict[str, Mapping[str, np.ndarray]] = {
         "draws": {name: getattr(run.draws, name) for name in _DRAW_AXES},
@@ -192,7 +194,10 @@ def _write_array(
 
 
 def _read(file: Any) -> Run:
-    record = json.loads(file.attrs["record"])
+    text = file.attrs["record"]
+    if zlib.crc32(text.encode()) != file.attrs["record_crc32"]:
+        raise ValueError("the record does not match its checksum")
+    record = json.loads(text)
     return Run(
         data=Data.from_record(record["data"], _read_group(file["data"])),
         model=model_from_record(record["model"]),

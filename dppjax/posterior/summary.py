@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dppjax.data.names import count
 from dppjax.dpp import Spectral
 from dppjax.engine.run import Run
 from dppjax.posterior import convergence
 from dppjax.posterior.diagnostics import count_posterior
-from dppjax.posterior.results import Score
-from dppjax.posterior.scores import PARETO_LIMIT
-from dppjax.posterior.tables import WIDTH, Table, counted, escape, number, paragraph
+from dppjax.posterior.tables import WIDTH, Table, escape, number, paragraph
+from dppjax.posterior.traces import is_constant
 
 if TYPE_CHECKING:
     from dppjax.posterior.fit import Fit
@@ -83,7 +83,7 @@ def _headline(run: Run) -> Summary:
             shares = np.bincount(draws.ravel()) / draws.size
             mode = f"{shares.argmax()} (probability {shares.max():.2f}), mean {draws.mean():.2f}"
             constant = f"{shares.argmax()} in every draw"
-            lines.append(f"{name}: {constant if convergence.is_constant(draws) else f'most probably {mode}'}")
+            lines.append(f"{name}: {constant if is_constant(draws) else f'most probably {mode}'}")
         converged = not convergence.find_problems(run.draws)
     cautions = _caution_lines(run, converged)
     return Summary((_Section(title(run), None, lines + (cautions or ["Every convergence check passes."])),))
@@ -128,11 +128,11 @@ def _listed(names: tuple[str, ...]) -> str:
 def _extent(run: Run) -> str:
     n_chains, n_draws = run.draws.n_components.shape
     dropped = int((~run.data.kept).sum())
-    rows = counted(run.data.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
+    rows = count(run.data.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
     thinned = f", thinned by {run.settings.thin}," if run.settings.thin > 1 else ""
     return (
-        f"{rows}; {counted(n_chains, 'chain')} of {counted(n_draws, 'draw')}{thinned} "
-        f"after {counted(run.settings.n_warmup, 'warm-up sweep')}"
+        f"{rows}; {count(n_chains, 'chain')} of {count(n_draws, 'draw')}{thinned} "
+        f"after {count(run.settings.n_warmup, 'warm-up sweep')}"
     )
 
 
@@ -160,19 +160,17 @@ def _counts(fit: Fit) -> _Section:
 
 
 def _clusters(fit: Fit) -> _Section:
-    table = fit.clusters()
-    shown = table.loc[table.iloc[:, 0].nlargest(_MAX_CLUSTERS).index].sort_index()
-    header = ["cluster", *map(str, table.columns)]
-    rows = [
-        [str(label), f"{size:,}", f"{share:.3f}", f"{certainty:.2f}", *(number(v, ".5g") for v in others)]
-        for label, size, share, certainty, *others in shown.itertuples(name=None)
-    ]
+    names, values = zip(*fit._clustering("binder", None).columns(), strict=True)
+    sizes = values[0]
+    shown = np.sort(np.argsort(-sizes, kind="stable")[:_MAX_CLUSTERS])
+    header, styles = ["cluster", *names], [",", ".3f", ".2f", *[".5g"] * (len(names) - 3)]
+    rows = [[str(k), *map(number, (column[k] for column in values), styles)] for k in shown]
     n_columns = len(header)
     while n_columns > 6 and Table(header[:n_columns], [row[:n_columns] for row in rows]).width > WIDTH - 2:
         n_columns -= 1
     notes = []
-    if n_columns < len(header) or len(shown) < len(table):
-        notes = [f"fit.clusters() has all {counted(len(table), 'cluster')} and {len(header) - 1} columns."]
+    if n_columns < len(header) or len(shown) < len(sizes):
+        notes = [f"fit.clusters() has all {count(len(sizes), 'cluster')} and {len(header) - 1} columns."]
     return _Section(
         "Clusters, under Binder's loss", Table(header[:n_columns], [row[:n_columns] for row in rows]), notes
     )
@@ -181,13 +179,9 @@ def _clusters(fit: Fit) -> _Section:
 def _scores(fit: Fit) -> _Section:
     # Read from the pointwise scores, since fit.lpml() would warn about what the note below reports.
     scores = fit._pointwise_scores(None)
-    lpml = Score(scores.leave_one_out)
-    notes = [
+    lpml, doubt = scores.lpml(), scores.doubt()
+    line = (
         f"LPML {lpml:.1f} (standard error {number(lpml.standard_error, '.1f')}), "
         f"WAIC {scores.waic():.1f}. Higher is better."
-    ]
-    if unreliable := int((scores.pareto_k > PARETO_LIMIT).sum()):
-        notes.append(
-            f"LPML may be too high: Pareto k exceeds {PARETO_LIMIT} for {counted(unreliable, 'row')}."
-        )
-    return _Section("Prediction", None, notes)
+    )
+    return _Section("Prediction", None, [line, doubt] if doubt else [line])

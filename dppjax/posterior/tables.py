@@ -48,7 +48,3 @@ def paragraph(text: str) -> str:
 
 def number(value: float, style: str = ".4g") -> str:
     return MISSING if math.isnan(value) else format(value, style)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -8,10 +8,12 @@ from dppjax.posterior.plots.densities import conditional, density, pairs
 from dppjax.posterior.plots.page import overview
 from dppjax.posterior.plots.partitions import clusters, coclustering
 from dppjax.posterior.plots.repulsion import pair_correlation, spectrum
+from dppjax.posterior.plots.rivals import comparison
 
 __all__ = [
     "clusters",
     "coclustering",
+    "comparison",
     "components",
     "conditional",
     "density",

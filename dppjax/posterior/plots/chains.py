@@ -9,6 +9,7 @@ import numpy as np
 from dppjax.errors import InputError
 from dppjax.posterior import convergence
 from dppjax.posterior.plots import style
+from dppjax.posterior.traces import MANY_CHAINS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +61,7 @@ def trace(fit: Fit, quantity: str | None = None, *, ax: Axes | None = None) -> A
     Args:
         quantity: A row of `fit.diagnostics()`. The default is K.
     """
-    traces = convergence.monitored(fit._run.draws)
+    traces = convergence.monitored(fit._require_draws().draws)
     quantity = next(iter(traces)) if quantity is None else quantity
     if not isinstance(quantity, str) or quantity not in traces:
         raise InputError(f"quantity is {quantity!r}. Pass one of {list(traces)}.")
@@ -69,7 +70,7 @@ def trace(fit: Fit, quantity: str | None = None, *, ax: Axes | None = None) -> A
     counts = values.dtype.kind in "iu"
 
     ax = style.axes(ax)
-    if len(values) >= convergence.MANY_CHAINS:
+    if len(values) >= MANY_CHAINS:
         lower, upper = np.quantile(values, [0.05, 0.95], axis=0, method="nearest")
         ax.fill_between(draws, lower, upper, color=style.PALE, linewidth=0, step="mid", label="90% of chains")
     shown = values[:_CHAINS_SHOWN]

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dppjax.errors import InputError
+from dppjax.posterior.arguments import Column, checked_level, position, response_positions
+from dppjax.posterior.densities import band, condition
 from dppjax.posterior.mixture import Mixture, spread
 from dppjax.posterior.plots import partitions, style
 
@@ -27,13 +29,13 @@ _CONTOUR_MASSES = (0.5, 0.8, 0.95)
 
 
 def density(
-    fit: Fit, column: style.Column = 0, *, level: float = 0.9, loss: Loss = "binder", ax: Axes | None = None
+    fit: Fit, column: Column = 0, *, level: float = 0.9, loss: Loss = "binder", ax: Axes | None = None
 ) -> Axes:
     """The density of a response and its band, over a histogram and a rug coloured by cluster.
 
     With covariates it is the average over the fitted rows.
     """
-    index = style.position(column, fit.data.y_names, "column")
+    index = position(column, fit.data.y_names, "column")
     values, labels = fit.data.response[:, index], style.labels_of(fit, loss)
     # An average over rows is costly, and the fit's own choice of draws allows for that.
     curve = fit.density(level=level, columns=index, max_draws=None if fit.data.x_names else _CURVE_DRAWS)
@@ -41,7 +43,7 @@ def density(
     ax = style.axes(ax)
     heights, edges = np.histogram(values, _bin_edges(values, curve.grid), density=True)
     ax.stairs(heights, edges, fill=True, color=style.PALE, label="data")
-    _band(ax, curve.grid, curve.lower, curve.upper, style.INK, f"{100 * level:g}% band")
+    _shade(ax, curve.grid, curve.lower, curve.upper, style.INK, f"{100 * level:g}% band")
     ax.plot(curve.grid, curve.mean, color=style.INK, label="posterior mean")
     top = 1.05 * max(curve.upper.max(), curve.mean.max(), heights.max())
     rows = style.sample_rows(labels, _RUG_ROWS)
@@ -63,17 +65,18 @@ def _bin_edges(values: Float[np.ndarray, " row"], grid: Float[np.ndarray, " poin
     return distinct[0] - step / 2 + width * np.arange(int((span + step / 2) / width) + 2)
 
 
-def _band(ax: Axes, grid: Any, lower: Any, upper: Any, colour: str, label: str | None = None) -> None:
+def _shade(ax: Axes, grid: Any, lower: Any, upper: Any, colour: str, label: str | None = None) -> None:
     ax.fill_between(grid, lower, upper, color=colour, alpha=0.2, linewidth=0, label=label)
 
 
 def used_covariates(fit: Fit) -> Bool[np.ndarray, " covariate"]:
     """Which columns of x drive the weights or the means."""
     draws, used = fit._run.draws, np.zeros(len(fit.data.x_names), bool)
+    active = draws.active[:, -1]
     if draws.weight_slopes.shape[3]:
-        used |= draws.weight_slopes[:, -1].any(axis=(0, 1))
+        used |= draws.weight_slopes[:, -1][active].any(axis=0)
     if draws.slopes.shape[3]:
-        used |= draws.slopes[:, -1].any(axis=(0, 1, 3))
+        used |= draws.slopes[:, -1][active].any(axis=(0, 2))
     return used
 
 
@@ -81,8 +84,8 @@ def conditional(
     fit: Fit,
     x: Any = None,
     *,
-    covariate: style.Column | None = None,
-    column: style.Column = 0,
+    covariate: Column | None = None,
+    column: Column = 0,
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
@@ -93,17 +96,15 @@ def conditional(
             the others their medians.
         covariate: The one to vary when x is not given. The default is the first that the model uses.
     """
-    data = fit.data
+    run, data, level = fit._require_draws(), fit.data, checked_level(level)
     if not data.x_names:
         raise InputError("This fit has no covariates to condition on. Use plot_density().")
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"level must be a probability strictly between 0 and 1, such as 0.9, not {level!r}.")
     if x is not None and covariate is not None:
         raise InputError("Pass x or covariate, not both: x already sets every covariate.")
-    index = style.position(column, data.y_names, "column")
+    index = position(column, data.y_names, "column")
     if x is None:
         covariate = int(used_covariates(fit).argmax()) if covariate is None else covariate
-        varied = np.array([style.position(covariate, data.x_names, "covariate")])
+        varied = np.array([position(covariate, data.x_names, "covariate")])
         rows = _typical_rows(data.x, varied[0])
     else:
         rows = data.encode(x)
@@ -111,22 +112,19 @@ def conditional(
             raise InputError(
                 f"x has {len(rows):,} rows, and one plot holds 1 to {_MAX_CURVES}. Choose a few."
             )
-        varied = (
-            np.flatnonzero(np.ptp(rows, axis=0)) if np.ptp(rows, axis=0).any() else np.arange(rows.shape[1])
-        )
+        differs = np.ptp(rows, axis=0) > 0
+        varied = np.flatnonzero(differs if differs.any() else ~differs)
 
     # The rows are already coded, so they go to the mixture itself: fit.density would code them again.
-    mixture = Mixture.from_run(fit._run, spread(fit.n_components.size, _CURVE_DRAWS)).marginal([index])
+    mixture = Mixture.from_run(run, spread(fit.n_components.size, _CURVE_DRAWS)).marginal([index])
     grid = _covering_grid(mixture, rows)
     ax = style.axes(ax)
     for i, row in enumerate(rows):
-        values = np.exp(mixture.log_density(grid[:, None], row[None]))
-        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=1)
-        name = ", ".join(f"{data.x_names[j]} = {row[j]:.4g}" for j in varied[:3]) + ", ..." * (
-            len(varied) > 3
-        )
-        _band(ax, grid, lower, upper, style.colour(i))
-        ax.plot(grid, values.mean(axis=1), color=style.colour(i), label=style.plain(name))
+        mean, lower, upper = band(condition(mixture, row[None]), grid[:, None], mixture.n_draws, level)
+        settings = [f"{data.x_names[j]} = {row[j]:.4g}" for j in varied]
+        name = ", ".join(settings if len(settings) <= 3 else [*settings[:3], "..."])
+        _shade(ax, grid, lower, upper, style.colour(i))
+        ax.plot(grid, mean, color=style.colour(i), label=style.plain(name))
     ax.set_xlim(grid[0], grid[-1])
     ax.set_ylim(bottom=0)
     style.label(ax, f"Conditional density, with {100 * level:g}% bands", data.y_names[index], "density")
@@ -160,7 +158,7 @@ def _covering_grid(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> F
 
 
 def pairs(
-    fit: Fit, columns: Sequence[style.Column] | None = None, *, loss: Loss = "binder", ax: Any = None
+    fit: Fit, columns: Sequence[Column] | None = None, *, loss: Loss = "binder", ax: Any = None
 ) -> np.ndarray:
     """Each response's density, and for each pair the rows by cluster under contours of their joint density.
 
@@ -171,10 +169,7 @@ def pairs(
         ax: A square array of axes, with a row for each of the columns.
     """
     data = fit.data
-    given = (
-        range(min(data.d, _DEFAULT_PAIRS)) if columns is None else np.atleast_1d(np.array(columns, object))
-    )
-    chosen = list(dict.fromkeys(style.position(column, data.y_names, "a column") for column in given))
+    chosen = response_positions(data, columns)[: _DEFAULT_PAIRS if columns is None else None]
     size = len(chosen)
     if size < 2:
         raise InputError("A plot of pairs needs at least two response columns. For one, use plot_density().")

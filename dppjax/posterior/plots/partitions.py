@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float, Int
 
+from dppjax.posterior.arguments import Column, position
 from dppjax.posterior.plots import style
 
 if TYPE_CHECKING:
@@ -22,8 +23,8 @@ _LEGEND_CLUSTERS = 9
 
 def clusters(
     fit: Fit,
-    horizontal: style.Column | None = None,
-    vertical: style.Column | None = None,
+    horizontal: Column | None = None,
+    vertical: Column | None = None,
     *,
     loss: Loss = "binder",
     ax: Axes | None = None,
@@ -38,9 +39,9 @@ def clusters(
     names = [*data.y_names, *data.x_names, "certainty"]
     across, up = (data.d, 0) if data.x_names else (0, 1)
     if horizontal is not None:
-        across = style.position(horizontal, names, "horizontal")
+        across = position(horizontal, names, "horizontal")
     if vertical is not None:
-        up = style.position(vertical, names, "vertical")
+        up = position(vertical, names, "vertical")
     if across == up and (horizontal is None or vertical is None):
         other = 0 if up else 1
         across, up = (other, up) if horizontal is None else (across, other)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from dppjax.dpp import Spectral
 from dppjax.errors import InputError
+from dppjax.posterior.arguments import Column, position
 from dppjax.posterior.mixture import spread
 from dppjax.posterior.plots import style
 
@@ -37,14 +38,14 @@ def spectrum(fit: Fit, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def pair_correlation(fit: Fit, column: style.Column = 0, *, ax: Axes | None = None) -> Axes:
+def pair_correlation(fit: Fit, column: Column = 0, *, ax: Axes | None = None) -> Axes:
     """How common two locations are at each distance, where 1 is as common as without repulsion.
 
     Args:
         column: The response along which distance is measured.
     """
     process, names = _process(fit), fit.data.y_names
-    index = style.position(column, names, "column")
+    index = position(column, names, "column")
     low, high = np.broadcast_to(fit.model.window, (fit.data.d, 2))[index]
     distances = np.linspace(0, 0.5, _POINTS)  # the window is periodic, so no two points are further apart
 
@@ -56,6 +57,7 @@ def pair_correlation(fit: Fit, column: style.Column = 0, *, ax: Axes | None = No
 
 
 def _process(fit: Fit) -> Spectral:
+    fit._require_draws()
     if not isinstance(fit.model.locations, Spectral):
         raise InputError(
             "This fit has independent locations, so it has no spectral density or repulsion to plot. "

@@ -1,9 +1,7 @@
-"""What the plots share: colours, axes, labels, and the choice of columns and rows."""
+"""What the plots share: colours, axes, labels, and the choice of rows."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,8 +19,6 @@ GREY = "#8a929c"
 PALE = "#dde1e6"
 # Okabe and Ito's colours, which colour-blind readers can tell apart, then three more.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a4fa3", "#8c6d31", "#b5b800")
-
-Column = int | str
 
 
 def colour(index: int) -> str:
@@ -63,15 +59,6 @@ def whole_ticks(axis: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 
     axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-
-
-def position(column: Column, names: Sequence[str], argument: str) -> int:
-    """The position of a column that is given by name or by position."""
-    if isinstance(column, str) and column in names:
-        return list(names).index(column)
-    if isinstance(column, Integral) and not isinstance(column, bool) and 0 <= column < len(names):
-        return int(column)
-    raise InputError(f"{argument} is {column!r}. Pass one of {list(names)}, or its position from 0.")
 
 
 def labels_of(fit: Fit, loss: Any) -> Int[np.ndarray, " row"]:

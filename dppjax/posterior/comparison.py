@@ -8,6 +8,8 @@ import numpy as np
 
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
+from dppjax.posterior import plots
+from dppjax.posterior.convergence import find_problems
 from dppjax.posterior.fit import Fit
 from dppjax.posterior.mixture import Budget, sample_slots
 from dppjax.posterior.results import Score
@@ -36,9 +38,7 @@ class Comparison:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot each fit's LPML, less the best, against its number of clusters. Returns the axes."""
-        from dppjax.posterior.plots.comparison import comparison
-
-        return comparison(self.table, ax=ax)
+        return plots.comparison(self.table, ax=ax)
 
     def _table(self) -> Table:
         header = ["", "clusters", "tiny clusters", "LPML", "difference", "standard error"]
@@ -82,7 +82,7 @@ def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
                 "lpml": float(scores[name]),
                 "difference": float(difference),
                 "difference_se": difference.standard_error,
-                "converged": fit.diagnostics().converged,
+                "converged": not find_problems(fit._run.draws),
             }
         )
     return Comparison(pd.DataFrame(rows, index=pd.Index(order, name="fit")))

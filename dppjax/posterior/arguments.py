@@ -1,0 +1,63 @@
+"""Checks of the arguments that several answers and plots share."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from dppjax.data import Data
+from dppjax.errors import InputError
+
+Column = int | str
+"""A column's name, or its position."""
+
+
+def checked_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must be a probability strictly between 0 and 1, such as 0.9, not {level!r}.")
+    return float(level)
+
+
+def position(column: Column, names: Sequence[str], argument: str) -> int:
+    if isinstance(column, str) and column in names:
+        return list(names).index(column)
+    if isinstance(column, Integral) and not isinstance(column, bool) and 0 <= int(column) < len(names):
+        return int(column)
+    raise InputError(f"{argument} is {column!r}. Pass one of {list(names)}, or its position from 0.")
+
+
+def response_positions(data: Data, columns: Column | Sequence[Column] | None) -> list[int]:
+    """Distinct columns of the response; all of them for None."""
+    if columns is None:
+        return list(range(data.d))
+    chosen = [position(c, data.y_names, "One of columns") for c in np.array(columns, object).flat]
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(f"columns is {columns!r}. Pass one or more of {list(data.y_names)}, each once.")
+    return chosen
+
+
+def covariates(data: Data, x: Any) -> Float[np.ndarray, "row covariate"]:
+    """The rows that `x` asks for: the fitted ones for None, and one empty row if there are no covariates."""
+    if not data.x.shape[1]:
+        if x is not None:
+            raise InputError("x was given, but the data were fitted without covariates. Leave x out.")
+        return np.empty((1, 0))
+    return data.x if x is None else data.encode(x)
+
+
+def new_rows(
+    data: Data, y: Any, x: Any
+) -> tuple[Float[np.ndarray, "row d"], Float[np.ndarray, "row covariate"]]:
+    """New responses with their covariates. A single row of x holds for every response."""
+    response = data.encode_response(y)
+    if x is None and data.x.shape[1]:
+        raise InputError(f"x is missing. Pass the new rows' covariates: {', '.join(data.x_names)}.")
+    design = covariates(data, x)
+    if len(design) not in (1, len(response)):
+        raise InputError(
+            f"y has {len(response)} rows but x has {len(design)}. "
+            "Pass one row of x, or one for each row of y."
+        )
+    return response, np.broadcast_to(design, (len(response), design.shape[1]))
