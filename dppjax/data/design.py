@@ -42,7 +42,7 @@ def check_design(x: Float[np.ndarray, "n p"], names: Sequence[str], *, intercept
         )
     if has_constant:
         x = x - x.mean(axis=0)
-    triangle = np.linalg.qr(x / np.linalg.norm(x, axis=0), mode="r")
+    triangle = np.asarray(np.linalg.qr(x / np.linalg.norm(x, axis=0), mode="r"))
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
     if dependent.size:
         first = dependent[0]

@@ -78,7 +78,7 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
     else:
         labels = np.array(json.loads(np.asarray(arrays["labels_json"], np.int8).tobytes()), dtype=object)
     _require(values.ndim == 2 and values.size > 0 and np.isfinite(values).all(), "variables")
-    check_size("The saved table", *values.shape, MAX_RESPONSES + MAX_COVARIATES)
+    check_size("The saved table", len(values), values.shape[1], MAX_RESPONSES + MAX_COVARIATES)
     _require(kept.ndim == 1 and labels.shape == (kept.sum(),) == values.shape[:1], "rows")
     _require(sum(len(entry["names"]) for entry in meta["tables"]) == values.shape[1], "columns")
     remaining = iter(values.T)

@@ -74,7 +74,7 @@ def as_table(
             found = "is a single value" if array.ndim == 0 else f"has shape {array.shape}"
             raise InputError(f"{argument} {found}. Pass one row per observation: shape (n,) or (n, columns).")
         array = array[:, None] if array.ndim == 1 else array
-        check_size(argument, *array.shape, max_columns)
+        check_size(argument, len(array), array.shape[1], max_columns)
         rows, pairs = len(array), [("", values) for values in array.T]
     if rows == 0:
         raise InputError(f"{argument} is empty. Pass at least one row.")

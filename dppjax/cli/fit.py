@@ -1,0 +1,73 @@
+"""`dppjax fit`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import dppjax
+from dppjax.cli import folder, tables
+from dppjax.cli.model import build_model
+from dppjax.cli.sampling import sample_into
+from dppjax.data import Data
+from dppjax.data.names import find_name, listing, match_name
+from dppjax.errors import InputError
+
+
+def run(options: argparse.Namespace) -> None:
+    if options.formula is not None and (options.response or options.covariates):
+        raise InputError(
+            "--formula names the response and the covariates. Leave out --response and --covariates."
+        )
+    out = Path(options.out).expanduser()
+    folder.check_free(out, options.overwrite)
+    frame, rows = tables.read_rows(options)
+    if any(
+        (out / name).exists() and (out / name).samefile(Path(options.file).expanduser())
+        for name in folder.REPORTS
+    ):
+        raise InputError(f"{options.file} is the input, and a result would replace it. Give another --out.")
+    data = _data(frame, options)
+    model = build_model(options, has_covariates=bool(data.x_names))
+
+    def sample(**running: Any) -> Any:
+        import jax
+
+        return dppjax.run_chains(
+            jax.random.key(options.seed),
+            data,
+            model=model,
+            n_chains=options.chains,
+            n_warmup=options.warmup,
+            n_draws=options.draws,
+            thin=options.thin,
+            capacity=options.capacity,
+            dtype=options.dtype,
+            **running,
+        )
+
+    sample_into(out, options, data, rows, sample)
+
+
+def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
+    if options.formula is not None:
+        return Data.from_formula(options.formula, frame, missing=options.missing)
+    names = list(frame.columns)
+    if not options.response and len(names) > 1:
+        raise InputError(
+            f"Give --response or --formula. The columns of {options.file} are: {listing(names, 30)}."
+        )
+    response = _columns(options.response or names, names, options.file)
+    covariates = _columns(options.covariates or [], names, options.file)
+    if both := [name for name in response if name in covariates]:
+        raise InputError(f"{listing(both)} cannot be both a response and a covariate. Leave it out of one.")
+    return Data(frame[response], frame[covariates] if covariates else None, missing=options.missing)
+
+
+def _columns(given: list[str], names: list[str], file: str) -> list[str]:
+    """The columns meant by arguments that may each be a list with commas."""
+    typed = [
+        part for text in given for part in ([text] if match_name(text, names) else text.split(",")) if part
+    ]
+    return list(dict.fromkeys(find_name(name, names, file) for name in typed))

@@ -1,0 +1,123 @@
+"""The folder of a fit's results."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from dppjax.cli import messages, tables
+from dppjax.errors import InputError
+
+if TYPE_CHECKING:
+    from dppjax.data import Data
+    from dppjax.posterior.fit import Fit
+
+FIT, SUMMARY, ROWS, CLUSTERS, PLOT = "fit.nc", "summary.txt", "rows.csv", "clusters.csv", "overview.png"
+REPORTS = (SUMMARY, ROWS, CLUSTERS, PLOT)
+
+
+def fit_path(given: str) -> Path:
+    """The saved fit that a folder or a file name stands for."""
+    path = Path(given).expanduser()
+    return path / FIT if path.is_dir() else path
+
+
+def check_free(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder whose results would be replaced unasked, or that cannot take them."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give --out the name of a folder.")
+    if folders := [name for name in (FIT, *REPORTS) if (folder / name).is_dir()]:
+        raise InputError(f"{folder / folders[0]} is a folder, where a result must go. Give another --out.")
+    if not overwrite and (present := [name for name in (FIT, *REPORTS) if os.path.lexists(folder / name)]):
+        raise InputError(
+            f"{folder} already holds {', '.join(present)}. Give another --out, or add --overwrite."
+        )
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """Replace a file whole, or leave it as it was."""
+    temporary = path.with_name(f".{path.name[:40]}.{os.getpid()}.tmp")
+    try:
+        temporary.write_bytes(content)
+        temporary.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Check that its folder exists and is writable, and that "
+            "no other program has the file open."
+        ) from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def pending_path(folder: Path, data: Data) -> Path:
+    """Where the input's rows wait for their clusters, since a saved fit holds only the columns that it uses.
+
+    The name depends on the data, so that a fit is never joined to the rows of another run.
+    """
+    digest = hashlib.sha256(data.response.tobytes() + data.x.tobytes() + data.kept.tobytes()).hexdigest()
+    return folder / f"pending-{digest[:8]}.csv"
+
+
+def earlier_rows(folder: Path, data: Data) -> pd.DataFrame:
+    """The input's rows as an earlier command left them, or else the columns that the fit holds."""
+    for path, n_results in ((pending_path(folder, data), 0), (folder / ROWS, 2)):
+        with suppress(OSError, ValueError):
+            cells = pd.read_csv(path, dtype=str, na_filter=False, header=None, encoding="utf-8-sig")
+            rows = cells.iloc[1:].set_axis(cells.iloc[0].tolist(), axis=1)
+            results = [name.rpartition("dppjax_")[2] for name in rows.columns[-2:]]
+            # Someone may have sorted the file, or added a column, in a spreadsheet.
+            if (
+                len(rows) == len(data.kept)
+                and rows.iloc[data.kept, 0].tolist() == list(map(str, data.row_labels))
+                and (n_results == 0 or results == ["cluster", "certainty"])
+            ):
+                return rows.iloc[:, : rows.shape[1] - n_results]
+    values = data.align(np.hstack([data.response, data.x]), np.nan)
+    labels = data.align(data.row_labels.astype(object), None)
+    return tables.with_row_numbers(pd.DataFrame(values, labels, [*data.y_names, *data.x_names]))
+
+
+def is_as_written(folder: Path, rows: pd.DataFrame) -> bool:
+    """Whether rows.csv, if there is one, can be replaced by `rows` and new results without loss."""
+    if not (folder / ROWS).exists():
+        return True
+    with suppress(OSError, ValueError):
+        cells = pd.read_csv(folder / ROWS, dtype=str, na_filter=False, header=None, encoding="utf-8-sig")
+        return cells.iloc[0, :-2].tolist() == list(rows.columns) and len(cells) == len(rows) + 1
+    return False
+
+
+def summary_text(fit: Fit) -> str:
+    return messages.translate(str(fit.summary()))
+
+
+def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame) -> str:
+    """Write everything but the fit itself, and return the summary."""
+    results = {"cluster": tables.labels_or_blank(fit.partition()), "certainty": fit.certainty().round(4)}
+    write_file(folder / ROWS, tables.to_csv_file(tables.with_results(rows, results)))
+    pending_path(folder, fit.data).unlink(missing_ok=True)
+    write_file(folder / CLUSTERS, tables.to_csv_file(fit.clusters().reset_index()))
+    summary = summary_text(fit)
+    write_file(folder / SUMMARY, f"{summary}\n".encode())
+    write_file(folder / PLOT, _overview(fit))
+    return summary
+
+
+def _overview(fit: Fit) -> bytes:
+    import matplotlib
+
+    matplotlib.use("agg")  # there may be no display
+    import matplotlib.pyplot as plt
+
+    figure, image = fit.plot(), io.BytesIO()
+    figure.savefig(image, format="png", dpi=130)
+    plt.close(figure)
+    return image.getvalue()

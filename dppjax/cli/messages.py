@@ -1,0 +1,39 @@
+"""The library's advice, which names Python arguments, in the command line's terms."""
+
+import re
+import sys
+
+_FLAGS = (
+    "missing|decimal|delimiter|encoding|sheet|skip_rows|na_values|thin|capacity|dtype|resolution|covariance"
+)
+_REWRITES = {
+    r"\bheader=True": "--header",
+    r"\bheader=False": "--no-header",
+    r"\bn_(chains|draws|warmup)=": r"--\1 ",
+    r"\bn_(chains|draws|warmup)\b": r"--\1",
+    rf"""\b({_FLAGS})=(["']?)(\w+)\2""": r"--\1 \3",
+    rf"\b({_FLAGS})=": r"--\1 ",
+    r"--skip_rows": "--skip-rows",
+    r"--na_values": "--na-values",
+    r"window=\(low, high\)": "--window LOW HIGH",
+    r"variance=InverseGamma\(shape, scale\)": "--variance SHAPE SCALE",
+    r"`?(fit = )?fit\.resume\(\)`?": "`dppjax resume`",
+    r"fit\.extend\(\)": "`dppjax resume --draws N`",
+    r"fit\.diagnostics\(\)": "The summary's last section",
+    r"fit\.clusters\(\)": "clusters.csv",
+    r"fit\.save\(\)": "`dppjax fit`",
+    r"astype\('category'\) or with C\(\.\.\.\) in a formula": "C(...) in --formula",
+    r"\b([xy]|frame) column\b": "column",
+    r"\b(The )?frame has\b": "The table has",
+}
+
+
+def translate(text: str) -> str:
+    for pattern, replacement in _REWRITES.items():
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def say(message: str) -> None:
+    """One line on standard error, which leaves standard output to the results."""
+    print("dppjax:", translate(" ".join(message.splitlines()).strip()), file=sys.stderr)

@@ -1,0 +1,135 @@
+"""The options that describe a model, and the `Model` that they stand for."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+import dppjax
+from dppjax.errors import InputError
+
+if TYPE_CHECKING:
+    from dppjax.model.model import Model
+
+# The options that each prior of the locations takes.
+_LOCATIONS = {
+    "power-exponential": ("rho", "rho_prior", "nu"),
+    "whittle-matern": ("alpha", "nu"),
+    "generalized-cauchy": ("alpha", "nu"),
+    "independent": ("components",),
+}
+
+
+def add_prior_options(parser: argparse.ArgumentParser) -> None:
+    """Those that bear on the number of components."""
+    group = parser.add_argument_group("the prior of the components")
+    add = group.add_argument
+    add(
+        "--locations",
+        choices=_LOCATIONS,
+        metavar="PRIOR",
+        help="a DPP: power-exponential (the default), whittle-matern or generalized-cauchy; or independent",
+    )
+    rho = group.add_mutually_exclusive_group().add_argument
+    rho("--rho", type=float, help="fix the intensity, which is near the expected number of components")
+    rho("--rho-prior", type=float, nargs=2, metavar=("SHAPE", "RATE"), help="or learn it (default: 1 1)")
+    add("--nu", type=float, nargs="+", help="the DPP's shape; several give a uniform prior (default: 2)")
+    add("--alpha", type=float, help="whittle-matern, generalized-cauchy: the range, in widths of the window")
+    add(
+        "--components",
+        type=int,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="independent: K's range (default: 1 30)",
+    )
+    add(
+        "--weights",
+        choices=("dirichlet", "softmax", "dirichlet-process"),
+        metavar="PRIOR",
+        help="dirichlet, softmax or dirichlet-process (default: softmax with covariates, else dirichlet)",
+    )
+    add("--concentration", type=float, metavar="C", help="of the Dirichlet or Dirichlet process (default: 1)")
+
+
+def add_shape_options(parser: argparse.ArgumentParser) -> None:
+    """Those that bear on each component."""
+    add = parser.add_argument_group("each component (numbers are in the data's units)").add_argument
+    pair: dict[str, Any] = {"type": float, "nargs": 2}
+    switch = argparse.BooleanOptionalAction
+    add(
+        "--window",
+        **pair,
+        action="append",
+        metavar=("LOW", "HIGH"),
+        help="where means lie; repeat per response",
+    )
+    add("--variance", **pair, metavar=("SHAPE", "SCALE"), help="an inverse gamma prior of the variances")
+    add(
+        "--covariance",
+        choices=("full", "diagonal"),
+        default="full",
+        help="of several responses (default: full)",
+    )
+    add("--slopes", action=switch, help="whether means depend on covariates (default: on)")
+    add("--standardize", action=switch, default=True, help="centre and scale covariates (default: on)")
+    add(
+        "--resolution", type=float, nargs="+", metavar="STEP", help="the step to which responses were rounded"
+    )
+
+
+def prior_parts(options: argparse.Namespace, has_covariates: bool = False) -> dict[str, Any]:
+    """The locations and weights of `add_prior_options`."""
+    weights = options.weights or (
+        "softmax" if has_covariates and options.concentration is None else "dirichlet"
+    )
+    family = options.locations or ("independent" if weights == "dirichlet-process" else "power-exponential")
+    for name in ("rho", "rho_prior", "nu", "alpha", "components"):
+        if getattr(options, name) is not None and name not in _LOCATIONS[family]:
+            takers = " or ".join(other for other, names in _LOCATIONS.items() if name in names)
+            raise InputError(f"--{name.replace('_', '-')} needs --locations {takers}, not {family}.")
+    if weights == "dirichlet-process" and (family != "independent" or options.components):
+        raise InputError("--weights dirichlet-process takes no DPP and no --components. Leave those out.")
+    if weights == "softmax" and options.concentration is not None:
+        raise InputError("--concentration does not apply to --weights softmax. Leave one of them out.")
+    kind = {"dirichlet": "Dirichlet", "softmax": "Softmax", "dirichlet-process": "DirichletProcess"}[weights]
+    arguments = [] if options.concentration is None else [options.concentration]
+    return {"locations": _locations(options, family), "weights": getattr(dppjax, kind)(*arguments)}
+
+
+def _locations(options: argparse.Namespace, family: str) -> Any:
+    if family == "independent":
+        return dppjax.IndependentNormal(
+            n_components=options.components and dppjax.Uniform(*options.components)
+        )
+    nu = _one_or_several(options.nu) if options.nu else 2.0
+    if family == "power-exponential":
+        rho = dppjax.ShiftedGamma(*options.rho_prior or ()) if options.rho is None else options.rho
+        return dppjax.PowerExponential(rho=rho, nu=nu)
+    if options.alpha is None:
+        raise InputError(f"--locations {family} needs --alpha, the range of the repulsion. Try --alpha 0.1.")
+    kind = dppjax.WhittleMatern if family == "whittle-matern" else dppjax.GeneralizedCauchy
+    return kind(alpha=options.alpha, nu=nu)
+
+
+def build_model(options: argparse.Namespace, has_covariates: bool) -> Model:
+    """Each option changes one part of the model, and leaves the others at their defaults."""
+    if not has_covariates and (options.slopes or options.weights == "softmax"):
+        flag = "--slopes" if options.slopes else "--weights softmax"
+        raise InputError(f"{flag} needs covariates. Give --covariates or --formula, or leave it out.")
+    parts = prior_parts(options, has_covariates)
+    has_slopes = has_covariates if options.slopes is None else options.slopes
+    if has_covariates and not has_slopes and not isinstance(parts["weights"], dppjax.Softmax):
+        raise InputError("Nothing in this model uses the covariates. Add --slopes or --weights softmax.")
+    return dppjax.Model(
+        **parts,
+        slopes=dppjax.Slopes() if has_slopes else None,
+        window=options.window and _one_or_several(options.window),
+        variance=options.variance and dppjax.InverseGamma(*options.variance),
+        covariance=options.covariance,
+        standardize=options.standardize,
+        resolution=options.resolution and _one_or_several(options.resolution),
+    )
+
+
+def _one_or_several(values: list[Any]) -> Any:
+    return values[0] if len(values) == 1 else values

@@ -1,0 +1,134 @@
+"""The commands and their options."""
+
+import argparse
+import re
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from dppjax import __version__
+from dppjax.cli.model import add_prior_options, add_shape_options
+from dppjax.errors import InputError
+
+_FIT_HELP = "a folder that `dppjax fit` wrote, or a saved fit"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(allow_abbrev=False, **options)
+        # argparse would take -1e6 for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="dppjax",
+        description="Bayesian clustering and density estimation with repulsive mixtures.",
+        epilog="example: dppjax fit faithful.csv --response eruptions waiting --out results",
+    )
+    parser.add_argument("--version", action="version", version=f"dppjax {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, purpose, add_options in (
+        ("fit", "fit a mixture to columns of a file", _fit),
+        ("summary", "print the summary of a saved fit", _summary),
+        ("predict", "predict the responses or clusters of new rows", _predict),
+        ("resume", "finish an interrupted fit, or add draws to one", _resume),
+        ("prior", "show what a prior implies for the number of components", _prior),
+    ):
+        add_options(commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}."))
+    return parser
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="CSV, TSV, xlsx, Parquet, or one number a line")
+    columns: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+    add("--response", **columns, help="the columns to model; not needed if the file has only one")
+    add("--covariates", **columns, help="numeric or text columns that the mixture depends on")
+    add("--formula", help="in place of those two, such as 'log(gross) ~ year + C(country)'")
+    add("--out", metavar="DIR", required=True, help="the folder for the results")
+    add("--overwrite", action="store_true", help="replace results that are already there")
+    _reading(parser)
+    add_prior_options(parser)
+    add_shape_options(parser)
+    add = parser.add_argument_group("sampling (what is left out is chosen from the data)").add_argument
+    add("--seed", type=_whole(0, 2**32 - 1), default=0, metavar="N", help="the random seed (default: 0)")
+    add("--chains", type=_whole(1), metavar="N", help="the number of chains")
+    add("--warmup", type=_whole(0), metavar="N", help="sweeps of each chain before its first draw")
+    add("--draws", type=_whole(1), metavar="N", help="draws kept from each chain")
+    add("--thin", type=_whole(1), metavar="N", help="sweeps for each draw")
+    add("--capacity", type=_whole(1), metavar="N", help="the most components that a chain can hold")
+    add("--dtype", choices=("float32", "float64"), default="float32", help="the precision (default: float32)")
+    _running(parser)
+
+
+def _summary(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", metavar="FIT", help=_FIT_HELP)
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", help=_FIT_HELP)
+    add("file", metavar="FILE", help="new rows: covariates give predictions, and responses give clusters")
+    add("--level", type=_level, default=0.9, help="the probability of the prediction interval (default: 0.9)")
+    add("--out", metavar="FILE", help="the CSV file to write (default: standard output)")
+    add("--overwrite", action="store_true", help="replace that file if it exists")
+    _reading(parser)
+
+
+def _resume(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", help=_FIT_HELP)
+    add("--draws", type=_whole(1), metavar="N", help="add this many draws to each chain")
+    add("--out", metavar="DIR", help="the folder for the results (default: update the fit's own)")
+    add("--overwrite", action="store_true", help="replace results that are already in that other folder")
+    _running(parser)
+
+
+def _prior(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--dimensions", type=_whole(1), default=1, metavar="D", help="response columns (default: 1)")
+    add("--rows", type=_whole(1), metavar="N", help="rows of data, which only a Dirichlet process needs")
+    add_prior_options(parser)
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading (what is left out is found from the file)").add_argument
+    add("--missing", choices=("error", "drop"), default="error", help="incomplete rows (default: error)")
+    add("--na-values", nargs="+", action="extend", metavar="TEXT", help="every spelling of a missing value")
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, 'tab' or 'space'")
+    add("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark, '.' or ','")
+    add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--skip-rows", type=_whole(0), metavar="N", help="the number of rows above the table")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the table starts with names")
+
+
+def _running(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("running").add_argument
+    switch: dict[str, Any] = {"action": argparse.BooleanOptionalAction, "default": True}
+    add("--checkpoint", **switch, help="save the fit as it runs, so that it survives a crash (default: on)")
+    add("--cache", **switch, help="keep compiled code for later runs (default: on)")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or not least <= int(text) <= most:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to {most}")
+        return int(text)
+
+    return parse
+
+
+def _level(text: str) -> float:
+    if not re.fullmatch(r"0?\.\d+", text) or not 0 < float(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a probability such as 0.95")
+    return float(text)
+
+
+def _delimiter(text: str) -> str:
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)

@@ -1,0 +1,89 @@
+"""`dppjax predict`."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+import dppjax
+from dppjax.cli import folder, tables
+from dppjax.data.data import variables
+from dppjax.data.names import find_name, match_name
+from dppjax.data.table import as_table, complete_rows
+from dppjax.errors import InputError
+
+if TYPE_CHECKING:
+    from dppjax.posterior.fit import Fit
+
+
+def run(options: argparse.Namespace) -> None:
+    out = None if options.out is None else Path(options.out).expanduser()
+    if out is not None and out.exists() and not out.is_file():
+        raise InputError(
+            f"{out} is a folder or a device. Give --out the name of a CSV file, or leave it out."
+        )
+    if out is not None and os.path.lexists(out) and not options.overwrite:
+        raise InputError(f"{out} already exists. Give another --out, or add --overwrite.")
+    fit = dppjax.load(folder.fit_path(options.fit))
+    frame, rows = tables.read_rows(options)
+    responses, covariates = variables(fit.data)
+    names = list(frame.columns)
+    if not covariates and len(responses) == 1 and names == ["column_1"]:  # one number a line
+        frame.columns = names = list(responses)
+    needed = [find_name(name, names, options.file) for name in covariates or responses]
+    table = as_table(frame, "frame", only=needed)
+    usable = complete_rows(
+        [table], options.missing, "Fill them in, or add --missing drop to leave them blank."
+    )
+
+    results = _predictions(fit, frame, usable, options.level) if covariates else {}
+    observed = [match_name(name, names) for name in responses]
+    if all(observed):
+        results |= _clusters(fit, frame, usable & frame[observed].notna().all(axis=1).to_numpy())
+    rows = tables.with_results(rows, results)
+    if out is None:
+        sys.stdout.write(tables.to_csv(rows).replace("\r\n", "\n"))
+    else:
+        folder.write_file(out, tables.to_csv_file(rows))
+
+
+def _predictions(
+    fit: Fit, frame: pd.DataFrame, usable: Bool[np.ndarray, " n"], level: float
+) -> dict[str, Any]:
+    """The mean, median and interval of each response, given the covariates."""
+    x, d = frame[usable], fit.data.d
+    means = fit.predict(x).reshape(len(x), 1, d)
+    quantiles = fit.predict_quantiles(x, (0.5, (1 - level) / 2, (1 + level) / 2)).reshape(len(x), 3, d)
+    values = _spread(np.concatenate([means, quantiles], axis=1), usable, np.nan)
+    return {
+        f"{name}_{statistic}": values[:, i, j]
+        for j, name in enumerate(fit.data.y_names)
+        for i, statistic in enumerate(("mean", "median", "lower", "upper"))
+    }
+
+
+def _clusters(fit: Fit, frame: pd.DataFrame, usable: Bool[np.ndarray, " n"]) -> dict[str, Any]:
+    """The likeliest cluster and the density of each row whose response is known."""
+    if not usable.any():
+        return {}
+    y = frame[usable]
+    x = y if fit.data.x_names else None
+    probabilities = fit.cluster_probabilities(y, x)
+    return {
+        "cluster": tables.labels_or_blank(_spread(probabilities.argmax(axis=1), usable, -1)),
+        "certainty": _spread(probabilities.max(axis=1).round(4), usable, np.nan),
+        "log_density": _spread(fit.log_predictive_density(y, x), usable, np.nan),
+    }
+
+
+def _spread(values: np.ndarray, usable: Bool[np.ndarray, " n"], fill: float) -> np.ndarray:
+    spread = np.full((len(usable), *values.shape[1:]), fill)
+    spread[usable] = values
+    return spread

@@ -1,0 +1,94 @@
+"""What `fit` and `resume` share: run the chains, survive Ctrl-C, and write the results."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shlex
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import dppjax
+from dppjax.cli import folder, messages, tables
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from dppjax.data import Data
+    from dppjax.posterior.fit import Fit
+
+
+def sample_into(
+    out: Path, options: argparse.Namespace, data: Data, rows: pd.DataFrame, sample: Callable[..., Fit]
+) -> None:
+    """Call `sample(progress=, checkpoint=)`. Results already in `out` stay until there is a new fit."""
+    if options.cache:
+        enable_cache()
+    target, pending = out / folder.FIT, folder.pending_path(out, data)
+    was_there, was_pending, before = out.exists(), pending.exists(), _version(target)
+    out.mkdir(parents=True, exist_ok=True)
+    folder.write_file(pending, tables.to_csv_file(rows))
+    try:
+        try:
+            fit = sample(progress=not options.quiet, checkpoint=target if options.checkpoint else None)
+        except dppjax.Interrupted as interrupted:
+            if not options.checkpoint:
+                interrupted.fit.save(target)
+            raise
+        finally:
+            if _version(target) != before:
+                _remove_reports(out)
+        fit.save(target)
+        _remove_reports(out)
+        summary = folder.write_reports(out, fit, rows)
+    except KeyboardInterrupt:
+        if _version(target) == before:
+            raise KeyboardInterrupt("There was nothing to save yet.") from None
+        raise KeyboardInterrupt(f"Continue with: dppjax resume {shlex.quote(str(out))}") from None
+    finally:
+        if _version(target) == before and not was_pending:
+            with suppress(OSError):
+                pending.unlink()
+                if not was_there:
+                    out.rmdir()
+    if not options.quiet:
+        print(summary)
+        messages.say(f"wrote {', '.join((folder.FIT, *folder.REPORTS))} in {out}")
+
+
+def _version(path: Path) -> tuple[int, int] | None:
+    """A value that changes when the file is replaced."""
+    return (path.stat().st_ino, path.stat().st_mtime_ns) if path.exists() else None
+
+
+def _remove_reports(out: Path) -> None:
+    """Reports of the fit that was replaced must not pass for those of the new one."""
+    for name in folder.REPORTS:
+        with suppress(OSError):
+            (out / name).unlink()
+
+
+def enable_cache() -> None:
+    """Keep compiled code on disk. The setting is the whole process's, so the library never makes it."""
+    import jax
+
+    if jax.config.values["jax_compilation_cache_dir"]:  # the user's own choice
+        return
+    try:
+        cache = _cache_home() / "dppjax"
+        # Whoever can write compiled code there can run it.
+        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError) as error:
+        messages.say(f"warning: Compiled code will not be kept ({error}). Set JAX_COMPILATION_CACHE_DIR.")
+        return
+    jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _cache_home() -> Path:
+    if chosen := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(chosen)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

@@ -1,0 +1,75 @@
+"""The user's rows: read under the file's own row numbers, and written out again with results beside them."""
+
+import argparse
+import csv
+import io
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from dppjax.data.files.cells import parse_number
+from dppjax.data.files.read import read_file
+
+_READING = ("delimiter", "decimal", "encoding", "sheet", "skip_rows", "header", "na_values")
+_FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+
+
+def read_rows(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The file's table for computing with, and the same for writing out, where 007 is still 007."""
+    table = read_file(options.file, **{name: getattr(options, name) for name in _READING})
+    frame = table.frame.set_axis(table.rows)
+    shown = frame.copy(deep=False)
+    for position, cells in table.codes.items():
+        shown.isetitem(position, cells)
+    return frame, with_row_numbers(shown)
+
+
+def with_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its index as a first column."""
+    numbers = pd.DataFrame({_free_name("row", frame): frame.index}, index=frame.index)
+    return pd.concat([numbers, frame], axis=1)
+
+
+def with_results(frame: pd.DataFrame, results: Mapping[str, Any]) -> pd.DataFrame:
+    """The frame with more columns, which take other names rather than replace one of the user's."""
+    added = {_free_name(name, frame): values for name, values in results.items()}
+    return pd.concat([frame, pd.DataFrame(added, index=frame.index)], axis=1)
+
+
+def labels_or_blank(labels: Any) -> Any:
+    """Cluster labels as integers, with a blank for the -1 of a row that has none."""
+    return pd.arrays.IntegerArray(labels.astype("int64"), labels < 0)
+
+
+def to_csv(frame: pd.DataFrame) -> str:
+    """CSV in which a spreadsheet finds no formula."""
+    text = io.StringIO()
+    # With this line end, the writer quotes a cell that holds either of its characters.
+    writer = csv.writer(text, lineterminator="\r\n")
+    writer.writerow(map(_cell, frame.columns))
+    cells = frame.astype(object).where(frame.notna(), "")
+    writer.writerows(map(_cell, row) for row in cells.itertuples(index=False, name=None))
+    return text.getvalue()
+
+
+def to_csv_file(frame: pd.DataFrame) -> bytes:
+    """As `to_csv`, with the byte-order mark that Excel needs to read letters outside ASCII."""
+    text = to_csv(frame)
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0")
+    text = str(value)
+    is_formula = _FORMULA_START.match(text) and parse_number(text, ".") is None
+    return f"'{text}" if is_formula else text
+
+
+def _free_name(name: str, frame: pd.DataFrame) -> str:
+    taken = {str(column).casefold() for column in frame.columns}
+    while name.casefold() in taken:
+        name = f"dppjax_{name}"
+    return name
