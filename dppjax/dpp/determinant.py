@@ -25,28 +25,30 @@ TOLERANCE = 0.05
 def chains_last(function: Callable[..., Array]) -> Callable[..., Array]:
     """Turn a float64 function of arrays with a last axis of chains into a function of one chain.
 
-    Under `vmap` the mapped axis becomes that last axis. The result has the type of the first argument.
+    Under `vmap` each mapped axis joins that last axis. The result has the type of the first argument.
     """
 
     def widen(array: Array) -> Array:
         return array if array.dtype == bool else lax.convert_element_type(array, np.float64)
 
-    def run(*arrays: Array) -> Array:
+    # jit traces once for all call sites, and hides the constants, which custom_vmap cannot have mapped.
+    @jax.custom_batching.custom_vmap
+    @jax.jit
+    def many_chains(*arrays: Array) -> Array:
         with jax.enable_x64(True):
             return lax.convert_element_type(function(*map(widen, arrays)), arrays[0].dtype)
 
-    @jax.custom_batching.custom_vmap
+    @many_chains.def_vmap
+    def more_chains(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        def merge(array: Array, is_mapped: bool) -> Array:
+            array = array if is_mapped else lax.broadcast(array, (size,))
+            return lax.collapse(jnp.moveaxis(array, 0, -2), array.ndim - 2)
+
+        return many_chains(*map(merge, arrays, mapped)).reshape(size, -1), True
+
     @wraps(function)
     def one_chain(*arrays: Array) -> Array:
-        return run(*(array[..., None] for array in arrays))[0]
-
-    @one_chain.def_vmap
-    def many_chains(n_chains: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        arrays = tuple(
-            array if is_mapped else lax.broadcast(array, (n_chains,))
-            for array, is_mapped in zip(arrays, mapped, strict=True)
-        )
-        return run(*(jnp.moveaxis(array, 0, -1) for array in arrays)), True
+        return many_chains(*(array[..., None] for array in arrays))[0]
 
     return one_chain
 
@@ -116,7 +118,7 @@ def _eliminate(
         column = _take(triangle, _row(jnp.asarray(position), k)) - jnp.where(slots == k, 1.0, 0.0)[:, None]
         return triangle, column * lax.rsqrt(pivot)[None], log_det + jnp.log(pivot)
 
-    ones = jnp.ones((size, correlations.shape[1]))
-    start = jnp.concatenate([ones, correlations]), jnp.zeros_like(ones), jnp.zeros_like(ones[0])
+    triangle = jnp.pad(correlations, ((size, 0), (0, 0)), constant_values=1)
+    start = triangle, jnp.zeros_like(triangle[:size]), jnp.zeros_like(triangle[0])
     triangle, scaled, log_det = lax.fori_loop(0, size, step, start)
     return log_det, jnp.sum(2 - triangle[:size] + scaled**2, axis=0)

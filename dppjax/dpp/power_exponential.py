@@ -155,8 +155,8 @@ class PowerExponential(Spectral):
             return False
         if not theta.MIN_PEAK <= self._peak(d) <= theta.MAX_PEAK:
             raise InputError(
-                f"`s` = {self.s} makes the peak s^d = {self._peak(d):.4g} at d = {d}, and with nu = 2 it must "
-                f"lie between {theta.MIN_PEAK} and {theta.MAX_PEAK}. Leave `s` out for a peak of 1/2."
+                f"`s` = {self.s} makes the peak s^d = {self._peak(d):.4g} at d = {d}, and with nu = 2 it "
+                f"must lie between {theta.MIN_PEAK} and {theta.MAX_PEAK}. Leave `s` out for a peak of 1/2."
             )
         return True
 
@@ -173,8 +173,8 @@ class PowerExponential(Spectral):
         floor = 4 * peak * math.gamma(1 / nu + 1) / math.log(peak / self.rho.epsilon) ** (1 / nu)
         if floor >= MAX_RHO:
             raise InputError(
-                f"`nu` = {nu:g} and `epsilon` = {self.rho.epsilon:g} put rho above {floor:.3g}, and the limit "
-                f"is {MAX_RHO:,}. Raise `nu` or lower `epsilon`."
+                f"`nu` = {nu:g} and `epsilon` = {self.rho.epsilon:g} put rho above {floor:.3g}, and the "
+                f"limit is {MAX_RHO:,}. Raise `nu` or lower `epsilon`."
             )
         return floor
 
@@ -201,7 +201,6 @@ class PowerExponential(Spectral):
             raise InputError(
                 f"`nu` is random here, so say which value you mean, as in nu={given._options[0]:g}."
             )
-        # One value from a list keeps the list's grid, so that it describes the same process.
         return given
 
     def _traced(self, points: Float[Array, "capacity d"], rho: Any, nu: Any) -> tuple[Repulsion, Any]:
@@ -254,7 +253,7 @@ class PowerExponential(Spectral):
         return self._phi(np.abs(np.arange(-reach, reach + 1.0)), d)
 
     def _lost_share(self, d: int) -> float:
-        """∫φ outside the ball with the grid's volume, over ρ, at the prior mean of ρ and on average over ν."""
+        """∫φ outside the ball with the grid's volume, over ρ, at the prior mean of ρ, averaged over ν."""
         from scipy.special import gammaincc
 
         if self._uses_theta(d):

@@ -44,6 +44,6 @@ def spectral_from_record(record: dict[str, Any]) -> Spectral:
         return families[family](**arguments)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
-            f"The saved spectral density cannot be read ({type(error).__name__}: {error}). The file is damaged "
-            f"or comes from a newer dppjax: fit again, or upgrade."
+            f"The saved spectral density cannot be read ({type(error).__name__}: {error}). The file is "
+            f"damaged or comes from a newer dppjax: fit again, or upgrade."
         ) from error

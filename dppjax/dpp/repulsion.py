@@ -16,7 +16,7 @@ OPTION_BLOCK = 16
 
 
 def pad_options(values: Any) -> Float[np.ndarray, "option ..."]:
-    """Repeat the last row up to a multiple of 16, so that the number of values of ν rarely changes a shape."""
+    """Repeat the last row up to a multiple of 16, so that a longer list of ν rarely changes a shape."""
     values = np.asarray(values, float)
     return np.concatenate([values, np.repeat(values[-1:], -len(values) % OPTION_BLOCK, axis=0)])
 

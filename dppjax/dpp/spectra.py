@@ -17,7 +17,6 @@ class Kernel(NamedTuple):
     """The DPP at one (ρ, ν)."""
 
     weights: Float[Array, "..."]  # the coefficients of C, laid out as the spectrum that made them needs
-    variance: Float[Array, ""]  # C(0)
     log_normaliser: Float[Array, ""]  # log(e^D - 1)
 
 
@@ -70,8 +69,7 @@ class PowerSpectrum:
         log_scale = self.log_unit_scales[nu_index] - jnp.log(rho) / self.grid.frequencies.shape[1]
         decay = jnp.exp(nu * (log_scale + self.log_radii))
         phi = self.peak * jnp.where(np.arange(len(decay)) == 0, 1, jnp.exp(-decay))
-        weights, sizes = phi / (1 - phi), self.grid.sizes
-        return Kernel(weights, jnp.sum(sizes * weights), log_expm1(-jnp.sum(sizes * jnp.log1p(-phi))))
+        return Kernel(phi / (1 - phi), log_expm1(-jnp.sum(self.grid.sizes * jnp.log1p(-phi))))
 
     def log_det(
         self, kernel: Kernel, points: Float[Array, "capacity d"], mask: Bool[Array, " capacity"]

@@ -1,4 +1,4 @@
-"""Spectral densities that are tabulated on the host: Whittle–Matérn, generalized Cauchy and the user's own."""
+"""Spectral densities tabulated on the host: Whittle–Matérn, generalized Cauchy and the user's own."""
 
 import math
 from abc import abstractmethod
@@ -39,7 +39,7 @@ class _Tabulated(Spectral):
         d = lattice.check_dimension(d)
         ((_, phi, sizes),) = self._mixture(d)
         weights, total = phi / (1 - phi), -np.log1p(-phi) @ sizes
-        tables: Any = map(pad_options, (weights, weights @ sizes, total + np.log(-np.expm1(-total))))
+        tables: Any = map(pad_options, (weights, total + np.log(-np.expm1(-total))))
         return Repulsion(
             random_rho=np.asarray(False),
             rho_shape=np.asarray(1.0),

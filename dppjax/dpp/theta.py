@@ -62,7 +62,7 @@ class ThetaSpectrum:
         orders = jnp.arange(1, 1 + len(self.series), dtype=rho.dtype)
         decay = math.pi * (self.peak / rho) ** (2 / self.d)
         heights = self.series * jnp.exp(self.d * _log_theta_at_zero(orders * decay))
-        return Kernel(jnp.append(decay, heights), heights.sum(), log_expm1(jnp.sum(heights / orders)))
+        return Kernel(jnp.append(decay, heights), log_expm1(jnp.sum(heights / orders)))
 
     def log_det(
         self, kernel: Kernel, points: Float[Array, "capacity d"], mask: Bool[Array, " capacity"]
