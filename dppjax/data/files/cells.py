@@ -16,6 +16,9 @@ class Row(NamedTuple):
     number: int  # from 1, as a spreadsheet shows it
     cells: list[str]
 
+    def at(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
 
 class Grid(NamedTuple):
     """A table whose cells are still text."""
@@ -106,9 +109,9 @@ def convert(
 
 def _readings(column: list[str], marks: list[str], missing: frozenset[str] | None) -> dict[str, np.ndarray]:
     """The column's values under each decimal mark that makes every cell a number or missing."""
-    found = {}
+    found, joined = {}, "\n".join(column)
     for mark in marks:
-        if mark == "." and _PLAIN.fullmatch("\n".join(column)):
+        if _PLAIN.fullmatch(joined) and (mark == "." or "." not in joined):  # the usual case, done quickly
             with suppress(ValueError):
                 found[mark] = np.array([cell or "nan" for cell in column], dtype=np.float64)
                 continue

@@ -17,7 +17,8 @@ _MARKS = {
 _CODE_PAGES = ("cp1251", "cp1253", "gbk", "big5", "cp932", "cp949")
 # From the escape of each byte that is not UTF-8 to its letter. cp1252 leaves five bytes undefined.
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
-_WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
+# The second byte of a Japanese or Chinese character may be any of @ to ~.
+_WORD = re.compile(rb"[@-{}~\x80-\xff]+")
 _ESCAPE = re.compile("[\udc80-\udcff]")
 
 

@@ -6,13 +6,12 @@ from itertools import pairwise
 
 from dppjax.data.column import AMOUNT
 from dppjax.data.files.cells import Grid, Row, is_number, is_word
+from dppjax.data.files.margins import has_words, without_footer, without_units
 from dppjax.data.limits import check_size
 from dppjax.data.names import count, quote
 from dppjax.errors import DataWarning, InputError, warn
 
 _SAMPLE = 200
-_UNIT = re.compile(r"[(\[].*[)\]]|[^\d\s]{1,7}[23]?|")
-_TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average|gesamt|summe|totale|totaal|итого|合计|合計):?")
 
 
 def find_table(rows: list[Row], name: str, delimiter: str | None, header: bool | None, search: bool) -> Grid:
@@ -21,16 +20,15 @@ def find_table(rows: list[Row], name: str, delimiter: str | None, header: bool |
     used, numeric = _profile(rows[:_SAMPLE])
     if search:
         rows = rows[_first_row(rows[:_SAMPLE], used, numeric, header) :]
-    has_names = _is_header(rows, numeric, name) if header is None else header
-    if has_names:
+    if comment and (len(comment) != _usual_width(rows) or (len(comment) == 1 and " " in comment[0])):
+        comment = None
+    if _is_header(rows, numeric, name, bool(comment)) if header is None else header:
         names = rows[0].cells
         body = [row for row in rows[1:] if row.cells != names]  # joined files repeat their header
-        body = _without_units(body, rows[0], used, numeric, name)
+        body = without_units(body, rows[0], used, numeric, name)
     else:
-        body, names = rows, [""] * _usual_width(rows)
-        if comment and len(comment) == len(names) and (len(names) > 1 or " " not in comment[0]):
-            names = comment
-    body = _without_footer(body, used, name)
+        body, names = rows, comment or [""] * _usual_width(rows)
+    body = without_footer(body, used, name)
     if not body:
         raise InputError(f"{name} has a header but no rows of data. If it has no header, pass header=False.")
     if delimiter in (" ", "\t") and all(len(row.cells) == len(names) + 1 and row.cells[-1] for row in body):
@@ -42,15 +40,11 @@ def find_table(rows: list[Row], name: str, delimiter: str | None, header: bool |
     grid = Grid([], [], [row.number for row in body])
     for j in range(width):
         heading = " ".join(names[j].split()) if j < len(names) else ""
-        column = [_at(row, j) for row in body]
+        column = [row.at(j) for row in body]
         if heading or any(column):
             grid.names.append(heading or f"column_{j + 1}")
             grid.columns.append(column)
     return grid
-
-
-def _at(row: Row, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
 
 
 def _usual_width(rows: list[Row]) -> int:
@@ -74,7 +68,7 @@ def _profile(rows: list[Row]) -> tuple[list[int], list[int]]:
     body = rows[len(rows) // 3 :] if len(rows) > 2 else rows[-1:]
     used, numeric = [], []
     for j in range(max(len(row.cells) for row in body)):
-        cells = [cell for row in body if (cell := _at(row, j))]
+        cells = [cell for row in body if (cell := row.at(j))]
         if 2 * len(cells) > len(body):
             used.append(j)
             if sum(map(is_number, cells)) > sum(map(is_word, cells)):
@@ -82,20 +76,14 @@ def _profile(rows: list[Row]) -> tuple[list[int], list[int]]:
     return used, numeric
 
 
-def _has_words(row: Row, numeric: list[int]) -> bool:
-    """Whether a row has words where the table has numbers. An index column may have no name."""
-    cells = [cell for j in numeric if (cell := _at(row, j))]
-    return bool(cells) and all(is_word(cell) and not AMOUNT.fullmatch(cell) for cell in cells)
-
-
 def _first_row(rows: list[Row], used: list[int], numeric: list[int], header: bool | None) -> int:
     """The position of the header, or of the first data row if there is none."""
     needed = used[1:] if len(used) > 1 else used
-    filled = [sum(bool(_at(row, j)) for j in needed) for row in rows]
+    filled = [sum(bool(row.at(j)) for j in needed) for row in rows]
     # The first row that is all data bounds the search, so that no data are taken for a title.
     is_data = [
-        any(is_number(_at(row, j)) for j in numeric)
-        and not any(is_word(_at(row, j)) for j in numeric)
+        any(is_number(row.at(j)) for j in numeric)
+        and not any(is_word(row.at(j)) for j in numeric)
         and (2 * size > len(needed) or not any(map(is_word, row.cells)))
         for row, size in zip(rows, filled, strict=True)
     ]
@@ -105,74 +93,34 @@ def _first_row(rows: list[Row], used: list[int], numeric: list[int], header: boo
     if not full or (header is False and end < len(rows)):
         return end % len(rows)
     after_gap = [
-        i for i in full if i and rows[i].number > rows[i - 1].number + 1 and _has_words(rows[i], numeric)
+        i for i in full if i and rows[i].number > rows[i - 1].number + 1 and has_words(rows[i], numeric)
     ]
     return after_gap[-1] if after_gap else full[0]
 
 
-def _is_header(rows: list[Row], numeric: list[int], name: str) -> bool:
+def _is_header(rows: list[Row], numeric: list[int], name: str, is_named_above: bool) -> bool:
     first, below = rows[0], rows[1:_SAMPLE]
-    tops = [_at(first, j) for j in numeric]
+    tops = [first.at(j) for j in numeric]
     words = [(j, cell) for j, cell in enumerate(first.cells) if is_word(cell)]
     if not numeric:
         return bool(words)
     if any(is_word(cell) and not AMOUNT.fullmatch(cell) for cell in tops):
         return True
+    if is_named_above:
+        return False
     # Numbered columns, such as years or pandas' 0, 1, 2, look like data.
     is_run = (
         len(tops) > 1
         and all(map(str.isdecimal, tops))
         and all(int(b) - int(a) == 1 for a, b in pairwise(tops))
     )
-    is_odd = is_run and not all(_at(row, j).isdecimal() for row in below for j in numeric)
-    if not is_odd and all(any(_at(row, j) == cell for row in below) for j, cell in words):
+    is_odd = is_run and not all(row.at(j).isdecimal() for row in below for j in numeric)
+    if not is_odd and all(any(row.at(j) == cell for row in below) for j, cell in words):
         return False
     raise InputError(
         f"Row {first.number} of {name}, {quote(', '.join(first.cells))}, could be names or data. Pass "
         "header=True if it is names, or header=False."
     )
-
-
-def _without_units(body: list[Row], top: Row, used: list[int], numeric: list[int], name: str) -> list[Row]:
-    if len(body) < 2 or not _has_words(body[0], numeric):
-        return body
-    row = body[0]
-    is_bracketed = all(cell[0] in "([" for cell in row.cells if cell)
-    is_several = sum(bool(_at(row, j)) for j in numeric) > 1
-    is_alone = len(used) > 1 and sum(map(bool, row.cells)) == 1
-    if all(map(_UNIT.fullmatch, row.cells)) and (is_bracketed or is_several or is_alone):
-        _warn_left_out(row, name, "units")
-        return body[1:]
-    if is_several or len(used) == 1:
-        raise InputError(
-            f"Rows {top.number} and {row.number} of {name} both look like names: the second is "
-            f"{quote(', '.join(row.cells))}. Pass skip_rows={row.number - 1} if it is the header, and "
-            "otherwise correct or delete it."
-        )
-    return body
-
-
-def _without_footer(body: list[Row], used: list[int], name: str) -> list[Row]:
-    while len(body) > 1:
-        row = body[-1]
-        j, label = next((j, cell) for j, cell in enumerate(row.cells) if cell)
-        is_apart = row.number > body[-2].number + 1
-        is_lone = is_word(label) and sum(map(bool, row.cells)) == 1
-        if _TOTAL.fullmatch(label.casefold()) and not any(_at(other, j) == label for other in body[:-1]):
-            _warn_left_out(row, name, "totals")
-        elif is_lone and (
-            is_apart or label.startswith("# ") or (len(used) > 1 and len(row.cells) == 1 and " " in label)
-        ):
-            _warn_left_out(row, name, "a note")
-        else:
-            break
-        body = body[:-1]
-    return body
-
-
-def _warn_left_out(row: Row, name: str, kind: str) -> None:
-    text = quote(", ".join(cell for cell in row.cells if cell))
-    warn(f"Row {row.number} of {name} looks like {kind}, and was left out: {text}.", DataWarning)
 
 
 def _check_widths(body: list[Row], names: list[str], name: str, delimiter: str) -> None:
