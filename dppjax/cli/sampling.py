@@ -75,7 +75,7 @@ def enable_cache() -> None:
     """Keep compiled code on disk. The setting is the whole process's, so the library never makes it."""
     import jax
 
-    if jax.config.values["jax_compilation_cache_dir"]:  # the user's own choice
+    if _chosen_cache():
         return
     try:
         cache = _cache_home() / "dppjax"
@@ -86,6 +86,13 @@ def enable_cache() -> None:
         return
     jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _chosen_cache() -> str | None:
+    """The folder that the user gave JAX, if any."""
+    import jax
+
+    return jax.config.values["jax_compilation_cache_dir"]
 
 
 def _cache_home() -> Path:
