@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.dpp.power_exponential import PowerExponential, ShiftedGamma
+from dppjax.dpp.power_exponential import PowerExponential
+from dppjax.dpp.shifted_gamma import ShiftedGamma
 from dppjax.dpp.spectral import Spectral
 from dppjax.dpp.tabulated import GeneralizedCauchy, SpectralDensity, WhittleMatern
 from dppjax.errors import InputError
