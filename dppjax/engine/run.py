@@ -43,7 +43,9 @@ class Draws:
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Draws":
         """Apply a function to every array, say to select chains or draws."""
-        arrays = {f.name: function(getattr(self, f.name)) for f in fields(self) if f.name != "hyperparameters"}
+        arrays = {
+            f.name: function(getattr(self, f.name)) for f in fields(self) if f.name != "hyperparameters"
+        }
         return Draws(**arrays, hyperparameters={k: function(v) for k, v in self.hyperparameters.items()})
 
 

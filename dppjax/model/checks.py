@@ -54,7 +54,9 @@ def one_each(name: str, value: Numbers, size: int, what: str) -> np.ndarray:
     """A number repeated `size` times, or a list that must have that length."""
     array = np.asarray(value, dtype=float)
     if array.shape not in [(), (size,)]:
-        raise InputError(f"{name} has shape {array.shape}; pass one number, or one for each of the {size} {what}.")
+        raise InputError(
+            f"{name} has shape {array.shape}; pass one number, or one for each of the {size} {what}."
+        )
     return np.broadcast_to(array, size).copy()
 
 
@@ -64,7 +66,9 @@ def square(name: str, value: Numbers, size: int, what: str) -> np.ndarray:
     if array.ndim < 2:
         return np.diag(one_each(name, value, size, what))
     if array.shape != (size, size):
-        raise InputError(f"{name} has shape {array.shape}; pass a {size} × {size} matrix for the {size} {what}.")
+        raise InputError(
+            f"{name} has shape {array.shape}; pass a {size} × {size} matrix for the {size} {what}."
+        )
     return array
 
 

@@ -72,9 +72,13 @@ def resolve(model: Model, data: Data) -> Model:
     )
 
 
-def _covariate_parts(model: Model, data: Data) -> tuple[Dirichlet | Softmax | DirichletProcess, Slopes | None]:
+def _covariate_parts(
+    model: Model, data: Data
+) -> tuple[Dirichlet | Softmax | DirichletProcess, Slopes | None]:
     has_covariates = data.x.shape[1] > 0
-    weights = model.weights or (Softmax() if has_covariates and not isinstance(model.slopes, Slopes) else Dirichlet())
+    weights = model.weights or (
+        Softmax() if has_covariates and not isinstance(model.slopes, Slopes) else Dirichlet()
+    )
     slopes = model.slopes
     if isinstance(slopes, str):
         slopes = Slopes() if has_covariates and not isinstance(model.weights, Softmax) else None
@@ -109,10 +113,14 @@ def _reach(data: Data, slopes: Slopes | None, centred: bool) -> Float[np.ndarray
     return np.vstack([data.response, data.response - (x - mean * centred) / sd @ fitted])
 
 
-def _window_for(data: Data, window: checks.Numbers, low: np.ndarray, high: np.ndarray) -> Float[np.ndarray, "d 2"]:
+def _window_for(
+    data: Data, window: checks.Numbers, low: np.ndarray, high: np.ndarray
+) -> Float[np.ndarray, "d 2"]:
     bounds = np.atleast_2d(window)
     if len(bounds) not in (1, data.d):
-        raise InputError(f"window has {len(bounds)} pairs for {data.d} response(s); pass one (low, high) for each.")
+        raise InputError(
+            f"window has {len(bounds)} pairs for {data.d} response(s); pass one (low, high) for each."
+        )
     bounds = np.broadcast_to(bounds, (data.d, 2))
     for name, (start, end), least, most in zip(data.y_names, bounds, low, high, strict=True):
         if end < least or start > most:

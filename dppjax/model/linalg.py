@@ -16,7 +16,9 @@ def transpose(matrix: Float[Array, "*stack a b"]) -> Float[Array, "*stack b a"]:
     return jnp.swapaxes(matrix, -1, -2)
 
 
-def product(left: Float[Array, "*#stack a b"], right: Float[Array, "*#stack b c"]) -> Float[Array, "*stack a c"]:
+def product(
+    left: Float[Array, "*#stack a b"], right: Float[Array, "*#stack b c"]
+) -> Float[Array, "*stack a c"]:
     """The matrix product; short sums are written out, so that they fuse with their neighbours."""
     rank, inner = max(left.ndim, right.ndim), left.shape[-1]
     left, right = (jax.lax.broadcast_to_rank(matrix, rank) for matrix in (left, right))
@@ -24,6 +26,10 @@ def product(left: Float[Array, "*#stack a b"], right: Float[Array, "*#stack b c"
         return jnp.matmul(left, right, precision="highest")
     terms = [left[..., :, j : j + 1] * right[..., j : j + 1, :] for j in range(inner)]
     return sum(terms[1:], terms[0])
+
+
+def apply(matrix: Float[Array, "*#stack a b"], vector: Float[Array, "*#stack b"]) -> Float[Array, "*stack a"]:
+    return (matrix * vector[..., None, :]).sum(-1)
 
 
 def diagonal(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a"]:
@@ -47,12 +53,25 @@ def whitener(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
         row = jax.lax.dynamic_slice_in_dim(table, j, 1, axis=-2) * scale
         return jnp.where(rows > j, table - column * scale * row, jnp.where(rows == j, row, table))
 
-    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, identity_like(matrix)], -1))[..., size:]
+    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, identity_like(matrix)], -1))[
+        ..., size:
+    ]
 
 
-def root(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
-    """L, where matrix = LLᵀ."""
-    return product(matrix, transpose(whitener(matrix)))
+def invert_triangular(lower: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
+    """By forward substitution."""
+    size = lower.shape[-1]
+    if size <= 1:
+        return 1 / lower
+    rows = jnp.arange(size)[:, None]
+
+    def eliminate(j: Array, inverse: Array) -> Array:
+        column = jax.lax.dynamic_slice_in_dim(lower, j, 1, axis=-1)
+        pivot = jax.lax.dynamic_slice_in_dim(column, j, 1, axis=-2)
+        row = jax.lax.dynamic_slice_in_dim(inverse, j, 1, axis=-2) / pivot
+        return jnp.where(rows == j, row, inverse - column * row)
+
+    return jax.lax.fori_loop(0, size, eliminate, identity_like(lower))
 
 
 def log_det_triangular(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack"]:
@@ -65,3 +84,12 @@ def log_sum_exp(values: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
         return values[0]
     top = jax.lax.stop_gradient(values.max(0))
     return top + jnp.log(jnp.exp(values - top[None]).sum(0))
+
+
+def log_add(terms: list[Float[Array, "*#shape"]]) -> Float[Array, "*shape"]:
+    """log Σ exp over a short list. The largest term is sorted out, which saves its exponential."""
+    top, others = terms[0], []
+    for term in terms[1:]:
+        others.append(jnp.minimum(top, term))
+        top = jnp.maximum(top, term)
+    return top + jnp.log(sum(jnp.exp(other - top) for other in others) + 1) if others else top

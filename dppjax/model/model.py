@@ -51,7 +51,9 @@ class Model:
     resolution: Any = None
 
     def __post_init__(self) -> None:
-        self._check_kind("locations", Spectral | IndependentNormal, "PowerExponential() or IndependentNormal()")
+        self._check_kind(
+            "locations", Spectral | IndependentNormal, "PowerExponential() or IndependentNormal()"
+        )
         self._check_kind("variance", InverseGamma | InverseWishart, "InverseGamma(shape, scale)")
         self._check_kind("weights", Dirichlet | Softmax | DirichletProcess, "Dirichlet(1) or Softmax()")
         if not (isinstance(self.slopes, str) and self.slopes == "auto"):
@@ -59,7 +61,9 @@ class Model:
         if self.covariance not in ("full", "diagonal"):
             raise InputError(f"covariance is {self.covariance!r}; pass 'full' or 'diagonal'.")
         if self.covariance == "diagonal" and isinstance(self.variance, InverseWishart):
-            raise InputError("variance=InverseWishart needs covariance='full'; use InverseGamma for 'diagonal'.")
+            raise InputError(
+                "variance=InverseWishart needs covariance='full'; use InverseGamma for 'diagonal'."
+            )
         object.__setattr__(self, "standardize", checks.flag("standardize", self.standardize))
         if self.window is not None:
             object.__setattr__(self, "window", _checked_window(self.window))
@@ -85,7 +89,9 @@ class Model:
         if infinite and getattr(self.locations, "n_components", None) is not None:
             raise InputError("A DirichletProcess takes no prior on K; leave n_components out of locations.")
         if self.window is not None and (infinite or independent):
-            raise InputError("window applies to a DPP only; leave it out, and set IndependentNormal's mean and sd.")
+            raise InputError(
+                "window applies to a DPP only; leave it out, and set IndependentNormal's mean and sd."
+            )
 
     def prior_k(self, d: int = 1, n: int | None = None) -> Float[np.ndarray, " k"]:
         """The prior p[k] = P(K = k) for `d` responses; for a Dirichlet process, of the clusters in `n` rows."""
@@ -129,7 +135,9 @@ def model_to_record(part: Any, d: int) -> Any:
     if isinstance(part, Spectral):
         return {"kind": "Spectral", "spectral": part.to_record(d)}
     if isinstance(part, Model | Prior):
-        return {"kind": type(part).__name__} | {name: model_to_record(value, d) for name, value in vars(part).items()}
+        return {"kind": type(part).__name__} | {
+            name: model_to_record(value, d) for name, value in vars(part).items()
+        }
     return part
 
 
@@ -139,4 +147,6 @@ def model_from_record(record: Any) -> Any:
     if record["kind"] == "Spectral":
         return spectral_from_record(record["spectral"])
     kinds: dict[str, Any] = {kind.__name__: kind for kind in [Model, *Prior.__subclasses__()]}
-    return kinds[record["kind"]](**{name: model_from_record(v) for name, v in record.items() if name != "kind"})
+    return kinds[record["kind"]](
+        **{name: model_from_record(v) for name, v in record.items() if name != "kind"}
+    )

@@ -11,7 +11,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from chex import PRNGKey
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from dppjax.model.threefry import uniforms
 
 T = TypeVar("T")
 Shape = tuple[int, ...]
@@ -20,7 +22,9 @@ Shape = tuple[int, ...]
 class Noise:
     """Hands out each uniform of a block once. It lives only while a function is traced."""
 
-    def __init__(self, dtype: Any, block: Float[Array, " size"] | None = None, loops: list[int] | None = None):
+    def __init__(
+        self, dtype: Any, block: Float[Array, " size"] | None = None, loops: list[int] | None = None
+    ):
         self.dtype = dtype
         self.used = 0
         self._block = block  # None while counting
@@ -34,19 +38,22 @@ class Noise:
         return self._block[start : self.used].reshape(shape)
 
     def normal(self, shape: Shape = ()) -> Float[Array, "..."]:
-        return math.sqrt(2) * jax.lax.erf_inv(2 * self.uniform(shape) - 1)
+        return self.to_normal(self.uniform(shape))
 
-    def logistic(self, shape: Shape = ()) -> Float[Array, "..."]:
-        uniform = self.uniform(shape)
-        return jnp.log(uniform / (1 - uniform))
+    @staticmethod
+    def to_normal(uniform: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+        return math.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1)
 
     def index(self, size: Int[Array, ""] | int, shape: Shape = ()) -> Int[Array, "..."]:
         return jnp.minimum((self.uniform(shape) * jnp.asarray(size, self.dtype)).astype(jnp.int32), size - 1)
 
     def choose(self, odds: Float[Array, " option"]) -> Int[Array, ""]:
-        """An index with probability proportional to `odds`, for a short list."""
-        running = jnp.where(jnp.tri(len(odds), dtype=bool), odds[None], 0).sum(-1)
-        return jnp.sum(running < self.uniform() * running[-1], dtype=jnp.int32)
+        """An index with probability proportional to `odds`."""
+        if len(odds) > 64:
+            running = jnp.cumsum(odds)
+        else:
+            running = jnp.where(jnp.tri(len(odds), dtype=bool), odds[None], 0).sum(-1)
+        return jnp.argmax((running >= self.uniform() * running[-1]) & (odds > 0)).astype(jnp.int32)
 
     def accept(self, log_ratio: Float[Array, ""]) -> Bool[Array, ""]:
         """The Metropolis test. A NaN ratio is a rejection."""
@@ -89,15 +96,11 @@ class Noise:
         return jax.lax.scan(lambda carry, block: step(Noise(self.dtype, block), carry), carry, blocks)
 
 
-def with_noise(function: Callable[..., T], key: PRNGKey, dtype: Any, *arguments: Any) -> T:
-    """Call `function(noise, *arguments)` with noise drawn from `key`."""
+def with_noise(
+    function: Callable[..., T], key: UInt32[Array, " 2"], turn: Any, target: Any, *arguments: Any
+) -> T:
+    """Call `function(noise, target, *arguments)`. Each `turn` of a key gives independent noise."""
+    dtype = target.rows.y.dtype
     counter = Noise(dtype)
-    jax.eval_shape(lambda *inner: function(counter, *inner), *arguments)
-    # Uniforms are the multiples of eps below 1; half a step keeps them off both ends.
-    block = jax.random.uniform(key, (counter.used,), dtype) + float(jnp.finfo(dtype).eps) / 2
-    return function(Noise(dtype, block, counter.loops), *arguments)
-
-
-def log_logistic_density(value: Float[Array, "*batch"], scale: Float[Array, ""] | float) -> Float[Array, "*batch"]:
-    distance = jnp.abs(value) / scale
-    return -distance - 2 * jnp.log1p(jnp.exp(-distance)) - jnp.log(scale)
+    jax.eval_shape(lambda *inner: function(counter, *inner), target, *arguments)
+    return function(Noise(dtype, uniforms(key, turn, counter.used, dtype), counter.loops), target, *arguments)

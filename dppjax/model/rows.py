@@ -1,0 +1,41 @@
+"""The data as the sampler sees them, and the likelihood of a row under a component."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dppjax.model.linalg import FLOOR, log_det_triangular, product, transpose
+from dppjax.model.state import Components
+
+
+class Rows(NamedTuple):
+    """Standardised rows. They lie along the last axis, which is the one that a CPU vectorises."""
+
+    y: Float[Array, "d n"]  # less γ₀ᵀx
+    x: Float[Array, "p n"]  # the covariates of the means
+    design: Float[Array, "q #n"]  # the covariates of the weights, orthogonal; a single 1 if there are none
+    present: Float[Array, " n"]  # 0 for the rows that pad data sets to a common size
+    rounding: Float[Array, " d"]  # the variance of the error that rounding y has made
+
+    def scores(self, components: Components) -> Float[Array, "*stack #n"]:
+        """The log weight of each component at each row, before normalising."""
+        return product(components.logits[..., None, :], self.design)[..., 0, :]
+
+    def residuals(self, components: Components) -> Float[Array, "*stack d n"]:
+        centred = self.y - components.location[..., None]
+        return centred - product(transpose(components.slopes), self.x) if len(self.x) else centred
+
+    def log_densities(self, components: Components) -> Float[Array, "*stack n"]:
+        """log N(y | μ + γᵀx, Σ), averaged over the rounding error. That keeps it bounded as Σ shrinks."""
+        whitener = components.whitener
+        if len(self.y) + len(self.x) == 1:
+            scaled = whitener * self.residuals(components)
+        else:  # one product with the data, which all components and chains share
+            loadings = jnp.concatenate([whitener, -product(whitener, transpose(components.slopes))], -1)
+            offset = product(whitener, components.location[..., None])
+            scaled = product(loadings, jnp.concatenate([self.y, self.x])) - offset
+        blur = (whitener**2 * self.rounding).sum((-2, -1))
+        height = log_det_triangular(whitener) - (blur + len(self.y) * math.log(2 * math.pi)) / 2
+        return jnp.maximum(height[..., None] - (scaled**2).sum(-2) / 2, FLOOR / 1e6)

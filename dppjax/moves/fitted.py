@@ -1,0 +1,50 @@
+"""Split and merge with proposals fitted to the data, for covariates or several responses.
+
+The move first draws which rows belong to the parent, or to the pair. Both sides of the jump are then proposed
+from one fit to those rows, which knows nothing of the components being replaced and so serves both directions.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from dppjax.model.linalg import FLOOR, log_sum_exp
+from dppjax.model.noise import Noise
+from dppjax.model.state import State, select
+from dppjax.model.target import Target
+from dppjax.moves import jump
+from dppjax.moves.launch import launch
+from dppjax.moves.pairs import Pair
+
+
+def fitted_split_or_merge(
+    noise: Noise, target: Target, state: State, n_tries: int
+) -> tuple[State, jump.Tally]:
+    growing = state.growing["fitted split"]
+    pair = Pair.choose(noise, target, state, growing)
+    others = pair.others(state)
+    scores, joint = target.log_terms(state)
+    log_outside, log_inside = (
+        log_sum_exp(jnp.where(mask[:, None], joint, FLOOR)) for mask in (others, ~others)
+    )
+    belongs = noise.uniform(log_inside.shape) < jax.nn.sigmoid(log_inside - log_outside)
+    members = jnp.where(belongs, target.rows.present, 0)
+    # Given who belongs, the other components explain none of the members, and the group none of the other rows.
+    log_weight = log_sum_exp(jnp.where(others[:, None], scores, FLOOR))
+    rest = jump.Rest(others, log_weight, jnp.full_like(members, FLOOR))
+
+    # Each try is a trio of the parent and two children. All tries share the first one's parent.
+    proposal = launch(noise, target, state, rest, members)
+    trios = proposal.draw(noise, n_tries)
+    present = state.components.take(jnp.stack([pair.first, pair.first, pair.second]))
+    trios = trios.put(0, select((jnp.arange(3) == 0) == growing, present, trios.take(0)))
+    log_parent_proposal, log_children_proposal = proposal.log_densities(trios)
+    log_priors = target.log_component_prior(state, trios)
+
+    parent = trios.take((0, 0))
+    children = jax.tree.map(lambda field: jnp.swapaxes(field[:, 1:], 0, 1), trios)
+    log_gain = jump.log_gain(target, state, rest, parent.take((None, None)), children, members)
+    log_prior_ratio = log_priors[:, 1:].sum(-1) - log_priors[0, 0]
+    log_ratios = log_gain + log_prior_ratio + log_parent_proposal[0] - log_children_proposal
+    # Two states outside the window would cancel in the ratio.
+    log_ratios = jnp.where(log_priors[0, 0] > FLOOR / 2, log_ratios, jnp.nan)
+    return pair.settle(noise, target, state, ("fitted split", "fitted merge"), parent, children, log_ratios)

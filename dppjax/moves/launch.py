@@ -1,0 +1,158 @@
+"""Fit one component, and two, to the same rows, and turn the fits into a proposal.
+
+(μ, γ, Σ) come from the conjugate posterior given each row's share, and the logits from a normal law at their
+mode. Arrays here have an axis of three: the parent, then the two children.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dppjax.model import linalg
+from dppjax.model.family import Evidence, log_matrix_normal
+from dppjax.model.linalg import FLOOR, apply, log_add, product, transpose
+from dppjax.model.locations import log_normal_density
+from dppjax.model.noise import Noise
+from dppjax.model.state import Components, State
+from dppjax.model.target import Target
+from dppjax.model.wishart import Wishart
+from dppjax.moves import jump
+
+N_ITERATIONS = 5
+ANCHOR = 0.01  # rows' worth of pull on a location
+LOGIT_PRECISION = 0.5  # of a normal stand-in for the logits' prior
+MAX_NEWTON_STEP = 3.0
+# Two halves of one cluster lie nowhere near the fitted split, so they could never merge. Some launches
+# therefore give both children the same wide posterior, from this share of each row.
+BLUR_CHANCE, BLUR_SHARE = 0.25, 0.1
+_RIVALS = np.array([[1, 0, 0], [0, 1, 1], [0, 1, 1]], bool)
+
+
+class Proposal(NamedTuple):
+    evidence: Evidence
+    covariance: Wishart
+    logits: Float[Array, "3 q"]
+    logit_precision: Float[Array, "3*q 3*q"]  # the parent's block is apart from the children's
+    logit_whitener: Float[Array, "3*q 3*q"]
+
+    def draw(self, noise: Noise, n_tries: int) -> Components:
+        """With the axes (try, 3)."""
+        evidence, stack = self.evidence, (n_tries, 3)
+        whitener = self.covariance.draw(noise, stack)
+        spread = apply(linalg.invert_triangular(whitener), noise.normal(whitener.shape[:-1]))
+        location = evidence.location + spread * jax.lax.rsqrt(evidence.information)[:, None]
+        offsets = apply(transpose(self.logit_whitener), noise.normal((n_tries, self.logits.size)))
+        slopes = evidence.draw_slopes(noise, location, whitener)
+        return Components(location, slopes, whitener, self.logits + offsets.reshape(*stack, -1))
+
+    def log_densities(self, trios: Components) -> tuple[Float[Array, " try"], Float[Array, " try"]]:
+        """Of the parent, and of the children as an unordered pair."""
+        both_orders = jax.tree.map(lambda field: jnp.stack([field, field[:, np.array([0, 2, 1])]]), trios)
+        terms = self._log_terms(both_orders)
+        return terms[0, :, 0], jnp.logaddexp(*terms[..., 1:].sum(-1))
+
+    def _log_terms(self, trios: Components) -> Float[Array, "*stack 3"]:
+        evidence, root = self.evidence, jnp.sqrt(self.evidence.information)
+        offset = root[:, None, None] * (trios.location - evidence.location)[..., None, :]
+        log_location = log_matrix_normal(offset, jnp.log(root), trios.whitener)
+        slope_root = transpose(linalg.invert_triangular(evidence.slope_whitener))
+        offset = product(slope_root, trios.slopes - evidence.slopes_at(trios.location))
+        log_slopes = log_matrix_normal(offset, linalg.log_det_triangular(slope_root), trios.whitener)
+        # With precision LLᵀ and whitener L⁻¹, the standard normal draw was Lᵀ·offset = L⁻¹·precision·offset.
+        offset = (trios.logits - self.logits).reshape(*trios.logits.shape[:-2], -1)
+        standard = apply(self.logit_whitener, apply(self.logit_precision, offset)).reshape(trios.logits.shape)
+        scales = linalg.diagonal(self.logit_whitener).reshape(3, -1)
+        log_logits = log_normal_density(standard * scales, 0.0, scales)
+        return self.covariance.log_density(trios.whitener) + log_location + log_slopes + log_logits
+
+
+def launch(
+    noise: Noise, target: Target, state: State, rest: jump.Rest, members: Float[Array, " n"]
+) -> Proposal:
+    """A few EM steps from a random division of the members, each with one Newton step for the logits."""
+    import optax
+
+    rows, family = target.rows, target.family
+    blurred = noise.uniform() < BLUR_CHANCE
+    design = jnp.broadcast_to(rows.design, (len(rows.design), len(members))) * rows.present
+    rest_shares = jump.shares(target, state._replace(active=rest.active))
+    centre = (rest_shares[:, None] * state.components.logits).sum(0) / jnp.maximum(rest_shares.sum(), 1e-9)
+    optimiser = optax.chain(optax.clip_by_global_norm(MAX_NEWTON_STEP), optax.sgd(1.0))
+
+    def shares_of(first_child: Float[Array, " n"]) -> Float[Array, "3 n"]:
+        first_child = jnp.where(blurred, 0.5, first_child)
+        return members * jnp.stack([jnp.ones_like(members), first_child, 1 - first_child])
+
+    def iterate(_: Any, carry: Any) -> Any:
+        shares, fit, optimiser_state, _ = carry
+        gradient, precision = _logit_derivatives(design, rest, shares, fit.logits, centre)
+        whitener = linalg.whitener(precision)
+        newton = apply(transpose(whitener), apply(whitener, gradient.ravel())).reshape(gradient.shape)
+        updates, optimiser_state = optimiser.update(newton, optimiser_state)
+        trust = jnp.where(blurred & (jnp.arange(3) > 0), 2 * BLUR_SHARE, 1).astype(shares.dtype)
+        evidence = family.evidence(state, rows, trust[:, None] * shares, fit, ANCHOR)
+        law = family.covariance_law(state, evidence.count, evidence.scatter)
+        fit = Components(
+            evidence.location, evidence.slopes, law.typical(), optax.apply_updates(fit.logits, updates)
+        )
+        children = fit.take(slice(1, 3))
+        first, second = rows.scores(children) + rows.log_densities(children)
+        found = (evidence, law[:3], precision, whitener)
+        return shares_of(jax.nn.sigmoid(first - second)), fit, optimiser_state, found
+
+    shares = shares_of(_random_division(noise, target, members))
+    fit = _first_guess(target, design, rest, shares)
+    carry = (shares, fit, optimiser.init(fit.logits), None)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, 0, carry)[-1])
+    _, fit, _, (evidence, law, *curvature) = jax.lax.fori_loop(0, N_ITERATIONS, iterate, (*carry[:3], blank))
+    return Proposal(evidence, Wishart(*law, family.diagonal), fit.logits, *curvature)
+
+
+def _random_division(noise: Noise, target: Target, members: Float[Array, " n"]) -> Float[Array, " n"]:
+    """1 for the rows nearer to one random member than to a second, which is likely to be far from it."""
+    rows = target.rows
+    values = jnp.concatenate([rows.y, rows.x * noise.uniform((len(rows.x), 1)) ** 4])
+    to_first = ((values - values[:, noise.choose(members), None]) ** 2).sum(0)
+    to_second = ((values - values[:, noise.choose(members * to_first), None]) ** 2).sum(0)
+    return (to_first < to_second).astype(members.dtype)
+
+
+def _first_guess(
+    target: Target, design: Float[Array, "q n"], rest: jump.Rest, shares: Float[Array, "3 n"]
+) -> Components:
+    rows, counts = target.rows, shares.sum(-1, keepdims=True)
+    # Log odds against the rest: the right ones on average, and higher where the component has its rows.
+    log_odds = jnp.log((counts + 0.5) / (rows.present.sum() - counts[0] + 0.5))
+    scores = rest.log_weight + log_odds + 2 * (shares - counts / rows.present.sum())
+    scores = jnp.where(rest.log_weight > FLOOR / 2, scores, 0)
+    d = len(rows.y)
+    return Components(
+        location=product(shares, rows.y.T) / (counts + ANCHOR),
+        slopes=jnp.zeros((3, len(rows.x), d), shares.dtype),
+        whitener=jnp.zeros((3, d, d), shares.dtype),
+        logits=product(scores, design.T) / (design**2).sum(-1),
+    )
+
+
+def _logit_derivatives(
+    design: Float[Array, "q n"],
+    rest: jump.Rest,
+    shares: Float[Array, "3 n"],
+    logits: Float[Array, "3 q"],
+    centre: Float[Array, " q"],
+) -> tuple[Float[Array, "3 q"], Float[Array, "3*q 3*q"]]:
+    """The gradient and Hessian of minus the log posterior of the logits, given the shares."""
+    scores = product(logits, design)
+    with_children = log_add([rest.log_weight, scores[1], scores[2]])
+    weights = jnp.exp(
+        scores - jnp.stack([log_add([rest.log_weight, scores[0]]), with_children, with_children])
+    )
+    gradient = product(weights - shares, design.T) + LOGIT_PRECISION * (logits - centre)
+    curvature = jnp.where(
+        _RIVALS[..., None], weights[:, None] * (jnp.eye(3, dtype=scores.dtype)[..., None] - weights), 0
+    )
+    hessian = product(curvature[:, None] * design[None, :, None], design.T).reshape(logits.size, logits.size)
+    return gradient, hessian + LOGIT_PRECISION * linalg.identity_like(hessian)

@@ -1,0 +1,79 @@
+"""Which component splits, which two merge, and where the results go."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from dppjax.model import linalg
+from dppjax.model.noise import Noise
+from dppjax.model.state import Components, State, select
+from dppjax.model.target import Target
+from dppjax.moves import jump
+
+
+class Pair(NamedTuple):
+    """Two slots: the parent's and a free one when splitting, and the children's when merging."""
+
+    growing: Bool[Array, ""]
+    first: Int[Array, ""]
+    second: Int[Array, ""]
+
+    @classmethod
+    def choose(cls, noise: Noise, target: Target, state: State, growing: Bool[Array, ""]) -> "Pair":
+        odds = _merge_odds(target, state)
+        first = noise.choose(jnp.where(growing, _split_odds(target, state), odds.sum(-1)))
+        return cls(
+            growing, first, jnp.where(growing, jump.free_slot(state.active), noise.choose(odds[first]))
+        )
+
+    def others(self, state: State) -> Bool[Array, " slot"]:
+        return state.active & ~jump.is_slot(state, self.first) & ~jump.is_slot(state, self.second)
+
+    def settle(
+        self,
+        noise: Noise,
+        target: Target,
+        state: State,
+        names: tuple[str, str],
+        parent: Components,
+        children: Components,
+        log_ratios: Float[Array, " try"],
+    ) -> tuple[State, jump.Tally]:
+        """Finish the jump. `children` has the axes (child, try), and the proposal is of unordered pairs."""
+        second = jump.is_slot(state, self.second)
+        merged = state._replace(
+            components=state.components.put(self.first, parent), active=state.active & ~second
+        )
+        smaller = select(self.growing, state, merged)
+
+        def enlarge(pick: Int[Array, ""]) -> State:
+            components = state.components.put(self.first, children.take((0, pick)))
+            components = components.put(self.second, children.take((1, pick)))
+            return state._replace(components=components, active=state.active | second)
+
+        def log_choice_ratio(larger: State) -> Float[Array, ""]:
+            odds = _merge_odds(target, larger)
+            log_merge_choice = jnp.log(2 * odds[self.first, self.second] / odds.sum())
+            return log_merge_choice - jump.log_chance(_split_odds(target, smaller), self.first)
+
+        return jump.settle(noise, target, state, names, smaller, enlarge, log_ratios, log_choice_ratio)
+
+
+def _split_odds(target: Target, state: State) -> Float[Array, " slot"]:
+    return jump.shares(target, state)
+
+
+def _merge_odds(target: Target, state: State) -> Float[Array, "slot slot"]:
+    """Symmetric, and high for two components that overlap."""
+    components, rows = state.components, target.rows
+    means = components.location
+    if len(rows.x):
+        means += linalg.apply(
+            linalg.transpose(components.slopes), (rows.x * rows.present).sum(-1) / rows.present.sum()
+        )
+    precisions = (components.whitener**2).sum(-2)
+    gaps = (means[:, None] - means[None]) ** 2 / (1 / precisions[:, None] + 1 / precisions[None])
+    odds = (1 + jnp.minimum(gaps.mean(-1), 1e8) / 4) ** -2
+    distinct = ~jnp.eye(len(means), dtype=bool)
+    return jnp.where(state.active[:, None] & state.active[None] & distinct, odds, 0)
