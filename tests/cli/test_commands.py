@@ -1,0 +1,155 @@
+"""The commands from end to end. Every run has the same shapes, so the sampler compiles once."""
+
+import shutil
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dppjax
+from dppjax.cli import main, sampling
+from dppjax.engine.batch import Batch
+
+RESULTS = ["clusters.csv", "fit.nc", "overview.png", "rows.csv", "summary.txt"]
+SAMPLING = ["--chains", "4", "--warmup", "150", "--draws", "20", "--thin", "1", "--capacity", "8"]
+MODEL = ["--formula", "log(`$ gross $_`) ~ C(site)", "--weights", "dirichlet", "--missing", "drop"]
+GROUP = np.arange(40) % 2
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def fit_into(out, source, *more):
+    return run("fit", source, *MODEL, *SAMPLING, "--seed", 3, "--no-cache", "--quiet", "--out", out, *more)
+
+
+def read(path):
+    return pd.read_csv(path, dtype={"id": str})
+
+
+def names_in(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    """Two distant groups, in a file with a title and one missing value."""
+    site = np.arange(40) // 20
+    gross = np.exp(8 * GROUP + 0.5 * site + np.random.default_rng(0).normal(0, 0.2, 40))
+    gross[5] = np.nan
+    frame = pd.DataFrame({"id": [f"{i:03}" for i in range(40)], "$ gross $_": gross})
+    frame = frame.assign(site=np.array(["Köln", "=2+2"])[site], cluster="mine")
+    path = tmp_path_factory.mktemp("input") / "films.csv"
+    path.write_text("Films\n\n" + frame.to_csv(index=False, sep=";", decimal=","), "utf-16", newline="")
+    return path
+
+
+@pytest.fixture(scope="module")
+def results(source):
+    out = source.parent / "new" / "results"
+    assert fit_into(out, source) == 0
+    return out
+
+
+@pytest.fixture
+def copy(results, tmp_path):
+    return shutil.copytree(results, tmp_path / "copy")
+
+
+@pytest.fixture
+def no_plot(monkeypatch):
+    """The plot is the slowest part of a small run, and `results` has drawn one."""
+    monkeypatch.setattr("dppjax.cli.folder._overview", lambda fit: b"")
+
+
+def test_fit_writes_the_rows_with_their_clusters(results):
+    assert names_in(results) == RESULTS
+    assert (results / "overview.png").read_bytes().startswith(b"\x89PNG")
+    rows = read(results / "rows.csv")
+    assert list(rows) == ["row", "id", "$ gross $_", "site", "cluster", "dppjax_cluster", "certainty"]
+    assert (rows.row[0], rows.id[7], rows.site[0], rows.site[39]) == (4, "007", "Köln", "'=2+2")
+    assert_array_equal(rows.dppjax_cluster, np.where(np.arange(40) == 5, np.nan, GROUP))
+    assert read(results / "clusters.csv")["size"].tolist() == [20, 19]
+
+
+def test_summary_repeats_the_saved_one(results, capsys):
+    assert run("summary", results) == 0
+    out = capsys.readouterr().out
+    assert out == (results / "summary.txt").read_text("utf-8")
+    assert "39 rows (1 dropped); 4 chains of 20 draws after 150 warm-up sweeps" in out
+
+
+def test_results_survive_a_refused_or_failed_run(copy, source, capsys):
+    before = {path.name: path.read_bytes() for path in copy.iterdir()}
+    assert fit_into(copy, source) == 2
+    assert "add --overwrite" in capsys.readouterr().err
+    assert fit_into(copy, source, "--overwrite", "--window", 100, 200) == 2
+    assert run("resume", copy) == 0
+    assert {path.name: path.read_bytes() for path in copy.iterdir()} == before
+
+
+def test_predict(results, tmp_path, capsys):
+    new, out = tmp_path / "new.csv", tmp_path / "out.csv"
+    new.write_text("Site,$ gross $_\nKöln,1.1\nKöln,3000\n=2+2,\n,5\n", "utf-8")
+    assert run("predict", results, new) == 2
+    assert "row 5" in capsys.readouterr().err
+    assert run("predict", results, new, "--missing", "drop", "--level", 0.5, "--out", out) == 0
+
+    rows, fit = read(out), dppjax.load(results / "fit.nc")
+    x, name = {"site": ["Köln", "Köln", "=2+2"]}, fit.data.y_names[0]
+    assert_allclose(rows[f"{name}_mean"], [*fit.predict(x), np.nan])
+    assert_allclose(rows[f"{name}_upper"], [*fit.predict_quantiles(x, 0.75), np.nan])
+    assert_array_equal(rows.cluster, [0, 1, np.nan, np.nan])
+
+
+def test_predict_names_an_unseen_category(results, tmp_path, capsys):
+    (tmp_path / "new.csv").write_text("site\nBern\n")
+    assert run("predict", results, tmp_path / "new.csv") == 2
+    assert "unseen category 'Bern' in row 2" in capsys.readouterr().err
+
+
+def test_resume_adds_draws_and_spares_an_edited_file(copy, results, no_plot, capsys):
+    more = ["resume", copy, "--draws", 20, "--no-cache", "--quiet"]
+    assert run(*more) == 0
+    assert dppjax.load(copy / "fit.nc").n_draws == 40
+    assert read(copy / "rows.csv").iloc[:, :-1].equals(read(results / "rows.csv").iloc[:, :-1])
+
+    read(copy / "rows.csv").assign(notes="mine").to_csv(copy / "rows.csv", index=False)
+    assert run(*more) == 2
+    assert "rows.csv has been changed" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("checkpoint", ["--checkpoint", "--no-checkpoint"])
+def test_ctrl_c_leaves_a_fit_that_resumes(checkpoint, copy, results, source, no_plot, monkeypatch, capsys):
+    advance = Batch.advance
+
+    def advance_once(batch):
+        advance(batch)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Batch, "advance", advance_once)
+        assert fit_into(copy, source, "--overwrite", checkpoint) == 130
+    assert "Continue with: dppjax resume" in capsys.readouterr().err
+    assert set(names_in(copy)) & set(RESULTS) == {"fit.nc"}
+
+    assert run("resume", copy, "--no-cache", "--quiet") == 0
+    assert names_in(copy) == RESULTS
+    for name in ("rows.csv", "summary.txt"):
+        assert (copy / name).read_bytes() == (results / name).read_bytes()
+
+
+def test_the_cache_is_private_and_yields_to_the_users(tmp_path, monkeypatch):
+    changes = {}
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(jax.config, "update", changes.__setitem__)
+    monkeypatch.setattr(sampling, "_chosen_cache", lambda: "elsewhere")
+    sampling.enable_cache()
+    assert not changes
+    monkeypatch.setattr(sampling, "_chosen_cache", lambda: None)
+    sampling.enable_cache()
+    assert changes["jax_compilation_cache_dir"] == str(tmp_path / "dppjax")
+    assert (tmp_path / "dppjax").stat().st_mode & 0o022 == 0
