@@ -37,7 +37,7 @@ def spectral_from_record(record: dict[str, Any]) -> Spectral:
             return SpectralDensity(table, **arguments)
         if isinstance(arguments.get("rho"), dict):
             arguments["rho"] = ShiftedGamma(**arguments["rho"])
-        families = {
+        families: dict[str, Any] = {
             "power_exponential": PowerExponential,
             "whittle_matern": WhittleMatern,
             "generalized_cauchy": GeneralizedCauchy,

@@ -39,7 +39,8 @@ def _series(peak: float) -> Float[np.ndarray, " order"]:
         return peak ** np.arange(1, 1 + math.ceil(math.log(SERIES_ERROR) / math.log(peak)))
     degree = math.ceil(math.acosh(1 / SERIES_ERROR) / math.acosh(3))
     residual = np.polynomial.Chebyshev.basis(degree, domain=[0, 0.5]).convert(kind=np.polynomial.Polynomial)
-    return (1 - np.cumsum(residual.coef[:-1]) / residual(1)) * peak ** np.arange(1, 1 + degree)
+    sums = np.cumsum(residual.coef, dtype=float)
+    return (1 - sums[:-1] / sums[-1]) * peak ** np.arange(1, 1 + degree)
 
 
 def _log_theta_at_zero(decay: Float[Array, " order"]) -> Float[Array, " order"]:
@@ -87,7 +88,7 @@ def _log_det(
         order, height = term
         return total + height[None] * _theta_ratio(order * decay, squared_sines, squared_distances), None
 
-    orders = np.arange(1.0, 1 + len(heights))
+    orders = jnp.arange(1.0, 1 + len(heights))
     covariances, _ = lax.scan(add_order, jnp.zeros_like(squared_distances), (orders, heights))
     # The roundings of the factors add like a random walk.
     roundings = 4 + len(lags) * (2 + jnp.sqrt(LAST_FACTOR / jnp.maximum(decay, NARROW)))

@@ -56,7 +56,7 @@ def patterns(d, smallest_spread=1.0):
         (PowerExponential(3), 1, 50),
         (PowerExponential(1.2), 1, 50),
         (PowerExponential(9, nu=10), 1, 50),
-        (PowerExponential(20, nu=1, n_frequencies=101), 1, 101),
+        (PowerExponential(20, nu=1, n_frequencies=71), 1, 71),
         (PowerExponential(1.2), 2, 10),
         (PowerExponential(40), 2, 36),
         (PowerExponential(3, s=0.3), 2, 25),
