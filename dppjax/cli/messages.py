@@ -3,9 +3,7 @@
 import re
 import sys
 
-_FLAGS = (
-    "missing|decimal|delimiter|encoding|sheet|skip_rows|na_values|thin|capacity|dtype|resolution|covariance"
-)
+_FLAGS = "missing|decimal|delimiter|encoding|sheet|skip_rows|na_values|thin|capacity|dtype|resolution"
 _REWRITES = {
     r"\bheader=True": "--header",
     r"\bheader=False": "--no-header",

@@ -80,6 +80,7 @@ def test_summary_repeats_the_saved_one(results, capsys):
     out = capsys.readouterr().out
     assert out == (results / "summary.txt").read_text("utf-8")
     assert "39 rows (1 dropped); 4 chains of 20 draws after 150 warm-up sweeps" in out
+    assert "Slopes(covariance=InverseGamma(" in out
 
 
 def test_results_survive_a_refused_or_failed_run(copy, source, capsys):
