@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dppjax.data.names import count
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior import plots
@@ -13,6 +14,7 @@ from dppjax.posterior.convergence import find_problems
 from dppjax.posterior.fit import Fit
 from dppjax.posterior.mixture import Budget, sample_slots
 from dppjax.posterior.results import Score
+from dppjax.posterior.scores import PARETO_LIMIT
 from dppjax.posterior.tables import Table, number, paragraph
 
 if TYPE_CHECKING:
@@ -30,8 +32,8 @@ class Comparison:
     Attributes:
         table: A row for each fit. `clusters` and `tiny_clusters` are posterior means, where a tiny cluster
             holds one row or at most 2% of the rows. `difference` is `lpml` less the best one, and
-            `difference_se` its standard error, from the rows' paired terms. `converged` is the verdict of
-            `fit.diagnostics()`.
+            `difference_se` its standard error, from the rows' paired terms. `unreliable_rows` counts the
+            terms of LPML with a Pareto k above 0.7, and `converged` is the verdict of `fit.diagnostics()`.
     """
 
     table: "pd.DataFrame"
@@ -48,6 +50,11 @@ class Comparison:
 
     def _notes(self) -> list[str]:
         notes = ["Higher LPML predicts better. A difference within two standard errors is weak evidence."]
+        unreliable = [f"{name} ({count(n, 'row')})" for name, n in self.table["unreliable_rows"].items() if n]
+        if unreliable:
+            notes.append(
+                f"LPML may be too high, with Pareto k above {PARETO_LIMIT}: {', '.join(unreliable)}."
+            )
         if doubtful := list(self.table.index[~self.table["converged"]]):
             notes.append(f"NOT CONVERGED: {', '.join(doubtful)}.")
         return notes
@@ -70,7 +77,9 @@ def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
 
     named = _by_name(fits)
     _check_same_response(named)
-    scores = {name: fit.lpml() for name, fit in named.items()}
+    # A warning from fit.lpml() would not say which fit it is about, so the table reports that instead.
+    pointwise = {name: fit._pointwise_scores(None) for name, fit in named.items()}
+    scores = {name: terms.lpml() for name, terms in pointwise.items()}
     order = sorted(named, key=lambda name: -scores[name])
     rows = []
     for name in order:
@@ -82,6 +91,7 @@ def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
                 "lpml": float(scores[name]),
                 "difference": float(difference),
                 "difference_se": difference.standard_error,
+                "unreliable_rows": len(pointwise[name].unreliable_rows()),
                 "converged": not find_problems(fit._run.draws),
             }
         )

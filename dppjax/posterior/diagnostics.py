@@ -192,7 +192,7 @@ def _describe(trace: traces.Trace) -> Quantity:
 
 def _advice(run: Run) -> str:
     if not run.complete:
-        return "Resume the run and let it finish."
+        return "The run is not finished: fit.resume() does the rest."
     settings = run.settings
     n_warmup, n_draws = max(4 * settings.n_warmup, 500), max(settings.n_draws, 500)
     return (

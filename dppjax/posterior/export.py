@@ -36,7 +36,7 @@ def to_arviz(fit: "Fit", *, log_likelihood: bool = True, max_draws: int | None =
     run, data = fit._require_draws(), fit.data
     if max_draws is None:
         max_draws = max(_DEFAULT_VALUES // data.n, 1) if log_likelihood else fit.n_components.size
-    chains, draws = _thin(*fit.n_components.shape, whole_number("max_draws", max_draws, minimum=1))
+    chains, draws = _thin(fit.n_chains, fit.n_draws, whole_number("max_draws", max_draws, minimum=1))
     samples, rows = {"chain": chains, "draw": draws}, {"row": np.flatnonzero(data.kept)}
 
     traces = {"n_components": fit.n_components, **convergence.monitored(run.draws)}

@@ -13,6 +13,8 @@ from jaxtyping import Float, Int
 Labels = Int[np.ndarray, " row"]
 """Labels from 0 up, with none skipped."""
 
+_SMALL_MATRIX = 2**16  # below this many numbers, summing afresh is quicker than updating
+
 
 class ExpectedLoss(Protocol):
     def value(self, labels: Labels) -> float:
@@ -31,18 +33,47 @@ def entropy_term(size: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     return size * np.log(np.where(size > 0, size, 1))
 
 
+class _ClusterSums:
+    """The sum of a matrix's rows over each cluster.
+
+    A search asks about partitions that differ in a few rows, so each sum starts from that of the most similar
+    cluster in the previous partition, and only the rows that differ are read.
+    """
+
+    def __init__(self, matrix: Float[np.ndarray, "row column"]) -> None:
+        self._matrix = matrix
+        # The last of the remembered clusters is the empty one, from which a small new cluster starts.
+        self._members = np.zeros((1, len(matrix)), matrix.dtype)
+        self._sums = np.zeros((1, matrix.shape[1]), matrix.dtype)
+
+    def __call__(self, labels: Labels) -> Float[np.ndarray, "cluster column"]:
+        members = indicators(labels, self._matrix.dtype.type)
+        if self._matrix.size < _SMALL_MATRIX:
+            return members @ self._matrix
+        nearest = (self._members.sum(axis=1) - 2 * members @ self._members.T).argmin(axis=1)
+        change = members - self._members[nearest]
+        rows = np.flatnonzero(change.any(axis=0))
+        if len(rows) < len(labels) / 2:
+            sums = self._sums[nearest] + change[:, rows] @ self._matrix[rows]
+        else:
+            sums = members @ self._matrix
+        self._members, self._sums = np.vstack([members, self._members[-1]]), np.vstack([sums, self._sums[-1]])
+        return sums
+
+
 class Binder:
     """Binder's loss with equal costs. It depends on the posterior through the co-clustering matrix alone."""
 
     def __init__(self, coclustering: Float[np.ndarray, "row row"]) -> None:
-        self._pair_costs = 1 - 2 * coclustering
-        np.fill_diagonal(self._pair_costs, 0)
+        pair_costs = 1 - 2 * coclustering
+        np.fill_diagonal(pair_costs, 0)
+        self._costs = _ClusterSums(pair_costs)
 
     def value(self, labels: Labels) -> float:
         return float(self.joining_costs(labels)[np.arange(len(labels)), labels].sum() / 2)
 
     def joining_costs(self, labels: Labels) -> Float[np.ndarray, "row cluster"]:
-        return (indicators(labels) @ self._pair_costs).T
+        return self._costs(labels).T
 
 
 class VariationOfInformation:
@@ -56,6 +87,7 @@ class VariationOfInformation:
         distinct, counts = np.unique(packed.view(f"V{packed.shape[1]}"), return_counts=True)
         sets = np.unpackbits(distinct.view(np.uint8).reshape(len(distinct), -1), axis=1, count=n_rows)
         self._sets = sets.T.astype(np.float32, order="C")  # counts are exact in float32
+        self._shared_rows = _ClusterSums(self._sets)
         self._frequencies = counts / n_draws
         self._terms = entropy_term(np.arange(n_rows + 2.0))
         self._steps = np.diff(self._terms)
@@ -73,4 +105,4 @@ class VariationOfInformation:
         return np.where(indicators(labels, bool).T, inside, outside)
 
     def _overlaps(self, labels: Labels) -> Int[np.ndarray, "cluster set"]:
-        return (indicators(labels, np.float32) @ self._sets).astype(np.intp)
+        return self._shared_rows(labels).astype(np.intp)

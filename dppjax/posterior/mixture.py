@@ -145,17 +145,22 @@ class Mixture:
             for rows in blocks(n_rows, piece.locations.size, TILE_SIZE):
                 yield rows, draws, piece
 
-    def log_weights_at(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "slot #row draw"]:
+    def logits_at(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "slot #row draw"]:
+        """The log weights, up to a constant for each row and draw."""
         if not self.weight_slopes.shape[1]:
-            return self.log_weights[:, None]
-        logits = (x - self.centre) @ self.weight_slopes + self.log_weights[:, None]
-        logits -= log_sum(logits.copy())
+            return self.log_weights[:, None].copy()
+        logits = (x - self.centre) @ self.weight_slopes
+        logits += self.log_weights[:, None]
+        return logits
+
+    def log_weights_at(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "slot #row draw"]:
+        logits = self.logits_at(x)
+        if self.weight_slopes.shape[1]:
+            logits -= log_sum(logits.copy())
         return logits
 
     def weights_at(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "slot #row draw"]:
-        if not self.weight_slopes.shape[1]:
-            return np.exp(self.log_weights[:, None])
-        return softmax((x - self.centre) @ self.weight_slopes + self.log_weights[:, None])
+        return softmax(self.logits_at(x))
 
     def means_at(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "slot d #row draw"]:
         if not self.slopes.shape[2]:
@@ -166,6 +171,15 @@ class Mixture:
         self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
     ) -> Float[np.ndarray, "slot row draw"]:
         """log w_k(x) + log N(y | mean_k(x), Σ_k). This and the methods above are meant for one tile."""
+        return self._add_log_normals(self.log_weights_at(x), y, x)
+
+    def _add_log_normals(
+        self,
+        log_weights: Float[np.ndarray, "slot #row draw"],
+        y: Float[np.ndarray, "row d"],
+        x: Float[np.ndarray, "#row covariate"],
+    ) -> Float[np.ndarray, "slot row draw"]:
+        """It overwrites `log_weights`, for speed."""
         coefficients, log_peak = self._whitening
         features = [np.ones((len(y), 1)), y - self.origin]
         if self.slopes.shape[2]:
@@ -173,7 +187,8 @@ class Mixture:
         residuals = np.concatenate(features, axis=1) @ coefficients
         np.square(residuals, out=residuals)
         half_distance = residuals[:, 0] if self.d == 1 else residuals.sum(axis=1)
-        return np.subtract(self.log_weights_at(x) + log_peak[:, None], half_distance, out=half_distance)
+        log_weights += log_peak[:, None]
+        return np.subtract(log_weights, half_distance, out=half_distance)
 
     def log_density(
         self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
@@ -188,7 +203,7 @@ class Mixture:
         self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "row covariate"]
     ) -> Float[np.ndarray, "slot row draw"]:
         """The chance that a row's label is each slot, given the draw. Labels are independent given a draw."""
-        return softmax(self.log_joint(y, x))
+        return softmax(self._add_log_normals(self.logits_at(x), y, x))
 
     @cached_property
     def factors(self) -> Float[np.ndarray, "slot draw d d"]:

@@ -1,7 +1,8 @@
 """A deterministic search for the partition with the least expected loss.
 
 From several starts, rows move between clusters while that helps. Then whole clusters are merged, split or
-shared out among the others, each time followed by moves of rows, until none of that helps either.
+shared out among the others, each time followed by moves of rows, until none of that helps either. Under
+a diffuse posterior of many rows such gains are slight and all but endless, so their work is limited.
 """
 
 from collections.abc import Iterator
@@ -14,6 +15,8 @@ from dppjax.posterior.losses import ExpectedLoss, Labels, indicators
 
 _N_STARTS = 4  # of the sampled partitions, besides the one with a single cluster
 _N_MERGES = 4
+# After valuing this many partitions, or partitions with this many labels in all, no new descent begins.
+_MAX_PARTITIONS, _MAX_LABELS = 5000, 2e6
 _TOLERANCE = 1e-9  # gains below this, per row, are rounding
 
 
@@ -32,8 +35,9 @@ def minimise(
     """The best partition found with at most `max_clusters` clusters. It is no worse than any of `samples`."""
     search = _Search(loss, coclustering, max_clusters)
     distinct = np.unique([canonical(sample) for sample in samples], axis=0)
-    starts = [*sorted(distinct, key=search.value)[:_N_STARTS], np.zeros(samples.shape[1], np.intp)]
-    return min((search.reshape(search.descend(start)) for start in starts), key=search.value)
+    starts = [*sorted(distinct, key=loss.value)[:_N_STARTS], np.zeros(samples.shape[1], np.intp)]
+    ends = [search.descend(start) for start in starts if search.has_time]
+    return min(map(search.reshape, sorted(ends, key=search.value)), key=search.value)
 
 
 class _Search:
@@ -44,8 +48,14 @@ class _Search:
     ) -> None:
         self._loss, self._coclustering, self._max_clusters = loss, coclustering, max_clusters
         self._tolerance = _TOLERANCE * len(coclustering)
+        self._max_values = min(_MAX_PARTITIONS, _MAX_LABELS / len(coclustering))
         self._values: dict[bytes, float] = {}
         self._moves: dict[bytes, Labels | None] = {}
+
+    @property
+    def has_time(self) -> bool:
+        """Time is counted in partitions valued, so that the result is the same on every machine."""
+        return len(self._values) < self._max_values
 
     def value(self, labels: Labels) -> float:
         key = _key(labels)
@@ -66,12 +76,15 @@ class _Search:
 
     def reshape(self, labels: Labels) -> Labels:
         """Change whole clusters until no such change, followed by a descent, is a gain."""
-        while True:
-            candidates = map(self.descend, sorted(map(canonical, self._neighbours(labels)), key=self.value))
-            better = next((candidate for candidate in candidates if self._improves(candidate, labels)), None)
-            if better is None:
-                return labels
-            labels = better
+        untried = self._ranked_neighbours(labels)
+        while self.has_time and (neighbour := next(untried, None)) is not None:
+            candidate = self.descend(neighbour)
+            if self._improves(candidate, labels):
+                labels, untried = candidate, self._ranked_neighbours(candidate)
+        return labels
+
+    def _ranked_neighbours(self, labels: Labels) -> Iterator[Labels]:
+        yield from sorted(map(canonical, self._neighbours(labels)), key=self.value)
 
     def _improves(self, candidate: Labels, labels: Labels) -> bool:
         return self.value(candidate) < self.value(labels) - self._tolerance

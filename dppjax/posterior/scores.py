@@ -37,14 +37,15 @@ class PointwiseScores:
     def lpml(self) -> Score:
         return Score(self.leave_one_out, self.pareto_k)
 
-    def doubt(self) -> str | None:
-        """Why LPML may be unreliable, if it may."""
+    def unreliable_rows(self) -> np.ndarray:
+        """The labels of the rows whose term of LPML cannot be trusted, the worst first."""
         worst_first = np.argsort(-self.pareto_k, kind="stable")
-        unreliable = worst_first[: np.count_nonzero(self.pareto_k > PARETO_LIMIT)]
-        if not len(unreliable):
+        return self.row_labels[worst_first[: np.count_nonzero(self.pareto_k > PARETO_LIMIT)]]
+
+    def doubt(self) -> str | None:
+        if not len(rows := self.unreliable_rows()):
             return None
-        rows = name_rows(self.row_labels[unreliable])
-        return f"LPML may be too high: Pareto k exceeds {PARETO_LIMIT} for {rows}."
+        return f"LPML may be too high: Pareto k exceeds {PARETO_LIMIT} for {name_rows(rows)}."
 
 
 def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScores:
@@ -57,8 +58,9 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
         variance[rows] = log_likelihood.var(axis=1, ddof=min(1, mixture.n_draws - 1))
         leave_one_out[rows], pareto_k[rows] = pareto.leave_one_out(log_likelihood)
         within_sample[rows] = log_mean(log_likelihood)
-    per_row = (values[inverse] for values in (within_sample, variance, leave_one_out, pareto_k))
-    return PointwiseScores(*per_row, row_labels=data.row_labels)
+    return PointwiseScores(
+        within_sample[inverse], variance[inverse], leave_one_out[inverse], pareto_k[inverse], data.row_labels
+    )
 
 
 def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Float[np.ndarray, " d"]:

@@ -148,9 +148,13 @@ def _counts(fit: Fit) -> _Section:
         [p.values[p.probabilities >= min(_RARE, p.probabilities.max())] for p in posteriors.values()]
     )
     rows = []
+    if (below := prior[: likely.min()].sum()) >= _RARE:
+        rows.append([f"< {likely.min()}", f"{below:.3f}", *[""] * len(posteriors)])
     for k in range(likely.min(), likely.max() + 1):
         cells = [f"{p[k]:.3f} ± {number(p.errors[p.values == k].sum(), '.3f')}" for p in posteriors.values()]
         rows.append([str(k), f"{prior[k : k + 1].sum():.3f}", *cells])
+    if (above := prior[likely.max() + 1 :].sum()) >= _RARE:
+        rows.append([f"> {likely.max()}", f"{above:.3f}", *[""] * len(posteriors)])
     means = [f"{p.mean:.3f} ± {number(p.mean_error, '.3f')}" for p in posteriors.values()]
     rows.append(["mean", f"{prior @ np.arange(len(prior)):.3f}", *means])
     note = "± is the Monte Carlo error."

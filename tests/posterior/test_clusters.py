@@ -102,6 +102,27 @@ def test_search_finds_optima_that_no_draw_visited():
     assert unvisited > 40
 
 
+def test_losses_stay_exact_as_they_update_from_one_partition_to_the_next():
+    rng = np.random.default_rng(0)
+    samples, labels = rng.integers(4, size=(60, 300)), rng.integers(5, size=300)
+    matrix = together(samples).mean(axis=0)
+    for make, given in [(Binder, matrix), (VariationOfInformation, samples)]:
+        loss = make(given)
+        for n_moved in (0, 1, 40, 3, 250, 10):
+            labels = labels.copy()
+            labels[rng.choice(300, n_moved)] = rng.integers(7)
+            labels = canonical(labels)
+            assert_allclose(loss.joining_costs(labels), make(given).joining_costs(labels), atol=1e-9)
+
+
+def test_a_search_that_runs_out_of_work_still_ends_where_no_row_gains_by_moving(monkeypatch):
+    monkeypatch.setattr("dppjax.posterior.partitions._MAX_PARTITIONS", 1)
+    run = make_run(n=40, gap=1.5)
+    labels, matrix = Fit(run).partition(), exact_coclustering(run)
+    moved = [np.where(np.arange(40) == row, k, labels) for row in range(40) for k in range(labels.max() + 1)]
+    assert binder(np.array(moved), matrix).min() == pytest.approx(binder(labels, matrix))
+
+
 @pytest.mark.parametrize("loss", ["binder", "vi"])
 def test_labels_follow_the_cluster_means_and_not_the_row_order(loss):
     run = make_run(n=60, gap=12)

@@ -1,5 +1,6 @@
 """Statistics against arviz-stats and known chains, and the verdicts and words built on them."""
 
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -200,6 +201,8 @@ def test_summary_holds_the_answers_and_fits_a_terminal(kind):
     assert f"{posterior.mean:.3f} ± {posterior.mean_error:.3f}" in text
     assert f"WAIC {fit.waic():.1f}" in text
     assert "Every check passes" in text
+    prior = re.findall(r"^  (?:[<>] )?\d+ +(\d\.\d+)", text.split("Number of")[1].split("mean")[0], re.M)
+    assert sum(map(float, prior)) == pytest.approx(1, abs=0.005)
     assert ("Dirichlet process mixture" in text) == (kind == "process")
     assert ("given age, dose" in text) == bool(fit.data.x_names)
     assert max(map(len, text.splitlines())) <= 100

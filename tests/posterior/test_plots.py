@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dppjax import Data, Fit, InputError, compare
 from tests.posterior.synthetic import in_warmup, make_run, small_run, with_draws
 
-pytestmark = pytest.mark.filterwarnings("ignore:LPML may be too high")
-
 # Matplotlib would take what lies between the dollars for a formula, and fail on it.
 NAMES = ["gross $^{ in $", "net $_$", "$\\cost$", "$x^$"]
 

@@ -84,6 +84,7 @@ def test_lpml_names_the_row_that_it_cannot_leave_out():
     with pytest.warns(DppjaxWarning, match=r"1 row \(row 5\)"):
         fit.lpml()
     assert "(row 5)" in repr(fit.summary())
+    assert "a (1 row), b (1 row)" in repr(compare({"a": fit, "b": fit}))
 
 
 def test_a_score_survives_pickling():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,7 +44,7 @@ def density(
     ax = style.axes(ax)
     heights, edges = np.histogram(values, _bin_edges(values, curve.grid), density=True)
     ax.stairs(heights, edges, fill=True, color=style.PALE, label="data")
-    _shade(ax, curve.grid, curve.lower, curve.upper, style.INK, f"{100 * level:g}% band")
+    _shade(ax, curve.grid, curve.lower, curve.upper, style.BAND, f"{100 * level:g}% band")
     ax.plot(curve.grid, curve.mean, color=style.INK, label="posterior mean")
     top = 1.05 * max(curve.upper.max(), curve.mean.max(), heights.max())
     rows = style.sample_rows(labels, _RUG_ROWS)
@@ -66,7 +67,7 @@ def _bin_edges(values: Float[np.ndarray, " row"], grid: Float[np.ndarray, " poin
 
 
 def _shade(ax: Axes, grid: Any, lower: Any, upper: Any, colour: str, label: str | None = None) -> None:
-    ax.fill_between(grid, lower, upper, color=colour, alpha=0.2, linewidth=0, label=label)
+    ax.fill_between(grid, lower, upper, color=colour, alpha=0.25, linewidth=0, label=label)
 
 
 def used_covariates(fit: Fit) -> Bool[np.ndarray, " covariate"]:
@@ -180,12 +181,12 @@ def pairs(
         ax = plt.subplots(size, size, figsize=(2 + 2.1 * size, 1.6 + 2.1 * size), layout="constrained")[1]
     elif np.shape(ax) != (size, size):
         raise InputError(f"ax has shape {np.shape(ax)}. Pass the axes of plt.subplots({size}, {size}).")
-    grid = np.asarray(ax)
+    grid: Any = np.asarray(ax)
 
     for i, column in enumerate(chosen):
         density(fit, column, loss=loss, ax=grid[i, i]).get_legend().remove()  # type: ignore[union-attr]
         grid[i, i].set_yticks([])
-    for i, j in np.ndindex(size, size):
+    for i, j in product(range(size), repeat=2):
         panel, across, up = style.axes(grid[i, j]), chosen[j], chosen[i]
         if j > i:
             panel.set_axis_off()

@@ -33,6 +33,7 @@ def overview(fit: Fit, *, loss: Loss = "binder") -> Figure:
     else:
         detail = partial(chains.trace, quantity="log_likelihood")
     coclustering = partial(partitions.coclustering, loss=loss)
+    panels: list[Callable[..., object]]
     panels = [density, chains.components, clusters, coclustering, detail, chains.trace]
 
     figure, grid = plt.subplots(3, 2, figsize=(11, 11), layout="constrained", width_ratios=(1.25, 1))

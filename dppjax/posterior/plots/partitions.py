@@ -103,13 +103,14 @@ def coclustering(fit: Fit, *, loss: Loss = "binder", ax: Axes | None = None) -> 
         matrix, cmap="Blues", vmin=0, vmax=1, origin="lower", extent=extent, interpolation="none"
     )
     sizes = np.bincount(labels[rows])
-    starts = sizes.cumsum() - sizes
+    starts, depth = sizes.cumsum() - sizes, 0.025 * len(rows)
     for k, (start, size) in enumerate(zip(starts, sizes, strict=True)):
         # A strip of the cluster's colour along both edges ties the blocks to the other plots.
-        strip = {"color": style.colour(k), "linewidth": 0, "clip_on": False}
-        depth = 0.025 * len(rows)
-        ax.add_patch(Rectangle((start, -1.3 * depth), size, depth, **strip))
-        ax.add_patch(Rectangle((-1.3 * depth, start), depth, size, **strip))
+        for corner, wide, high in [
+            ((start, -1.3 * depth), size, depth),
+            ((-1.3 * depth, start), depth, size),
+        ]:
+            ax.add_patch(Rectangle(corner, wide, high, color=style.colour(k), linewidth=0, clip_on=False))
     roomy = np.flatnonzero(sizes >= 0.03 * len(rows))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_ticks((starts + sizes / 2)[roomy], [str(k) for k in roomy])

@@ -52,7 +52,9 @@ def pair_correlation(fit: Fit, column: Column = 0, *, ax: Axes | None = None) ->
     ax = style.axes(ax)
     ax.axhline(1, color=style.GREY, linewidth=0.8, linestyle="--")
     _draw(ax, distances * (high - low), _curves(fit, process.pair_correlation, distances))
-    style.label(ax, "Pair correlation", f"distance between locations ({names[index]})", "g")
+    style.label(
+        ax, "Pair correlation", f"distance between locations ({names[index]})", "g (1 is no repulsion)"
+    )
     return ax
 
 
@@ -89,7 +91,7 @@ def _draw(ax: Axes, grid: Float[np.ndarray, " point"], curves: Float[np.ndarray,
     ax.plot(grid, curves.mean(axis=0), color=style.INK, label="posterior mean")
     if len(curves) > 1:
         lower, upper = np.quantile(curves, [0.05, 0.95], axis=0)
-        ax.fill_between(grid, lower, upper, color=style.INK, alpha=0.18, linewidth=0, label="90% band")
+        ax.fill_between(grid, lower, upper, color=style.BAND, alpha=0.25, linewidth=0, label="90% band")
         style.legend(ax)
     ax.set_xlim(grid[0], grid[-1])
     ax.set_ylim(bottom=0)

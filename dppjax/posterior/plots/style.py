@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 INK = "#1f3a5f"
 GREY = "#8a929c"
-PALE = "#dde1e6"
+PALE = "#dfdfdc"
+BAND = "#3d8fd9"
 # Okabe and Ito's colours, which colour-blind readers can tell apart, then three more.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a4fa3", "#8c6d31", "#b5b800")
 
