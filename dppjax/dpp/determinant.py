@@ -19,6 +19,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from dppjax.fusion import stored
+
 TOLERANCE = 0.05
 
 
@@ -113,7 +115,7 @@ def _eliminate(
     def step(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # The update lags a step behind, so that XLA stores u / √p and does not redo it for every entry.
         triangle, scaled, log_det = carry
-        triangle -= _take(scaled, first) * _take(scaled, second)
+        triangle = stored(triangle) - _take(scaled, first) * _take(scaled, second)
         pivot = _row(triangle, k)
         column = _take(triangle, _row(jnp.asarray(position), k)) - jnp.where(slots == k, 1.0, 0.0)[:, None]
         return triangle, column * lax.rsqrt(pivot)[None], log_det + jnp.log(pivot)

@@ -11,8 +11,9 @@ from jaxtyping import UInt32
 
 from dppjax.data import Data
 from dppjax.engine import budget, capacity, draws
-from dppjax.engine.chunk import Chunk, Span, advance_block, compiled, numerics, start_block
+from dppjax.engine.chunk import Chunk, Span, advance_block, compiled, start_block
 from dppjax.engine.devices import Layout, local_workers
+from dppjax.engine.options import numerics
 from dppjax.engine.run import N_STARTS, Draws, Run, Settings
 from dppjax.model.counts import MAX_CAPACITY
 from dppjax.model.model import Model
@@ -20,7 +21,7 @@ from dppjax.model.scaling import standardise
 from dppjax.model.state import Components, State
 from dppjax.model.weights import StickWeights
 
-ROW_MULTIPLE = 8  # whole vectors for the CPU, and fewer sizes to compile
+ROW_MULTIPLE = 32  # whole vectors for the CPU, and fewer sizes to compile
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,7 @@
 A block has the axes (data set, chain). Its target has the first of them.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, UInt32
 
+from dppjax.engine.options import compiler_options
 from dppjax.engine.start import start
 from dppjax.model.noise import with_noise
 from dppjax.model.state import State
@@ -21,7 +21,6 @@ from dppjax.moves.jump import Tally
 from dppjax.moves.sweep import Snapshot, sweep
 
 Keys = UInt32[Array, "dataset chain 2"]
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Span(NamedTuple):
@@ -86,16 +85,4 @@ def _over_block(function: Callable[..., Any], target: Target, keys: Keys, *rest:
 def compiled(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
     """`start_block` or `advance_block`, whose last argument is static."""
     last = function.__code__.co_argcount - 1
-    return jax.jit(function, static_argnums=last, compiler_options=CPU_OPTIONS if platform == "cpu" else None)
-
-
-@contextmanager
-def numerics(dtype: Any) -> Iterator[None]:
-    """JAX's settings for the engine, in this thread alone, whatever the caller's are."""
-    with (
-        jax.enable_x64(np.dtype(dtype) == np.float64),
-        jax.default_matmul_precision("highest"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        yield
+    return jax.jit(function, static_argnums=last, compiler_options=compiler_options(platform))

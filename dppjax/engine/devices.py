@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from dppjax.engine.chunk import numerics
+from dppjax.engine.options import numerics
 
 T = TypeVar("T")
 # A CPU is fastest when a block's arrays stay near its cache, and gains nothing from more chains than this.

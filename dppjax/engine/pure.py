@@ -10,9 +10,9 @@ from chex import PRNGKey
 from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.data import Data
-from dppjax.engine.chunk import numerics
 from dppjax.engine.draws import in_user_units
 from dppjax.engine.keys import key_words
+from dppjax.engine.options import numerics
 from dppjax.engine.start import start
 from dppjax.model.model import Model
 from dppjax.model.noise import with_noise

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from dppjax.fusion import stored
 from dppjax.model import linalg
 from dppjax.model.linalg import product, transpose
 from dppjax.model.noise import Noise
@@ -98,7 +99,7 @@ class NormalFamily:
         the weight of an extra row at the origin, for proposals that must be proper with no rows at all.
         """
         p = len(rows.x)
-        sums = _cross_products(shares, rows.x, rows.residuals(near))
+        sums = _cross_products(rows, shares, rows.residuals(near))
         count = sums[:, 0, 0]
         if anchor:
             extra = jnp.concatenate(
@@ -157,12 +158,16 @@ def _matrix_normal(
 
 
 def _cross_products(
-    shares: Float[Array, "slot n"], x: Float[Array, "p n"], residuals: Float[Array, "slot d n"]
+    rows: Rows, shares: Float[Array, "slot n"], residuals: Float[Array, "slot d n"]
 ) -> Float[Array, "slot 1+d+p 1+d+p"]:
     """Σ share · vvᵀ for v = (1, residual, x)."""
-    if residuals.shape[1] + len(x) == 1:
-        count, first, second = ((shares * residuals[:, 0] ** power).sum(-1) for power in range(3))
+    if residuals.shape[1] + len(rows.x) == 1:
+        count, first, second = map(
+            rows.total, (shares, shares * residuals[:, 0], shares * residuals[:, 0] ** 2)
+        )
         return jnp.stack([count, first, first, second], -1).reshape(-1, 2, 2)
     ones = jnp.ones_like(residuals[:, :1])
-    values = jnp.concatenate([ones, residuals, jnp.broadcast_to(x, (len(shares), *x.shape))], 1)
-    return jnp.einsum("kan,kbn->kab", shares[:, None] * values, values, precision="highest")
+    values = jnp.concatenate(
+        [ones, stored(residuals), jnp.broadcast_to(rows.x, (len(shares), *rows.x.shape))], 1
+    )
+    return jnp.einsum("kan,kbn->kab", stored(shares)[:, None] * stored(values), values, precision="highest")

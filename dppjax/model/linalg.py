@@ -8,9 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-FLOOR = -1e30
-"""Stands for log 0 where -inf would turn a difference or a gradient into NaN."""
-
 
 def transpose(matrix: Float[Array, "*stack a b"]) -> Float[Array, "*stack b a"]:
     return jnp.swapaxes(matrix, -1, -2)
@@ -76,20 +73,3 @@ def invert_triangular(lower: Float[Array, "*stack a a"]) -> Float[Array, "*stack
 
 def log_det_triangular(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack"]:
     return jnp.log(diagonal(matrix)).sum(-1)
-
-
-def log_sum_exp(values: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
-    """Over the first axis. Leave terms out by setting them to FLOOR."""
-    if len(values) == 1:
-        return values[0]
-    top = jax.lax.stop_gradient(values.max(0))
-    return top + jnp.log(jnp.exp(values - top[None]).sum(0))
-
-
-def log_add(terms: list[Float[Array, "*#shape"]]) -> Float[Array, "*shape"]:
-    """log Σ exp over a short list. The largest term is sorted out, which saves its exponential."""
-    top, others = terms[0], []
-    for term in terms[1:]:
-        others.append(jnp.minimum(top, term))
-        top = jnp.maximum(top, term)
-    return top + jnp.log(sum(jnp.exp(other - top) for other in others) + 1) if others else top

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dppjax.dpp import Repulsion
-from dppjax.model.linalg import FLOOR
 from dppjax.model.noise import Noise
 from dppjax.model.state import State
+from dppjax.model.sums import FLOOR
 
 
 @jax.tree_util.register_dataclass

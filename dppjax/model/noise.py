@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from dppjax.fusion import stored
 from dppjax.model.threefry import uniforms
 
 T = TypeVar("T")
@@ -69,9 +70,9 @@ class Noise:
         attempts = 4 if self.dtype == jnp.float32 else 12
         small = shape < 2  # Gamma(a) = Gamma(a + 1)·U^(1/a), and larger shapes are rejected less often
         d = jnp.where(small, shape + 2 / 3, shape - 1 / 3)[None]
-        normal = self.normal((attempts, *shape.shape))
+        normal = stored(self.normal((attempts, *shape.shape)))
         step = normal * jax.lax.rsqrt(9 * d)
-        log_cube = 3 * jnp.log1p(jnp.maximum(step, -0.9999))
+        log_cube = stored(3 * jnp.log1p(jnp.maximum(step, -0.9999)))
         log_chance = normal**2 / 2 + d * (log_cube - step * (3 + step * (3 + step)))
         good = jnp.log(self.uniform((attempts - 1, *shape.shape))) < log_chance[:-1]
         chosen = log_cube[-1]
@@ -103,4 +104,5 @@ def with_noise(
     dtype = target.rows.y.dtype
     counter = Noise(dtype)
     jax.eval_shape(lambda *inner: function(counter, *inner), target, *arguments)
-    return function(Noise(dtype, uniforms(key, turn, counter.used, dtype), counter.loops), target, *arguments)
+    block = stored(uniforms(key, turn, counter.used, dtype))
+    return function(Noise(dtype, block, counter.loops), target, *arguments)

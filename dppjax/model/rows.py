@@ -3,11 +3,14 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dppjax.model.linalg import FLOOR, log_det_triangular, product, transpose
+from dppjax.fusion import stored
+from dppjax.model.linalg import log_det_triangular, product, transpose
 from dppjax.model.state import Components
+from dppjax.model.sums import FLOOR, fold
 
 
 class Rows(NamedTuple):
@@ -21,21 +24,26 @@ class Rows(NamedTuple):
 
     def scores(self, components: Components) -> Float[Array, "*stack #n"]:
         """The log weight of each component at each row, before normalising."""
-        return product(components.logits[..., None, :], self.design)[..., 0, :]
+        return product(stored(components.logits)[..., None, :], self.design)[..., 0, :]
 
     def residuals(self, components: Components) -> Float[Array, "*stack d n"]:
-        centred = self.y - components.location[..., None]
-        return centred - product(transpose(components.slopes), self.x) if len(self.x) else centred
+        centred = self.y - stored(components.location)[..., None]
+        return centred - product(stored(transpose(components.slopes)), self.x) if len(self.x) else centred
 
     def log_densities(self, components: Components) -> Float[Array, "*stack n"]:
         """log N(y | μ + γᵀx, Σ), averaged over the rounding error. That keeps it bounded as Σ shrinks."""
         whitener = components.whitener
+        blur = (whitener**2 * self.rounding).sum((-2, -1))
+        height = stored(log_det_triangular(whitener) - (blur + len(self.y) * math.log(2 * math.pi)) / 2)
         if len(self.y) + len(self.x) == 1:
-            scaled = whitener * self.residuals(components)
+            scaled = stored(whitener) * self.residuals(components)
         else:  # one product with the data, which all components and chains share
             loadings = jnp.concatenate([whitener, -product(whitener, transpose(components.slopes))], -1)
             offset = product(whitener, components.location[..., None])
-            scaled = product(loadings, jnp.concatenate([self.y, self.x])) - offset
-        blur = (whitener**2 * self.rounding).sum((-2, -1))
-        height = log_det_triangular(whitener) - (blur + len(self.y) * math.log(2 * math.pi)) / 2
-        return jnp.maximum(height[..., None] - (scaled**2).sum(-2) / 2, FLOOR / 1e6)
+            scaled = product(stored(loadings), jnp.concatenate([self.y, self.x])) - stored(offset)
+        squares = fold(jax.lax.add, jnp.moveaxis(scaled, -2, 0) ** 2)
+        return jnp.maximum(height[..., None] - squares / 2, FLOOR / 1e6)
+
+    def total(self, values: Float[Array, "*stack #n"]) -> Float[Array, "*stack"]:
+        """The sum over the rows that are present. A product is faster than XLA's reduction."""
+        return values[..., 0] * self.present.sum() if values.shape[-1] == 1 else stored(values) @ self.present

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dppjax.fusion import stored
 from dppjax.model.family import NormalFamily
-from dppjax.model.linalg import FLOOR
 from dppjax.model.locations import Locations
 from dppjax.model.rows import Rows
 from dppjax.model.state import Components, State
+from dppjax.model.sums import FLOOR
 from dppjax.model.weights import Weights
 
 
@@ -27,6 +28,6 @@ class Target(NamedTuple):
 
     def log_terms(self, state: State) -> tuple[Float[Array, "slot #n"], Float[Array, "slot n"]]:
         """The logs of the unnormalised weights, and of those times the densities. Unused slots have FLOOR."""
-        scores, in_use = self.rows.scores(state.components), state.active[:, None]
+        scores, in_use = self.rows.scores(state.components), stored(state.active)[:, None]
         joint = scores + self.rows.log_densities(state.components)
         return jnp.where(in_use, scores, FLOOR), jnp.where(in_use, joint, FLOOR)

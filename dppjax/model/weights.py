@@ -4,6 +4,7 @@ Weights depend on the logits' differences alone. Giving their common level a sta
 makes the density proper in all K logits, so no component is a fixed reference and any of them can die.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
@@ -11,9 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dppjax.model.family import Hyperprior
-from dppjax.model.linalg import FLOOR, log_sum_exp, product
+from dppjax.model.linalg import product
 from dppjax.model.locations import log_normal_density
 from dppjax.model.state import select
+from dppjax.model.sums import FLOOR, log_add, log_sum_exp
+
+Logits = Float[Array, "slot q"]
+Added = Sequence[Float[Array, "try q"]]  # the logits of further components, for each of a jump's tries
 
 
 @jax.tree_util.register_dataclass
@@ -25,11 +30,12 @@ class DirichletWeights:
     log_constants: Float[Array, " k"]  # log Γ(Kδ) / Γ(δ)^K
 
     def log_prior(
-        self, logits: Float[Array, "slot *stack 1"], active: Bool[Array, " slot"]
-    ) -> Float[Array, "*stack"]:
-        level = log_sum_exp(_masked(active, logits, FLOOR))
-        log_weights = _masked(active, logits - level, 0).sum((0, -1))
-        log_constant = jnp.asarray(self.log_constants)[active.sum()]
+        self, logits: Logits, active: Bool[Array, " slot"], added: Added = ()
+    ) -> Float[Array, "*try"]:
+        k = active.sum() + len(added)
+        level = log_add([log_sum_exp(_masked(active, logits, FLOOR)), *added])
+        log_weights = (_masked(active, logits, 0).sum(0) + sum(added) - k * level)[..., 0]
+        log_constant = jnp.asarray(self.log_constants)[k]
         return log_constant + self.concentration * log_weights + log_normal_density(level, 0.0, 1.0)
 
     def shares(self, logits: Float[Array, "slot 1"], active: Bool[Array, " slot"]) -> Float[Array, " slot"]:
@@ -48,8 +54,11 @@ class SoftmaxWeights:
     typical_design: Float[Array, "q row"]  # a few rows, spread through the data
 
     def log_prior(
-        self, logits: Float[Array, "slot *stack q"], active: Bool[Array, " slot"]
-    ) -> Float[Array, "*stack"]:
+        self, logits: Logits, active: Bool[Array, " slot"], added: Added = ()
+    ) -> Float[Array, "*try"]:
+        if added:
+            logits = jnp.concatenate([jnp.repeat(logits[:, None], len(added[0]), 1), jnp.stack(added)])
+            active = jnp.append(active, jnp.ones(len(added), bool))
         k = active.sum().astype(logits.dtype)
         level = _masked(active, logits, 0).sum(0) / k
         centred = _masked(active, logits - level, 0)

@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.model.linalg import FLOOR, log_sum_exp
 from dppjax.model.locations import log_normal_density
 from dppjax.model.noise import Noise
 from dppjax.model.state import Components, State, select
+from dppjax.model.sums import FLOOR, log_sum_exp
 from dppjax.model.target import Target
 from dppjax.model.weights import DirichletWeights, SoftmaxWeights
 from dppjax.moves import jump
@@ -27,8 +27,7 @@ def birth_or_death(noise: Noise, target: Target, state: State, n_tries: int) -> 
 
     # The prior of (μ, γ, Σ), 1/|R| included, cancels against their proposal.
     rest = jump.Rest.of(target, state, smaller.active)
-    nobody = tries.take((slice(1), None)).take(slice(0))
-    log_gain = jump.log_gain(target, state, rest, nobody, tries.take(None), target.rows.present)
+    log_gain = jump.log_gain(target, state, rest, [], [tries])
     log_proposal = log_normal_density(tries.logits, centre, spread)
 
     def enlarge(pick: Int[Array, ""]) -> State:

@@ -7,9 +7,9 @@ from one fit to those rows, which knows nothing of the components being replaced
 import jax
 import jax.numpy as jnp
 
-from dppjax.model.linalg import FLOOR, log_sum_exp
 from dppjax.model.noise import Noise
 from dppjax.model.state import State, select
+from dppjax.model.sums import FLOOR, log_sum_exp
 from dppjax.model.target import Target
 from dppjax.moves import jump
 from dppjax.moves.launch import launch
@@ -42,7 +42,9 @@ def fitted_split_or_merge(
 
     parent = trios.take((0, 0))
     children = jax.tree.map(lambda field: jnp.swapaxes(field[:, 1:], 0, 1), trios)
-    log_gain = jump.log_gain(target, state, rest, parent.take((None, None)), children, members)
+    log_gain = jump.log_gain(
+        target, state, rest, [parent.take(None)], [children.take(0), children.take(1)], members
+    )
     log_prior_ratio = log_priors[:, 1:].sum(-1) - log_priors[0, 0]
     log_ratios = log_gain + log_prior_ratio + log_parent_proposal[0] - log_children_proposal
     # Two states outside the window would cancel in the ratio.

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.model.linalg import FLOOR, log_add, log_sum_exp
+from dppjax.fusion import stored
 from dppjax.model.noise import Noise
 from dppjax.model.state import Components, State, select
+from dppjax.model.sums import FLOOR, log_add, log_sum_exp
 from dppjax.model.target import Target
 from dppjax.model.weights import StickWeights
 
@@ -41,30 +42,29 @@ class Rest(NamedTuple):
 
 
 def log_gain(
-    target: Target, state: State, rest: Rest, old: Components, new: Components, counted: Float[Array, " n"]
+    target: Target,
+    state: State,
+    rest: Rest,
+    old: list[Components],
+    new: list[Components],
+    members: Float[Array, " n"] | float = 1.0,
 ) -> Float[Array, " try"]:
     """The log ratio of likelihood times the weights' prior, when the group `new` takes the place of `old`.
 
-    Groups have the axes (member, try). The densities of the rows that are `counted` take part; the weights'
-    normaliser takes part at every row.
+    Each component of a group has an axis of tries. Only `members` count in the densities, but the weights'
+    normaliser counts at every row.
     """
     weights, rows = target.weights, target.rows
     assert not isinstance(weights, StickWeights)
 
-    def terms(group: Components) -> tuple[Array, Array, Array]:
-        members = [group.take(j) for j in range(len(group.location))]
-        scores = [rows.scores(member) for member in members]
-        joint = [score + rows.log_densities(member) for score, member in zip(scores, members, strict=True)]
-        others = jnp.broadcast_to(
-            state.components.logits[:, None], (len(rest.active), *group.logits.shape[1:])
-        )
-        in_use = jnp.concatenate([rest.active, jnp.ones(len(members), bool)])
-        log_prior = weights.log_prior(jnp.concatenate([others, group.logits]), in_use)
+    def terms(group: list[Components]) -> tuple[Array, Array, Array]:
+        scores = [rows.scores(component) for component in group]
+        joint = [score + rows.log_densities(one) for score, one in zip(scores, group, strict=True)]
+        log_prior = weights.log_prior(state.components.logits, rest.active, [one.logits for one in group])
         return log_add([rest.log_density[None], *joint]), log_add([rest.log_weight[None], *scores]), log_prior
 
-    log_density, log_normaliser, log_prior = jax.tree.map(jnp.subtract, terms(new), terms(old))
-    present = rows.present if log_normaliser.shape[-1] > 1 else rows.present.sum()
-    return (counted * log_density).sum(-1) - (present * log_normaliser).sum(-1) + log_prior
+    log_density, log_normaliser, log_prior = jax.tree.map(jnp.subtract, terms(new), stored(terms(old)))
+    return rows.total(members * log_density) - rows.total(log_normaliser) + log_prior
 
 
 def settle(
@@ -90,7 +90,7 @@ def settle(
     possible = jnp.where(growing, ~state.active.all(), state.n_components > 1)
     # A try that overflowed counts for nothing. If the present state did, the jump is rejected.
     is_present = ~growing & (jnp.arange(len(log_ratios)) == 0)
-    log_ratios = jnp.where(jnp.isfinite(log_ratios), log_ratios, jnp.where(is_present, -FLOOR, FLOOR))
+    log_ratios = stored(jnp.where(jnp.isfinite(log_ratios), log_ratios, jnp.where(is_present, -FLOOR, FLOOR)))
     top = log_ratios.max()
     odds = jnp.exp(log_ratios - top)
     larger = select(growing, enlarge(noise.choose(odds)), state)
@@ -99,7 +99,9 @@ def settle(
     proposed = select(growing, larger, smaller)
     proposed = proposed._replace(log_interaction=target.locations.log_interaction(proposed))
     log_interaction_ratio = proposed.log_interaction - state.log_interaction
-    accepted = possible & noise.accept(jnp.where(growing, log_growth, -log_growth) + log_interaction_ratio)
+    accepted = stored(
+        possible & noise.accept(jnp.where(growing, log_growth, -log_growth) + log_interaction_ratio)
+    )
 
     # The direction persists until a rejection, which lets K travel instead of diffusing.
     state = select(accepted, proposed, state)._replace(

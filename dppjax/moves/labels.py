@@ -5,9 +5,10 @@ from itertools import accumulate
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dppjax.model.linalg import log_sum_exp
+from dppjax.fusion import stored
 from dppjax.model.noise import Noise
 from dppjax.model.state import State
+from dppjax.model.sums import exponentials, log_sum_exp
 from dppjax.model.target import Target
 
 
@@ -16,11 +17,10 @@ def draw_labels(
 ) -> tuple[Float[Array, "slot n"], Float[Array, ""]]:
     """The labels as indicators, and the log likelihood with the labels summed out."""
     scores, joint = target.log_terms(state)
-    top = joint.max(0)
+    terms, top = exponentials(joint)
     # The inverse CDF takes one uniform a row. Written out, the running sum is a single pass over the rows.
-    running = list(accumulate(jnp.exp(joint - top)))
+    running = list(accumulate(terms))
     threshold = noise.uniform(top.shape) * running[-1]
-    labels = sum((total < threshold).astype(jnp.int32) for total in running)
-    present = target.rows.present
-    log_likelihood = (present * (top + jnp.log(running[-1]) - log_sum_exp(scores))).sum()
-    return jnp.where(jnp.arange(len(joint))[:, None] == labels, present, 0), log_likelihood
+    labels = stored(sum((total < threshold).astype(jnp.int32) for total in running))
+    log_likelihood = target.rows.total(top + jnp.log(running[-1]) - log_sum_exp(scores))
+    return jnp.where(jnp.arange(len(joint))[:, None] == labels, target.rows.present, 0), log_likelihood

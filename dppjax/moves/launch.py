@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 
 from dppjax.model import linalg
 from dppjax.model.family import Evidence, log_matrix_normal
-from dppjax.model.linalg import FLOOR, apply, log_add, product, transpose
+from dppjax.model.linalg import apply, product, transpose
 from dppjax.model.locations import log_normal_density
 from dppjax.model.noise import Noise
 from dppjax.model.state import Components, State
+from dppjax.model.sums import FLOOR, log_add
 from dppjax.model.target import Target
 from dppjax.model.wishart import Wishart
 from dppjax.moves import jump

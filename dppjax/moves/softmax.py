@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dppjax.model.linalg import FLOOR, log_sum_exp
 from dppjax.model.noise import Noise
 from dppjax.model.state import State
+from dppjax.model.sums import FLOOR, log_sum_exp
 from dppjax.model.target import Target
 from dppjax.model.weights import SoftmaxWeights
 from dppjax.moves.adaptation import adapt
@@ -27,7 +27,7 @@ def update_softmax(
 
     def log_posterior(logits: Float[Array, "slot q"]) -> Float[Array, ""]:
         scores = jnp.where(in_use, rows.scores(state.components._replace(logits=logits)), FLOOR)
-        log_likelihood = (rows.present * (log_sum_exp(scores + log_densities) - log_sum_exp(scores))).sum()
+        log_likelihood = rows.total(log_sum_exp(scores + log_densities) - log_sum_exp(scores))
         return (
             log_likelihood
             + weights.log_prior(logits, state.active)

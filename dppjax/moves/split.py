@@ -35,7 +35,7 @@ def split_or_merge(noise: Noise, target: Target, state: State, n_tries: int) -> 
     shapes, log_proposal = _tries(noise, growing, present_shape, n_tries)
     children, log_jacobian = _split(parent, *shapes)
     rest = jump.Rest.of(target, state, pair.others(state))
-    log_gain = jump.log_gain(target, state, rest, parent.take((None, None)), children, target.rows.present)
+    log_gain = jump.log_gain(target, state, rest, [parent.take(None)], [children.take(0), children.take(1)])
     log_prior_ratio = target.log_component_prior(state, children).sum(0) - target.log_component_prior(
         state, parent
     )
@@ -58,7 +58,7 @@ def _tries(
     points = shift + (np.outer(LATTICES[n_tries], np.arange(n_tries)) % n_tries / n_tries).astype(dtype)
     points -= jnp.floor(points)
     standard = jnp.where(~growing & (jnp.arange(n_tries) == 0), present, jnp.log(points / (1 - points)))
-    log_density = -jnp.abs(standard) - 2 * jnp.log1p(jnp.exp(-jnp.abs(standard))) - np.log(scales)
+    log_density = -jnp.abs(standard) - 2 * jnp.log1p(jnp.exp(-jnp.abs(standard))) - jnp.log(scales)
     return centres + scales * standard, log_density.sum(0)
 
 

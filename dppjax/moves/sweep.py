@@ -73,7 +73,7 @@ def sweep(noise: Noise, target: Target, state: State, n_warmup: Int[Array, ""] |
         tally |= counted
 
     labels, log_likelihood = draw_labels(noise, target, state)
-    counts = labels.sum(-1)
+    counts = target.rows.total(labels)
     snapshot = _snapshot(target, state, counts, log_likelihood)
     if isinstance(target.weights, StickWeights):
         full = (counts[state.lump] > 1) | (counts > 0).all()
@@ -84,7 +84,7 @@ def sweep(noise: Noise, target: Target, state: State, n_warmup: Int[Array, ""] |
 def update_given_labels(
     noise: Noise, target: Target, state: State, labels: Float[Array, "slot n"]
 ) -> tuple[State, Tally]:
-    counts = labels.sum(-1)
+    counts = target.rows.total(labels)
     if isinstance(target.weights, DirichletWeights):
         state = update_dirichlet(noise, target.weights, state, counts)
     elif isinstance(target.weights, StickWeights):

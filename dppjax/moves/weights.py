@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dppjax.model.linalg import FLOOR, log_sum_exp
 from dppjax.model.noise import Noise
 from dppjax.model.state import State
+from dppjax.model.sums import FLOOR, log_sum_exp
 from dppjax.model.weights import DirichletWeights, StickWeights
 
 

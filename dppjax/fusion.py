@@ -1,0 +1,16 @@
+"""Control over what XLA's CPU backend fuses. It changes speed alone, and only under `engine.options`."""
+
+from typing import TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def stored(values: T) -> T:
+    """Compute these arrays once, and not again inside every loop that reads them.
+
+    The extra axis keeps XLA from writing a reader's result over them, since it does not vectorise such a loop.
+    """
+    wide = jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, (0,)), values)
+    return jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, (0,)), jax.lax.optimization_barrier(wide))
