@@ -26,6 +26,9 @@ Loss = Literal["binder", "vi"]
 SEARCH_ROWS = 2000
 """With more rows than this, the search runs on a subset, and then every row joins one of its clusters."""
 
+TINY_SHARE = 0.02
+"""A cluster is tiny if it holds one row, or at most this share of the rows."""
+
 _ISOLATED_ROWS = 100
 _N_CANDIDATES = 64  # sampled partitions among which the search picks its starts
 # Binder's loss would put each doubtful row of a large data set in a cluster of its own. The limit on the

@@ -10,6 +10,7 @@ from dppjax.data.names import count
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior import plots
+from dppjax.posterior.clusters import TINY_SHARE
 from dppjax.posterior.convergence import find_problems
 from dppjax.posterior.fit import Fit
 from dppjax.posterior.mixture import Budget, sample_slots
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-TINY_SHARE = 0.02
 _BUDGET = Budget(fewest=100, most=4000, terms=5e7)
 
 

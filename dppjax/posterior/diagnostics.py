@@ -143,6 +143,11 @@ class Diagnostics:
             notes += [f"NOT CONVERGED: {'; '.join(self.problems)}.", self.advice]
         elif self._many_chains:
             notes.append("Every check passes. With many short chains, read nested R-hat rather than R-hat.")
+            if any(q.nested_rhat > convergence.MAX_NESTED_RHAT for q in self.quantities.values()):
+                notes.append(
+                    f"Nested R-hat exceeds {convergence.MAX_NESTED_RHAT}, but chance can explain that with "
+                    "so few draws. A longer run would settle it."
+                )
         else:
             notes.append("Every check passes.")
         return notes

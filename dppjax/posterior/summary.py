@@ -12,6 +12,7 @@ from dppjax.data.names import count
 from dppjax.dpp import Spectral
 from dppjax.engine.run import Run
 from dppjax.posterior import convergence
+from dppjax.posterior.clusters import TINY_SHARE
 from dppjax.posterior.diagnostics import count_posterior
 from dppjax.posterior.tables import WIDTH, Table, escape, number, paragraph
 from dppjax.posterior.traces import is_constant
@@ -175,6 +176,8 @@ def _clusters(fit: Fit) -> _Section:
     notes = []
     if n_columns < len(header) or len(shown) < len(sizes):
         notes = [f"fit.clusters() has all {count(len(sizes), 'cluster')} and {len(header) - 1} columns."]
+    if (sizes <= max(1, TINY_SHARE * fit.data.n)).sum() > 1:
+        notes.append("This loss puts doubtful rows in tiny clusters. fit.clusters('vi') often has fewer.")
     return _Section(
         "Clusters, under Binder's loss", Table(header[:n_columns], [row[:n_columns] for row in rows]), notes
     )

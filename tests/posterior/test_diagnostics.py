@@ -154,6 +154,14 @@ def test_each_fault_is_named(n_chains, fault, message):
     assert message in problems(np.full(values.shape, 3), values)
 
 
+def test_a_nested_rhat_that_chance_explains_passes_with_a_note():
+    values = autoregression(np.random.default_rng(0), 32, 20, 0.5)
+    diagnostics = Fit(run_with(np.full(values.shape, 3), values)).diagnostics()
+    assert diagnostics["log_likelihood"].nested_rhat > 1.01
+    assert diagnostics.converged
+    assert "chance can explain" in repr(diagnostics)
+
+
 def test_too_few_draws():
     assert "effective draws" in problems(np.full((2, 30), 3), np.tile(np.arange(15.0), (2, 2)))
     for shape in [(1, 1), (2, 7), (64, 1), (64, 2)]:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dppjax import Data, Fit, InputError, compare
+from dppjax.posterior.plots import style
 from tests.posterior.synthetic import in_warmup, make_run, small_run, with_draws
 
 # Matplotlib would take what lies between the dollars for a formula, and fail on it.
@@ -93,6 +94,12 @@ def test_clusters_and_coclustering_show_the_fit(ax):
     assert_allclose(points, np.column_stack([fit.data.x[:, 1], fit.certainty()]))
     order = np.lexsort((fit.data.y, fit.partition()))
     assert_allclose(fit.plot_coclustering().images[0].get_array(), fit.coclustering(order))
+
+
+def test_no_two_large_clusters_share_a_colour():
+    colours = style.cluster_colours(np.repeat(np.arange(12), [1, 9, 2, 8, 3, 7, 4, 6, 5, 50, 1, 1]))
+    assert len(set(colours[1:10]) - {style.GREY}) == 9
+    assert {colours[0], *colours[10:]} == {style.GREY}
 
 
 def test_repulsion_is_shown_in_the_data_units():

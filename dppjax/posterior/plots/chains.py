@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _CHAINS_SHOWN = 4
 _POINTS = 1000  # along a trace
-_PRIOR_SHOWN = 0.99
+_PRIOR_SHOWN, _POSTERIOR_SHOWN = 0.99, 0.999
 
 
 def components(fit: Fit, *, ax: Axes | None = None) -> Axes:
@@ -41,7 +41,7 @@ def components(fit: Fit, *, ax: Axes | None = None) -> Axes:
             label=name,
         )
     # A diffuse prior is cut short, or it would squeeze the posterior into a corner.
-    largest = int(fit.n_components.max())
+    largest = int(np.quantile(fit.n_components, _POSTERIOR_SHOWN, method="higher"))
     last = int(np.clip(np.searchsorted(prior.cumsum(), _PRIOR_SHOWN), largest + 1, 2 * largest + 2))
     counts = np.arange(1, last + 1)
     heights = np.pad(prior, (0, last + 1))[counts]

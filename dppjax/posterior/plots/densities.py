@@ -48,7 +48,7 @@ def density(
     ax.plot(curve.grid, curve.mean, color=style.INK, label="posterior mean")
     top = 1.05 * max(curve.upper.max(), curve.mean.max(), heights.max())
     rows = style.sample_rows(labels, _RUG_ROWS)
-    colours = [style.colour(k) for k in labels[rows]]
+    colours = np.take(style.cluster_colours(labels), labels[rows]).tolist()
     ax.vlines(values[rows], -0.055 * top, -0.012 * top, colors=colours, linewidth=0.9)
     ax.set(xlim=(curve.grid[0], curve.grid[-1]), ylim=(-0.065 * top, top))
     style.label(ax, "Density, with the rows by cluster", fit.data.y_names[index], "density")
@@ -60,7 +60,7 @@ def _bin_edges(values: Float[np.ndarray, " row"], grid: Float[np.ndarray, " poin
     """Bins that hold a whole number of rounding steps, or rounded data would look like a comb."""
     distinct = np.unique(values)
     span = distinct[-1] - distinct[0] if len(distinct) > 1 else grid[-1] - grid[0]
-    width = span / np.clip(3 * np.sqrt(len(values)), 10, 80)
+    width = span / np.clip(2 * np.sqrt(len(values)), 10, 80)
     step = np.diff(distinct).min(initial=width)
     width = step * np.round(width / step)
     return distinct[0] - step / 2 + width * np.arange(int((span + step / 2) / width) + 2)

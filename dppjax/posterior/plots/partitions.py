@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 _POINTS = 4000
 _MATRIX_ROWS = 300
-_LEGEND_CLUSTERS = 9
 
 
 def clusters(
@@ -67,8 +66,8 @@ def scatter(
     from matplotlib.colors import to_rgba_array
 
     rows = style.sample_rows(labels, _POINTS)
-    colours = to_rgba_array([style.colour(k) for k in range(labels.max() + 1)])[labels[rows]]
-    colours[:, 3] = 0.1 + 0.8 * np.clip(certainty[rows], 0, 1) ** 2
+    colours = to_rgba_array(style.cluster_colours(labels))[labels[rows]]
+    colours[:, 3] = 0.25 + 0.65 * certainty[rows] ** 2
     size = scale * np.clip(5000 / len(rows), 5, 26)
     ax.scatter(across[rows], up[rows], s=size, c=colours, linewidths=0, zorder=2)
     return len(rows)
@@ -78,10 +77,10 @@ def cluster_legend(ax: Axes, labels: Int[np.ndarray, " row"], **options: object)
     """Name the largest clusters, with their sizes."""
     from matplotlib.lines import Line2D
 
-    sizes = np.bincount(labels)
-    largest = np.sort(np.argsort(-sizes, kind="stable")[:_LEGEND_CLUSTERS])
+    sizes, colours = np.bincount(labels), style.cluster_colours(labels)
+    largest = [k for k, colour in enumerate(colours) if colour != style.GREY]
     handles = [
-        Line2D([], [], marker="o", linestyle="", color=style.colour(k), label=f"{k} ({sizes[k]:,})")
+        Line2D([], [], marker="o", linestyle="", color=colours[k], label=f"{k} ({sizes[k]:,})")
         for k in largest
     ]
     title = "cluster (rows)" if len(largest) == len(sizes) else "largest clusters (rows)"
@@ -104,13 +103,13 @@ def coclustering(fit: Fit, *, loss: Loss = "binder", ax: Axes | None = None) -> 
     )
     sizes = np.bincount(labels[rows])
     starts, depth = sizes.cumsum() - sizes, 0.025 * len(rows)
-    for k, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+    for start, size, colour in zip(starts, sizes, style.cluster_colours(labels), strict=True):
         # A strip of the cluster's colour along both edges ties the blocks to the other plots.
         for corner, wide, high in [
             ((start, -1.3 * depth), size, depth),
             ((-1.3 * depth, start), depth, size),
         ]:
-            ax.add_patch(Rectangle(corner, wide, high, color=style.colour(k), linewidth=0, clip_on=False))
+            ax.add_patch(Rectangle(corner, wide, high, color=colour, linewidth=0, clip_on=False))
     roomy = np.flatnonzero(sizes >= 0.03 * len(rows))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_ticks((starts + sizes / 2)[roomy], [str(k) for k in roomy])

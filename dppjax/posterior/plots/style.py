@@ -19,11 +19,17 @@ GREY = "#8a929c"
 PALE = "#dfdfdc"
 BAND = "#3d8fd9"
 # Okabe and Ito's colours, which colour-blind readers can tell apart, then three more.
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a4fa3", "#8c6d31", "#b5b800")
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a4fa3", "#8c6d31", "#b5b800")
 
 
 def colour(index: int) -> str:
-    return _COLOURS[index % len(_COLOURS)]
+    return COLOURS[index % len(COLOURS)]
+
+
+def cluster_colours(labels: Int[np.ndarray, " row"]) -> list[str]:
+    """A colour for each cluster: the clearest go to the largest, and those left over are grey."""
+    ranks = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))
+    return [COLOURS[rank] if rank < len(COLOURS) else GREY for rank in ranks]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
