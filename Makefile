@@ -1,0 +1,69 @@
+# Every target sets up what it needs in $(VENV). Only Python >= 3.11 and make must be present.
+PYTHON ?= python3
+VENV ?= .venv
+# cpu, cuda (CUDA 13) or cuda12
+DEVICE ?= cpu
+# A test worker takes about a core and 2 GB, so more than 4 is left to the caller.
+WORKERS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count() or 1, 4))")
+# For example: make bench BENCH_ARGS="--data path/to/files efficiency"
+BENCH_ARGS ?=
+
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
+USER_READY := $(VENV)/.ready-user-$(DEVICE)
+DEV_READY := $(VENV)/.ready-dev-$(DEVICE)
+ACCELERATOR := $(filter-out cpu,$(DEVICE))
+comma := ,
+ifeq ($(filter $(DEVICE),cpu cuda cuda12),)
+$(error DEVICE is '$(DEVICE)'; use cpu, cuda or cuda12)
+endif
+
+.PHONY: help demo setup test test-slow lint bench verify
+
+help:
+	@echo "make demo       fit the galaxy data"
+	@echo "make setup      install the package and the development tools in $(VENV)"
+	@echo "make test       run the tests"
+	@echo "make test-slow  run the longer tests that 'make test' leaves out"
+	@echo "make lint       run ruff and mypy"
+	@echo "make bench      run the benchmarks, into results/"
+	@echo "make verify     run the exactness tests and the benchmarks; add DEVICE=cuda on a GPU"
+
+demo: $(USER_READY)
+	$(BIN)/python examples/galaxy.py
+
+setup: $(DEV_READY)
+
+test: $(DEV_READY)
+	$(PYTEST)
+
+test-slow: $(DEV_READY)
+	$(PYTEST) -m slow
+
+lint: $(DEV_READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(DEV_READY)
+	$(BIN)/python -m benchmarks $(BENCH_ARGS)
+
+# One process at a time, since each claims most of a GPU's memory.
+verify: $(DEV_READY)
+	$(BIN)/python -c "import jax; print('Devices:', jax.devices())"
+	$(BIN)/python -m pytest tests/exactness
+	$(BIN)/python -m benchmarks $(BENCH_ARGS)
+
+# pip is the last thing that venv writes, so a half-made environment is finished on the next try.
+$(BIN)/pip:
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11))" || \
+		{ echo "dppjax needs Python 3.11 or later. Name one, as in: make PYTHON=python3.13"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(USER_READY): pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".$(if $(ACCELERATOR),[$(ACCELERATOR)])"
+	@touch $@
+
+$(DEV_READY): pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[dev,bench$(if $(ACCELERATOR),$(comma)$(ACCELERATOR))]"
+	@touch $@ $(USER_READY)
