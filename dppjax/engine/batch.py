@@ -102,7 +102,10 @@ class Batch:
         if settings.capacity not in self._layouts:
             self._compile(settings, before.state)
         chunk = self._plan(settings).map(
-            self._program(settings, n_sweeps), self.target, (self.keys, before.state), self.dtype
+            self._program(settings, before.sweeps_done, n_sweeps),
+            self.target,
+            (self.keys, before.state),
+            self.dtype,
         )
 
         binds = np.array([capacity.can_bind(model, settings.capacity) for _, model in self.problems])
@@ -158,8 +161,8 @@ class Batch:
             self._layouts[settings.capacity] = Layout.plan(len(self.problems), settings.n_chains, chain_bytes)
         return self._layouts[settings.capacity]
 
-    def _program(self, settings: Settings, n_sweeps: int) -> Any:
-        span = Span(*np.array([n_sweeps, settings.thin, settings.n_warmup], np.int32))
+    def _program(self, settings: Settings, first: int, n_sweeps: int) -> Any:
+        span = Span(*np.array([first, n_sweeps, settings.thin, settings.n_warmup], np.int32))
         advance = compiled(advance_block, self._platform)
         return lambda target, chains: advance(target, *chains, span, budget.chunk_slots(self.size))
 
@@ -167,7 +170,7 @@ class Batch:
         """Run no sweeps on one block. Otherwise every thread would compile the program for itself."""
         layout = self._plan(settings)
         with numerics(self.dtype), jax.default_device(layout.workers[0]):
-            return self._program(settings, 0)(*layout.first_block(self.target, (self.keys, state)))
+            return self._program(settings, 0, 0)(*layout.first_block(self.target, (self.keys, state)))
 
 
 def _state_by_name(state: State) -> dict[str, Any]:

@@ -26,6 +26,7 @@ Keys = UInt32[Array, "dataset chain 2"]
 class Span(NamedTuple):
     """The sweeps of a chunk. These are traced, so their values never cause a compilation."""
 
+    first: Int[Any, ""]
     n_sweeps: Int[Any, ""]
     thin: Int[Any, ""]
     n_warmup: Int[Any, ""]
@@ -48,16 +49,18 @@ def start_block(target: Target, keys: Keys, capacity: int) -> State:
 def advance_block(target: Target, keys: Keys, state: State, span: Span, n_slots: int) -> Chunk:
     """Keep every `thin`-th sweep, in a buffer of `n_slots` draws."""
 
-    def one(target: Target, key: Array, state: State) -> Any:
-        return with_noise(sweep, key, state.sweeps, target, state, span.n_warmup)
+    @jax.jit  # so that the shapes below and the loop share one trace
+    def step(state: State, turn: Array) -> Any:
+        def one(target: Target, key: Array, state: State) -> Any:
+            return with_noise(sweep, key, turn, target, state, span.n_warmup, turn)
 
-    # The jit makes the shapes below and the loop share one trace.
-    step = jax.jit(lambda state: _over_block(one, target, keys, state))
-    snapshot, tally, full = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, state)[1])
+        return _over_block(one, target, keys, state)
+
+    snapshot, tally, full = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, state, span.first)[1])
     buffers = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (n_slots, *leaf.shape)), snapshot)
 
     def body(index: Array, chunk: Chunk) -> Chunk:
-        state, report = step(chunk.state)
+        state, report = step(chunk.state, span.first + index)
         slot = jax.lax.div(index, span.thin)
         snapshots = jax.tree.map(
             lambda buffer, leaf: jax.lax.dynamic_update_index_in_dim(buffer, leaf, slot, 0),

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import product
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import jax
@@ -46,10 +47,9 @@ class Layout:
     @classmethod
     def plan(cls, n_datasets: int, n_chains: int, chain_bytes: int) -> "Layout":
         workers = local_workers()
-        # Hosts may differ, and must agree on the blocks.
-        most, n_workers = _from_all_hosts(
-            np.array([chains_per_block(workers[0], chain_bytes), len(workers)])
-        ).min(0)
+        # Devices and hosts may differ, and must agree on the blocks.
+        most_here = min(chains_per_block(device, chain_bytes) for device in workers)
+        most, n_workers = _from_all_hosts(np.array([most_here, len(workers)])).min(0)
         n_workers *= jax.process_count()
         if n_datasets >= n_workers and n_chains <= most:
             block = (_even_share(n_datasets, most // n_chains, n_workers), n_chains)
@@ -71,13 +71,22 @@ class Layout:
             for i in range(host, -(-len(corners) // n_hosts) * n_hosts, n_hosts)
         ]
 
-        def work(turn: int) -> T:
-            with numerics(dtype), jax.default_device(self.workers[turn % len(self.workers)]):
-                return jax.device_get(function(*self._cut(mine[turn], per_dataset, per_chain)))
+        # A block takes whichever device is idle, so none holds two blocks at once and a faster one does more.
+        idle: SimpleQueue[Any] = SimpleQueue()
+        for worker in self.workers:
+            idle.put(worker)
+
+        def work(corner: tuple[int, ...]) -> T:
+            device = idle.get()
+            try:
+                with numerics(dtype), jax.default_device(device):
+                    return jax.device_get(function(*self._cut(corner, per_dataset, per_chain)))
+            finally:
+                idle.put(device)
 
         pool = ThreadPoolExecutor(len(self.workers))
         try:
-            results = list(pool.map(work, range(len(mine))))
+            results = list(pool.map(work, mine))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 

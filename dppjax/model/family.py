@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dppjax.fusion import stored
@@ -99,7 +100,7 @@ class NormalFamily:
         the weight of an extra row at the origin, for proposals that must be proper with no rows at all.
         """
         p = len(rows.x)
-        sums = _cross_products(rows, shares, rows.residuals(near))
+        sums = _cross_products(rows, shares, near)
         count = sums[:, 0, 0]
         if anchor:
             extra = jnp.concatenate(
@@ -158,16 +159,25 @@ def _matrix_normal(
 
 
 def _cross_products(
-    rows: Rows, shares: Float[Array, "slot n"], residuals: Float[Array, "slot d n"]
+    rows: Rows, shares: Float[Array, "slot n"], near: Components
 ) -> Float[Array, "slot 1+d+p 1+d+p"]:
     """Σ share · vvᵀ for v = (1, residual, x)."""
+    residuals = rows.residuals(near)
     if residuals.shape[1] + len(rows.x) == 1:
         count, first, second = map(
             rows.total, (shares, shares * residuals[:, 0], shares * residuals[:, 0] ** 2)
         )
         return jnp.stack([count, first, first, second], -1).reshape(-1, 2, 2)
-    ones = jnp.ones_like(residuals[:, :1])
-    values = jnp.concatenate(
-        [ones, stored(residuals), jnp.broadcast_to(rows.x, (len(shares), *rows.x.shape))], 1
+    # The right-hand factor is the data, which all components share. That makes two large products of many
+    # small ones, and rounding costs the sums no more than it has cost y.
+    one_x = jnp.concatenate([rows.present[None], rows.x])
+    shares, size = stored(shares)[:, None], len(one_x)
+    of_x = stored(shares * one_x) @ one_x.T
+    of_residuals = stored(shares * residuals) @ jnp.concatenate([one_x, rows.y]).T
+    mixed = of_residuals[..., :size]
+    squares = of_residuals[..., size:] - product(
+        mixed, jnp.concatenate([near.location[:, None], near.slopes], 1)
     )
-    return jnp.einsum("kan,kbn->kab", stored(shares)[:, None] * stored(values), values, precision="highest")
+    sums = jnp.block([[of_x, transpose(mixed)], [mixed, (squares + transpose(squares)) / 2]])
+    order = np.r_[0, size : sums.shape[-1], 1:size]
+    return sums[:, order][:, :, order]

@@ -24,11 +24,11 @@ class Rows(NamedTuple):
 
     def scores(self, components: Components) -> Float[Array, "*stack #n"]:
         """The log weight of each component at each row, before normalising."""
-        return product(stored(components.logits)[..., None, :], self.design)[..., 0, :]
+        return _combine(components.logits, self.design)
 
     def residuals(self, components: Components) -> Float[Array, "*stack d n"]:
         centred = self.y - stored(components.location)[..., None]
-        return centred - product(stored(transpose(components.slopes)), self.x) if len(self.x) else centred
+        return centred - _combine(transpose(components.slopes), self.x) if len(self.x) else centred
 
     def log_densities(self, components: Components) -> Float[Array, "*stack n"]:
         """log N(y | μ + γᵀx, Σ), averaged over the rounding error. That keeps it bounded as Σ shrinks."""
@@ -40,10 +40,16 @@ class Rows(NamedTuple):
         else:  # one product with the data, which all components and chains share
             loadings = jnp.concatenate([whitener, -product(whitener, transpose(components.slopes))], -1)
             offset = product(whitener, components.location[..., None])
-            scaled = product(stored(loadings), jnp.concatenate([self.y, self.x])) - stored(offset)
+            scaled = _combine(loadings, jnp.concatenate([self.y, self.x])) - stored(offset)
         squares = fold(jax.lax.add, jnp.moveaxis(scaled, -2, 0) ** 2)
         return jnp.maximum(height[..., None] - squares / 2, FLOOR / 1e6)
 
     def total(self, values: Float[Array, "*stack #n"]) -> Float[Array, "*stack"]:
         """The sum over the rows that are present. A product is faster than XLA's reduction."""
         return values[..., 0] * self.present.sum() if values.shape[-1] == 1 else stored(values) @ self.present
+
+
+def _combine(
+    coefficients: Float[Array, "*stack column"], columns: Float[Array, "column n"]
+) -> Float[Array, "*stack n"]:
+    return stored(coefficients) * columns[0] if len(columns) == 1 else stored(coefficients @ columns)

@@ -19,7 +19,7 @@ from dppjax.model.family import Hyperprior, NormalFamily
 from dppjax.model.locations import IndependentLocations, Locations, RepulsiveLocations
 from dppjax.model.model import Model
 from dppjax.model.rows import Rows
-from dppjax.model.target import Target
+from dppjax.model.target import Averages, Target
 from dppjax.model.weights import DirichletWeights, SoftmaxWeights, StickWeights, Weights
 
 TYPICAL_ROWS = 32
@@ -64,10 +64,17 @@ def standardise(model: Model, data: Data, n_rows: int, dtype: Any) -> tuple[Targ
     diagonal = model.covariance == "diagonal" and data.d > 1
     whitener = np.linalg.inv(slope_root)
     family = NormalFamily(shape, scale, scale_prior, slope_root, whitener, slope_prior, diagonal)
-    target = Target(Rows(*parts), _locations(model, origin, unit), weights, family)
+    target = Target(Rows(*parts), _locations(model, origin, unit), weights, family, _averages(x, design))
     units = Units(origin, unit, centre, logit_map, slope_map, slope_mean, -data.n * np.log(unit).sum())
     _check_range(target, dtype)
     return jax.tree.map(lambda leaf: _cast(leaf, dtype), target), units
+
+
+def _averages(x: Float[np.ndarray, "n p"], design: Float[np.ndarray, "#n q"]) -> Averages:
+    centred = np.broadcast_to(design - design.mean(axis=0), (len(x), design.shape[1]))
+    slopes = np.linalg.lstsq(x - x.mean(axis=0), centred, rcond=None)[0]
+    moments: Any = (x.mean(axis=0), design.mean(axis=0), (design**2).mean(), slopes.T)
+    return Averages(*moments)
 
 
 def _cast(leaf: Any, dtype: Any) -> np.ndarray:

@@ -14,6 +14,15 @@ from dppjax.model.sums import FLOOR
 from dppjax.model.weights import Weights
 
 
+class Averages(NamedTuple):
+    """Moments of the covariates over the rows. They shape proposals, and play no part in the posterior."""
+
+    x: Float[Array, " p"]
+    design: Float[Array, " q"]
+    design_square: Float[Array, ""]  # the same for every column
+    design_slopes: Float[Array, "q p"]  # of each column's regression on x
+
+
 class Target(NamedTuple):
     """Every number is a leaf, so targets of one kind and size share compiled code."""
 
@@ -21,6 +30,7 @@ class Target(NamedTuple):
     locations: Locations
     weights: Weights
     family: NormalFamily
+    averages: Averages
 
     def log_component_prior(self, state: State, components: Components) -> Float[Array, "*stack"]:
         """The factors of the prior that belong to one component alone: all but weights and interaction."""

@@ -58,10 +58,6 @@ def _logit_proposal(
         level = log_sum_exp(jnp.where(active[:, None], logits, FLOOR))
         return level + log_rows - jnp.log(n + delta * active.sum()), jnp.sqrt(1 / delta + 1 / delta**2)
     assert isinstance(weights, SoftmaxWeights)
-    average_row = (target.rows.design * target.rows.present).sum(-1) / n
-    downhill = average_row / jnp.maximum(jnp.linalg.norm(average_row), 1)
+    downhill = target.averages.design / jnp.maximum(jnp.linalg.norm(target.averages.design), 1)
     level = jnp.where(active[:, None], logits, 0).sum(0) / active.sum()
-    return level - DOWN * downhill, jnp.asarray(SPREAD, logits.dtype)
-
-
-DOWN, SPREAD = 1.5, 1.0
+    return level - 1.5 * downhill, jnp.asarray(0.8, logits.dtype)

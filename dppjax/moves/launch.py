@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dppjax.fusion import stored
 from dppjax.model import linalg
 from dppjax.model.family import Evidence, log_matrix_normal
 from dppjax.model.linalg import apply, product, transpose
@@ -85,7 +86,13 @@ def launch(
 
     def shares_of(first_child: Float[Array, " n"]) -> Float[Array, "3 n"]:
         first_child = jnp.where(blurred, 0.5, first_child)
-        return members * jnp.stack([jnp.ones_like(members), first_child, 1 - first_child])
+        return stored(
+            members
+            * (
+                np.array([[1], [0], [1]], np.float32)
+                + np.array([[0], [1], [-1]], np.float32) * stored(first_child)
+            )
+        )
 
     def iterate(_: Any, carry: Any) -> Any:
         shares, fit, optimiser_state, _ = carry
@@ -146,14 +153,14 @@ def _logit_derivatives(
     centre: Float[Array, " q"],
 ) -> tuple[Float[Array, "3 q"], Float[Array, "3*q 3*q"]]:
     """The gradient and Hessian of minus the log posterior of the logits, given the shares."""
-    scores = product(logits, design)
-    with_children = log_add([rest.log_weight, scores[1], scores[2]])
-    weights = jnp.exp(
-        scores - jnp.stack([log_add([rest.log_weight, scores[0]]), with_children, with_children])
-    )
+    scores = logits @ design
+    rivals = stored(jnp.stack([jnp.full_like(scores[0], FLOOR), scores[2], scores[1]]))
+    weights = stored(jnp.exp(scores - log_add([rest.log_weight, scores, rivals])))
     gradient = product(weights - shares, design.T) + LOGIT_PRECISION * (logits - centre)
     curvature = jnp.where(
         _RIVALS[..., None], weights[:, None] * (jnp.eye(3, dtype=scores.dtype)[..., None] - weights), 0
     )
-    hessian = product(curvature[:, None] * design[None, :, None], design.T).reshape(logits.size, logits.size)
+    hessian = (stored(curvature)[:, None] * design[None, :, None] @ design.T).reshape(
+        logits.size, logits.size
+    )
     return gradient, hessian + LOGIT_PRECISION * linalg.identity_like(hessian)

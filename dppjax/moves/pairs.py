@@ -66,12 +66,8 @@ def _split_odds(target: Target, state: State) -> Float[Array, " slot"]:
 
 def _merge_odds(target: Target, state: State) -> Float[Array, "slot slot"]:
     """Symmetric, and high for two components that overlap."""
-    components, rows = state.components, target.rows
-    means = components.location
-    if len(rows.x):
-        means += linalg.apply(
-            linalg.transpose(components.slopes), (rows.x * rows.present).sum(-1) / rows.present.sum()
-        )
+    components = state.components
+    means = components.location + linalg.apply(linalg.transpose(components.slopes), target.averages.x)
     precisions = (components.whitener**2).sum(-2)
     gaps = (means[:, None] - means[None]) ** 2 / (1 / precisions[:, None] + 1 / precisions[None])
     odds = (1 + jnp.minimum(gaps.mean(-1), 1e8) / 4) ** -2

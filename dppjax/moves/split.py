@@ -1,39 +1,35 @@
-"""Split and merge for one response with no covariates, keeping the weight, the mean and the variance.
-
-This is Richardson and Green's map. Its three free numbers are taken on the log-odds scale:
-
-    balance = log(w₁ / w₂)        gap = logit(u₂)        contrast = log(σ₁² / σ₂²)
-
-where u₂² is the share of the parent's variance that lies between the children, and μ₁ < μ₂.
-"""
+"""Split and merge for one response, with the moments kept and the shape drawn blind."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from dppjax.fusion import stored
 from dppjax.model.noise import Noise
 from dppjax.model.state import Components, State, select
 from dppjax.model.target import Target
-from dppjax.moves import jump
+from dppjax.moves import jump, moments
 from dppjax.moves.pairs import Pair
 
-# The logistic proposals of (balance, gap, contrast).
-CENTRES = np.array([0.0, 1.0, 0.0])
-SCALES = np.array([0.8, 0.6, 0.5])
-# By number of tries: the generator of a lattice that spreads them evenly over the unit cube.
-LATTICES = {1: (1, 1, 1), 4: (1, 1, 3), 8: (1, 3, 5), 16: (1, 3, 9), 32: (1, 7, 17), 64: (1, 5, 25)}
+# Each entry of a shape has a logistic proposal. All but the gap are centred on 0.
+GAP_CENTRE, GAP_SCALE, CONTRAST_SCALE, BALANCE_SCALE, TILT_SCALE = 0.5, 0.5, 0.4, 0.7, 0.35
+# By number of tries: the generator of a lattice that spreads the first three entries evenly.
+LATTICES = {1: (1, 1, 1), 4: (1, 3, 1), 8: (3, 5, 1), 16: (3, 9, 1), 32: (7, 17, 1), 64: (5, 25, 1)}
 
 
 def split_or_merge(noise: Noise, target: Target, state: State, n_tries: int) -> tuple[State, jump.Tally]:
     growing = state.growing["split"]
     pair = Pair.choose(noise, target, state, growing)
     first = state.components.take(pair.first)
-    merged, present_shape = _merge(first, state.components.take(pair.second))
+    merged, present_shape = moments.merge(target, first, state.components.take(pair.second))
     parent = select(growing, first, merged)
 
-    shapes, log_proposal = _tries(noise, growing, present_shape, n_tries)
-    children, log_jacobian = _split(parent, *shapes)
+    centres, scales = _proposal(target, state, parent)
+    standard, log_standard = _tries(noise, growing, (present_shape - centres) / scales, n_tries)
+    log_proposal = log_standard - jnp.log(scales).sum()
+    children, log_jacobian = moments.split(target, parent, centres[:, None] + scales[:, None] * standard)
+
     rest = jump.Rest.of(target, state, pair.others(state))
     log_gain = jump.log_gain(target, state, rest, [parent.take(None)], [children.take(0), children.take(1)])
     log_prior_ratio = target.log_component_prior(state, children).sum(0) - target.log_component_prior(
@@ -44,62 +40,31 @@ def split_or_merge(noise: Noise, target: Target, state: State, n_tries: int) -> 
     return pair.settle(noise, target, state, ("split", "merge"), parent, children, log_ratios)
 
 
+def _proposal(
+    target: Target, state: State, parent: Components
+) -> tuple[Float[Array, " entry"], Float[Array, " entry"]]:
+    """The centres and scales of a shape's entries. They are no wider than the prior, nor than the data allow."""
+    p, q, averages = len(parent.slopes), len(parent.logits), target.averages
+    balance = BALANCE_SCALE * jax.lax.rsqrt(jnp.maximum(averages.design_square * q, 1))
+    prior_sd = jnp.sqrt(state.slope_scale * (target.family.slope_root**2).sum(-1))
+    tilt = TILT_SCALE * jnp.minimum(prior_sd, 1) / parent.whitener[0, 0]
+    scales = jnp.concatenate([jnp.array([GAP_SCALE, CONTRAST_SCALE], tilt.dtype), jnp.full(q, balance), tilt])
+    return jnp.where(jnp.arange(2 + q + p) == 0, GAP_CENTRE, 0).astype(scales.dtype), scales
+
+
 def _tries(
-    noise: Noise, growing: Array, present_shape: Float[Array, " 3"], n_tries: int
-) -> tuple[Float[Array, "3 try"], Float[Array, " try"]]:
-    """Shapes of a split and their log densities: a shifted lattice, through the present shape if merging.
+    noise: Noise, growing: Bool[Array, ""], present: Float[Array, " entry"], n_tries: int
+) -> tuple[Float[Array, "entry try"], Float[Array, " try"]]:
+    """Standard logistic draws and their log densities. When merging, the first is the `present` one.
 
-    The lattice is a group, so each of its points would have given the same set, as the ratio requires.
+    The first three entries lie on a shifted lattice. That is a group, so each of its points would have given
+    the same set, as the ratio requires.
     """
-    dtype = present_shape.dtype
-    centres, scales = CENTRES.astype(dtype)[:, None], SCALES.astype(dtype)[:, None]
-    present = (present_shape[:, None] - centres) / scales
-    shift = jnp.where(growing, noise.uniform((3, 1)), jax.nn.sigmoid(present))
-    points = shift + (np.outer(LATTICES[n_tries], np.arange(n_tries)) % n_tries / n_tries).astype(dtype)
-    points -= jnp.floor(points)
-    standard = jnp.where(~growing & (jnp.arange(n_tries) == 0), present, jnp.log(points / (1 - points)))
-    log_density = -jnp.abs(standard) - 2 * jnp.log1p(jnp.exp(-jnp.abs(standard))) - jnp.log(scales)
-    return centres + scales * standard, log_density.sum(0)
-
-
-def _split(
-    parent: Components,
-    balance: Float[Array, " try"],
-    gap: Float[Array, " try"],
-    contrast: Float[Array, " try"],
-) -> tuple[Components, Float[Array, " try"]]:
-    """The children, and the log Jacobian of (μ, σ², gap, contrast) → (μ₁, μ₂, σ₁², σ₂²). The logits' is 1."""
-    signs = jnp.array([[1], [-1]], balance.dtype)
-    variance = parent.whitener[0, 0] ** -2
-    shares = jax.nn.sigmoid(signs * balance)
-    between = jax.nn.sigmoid(gap)  # u₂
-    within = variance * jax.nn.sigmoid(-gap) * (1 + between)
-    distance = between * jnp.sqrt(variance / (shares[0] * shares[1]))
-    variances = within / (shares + shares[::-1] * jnp.exp(-signs * contrast))
-    children = Components(
-        location=(parent.location - signs * shares[::-1] * distance)[..., None],
-        slopes=jnp.zeros((*shares.shape, 0, 1), shares.dtype),
-        whitener=jax.lax.rsqrt(variances)[..., None, None],
-        logits=(parent.logits + jnp.log(shares))[..., None],
-    )
-    return children, jnp.log(distance * variances[0] / variance * variances[1] / (1 + between))
-
-
-def _merge(one: Components, other: Components) -> tuple[Components, Float[Array, " 3"]]:
-    """The inverse of `_split`."""
-    offset = other.location[0] - one.location[0]
-    balance = one.logits[0] - other.logits[0]
-    share, other_share = jax.nn.sigmoid(balance), jax.nn.sigmoid(-balance)
-    within = share * one.whitener[0, 0] ** -2 + other_share * other.whitener[0, 0] ** -2
-    variance = within + share * other_share * offset**2
-    between = jnp.abs(offset) * jnp.sqrt(share * other_share / variance)
-    gap = jnp.log(between * (1 + between) * variance / within)
-    contrast = 2 * jnp.log(other.whitener[0, 0] / one.whitener[0, 0])
-    parent = Components(
-        location=one.location + other_share * offset,
-        slopes=one.slopes,
-        whitener=jax.lax.rsqrt(variance)[None, None],
-        logits=jnp.logaddexp(one.logits, other.logits),
-    )
-    order = jnp.sign(offset)
-    return parent, jnp.stack([order * balance, gap, order * contrast])
+    lattice = np.outer(LATTICES[n_tries], np.arange(n_tries)) % n_tries / n_tries
+    shift = stored(jnp.where(growing, noise.uniform((3,)), jax.nn.sigmoid(present[:3])))
+    points = shift[:, None] + lattice.astype(present.dtype)
+    points = jnp.concatenate([points - jnp.floor(points), noise.uniform((len(present) - 3, n_tries))])
+    is_present = ~growing & (jnp.arange(n_tries) == 0)
+    standard = stored(jnp.where(is_present, stored(present)[:, None], jnp.log(points / (1 - points))))
+    log_density = stored(-jnp.abs(standard) - 2 * jnp.log1p(jnp.exp(-jnp.abs(standard))))
+    return standard, log_density.sum(0)

@@ -29,6 +29,10 @@ Move = Callable[[Noise, Target, State], tuple[State, Tally]]
 JUMPS = {"birth": birth_or_death, "split": split_or_merge, "fitted split": fitted_split_or_merge}
 
 
+# The fitted split finds clusters, mostly in warm-up, and is seldom accepted once they are found.
+FITTED_PERIOD = 8
+
+
 class Snapshot(NamedTuple):
     """One draw, in standardised coordinates."""
 
@@ -55,15 +59,32 @@ def jump_plan(target: Target) -> dict[str, tuple[int, int]]:
     (d, n), p = target.rows.y.shape, len(target.rows.x)
     if d == 1 and p == 0 and isinstance(target.weights, DirichletWeights):
         return {"split": (2, 32 if n <= 256 else 16 if n <= 2048 else 4), "birth": (1, 8 if n <= 2048 else 4)}
-    return {"fitted split": (1, 2), "birth": (2, 16) if d == 1 and n <= 2048 else (1, 4)}
+    blind = {"split": (2, 16 if n <= 2048 else 4)} if d == 1 else {}
+    return {"fitted split": (1, 2), **blind, "birth": (1, 4)}
 
 
-def sweep(noise: Noise, target: Target, state: State, n_warmup: Int[Array, ""] | int) -> tuple[State, Report]:
-    """The moves that sum the labels out, then the labels, then the moves that need them."""
+def sweep(
+    noise: Noise,
+    target: Target,
+    state: State,
+    n_warmup: Int[Array, ""] | int,
+    turn: Int[Array, ""] | None = None,
+) -> tuple[State, Report]:
+    """The moves that sum the labels out, then the labels, then the moves that need them.
+
+    Args:
+        turn: The number of sweeps so far, if all chains share it. A dear jump can then sit some sweeps out,
+            which under `vmap` would save nothing on a count of each chain's own.
+    """
     tally: Tally = {}
     full = jnp.asarray(False)
     for name, (times, n_tries) in jump_plan(target).items():
-        state, counted, reached = _repeat(noise, target, state, partial(JUMPS[name], n_tries=n_tries), times)
+        run = partial(_repeat, noise, target, partial(JUMPS[name], n_tries=n_tries), times)
+        if name == "fitted split" and turn is not None:
+            idle = {move: jnp.zeros(2, jnp.float32) for move in (name, "fitted merge")}
+            due = turn % jnp.where(turn < n_warmup, 2, FITTED_PERIOD) == 0
+            run = partial(jax.lax.cond, due, run, lambda state, idle=idle: (state, idle, jnp.asarray(False)))
+        state, counted, reached = run(state)
         tally, full = tally | counted, full | reached
     if isinstance(target.weights, SoftmaxWeights):
         state, counted = update_softmax(noise, target, state, n_warmup)
@@ -95,7 +116,7 @@ def update_given_labels(
     return update_shapes(noise, target, state, evidence), tally
 
 
-def _repeat(noise: Noise, target: Target, state: State, move: Move, times: int) -> tuple[State, Tally, Array]:
+def _repeat(noise: Noise, target: Target, move: Move, times: int, state: State) -> tuple[State, Tally, Array]:
     def once(noise: Noise, state: State) -> tuple[State, tuple[Tally, Array]]:
         after, tally = move(noise, target, state)
         return after, (tally, state.active.all())
