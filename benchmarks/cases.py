@@ -1,0 +1,93 @@
+"""The list of cases, with the targets that each is held to. The targets are for two cores."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from benchmarks.job import Figures, Job, run_fresh
+
+
+@dataclass(frozen=True)
+class Case:
+    about: str
+    function: str  # within this package
+    file: str | None = None
+    at_least: dict[str, float] = field(default_factory=dict)
+    at_most: dict[str, float] = field(default_factory=dict)
+    run: Callable[[Job], Figures] = run_fresh
+
+    def targets(self, figures: Figures) -> Figures:
+        """The verdict on each figure that has a target and was measured."""
+        bounds = [("at least", 1, self.at_least), ("at most", -1, self.at_most)]
+        return {
+            name: {"target": f"{words} {bound:g}", "met": sign * figures[name] >= sign * bound}
+            for words, sign, targets in bounds
+            for name, bound in targets.items()
+            if name in figures
+        }
+
+
+def _on_one_core_and_two(job: Job) -> Figures:
+    two, one = (run_fresh(replace(job, cores=cores)) for cores in (2, 1))
+    return {"speedup": one["seconds"] / two["seconds"], "one_core": one, "two_cores": two}
+
+
+def _at_each_size(job: Job) -> Figures:
+    runs = [run_fresh(replace(job, n=n)) for n in ((80, 1000) if job.quick else (1000, 10_000, 100_000))]
+    small, large = runs[-2:]  # the fixed cost of a sweep would flatter the first size
+    slowdown = large["seconds_per_sweep"] / small["seconds_per_sweep"]
+    return {
+        "exponent_of_n": math.log(slowdown, large["n"] / small["n"]),
+        "peak_memory_gb": max(run["peak_memory_gb"] for run in runs),
+        "sizes": runs,
+    }
+
+
+_AGREE_IN_TWO_MINUTES = {"cold_seconds": 120, "rhat_k": 1.1}
+
+CASES = {
+    "efficiency": Case(
+        "effective draws per CPU-second on the galaxy data, against other samplers",
+        "galaxy:efficiency",
+        at_least={"k_over_single_chain": 3, "k_over_outside": 3},
+    ),
+    "default": Case(
+        "the default galaxy call from a cold start, and a second call",
+        "galaxy:default_call",
+        at_most={"cold_seconds": 20, "second_seconds": 5, "second_compilations": 0, "largest_error": 0.01},
+    ),
+    "cores": Case(
+        "two cores against one", "galaxy:compiled_call", at_least={"speedup": 1.7}, run=_on_one_core_and_two
+    ),
+    "biopics": Case(
+        "covariates in the weights and the means",
+        "covariates:biopics",
+        "biopics.csv",
+        at_least={"effective_draws_k": 1000},
+        at_most={"cold_seconds": 60},
+    ),
+    "tone": Case("two crossing regression lines", "covariates:tone", "tone.csv", at_most={"rhat_k": 1.1}),
+    "scaling": Case(
+        "time per sweep and peak memory of 256 chains, up to 100,000 rows",
+        "large:sweeps",
+        at_most={"exponent_of_n": 1.1, "peak_memory_gb": 2},
+        run=_at_each_size,
+    ),
+    "diamonds": Case(
+        "53,940 rows with two keys, and the cost of the answers",
+        "large:diamonds",
+        "diamonds.csv",
+        at_most={"cold_seconds": 300, "total_variation": 0.01},
+    ),
+    "faithful": Case("two responses", "multivariate:faithful", "faithful.csv", at_most=_AGREE_IN_TWO_MINUTES),
+    "penguins": Case(
+        "four responses and three species",
+        "multivariate:penguins",
+        "penguins.csv",
+        at_least={"rand_index": 0.9},
+        at_most=_AGREE_IN_TWO_MINUTES,
+    ),
+    "ten-dimensions": Case(
+        "five clusters in ten dimensions", "multivariate:ten_dimensions", at_most=_AGREE_IN_TWO_MINUTES
+    ),
+}
