@@ -1,0 +1,93 @@
+"""How blocks are sized and dealt out on accelerators, tried with stand-ins for them."""
+
+import threading
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import pytest
+
+from dppjax.engine.devices import Layout
+
+GB, MB = 2**30, 2**20
+
+
+@dataclass(frozen=True)
+class FakeGpu:
+    id: int
+    memory: int | None
+    platform: str = "gpu"
+
+    def memory_stats(self):
+        return self.memory and {"bytes_limit": self.memory}
+
+
+@pytest.fixture
+def plan(monkeypatch):
+    def plan(memories, n_chains, chain_bytes, n_datasets=1):
+        monkeypatch.setattr(jax, "local_devices", lambda: [FakeGpu(*pair) for pair in enumerate(memories)])
+        return Layout.plan(n_datasets, n_chains, chain_bytes)
+
+    return plan
+
+
+@pytest.fixture
+def current(monkeypatch):
+    """`current.device` is the default device of the thread that reads it."""
+    current = threading.local()
+
+    @contextmanager
+    def default_device(device):
+        current.device = device
+        yield
+
+    monkeypatch.setattr(jax, "default_device", default_device)
+    return current
+
+
+def test_blocks_grow_with_the_memory(plan):
+    assert [plan([size * GB], 4096, 16 * MB).block for size in (8, 32)] == [(1, 128), (1, 512)]
+
+
+def test_blocks_fit_the_smallest_device(plan):
+    assert plan([32 * GB, 8 * GB], 4096, 16 * MB).block == (1, 128)
+
+
+def test_a_device_that_reports_no_memory_is_taken_to_be_small(plan):
+    assert plan([None], 4096, 16 * MB).block == (1, 64)
+
+
+def test_a_chain_too_large_for_its_share_runs_alone(plan):
+    assert plan([GB], 8, GB).block == (1, 1)
+
+
+def test_chains_that_fit_run_in_one_call_for_each_device(plan):
+    assert plan([16 * GB], 1001, MB).block == (1, 1001)
+    assert plan([16 * GB] * 4, 1001, MB).block == (1, 251)
+    assert plan([16 * GB] * 4, 4, MB, n_datasets=100).block == (25, 4)
+
+
+def test_all_devices_work_at_once_on_blocks_of_their_own(plan, current):
+    together = threading.Barrier(3, timeout=60)
+
+    def run(_, chains):
+        together.wait()
+        return np.full(chains.shape, current.device.id)
+
+    devices = plan([16 * GB] * 3, 8, MB).map(run, None, np.zeros((1, 8)), "float32")
+    assert sorted(np.bincount(devices[0])) == [2, 3, 3]
+
+
+def test_a_busy_device_is_not_given_a_second_block(plan, current):
+    last_is_done = threading.Event()
+
+    def run(_, chains):
+        if chains.item() == 0:
+            assert last_is_done.wait(60)
+        if chains.item() == 5:
+            last_is_done.set()
+        return np.full(chains.shape, current.device.id)
+
+    (devices,) = plan([GB] * 2, 6, GB).map(run, None, np.arange(6)[None], "float32")
+    assert devices[0] not in devices[1:]
