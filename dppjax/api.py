@@ -227,7 +227,7 @@ def _run(
         size = max(budget.Size.of(model, data) for data, model in group)
         filled = budget.default_lengths(size, len(problems), *lengths)
         if capacity is None:
-            cheap = size.work * len(group) < 20
+            cheap = size.plain and size.work * len(group) < 50
             slots = max(first_capacity(model, data.d, cheap) for data, model in group)
         else:
             slots = max(check_capacity(capacity, model) for _, model in group)

@@ -42,7 +42,7 @@ class Size(NamedTuple):
         if self.plain:
             return 0.5 + min(self.n / 200, 1 + self.n / 400)
         width = self.d + self.p + self.q
-        return (2 + self.n / 100) * (1 + width / 5 + width**2 / 200)
+        return (2.5 + self.n / 150) * (1 + width / 10 + width**2 / 200)
 
     def chain_bytes(self, capacity: int, dtype: str) -> int:
         """The working memory of one chain, roughly."""
@@ -64,10 +64,10 @@ def default_lengths(
     """Fill in (n_chains, n_warmup, n_draws, thin). docs/scaling.md gives the reasons."""
     easy = size.plain and size.n <= 1000
     # The sweeps of all chains together: enough for the accuracy aimed at, within a bound on the work.
-    total = min(160_000, max(1_200_000 / size.work, 16_000 if size.plain else 24_000))
+    total = min(128_000 if size.plain else 96_000, max(1_000_000 / size.work, 16_000))
     shortest_warmup = 200 if easy else 600
     if n_datasets > 1:
-        total = max(total / n_datasets, 4000)
+        total = max(total / n_datasets, 2400)
     if n_chains is None:
         n_chains = min(max(2 ** int(math.log2(total / (6 * shortest_warmup))), 4), 64)
     per_chain = max(total / n_chains, shortest_warmup)

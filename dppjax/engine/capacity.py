@@ -12,7 +12,7 @@ from dppjax.model.model import Model
 from dppjax.model.priors import DirichletProcess, Uniform
 from dppjax.model.state import State
 
-LADDER = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
+LADDER = (12, 16, 20, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
 PRIOR_TAIL = 1e-3
 
 
@@ -51,7 +51,8 @@ def can_bind(model: Model, capacity: int) -> bool:
 
 
 def next_capacity(capacity: int) -> int:
-    return next(size for size in LADDER if size > capacity)
+    """A long stride, since each one compiles the sweep again."""
+    return next(size for size in LADDER if size >= min(1.5 * capacity, MAX_CAPACITY))
 
 
 def grow(state: State, capacity: int, all_in_use: bool) -> State:
