@@ -19,7 +19,7 @@ def run(options: argparse.Namespace) -> None:
     rows = folder.earlier_rows(source.parent, fit.data)
     if (out / folder.FIT).resolve() != source.resolve():
         folder.check_free(out, options.overwrite)
-    elif fit._run.complete and not options.draws and all((out / name).exists() for name in folder.REPORTS):
+    elif fit.complete and not options.draws and all((out / name).exists() for name in folder.REPORTS):
         messages.say(f"{source} is complete. To make it longer, add --draws N.")
         return
     elif not options.overwrite and not folder.is_as_written(out, rows):

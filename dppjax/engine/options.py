@@ -8,10 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-# These change speed alone. docs/architecture.md says what each is worth.
+# These change speed alone.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on short axes
-    "xla_disable_hlo_passes": "cse_barrier_expander",  # keeps the barriers of `fusion.stored`
+    # The first pass would drop the barriers of `fusion.stored`. The second would spread each small loop over
+    # the cores, which already have a block of chains each.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_use_fusion_emitters": False,  # halves the time to compile
     "xla_cpu_prefer_vector_width": 512,
 }

@@ -13,7 +13,7 @@ from dppjax.moves import jump, moments
 from dppjax.moves.pairs import Pair
 
 # Each entry of a shape has a logistic proposal. All but the gap are centred on 0.
-GAP_CENTRE, GAP_SCALE, CONTRAST_SCALE, BALANCE_SCALE, TILT_SCALE = 0.5, 0.5, 0.4, 0.7, 0.35
+GAP_CENTRE, GAP_SCALE, CONTRAST_SCALE, BALANCE_SCALE, TILT_SCALE = 0.8, 0.6, 0.45, 0.75, 0.35
 # By number of tries: the generator of a lattice that spreads the first three entries evenly.
 LATTICES = {1: (1, 1, 1), 4: (1, 3, 1), 8: (3, 5, 1), 16: (3, 9, 1), 32: (7, 17, 1), 64: (5, 25, 1)}
 

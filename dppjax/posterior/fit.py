@@ -74,6 +74,11 @@ class Fit:
         return self._run.draws.n_components.shape[1]
 
     @property
+    def complete(self) -> bool:
+        """Whether the run has finished. If not, `resume()` finishes it."""
+        return self._run.complete
+
+    @property
     def n_components(self) -> Int[np.ndarray, "chain draw"]:
         """K, which counts empty components too."""
         return self._run.draws.n_components
