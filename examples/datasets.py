@@ -63,7 +63,7 @@ def download_biopics(folder: File) -> Path:
 
 
 def air_quality(path: File) -> dppjax.Data:
-    """The standardised air quality index of AirNow's stations in the Americas, over latitude and longitude."""
+    """The standardised air quality index at AirNow stations in the Americas, by latitude and longitude."""
     stations = _read(path, ["AQI", "Latitude", "Longitude"]).query("Longitude < -30")
     index = stations["AQI"].rename("aqi")
     return dppjax.Data(

@@ -1,0 +1,3 @@
+from examples.paper.command import main
+
+main()
