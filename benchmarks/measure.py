@@ -22,7 +22,7 @@ def cost() -> Iterator[Figures]:
     """The dictionary is filled in on leaving. CPU time counts every thread and every finished child."""
     figures: Figures = {"compilations": 0}
 
-    def count(event: str, duration: float, **_: Any) -> None:
+    def count(event: str, duration_secs: float, **_: Any) -> None:
         figures["compilations"] += event == "/jax/core/compile/backend_compile_duration"
 
     jax.monitoring.register_event_duration_secs_listener(count)

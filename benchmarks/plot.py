@@ -42,8 +42,13 @@ def draw(results: Figures, path: Path) -> None:
 def _grouped_bars(axes: Axes, heights: dict[str, dict[str, float]], form: str) -> None:
     """`heights` is by sampler, then by group."""
     groups, width = list(heights["dppjax"]), 0.8 / len(heights)
-    for turn, (name, values) in enumerate(heights.items()):
-        places = [groups.index(group) - 0.4 + (turn + 0.5) * width for group in values]
+
+    def offset(name: str, group: str) -> float:
+        present = [other for other in heights if group in heights[other]]
+        return (present.index(name) - (len(present) - 1) / 2) * width
+
+    for name, values in heights.items():
+        places = [groups.index(group) + offset(name, group) for group in values]
         bars = axes.bar(places, list(values.values()), width, label=name, color=COLOURS[name])
         axes.bar_label(bars, fmt=form, fontsize=8)
     axes.set_xticks(range(len(groups)), [group.replace("_", " ") for group in groups])

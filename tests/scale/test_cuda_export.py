@@ -22,11 +22,10 @@ def kind(name, model, d=1, p=0, dtype="float32", n_datasets=1, marks=()):
     return pytest.param((model, d, p, dtype, n_datasets), id=name, marks=marks)
 
 
-# The unmarked kinds hold every weight prior, location prior and component family between them.
 KINDS = [
     kind("plain", Model()),
-    kind("both covariate parts", Model(), p=2),
     kind("Dirichlet process in two dimensions", Model(weights=dppjax.DirichletProcess()), d=2),
+    kind("both covariate parts", Model(), p=2, marks=slow),
     kind("several responses", Model(), d=3, marks=slow),
     kind("softmax weights", Model(weights=dppjax.Softmax()), p=2, marks=slow),
     kind("slopes", Model(slopes=dppjax.Slopes()), p=2, marks=slow),
