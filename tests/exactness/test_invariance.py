@@ -7,7 +7,7 @@ import pytest
 
 import dppjax as dj
 from dppjax.model.locations import RepulsiveLocations
-from dppjax.moves import jump, split
+from dppjax.moves import jump, moments
 from dppjax.moves.labels import draw_labels
 from dppjax.moves.repulsion import update_repulsion
 from dppjax.moves.softmax import update_softmax
@@ -117,10 +117,11 @@ def jumps_of(case):
 
 QUICK = {
     "plain": [*jumps_of("plain"), "repulsion", "gibbs", "sweep"],
-    "covariates": [*jumps_of("covariates"), "softmax", "gibbs", "sweep"],
+    "covariates": [*jumps_of("covariates"), "softmax", "gibbs"],
 }
 # In a sweep the births would hide much of a wrong split's drift.
 SLOW = {
+    "covariates": ["sweep"],
     "full": ["fitted split", "sweep"],
     "diagonal": ["fitted split", "sweep"],
     "uniform K": ["sweep"],
@@ -157,8 +158,8 @@ def test_move_keeps_the_joint_law(case, move):
 
 
 def drop_jacobian(monkeypatch):
-    original = split._split
-    monkeypatch.setattr(split, "_split", lambda *arguments: (original(*arguments)[0], 0))
+    original = moments.split
+    monkeypatch.setattr(moments, "split", lambda *arguments: (original(*arguments)[0], 0))
 
 
 def drop_selection(monkeypatch):
