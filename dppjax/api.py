@@ -101,15 +101,15 @@ def run_replicates(
         model: One model for all, or a list with one for each data set.
     """
     models = list(model) if isinstance(model, list | tuple) else None
-    datasets = _listed(datasets, models is not None)
+    datasets = _listed(datasets, None if models is None else len(models))
     if models is None:
         models = [model] * len(datasets)  # type: ignore[list-item]
     elif len(datasets) == 1:
         datasets = [as_data(datasets[0])] * len(models)
     if not datasets or len(models) != len(datasets):
         raise InputError(
-            f"There are {len(datasets)} datasets and {len(models)} models; pass at least one data set, and one "
-            "model for all or one for each."
+            f"There are {len(datasets)} datasets and {len(models)} models; pass at least one data set, "
+            "and one model for all or one for each."
         )
     problems = []
     for index, pair in enumerate(zip(datasets, models, strict=True)):
@@ -130,8 +130,8 @@ def sampler(
 ) -> SamplingAlgorithm:
     """One chain as pure functions to `jit`, `vmap` and `scan`: `init(key)` and `step(key, state)`.
 
-    `step` returns the next state, which is opaque, and an `Info` with the draw in the data's units. Step sizes
-    adapt during a chain's first `n_warmup` steps. The capacity is fixed, so watch `info.at_capacity`.
+    `step` returns the next state, which is opaque, and an `Info` with the draw in the data's units. Step
+    sizes adapt during a chain's first `n_warmup` steps. The capacity is fixed, so watch `info.at_capacity`.
     """
     from blackjax.base import SamplingAlgorithm
 
@@ -168,19 +168,20 @@ def _problem(data: Any, model: Any) -> tuple[Data, Model]:
     return data, resolve(model or Model(), data)
 
 
-def _listed(datasets: Any, may_be_single: bool) -> list[Any]:
-    single = isinstance(datasets, Data) or hasattr(datasets, "columns") or not isinstance(datasets, Iterable)
+def _listed(datasets: Any, n_models: int | None) -> list[Any]:
+    """Beside a list of models, an array is a single data set unless it has a row for each model."""
     if isinstance(datasets, dict):
         raise InputError("datasets is a dict; pass a list, such as list(datasets.values()).")
-    if not single and not (may_be_single and hasattr(datasets, "shape")):
-        datasets = list(datasets)
-        if not datasets or isinstance(datasets[0], Data) or np.ndim(datasets[0]):
-            return datasets
-    if may_be_single:
-        return [datasets]
-    raise InputError(
-        "datasets is a single data set; pass a list of them or a list of models, or use run_chains."
-    )
+    single = isinstance(datasets, Data) or hasattr(datasets, "columns") or not isinstance(datasets, Iterable)
+    if not single and not (hasattr(datasets, "shape") and n_models not in (None, len(datasets))):
+        items = list(datasets)
+        if not items or isinstance(items[0], Data) or np.ndim(items[0]):
+            return items
+    if n_models is None:
+        raise InputError(
+            "datasets is a single data set; pass a list of them or a list of models, or use run_chains."
+        )
+    return [datasets]
 
 
 def _float_type(dtype: Any) -> str:
@@ -279,6 +280,8 @@ def _finish(batches: dict[tuple[int, ...], Batch], progress: bool, checkpoint: P
                 while (left := batch.sweeps_left) > 0:
                     batch.advance()
                     bar.update(left - batch.sweeps_left)
+                    if left == batch.sweeps_left:
+                        bar.set_postfix(capacity=batch.progress.settings.capacity)
                     if checkpoint is not None and batch.sweeps_left:
                         collect()
     except KeyboardInterrupt:
@@ -301,6 +304,7 @@ def _warn_if_full(runs: list[Run]) -> None:
         else "That is the largest there is: transform the response, or use a prior with fewer components."
     )
     warn(
-        f"Chains reached the capacity of {settings.capacity} components{where}, which cuts off the posterior of K. {remedy}",
+        f"Chains reached the capacity of {settings.capacity} components{where}, which cuts off the "
+        f"posterior of K. {remedy}",
         CapacityWarning,
     )

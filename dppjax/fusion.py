@@ -10,7 +10,7 @@ T = TypeVar("T")
 def stored(values: T) -> T:
     """Compute these arrays once, and not again inside every loop that reads them.
 
-    The extra axis keeps XLA from writing a reader's result over them, since it does not vectorise such a loop.
+    The extra axis keeps XLA from writing a reader's result over them, which it does not vectorise.
     """
     wide = jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, (0,)), values)
     return jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, (0,)), jax.lax.optimization_barrier(wide))

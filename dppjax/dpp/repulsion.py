@@ -30,10 +30,10 @@ class Repulsion:
     and `nu_index`, which is uniform on 0..`n_nu` - 1. A fixed ρ ignores `excess`.
     """
 
-    random_rho: Bool[ArrayLike, ""]
-    rho_shape: Float[ArrayLike, ""]
-    rho_rate: Float[ArrayLike, ""]
-    n_nu: Int[ArrayLike, ""]
+    random_rho: Bool[Any, ""]
+    rho_shape: Float[Any, ""]
+    rho_rate: Float[Any, ""]
+    n_nu: Int[Any, ""]
     nu_options: Float[ArrayLike, " option"]
     rho_floors: Float[ArrayLike, " option"]  # M(ν), or ρ itself if that is fixed
     spectrum: Spectrum

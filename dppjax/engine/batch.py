@@ -26,7 +26,7 @@ ROW_MULTIPLE = 32  # whole vectors for the CPU, and fewer sizes to compile
 
 @dataclass(frozen=True)
 class Progress:
-    """All that changes as chains run. Each chunk replaces it whole, so an interrupt never sees half of one."""
+    """All that changes as chains run. Each chunk replaces it whole, so Ctrl-C never sees half of one."""
 
     settings: Settings
     state: State  # NumPy, with the axes (data set, chain)
@@ -43,7 +43,7 @@ class Batch:
 
     def __init__(
         self, problems: Sequence[tuple[Data, Model]], keys: UInt32[np.ndarray, "dataset chain 2"], dtype: str
-    ):
+    ) -> None:
         self.problems, self.keys, self.dtype = problems, keys, dtype
         n_rows = -(-max(data.n for data, _ in problems) // ROW_MULTIPLE) * ROW_MULTIPLE
         targets, self.units = zip(
@@ -134,7 +134,7 @@ class Batch:
                 draws=now.draws[i][0],
                 acceptance={move: counts[i] for move, counts in now.acceptance.items()},
                 capacity_reached=bool(now.capacity_reached[i]),
-                state={name: values[i] for name, values in _state_by_name(now.state).items()},
+                state={name: np.asarray(values[i]) for name, values in _state_by_name(now.state).items()},
             )
             for i, (data, model) in enumerate(self.problems)
         ]
@@ -149,7 +149,7 @@ class Batch:
             progress,
             draws=tuple((*parts, of_dataset(i)) for i, parts in enumerate(progress.draws)),
             acceptance={
-                move: progress.acceptance.get(move, 0) + counts.astype(float)
+                move: progress.acceptance.get(move, 0) + np.asarray(counts, float)
                 for move, counts in chunk.tally.items()
             },
             capacity_reached=progress.capacity_reached | full,
@@ -174,7 +174,7 @@ class Batch:
 
 
 def _state_by_name(state: State) -> dict[str, Any]:
-    named = {}
+    named: dict[str, Any] = {}
     for name, value in state._asdict().items():
         parts = value._asdict() if isinstance(value, Components) else value
         named |= (
@@ -190,4 +190,5 @@ def _state_from_names(named: dict[str, np.ndarray]) -> State:
     for path, values in named.items():
         name, _, key = path.partition(".")
         fields[name] = fields.get(name, {}) | {key: values} if key else values
-    return State(**fields | {"components": Components(**fields["components"])})
+    fields["components"] = Components(**fields["components"])
+    return State(**fields)

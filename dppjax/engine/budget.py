@@ -81,12 +81,12 @@ def default_lengths(
 
 
 def chunk_slots(size: Size) -> int:
-    """The most draws that a chunk can keep. It is part of the compiled program, so it depends on sizes alone."""
+    """The most draws that a chunk can keep. It is compiled in, so it depends on sizes alone."""
     return int(np.clip(2**20 // size.draw_bytes(16), 8, MAX_CHUNK_DRAWS))
 
 
 def chunk_draws(size: Size, settings: Settings, n_datasets: int) -> int:
-    """Enough for about a second of work, which bounds the wait for Ctrl-C and what a kill can lose."""
+    """About a second of work, which bounds the wait for Ctrl-C and what a kill can lose."""
     sweeps = max(20_000 / (size.work * settings.n_chains * n_datasets), 8)
     return int(np.clip(sweeps // settings.thin, 1, chunk_slots(size)))
 
@@ -100,8 +100,9 @@ def check_memory(size: Size, settings: Settings, n_datasets: int) -> None:
     working = min(len(local_workers()), n_chains) * size.chain_bytes(settings.capacity, settings.dtype)
     if draws + working > (memory := psutil.virtual_memory().total):
         raise InputError(
-            f"This run needs about {(draws + working) / 1e9:,.1f} GB, and the machine has {memory / 1e9:,.1f} GB: "
-            f"{draws / 1e9:,.1f} GB for {n_chains:,} chains of {settings.n_draws:,} draws at capacity "
-            f"{settings.capacity}, and {working / 1e9:,.1f} GB to sweep over {size.n:,} rows. Lower n_chains or "
-            "n_draws (thin keeps the same length in fewer draws), or use fewer rows or columns."
+            f"This run needs about {(draws + working) / 1e9:,.1f} GB, and the machine has "
+            f"{memory / 1e9:,.1f} GB: {draws / 1e9:,.1f} GB for {n_chains:,} chains of {settings.n_draws:,} "
+            f"draws at capacity {settings.capacity}, and {working / 1e9:,.1f} GB to sweep over {size.n:,} "
+            "rows. Lower n_chains or n_draws (thin keeps the same length in fewer draws), or use fewer rows "
+            "or columns."
         )

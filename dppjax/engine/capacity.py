@@ -17,7 +17,7 @@ PRIOR_TAIL = 1e-3
 
 
 def first_capacity(model: Model, d: int, cheap: bool) -> int:
-    """Room for the prior, within reason. A `cheap` run gets spare slots, since growing means compiling again."""
+    """Room for the prior, within reason. A `cheap` run gets spare slots, which save a compilation."""
     if isinstance(model.weights, DirichletProcess):
         return 32
     prior = model.prior_k(d)

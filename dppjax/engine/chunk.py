@@ -85,7 +85,7 @@ def _over_block(function: Callable[..., Any], target: Target, keys: Keys, *rest:
 
 
 @cache
-def compiled(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], platform: str) -> Any:
     """`start_block` or `advance_block`, whose last argument is static."""
     last = function.__code__.co_argcount - 1
     return jax.jit(function, static_argnums=last, compiler_options=compiler_options(platform))

@@ -41,7 +41,7 @@ def to_draws(snapshot: Snapshot, units: Units) -> Draws:
     """From snapshots with the axes (chain, draw). The slots in use come first, and idle ones are cut off."""
     n_slots = snapshot.active.sum(-1).max(initial=1)
     order = np.argsort(~snapshot.active, axis=-1, kind="stable")[..., :n_slots]
-    chain, draw = np.indices(order.shape, sparse=True)[:2]
+    chain, draw, _ = np.ogrid[: order.shape[0], : order.shape[1], :1]
     names = ("active", "location", "slopes", "covariance", "logits")
     packed = snapshot._replace(**{name: getattr(snapshot, name)[chain, draw, order] for name in names})
     packed = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, packed)

@@ -104,7 +104,7 @@ def _check_columns(data: Data, part: Softmax | Slopes, intercept: bool) -> int:
 
 
 def _reach(data: Data, slopes: Slopes | None, centred: bool) -> Float[np.ndarray, "value d"]:
-    """Values that locations should be able to take: the responses, and with slopes their intercepts too."""
+    """Values that locations should reach: the responses, and with slopes their intercepts too."""
     if slopes is None:
         return data.response
     x = data.x[:, list(data.columns(slopes.columns))]
@@ -125,8 +125,8 @@ def _window_for(
     for name, (start, end), least, most in zip(data.y_names, bounds, low, high, strict=True):
         if end < least or start > most:
             raise InputError(
-                f"window ({start:g}, {end:g}) misses the range of {name}, {least:g} to {most:g}; give it in the "
-                "data's own units with a margin round the data, or leave it out."
+                f"window ({start:g}, {end:g}) misses the range of {name}, {least:g} to {most:g}; give it "
+                "in the data's own units with a margin round the data, or leave it out."
             )
     return bounds
 
@@ -173,8 +173,9 @@ def _warn_of_outliers(data: Data) -> None:
             rows = ", ".join(f"row {data.row_labels[i]} ({column[i]:g})" for i in far[:5])
             more = f" and {far.size - 5} more" if far.size > 5 else ""
             warn(
-                f"Outliers in {name}, {rows}{more}, have stretched the window {np.ptp(column) / bulk_range(column):.3g}"
-                " times, which merges the clusters among the other rows. Correct or drop them, transform the "
+                f"Outliers in {name}, {rows}{more}, have stretched the window "
+                f"{np.ptp(column) / bulk_range(column):.3g} times, which merges the clusters among the other "
+                "rows. Correct or drop them, transform the "
                 "response, or pass Model(window=(low, high)) round the other rows.",
                 DataWarning,
             )

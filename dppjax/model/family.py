@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +21,15 @@ from dppjax.model.wishart import Wishart
 class Hyperprior(NamedTuple):
     """A gamma law on a scale or its inverse. If it is not `random`, the scale stays where it starts."""
 
-    random: Bool[Array, ""]
-    shape: Float[Array, ""]
-    rate: Float[Array, "..."]
+    random: Bool[Any, ""]
+    shape: Float[Any, ""]
+    rate: Float[Any, "..."]
 
 
 class Evidence(NamedTuple):
     """The likelihood of some rows times the prior of γ, as a quadratic form about its peak."""
 
-    count: Float[Array, "*stack"]
+    n_rows: Float[Array, "*stack"]
     information: Float[
         Array, "*stack"
     ]  # with γ summed out, μ has the likelihood N(location, Σ / information)
@@ -122,7 +122,7 @@ class NormalFamily:
         offset = sums[:, 0, 1:] / information[:, None]
         scatter = sums[:, 1:, 1:] - sums[:, 0, 1:, None] * offset[:, None, :]
         return Evidence(
-            count=count,
+            n_rows=count,
             information=information,
             location=near.location + offset,
             scatter=scatter + count[:, None, None] * jnp.diag(rows.rounding),

@@ -38,7 +38,7 @@ def identity_like(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a 
 
 
 def whitener(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
-    """L⁻¹, where matrix = LLᵀ and L is lower triangular. Not finite unless the matrix is positive definite."""
+    """L⁻¹, where matrix = LLᵀ with L lower triangular. Not finite unless it is positive definite."""
     size = matrix.shape[-1]
     if size <= 1:
         return jax.lax.rsqrt(matrix)

@@ -94,7 +94,7 @@ class Model:
             )
 
     def prior_k(self, d: int = 1, n: int | None = None) -> Float[np.ndarray, " k"]:
-        """The prior p[k] = P(K = k) for `d` responses; for a Dirichlet process, of the clusters in `n` rows."""
+        """p[k] = P(K = k) for `d` responses; for a Dirichlet process, of the clusters in `n` rows."""
         if isinstance(self.weights, DirichletProcess):
             return counts.clusters_prior(self.weights.mass, checks.whole_number("n", n, minimum=1))
         if isinstance(self.locations, IndependentNormal):
@@ -124,7 +124,8 @@ def _checked_window(window: Any) -> checks.Numbers:
 def _short(value: Any) -> str:
     if is_dataclass(value):
         given = [f for f in fields(value) if f.repr and getattr(value, f.name) is not None]
-        return f"{type(value).__name__}({', '.join(f'{f.name}={_short(getattr(value, f.name))}' for f in given)})"
+        arguments = ", ".join(f"{f.name}={_short(getattr(value, f.name))}" for f in given)
+        return f"{type(value).__name__}({arguments})"
     if isinstance(value, tuple):
         return f"({', '.join(map(_short, value))})"
     return f"{value:.4g}" if isinstance(value, float) else getattr(value, "__name__", repr(value))
@@ -146,7 +147,7 @@ def model_from_record(record: Any) -> Any:
         return record
     if record["kind"] == "Spectral":
         return spectral_from_record(record["spectral"])
-    kinds: dict[str, Any] = {kind.__name__: kind for kind in [Model, *Prior.__subclasses__()]}
+    kinds: dict[str, Any] = {"Model": Model} | {kind.__name__: kind for kind in Prior.__subclasses__()}
     return kinds[record["kind"]](
         **{name: model_from_record(v) for name, v in record.items() if name != "kind"}
     )

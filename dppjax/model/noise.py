@@ -25,7 +25,7 @@ class Noise:
 
     def __init__(
         self, dtype: Any, block: Float[Array, " size"] | None = None, loops: list[int] | None = None
-    ):
+    ) -> None:
         self.dtype = dtype
         self.used = 0
         self._block = block  # None while counting
@@ -45,7 +45,7 @@ class Noise:
     def to_normal(uniform: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
         return math.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1)
 
-    def index(self, size: Int[Array, ""] | int, shape: Shape = ()) -> Int[Array, "..."]:
+    def index(self, size: Any, shape: Shape = ()) -> Int[Array, "..."]:
         return jnp.minimum((self.uniform(shape) * jnp.asarray(size, self.dtype)).astype(jnp.int32), size - 1)
 
     def choose(self, odds: Float[Array, " option"]) -> Int[Array, ""]:

@@ -62,7 +62,7 @@ def standardise(model: Model, data: Data, n_rows: int, dtype: Any) -> tuple[Targ
         (resolution / unit) ** 2 / 12,
     )
     diagonal = model.covariance == "diagonal" and data.d > 1
-    whitener = np.linalg.inv(slope_root)
+    whitener: Any = np.linalg.inv(slope_root)
     family = NormalFamily(shape, scale, scale_prior, slope_root, whitener, slope_prior, diagonal)
     target = Target(Rows(*parts), _locations(model, origin, unit), weights, family, _averages(x, design))
     units = Units(origin, unit, centre, logit_map, slope_map, slope_mean, -data.n * np.log(unit).sum())
@@ -103,9 +103,8 @@ def _unit(model: Model, response: Float[np.ndarray, "n d"]) -> Float[np.ndarray,
     if model.window is not None:
         stated = np.ptp(model.window, axis=-1)
     else:
-        stated = checks.one_each(
-            "IndependentNormal's sd", getattr(model.locations, "sd"), len(spread), "responses"
-        )  # noqa: B009
+        assert isinstance(model.locations, priors.IndependentNormal)
+        stated = checks.one_each("IndependentNormal's sd", model.locations.sd, len(spread), "responses")
     return np.where(spread > 0, spread, stated / 4)
 
 
@@ -123,13 +122,9 @@ def _locations(model: Model, origin: Any, unit: Any) -> Locations:
     return IndependentLocations((mean - origin) / unit, sd / unit, table)
 
 
-def _hyperprior(random: Any, shape: Any, rate: Any) -> Hyperprior:
-    return Hyperprior(random, shape, rate)
-
-
 def _variance(prior: Any, unit: Float[np.ndarray, " d"]) -> tuple[Any, Any, Hyperprior]:
     d = len(unit)
-    fixed = _hyperprior(False, 1.0, np.ones(d))
+    fixed = Hyperprior(False, 1.0, np.ones(d))
     if isinstance(prior, priors.InverseWishart):
         if prior.df <= d - 1:
             raise InputError(
@@ -139,14 +134,14 @@ def _variance(prior: Any, unit: Float[np.ndarray, " d"]) -> tuple[Any, Any, Hype
         return (prior.df - d + 1) / 2, scale / np.outer(unit, unit), fixed
     if isinstance(prior.scale, priors.Gamma):
         rate = checks.one_each("The rate of the variances' scale", prior.scale.rate, d, "responses") * unit**2
-        return prior.shape, np.diag(2 * prior.scale.shape / rate), _hyperprior(True, prior.scale.shape, rate)
+        return prior.shape, np.diag(2 * prior.scale.shape / rate), Hyperprior(True, prior.scale.shape, rate)
     scale = checks.one_each("InverseGamma's scale", prior.scale, d, "responses")
     return prior.shape, np.diag(2 * scale / unit**2), fixed
 
 
 def _slopes(prior: Any, data: Data, covariates: np.ndarray, step: np.ndarray) -> tuple[Any, ...]:
     """The scaled covariates, `slope_map`, `slope_mean`, the root of Λ₀ and the prior of λ."""
-    fixed = _hyperprior(False, 1.0, 1.0)
+    fixed = Hyperprior(False, 1.0, 1.0)
     if prior is None:
         return covariates[:, :0], np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((0, 0)), fixed
     columns = list(data.columns(prior.columns))
@@ -156,7 +151,7 @@ def _slopes(prior: Any, data: Data, covariates: np.ndarray, step: np.ndarray) ->
     mean = to_user @ checks.one_each("Slopes' mean", prior.mean, p, "covariates")
     if isinstance(prior.covariance, priors.InverseGamma):
         root = np.diag(1 / x.std(axis=0))
-        hyperprior = _hyperprior(True, prior.covariance.shape, prior.covariance.scale)
+        hyperprior = Hyperprior(True, prior.covariance.shape, prior.covariance.scale)
     else:
         root = np.linalg.cholesky(checks.square("Slopes' covariance", prior.covariance, p, "covariates"))
         hyperprior = fixed
@@ -169,8 +164,8 @@ def _weights(prior: Any, data: Data, covariates: np.ndarray, step: np.ndarray) -
     if isinstance(prior, priors.DirichletProcess):
         mass = prior.mass
         if isinstance(mass, priors.Gamma):
-            return StickWeights(_hyperprior(True, mass.shape, mass.rate)), one, one
-        return StickWeights(_hyperprior(False, mass, 1.0)), one, one
+            return StickWeights(Hyperprior(True, mass.shape, mass.rate)), one, one
+        return StickWeights(Hyperprior(False, mass, 1.0)), one, one
     if isinstance(prior, priors.Dirichlet):
         k, delta = np.maximum(np.arange(counts.MAX_CAPACITY + 2), 1), prior.concentration
         constants: Any = special.gammaln(k * delta) - k * special.gammaln(delta)

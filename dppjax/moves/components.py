@@ -26,7 +26,7 @@ def update_locations(noise: Noise, target: Target, state: State, evidence: Evide
     moves &= state.active
     if not isinstance(target.locations, RepulsiveLocations):
         return _moved(state, moves, location), {}
-    loose = state.active & (evidence.count < LOOSE_COUNT)
+    loose = state.active & (evidence.n_rows < LOOSE_COUNT)
     moves &= ~loose | (noise.uniform(loose.shape) * loose.sum() < LOOSE_MOVERS)
     proposed = _moved(state, moves, location)
     proposed = proposed._replace(log_interaction=target.locations.log_interaction(proposed))
@@ -37,7 +37,7 @@ def update_locations(noise: Noise, target: Target, state: State, evidence: Evide
 def update_shapes(noise: Noise, target: Target, state: State, evidence: Evidence) -> State:
     """An exact draw of (Σ, γ) given μ."""
     old = state.components
-    law = target.family.covariance_law(state, evidence.count, evidence.scatter_at(old.location))
+    law = target.family.covariance_law(state, evidence.n_rows, evidence.scatter_at(old.location))
     whitener = law.draw(noise, state.active.shape)
     slopes = evidence.draw_slopes(noise, old.location, whitener)
     # Rounding can spoil a nearly singular scatter matrix.
@@ -66,7 +66,7 @@ def _base_step(
         location = mean + linalg.apply(root, Noise.to_normal(uniform))
         return location, jnp.isfinite(location).all(-1)
 
-    # Mostly a fresh draw. A short autoregressive step still moves when the window or a neighbour is in the way.
+    # Mostly a fresh draw. A short autoregressive step still moves when a wall or a neighbour is in the way.
     step = jnp.minimum(noise.uniform((len(old), 1)) / SHORT_STEP_CHANCE, 1) ** 2
     location = (
         mean + jnp.sqrt(1 - step**2) * (old - mean) + step * linalg.apply(root, Noise.to_normal(uniform))
@@ -76,5 +76,5 @@ def _base_step(
         return prior.log_base(value) - log_normal_density(value, prior.centre, prior.spread)
 
     passed = jnp.log(noise.uniform((len(old),))) < log_correction(location) - log_correction(old)
-    empty = evidence.count == 0
+    empty = evidence.n_rows == 0
     return select(empty, prior.draw_base(uniform), location), passed | empty

@@ -1,7 +1,7 @@
 """Split and merge with proposals fitted to the data, for covariates or several responses.
 
 The move first draws which rows belong to the parent, or to the pair. Both sides of the jump are then proposed
-from one fit to those rows, which knows nothing of the components being replaced and so serves both directions.
+from one fit to those rows. It knows nothing of the components being replaced, so it serves both directions.
 """
 
 import jax
@@ -28,7 +28,7 @@ def fitted_split_or_merge(
     )
     belongs = noise.uniform(log_inside.shape) < jax.nn.sigmoid(log_inside - log_outside)
     members = jnp.where(belongs, target.rows.present, 0)
-    # Given who belongs, the other components explain none of the members, and the group none of the other rows.
+    # Given who belongs, the group alone explains the members, and the other components the other rows.
     log_weight = log_sum_exp(jnp.where(others[:, None], scores, FLOOR))
     rest = jump.Rest(others, log_weight, jnp.full_like(members, FLOOR))
 

@@ -102,7 +102,7 @@ def launch(
         updates, optimiser_state = optimiser.update(newton, optimiser_state)
         trust = jnp.where(blurred & (jnp.arange(3) > 0), 2 * BLUR_SHARE, 1).astype(shares.dtype)
         evidence = family.evidence(state, rows, trust[:, None] * shares, fit, ANCHOR)
-        law = family.covariance_law(state, evidence.count, evidence.scatter)
+        law = family.covariance_law(state, evidence.n_rows, evidence.scatter)
         fit = Components(
             evidence.location, evidence.slopes, law.typical(), optax.apply_updates(fit.logits, updates)
         )
@@ -116,7 +116,7 @@ def launch(
     carry = (shares, fit, optimiser.init(fit.logits), None)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, 0, carry)[-1])
     _, fit, _, (evidence, law, *curvature) = jax.lax.fori_loop(0, N_ITERATIONS, iterate, (*carry[:3], blank))
-    return Proposal(evidence, Wishart(*law, family.diagonal), fit.logits, *curvature)
+    return Proposal(evidence, Wishart._make((*law, family.diagonal)), fit.logits, *curvature)
 
 
 def _random_division(noise: Noise, target: Target, members: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -1,4 +1,4 @@
-"""The one-to-one map between a component with a shape and two children that have its weight, mean and variance.
+"""The one-to-one map from a component and a shape to two children with its weight, mean and variance.
 
 It is Richardson and Green's map, for one response. A shape is the vector
 

@@ -43,7 +43,7 @@ def split_or_merge(noise: Noise, target: Target, state: State, n_tries: int) -> 
 def _proposal(
     target: Target, state: State, parent: Components
 ) -> tuple[Float[Array, " entry"], Float[Array, " entry"]]:
-    """The centres and scales of a shape's entries. They are no wider than the prior, nor than the data allow."""
+    """The centres and scales of a shape's entries: no wider than the prior, nor than the data allow."""
     p, q, averages = len(parent.slopes), len(parent.logits), target.averages
     balance = BALANCE_SCALE * jax.lax.rsqrt(jnp.maximum(averages.design_square * q, 1))
     prior_sd = jnp.sqrt(state.slope_scale * (target.family.slope_root**2).sum(-1))

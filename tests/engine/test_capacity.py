@@ -1,0 +1,51 @@
+"""Capacity, and the smallest data. Every run has 8 chains and at most 32 rows."""
+
+import jax
+import numpy as np
+import pytest
+
+import dppjax
+from dppjax.engine import capacity
+
+pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
+SIX_CLUSTERS = np.repeat(np.arange(6.0), 5) + np.random.default_rng(0).normal(0, 0.05, 30)
+STATED = dppjax.Model(window=(-5, 5), variance=dppjax.InverseGamma(3, 1))
+
+
+def run(y, **options):
+    return dppjax.run_chains(
+        jax.random.key(0), y, n_chains=8, n_warmup=300, n_draws=200, progress=False, **options
+    )
+
+
+def test_a_fixed_capacity_that_binds_warns():
+    with pytest.warns(dppjax.CapacityWarning, match="capacity of 4.*Raise `capacity`"):
+        fit = run(SIX_CLUSTERS, capacity=4)
+    assert fit.n_components.max() == fit.capacity == 4
+
+
+@pytest.mark.filterwarnings("error::dppjax.CapacityWarning")
+def test_the_capacity_grows_when_reached(monkeypatch):
+    monkeypatch.setattr(capacity, "LADDER", (4, *capacity.LADDER[1:]))
+    monkeypatch.setattr(dppjax.api, "first_capacity", lambda *_: 4)
+    fit = run(SIX_CLUSTERS)
+    assert fit.capacity > fit.n_components.max() >= 6
+    np.testing.assert_array_equal(fit.partition(), np.repeat(np.arange(6), 5))
+
+
+@pytest.mark.parametrize(
+    ("y", "model"), [([1.0, 2.0], None), ([1, 2, 3, 10, 11], None), ([1.0], STATED), ([2.0] * 9, STATED)]
+)
+def test_tiny_and_constant_data_run(y, model):
+    fit = run(y, model=model)
+    assert np.isfinite(fit.log_likelihood).all()
+    assert 1 <= fit.n_clusters.min() <= fit.n_clusters.max() <= len(y)
+    assert abs(fit.predict() - np.mean(y)) < 1.5
+    assert "clusters" in str(fit.summary())
+
+
+def test_a_prior_on_many_components_starts_with_room():
+    model = dppjax.Model(locations=dppjax.IndependentNormal(0, 1, dppjax.Uniform(40, 50)))
+    assert capacity.first_capacity(model, 1, cheap=True) > 40
+    assert capacity.can_bind(model, 48)
+    assert not capacity.can_bind(model, 50)

@@ -1,0 +1,76 @@
+"""Faults that mixture libraries are known for. Each case needs its own compilation."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import dppjax
+
+pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
+
+
+def run(data, **options):
+    options = {"n_chains": 4, "n_warmup": 300, "n_draws": 100, "progress": False} | options
+    return dppjax.run_chains(jax.random.key(0), data, **options)
+
+
+def test_a_formula_fit_saved_in_format_1_opens():
+    fit = dppjax.load(Path(__file__).parent.parent / "fixtures" / "format-1-formula.nc")
+    assert fit.data.x_names == ("dose", "C(site)[T.b]")
+    # The data were simulated with log(y) = dose, give or take 2 according to the site.
+    predicted = fit.predict({"dose": [0.0, 1.0, 1.0], "site": ["a", "a", "b"]})
+    np.testing.assert_allclose(predicted, [-2, -1, 3], atol=0.3)
+    assert (fit.partition() == -1).sum() == 1
+
+
+@pytest.mark.slow
+def test_two_tied_values_are_two_clusters():
+    fit = run(np.repeat([0.0, 1.0], 500))
+    np.testing.assert_array_equal(fit.partition(), np.repeat([0, 1], 500))
+    assert np.bincount(fit.n_clusters.ravel()).argmax() == 2
+    assert np.isfinite([float(fit.lpml()), float(fit.waic())]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::dppjax.CapacityWarning")
+def test_a_large_skewed_sample_stays_below_the_capacity():
+    fit = run(np.random.default_rng(0).lognormal(size=10_000), n_warmup=1000)
+    assert 3 < fit.n_components.max() < fit.capacity
+
+
+@pytest.mark.slow
+def test_crossing_lines_are_found_whatever_the_covariates_units():
+    generator = np.random.default_rng(0)
+    x, side = generator.uniform(-1, 1, 128), np.arange(128) % 2
+    y = np.where(side, 2 * x, 1 - x) + generator.normal(0, 0.1, 128)
+    for scale, shift, standardize in [(1, 0, True), (1000, 5000, True), (1, 8, False)]:
+        fit = run(
+            dppjax.Data(y, {"x": scale * x + shift}),
+            model=dppjax.Model(standardize=standardize, window=(-30, 30) if not standardize else None),
+        )
+        slopes = fit.clusters().nlargest(2, "size")["slope x"] * scale
+        np.testing.assert_allclose(sorted(slopes), [-1, 2], atol=0.1)
+
+
+@pytest.mark.slow
+def test_separable_groups_and_nearly_as_many_covariates_as_rows():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(14, 12))
+    x[:, 0] = np.arange(14) % 2
+    fit = run(dppjax.Data(10 * x[:, 0] + generator.normal(0, 0.1, 14), x))
+    assert np.isfinite(fit.log_likelihood).all()
+    np.testing.assert_allclose(fit.predict(), 10 * x[:, 0], atol=2.5)
+
+
+@pytest.mark.slow
+def test_clusters_in_ten_dimensions_whatever_the_columns_units():
+    generator = np.random.default_rng(0)
+    truth = np.arange(500) % 5
+    y = (3 * generator.normal(size=(5, 10))[truth] + generator.normal(size=(500, 10))) * 10.0 ** np.arange(
+        -5, 5
+    )
+    fit = run(y)
+    assert (fit.n_clusters == 5).mean() > 0.95
+    assert len(set(zip(truth, fit.partition(), strict=True))) == 5
