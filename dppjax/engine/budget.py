@@ -64,8 +64,8 @@ def default_lengths(
     """Fill in (n_chains, n_warmup, n_draws, thin). docs/scaling.md gives the reasons."""
     easy = size.plain and size.n <= 1000
     # The sweeps of all chains together: enough for the accuracy aimed at, within a bound on the work.
-    total = min(128_000 if size.plain else 96_000, max(1_000_000 / size.work, 16_000))
-    shortest_warmup = 200 if easy else 600
+    total = min(128_000 if size.plain else 96_000, max(1_000_000 / size.work, 6000))
+    shortest_warmup = 200 if easy else 600 if size.n <= 10_000 else 1000
     if n_datasets > 1:
         total = max(total / n_datasets, 2400)
     if n_chains is None:
@@ -87,7 +87,7 @@ def chunk_slots(size: Size) -> int:
 
 def chunk_draws(size: Size, settings: Settings, n_datasets: int) -> int:
     """About a second of work, which bounds the wait for Ctrl-C and what a kill can lose."""
-    sweeps = max(20_000 / (size.work * settings.n_chains * n_datasets), 8)
+    sweeps = max(20_000 / (size.work * settings.n_chains * n_datasets), 2)
     return int(np.clip(sweeps // settings.thin, 1, chunk_slots(size)))
 
 

@@ -57,10 +57,11 @@ def jump_plan(target: Target) -> dict[str, tuple[int, int]]:
     if isinstance(target.weights, StickWeights):
         return {}
     (d, n), p = target.rows.y.shape, len(target.rows.x)
-    if d == 1 and p == 0 and isinstance(target.weights, DirichletWeights):
-        return {"split": (2, 32 if n <= 256 else 16 if n <= 2048 else 4), "birth": (1, 8 if n <= 2048 else 4)}
-    blind = {"split": (2, 16 if n <= 2048 else 4)} if d == 1 else {}
-    return {"fitted split": (1, 2), **blind, "birth": (1, 4)}
+    plain = d == 1 and p == 0 and isinstance(target.weights, DirichletWeights)
+    # With many rows the tries come to dominate a sweep, and few of them are accepted.
+    split = (2, 32) if plain and n <= 256 else (2, 16) if n <= 2048 else (1, 8)
+    plan = {} if plain else {"fitted split": (1, 2)}
+    return plan | ({"split": split} if d == 1 else {}) | {"birth": (1, 8 if plain and n <= 2048 else 4)}
 
 
 def sweep(
