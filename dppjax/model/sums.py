@@ -37,7 +37,7 @@ def exponentials(
     return stored(jnp.exp(values - top)), top
 
 
-def _total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
+def total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
     return terms.sum(0) if terms[0].size <= 1 else stored(fold(jax.lax.add, terms))
 
 
@@ -45,14 +45,14 @@ def _total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
 def log_sum_exp(values: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
     """Over the first axis. Leave terms out by setting them to FLOOR."""
     terms, top = exponentials(values)
-    return stored(top + jnp.log(_total(terms)))
+    return stored(top + jnp.log(total(terms)))
 
 
 @log_sum_exp.defjvp
 def _log_sum_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     terms, top = exponentials(primals[0])
-    total = _total(terms)
-    return top + jnp.log(total), (terms * stored(1 / total) * tangents[0]).sum(0)
+    whole = total(terms)
+    return top + jnp.log(whole), (terms * stored(1 / whole) * tangents[0]).sum(0)
 
 
 def log_add(terms: list[Float[Array, "*#shape"]]) -> Float[Array, "*shape"]:

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dppjax.model.family import Hyperprior
-from dppjax.model.linalg import product
 from dppjax.model.locations import log_normal_density
 from dppjax.model.state import select
-from dppjax.model.sums import FLOOR, log_add, log_sum_exp
+from dppjax.model.sums import FLOOR, exponentials, log_add, log_sum_exp, total
 
 Logits = Float[Array, "slot q"]
 Added = Sequence[Float[Array, "try q"]]  # the logits of further components, for each of a jump's tries
@@ -73,7 +72,8 @@ class SoftmaxWeights:
 
     def shares(self, logits: Float[Array, "slot q"], active: Bool[Array, " slot"]) -> Float[Array, " slot"]:
         """Roughly the average weights. They serve only to choose among proposals."""
-        return jax.nn.softmax(_masked(active, product(logits, self.typical_design), FLOOR), axis=0).mean(-1)
+        terms, _ = exponentials(_masked(active, logits @ self.typical_design, FLOOR))
+        return terms @ (1 / total(terms)) / terms.shape[1]
 
 
 @jax.tree_util.register_dataclass

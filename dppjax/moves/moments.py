@@ -39,7 +39,7 @@ class _Division(NamedTuple):
         log_odds = mean / softening
         shares = stored(jax.nn.sigmoid(jnp.stack([log_odds, -log_odds])))
         overlap = shares[0] * shares[1] / softening
-        entropy = softening * (jax.nn.softplus(log_odds) - shares[0] * log_odds)
+        entropy = -softening * (shares * jnp.log(shares)).sum(0)
         logit_drop = (
             shares[0][..., None] * balance + entropy[..., None] * averages.design / averages.design_square
         )

@@ -66,5 +66,5 @@ def _tries(
     points = jnp.concatenate([points - jnp.floor(points), noise.uniform((len(present) - 3, n_tries))])
     is_present = ~growing & (jnp.arange(n_tries) == 0)
     standard = stored(jnp.where(is_present, stored(present)[:, None], jnp.log(points / (1 - points))))
-    log_density = stored(-jnp.abs(standard) - 2 * jnp.log1p(jnp.exp(-jnp.abs(standard))))
+    log_density = stored(-jnp.abs(standard) - 2 * jnp.log(1 + jnp.exp(-jnp.abs(standard))))
     return standard, log_density.sum(0)

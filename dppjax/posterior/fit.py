@@ -100,7 +100,7 @@ class Fit:
 
     @property
     def hyperparameters(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
-        """Those that the model has, fixed or random, of rho, nu, mass and variance_scale."""
+        """Those that the model has, fixed or random, of rho, nu, mass, variance_scale and slope_scale."""
         return {
             name: values[..., 0] if values.shape[2:] == (1,) else values
             for name, values in self._run.draws.hyperparameters.items()
