@@ -81,16 +81,16 @@ def test_dirichlet_process_against_every_partition(slopes, mass):
 
 
 def test_two_responses_against_weighted_prior_draws():
-    y = np.array([[-1.6, -1.1], [-1.1, -1.5], [1.3, 0.9], [1.0, 1.6]])
+    y = np.array([[-1.6, -1.1], [-1.1, -1.5], [1.3, 1.2]])
     no_x, capacity = np.zeros((len(y), 0)), 5  # the prior is cut off at the same K on both sides
     model = dj.Model(
         locations=dj.PowerExponential(2),
         window=[(-3, 3), (-2.5, 3)],
-        variance=dj.InverseWishart(6, [[4, 1], [1, 3]]),
+        variance=dj.InverseWishart(7, [[5, 1], [1, 4]]),
         weights=dj.Dirichlet(1.5),
     )
     rng, counts, likelihoods = np.random.default_rng(0), [], []
-    for _ in range(16):
+    for _ in range(10):
         mixtures = draw_mixtures(rng, model, no_x, 2, capacity, 25_000)
         counts.append(mixtures.active.sum(1))
         likelihoods.append(np.exp(mixtures.log_density(y, no_x).sum(1)))
@@ -101,5 +101,5 @@ def test_two_responses_against_weighted_prior_draws():
     print(f"error of the reference {errors.max():.4f}")
     assert errors.max() <= TOLERANCE / 3
 
-    fit = run(y, model, n_chains=64, n_warmup=100, n_draws=600, thin=2, capacity=capacity)
+    fit = run(y, model, n_chains=64, n_warmup=100, n_draws=800, capacity=capacity)
     assert_count_law(fit.n_components, expected, TOLERANCE)

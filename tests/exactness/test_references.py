@@ -87,7 +87,7 @@ def test_tiny_posterior(name, dtype):
 @pytest.mark.parametrize(("name", "dtype"), in_both_precisions(LONG, quick=["galaxy_test_3"]))
 def test_long_run_posterior(name, dtype):
     case = LONG[name]
-    fit = run(data_of(case), model_of(case), n_warmup=200, n_draws=600, thin=4, dtype=dtype, **PLAIN)
+    fit = run(data_of(case), model_of(case), n_warmup=200, n_draws=600, thin=5, dtype=dtype, **PLAIN)
     lppd, lpml = fit.lppd(), fit.lpml(max_draws=20_000)
     print(
         f"lppd off by {lppd - case['posterior']['lppd']:.3f}, LPML by {lpml - case['posterior']['lpml']:.3f}"
