@@ -64,9 +64,9 @@ CASES = {
         "covariates:biopics",
         "biopics.csv",
         at_least={"effective_draws_k": 1000},
-        at_most={"cold_seconds": 60},
+        at_most={"cold_seconds": 60, "rhat_k": 1.05},
     ),
-    "tone": Case("two crossing regression lines", "covariates:tone", "tone.csv", at_most={"rhat_k": 1.1}),
+    "tone": Case("two crossing regression lines", "covariates:tone", "tone.csv", at_most={"rhat_k": 1.05}),
     "scaling": Case(
         "time per sweep and peak memory of 256 chains, up to 100,000 rows",
         "large:sweeps",
