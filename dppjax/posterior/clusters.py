@@ -197,7 +197,7 @@ class Clustering:
         return pd.concat(series, axis=1).rename_axis("cluster")
 
     def columns(self) -> list[tuple[str, np.ndarray]]:
-        """The table's names and values. A cluster's slope is the mean over its rows of their components'."""
+        """The table's names and values."""
         data, sizes = self._data, np.bincount(self.labels)
 
         def average(values: Float[np.ndarray, " row"]) -> Float[np.ndarray, " cluster"]:
@@ -213,9 +213,9 @@ class Clustering:
         columns += [
             (f"mean {name}", average(values)) for name, values in zip(data.x_names, data.x.T, strict=True)
         ]
-        slopes = (
-            np.einsum("kcs,kdps->dpc", self._counts / self._mixture.n_draws, self._mixture.slopes) / sizes
-        )
+        # An average over the rows' own components would pull crossing lines towards each other.
+        is_main = np.arange(self._mixture.n_slots)[:, None, None] == self._counts.argmax(axis=0)
+        slopes = np.einsum("kcs,kdps->dpc", is_main / self._mixture.n_draws, self._mixture.slopes)
         in_use = np.isfinite(self._mixture.log_weights)[:, None, None]
         for column, covariate in zip(
             *np.nonzero(self._mixture.slopes.any(axis=(0, 3), where=in_use)), strict=True

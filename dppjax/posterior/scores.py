@@ -9,7 +9,7 @@ from dppjax.data.names import name_rows
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior import pareto
-from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, log_mean, log_sum, sample_slots
+from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, log_mean
 from dppjax.posterior.predictive import conditional_mean
 from dppjax.posterior.results import Score
 
@@ -78,22 +78,3 @@ def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Fl
         fitted /= mixture.n_draws
     total = ((y - fitted) ** 2).sum(axis=0)
     return float(total[0]) if run.data.d == 1 else total
-
-
-def label_conditional_lpml(run: Run, max_draws: int = 5000) -> float:
-    """Σ log of the harmonic mean of each row's density under its own component, with labels redrawn.
-
-    Only for comparison with the paper's tables, whose chains have 5,000 draws. The limit is the true LPML,
-    but the mean is carried by labels too rare to be drawn, so the value is far too high and falls with
-    `max_draws`.
-    """
-    y, x, mixture = run.data.response, run.data.x, BUDGET.mixture(run, max_draws)
-    generator = np.random.default_rng(0)
-    log_total = np.full(len(y), -np.inf)
-    for rows, _, piece in mixture.tiles(len(y)):
-        memberships = piece.memberships(y[rows], x[rows])
-        slot = sample_slots(memberships, generator.random(memberships.shape[1:]))[None]
-        log_joint = np.take_along_axis(piece.log_joint(y[rows], x[rows]), slot, axis=0)
-        log_weight = np.take_along_axis(piece.log_weights_at(x[rows]), slot, axis=0)
-        log_total[rows] = np.logaddexp(log_total[rows], log_sum((log_weight - log_joint)[0].T))
-    return float((np.log(mixture.n_draws) - log_total).sum())

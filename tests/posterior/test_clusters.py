@@ -163,10 +163,10 @@ def test_cluster_table():
     run = with_draws(run, slopes=slopes)
     fit, data = Fit(run), run.data
     table, labels = fit.clusters(), fit.partition()
-    own_slopes = np.einsum("srk,sk->r", memberships(run), slopes[..., 1, 0].reshape(60, -1)) / 60
     assert list(table.index) == list(range(labels.max() + 1))
     for cluster, row in table.iterrows():
         members = labels == cluster
+        main = memberships(run)[:, members].sum(axis=1).argmax(axis=1)
         assert row.to_dict() == pytest.approx(
             {
                 "size": members.sum(),
@@ -176,7 +176,7 @@ def test_cluster_table():
                 "sd height": data.y[members].std(),
                 "mean age": data.x[members, 0].mean(),
                 "mean dose": data.x[members, 1].mean(),
-                "slope dose": own_slopes[members].mean(),
+                "slope dose": slopes[..., 1, 0].reshape(60, -1)[np.arange(60), main].mean(),
             }
         )
 

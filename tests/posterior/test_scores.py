@@ -12,7 +12,6 @@ from scipy import special, stats
 
 from dppjax import Data, DppjaxWarning, Fit, InputError, compare
 from dppjax.posterior.pareto import leave_one_out
-from dppjax.posterior.scores import label_conditional_lpml
 from tests.posterior.synthetic import KINDS, joint, make_run, memberships, parameters, small_run, with_draws
 
 # The synthetic draws are no posterior, so their importance ratios may well have heavy tails.
@@ -72,8 +71,6 @@ def test_lpml_equals_exact_leave_one_out_in_a_conjugate_model():
     assert_allclose(fit.lpml().pointwise, exact, atol=0.03)
     assert fit.lpml().pareto_k.max() < 0.5
     assert fit.lppd() > fit.lpml() + 0.3
-    # With one component in effect, knowing the labels changes nothing.
-    assert label_conditional_lpml(fit._run, 20_000) == pytest.approx(exact.sum(), abs=0.1)
 
 
 def test_lpml_names_the_row_that_it_cannot_leave_out():
