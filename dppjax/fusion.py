@@ -1,5 +1,6 @@
 """Control over what XLA's CPU backend fuses. It changes speed alone, and only under `engine.options`."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -14,3 +15,8 @@ def stored(values: T) -> T:
     """
     wide = jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, (0,)), values)
     return jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, (0,)), jax.lax.optimization_barrier(wide))
+
+
+def in_one_loop(function: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:
+    """Apply an elementwise function to the flat array, since a short last axis may not be vectorised."""
+    return stored(function(stored(values.ravel()))[None]).reshape(values.shape)

@@ -92,7 +92,7 @@ def log_det_from_pairs(
     """
     first, second = np.triu_indices(len(mask), 1)
     both = _take(mask, first) & _take(mask, second)
-    log_det, inverse_trace = _eliminate(jnp.where(both, covariances * (1 / variance)[None], 0), len(mask))
+    log_det, inverse_trace = _eliminate(jnp.where(both, covariances * (1 / variance)[None], 0), mask)
     count = mask.sum(axis=0, dtype=variance.dtype)
     error = np.finfo(float).eps * (roundings + count) * count * inverse_trace
     # A pivot that is not positive leaves NaN, which fails the comparison.
@@ -100,27 +100,37 @@ def log_det_from_pairs(
 
 
 def _eliminate(
-    correlations: Float[Array, "pair chain"], size: int
+    correlations: Float[Array, "pair chain"], mask: Bool[Array, "capacity chain"]
 ) -> tuple[Float[Array, " chain"], Float[Array, " chain"]]:
     """log det R and tr R⁻¹ by Gauss–Jordan elimination on one triangle, stored with its diagonal first.
 
     With p = R_kk and u = R_k - e_k, step k is R ← R - u uᵀ / p. The pivots p are those of the Cholesky
     factorisation, and the steps together turn R into 2I - R⁻¹.
     """
+    size = len(mask) + len(mask) % 2  # steps come in pairs, so an odd capacity gets an idle slot
     slots = np.arange(size, dtype=np.int32)
-    first, second = (np.concatenate([slots, index]).astype(np.int32) for index in np.triu_indices(size, 1))
+    pairs = np.array(np.triu_indices(size, 1))
+    pairs = pairs[:, np.argsort(pairs[1] == len(mask), kind="stable")]
+    first, second = np.concatenate([[slots, slots], pairs], axis=1, dtype=np.int32)
     position = np.empty((size, size), np.int32)
     position[first, second] = position[second, first] = np.arange(len(first))
 
-    def step(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(k: Array, triangle: Array, scaled: Array) -> tuple[Array, Array, Array]:
         # The update lags a step behind, so that XLA stores u / √p and does not redo it for every entry.
-        triangle, scaled, log_det = carry
-        triangle = stored(triangle) - _take(scaled, first) * _take(scaled, second)
+        triangle = stored(triangle - _take(scaled, first) * _take(scaled, second))
         pivot = _row(triangle, k)
         column = _take(triangle, _row(jnp.asarray(position), k)) - jnp.where(slots == k, 1.0, 0.0)[:, None]
-        return triangle, column * lax.rsqrt(pivot)[None], log_det + jnp.log(pivot)
+        return triangle, stored(column * lax.rsqrt(pivot)[None]), pivot
+
+    def two_steps(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # Each writes over what the other has read, where one alone would need a copy.
+        triangle, scaled, pivot = step(2 * turn, *carry[:2])
+        triangle, scaled, next_pivot = step(2 * turn + 1, triangle, scaled)
+        return triangle, scaled, carry[2] + jnp.log(pivot * next_pivot)
 
     triangle = jnp.pad(correlations, ((size, 0), (0, 0)), constant_values=1)
+    triangle = jnp.pad(triangle, ((0, len(first) - len(triangle)), (0, 0)))
     start = triangle, jnp.zeros_like(triangle[:size]), jnp.zeros_like(triangle[0])
-    triangle, scaled, log_det = lax.fori_loop(0, size, step, start)
+    last_in_use = jnp.where(mask, slots[: len(mask), None], 0).max()
+    triangle, scaled, log_det = lax.fori_loop(np.int32(0), last_in_use // 2 + 1, two_steps, start)
     return log_det, jnp.sum(2 - triangle[:size] + scaled**2, axis=0)

@@ -1,6 +1,7 @@
 """log det C where C(t) = w₀ + 2 Σ_k w_k cos(2π k·t), with k running over half of the spectral grid."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +9,12 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from dppjax.dpp.determinant import chains_last, log_det_from_pairs, pair_lags, squared_sine
+from dppjax.fusion import stored
 
 # Written out, the recurrence runs twice as fast as a loop, but it takes time to compile.
 MAX_UNROLLED = 64
+# Every fourth frequency has a recurrence of its own, since one alone would wait for each result in turn.
+STRANDS = 4
 
 
 @chains_last
@@ -20,18 +24,28 @@ def log_det_on_line(
     mask: Bool[Array, "capacity chain"],
 ) -> Float[Array, " chain"]:
     """At d = 1, by Clenshaw's recurrence."""
-    twice_cosine = 2 - 4 * squared_sine(pair_lags(points)[:, 0])
+    cosines = [1.0, 1 - 2 * stored(squared_sine(pair_lags(points)[:, 0]))]
+    for _ in range(STRANDS - 1):
+        cosines.append(2 * cosines[1] * cosines[-1] - cosines[-2])
+    multiplier = 2 * cosines[STRANDS]
 
-    def step(sums: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
-        return (weight - sums[1] + twice_cosine * sums[0], sums[0]), None
+    def step(sums: Any, group: Any) -> tuple[Any, None]:
+        terms = [group[strand][None] for strand in range(STRANDS)]
+        return [
+            (term - old + multiplier * new, new) for term, (new, old) in zip(terms, sums, strict=True)
+        ], None
 
-    sums = (jnp.zeros_like(twice_cosine),) * 2
+    groups = stored(jnp.pad(weights, ((0, -len(weights) % STRANDS), (0, 0)))).reshape(
+        -1, STRANDS, weights.shape[1]
+    )
+    sums = [(jnp.zeros_like(multiplier),) * 2] * STRANDS
     if len(weights) <= MAX_UNROLLED:
-        for k in range(len(weights) - 1, 0, -1):
-            sums, _ = step(sums, weights[k : k + 1])
+        for index in reversed(range(len(groups))):
+            sums, _ = step(sums, groups[index])
     else:
-        sums, _ = lax.scan(step, sums, weights[1:, None], reverse=True, unroll=2)
-    covariances = weights[:1] + twice_cosine * sums[0] - 2 * sums[1]
+        sums, _ = lax.scan(step, sums, groups, reverse=True)
+    series = sum(new * cosines[r] - old * cosines[STRANDS - r] for r, (new, old) in enumerate(sums))
+    covariances = 2 * series - weights[:1]
     variance = 2 * weights.sum(axis=0) - weights[0]
     # Near t = 0 and t = 1/2 the recurrence magnifies rounding errors in frequency k by k².
     roundings = 4 + 4 * jnp.sum(np.arange(len(weights))[:, None] ** 2.0 * weights, axis=0) / variance

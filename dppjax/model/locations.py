@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from dppjax.dpp import Repulsion
+from dppjax.fusion import stored
 from dppjax.model.noise import Noise
 from dppjax.model.state import State
 from dppjax.model.sums import FLOOR
@@ -33,7 +34,25 @@ class RepulsiveLocations:
         kernel = self.repulsion.kernel(state.rho_excess, state.nu_index)
         # C depends on differences alone, and moving the origin to the window's centre would cost digits.
         points = state.components.location / (2 * self.spread)
-        return self.repulsion.log_det(kernel, points, state.active) - kernel.log_normaliser
+        return stored(self.repulsion.log_det(kernel, points, state.active) - kernel.log_normaliser)
+
+    def scale_excess(self, state: State, log_factor: Float[Array, ""]) -> tuple[State, Float[Array, ""]]:
+        """Multiply ρ - M. The second result is the log ratio of its priors, plus the log Jacobian."""
+        prior, excess = self.repulsion, stored(state.rho_excess * jnp.exp(log_factor))
+        log_ratio = prior.rho_shape * log_factor - prior.rho_rate * (excess - state.rho_excess)
+        return state._replace(rho_excess=excess), jnp.where(excess > 0, log_ratio, FLOOR)
+
+    def follow_count(self, state: State, k_before: Int[Array, ""]) -> tuple[State, Float[Array, ""]]:
+        """Move ρ with K, as its mean given K roughly does. Left behind, it would pull K back."""
+        prior = self.repulsion
+        floor = jnp.asarray(prior.rho_floors)[state.nu_index]
+
+        def log_mean(k: Int[Array, ""]) -> Float[Array, ""]:
+            # Each component brings a factor of about ρ², which adds 2 to the shape of the gamma law.
+            return jnp.log(prior.rho_shape + jnp.maximum(2 * (k.astype(floor.dtype) - floor) - 1, 0))
+
+        log_factor = log_mean(state.n_components) - log_mean(k_before)
+        return self.scale_excess(state, jnp.where(prior.random_rho, log_factor, 0))
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +72,9 @@ class IndependentLocations:
 
     def log_interaction(self, state: State) -> Float[Array, ""]:
         return jnp.asarray(self.log_interactions)[state.n_components]
+
+    def follow_count(self, state: State, k_before: Int[Array, ""]) -> tuple[State, float]:
+        return state, 0.0
 
 
 Locations = RepulsiveLocations | IndependentLocations

@@ -58,7 +58,7 @@ class Noise:
 
     def accept(self, log_ratio: Float[Array, ""]) -> Bool[Array, ""]:
         """The Metropolis test. A NaN ratio is a rejection."""
-        return jnp.log(self.uniform()) < log_ratio
+        return stored(jnp.log(self.uniform()) < log_ratio)
 
     def log_gamma(self, shape: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
         """The log of a Gamma(shape, 1) draw, by Marsaglia and Tsang's rejection method.
@@ -78,7 +78,9 @@ class Noise:
         chosen = log_cube[-1]
         for attempt in reversed(range(attempts - 1)):
             chosen = jnp.where(good[attempt], log_cube[attempt], chosen)
-        return jnp.log(d[0]) + chosen + jnp.where(small, jnp.log(self.uniform(shape.shape)) / shape, 0)
+        return stored(
+            jnp.log(d[0]) + chosen + jnp.where(small, jnp.log(self.uniform(shape.shape)) / shape, 0)
+        )
 
     def key(self) -> PRNGKey:
         """A key, for a library that draws its own numbers."""

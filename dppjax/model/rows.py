@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from dppjax.fusion import stored
 from dppjax.model.linalg import log_det_triangular, product, transpose
 from dppjax.model.state import Components
-from dppjax.model.sums import FLOOR, fold
+from dppjax.model.sums import FLOOR, fold, larger
 
 
 class Rows(NamedTuple):
@@ -42,7 +42,7 @@ class Rows(NamedTuple):
             offset = product(whitener, components.location[..., None])
             scaled = _combine(loadings, jnp.concatenate([self.y, self.x])) - stored(offset)
         squares = fold(jax.lax.add, jnp.moveaxis(scaled, -2, 0) ** 2)
-        return jnp.maximum(height[..., None] - squares / 2, FLOOR / 1e6)
+        return larger(height[..., None] - squares / 2, FLOOR / 1e6)
 
     def total(self, values: Float[Array, "*stack #n"]) -> Float[Array, "*stack"]:
         """The sum over the rows that are present. A product is faster than XLA's reduction."""

@@ -3,6 +3,7 @@
 Its own reductions take one element at a time.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -13,6 +14,17 @@ from dppjax.fusion import stored
 
 FLOOR = -1e30
 """Stands for log 0 where -inf would turn a difference or a gradient into NaN."""
+
+
+def larger(first: Float[Array, "*#shape"], second: Float[Array, "*#shape"] | float) -> Float[Array, "*shape"]:
+    """One instruction, where `jnp.maximum` takes several. A NaN is kept only if it is the first."""
+    return jnp.where(first < second, second, first)
+
+
+def smaller(
+    first: Float[Array, "*#shape"], second: Float[Array, "*#shape"] | float
+) -> Float[Array, "*shape"]:
+    return jnp.where(first > second, second, first)
 
 
 def fold(
@@ -33,7 +45,7 @@ def exponentials(
     if values[0].size <= 1:
         return jnp.exp(values - values.max(0)), values.max(0)
     values = stored(values)
-    top = stored(fold(jax.lax.max, values))
+    top = stored(fold(larger, values))
     return stored(jnp.exp(values - top)), top
 
 
@@ -45,7 +57,7 @@ def total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
 def log_sum_exp(values: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
     """Over the first axis. Leave terms out by setting them to FLOOR."""
     terms, top = exponentials(values)
-    return stored(top + jnp.log(total(terms)))
+    return stored((top + jnp.log(total(terms)))[None])[0]  # in another shape than `top` was stored in
 
 
 @log_sum_exp.defjvp
@@ -59,6 +71,29 @@ def log_add(terms: list[Float[Array, "*#shape"]]) -> Float[Array, "*shape"]:
     """log Σ exp over a short list. The largest term is sorted out, which saves its exponential."""
     top, others = terms[0], []
     for term in terms[1:]:
-        others.append(jnp.minimum(top, term))
-        top = jnp.maximum(top, term)
+        others.append(smaller(term, top))
+        top = larger(top, term)
     return top + jnp.log(sum(jnp.exp(other - top) for other in others) + 1) if others else top
+
+
+def rough_log_ratio(
+    terms: list[Float[Array, "*#stack n"]], reference: Float[Array, "*#stack n"]
+) -> Float[Array, "*stack n"]:
+    """log Σ exp(terms) - reference to within 0.07, if that lies within ±80, at a tenth of the cost.
+
+    Read as an integer, a float is a piecewise linear function of its logarithm. Each row gets another phase
+    of that saw-tooth, so that the errors cancel in a sum over rows.
+    """
+    single, octave = jnp.float32, 2.0**15
+    phase = (jnp.arange(reference.shape[-1], dtype=single) * ((math.sqrt(5) - 1) / 2)) % 1
+    # From 2²³ on, the low bits of a float32 count whole numbers.
+    origin = stored(2.0**23 + octave * (127 - phase) - reference.astype(single) * (octave / math.log(2)))
+
+    def exp(term: Array) -> Array:
+        count = term.astype(single) * (octave / math.log(2)) + origin
+        count = smaller(larger(count, 2.0**23 + octave), 2.0**23 + 250 * octave)
+        return jax.lax.bitcast_convert_type(jax.lax.bitcast_convert_type(count, jnp.int32) << 8, single)
+
+    bits = jax.lax.bitcast_convert_type(sum(map(exp, terms[1:]), stored(exp(terms[0]))), jnp.int32)
+    log_ratio = bits.astype(single) * (math.log(2) / 2**23) + stored((phase - 127) * math.log(2))
+    return log_ratio.astype(reference.dtype)

@@ -27,7 +27,8 @@ def birth_or_death(noise: Noise, target: Target, state: State, n_tries: int) -> 
 
     # The prior of (μ, γ, Σ), 1/|R| included, cancels against their proposal.
     rest = jump.Rest.of(target, state, smaller.active)
-    log_gain = jump.log_gain(target, state, rest, [], [tries])
+    log_gain = jump.log_likelihood_gain(target.rows, rest, [], [tries])
+    log_gain += jump.log_weights_gain(target, state, rest, [], [tries])
     log_proposal = log_normal_density(tries.logits, centre, spread)
 
     def enlarge(pick: Int[Array, ""]) -> State:

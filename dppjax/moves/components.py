@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from dppjax.fusion import stored
 from dppjax.model import linalg
 from dppjax.model.family import Evidence
 from dppjax.model.locations import RepulsiveLocations, log_normal_density
@@ -22,7 +23,7 @@ def update_locations(noise: Noise, target: Target, state: State, evidence: Evide
     Each location takes a step that is reversible for its posterior under the base prior. The steps are then
     accepted together with the ratio of the interactions.
     """
-    location, moves = _base_step(noise, target, state, evidence)
+    location, moves = stored(_base_step(noise, target, state, evidence))
     moves &= state.active
     if not isinstance(target.locations, RepulsiveLocations):
         return _moved(state, moves, location), {}

@@ -42,9 +42,9 @@ def fitted_split_or_merge(
 
     parent = trios.take((0, 0))
     children = jax.tree.map(lambda field: jnp.swapaxes(field[:, 1:], 0, 1), trios)
-    log_gain = jump.log_gain(
-        target, state, rest, [parent.take(None)], [children.take(0), children.take(1)], members
-    )
+    old, new = [parent.take(None)], [children.take(0), children.take(1)]
+    log_gain = jump.log_likelihood_gain(target.rows, rest, old, new, members)
+    log_gain += jump.log_weights_gain(target, state, rest, old, new)
     log_prior_ratio = log_priors[:, 1:].sum(-1) - log_priors[0, 0]
     log_ratios = log_gain + log_prior_ratio + log_parent_proposal[0] - log_children_proposal
     # Two states outside the window would cancel in the ratio.

@@ -8,21 +8,24 @@ with its inverse.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.fusion import stored
 from dppjax.model.noise import Noise
+from dppjax.model.rows import Rows
 from dppjax.model.state import Components, State, select
-from dppjax.model.sums import FLOOR, log_add, log_sum_exp
+from dppjax.model.sums import FLOOR, log_add, log_sum_exp, rough_log_ratio
 from dppjax.model.target import Target
 from dppjax.model.weights import StickWeights
 
 Tally = dict[str, Float[Array, " 2"]]
 """By move: how many proposals were accepted, and how many were tried."""
+
+Correction = Callable[[Int[Array, ""]], Float[Array, ""]] | None
 
 
 def tally(accepted: Array, tried: Array | bool = True) -> Float[Array, " 2"]:
@@ -41,30 +44,35 @@ class Rest(NamedTuple):
         return cls(active, *map(log_sum_exp, target.log_terms(state._replace(active=active))))
 
 
-def log_gain(
-    target: Target,
-    state: State,
+def log_likelihood_gain(
+    rows: Rows,
     rest: Rest,
     old: list[Components],
     new: list[Components],
     members: Float[Array, " n"] | float = 1.0,
+    rough: bool = False,
 ) -> Float[Array, " try"]:
-    """The log ratio of likelihood times the weights' prior, when the group `new` takes the place of `old`.
+    """The log ratio of the likelihoods, when the group `new` takes the place of `old`.
 
     Each component of a group has an axis of tries. Only `members` count in the densities, but the weights'
-    normaliser counts at every row.
+    normaliser counts at every row. A `rough` answer serves to rank tries, and must then be corrected.
     """
-    weights, rows = target.weights, target.rows
-    assert not isinstance(weights, StickWeights)
 
-    def terms(group: list[Components]) -> tuple[Array, Array, Array]:
-        scores = [rows.scores(component) for component in group]
-        joint = [score + rows.log_densities(one) for score, one in zip(scores, group, strict=True)]
-        log_prior = weights.log_prior(state.components.logits, rest.active, [one.logits for one in group])
-        return log_add([rest.log_density[None], *joint]), log_add([rest.log_weight[None], *scores]), log_prior
+    def log_ratio(others: Float[Array, " #n"], term: Callable[[Components], Array]) -> Float[Array, "try #n"]:
+        before, terms = stored(log_add([others[None], *map(term, old)])), [others[None], *map(term, new)]
+        return rough_log_ratio(terms, before) if rough and len(others) > 1 else log_add(terms) - before
 
-    log_density, log_normaliser, log_prior = jax.tree.map(jnp.subtract, terms(new), stored(terms(old)))
-    return rows.total(members * log_density) - rows.total(log_normaliser) + log_prior
+    log_density = log_ratio(rest.log_density, lambda one: rows.scores(one) + rows.log_densities(one))
+    return rows.total(members * log_density) - rows.total(log_ratio(rest.log_weight, rows.scores))
+
+
+def log_weights_gain(
+    target: Target, state: State, rest: Rest, old: list[Components], new: list[Components]
+) -> Float[Array, " try"]:
+    """The same for the prior of the weights."""
+    assert not isinstance(target.weights, StickWeights)
+    log_prior = partial(target.weights.log_prior, state.components.logits, rest.active)
+    return log_prior([one.logits for one in new]) - stored(log_prior([one.logits for one in old]))
 
 
 def settle(
@@ -76,6 +84,7 @@ def settle(
     enlarge: Callable[[Int[Array, ""]], State],
     log_ratios: Float[Array, " try"],
     log_choice_ratio: Callable[[State], Float[Array, ""]],
+    log_correction: Correction = None,
 ) -> tuple[State, Tally]:
     """Pick a try, and accept or reject the jump.
 
@@ -85,6 +94,7 @@ def settle(
         log_ratios: Of each try's larger state to `smaller`, over the density of proposing it. They leave out
             the interaction and the choice of components, which are computed for the picked try alone.
         log_choice_ratio: Given the larger state, the chance to choose its group over that of the reverse.
+        log_correction: Given a try, its exact log ratio less that in `log_ratios`, if those are rough.
     """
     growing = state.growing[names[0]]
     possible = jnp.where(growing, ~state.active.all(), state.n_components > 1)
@@ -93,15 +103,18 @@ def settle(
     log_ratios = stored(jnp.where(jnp.isfinite(log_ratios), log_ratios, jnp.where(is_present, -FLOOR, FLOOR)))
     top = log_ratios.max()
     odds = jnp.exp(log_ratios - top)
-    larger = select(growing, enlarge(noise.choose(odds)), state)
+    pick = stored(jnp.where(growing, noise.choose(odds), 0))
+    larger = select(growing, enlarge(pick), state)
     log_growth = top + jnp.log(odds.sum()) - math.log(len(odds)) + log_choice_ratio(larger)
+    if log_correction is not None:
+        log_growth += log_correction(pick)
 
-    proposed = select(growing, larger, smaller)
-    proposed = proposed._replace(log_interaction=target.locations.log_interaction(proposed))
-    log_interaction_ratio = proposed.log_interaction - state.log_interaction
-    accepted = stored(
-        possible & noise.accept(jnp.where(growing, log_growth, -log_growth) + log_interaction_ratio)
+    proposed, log_rho_ratio = target.locations.follow_count(
+        select(growing, larger, smaller), state.n_components
     )
+    proposed = proposed._replace(log_interaction=target.locations.log_interaction(proposed))
+    log_ratio = proposed.log_interaction - state.log_interaction + log_rho_ratio
+    accepted = possible & noise.accept(jnp.where(growing, log_growth, -log_growth) + log_ratio)
 
     # The direction persists until a rejection, which lets K travel instead of diffusing.
     state = select(accepted, proposed, state)._replace(

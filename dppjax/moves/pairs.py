@@ -39,6 +39,7 @@ class Pair(NamedTuple):
         parent: Components,
         children: Components,
         log_ratios: Float[Array, " try"],
+        log_correction: jump.Correction = None,
     ) -> tuple[State, jump.Tally]:
         """Finish the jump. `children` has the axes (child, try), and the proposal is of unordered pairs."""
         second = jump.is_slot(state, self.second)
@@ -57,7 +58,9 @@ class Pair(NamedTuple):
             log_merge_choice = jnp.log(2 * odds[self.first, self.second] / odds.sum())
             return log_merge_choice - jump.log_chance(_split_odds(target, smaller), self.first)
 
-        return jump.settle(noise, target, state, names, smaller, enlarge, log_ratios, log_choice_ratio)
+        return jump.settle(
+            noise, target, state, names, smaller, enlarge, log_ratios, log_choice_ratio, log_correction
+        )
 
 
 def _split_odds(target: Target, state: State) -> Float[Array, " slot"]:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from dppjax.fusion import stored
 from dppjax.model.locations import RepulsiveLocations
 from dppjax.model.noise import Noise
 from dppjax.model.state import State, select
@@ -19,21 +20,11 @@ def update_repulsion(
     prior = locations.repulsion
     moves_nu = (prior.n_nu > 1) & (~prior.random_rho | (noise.uniform() < 0.5))
     moves_rho = prior.random_rho & ~moves_nu
-    log_factor = jnp.where(moves_rho, jnp.exp(state.log_steps["rho"]) * noise.normal(), 0)
-    proposed = state._replace(
-        rho_excess=state.rho_excess * jnp.exp(log_factor),
-        nu_index=jnp.where(moves_nu, noise.index(prior.n_nu), state.nu_index),
-    )
+    log_factor = stored(jnp.where(moves_rho, jnp.exp(state.log_steps["rho"]) * noise.normal(), 0))
+    proposed, log_ratio = locations.scale_excess(state, log_factor)
+    proposed = proposed._replace(nu_index=jnp.where(moves_nu, noise.index(prior.n_nu), state.nu_index))
     proposed = proposed._replace(log_interaction=locations.log_interaction(proposed))
-
-    log_interaction_ratio = proposed.log_interaction - state.log_interaction
-    log_prior_ratio = (prior.rho_shape - 1) * log_factor - prior.rho_rate * (
-        proposed.rho_excess - state.rho_excess
-    )
-    log_jacobian = log_factor
-    accepted = noise.accept(log_interaction_ratio + log_prior_ratio + log_jacobian) & (
-        proposed.rho_excess > 0
-    )
+    accepted = noise.accept(proposed.log_interaction - state.log_interaction + log_ratio)
 
     surplus = jnp.where(moves_rho, accepted.astype(log_factor.dtype) - GOAL, 0)
     state = adapt(select(accepted, proposed, state), "rho", surplus, n_warmup)

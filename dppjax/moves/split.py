@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.fusion import stored
+from dppjax.fusion import in_one_loop, stored
 from dppjax.model.noise import Noise
 from dppjax.model.state import Components, State, select
 from dppjax.model.target import Target
@@ -31,13 +31,19 @@ def split_or_merge(noise: Noise, target: Target, state: State, n_tries: int) -> 
     children, log_jacobian = moments.split(target, parent, centres[:, None] + scales[:, None] * standard)
 
     rest = jump.Rest.of(target, state, pair.others(state))
-    log_gain = jump.log_gain(target, state, rest, [parent.take(None)], [children.take(0), children.take(1)])
+    old, new = [parent.take(None)], [children.take(0), children.take(1)]
+    rough_gain = jump.log_likelihood_gain(target.rows, rest, old, new, rough=True)
+    log_gain = rough_gain + jump.log_weights_gain(target, state, rest, old, new)
     log_prior_ratio = target.log_component_prior(state, children).sum(0) - target.log_component_prior(
         state, parent
     )
 
+    def log_correction(pick: Int[Array, ""]) -> Float[Array, ""]:
+        picked = [child.take(pick).take(None) for child in new]
+        return jump.log_likelihood_gain(target.rows, rest, old, picked)[0] - rough_gain[pick]
+
     log_ratios = log_gain + log_prior_ratio + log_jacobian - log_proposal
-    return pair.settle(noise, target, state, ("split", "merge"), parent, children, log_ratios)
+    return pair.settle(noise, target, state, ("split", "merge"), parent, children, log_ratios, log_correction)
 
 
 def _proposal(
@@ -65,6 +71,6 @@ def _tries(
     points = shift[:, None] + lattice.astype(present.dtype)
     points = jnp.concatenate([points - jnp.floor(points), noise.uniform((len(present) - 3, n_tries))])
     is_present = ~growing & (jnp.arange(n_tries) == 0)
-    standard = stored(jnp.where(is_present, stored(present)[:, None], jnp.log(points / (1 - points))))
-    log_density = stored(-jnp.abs(standard) - 2 * jnp.log(1 + jnp.exp(-jnp.abs(standard))))
-    return standard, log_density.sum(0)
+    standard = jnp.where(is_present, stored(present)[:, None], in_one_loop(jax.scipy.special.logit, points))
+    log_density = in_one_loop(lambda value: -value - 2 * jnp.log(1 + jnp.exp(-value)), jnp.abs(standard))
+    return stored(standard), log_density.sum(0)
