@@ -92,11 +92,12 @@ def error_against_reference(k: np.ndarray) -> float:
 
 
 def _twice(job: Job) -> tuple["dppjax.Fit", Figures, Figures]:
-    """With one key, so that the second call repeats the work of the first, less all compilation."""
+    """With one key, so that later calls repeat the work of the first, less all compilation. Of three
+    such calls, the one of median time is reported."""
     call = partial(timed_fit, 0, dppjax.load_galaxy(), model=paper_model(), **job.lengths(n_chains=256))
-    _, first = call()
-    fit, second = call()
-    return fit, first, second
+    fit, first = call()
+    later = sorted((call()[1] for _ in range(3)), key=lambda spent: spent["seconds"])
+    return fit, first, later[1]
 
 
 def _rates(traces: baselines.Traces, spent: Figures) -> Figures:

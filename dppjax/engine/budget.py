@@ -64,13 +64,13 @@ def default_lengths(
     """Fill in (n_chains, n_warmup, n_draws, thin). docs/scaling.md gives the reasons."""
     easy = size.plain and size.n <= 1000
     # The sweeps of all chains together: enough for the accuracy aimed at, within a bound on the work.
-    total = min(128_000 if size.plain else 96_000, max(1_000_000 / size.work, 6000))
+    total = min(96_000, max(1_000_000 / size.work, 6000))
     shortest_warmup = 200 if easy else 600 if size.n <= 10_000 else 1000
     if n_datasets > 1:
         total = max(total / n_datasets, 2400)
     if n_chains is None:
         n_chains = min(max(2 ** int(math.log2(total / (6 * shortest_warmup))), 4), 64)
-    per_chain = max(total / n_chains, shortest_warmup)
+    per_chain = max(total / n_chains, 600, shortest_warmup)
     if n_warmup is None:
         n_warmup = int(max(shortest_warmup, min(per_chain / (10 if easy else 4), 2000)))
     if thin is None:
@@ -87,7 +87,7 @@ def chunk_slots(size: Size) -> int:
 
 def chunk_draws(size: Size, settings: Settings, n_datasets: int) -> int:
     """About a second of work, which bounds the wait for Ctrl-C and what a kill can lose."""
-    sweeps = max(20_000 / (size.work * settings.n_chains * n_datasets), 2)
+    sweeps = max(40_000 / (size.work * settings.n_chains * n_datasets), 2)
     return int(np.clip(sweeps // settings.thin, 1, chunk_slots(size)))
 
 

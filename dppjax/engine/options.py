@@ -16,6 +16,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_use_fusion_emitters": False,  # halves the time to compile
+    "xla_backend_optimization_level": 1,  # saves another quarter, and the loops run as fast
     "xla_cpu_prefer_vector_width": 512,
 }
 

@@ -11,7 +11,7 @@ from dppjax.model.weights import SoftmaxWeights
 from dppjax.moves.adaptation import adapt
 from dppjax.moves.jump import Tally, tally
 
-N_LEAPFROGS = 6
+N_LEAPFROGS = 8
 GOAL = 0.75
 
 

@@ -59,7 +59,7 @@ def jump_plan(target: Target) -> dict[str, tuple[int, int]]:
     (d, n), p = target.rows.y.shape, len(target.rows.x)
     plain = d == 1 and p == 0 and isinstance(target.weights, DirichletWeights)
     # With many rows the tries come to dominate a sweep, and few of them are accepted.
-    split = (3, 16) if plain and n <= 256 else (2, 16) if n <= 2048 else (1, 8)
+    split = (3, 16 if plain else 32) if n <= 2048 else (1, 8)
     plan = {} if plain else {"fitted split": (1, 2)}
     return plan | ({"split": split} if d == 1 else {}) | {"birth": (1, 4)}
 

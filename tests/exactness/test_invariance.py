@@ -174,6 +174,22 @@ def drop_volume(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_missing_prior_of_rho_is_noticed(monkeypatch):
+    ensemble, original = ensemble_of("plain"), RepulsiveLocations.follow_count
+    monkeypatch.setattr(RepulsiveLocations, "follow_count", lambda *arguments: (original(*arguments)[0], 0))
+    after, _ = ensemble.advance(MOVES["birth"], N_STEPS)
+    assert drifts(ensemble, after)
+
+
+def test_a_split_is_exact_however_badly_it_ranks_its_tries(monkeypatch):
+    ensemble, original = ensemble_of("plain"), jump.rough_log_ratio
+    monkeypatch.setattr(jump, "rough_log_ratio", lambda *arguments: 0.3 - original(*arguments))
+    after, tally = ensemble.advance(MOVES["split"], N_STEPS)
+    assert drifts(ensemble, after) == {}
+    assert tally["split"][0] > 0.02 * tally["split"][1]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mutate", "move"),
     [(drop_jacobian, "split"), (drop_selection, "split"), (drop_selection, "birth"), (drop_volume, "split")],
