@@ -24,7 +24,7 @@ def log_det_on_line(
     mask: Bool[Array, "capacity chain"],
 ) -> Float[Array, " chain"]:
     """At d = 1, by Clenshaw's recurrence."""
-    cosines = [1.0, 1 - 2 * stored(squared_sine(pair_lags(points)[:, 0]))]
+    cosines: list[Any] = [1.0, 1 - 2 * stored(squared_sine(pair_lags(points)[:, 0]))]
     for _ in range(STRANDS - 1):
         cosines.append(2 * cosines[1] * cosines[-1] - cosines[-2])
     multiplier = 2 * cosines[STRANDS]
