@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 from benchmarks.job import Figures, Job, run_fresh
@@ -28,8 +29,16 @@ class Case:
 
 
 def _on_one_core_and_two(job: Job) -> Figures:
-    two, one = (run_fresh(replace(job, cores=cores)) for cores in (2, 1))
-    return {"speedup": one["seconds"] / two["seconds"], "one_core": one, "two_cores": two}
+    """Two separate processes at once show how much the cores slow each other, whatever the code does."""
+    two, one = (run_fresh(replace(job, cores=cores)) for cores in ([0, 1], [0]))
+    with ThreadPoolExecutor(2) as pool:
+        apart = list(pool.map(run_fresh, [replace(job, cores=[core]) for core in (0, 1)]))
+    return {
+        "speedup": one["seconds"] / two["seconds"],
+        "speedup_of_two_processes": sum(one["seconds"] / run["seconds"] for run in apart),
+        "one_core": one,
+        "two_cores": two,
+    }
 
 
 def _at_each_size(job: Job) -> Figures:

@@ -24,7 +24,7 @@ class Job:
     quick: bool = False
     path: str = ""  # of the data file
     baseline: str | None = None
-    cores: int | None = None
+    cores: list[int] | None = None  # to pin the process to, counted among those allowed
     n: int = 0
     launched: float = 0.0  # the clock just before the process began
 
@@ -65,10 +65,10 @@ def _work(message: str, out: str) -> None:
     Path(out).write_text(json.dumps(figures, default=lambda value: value.tolist()))
 
 
-def _pin(cores: int) -> None:
-    if not hasattr(os, "sched_setaffinity") or len(allowed := sorted(os.sched_getaffinity(0))) < cores:
-        raise Unavailable(f"this system cannot pin a process to {cores} cores")
-    os.sched_setaffinity(0, allowed[:cores])
+def _pin(cores: list[int]) -> None:
+    if not hasattr(os, "sched_setaffinity") or len(allowed := sorted(os.sched_getaffinity(0))) <= max(cores):
+        raise Unavailable(f"this system cannot pin a process to {max(cores) + 1} cores")
+    os.sched_setaffinity(0, [allowed[core] for core in cores])
 
 
 if __name__ == "__main__":

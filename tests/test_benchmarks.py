@@ -89,7 +89,7 @@ def test_targets_are_judged_in_their_own_direction():
 
 def test_a_job_that_the_machine_cannot_run_says_why():
     with pytest.raises(Unavailable, match="100000 cores"):
-        run_fresh(Job("benchmarks.machine:describe", cores=100_000))
+        run_fresh(Job("benchmarks.machine:describe", cores=[99_999]))
 
 
 @pytest.mark.parametrize(

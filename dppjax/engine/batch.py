@@ -1,7 +1,7 @@
 """The host's loop over chunks of sweeps, for data sets that share one compiled program."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,7 +31,7 @@ class Progress:
     settings: Settings
     state: State  # NumPy, with the axes (data set, chain)
     sweeps_done: int
-    draws: tuple[tuple[Draws, ...], ...]  # by data set, then by chunk
+    draws: tuple[tuple[Draws | Future[Draws], ...], ...]  # by data set, then by chunk
     acceptance: dict[str, np.ndarray]
     capacity_reached: np.ndarray  # by data set
 
@@ -53,6 +53,7 @@ class Batch:
         self.size = budget.Size.of(problems[0][1], problems[0][0])._replace(n=n_rows)
         self._platform = local_workers()[0].platform
         self._layouts: dict[int, Layout] = {}
+        self._converter = ThreadPoolExecutor(1)  # of a chunk's draws, while the next chunk runs
 
     def begin(self, settings: Settings, start_keys: UInt32[np.ndarray, "dataset start 2"]) -> None:
         keys = start_keys[:, np.arange(settings.n_chains) % N_STARTS]
@@ -122,7 +123,11 @@ class Batch:
 
     def runs(self) -> list[Run]:
         now = self.progress
-        now = self.progress = replace(now, draws=tuple((draws.join(parts),) for parts in now.draws))
+        joined = [
+            draws.join([part.result() if isinstance(part, Future) else part for part in parts])
+            for parts in now.draws
+        ]
+        self.progress = replace(now, draws=tuple((whole,) for whole in joined))
         return [
             Run(
                 data=data,
@@ -131,7 +136,7 @@ class Batch:
                 centre=self.units[i].centre,
                 chain_keys=self.keys[i],
                 sweeps_done=now.sweeps_done,
-                draws=now.draws[i][0],
+                draws=joined[i],
                 acceptance={move: counts[i] for move, counts in now.acceptance.items()},
                 capacity_reached=bool(now.capacity_reached[i]),
                 state={name: np.asarray(values[i]) for name, values in _state_by_name(now.state).items()},
@@ -147,7 +152,9 @@ class Batch:
 
         return replace(
             progress,
-            draws=tuple((*parts, of_dataset(i)) for i, parts in enumerate(progress.draws)),
+            draws=tuple(
+                (*parts, self._converter.submit(of_dataset, i)) for i, parts in enumerate(progress.draws)
+            ),
             acceptance={
                 move: progress.acceptance.get(move, 0) + np.asarray(counts, float)
                 for move, counts in chunk.tally.items()

@@ -23,6 +23,8 @@ from dppjax.model.priors import (
 
 WINDOW_MARGIN = 0.25
 LOG_ODDS_VARIANCE = 10.0
+HEAP_ROWS = 10  # fewer tied rows do not repay a component
+WIDEST_HEAP = 0.002  # as a share of the range; a heap that needs more is a cluster
 
 
 def resolve(model: Model, data: Data) -> Model:
@@ -182,12 +184,22 @@ def _warn_of_outliers(data: Data) -> None:
 
 
 def _rounding_step(column: Float[np.ndarray, " n"]) -> float:
-    """The typical distance from a value to the nearest other one, or 0 if there are no ties."""
-    distinct = np.unique(column)
+    """The typical distance from a value to the nearest other one, or 0 if there are no ties.
+
+    It is raised where rows heap on favoured values, which would otherwise get a spike each.
+    """
+    ordered = np.sort(column)
+    distinct, first, counts = np.unique(ordered, return_index=True, return_counts=True)
     if len(distinct) == len(column):
         return 0.0
     gaps = np.concatenate([[np.inf], np.diff(distinct), [np.inf]])
-    return float(np.median(np.minimum(gaps[:-1], gaps[1:])))
+    step = np.median(np.minimum(gaps[:-1], gaps[1:]))
+
+    # A heap's width is the distance that holds as many rows again, on its denser side.
+    padded = np.pad(ordered, len(column), constant_values=(-np.inf, np.inf))
+    below, above = padded[len(column) + first - counts], padded[len(column) + first + 2 * counts - 1]
+    widest = np.minimum(distinct - below, above - distinct).max(where=counts >= HEAP_ROWS, initial=0)
+    return float(max(step, min(widest - step, WIDEST_HEAP * bulk_range(column))))
 
 
 def _plain(per_response: np.ndarray) -> checks.Numbers:

@@ -121,9 +121,12 @@ def _expected_counts(
     """The expected number of each cluster's rows in each component."""
     clusters = np.arange(labels.max() + 1)[:, None]
     counts = np.zeros((mixture.n_slots, len(clusters), mixture.n_draws))
-    for rows, draws, piece in mixture.tiles(len(y)):
-        members = (labels[rows] == clusters).astype(np.float64)
-        counts[: piece.n_slots, :, draws] += members @ piece.memberships(y[rows], x[rows])
+    order = np.argsort(labels, kind="stable")  # so that a tile of rows touches few clusters
+    for tile, draws, piece in mixture.tiles(len(y)):
+        rows = order[tile]
+        touched = slice(labels[rows[0]], labels[rows[-1]] + 1)
+        members = (labels[rows] == clusters[touched]).astype(np.float64)
+        counts[: piece.n_slots, touched, draws] += members @ piece.memberships(y[rows], x[rows])
     return counts
 
 

@@ -64,6 +64,14 @@ def test_ties_set_the_resolution():
     assert resolve(Model(variance=dppjax.InverseGamma(2, 1)), Data(Y[:, 0].round(1))).resolution == 0
 
 
+def test_heaps_raise_the_resolution_up_to_a_limit():
+    even = np.repeat(np.arange(10_000.0), 2)
+    assert resolve(Model(), Data(even)).resolution == 1
+    # 20 rows at one value would cover 10 values at the density around them.
+    assert resolve(Model(), Data(np.append(even, [5000] * 18))).resolution == pytest.approx(10, abs=1)
+    assert resolve(Model(), Data(np.append(even, [0] * 5000))).resolution == pytest.approx(20, abs=0.01)
+
+
 def test_the_prior_of_clusters_under_a_dirichlet_process():
     # Unsigned Stirling numbers of the first kind for n = 4, times α^k.
     expected = np.array([0, 6, 11, 6, 1]) * 2.0 ** np.arange(5)
