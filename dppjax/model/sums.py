@@ -82,7 +82,7 @@ def rough_log_ratio(
     """log Σ exp(terms) - reference to within 0.07, if that lies within ±80, at a tenth of the cost.
 
     Read as an integer, a float is a piecewise linear function of its logarithm. Each row gets another phase
-    of that saw-tooth, so that the errors cancel in a sum over rows.
+    of that saw-tooth, so that the errors mostly cancel in a sum over rows.
     """
     single, octave = jnp.float32, 2.0**15
     phase = (jnp.arange(reference.shape[-1], dtype=single) * ((math.sqrt(5) - 1) / 2)) % 1
