@@ -23,21 +23,17 @@ def log_det_on_line(
     points: Float[Array, "capacity 1 chain"],
     mask: Bool[Array, "capacity chain"],
 ) -> Float[Array, " chain"]:
-    """At d = 1, by Clenshaw's recurrence."""
+    """At d = 1, by Clenshaw's recurrence on cos (k + m)θ = 2 cos mθ cos kθ - cos (k - m)θ, m = STRANDS."""
     cosines: list[Any] = [1.0, 1 - 2 * stored(squared_sine(pair_lags(points)[:, 0]))]
     for _ in range(STRANDS - 1):
         cosines.append(2 * cosines[1] * cosines[-1] - cosines[-2])
     multiplier = 2 * cosines[STRANDS]
 
     def step(sums: Any, group: Any) -> tuple[Any, None]:
-        terms = [group[strand][None] for strand in range(STRANDS)]
-        return [
-            (term - old + multiplier * new, new) for term, (new, old) in zip(terms, sums, strict=True)
-        ], None
+        return [(group[r : r + 1] - old + multiplier * new, new) for r, (new, old) in enumerate(sums)], None
 
-    groups = stored(jnp.pad(weights, ((0, -len(weights) % STRANDS), (0, 0)))).reshape(
-        -1, STRANDS, weights.shape[1]
-    )
+    padded = stored(jnp.pad(weights, ((0, -len(weights) % STRANDS), (0, 0))))
+    groups = padded.reshape(-1, STRANDS, weights.shape[1])
     sums = [(jnp.zeros_like(multiplier),) * 2] * STRANDS
     if len(weights) <= MAX_UNROLLED:
         for index in reversed(range(len(groups))):
