@@ -154,3 +154,14 @@ def test_the_cache_is_private_and_yields_to_the_users(tmp_path, monkeypatch):
     sampling.enable_cache()
     assert changes["jax_compilation_cache_dir"] == str(tmp_path / "dppjax")
     assert (tmp_path / "dppjax").stat().st_mode & 0o022 == 0
+
+
+@pytest.mark.slow
+def test_several_responses(tmp_path):
+    values = 8 * GROUP[:, None] * [1, -100] + np.random.default_rng(0).normal(size=(40, 2)) * [0.3, 30]
+    pd.DataFrame(values, columns=["length", "mass"]).to_csv(tmp_path / "birds.csv", index=False)
+    options = ["--response", "length", "mass", *SAMPLING, "--no-cache", "--quiet", "--out", tmp_path / "out"]
+    assert run("fit", tmp_path / "birds.csv", *options) == 0
+    assert names_in(tmp_path / "out") == RESULTS
+    assert_array_equal(pd.read_csv(tmp_path / "out" / "rows.csv")["cluster"], GROUP)
+    assert dppjax.load(tmp_path / "out" / "fit.nc").data.y_names == ("length", "mass")
