@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from dppjax.posterior.mixture import TILE_SIZE, blocks, log_mean
 
-_FEWEST_DRAWS = 25  # a fit needs five ratios in the top fifth
+_FEWEST_DRAWS = 30  # six ratios in the top fifth, so that their first quartile is not their least
 _EVEN_RATIOS = 2.0  # ratios that stay below this multiple of their mean have no tail to smooth
 _PRIOR_SHAPE, _PRIOR_SIZE = 0.5, 10
 

@@ -44,7 +44,7 @@ def test_lppd_waic_and_squared_errors(kind):
         assert_allclose(fit.squared_error(residuals), ((run.data.response - fitted) ** 2).sum(axis=0))
 
 
-@pytest.mark.parametrize("n_draws", [25, 225, 226, 4000])
+@pytest.mark.parametrize("n_draws", [30, 225, 226, 4000])
 def test_smoothing_equals_arviz(n_draws):
     terms = -np.random.default_rng(0).exponential(size=(40, n_draws)) * np.linspace(0.6, 1.5, 40)[:, None]
     estimate, pareto_k = leave_one_out(terms.copy())
