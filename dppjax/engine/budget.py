@@ -70,7 +70,7 @@ def default_lengths(
         total = max(total / n_datasets, 2400)
     if n_chains is None:
         n_chains = min(max(2 ** int(math.log2(total / (6 * shortest_warmup))), 4), 64)
-    per_chain = max(total / n_chains, 600, shortest_warmup)
+    per_chain = max(total / n_chains, 500, shortest_warmup)
     if n_warmup is None:
         n_warmup = int(max(shortest_warmup, min(per_chain / (10 if easy else 4), 2000)))
     if thin is None:
