@@ -2,6 +2,7 @@
 
 from functools import cache, partial
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -173,17 +174,35 @@ def drop_volume(monkeypatch):
     )
 
 
+def rank_badly(monkeypatch):
+    original = jump.rough_log_ratio
+    monkeypatch.setattr(jump, "rough_log_ratio", lambda *arguments: 0.3 - original(*arguments))
+
+
+def drop_correction(monkeypatch):
+    """With a bad ranking, so that there is much to correct."""
+    rank_badly(monkeypatch)
+    original = jump.settle
+    monkeypatch.setattr(jump, "settle", lambda *arguments: original(*arguments[:-1]))
+
+
 @pytest.mark.slow
-def test_a_missing_prior_of_rho_is_noticed(monkeypatch):
+@pytest.mark.parametrize("term", ["prior and Jacobian", "Jacobian"])
+def test_a_missing_term_of_rho_is_noticed(monkeypatch, term):
     ensemble, original = ensemble_of("plain"), RepulsiveLocations.follow_count
-    monkeypatch.setattr(RepulsiveLocations, "follow_count", lambda *arguments: (original(*arguments)[0], 0))
+
+    def follow_count(self, state, k_before):
+        moved, log_ratio = original(self, state, k_before)
+        return moved, log_ratio - jnp.log(moved.rho_excess / state.rho_excess) if term == "Jacobian" else 0
+
+    monkeypatch.setattr(RepulsiveLocations, "follow_count", follow_count)
     after, _ = ensemble.advance(MOVES["birth"], N_STEPS)
     assert drifts(ensemble, after)
 
 
 def test_a_split_is_exact_however_badly_it_ranks_its_tries(monkeypatch):
-    ensemble, original = ensemble_of("plain"), jump.rough_log_ratio
-    monkeypatch.setattr(jump, "rough_log_ratio", lambda *arguments: 0.3 - original(*arguments))
+    ensemble = ensemble_of("plain")
+    rank_badly(monkeypatch)
     after, tally = ensemble.advance(MOVES["split"], N_STEPS)
     assert drifts(ensemble, after) == {}
     assert tally["split"][0] > 0.02 * tally["split"][1]
@@ -192,7 +211,13 @@ def test_a_split_is_exact_however_badly_it_ranks_its_tries(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("mutate", "move"),
-    [(drop_jacobian, "split"), (drop_selection, "split"), (drop_selection, "birth"), (drop_volume, "split")],
+    [
+        (drop_jacobian, "split"),
+        (drop_selection, "split"),
+        (drop_selection, "birth"),
+        (drop_volume, "split"),
+        (drop_correction, "split"),
+    ],
 )
 def test_a_missing_term_is_noticed(monkeypatch, mutate, move):
     ensemble = ensemble_of("plain")
