@@ -36,7 +36,7 @@ def paper_model() -> "dppjax.Model":
 def efficiency(job: Job) -> Figures:
     """Effective draws for each CPU-second, warm-up included, of every sampler in turn."""
     y = dppjax.load_galaxy()
-    fit, first, second = _twice(job)
+    fit, first, second = _cold_and_compiled(job)
     traces = {"k": fit.n_components, "clusters": fit.n_clusters, "log_likelihood": fit.log_likelihood}
     samplers = {"dppjax": _rates(traces, second)}
     rivals = {
@@ -80,7 +80,7 @@ def default_call(job: Job) -> Figures:
 
 
 def compiled_call(job: Job) -> Figures:
-    return _twice(job)[2]
+    return _cold_and_compiled(job)[2]
 
 
 def error_against_reference(k: np.ndarray) -> float:
@@ -91,7 +91,7 @@ def error_against_reference(k: np.ndarray) -> float:
     return float(np.abs(found - wanted).max())
 
 
-def _twice(job: Job) -> tuple["dppjax.Fit", Figures, Figures]:
+def _cold_and_compiled(job: Job) -> tuple["dppjax.Fit", Figures, Figures]:
     """With one key, so that later calls repeat the work of the first, less all compilation. Of three
     such calls, the one of median time is reported."""
     call = partial(timed_fit, 0, dppjax.load_galaxy(), model=paper_model(), **job.lengths(n_chains=256))

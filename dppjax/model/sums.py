@@ -79,7 +79,7 @@ def log_add(terms: list[Float[Array, "*#shape"]]) -> Float[Array, "*shape"]:
 def rough_log_ratio(
     terms: list[Float[Array, "*#stack n"]], reference: Float[Array, "*#stack n"]
 ) -> Float[Array, "*stack n"]:
-    """log Σ exp(terms) - reference to within 0.07, if that lies within ±80, at a tenth of the cost.
+    """log Σ exp(terms) - reference to within 0.07, if that lies within ±80, at a fraction of the cost.
 
     Read as an integer, a float is a piecewise linear function of its logarithm. Each row gets another phase
     of that saw-tooth, so that the errors mostly cancel in a sum over rows.

@@ -60,6 +60,7 @@ def log_likelihood_gain(
 
     def log_ratio(others: Float[Array, " #n"], term: Callable[[Components], Array]) -> Float[Array, "try #n"]:
         before, terms = stored(log_add([others[None], *map(term, old)])), [others[None], *map(term, new)]
+        # A normaliser that all rows share stays exact, since its error would count once for each of them.
         return rough_log_ratio(terms, before) if rough and len(others) > 1 else log_add(terms) - before
 
     log_density = log_ratio(rest.log_density, lambda one: rows.scores(one) + rows.log_densities(one))
