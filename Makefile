@@ -25,7 +25,7 @@ help:
 	@echo "make setup      install the package and the development tools in $(VENV)"
 	@echo "make test       run the tests"
 	@echo "make test-slow  run the longer tests that 'make test' leaves out"
-	@echo "make lint       run ruff and mypy"
+	@echo "make lint       run ruff, mypy and import-linter"
 	@echo "make bench      run the benchmarks, into results/"
 	@echo "make verify     run the exactness tests and the benchmarks; add DEVICE=cuda on a GPU"
 
@@ -44,6 +44,7 @@ lint: $(DEV_READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 bench: $(DEV_READY)
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
@@ -51,7 +52,7 @@ bench: $(DEV_READY)
 # One process at a time, since each claims most of a GPU's memory.
 verify: $(DEV_READY)
 	$(BIN)/python -c "import jax; print('Devices:', jax.devices())"
-	$(BIN)/python -m pytest tests/exactness
+	$(BIN)/python -m pytest tests/numerics tests/moves tests/exactness
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
 
 # pip is the last thing that venv writes, so a half-made environment is finished on the next try.

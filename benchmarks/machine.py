@@ -8,7 +8,7 @@ import jax
 import psutil
 
 from benchmarks.job import Figures, Job
-from dppjax.engine.devices import local_workers
+from dppjax.numerics.platform import local_workers
 
 
 def describe(job: Job) -> Figures:

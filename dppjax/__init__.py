@@ -10,7 +10,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _EXPORTS = {
-    "api": ["run_chains", "run_replicates", "sampler", "load", "Interrupted"],
+    "api": ["run_chains", "run_replicates", "sampler", "load", "compare"],
     "data": ["Data", "read_table", "load_galaxy"],
     "dpp": ["PowerExponential", "WhittleMatern", "GeneralizedCauchy", "SpectralDensity", "ShiftedGamma"],
     "errors": ["InputError", "DppjaxWarning", "CapacityWarning", "ConvergenceWarning", "DataWarning"],
@@ -27,7 +27,7 @@ _EXPORTS = {
         "Poisson",
     ],
     "model.model": ["Model"],
-    "posterior": ["Fit", "compare"],
+    "fit": ["Fit", "Interrupted"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)

@@ -1,47 +1,34 @@
-"""The functions that run chains."""
+"""The functions that users call. They check their arguments, and leave the work to the layers below."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from os import PathLike
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from chex import PRNGKey
+from jaxtyping import PRNGKeyArray
 
+from dppjax import checks
 from dppjax.data import Data, as_data
-from dppjax.engine import budget, keys
-from dppjax.engine.batch import Batch
+from dppjax.engine import loop, storage
 from dppjax.engine.capacity import check_capacity, first_capacity
+from dppjax.engine.problem import Problem
 from dppjax.engine.pure import init_and_step
-from dppjax.engine.run import N_STARTS, Run, Settings
-from dppjax.errors import CapacityWarning, InputError, warn
-from dppjax.model import checks
+from dppjax.engine.storage import PathLike
+from dppjax.errors import InputError
+from dppjax.fit import Fit, fits_from
 from dppjax.model.defaults import resolve
 from dppjax.model.model import Model
-from dppjax.model.scaling import standardise
-from dppjax.posterior import Fit, diagnostics, storage
+from dppjax.report import comparison
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-Path = str | PathLike[str]
-MAX_SWEEPS = 2**31 - 1
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run. `fits` holds what was done, and `resume()` finishes each; `fit` is the first."""
-
-    def __init__(self, fits: Sequence[Fit]) -> None:
-        super().__init__("The finished chunks are in this exception's `fit`, and `fit.resume()` goes on.")
-        self.fits, self.fit = list(fits), fits[0]
-
 
 def run_chains(
-    key: PRNGKey,
+    key: PRNGKeyArray,
     data: Any,
     *,
     model: Model | None = None,
@@ -52,7 +39,7 @@ def run_chains(
     capacity: int | None = None,
     dtype: Any = "float32",
     progress: bool = True,
-    checkpoint: Path | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Fit:
     """Sample the posterior of a mixture with many chains at once, on every core or device.
 
@@ -73,12 +60,12 @@ def run_chains(
         >>> fit = run_chains(jax.random.key(0), dppjax.load_galaxy())
         >>> fit.posterior_k()
     """
-    lengths = (n_chains, n_warmup, n_draws, thin)
-    return _run(key, [_problem(data, model)], lengths, capacity, dtype, progress, checkpoint)[0]
+    problem, lengths = _problem(data, model, _float_type(dtype)), _lengths(n_chains, n_warmup, n_draws, thin)
+    return fits_from(partial(loop.sample, key, [problem], lengths, capacity), progress, checkpoint)[0]
 
 
 def run_replicates(
-    key: PRNGKey,
+    key: PRNGKeyArray,
     datasets: Any,
     *,
     model: Model | Sequence[Model] | None = None,
@@ -111,13 +98,13 @@ def run_replicates(
             f"There are {len(datasets)} datasets and {len(models)} models; pass at least one data set, "
             "and one model for all or one for each."
         )
-    problems = []
+    problems, dtype, lengths = [], _float_type(dtype), _lengths(n_chains, n_warmup, n_draws, thin)
     for index, pair in enumerate(zip(datasets, models, strict=True)):
         try:
-            problems.append(_problem(*pair))
+            problems.append(_problem(*pair, dtype))
         except InputError as error:
             raise InputError(f"In replicate {index}: {error}") from None
-    return _run(key, problems, (n_chains, n_warmup, n_draws, thin), capacity, dtype, progress, None)
+    return fits_from(partial(loop.sample, key, problems, lengths, capacity), progress, None)
 
 
 def sampler(
@@ -135,37 +122,63 @@ def sampler(
     """
     from blackjax.base import SamplingAlgorithm
 
-    data, model = _problem(data, model)
     dtype, n_warmup = _float_type(dtype), checks.whole_number("n_warmup", n_warmup, minimum=0)
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise InputError(
             "dtype is float64, which your own loop needs too; work inside `with jax.enable_x64(True):`."
         )
+    data, model, target, units = _problem(data, model, dtype)
     slots = first_capacity(model, data.d, cheap=True) if capacity is None else check_capacity(capacity, model)
-    return SamplingAlgorithm(*init_and_step(data, model, slots, n_warmup, dtype))  # type: ignore[arg-type]
+    return SamplingAlgorithm(*init_and_step(target, units, slots, n_warmup))  # type: ignore[arg-type]
 
 
-def load(path: Path) -> Fit:
+def load(path: PathLike) -> Fit:
     """Open a fit that `Fit.save`, or a checkpoint, wrote."""
     return Fit(storage.load_run(path))
 
 
-def continue_run(run: Run, extra_draws: int, *, progress: bool, checkpoint: Path | None) -> Fit:
-    """Behind `Fit.extend` and `Fit.resume`."""
-    if checkpoint is not None:
-        storage.check_writable(checkpoint)
-    batch = Batch([(run.data, run.model)], run.chain_keys[None], run.settings.dtype)
-    batch.restore(run, _checked_total(replace(run.settings, n_draws=run.settings.n_draws + extra_draws)))
-    return _finish({(0,): batch}, progress, checkpoint)[0]
+def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> comparison.Comparison:
+    """Compare fits of the same response by their clusters and their leave-one-out predictions.
+
+    Args:
+        fits: A dict from names to fits, a list of fits, or the fits as separate arguments. Unnamed ones are
+            called "fit 0", "fit 1" and so on. They may use different covariates.
+    """
+    return comparison.compare({name: fit._answers for name, fit in _by_name(fits).items()})
 
 
-def _problem(data: Any, model: Any) -> tuple[Data, Model]:
+def _by_name(arguments: tuple[object, ...]) -> dict[str, Fit]:
+    given = arguments[0] if len(arguments) == 1 and not isinstance(arguments[0], Fit) else arguments
+    if isinstance(given, Mapping):
+        pairs = [(str(name), fit) for name, fit in given.items()]
+    else:
+        pairs = [
+            (f"fit {i}", fit) for i, fit in enumerate(given if isinstance(given, list | tuple) else [given])
+        ]
+    named = {}
+    for name, fit in pairs:
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"compare takes fits, but {name!r} is of type {type(fit).__name__}. "
+                "Pass what run_chains or load returns, as in compare({'a': fit_a, 'b': fit_b})."
+            )
+        if name in named:
+            raise InputError(f"Two fits are both named {name!r}. Give each its own name.")
+        named[name] = fit
+    if len(named) < 2:
+        raise InputError(
+            f"compare needs at least two fits, and got {len(named)}. For one, use fit.summary()."
+        )
+    return named
+
+
+def _problem(data: Any, model: Any, dtype: str) -> Problem:
     if not isinstance(model, Model | None):
         raise InputError(
             f"model is {model!r}; pass a dppjax.Model, such as Model(locations=PowerExponential())."
         )
     data = as_data(data)
-    return data, resolve(model or Model(), data)
+    return Problem.of(data, resolve(model or Model(), data), dtype)
 
 
 def _listed(datasets: Any, n_models: int | None) -> list[Any]:
@@ -194,117 +207,9 @@ def _float_type(dtype: Any) -> str:
     return name
 
 
-def _checked_total(settings: Settings) -> Settings:
-    if (total := settings.n_warmup + settings.n_draws * settings.thin) > MAX_SWEEPS:
-        raise InputError(
-            f"n_warmup + n_draws × thin is {total:,}, and the limit is {MAX_SWEEPS:,}; use more chains."
-        )
-    return settings
-
-
-def _run(
-    key: PRNGKey,
-    problems: list[tuple[Data, Model]],
-    lengths: tuple[int | None, ...],
-    capacity: int | None,
-    dtype: Any,
-    progress: bool,
-    checkpoint: Path | None,
-) -> list[Fit]:
-    dtype, progress = _float_type(dtype), checks.flag("progress", progress)
-    keys.key_words(key)
+def _lengths(*lengths: Any) -> Any:
     minimums = {"n_chains": 1, "n_warmup": 0, "n_draws": 1, "thin": 1}
-    lengths = tuple(
+    return tuple(
         None if value is None else checks.whole_number(name, value, minimum=minimum)
         for (name, minimum), value in zip(minimums.items(), lengths, strict=True)
-    )
-    if checkpoint is not None:
-        storage.check_writable(checkpoint)
-
-    # All checks come before any compilation.
-    plans = {}
-    for indices in _groups(problems, dtype):
-        group = [problems[i] for i in indices]
-        size = max(budget.Size.of(model, data) for data, model in group)
-        filled = budget.default_lengths(size, len(problems), *lengths)
-        if capacity is None:
-            cheap = size.plain and size.work * len(group) < 50
-            slots = max(first_capacity(model, data.d, cheap) for data, model in group)
-        else:
-            slots = max(check_capacity(capacity, model) for _, model in group)
-        plans[indices] = _checked_total(Settings(*filled, dtype, slots, capacity is not None))
-        budget.check_memory(size, plans[indices], len(group))
-
-    batches = {}
-    for indices, settings in plans.items():
-        chain_keys = np.stack([keys.derive(key, keys.CHAINS, i, settings.n_chains) for i in indices])
-        batches[indices] = Batch([problems[i] for i in indices], chain_keys, dtype)
-    with _bar(progress, desc="compiling", bar_format="{desc}", leave=False):
-        for indices, batch in batches.items():
-            batch.begin(
-                plans[indices], np.stack([keys.derive(key, keys.STARTS, i, N_STARTS) for i in indices])
-            )
-    return _finish(batches, progress, checkpoint)
-
-
-def _groups(problems: list[tuple[Data, Model]], dtype: str) -> list[tuple[int, ...]]:
-    """The problems that can share a compiled program: those alike in all but their numbers and length."""
-    groups: dict[Any, list[int]] = {}
-    for index, (data, model) in enumerate(problems):
-        target, _ = standardise(model, data, data.n, dtype)
-        leaves, structure = jax.tree.flatten(target._replace(rows=None))  # type: ignore[arg-type]
-        kind = (structure, *(leaf.shape for leaf in leaves))
-        groups.setdefault(kind, []).append(index)
-    return [tuple(indices) for indices in groups.values()]
-
-
-def _bar(shown: bool, **options: Any) -> Any:
-    from tqdm import tqdm
-
-    return tqdm(disable=not shown or jax.process_index() > 0, file=sys.stderr, **options)
-
-
-def _finish(batches: dict[tuple[int, ...], Batch], progress: bool, checkpoint: Path | None) -> list[Fit]:
-    def collect() -> list[Run]:
-        runs = {
-            i: run for indices, batch in batches.items() for i, run in zip(indices, batch.runs(), strict=True)
-        }
-        if checkpoint is not None and jax.process_index() == 0:
-            storage.save(runs[0], checkpoint)
-        return [runs[i] for i in sorted(runs)]
-
-    try:
-        total = sum(batch.sweeps_left for batch in batches.values())
-        with _bar(progress, total=total, desc="sampling", unit=" sweeps", mininterval=0.5) as bar:
-            for batch in batches.values():
-                while (left := batch.sweeps_left) > 0:
-                    batch.advance()
-                    bar.update(left - batch.sweeps_left)
-                    if left == batch.sweeps_left:
-                        bar.set_postfix(capacity=batch.progress.settings.capacity)
-                    if checkpoint is not None and batch.sweeps_left:
-                        collect()
-    except KeyboardInterrupt:
-        raise Interrupted([Fit(run) for run in collect()]) from None
-    runs = collect()
-    _warn_if_full(runs)
-    diagnostics.warn_if_unconverged(runs)
-    return [Fit(run) for run in runs]
-
-
-def _warn_if_full(runs: list[Run]) -> None:
-    full = [run for run in runs if run.capacity_reached]
-    if not full:
-        return
-    settings = full[0].settings
-    where = f" in {len(full)} of {len(runs)} fits" if len(runs) > 1 else ""
-    remedy = (
-        "Raise `capacity`, or leave it out so that it grows as needed."
-        if settings.fixed_capacity
-        else "That is the largest there is: transform the response, or use a prior with fewer components."
-    )
-    warn(
-        f"Chains reached the capacity of {settings.capacity} components{where}, which cuts off the "
-        f"posterior of K. {remedy}",
-        CapacityWarning,
     )

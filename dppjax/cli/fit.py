@@ -1,9 +1,10 @@
 """`dppjax fit`."""
 
 import argparse
+from functools import partial
 from pathlib import Path
-from typing import Any
 
+import jax
 import pandas as pd
 
 import dppjax
@@ -31,22 +32,11 @@ def run(options: argparse.Namespace) -> None:
     data = _data(frame, options)
     model = build_model(options, has_covariates=bool(data.x_names))
 
-    def sample(**running: Any) -> Any:
-        import jax
-
-        return dppjax.run_chains(
-            jax.random.key(options.seed),
-            data,
-            model=model,
-            n_chains=options.chains,
-            n_warmup=options.warmup,
-            n_draws=options.draws,
-            thin=options.thin,
-            capacity=options.capacity,
-            dtype=options.dtype,
-            **running,
-        )
-
+    lengths = {"n_chains": options.chains, "n_warmup": options.warmup, "n_draws": options.draws}
+    settings = {name: getattr(options, name) for name in ("thin", "capacity", "dtype")}
+    sample = partial(
+        dppjax.run_chains, jax.random.key(options.seed), data, model=model, **lengths, **settings
+    )
     sample_into(out, options, data, rows, sample)
 
 

@@ -1,26 +1,23 @@
 """The folder of a fit's results."""
 
-from __future__ import annotations
-
 import hashlib
 import io
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from dppjax.cli import messages, tables
+from dppjax.data import Data
 from dppjax.errors import InputError
-
-if TYPE_CHECKING:
-    from dppjax.data import Data
-    from dppjax.posterior.fit import Fit
+from dppjax.files import write_file
+from dppjax.fit import Fit
 
 FIT, SUMMARY, ROWS, CLUSTERS, PLOT = "fit.nc", "summary.txt", "rows.csv", "clusters.csv", "overview.png"
 REPORTS = (SUMMARY, ROWS, CLUSTERS, PLOT)
+_AS_TEXT = {"dtype": str, "na_filter": False, "header": None, "encoding": "utf-8-sig"}
 
 
 def fit_path(given: str) -> Path:
@@ -41,22 +38,6 @@ def check_free(folder: Path, overwrite: bool) -> None:
         )
 
 
-def write_file(path: Path, content: bytes) -> None:
-    """Replace a file whole, or leave it as it was."""
-    temporary = path.with_name(f".{path.name[:40]}.{os.getpid()}.tmp")
-    try:
-        temporary.write_bytes(content)
-        temporary.replace(path)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror}. Check that its folder exists and is writable, and that "
-            "no other program has the file open."
-        ) from None
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
-
-
 def pending_path(folder: Path, data: Data) -> Path:
     """Where the input's rows wait for their clusters, since a saved fit holds only the columns that it uses.
 
@@ -70,7 +51,7 @@ def earlier_rows(folder: Path, data: Data) -> pd.DataFrame:
     """The input's rows as an earlier command left them, or else the columns that the fit holds."""
     for path, n_results in ((pending_path(folder, data), 0), (folder / ROWS, 2)):
         with suppress(OSError, ValueError):
-            cells = pd.read_csv(path, dtype=str, na_filter=False, header=None, encoding="utf-8-sig")
+            cells = pd.read_csv(path, **_AS_TEXT)
             rows = cells.iloc[1:].set_axis(cells.iloc[0].tolist(), axis=1)
             results = [name.rpartition("dppjax_")[2] for name in rows.columns[-2:]]
             # Someone may have sorted the file, or added a column, in a spreadsheet.
@@ -90,7 +71,7 @@ def is_as_written(folder: Path, rows: pd.DataFrame) -> bool:
     if not (folder / ROWS).exists():
         return True
     with suppress(OSError, ValueError):
-        cells = pd.read_csv(folder / ROWS, dtype=str, na_filter=False, header=None, encoding="utf-8-sig")
+        cells = pd.read_csv(folder / ROWS, **_AS_TEXT)
         return cells.iloc[0, :-2].tolist() == list(rows.columns) and len(cells) == len(rows) + 1
     return False
 

@@ -1,12 +1,10 @@
 """`dppjax predict`."""
 
-from __future__ import annotations
-
 import argparse
 import os
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,9 +16,8 @@ from dppjax.data.data import variables
 from dppjax.data.names import find_name, match_name
 from dppjax.data.table import as_table, complete_rows
 from dppjax.errors import InputError
-
-if TYPE_CHECKING:
-    from dppjax.posterior.fit import Fit
+from dppjax.files import write_file
+from dppjax.fit import Fit
 
 
 def run(options: argparse.Namespace) -> None:
@@ -51,7 +48,7 @@ def run(options: argparse.Namespace) -> None:
     if out is None:
         sys.stdout.write(tables.to_csv(rows).replace("\r\n", "\n"))
     else:
-        folder.write_file(out, tables.to_csv_file(rows))
+        write_file(out, tables.to_csv_file(rows))
 
 
 def _predictions(

@@ -7,7 +7,7 @@ import numpy as np
 from dppjax.cli.model import prior_parts
 from dppjax.errors import InputError
 from dppjax.model.model import Model
-from dppjax.posterior.tables import Table
+from dppjax.tables import Table
 
 _RARE = 0.0005  # counts less probable than this would print as 0.000
 _BAR = 40

@@ -1,7 +1,5 @@
 """What `fit` and `resume` share: run the chains, survive Ctrl-C, and write the results."""
 
-from __future__ import annotations
-
 import argparse
 import os
 import shlex
@@ -9,16 +7,14 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+import pandas as pd
 
 import dppjax
 from dppjax.cli import folder, messages, tables
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from dppjax.data import Data
-    from dppjax.posterior.fit import Fit
+from dppjax.data import Data
+from dppjax.files import write_file
+from dppjax.fit import Fit
 
 
 def sample_into(
@@ -30,7 +26,7 @@ def sample_into(
     target, pending = out / folder.FIT, folder.pending_path(out, data)
     was_there, was_pending, before = out.exists(), pending.exists(), _version(target)
     out.mkdir(parents=True, exist_ok=True)
-    folder.write_file(pending, tables.to_csv_file(rows))
+    write_file(pending, tables.to_csv_file(rows))
     try:
         try:
             fit = sample(progress=not options.quiet, checkpoint=target if options.checkpoint else None)

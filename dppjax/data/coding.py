@@ -16,17 +16,9 @@ from dppjax.errors import InputError
 class Coding(Protocol):
     """A map from variables to columns, fixed by the rows that were fitted."""
 
-    @property
-    def variables(self) -> tuple[str, ...]:
-        """The names of what goes in."""
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The names of the columns that come out."""
-
-    @property
-    def groups(self) -> Mapping[str, tuple[int, ...]]:
-        """The columns that each variable or term stands for."""
+    variables: tuple[str, ...]  # the names of what goes in
+    names: tuple[str, ...]  # of the columns that come out
+    groups: dict[str, tuple[int, ...]]  # the columns that each variable or term stands for
 
     @property
     def changes_numbers(self) -> bool:

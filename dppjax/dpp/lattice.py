@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from dppjax.dpp import checks
+from dppjax import checks
 from dppjax.errors import InputError
 
 MAX_DIMENSION = 100
@@ -16,13 +16,15 @@ DEFAULT_FREQUENCIES = {1: 50, 2: 15, 3: 7, 4: 4, 5: 3}
 
 
 def check_dimension(d: Any) -> int:
-    return checks.whole("d", d, "It is the number of coordinates of a point.", MAX_DIMENSION)
+    return checks.whole_number(
+        "d", d, minimum=1, maximum=MAX_DIMENSION, hint="It counts a point's coordinates."
+    )
 
 
 def check_frequencies(n_frequencies: Any) -> int | None:
     if n_frequencies is None:
         return None
-    return checks.whole("n_frequencies", n_frequencies, "Leave it out for the default.", MAX_FREQUENCIES)
+    return checks.whole_number("n_frequencies", n_frequencies, minimum=1, maximum=MAX_FREQUENCIES)
 
 
 def grid_extent(n_frequencies: int | None, d: int) -> int:

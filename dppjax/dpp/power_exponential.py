@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from dppjax.dpp import checks, counts, lattice, simulation, theta
+from dppjax import checks
+from dppjax.dpp import counts, lattice, simulation, theta
 from dppjax.dpp.repulsion import Repulsion, pad_options
 from dppjax.dpp.shifted_gamma import MAX_RHO, ShiftedGamma
-from dppjax.dpp.spectra import Grid, PowerSpectrum, Spectrum
+from dppjax.dpp.spectra import PowerSpectrum, Spectrum
 from dppjax.dpp.spectral import Spectral
 from dppjax.errors import InputError
 
@@ -38,17 +39,17 @@ class PowerExponential(Spectral):
     nu: float | Sequence[float] = 2.0
     s: float | None = None
     n_frequencies: int | None = None
+    _family = "power_exponential"
 
     def __post_init__(self) -> None:
         if not isinstance(self.rho, ShiftedGamma):
             remedy = "It is the expected number of points: try rho=3, or rho=ShiftedGamma(1, 1) for a prior."
             object.__setattr__(self, "rho", checks.positive("rho", self.rho, remedy, MAX_RHO))
-        object.__setattr__(self, "nu", checks.one_or_several("nu", self.nu, MAX_NU))
+        self._check_shape(MAX_NU)
         if min(self._options) < MIN_NU:
             raise InputError(f"`nu` must be at least {MIN_NU}, not {min(self._options):g}. Try nu=2.")
         if self.s is not None:
             object.__setattr__(self, "s", checks.positive("s", self.s, "Leave it out for a peak of 1/2.", 1))
-        object.__setattr__(self, "n_frequencies", lattice.check_frequencies(self.n_frequencies))
         # The peak never grows with d, so what fails here fails in every dimension.
         self._floor(self._options[0], 1)
 
@@ -91,12 +92,9 @@ class PowerExponential(Spectral):
         if self._uses_theta(d):
             spectrum = theta.ThetaSpectrum.of(self._peak(d), d)
         else:
-            spectrum = PowerSpectrum(
-                peak=np.asarray(self._peak(d)),
-                log_unit_scales=pad_options([self._log_unit_scale(nu, d) for nu in self._options]),
-                log_radii=np.log(np.maximum(self._shells(d)[0], 1)),
-                grid=Grid.of(lattice.grid_extent(self.n_frequencies, d), d),
-            )
+            log_unit_scales = pad_options([self._log_unit_scale(nu, d) for nu in self._options])
+            fields = np.asarray(self._peak(d)), log_unit_scales, np.log(np.maximum(self._shells(d)[0], 1))
+            spectrum = PowerSpectrum.on(lattice.grid_extent(self.n_frequencies, d), d, *fields)
         prior = self.rho if isinstance(self.rho, ShiftedGamma) else ShiftedGamma()
         return Repulsion(
             random_rho=np.asarray(prior is self.rho),
@@ -107,14 +105,6 @@ class PowerExponential(Spectral):
             rho_floors=pad_options([self._floor(nu, d) for nu in self._options]),
             spectrum=spectrum,
         )
-
-    def to_record(self, d: int = 1) -> dict[str, Any]:
-        nu = list(self.nu) if isinstance(self.nu, tuple) else self.nu
-        return {"family": "power_exponential", **asdict(self), "nu": nu}
-
-    @property
-    def _options(self) -> tuple[float, ...]:
-        return tuple(self.nu) if isinstance(self.nu, Sequence) else (self.nu,)
 
     def _peak(self, d: int) -> float:
         peak = 0.5 if self.s is None else self.s**d
@@ -169,14 +159,9 @@ class PowerExponential(Spectral):
         return self._phi_at(radii, self.rho, self._options[0], d)
 
     def _given(self, rho: Any, nu: Any) -> "PowerExponential":
-        given = replace(self, rho=self.rho if rho is None else rho, nu=self.nu if nu is None else nu)
-        if isinstance(given.rho, ShiftedGamma):
+        if isinstance(rho := self.rho if rho is None else rho, ShiftedGamma):
             raise InputError("`rho` is random here, so say which value you mean, as in rho=3.")
-        if len(given._options) > 1:
-            raise InputError(
-                f"`nu` is random here, so say which value you mean, as in nu={given._options[0]:g}."
-            )
-        return given
+        return replace(self, rho=rho)._at(nu)
 
     def _traced(self, points: Float[Array, "capacity d"], rho: Any, nu: Any) -> tuple[Repulsion, Any]:
         if not isinstance(rho, jax.core.Tracer):

@@ -37,11 +37,7 @@ def spectral_from_record(record: dict[str, Any]) -> Spectral:
             return SpectralDensity(table, **arguments)
         if isinstance(arguments.get("rho"), dict):
             arguments["rho"] = ShiftedGamma(**arguments["rho"])
-        families: dict[str, Any] = {
-            "power_exponential": PowerExponential,
-            "whittle_matern": WhittleMatern,
-            "generalized_cauchy": GeneralizedCauchy,
-        }
+        families: Any = {kind._family: kind for kind in (PowerExponential, WhittleMatern, GeneralizedCauchy)}
         return families[family](**arguments)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(

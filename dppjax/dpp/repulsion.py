@@ -1,6 +1,5 @@
 """The DPP prior as the sampler sees it: a pytree of numbers with pure methods."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from dppjax.dpp.spectra import Kernel, Spectrum
+from dppjax.numerics.trees import pytree
 
 OPTION_BLOCK = 16
 
@@ -21,8 +21,7 @@ def pad_options(values: Any) -> Float[np.ndarray, "option ..."]:
     return np.concatenate([values, np.repeat(values[-1:], -len(values) % OPTION_BLOCK, axis=0)])
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Repulsion:
     """The prior of (ρ, ν) and the DPP that each pair gives.
 

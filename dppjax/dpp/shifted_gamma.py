@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from dppjax.dpp import checks
+from dppjax import checks
 from dppjax.errors import InputError
 
 MAX_RHO = 10_000

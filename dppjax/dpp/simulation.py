@@ -5,27 +5,9 @@ points as frequencies were kept, one at a time.
 """
 
 import math
-from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
-
-from dppjax.errors import InputError
-
-
-def generator_from(key: Any) -> np.random.Generator:
-    """A NumPy generator seeded by one JAX key."""
-    try:
-        seed = np.asarray(jax.random.key_data(key))
-    except (TypeError, ValueError):
-        seed = None
-    if seed is None or seed.ndim != 1:
-        raise InputError(
-            "`key` must be one JAX random key, such as jax.random.key(0). Simulation returns a varying "
-            "number of points, so call it in a Python loop, outside jit and vmap."
-        )
-    return np.random.default_rng(seed)
 
 
 def keep_from_grid(

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import asdict, replace
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from dppjax.dpp import checks, counts, lattice, simulation
+from dppjax import checks
+from dppjax.dpp import counts, lattice, simulation
 from dppjax.dpp.repulsion import Repulsion
 from dppjax.dpp.spectra import Kernel
 from dppjax.errors import InputError, warn
+from dppjax.numerics.keys import generator_from
 
 # The share of the expected count that the grid may leave out without a warning.
 TRUNCATION_WARNING = 0.1
@@ -32,14 +35,11 @@ class Spectral(ABC):
     """
 
     n_frequencies: int | None
+    _family: ClassVar[str]  # its name in a record
 
     @abstractmethod
     def build(self, d: int = 1) -> Repulsion:
         """The form that the sampler uses: a pytree of NumPy arrays with pure JAX methods."""
-
-    @abstractmethod
-    def to_record(self, d: int = 1) -> dict[str, Any]:
-        """A dictionary that JSON can hold, and that `spectral_from_record` reads."""
 
     @abstractmethod
     def _given(self, rho: Any, nu: Any) -> "Spectral":
@@ -56,6 +56,10 @@ class Spectral(ABC):
     @abstractmethod
     def _draw(self, generator: np.random.Generator, d: int) -> "Spectral":
         """The same family at a draw of (ρ, ν)."""
+
+    def to_record(self: Any, d: int = 1) -> dict[str, Any]:
+        """A dictionary that JSON can hold, and that `spectral_from_record` reads."""
+        return {"family": self._family, **asdict(self)}
 
     def phi(
         self, r: Any, d: int = 1, *, rho: float | None = None, nu: float | None = None
@@ -126,8 +130,8 @@ class Spectral(ABC):
     ) -> Float[np.ndarray, "count d"]:
         """One exact draw, of shape (K, d). A random (ρ, ν) is drawn first; `nonempty` then makes K ≥ 1."""
         d = lattice.check_dimension(d)
-        centre, widths = checks.box(window, d)
-        generator = simulation.generator_from(key)
+        centre, widths = _box(window, d)
+        generator = generator_from(key)
         self._warn_if_truncated(d)
         frequencies = self._draw(generator, d)._keep_frequencies(generator, d, nonempty)
         return centre + widths * simulation.place_points(generator, frequencies)
@@ -160,6 +164,28 @@ class Spectral(ABC):
         frequencies = np.arange(len(marginal)) - len(marginal) // 2
         correlation = np.cos(2 * np.pi * distance[..., None] * frequencies) @ marginal / marginal.sum()
         return np.maximum(1 - correlation**2, 0)
+
+    @property
+    def _options(self) -> tuple[float, ...]:
+        """The values of ν, which is NaN if the density has none."""
+        return tuple(np.ravel(getattr(self, "nu", np.nan)).tolist())
+
+    def _check_shape(self: Any, largest_nu: float) -> None:
+        hint = "Give one value, as in nu=2, or a list for a uniform prior, as in nu=[1, 2, 5]."
+        nu = checks.numbers("nu", self.nu, positive=True, below=largest_nu, max_ndim=1, hint=hint)
+        if len(np.unique(nu)) < np.size(nu):
+            raise InputError(f"`nu` repeats a value in {list(nu)}. Its prior is uniform: list each once.")
+        object.__setattr__(self, "nu", nu)
+        object.__setattr__(self, "n_frequencies", lattice.check_frequencies(self.n_frequencies))
+
+    def _at(self, nu: Any) -> Self:
+        """The same density with ν fixed, at its own value for None."""
+        given = self if nu is None else replace(self, nu=nu)  # type: ignore[type-var]
+        if len(given._options) > 1:
+            raise InputError(
+                f"`nu` is random here, so say which value you mean, as in nu={given._options[0]:g}."
+            )
+        return given
 
     def _marginal(self, d: int) -> Float[np.ndarray, " frequency"]:
         """φ summed over all axes of the grid but one, up to a factor."""
@@ -225,7 +251,7 @@ def _unit_points(
         and not np.isfinite(points[mask]).all()
     ):
         raise InputError("`points` holds NaN or infinity. Remove those points, or set their `mask` to False.")
-    centre, widths = checks.box(window, lattice.check_dimension(points.shape[1]))
+    centre, widths = _box(window, lattice.check_dimension(points.shape[1]))
     dtype = jnp.float32 if points.dtype.kind == "f" and points.dtype.itemsize <= 4 else jnp.result_type(float)
     if len(points) == 0:
         points, mask = np.zeros((1, len(centre))), np.zeros(1, bool)
@@ -234,11 +260,13 @@ def _unit_points(
     return jnp.where(mask[:, None], unit_points, 0), jnp.asarray(mask), float(np.log(widths).sum())
 
 
+def _box(window: Any, d: int) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]:
+    """The centre and the widths of a window, which is the unit cube for None."""
+    low, high = checks.window((-0.5, 0.5) if window is None else window, d).T
+    return (low + high) / 2, high - low
+
+
 def _as_array(value: Any) -> Any:
-    """A NumPy array unless the value is traced. What is no array at all gets the object type."""
-    try:
-        return np.asarray(value)
-    except jax.errors.TracerArrayConversionError:
-        return jnp.asarray(value)
-    except (TypeError, ValueError):
-        return np.asarray(None)
+    """A NumPy array unless the value is traced."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return jnp.asarray(value) if is_traced else checks.as_array(value)

@@ -3,16 +3,17 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.dpp import checks, lattice
+from dppjax import checks
+from dppjax.dpp import lattice
 from dppjax.dpp.repulsion import Repulsion, pad_options
-from dppjax.dpp.spectra import Grid, Kernel, TableSpectrum
+from dppjax.dpp.spectra import Kernel, TableSpectrum
 from dppjax.dpp.spectral import Spectral
 from dppjax.errors import InputError
 
@@ -23,13 +24,9 @@ class _Tabulated(Spectral):
     """A density with no random ρ, so that one row of φ for each ν describes it."""
 
     @property
-    @abstractmethod
-    def _options(self) -> tuple[float, ...]:
-        """The values of ν."""
-
-    @abstractmethod
-    def _at_option(self, index: int) -> "_Tabulated":
-        """The same density at one of them."""
+    def _cases(self) -> list[Self]:
+        """The same density at each value of ν."""
+        return [self._at(nu) for nu in self._options] if len(self._options) > 1 else [self]
 
     @abstractmethod
     def _intensity(self, d: int) -> float:
@@ -46,17 +43,17 @@ class _Tabulated(Spectral):
             rho_rate=np.asarray(1.0),
             n_nu=np.asarray(len(phi), np.int32),
             nu_options=pad_options(self._options),
-            rho_floors=pad_options([self._at_option(index)._intensity(d) for index in range(len(phi))]),
-            spectrum=TableSpectrum(Kernel(*tables), Grid.of(lattice.grid_extent(self.n_frequencies, d), d)),
+            rho_floors=pad_options([case._intensity(d) for case in self._cases]),
+            spectrum=TableSpectrum.on(lattice.grid_extent(self.n_frequencies, d), d, Kernel(*tables)),
         )
 
     def _mixture(self, d: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         radii, sizes = self._shells(d)
-        phi = np.stack([self._at_option(index)._phi(radii, d) for index in range(len(self._options))])
+        phi = np.stack([case._phi(radii, d) for case in self._cases])
         yield np.full(len(phi), 1 / len(phi)), phi, sizes
 
     def _draw(self, generator: np.random.Generator, d: int) -> Spectral:
-        return self._at_option(int(generator.integers(len(self._options))))
+        return self._cases[generator.integers(len(self._options))]
 
 
 @dataclass(frozen=True)
@@ -68,38 +65,19 @@ class _RangeFamily(_Tabulated):
     fraction: float = 0.5
     n_frequencies: int | None = None
 
-    _family: ClassVar[str]
-
     def __post_init__(self) -> None:
         remedy = "It is the range of the repulsion in widths of the window: try alpha=0.1."
         object.__setattr__(self, "alpha", checks.positive("alpha", self.alpha, remedy, 1e6))
-        object.__setattr__(self, "nu", checks.one_or_several("nu", self.nu, MAX_NU))
+        self._check_shape(MAX_NU)
         remedy = "It is rho / rho_max, the peak of the spectral density: try fraction=0.5."
         object.__setattr__(self, "fraction", checks.positive("fraction", self.fraction, remedy, 1))
-        object.__setattr__(self, "n_frequencies", lattice.check_frequencies(self.n_frequencies))
-
-    def to_record(self, d: int = 1) -> dict[str, Any]:
-        nu = list(self.nu) if isinstance(self.nu, tuple) else self.nu
-        return {"family": self._family, **asdict(self), "nu": nu}
-
-    @property
-    def _options(self) -> tuple[float, ...]:
-        return tuple(self.nu) if isinstance(self.nu, Sequence) else (self.nu,)
-
-    def _at_option(self, index: int) -> "_RangeFamily":
-        return replace(self, nu=self._options[index])
 
     def _given(self, rho: Any, nu: Any) -> Spectral:
         if rho is not None:
             raise InputError(
                 f"`rho` is not a parameter of {type(self).__name__}. Set `alpha` and `fraction`."
             )
-        given = self if nu is None else replace(self, nu=nu)
-        if len(given._options) > 1:
-            raise InputError(
-                f"`nu` is random here, so say which value you mean, as in nu={given._options[0]:g}."
-            )
-        return given
+        return self._at(nu)
 
 
 class WhittleMatern(_RangeFamily):
@@ -190,13 +168,6 @@ class SpectralDensity(_Tabulated):
             "radii": radii.tolist(),
             "phi": self._phi(radii, d).tolist(),
         }
-
-    @property
-    def _options(self) -> tuple[float, ...]:
-        return (math.nan,)
-
-    def _at_option(self, index: int) -> "SpectralDensity":
-        return self
 
     def _given(self, rho: Any, nu: Any) -> Spectral:
         if rho is not None or nu is not None:

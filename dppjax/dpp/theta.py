@@ -10,17 +10,17 @@ b that needs many factors, but Poisson summation then gives exp(-π²t² / b).
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from dppjax.dpp.determinant import chains_last, log_det_from_pairs, pair_lags, squared_sine
 from dppjax.dpp.spectra import Kernel, log_expm1
+from dppjax.numerics.determinant import chains_last, log_det_from_pairs, pair_lags, squared_sine
+from dppjax.numerics.trees import pytree
 
 MIN_PEAK, MAX_PEAK = 1e-4, 0.99
 # The polynomial's relative error in every eigenvalue of C. It moves log det C by at most K times this.
@@ -49,8 +49,7 @@ def _log_theta_at_zero(decay: Float[Array, " order"]) -> Float[Array, " order"]:
     return jnp.log1p(2 * (term + term**4 + term**9)) + jnp.log(jnp.maximum(math.pi / decay, 1)) / 2
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class ThetaSpectrum:
     """The kernel's weights are a², and then p_m c^m θ(m a², 0)^d for each m."""
 

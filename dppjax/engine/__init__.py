@@ -1,1 +1,1 @@
-"""Running chains: starting points, warm-up, chunks and devices."""
+"""The run loop: plans, starts, chunks of sweeps and devices, and the `Run` that they leave, with its file."""

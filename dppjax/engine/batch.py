@@ -1,165 +1,116 @@
-"""The host's loop over chunks of sweeps, for data sets that share one compiled program."""
+"""Advance the runs that share one compiled program, a chunk of sweeps at a time."""
 
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import UInt32
 
-from dppjax.data import Data
+from dppjax.diagnostics.traces import N_STARTS
 from dppjax.engine import budget, capacity, draws
 from dppjax.engine.chunk import Chunk, Span, advance_block, compiled, start_block
-from dppjax.engine.devices import Layout, local_workers
-from dppjax.engine.options import numerics
-from dppjax.engine.run import N_STARTS, Draws, Run, Settings
-from dppjax.model.counts import MAX_CAPACITY
-from dppjax.model.model import Model
-from dppjax.model.scaling import standardise
-from dppjax.model.state import Components, State
-from dppjax.model.weights import StickWeights
+from dppjax.engine.devices import Layout
+from dppjax.engine.problem import Problem
+from dppjax.engine.run import Draws, Run, Settings
+from dppjax.model.priors import MAX_CAPACITY
+from dppjax.numerics.platform import ROW_MULTIPLE, jax_settings, local_workers
+from dppjax.parts.state import State
 
-ROW_MULTIPLE = 32  # whole vectors for the CPU, and fewer sizes to compile
+Keys = UInt32[np.ndarray, "dataset chain 2"]
 
 
-@dataclass(frozen=True)
-class Progress:
-    """All that changes as chains run. Each chunk replaces it whole, so Ctrl-C never sees half of one."""
+class Progress(NamedTuple):
+    """A run, less the draws that are still being converted while the next chunk runs."""
 
-    settings: Settings
-    state: State  # NumPy, with the axes (data set, chain)
-    sweeps_done: int
-    draws: tuple[tuple[Draws | Future[Draws], ...], ...]  # by data set, then by chunk
-    acceptance: dict[str, np.ndarray]
-    capacity_reached: np.ndarray  # by data set
+    run: Run
+    pending: tuple[Future[Draws], ...] = ()
 
 
 class Batch:
     """Call `begin` or `restore`, then `advance` until no sweeps are left. `runs` may be read at any time."""
 
-    progress: Progress
+    progress: list[Progress]  # each chunk replaces it whole, so Ctrl-C never sees half of one
 
-    def __init__(
-        self, problems: Sequence[tuple[Data, Model]], keys: UInt32[np.ndarray, "dataset chain 2"], dtype: str
-    ) -> None:
-        self.problems, self.keys, self.dtype = problems, keys, dtype
-        n_rows = -(-max(data.n for data, _ in problems) // ROW_MULTIPLE) * ROW_MULTIPLE
-        targets, self.units = zip(
-            *(standardise(model, data, n_rows, dtype) for data, model in problems), strict=True
-        )
-        self.target = jax.tree.map(lambda *leaves: np.stack(leaves), *targets)
-        self.size = budget.Size.of(problems[0][1], problems[0][0])._replace(n=n_rows)
-        self._platform = local_workers()[0].platform
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        n_rows = -(-max(problem.data.n for problem in problems) // ROW_MULTIPLE) * ROW_MULTIPLE
+        self.problems, self.size = problems, problems[0].size._replace(n=n_rows)
+        self.target = _stack([problem.padded(n_rows) for problem in problems])
+        self.dtype, self._platform = self.target.rows.y.dtype.name, local_workers()[0].platform
         self._layouts: dict[int, Layout] = {}
-        self._converter = ThreadPoolExecutor(1)  # of a chunk's draws, while the next chunk runs
+        self._converter = ThreadPoolExecutor(1)
 
-    def begin(self, settings: Settings, start_keys: UInt32[np.ndarray, "dataset start 2"]) -> None:
+    def begin(self, settings: Settings, chain_keys: Keys, start_keys: Keys) -> None:
         keys = start_keys[:, np.arange(settings.n_chains) % N_STARTS]
-        layout = self._plan(settings)
+        layout, program = self._plan(settings), compiled(start_block, self._platform)
 
         def start(target: Any, keys: Any) -> State:
-            return compiled(start_block, self._platform)(target, keys, settings.capacity)
+            return program(target, keys, settings.capacity)
 
-        def start_first() -> None:
-            with numerics(self.dtype), jax.default_device(layout.workers[0]):
-                start(*layout.first_block(self.target, keys))
-
-        with numerics(self.dtype), jax.default_device(layout.workers[0]):
-            shapes = compiled(start_block, self._platform).eval_shape(
-                *layout.first_block(self.target, keys), settings.capacity
-            )
+        with jax_settings(self.dtype), jax.default_device(layout.workers[0]):
+            shapes = program.eval_shape(*layout.first_block(self.target, keys), settings.capacity)
         blank = jax.tree.map(lambda leaf: np.zeros((*layout.grid, *leaf.shape[2:]), leaf.dtype), shapes)
         with ThreadPoolExecutor(1) as pool:  # the two programs compile side by side
-            pending = pool.submit(start_first)
-            nothing = self._compile(settings, blank)
+            pending = pool.submit(layout.first, start, self.target, keys, self.dtype)
+            nothing = layout.first(self._program(settings, 0, 0), self.target, (keys, blank), self.dtype)
             pending.result()
         state = layout.map(start, self.target, keys, self.dtype)
         none = jax.tree.map(
             lambda leaf: np.zeros((settings.n_chains, 0, *leaf.shape[3:]), leaf.dtype), nothing.snapshots
         )
-        empty = tuple((draws.to_draws(none, units),) for units in self.units)
-        self.progress = Progress(settings, state, 0, empty, {}, np.zeros(len(self.problems), bool))
+        self.progress = []
+        for i, (data, model, _, units) in enumerate(self.problems):
+            empty, named = draws.to_draws(none, units), _take(state, i).by_name()
+            run = Run(data, model, settings, units.centre, chain_keys[i], 0, empty, {}, False, named)
+            self.progress.append(Progress(run))
 
-    def restore(self, run: Run, settings: Settings) -> None:
-        budget.check_memory(self.size, settings, 1)
-        state = jax.tree.map(lambda leaf: leaf[None], _state_from_names(run.state))
-        acceptance = {move: counts[None] for move, counts in run.acceptance.items()}
-        reached = np.array([run.capacity_reached])
-        self.progress = Progress(settings, state, run.sweeps_done, ((run.draws,),), acceptance, reached)
+    def restore(self, run: Run) -> None:
+        self.progress = [Progress(run)]
 
     @property
     def sweeps_left(self) -> int:
-        settings = self.progress.settings
-        return settings.n_warmup + settings.n_draws * settings.thin - self.progress.sweeps_done
+        return max(run.settings.n_sweeps - run.sweeps_done for run, _ in self.progress)
 
     def advance(self) -> None:
         """Run one chunk. If a chain runs out of slots, add some instead, so that the chunk is run again."""
-        before = self.progress
-        settings, warm = before.settings, before.sweeps_done >= before.settings.n_warmup
-        length = budget.chunk_draws(self.size, settings, len(self.problems)) * settings.thin
-        n_sweeps = min(length, self.sweeps_left if warm else settings.n_warmup - before.sweeps_done)
-        if settings.capacity not in self._layouts:
-            self._compile(settings, before.state)
+        runs = [run for run, _ in self.progress]
+        settings, done = runs[0].settings, runs[0].sweeps_done
+        end = settings.n_warmup if done < settings.n_warmup else settings.n_sweeps
+        n_sweeps = min(budget.chunk_draws(self.size, settings, len(runs)) * settings.thin, end - done)
+        chains = _stack([(run.chain_keys, State.from_names(run.state)) for run in runs])
+        if settings.capacity not in self._layouts:  # or every thread would compile the program for itself
+            self._plan(settings).first(self._program(settings, 0, 0), self.target, chains, self.dtype)
         chunk = self._plan(settings).map(
-            self._program(settings, before.sweeps_done, n_sweeps),
-            self.target,
-            (self.keys, before.state),
-            self.dtype,
+            self._program(settings, done, n_sweeps), self.target, chains, self.dtype
         )
 
-        binds = np.array([capacity.can_bind(model, settings.capacity) for _, model in self.problems])
-        full = chunk.full.any(axis=1) & binds
+        full = chunk.full.any(axis=1) & [run.model._count_range[1] > settings.capacity for run in runs]
         if full.any() and not settings.fixed_capacity and settings.capacity < MAX_CAPACITY:
-            larger = replace(settings, capacity=capacity.next_capacity(settings.capacity))
-            state = capacity.grow(
-                before.state, larger.capacity, isinstance(self.target.weights, StickWeights)
-            )
-            self.progress = replace(before, settings=larger, state=state)
-            return
-        after = replace(before, state=chunk.state, sweeps_done=before.sweeps_done + n_sweeps)
-        self.progress = self._with_draws(after, chunk, n_sweeps // settings.thin, full) if warm else after
+            self.progress = [now._replace(run=capacity.grow(now.run, self.target)) for now in self.progress]
+        else:
+            self.progress = [self._after(i, _take(chunk, i), n_sweeps, full[i]) for i in range(len(runs))]
 
     def runs(self) -> list[Run]:
-        now = self.progress
-        joined = [
-            draws.join([part.result() if isinstance(part, Future) else part for part in parts])
-            for parts in now.draws
+        self.progress = [
+            Progress(replace(run, draws=draws.join([run.draws, *(part.result() for part in pending)])))
+            for run, pending in self.progress
         ]
-        self.progress = replace(now, draws=tuple((whole,) for whole in joined))
-        return [
-            Run(
-                data=data,
-                model=model,
-                settings=now.settings,
-                centre=self.units[i].centre,
-                chain_keys=self.keys[i],
-                sweeps_done=now.sweeps_done,
-                draws=joined[i],
-                acceptance={move: counts[i] for move, counts in now.acceptance.items()},
-                capacity_reached=bool(now.capacity_reached[i]),
-                state={name: np.asarray(values[i]) for name, values in _state_by_name(now.state).items()},
-            )
-            for i, (data, model) in enumerate(self.problems)
-        ]
+        return [run for run, _ in self.progress]
 
-    def _with_draws(self, progress: Progress, chunk: Chunk, n_draws: int, full: np.ndarray) -> Progress:
-        def of_dataset(i: int) -> Draws:
-            return draws.to_draws(
-                jax.tree.map(lambda leaf: leaf[i, :, :n_draws], chunk.snapshots), self.units[i]
-            )
-
-        return replace(
-            progress,
-            draws=tuple(
-                (*parts, self._converter.submit(of_dataset, i)) for i, parts in enumerate(progress.draws)
-            ),
-            acceptance={
-                move: progress.acceptance.get(move, 0) + np.asarray(counts, float)
-                for move, counts in chunk.tally.items()
-            },
-            capacity_reached=progress.capacity_reached | full,
+    def _after(self, index: int, chunk: Chunk, n_sweeps: int, full: bool) -> Progress:
+        before, pending = self.progress[index]
+        run = replace(before, state=chunk.state.by_name(), sweeps_done=before.sweeps_done + n_sweeps)
+        if before.sweeps_done < run.settings.n_warmup:
+            return Progress(run, pending)
+        kept = _take(chunk.snapshots, np.s_[:, : n_sweeps // run.settings.thin])
+        acceptance = {
+            move: run.acceptance.get(move, 0) + np.asarray(new, float) for move, new in chunk.tally.items()
+        }
+        run = replace(run, acceptance=acceptance, capacity_reached=bool(run.capacity_reached or full))
+        return Progress(
+            run, (*pending, self._converter.submit(draws.to_draws, kept, self.problems[index].units))
         )
 
     def _plan(self, settings: Settings) -> Layout:
@@ -173,29 +124,10 @@ class Batch:
         advance = compiled(advance_block, self._platform)
         return lambda target, chains: advance(target, *chains, span, budget.chunk_slots(self.size))
 
-    def _compile(self, settings: Settings, state: State) -> Chunk:
-        """Run no sweeps on one block. Otherwise every thread would compile the program for itself."""
-        layout = self._plan(settings)
-        with numerics(self.dtype), jax.default_device(layout.workers[0]):
-            return self._program(settings, 0, 0)(*layout.first_block(self.target, (self.keys, state)))
+
+def _stack(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def _state_by_name(state: State) -> dict[str, Any]:
-    named: dict[str, Any] = {}
-    for name, value in state._asdict().items():
-        parts = value._asdict() if isinstance(value, Components) else value
-        named |= (
-            {f"{name}.{key}": part for key, part in parts.items()}
-            if isinstance(parts, dict)
-            else {name: value}
-        )
-    return named
-
-
-def _state_from_names(named: dict[str, np.ndarray]) -> State:
-    fields: dict[str, Any] = {}
-    for path, values in named.items():
-        name, _, key = path.partition(".")
-        fields[name] = fields.get(name, {}) | {key: values} if key else values
-    fields["components"] = Components(**fields["components"])
-    return State(**fields)
+def _take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dppjax.data import Data
-from dppjax.engine.devices import local_workers
 from dppjax.engine.run import Settings
 from dppjax.errors import InputError
 from dppjax.model.model import Model
-from dppjax.model.priors import Slopes, Softmax
+from dppjax.numerics.platform import local_workers
 
 MAX_CHUNK_DRAWS = 128
+MAX_SWEEPS = 2**31 - 1
+
+Lengths = tuple[int | None, int | None, int | None, int | None]  # n_chains, n_warmup, n_draws, thin
 
 
 class Size(NamedTuple):
@@ -26,10 +28,7 @@ class Size(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, data: Data) -> "Size":
-        parts = [
-            part if isinstance(part, Slopes | Softmax) else None for part in (model.slopes, model.weights)
-        ]
-        p, q = (0 if part is None else len(data.columns(part.columns)) for part in parts)
+        p, q = map(len, model._covariates(data))
         return cls(data.n, data.d, p, q, data.x.shape[1] * (bool(p) + bool(q)))
 
     @property
@@ -91,9 +90,14 @@ def chunk_draws(size: Size, settings: Settings, n_datasets: int) -> int:
     return int(np.clip(sweeps // settings.thin, 1, chunk_slots(size)))
 
 
-def check_memory(size: Size, settings: Settings, n_datasets: int) -> None:
+def check_fits(size: Size, settings: Settings, n_datasets: int) -> None:
     import psutil
 
+    if settings.n_sweeps > MAX_SWEEPS:
+        raise InputError(
+            f"n_warmup + n_draws × thin is {settings.n_sweeps:,}, and the limit is {MAX_SWEEPS:,}; "
+            "use more chains."
+        )
     n_chains = n_datasets * settings.n_chains
     # Joining the chunks holds the draws twice.
     draws = n_chains * (2 * settings.n_draws + chunk_slots(size)) * size.draw_bytes(settings.capacity)

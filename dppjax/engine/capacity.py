@@ -1,16 +1,18 @@
 """How many slots a chain has. Cost grows with the capacity, so it starts small and grows when reached."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from dppjax import checks
+from dppjax.engine.run import Run
 from dppjax.errors import InputError
-from dppjax.model import checks
-from dppjax.model.counts import MAX_CAPACITY
 from dppjax.model.model import Model
-from dppjax.model.priors import DirichletProcess, Uniform
-from dppjax.model.state import State
+from dppjax.model.priors import MAX_CAPACITY
+from dppjax.parts.state import State
+from dppjax.parts.target import Target
 
 LADDER = (12, 16, 20, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
 PRIOR_TAIL = 1e-3
@@ -18,7 +20,7 @@ PRIOR_TAIL = 1e-3
 
 def first_capacity(model: Model, d: int, cheap: bool) -> int:
     """Room for the prior, within reason. A `cheap` run gets spare slots, which save a compilation."""
-    if isinstance(model.weights, DirichletProcess):
+    if not model._finite:
         return 32
     prior = model.prior_k(d)
     cumulative = np.cumsum(prior)
@@ -33,41 +35,26 @@ def first_capacity(model: Model, d: int, cheap: bool) -> int:
 
 
 def check_capacity(capacity: Any, model: Model) -> int:
-    capacity = checks.whole_number("capacity", capacity, minimum=2)
-    if capacity > MAX_CAPACITY:
-        raise InputError(
-            f"capacity is {capacity}, and the limit is {MAX_CAPACITY}; lower it or leave it out."
-        )
-    prior = getattr(model.locations, "n_components", None)
-    if isinstance(prior, Uniform) and prior.low > capacity:
-        raise InputError(f"capacity is {capacity}, but the prior needs {prior.low} components; raise it.")
+    capacity = checks.whole_number(
+        "capacity", capacity, minimum=2, maximum=MAX_CAPACITY, hint="Or leave it out."
+    )
+    if (least := model._count_range[0]) > capacity:
+        raise InputError(f"capacity is {capacity}, but the prior needs {least} components; raise it.")
     return capacity
 
 
-def can_bind(model: Model, capacity: int) -> bool:
-    """Whether the prior allows more components than this."""
-    prior = getattr(model.locations, "n_components", None)
-    return not isinstance(prior, Uniform) or prior.high > capacity
+def grow(run: Run, target: Target) -> Run:
+    """Add slots to its chains, in a long stride, since each one compiles the sweep again."""
+    state = State.from_names(run.state)
+    capacity = next(size for size in LADDER if size >= min(1.5 * run.settings.capacity, MAX_CAPACITY))
 
+    def pad(leaf: Any, mode: Any = "edge") -> Any:
+        widths = [(0, 0), (0, capacity - leaf.shape[1])] + [(0, 0)] * (leaf.ndim - 2)
+        return np.pad(leaf, widths, mode if leaf.size else "constant")
 
-def next_capacity(capacity: int) -> int:
-    """A long stride, since each one compiles the sweep again."""
-    return next(size for size in LADDER if size >= min(1.5 * capacity, MAX_CAPACITY))
-
-
-def grow(state: State, capacity: int, all_in_use: bool) -> State:
-    """Add slots to states with the axes (data set, chain). They are unused, or else of no weight."""
-
-    def pad(leaf: Any, **options: Any) -> Any:
-        widths = [(0, 0), (0, 0), (0, capacity - leaf.shape[2])] + [(0, 0)] * (leaf.ndim - 3)
-        return np.pad(leaf, widths, **options) if leaf.size else np.pad(leaf, widths)
-
-    components = jax.tree.map(lambda leaf: pad(leaf, mode="edge"), state.components)
-    if not all_in_use:
-        return state._replace(components=components, active=pad(state.active))
-    components = components._replace(logits=pad(state.components.logits, constant_values=-1e4))
-    return state._replace(
-        components=components,
-        active=pad(state.active, constant_values=True),
-        lump=0 * state.lump + capacity - 1,
+    wider = state._replace(
+        components=jax.tree.map(pad, state.components), active=pad(state.active, "constant")
+    )
+    return replace(
+        run, settings=replace(run.settings, capacity=capacity), state=target.weights.widen(wider).by_name()
     )

@@ -4,7 +4,7 @@ A block has the axes (data set, chain). Its target has the first of them.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, UInt32
 
-from dppjax.engine.options import compiler_options
 from dppjax.engine.start import start
-from dppjax.model.noise import with_noise
-from dppjax.model.state import State
-from dppjax.model.target import Target
-from dppjax.moves.jump import Tally
 from dppjax.moves.sweep import Snapshot, sweep
+from dppjax.numerics.noise import with_noise
+from dppjax.numerics.platform import compiler_options
+from dppjax.parts.state import State, Tally
+from dppjax.parts.target import Target
 
 Keys = UInt32[Array, "dataset chain 2"]
 
@@ -41,7 +40,7 @@ class Chunk(NamedTuple):
 
 def start_block(target: Target, keys: Keys, capacity: int) -> State:
     def one(target: Target, key: Array) -> State:
-        return with_noise(lambda noise, target: start(noise, target, capacity), key, 0, target)
+        return with_noise(partial(start, capacity=capacity), key, 0, target)
 
     return _over_block(one, target, keys)
 

@@ -1,7 +1,6 @@
 """Cut chains into blocks, and run the blocks on every core, device and host."""
 
 import math
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,28 +11,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from dppjax.engine.options import numerics
+from dppjax.numerics.platform import chains_per_block, jax_settings, local_workers
 
 T = TypeVar("T")
-# A CPU is fastest when a block's arrays stay near its cache, and gains nothing from more chains than this.
-CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 8 * 2**20, 64
-
-
-def local_workers() -> list[Any]:
-    """One entry for each thread: an accelerator each, or the CPU devices in turn until every core has one."""
-    devices = jax.local_devices()
-    if devices[0].platform != "cpu":
-        return devices
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return [devices[i % len(devices)] for i in range(max(cores, len(devices)))]
-
-
-def chains_per_block(device: Any, chain_bytes: int) -> int:
-    """The most chains that one call should hold."""
-    if device.platform == "cpu":
-        return min(max(CPU_BLOCK_BYTES // chain_bytes, 1), CPU_BLOCK_CHAINS)
-    memory = (device.memory_stats() or {}).get("bytes_limit", 4 * 2**30)
-    return max(memory // 4 // chain_bytes, 1)
 
 
 @dataclass(frozen=True)
@@ -60,6 +40,10 @@ class Layout:
     def first_block(self, per_dataset: Any, per_chain: Any) -> tuple[Any, Any]:
         return self._cut((0, 0), per_dataset, per_chain)
 
+    def first(self, function: Callable[[Any, Any], T], per_dataset: Any, per_chain: Any, dtype: Any) -> T:
+        with jax_settings(dtype), jax.default_device(self.workers[0]):
+            return function(*self.first_block(per_dataset, per_chain))
+
     def map(self, function: Callable[[Any, Any], T], per_dataset: Any, per_chain: Any, dtype: Any) -> T:
         """Call `function` on each block, and join the results along (data set, chain) as NumPy arrays."""
         corners = list(
@@ -79,7 +63,7 @@ class Layout:
         def work(corner: tuple[int, ...]) -> T:
             device = idle.get()
             try:
-                with numerics(dtype), jax.default_device(device):
+                with jax_settings(dtype), jax.default_device(device):
                     return jax.device_get(function(*self._cut(corner, per_dataset, per_chain)))
             finally:
                 idle.put(device)
@@ -100,7 +84,7 @@ class Layout:
             whole = tiles.reshape(rows * self.block[0], columns * self.block[1], *blocks[0].shape[2:])
             return whole[: self.grid[0], : self.grid[1]]
 
-        with numerics(dtype):
+        with jax_settings(dtype):
             return jax.tree.map(join, *results)
 
     def _cut(self, corner: tuple[int, ...], per_dataset: Any, per_chain: Any) -> tuple[Any, Any]:

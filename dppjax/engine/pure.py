@@ -1,24 +1,24 @@
 """One chain as a pair of pure functions, for users who write their own loops."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import PRNGKey
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from dppjax.data import Data
 from dppjax.engine.draws import in_user_units
-from dppjax.engine.keys import key_words
-from dppjax.engine.options import numerics
 from dppjax.engine.start import start
-from dppjax.model.model import Model
-from dppjax.model.noise import with_noise
-from dppjax.model.scaling import standardise
-from dppjax.model.state import State
 from dppjax.moves.sweep import sweep
+from dppjax.numerics.keys import key_words
+from dppjax.numerics.linalg import invert_triangular
+from dppjax.numerics.noise import with_noise
+from dppjax.numerics.platform import jax_settings
+from dppjax.parts.build import Units
+from dppjax.parts.state import State
+from dppjax.parts.target import Target
 
 
 class Info(NamedTuple):
@@ -42,26 +42,20 @@ class Info(NamedTuple):
 
 
 def init_and_step(
-    data: Data, model: Model, capacity: int, n_warmup: int, dtype: str
-) -> tuple[Callable[[PRNGKey], State], Callable[[PRNGKey, State], tuple[State, Info]]]:
-    arrays, units = standardise(model, data, data.n, dtype)
-
-    def words(key: PRNGKey) -> Array:
+    target: Target, units: Units, capacity: int, n_warmup: int
+) -> tuple[Callable[[PRNGKeyArray], State], Callable[[PRNGKeyArray, State], tuple[State, Info]]]:
+    def words(key: PRNGKeyArray) -> Array:
         return jnp.bitwise_xor.reduce(jnp.asarray(key_words(key)).reshape(-1, 2))
 
-    def init(key: PRNGKey) -> State:
-        with numerics(dtype):
-            target = jax.tree.map(jnp.asarray, arrays)
+    def init(key: PRNGKeyArray) -> State:
+        with jax_settings(target.rows.y.dtype):
             # Sweeps count from 0, so a key that is used for both gives different numbers here.
-            return with_noise(
-                lambda noise, target: start(noise, target, capacity), words(key), np.uint32(2**32 - 1), target
-            )
+            return with_noise(partial(start, capacity=capacity), words(key), np.uint32(2**32 - 1), target)
 
-    def step(key: PRNGKey, state: State) -> tuple[State, Info]:
-        with numerics(dtype):
-            target = jax.tree.map(jnp.asarray, arrays)
+    def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        with jax_settings(target.rows.y.dtype):
             state, report = with_noise(sweep, words(key), state.sweeps, target, state, n_warmup)
-            draw = in_user_units(report.snapshot, units, jnp)
+            draw = in_user_units(report.snapshot, units, jnp, invert_triangular)
             return state, Info(**draw, acceptance=report.tally, at_capacity=report.full)
 
     return jax.jit(init), jax.jit(step)

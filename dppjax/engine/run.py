@@ -1,19 +1,19 @@
-"""What a run leaves behind: its draws, and all that is needed to continue it. Plain NumPy, no JAX."""
+"""What a run leaves behind: its draws, and all that is needed to continue it. All arrays are NumPy's."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
 from dppjax.data import Data
+from dppjax.diagnostics.traces import Trace, is_constant
 from dppjax.model.model import Model
-
-N_STARTS = 16
-"""Chain c starts from point c % N_STARTS. Nested R-hat needs groups of chains that share a start."""
+from dppjax.numerics.trees import pytree
 
 
-@dataclass(frozen=True)
+@pytree
 class Draws:
     """Posterior draws in the data's own units.
 
@@ -43,10 +43,7 @@ class Draws:
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Draws":
         """Apply a function to every array, say to select chains or draws."""
-        arrays = {
-            f.name: function(getattr(self, f.name)) for f in fields(self) if f.name != "hyperparameters"
-        }
-        return Draws(**arrays, hyperparameters={k: function(v) for k, v in self.hyperparameters.items()})
+        return jax.tree.map(function, self)
 
 
 @dataclass(frozen=True)
@@ -60,6 +57,10 @@ class Settings:
     dtype: str
     capacity: int  # the present one
     fixed_capacity: bool
+
+    @property
+    def n_sweeps(self) -> int:
+        return self.n_warmup + self.n_draws * self.thin
 
 
 @dataclass(frozen=True)
@@ -80,4 +81,26 @@ class Run:
 
     @property
     def complete(self) -> bool:
-        return self.sweeps_done >= self.settings.n_warmup + self.settings.n_draws * self.settings.thin
+        return self.sweeps_done >= self.settings.n_sweeps
+
+    @property
+    def counts(self) -> dict[str, Trace]:
+        """Of components, if that is a parameter, and of clusters."""
+        clusters = {"clusters": self.draws.n_clusters}
+        return {"components": self.draws.n_components, **clusters} if self.model._finite else clusters
+
+    @property
+    def traces(self) -> dict[str, Trace]:
+        """The quantities that the verdict checks. None depends on how the components are labelled."""
+        traces = {f"n_{name}": trace for name, trace in self.counts.items()}
+        traces["log_likelihood"] = self.draws.log_likelihood
+        for name, values in self.draws.hyperparameters.items():
+            for index in np.ndindex(values.shape[2:]):
+                if not is_constant(trace := values[(..., *index)]):
+                    traces[f"{name}{list(index)}" if values[0, 0].size > 1 else name] = trace
+        return traces
+
+    @property
+    def acceptance_rates(self) -> dict[str, float]:
+        totals = {move: counts.sum(axis=0, dtype=float) for move, counts in self.acceptance.items()}
+        return {move: float(accepted / tried) for move, (accepted, tried) in totals.items() if tried > 0}

@@ -1,1 +1,1 @@
-"""The mixture model: its parts, their priors, and defaults chosen from the data."""
+"""What users state: the `Model`, its priors, and the defaults that fill it in."""

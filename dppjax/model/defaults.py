@@ -5,24 +5,23 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dppjax.data import Data, check_design
+from dppjax import checks
+from dppjax.data import Data
 from dppjax.dpp import PowerExponential
 from dppjax.errors import DataWarning, InputError, warn
-from dppjax.model import checks
 from dppjax.model.model import Model
 from dppjax.model.priors import (
     Dirichlet,
-    DirichletProcess,
     Gamma,
     IndependentNormal,
     InverseGamma,
     Slopes,
     Softmax,
     Uniform,
+    WeightsPrior,
 )
 
 WINDOW_MARGIN = 0.25
-LOG_ODDS_VARIANCE = 10.0
 HEAP_ROWS = 10  # fewer tied rows do not repay a component
 WIDEST_HEAP = 0.002  # as a share of the range; a heap that needs more is a cluster
 
@@ -30,8 +29,7 @@ WIDEST_HEAP = 0.002  # as a share of the range; a heap that needs more is a clus
 def resolve(model: Model, data: Data) -> Model:
     """The model with every default chosen, and checked against the data."""
     weights, slopes = _covariate_parts(model, data)
-    infinite = isinstance(weights, DirichletProcess)
-    locations = model.locations or (IndependentNormal() if infinite else PowerExponential())
+    locations = model.locations or (PowerExponential() if weights.finite else IndependentNormal())
     reach = _reach(data, slopes, model.standardize)
     low, high = reach.min(axis=0), reach.max(axis=0)
 
@@ -42,7 +40,7 @@ def resolve(model: Model, data: Data) -> Model:
             locations = replace(locations, sd=_plain(high - low))
         if locations.mean is None:
             locations = replace(locations, mean=_plain((low + high) / 2))
-        if locations.n_components is None and not infinite:
+        if locations.n_components is None and weights.finite:
             locations = replace(locations, n_components=Uniform())
     elif window is None:
         _require_spread(data, "window=(low, high)")
@@ -74,42 +72,21 @@ def resolve(model: Model, data: Data) -> Model:
     )
 
 
-def _covariate_parts(
-    model: Model, data: Data
-) -> tuple[Dirichlet | Softmax | DirichletProcess, Slopes | None]:
-    has_covariates = data.x.shape[1] > 0
-    weights = model.weights or (
-        Softmax() if has_covariates and not isinstance(model.slopes, Slopes) else Dirichlet()
-    )
-    slopes = model.slopes
+def _covariate_parts(model: Model, data: Data) -> tuple[WeightsPrior, Slopes | None]:
+    """Covariates drive both parts, unless just one of them is named as using them."""
+    weights, slopes = model.weights, model.slopes
+    if weights is None:
+        weights = Softmax() if data.x_names and not isinstance(slopes, Slopes) else Dirichlet()
     if isinstance(slopes, str):
-        slopes = Slopes() if has_covariates and not isinstance(model.weights, Softmax) else None
-    for name, part in [("weights", weights), ("slopes", slopes)]:
-        if isinstance(part, Softmax | Slopes) and not has_covariates:
-            raise InputError(
-                f"{name}={type(part).__name__} needs covariates, and the data have none; pass Data(y, x), "
-                f"or leave {name} out."
-            )
-    if isinstance(weights, Softmax):
-        size = _check_columns(data, weights, weights.intercept or model.standardize) + weights.intercept
-        weights = replace(weights, g=weights.g or LOG_ODDS_VARIANCE * data.n / size)
-    if slopes is not None:
-        size = _check_columns(data, slopes, True)
-        slopes = replace(slopes, covariance=slopes.covariance or InverseGamma(1.0, 1 / size))
-    return weights, slopes
-
-
-def _check_columns(data: Data, part: Softmax | Slopes, intercept: bool) -> int:
-    columns = list(data.columns(part.columns))
-    check_design(data.x[:, columns], [data.x_names[j] for j in columns], intercept=intercept)
-    return len(columns)
+        slopes = Slopes() if data.x_names and not (model.weights and weights.uses_covariates) else None
+    return weights.resolve(data, model.standardize), slopes and slopes.resolve(data)
 
 
 def _reach(data: Data, slopes: Slopes | None, centred: bool) -> Float[np.ndarray, "value d"]:
     """Values that locations should reach: the responses, and with slopes their intercepts too."""
     if slopes is None:
         return data.response
-    x = data.x[:, list(data.columns(slopes.columns))]
+    x = data.x[:, list(slopes.covariates(data))]
     mean, sd = x.mean(axis=0), x.std(axis=0)
     fitted = np.linalg.lstsq((x - mean) / sd, data.response - data.response.mean(axis=0), rcond=None)[0]
     return np.vstack([data.response, data.response - (x - mean * centred) / sd @ fitted])
@@ -118,12 +95,7 @@ def _reach(data: Data, slopes: Slopes | None, centred: bool) -> Float[np.ndarray
 def _window_for(
     data: Data, window: checks.Numbers, low: np.ndarray, high: np.ndarray
 ) -> Float[np.ndarray, "d 2"]:
-    bounds = np.atleast_2d(window)
-    if len(bounds) not in (1, data.d):
-        raise InputError(
-            f"window has {len(bounds)} pairs for {data.d} response(s); pass one (low, high) for each."
-        )
-    bounds = np.broadcast_to(bounds, (data.d, 2))
+    bounds = checks.window(window, data.d)
     for name, (start, end), least, most in zip(data.y_names, bounds, low, high, strict=True):
         if end < least or start > most:
             raise InputError(

@@ -6,18 +6,18 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float
 
+from dppjax import checks
+from dppjax.data import Data
 from dppjax.dpp import PowerExponential, Spectral, spectral_from_record
 from dppjax.errors import InputError
-from dppjax.model import checks, counts, priors
 from dppjax.model.priors import (
-    Dirichlet,
-    DirichletProcess,
     IndependentNormal,
     InverseGamma,
     InverseWishart,
     Prior,
     Slopes,
-    Softmax,
+    Uniform,
+    WeightsPrior,
 )
 
 
@@ -44,7 +44,7 @@ class Model:
     locations: Spectral | IndependentNormal | None = None
     window: Any = None
     variance: InverseGamma | InverseWishart | None = None
-    weights: Dirichlet | Softmax | DirichletProcess | None = None
+    weights: WeightsPrior | None = None
     slopes: Slopes | Literal["auto"] | None = "auto"
     covariance: Literal["full", "diagonal"] = "full"
     standardize: bool = True
@@ -55,7 +55,7 @@ class Model:
             "locations", Spectral | IndependentNormal, "PowerExponential() or IndependentNormal()"
         )
         self._check_kind("variance", InverseGamma | InverseWishart, "InverseGamma(shape, scale)")
-        self._check_kind("weights", Dirichlet | Softmax | DirichletProcess, "Dirichlet(1) or Softmax()")
+        self._check_kind("weights", WeightsPrior, "Dirichlet(1) or Softmax()")
         if not (isinstance(self.slopes, str) and self.slopes == "auto"):
             self._check_kind("slopes", Slopes, "Slopes() or None")
         if self.covariance not in ("full", "diagonal"):
@@ -66,7 +66,7 @@ class Model:
             )
         object.__setattr__(self, "standardize", checks.flag("standardize", self.standardize))
         if self.window is not None:
-            object.__setattr__(self, "window", _checked_window(self.window))
+            object.__setattr__(self, "window", checks.as_tuples(checks.window(self.window).tolist()))
         if self.resolution is not None:
             object.__setattr__(self, "resolution", checks.numbers("resolution", self.resolution, max_ndim=1))
             if np.min(self.resolution) < 0:
@@ -79,9 +79,8 @@ class Model:
             raise InputError(f"{name} is {value!r}; pass a prior such as {example}.")
 
     def _check_combination(self) -> None:
-        infinite = isinstance(self.weights, DirichletProcess)
-        independent = isinstance(self.locations, IndependentNormal)
-        if infinite and isinstance(self.locations, Spectral):
+        infinite, independent = not self._finite, isinstance(self.locations, IndependentNormal)
+        if infinite and self._repulsion:
             raise InputError(
                 "weights=DirichletProcess has infinitely many components, which a DPP cannot place; "
                 "pass locations=IndependentNormal(), or weights=Dirichlet()."
@@ -95,10 +94,8 @@ class Model:
 
     def prior_k(self, d: int = 1, n: int | None = None) -> Float[np.ndarray, " k"]:
         """p[k] = P(K = k) for `d` responses; for a Dirichlet process, of the clusters in `n` rows."""
-        if isinstance(self.weights, DirichletProcess):
-            return counts.clusters_prior(self.weights.mass, checks.whole_number("n", n, minimum=1))
-        if isinstance(self.locations, IndependentNormal):
-            return np.exp(counts.log_components_prior(self.locations.n_components or priors.Uniform()))
+        if self.weights and not self._finite:
+            return self.weights.clusters_law(checks.whole_number("n", n, minimum=1))
         return (self.locations or PowerExponential()).prior_k(d=d)
 
     def describe(self) -> dict[str, str]:
@@ -108,17 +105,27 @@ class Model:
             shown.append("resolution")
         return {name: _short(getattr(self, name)) for name in shown if getattr(self, name) is not None}
 
+    # The rest of the package reads these, and never asks a prior's kind.
 
-def _checked_window(window: Any) -> checks.Numbers:
-    remedy = "pass (low, high) with finite low < high, or one such pair for each response"
-    try:
-        checked = checks.numbers("window", window, max_ndim=2)
-    except InputError:
-        raise InputError(f"window is {window!r}; {remedy}.") from None
-    bounds = np.asarray(checked)
-    if bounds.shape[-1:] != (2,) or (bounds[..., 0] >= bounds[..., 1]).any():
-        raise InputError(f"window is {window!r}; {remedy}.")
-    return checked
+    @property
+    def _finite(self) -> bool:
+        """Whether K is a parameter. If not, the number of clusters is reported in its place."""
+        return self.weights is None or self.weights.finite
+
+    @property
+    def _repulsion(self) -> Spectral | None:
+        return self.locations if isinstance(self.locations, Spectral) else None
+
+    @property
+    def _count_range(self) -> tuple[int, float]:
+        """The least and the most components that the prior allows."""
+        prior = getattr(self.locations, "n_components", None)
+        return (prior.low, prior.high) if isinstance(prior, Uniform) else (1, np.inf)
+
+    def _covariates(self, data: Data) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Those that drive the means, and those that drive the weights, as positions in `data.x`."""
+        means = self.slopes.covariates(data) if isinstance(self.slopes, Slopes) else ()
+        return means, self.weights.covariates(data) if self.weights else ()
 
 
 def _short(value: Any) -> str:
@@ -147,7 +154,8 @@ def model_from_record(record: Any) -> Any:
         return record
     if record["kind"] == "Spectral":
         return spectral_from_record(record["spectral"])
-    kinds: dict[str, Any] = {"Model": Model} | {kind.__name__: kind for kind in Prior.__subclasses__()}
-    return kinds[record["kind"]](
-        **{name: model_from_record(v) for name, v in record.items() if name != "kind"}
-    )
+    if (kind := ({"Model": Model} | Prior.kinds).get(record["kind"])) is None:
+        raise InputError(
+            f"The saved model has the unknown prior {record['kind']!r}. Import its module first."
+        )
+    return kind(**{name: model_from_record(value) for name, value in record.items() if name != "kind"})

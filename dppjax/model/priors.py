@@ -1,21 +1,71 @@
 """The priors that users choose from, beside the spectral densities. All are in the data's own units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from dppjax import checks
+from dppjax.data import Data, check_design
 from dppjax.errors import InputError
-from dppjax.model import checks
 
+MAX_CAPACITY = 256
+"""The most components that a chain can hold."""
+
+LOG_ODDS_VARIANCE = 10.0
 Columns = Sequence[str | int] | str | int | None
 
 
 class Prior:
-    """A frozen description, checked when it is made."""
+    """A frozen description, checked when it is made. A saved fit finds its class by name."""
+
+    kinds: ClassVar[dict[str, type]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Prior.kinds[cls.__name__] = cls
 
     def _check(self, name: str, check: Any, **options: Any) -> None:
         value = check(f"{type(self).__name__}'s {name}", getattr(self, name), **options)
         object.__setattr__(self, name, value)
+
+
+class WeightsPrior(Prior):
+    """What `Model(weights=...)` takes."""
+
+    finite: ClassVar[bool] = True  # whether K is a parameter, with its prior in the locations'
+    uses_covariates: ClassVar[bool] = False
+
+    def resolve(self, data: Data, standardize: bool) -> Self:
+        """With its defaults filled in, and checked against the data."""
+        return self
+
+    def covariates(self, data: Data) -> tuple[int, ...]:
+        """Those that it uses, as positions in `data.x`."""
+        return ()
+
+    def clusters_law(self, n: int) -> Float[np.ndarray, " k"]:
+        """P(k clusters among n rows), which stands for the prior of K if that is not `finite`."""
+        raise NotImplementedError
+
+
+class _OnCovariates:
+    columns: Columns
+
+    def covariates(self, data: Data) -> tuple[int, ...]:
+        return data.columns(self.columns)
+
+    def _checked_size(self, name: str, data: Data, intercept: bool) -> int:
+        if not data.x_names:
+            raise InputError(
+                f"{name}={type(self).__name__} needs covariates, and the data have none; pass Data(y, x), "
+                f"or leave {name} out."
+            )
+        columns = list(self.covariates(data))
+        check_design(data.x[:, columns], [data.x_names[j] for j in columns], intercept=intercept)
+        return len(columns)
 
 
 @dataclass(frozen=True)
@@ -29,7 +79,7 @@ class Gamma(Prior):
     rate: Any
 
     def __post_init__(self) -> None:
-        self._check("shape", checks.numbers, positive=True)
+        self._check("shape", checks.positive)
         self._check("rate", checks.numbers, positive=True, max_ndim=1)
 
 
@@ -46,7 +96,7 @@ class InverseGamma(Prior):
     scale: Any
 
     def __post_init__(self) -> None:
-        self._check("shape", checks.numbers, positive=True)
+        self._check("shape", checks.positive)
         if not isinstance(self.scale, Gamma):
             self._check("scale", checks.numbers, positive=True, max_ndim=1)
 
@@ -59,35 +109,50 @@ class InverseWishart(Prior):
     scale: Any
 
     def __post_init__(self) -> None:
-        self._check("df", checks.numbers, positive=True)
+        self._check("df", checks.positive)
         self._check("scale", checks.covariance_matrix)
 
 
 @dataclass(frozen=True)
-class Dirichlet(Prior):
+class Dirichlet(WeightsPrior):
     """Weights that are symmetric Dirichlet(δ) and do not depend on covariates."""
 
     concentration: float = 1.0
 
     def __post_init__(self) -> None:
-        self._check("concentration", checks.numbers, positive=True)
+        self._check("concentration", checks.positive)
 
 
 @dataclass(frozen=True)
-class DirichletProcess(Prior):
+class DirichletProcess(WeightsPrior):
     """Infinitely many stick-breaking weights, with a fixed or `Gamma` mass α. Locations are independent."""
 
     mass: float | Gamma = 1.0
+    finite = False
 
     def __post_init__(self) -> None:
         if isinstance(self.mass, Gamma):
             checks.numbers("The rate of DirichletProcess's mass", self.mass.rate)
         else:
-            self._check("mass", checks.numbers, positive=True)
+            self._check("mass", checks.positive)
+
+    def clusters_law(self, n: int) -> Float[np.ndarray, " k"]:
+        """From the generating function (αz)_n / (α)_n on the unit circle, averaged over quantiles of α."""
+        size, mass = 4 * MAX_CAPACITY, self.mass
+        if isinstance(mass, Gamma):
+            mass = np.maximum(
+                special.gammaincinv(mass.shape, (np.arange(200) + 0.5) / 200) / mass.rate, 1e-300
+            )
+        alpha = np.reshape(np.asarray(mass), (-1, 1))
+        z = np.exp(2j * np.pi * (np.arange(size) + 0.5) / size)  # the half step avoids the poles at z = -1
+        log_rising = special.loggamma(alpha * z + n) - special.loggamma(alpha * z)
+        values = np.exp(log_rising - special.gammaln(alpha + n) + special.gammaln(alpha)).mean(axis=0)
+        probabilities = (np.fft.fft(values) * np.exp(-1j * np.pi * np.arange(size) / size)).real / size
+        return np.where(probabilities > 1e-12, probabilities, 0)[: n + 1]
 
 
 @dataclass(frozen=True)
-class Softmax(Prior):
+class Softmax(_OnCovariates, WeightsPrior):
     """Weights softmax_k(β_kᵀx). One β, any with equal chance, is 0; the others are N(mean, g (XᵀX)⁻¹).
 
     Args:
@@ -101,17 +166,22 @@ class Softmax(Prior):
     intercept: bool = True
     mean: Any = field(default=0.0, kw_only=True)
     columns: Columns = field(default=None, kw_only=True)
+    uses_covariates = True
 
     def __post_init__(self) -> None:
         if self.g is not None:
-            self._check("g", checks.numbers, positive=True)
+            self._check("g", checks.positive)
         self._check("intercept", checks.flag)
         self._check("mean", checks.numbers, max_ndim=1)
         self._check("columns", _selectors)
 
+    def resolve(self, data: Data, standardize: bool) -> Self:
+        size = self._checked_size("weights", data, self.intercept or standardize) + self.intercept
+        return replace(self, g=self.g or LOG_ODDS_VARIANCE * data.n / size)
+
 
 @dataclass(frozen=True)
-class Slopes(Prior):
+class Slopes(_OnCovariates, Prior):
     """Component means μ_k + γ_kᵀx, with γ_k ~ N(mean, σ²_k · covariance).
 
     Args:
@@ -133,6 +203,10 @@ class Slopes(Prior):
         self._check("mean", checks.numbers, max_ndim=1)
         self._check("columns", _selectors)
 
+    def resolve(self, data: Data) -> Self:
+        size = self._checked_size("slopes", data, True)
+        return replace(self, covariance=self.covariance or InverseGamma(1.0, 1 / size))
+
 
 @dataclass(frozen=True)
 class Uniform(Prior):
@@ -145,6 +219,11 @@ class Uniform(Prior):
         self._check("low", checks.whole_number, minimum=1)
         self._check("high", checks.whole_number, minimum=self.low)
 
+    def log_law(self) -> Float[np.ndarray, " k"]:
+        """log P(K = k) for k = 0..MAX_CAPACITY + 1."""
+        k = np.arange(MAX_CAPACITY + 2)
+        return np.where((self.low <= k) & (k <= self.high), -np.log(self.high - self.low + 1), -np.inf)
+
 
 @dataclass(frozen=True)
 class Poisson(Prior):
@@ -153,7 +232,12 @@ class Poisson(Prior):
     rate: float
 
     def __post_init__(self) -> None:
-        self._check("rate", checks.numbers, positive=True)
+        self._check("rate", checks.positive)
+
+    def log_law(self) -> Float[np.ndarray, " k"]:
+        k = np.arange(MAX_CAPACITY + 2)
+        log_poisson = k * np.log(self.rate) - self.rate - special.gammaln(k + 1)
+        return np.where(k > 0, log_poisson - np.log(-np.expm1(-self.rate)), -np.inf)
 
 
 @dataclass(frozen=True)
@@ -180,6 +264,9 @@ class IndependentNormal(Prior):
                 f"IndependentNormal's n_components is {self.n_components!r}; pass Uniform(low, high) or "
                 "Poisson(rate). Uniform(k, k) fixes the number at k."
             )
+
+    def prior_k(self, d: int = 1) -> Float[np.ndarray, " k"]:
+        return np.exp((self.n_components or Uniform()).log_law())
 
 
 def _selectors(name: str, value: Any) -> tuple[str | int, ...] | None:

@@ -1,1 +1,1 @@
-"""Markov moves, one a file, and the sweep that composes them. Each is a pure function of one chain."""
+"""The moves that serve every kind of part, one a file, and the sweep that composes them."""

@@ -7,29 +7,26 @@ from one fit to those rows. It knows nothing of the components being replaced, s
 import jax
 import jax.numpy as jnp
 
-from dppjax.model.noise import Noise
-from dppjax.model.state import State, select
-from dppjax.model.sums import FLOOR, log_sum_exp
-from dppjax.model.target import Target
 from dppjax.moves import jump
 from dppjax.moves.launch import launch
 from dppjax.moves.pairs import Pair
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import FLOOR, log_sum_exp, masked
+from dppjax.numerics.trees import select
+from dppjax.parts.state import State, Tally
+from dppjax.parts.target import Target
 
 
-def fitted_split_or_merge(
-    noise: Noise, target: Target, state: State, n_tries: int
-) -> tuple[State, jump.Tally]:
+def fitted_split_or_merge(noise: Noise, target: Target, state: State, n_tries: int) -> tuple[State, Tally]:
     growing = state.growing["fitted split"]
     pair = Pair.choose(noise, target, state, growing)
     others = pair.others(state)
     scores, joint = target.log_terms(state)
-    log_outside, log_inside = (
-        log_sum_exp(jnp.where(mask[:, None], joint, FLOOR)) for mask in (others, ~others)
-    )
+    log_outside, log_inside = (log_sum_exp(masked(mask, joint)) for mask in (others, ~others))
     belongs = noise.uniform(log_inside.shape) < jax.nn.sigmoid(log_inside - log_outside)
     members = jnp.where(belongs, target.rows.present, 0)
     # Given who belongs, the group alone explains the members, and the other components the other rows.
-    log_weight = log_sum_exp(jnp.where(others[:, None], scores, FLOOR))
+    log_weight = log_sum_exp(masked(others, scores))
     rest = jump.Rest(others, log_weight, jnp.full_like(members, FLOOR))
 
     # Each try is a trio of the parent and two children. All tries share the first one's parent.
@@ -43,7 +40,7 @@ def fitted_split_or_merge(
     parent = trios.take((0, 0))
     children = jax.tree.map(lambda field: jnp.swapaxes(field[:, 1:], 0, 1), trios)
     old, new = [parent.take(None)], [children.take(0), children.take(1)]
-    log_gain = jump.log_likelihood_gain(target.rows, rest, old, new, members)
+    log_gain = jump.log_likelihood_gain(target, rest, old, new, members)
     log_gain += jump.log_weights_gain(target, state, rest, old, new)
     log_prior_ratio = log_priors[:, 1:].sum(-1) - log_priors[0, 0]
     log_ratios = log_gain + log_prior_ratio + log_parent_proposal[0] - log_children_proposal

@@ -6,7 +6,6 @@ shrinking, the first try is the present state. Growth is accepted with the tries
 with its inverse.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -14,22 +13,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.fusion import stored
-from dppjax.model.noise import Noise
-from dppjax.model.rows import Rows
-from dppjax.model.state import Components, State, select
-from dppjax.model.sums import FLOOR, log_add, log_sum_exp, rough_log_ratio
-from dppjax.model.target import Target
-from dppjax.model.weights import StickWeights
-
-Tally = dict[str, Float[Array, " 2"]]
-"""By move: how many proposals were accepted, and how many were tried."""
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import FLOOR, log_ratio, log_sum_exp
+from dppjax.numerics.trees import select
+from dppjax.parts.state import Components, State, Tally, tally
+from dppjax.parts.target import Target
 
 Correction = Callable[[Int[Array, ""]], Float[Array, ""]] | None
-
-
-def tally(accepted: Array, tried: Array | bool = True) -> Float[Array, " 2"]:
-    return jnp.stack([jnp.sum(accepted & tried), jnp.sum(tried)]).astype(jnp.float32)
 
 
 class Rest(NamedTuple):
@@ -45,7 +35,7 @@ class Rest(NamedTuple):
 
 
 def log_likelihood_gain(
-    rows: Rows,
+    target: Target,
     rest: Rest,
     old: list[Components],
     new: list[Components],
@@ -58,22 +48,24 @@ def log_likelihood_gain(
     normaliser counts at every row. A `rough` answer serves to rank tries, and must then be corrected.
     """
 
-    def log_ratio(others: Float[Array, " #n"], term: Callable[[Components], Array]) -> Float[Array, "try #n"]:
-        before, terms = stored(log_add([others[None], *map(term, old)])), [others[None], *map(term, new)]
+    def log_change(
+        others: Float[Array, " #n"], term: Callable[[Components], Array]
+    ) -> Float[Array, "try #n"]:
+        after, before = ([others[None], *map(term, group)] for group in (new, old))
         # A normaliser that all rows share stays exact, since its error would count once for each of them.
-        return rough_log_ratio(terms, before) if rough and len(others) > 1 else log_add(terms) - before
+        return log_ratio(after, before, rough and len(others) > 1)
 
-    log_density = log_ratio(rest.log_density, lambda one: rows.scores(one) + rows.log_densities(one))
-    return rows.total(members * log_density) - rows.total(log_ratio(rest.log_weight, rows.scores))
+    log_density = log_change(rest.log_density, target.log_joint)
+    log_normaliser = log_change(rest.log_weight, lambda one: target.rows.scores(one.logits))
+    return target.rows.total(members * log_density) - target.rows.total(log_normaliser)
 
 
 def log_weights_gain(
     target: Target, state: State, rest: Rest, old: list[Components], new: list[Components]
 ) -> Float[Array, " try"]:
     """The same for the prior of the weights."""
-    assert not isinstance(target.weights, StickWeights)
     log_prior = partial(target.weights.log_prior, state.components.logits, rest.active)
-    return log_prior([one.logits for one in new]) - stored(log_prior([one.logits for one in old]))
+    return log_prior([one.logits for one in new]) - log_prior([one.logits for one in old])
 
 
 def settle(
@@ -101,26 +93,18 @@ def settle(
     possible = jnp.where(growing, ~state.active.all(), state.n_components > 1)
     # A try that overflowed counts for nothing. If the present state did, the jump is rejected.
     is_present = ~growing & (jnp.arange(len(log_ratios)) == 0)
-    log_ratios = stored(jnp.where(jnp.isfinite(log_ratios), log_ratios, jnp.where(is_present, -FLOOR, FLOOR)))
-    top = log_ratios.max()
-    odds = jnp.exp(log_ratios - top)
-    pick = stored(jnp.where(growing, noise.choose(odds), 0))
+    log_ratios = jnp.where(jnp.isfinite(log_ratios), log_ratios, jnp.where(is_present, -FLOOR, FLOOR))
+    pick, log_mean_ratio = noise.choose_try(log_ratios, growing)
     larger = select(growing, enlarge(pick), state)
-    log_growth = top + jnp.log(odds.sum()) - math.log(len(odds)) + log_choice_ratio(larger)
+    log_growth = log_mean_ratio + log_choice_ratio(larger)
     if log_correction is not None:
         log_growth += log_correction(pick)
 
-    proposed, log_rho_ratio = target.locations.follow_count(
-        select(growing, larger, smaller), state.n_components
-    )
-    proposed = proposed._replace(log_interaction=target.locations.log_interaction(proposed))
-    log_ratio = proposed.log_interaction - state.log_interaction + log_rho_ratio
-    accepted = possible & noise.accept(jnp.where(growing, log_growth, -log_growth) + log_ratio)
+    proposed, log_interaction_ratio = target.locations.follow(state, select(growing, larger, smaller))
+    accepted = possible & noise.accept(jnp.where(growing, log_growth, -log_growth) + log_interaction_ratio)
 
     # The direction persists until a rejection, which lets K travel instead of diffusing.
-    state = select(accepted, proposed, state)._replace(
-        growing={**state.growing, names[0]: growing == accepted}
-    )
+    state = select(accepted, proposed, state).with_own("growing", **{names[0]: growing == accepted})
     return state, {names[0]: tally(accepted, growing), names[1]: tally(accepted, ~growing)}
 
 
@@ -134,7 +118,6 @@ def is_slot(state: State, slot: Int[Array, ""]) -> Bool[Array, " slot"]:
 
 def shares(target: Target, state: State) -> Float[Array, " slot"]:
     """The components' weights, plus one row's worth so that no active component has 0."""
-    assert not isinstance(target.weights, StickWeights)
     weights = target.weights.shares(state.components.logits, state.active)
     return jnp.where(state.active, weights + 1 / target.rows.present.sum(), 0)
 

@@ -1,26 +1,29 @@
-"""Draw each row's component."""
-
-from itertools import accumulate
+"""Draw each row's component, and then update every part given those labels."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dppjax.fusion import stored
-from dppjax.model.noise import Noise
-from dppjax.model.state import State
-from dppjax.model.sums import exponentials, log_sum_exp
-from dppjax.model.target import Target
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import log_sum_exp
+from dppjax.parts.state import State, Tally
+from dppjax.parts.target import Target
+
+Labels = Float[Array, "slot n"]  # indicators
 
 
-def draw_labels(
-    noise: Noise, target: Target, state: State
-) -> tuple[Float[Array, "slot n"], Float[Array, ""]]:
-    """The labels as indicators, and the log likelihood with the labels summed out."""
+def draw_labels(noise: Noise, target: Target, state: State) -> tuple[Labels, Float[Array, ""]]:
+    """The labels, and the log likelihood with the labels summed out."""
     scores, joint = target.log_terms(state)
-    terms, top = exponentials(joint)
-    # The inverse CDF takes one uniform a row. Written out, the running sum is a single pass over the rows.
-    running = list(accumulate(terms))
-    threshold = noise.uniform(top.shape) * running[-1]
-    labels = stored(sum((total < threshold).astype(jnp.int32) for total in running))
-    log_likelihood = target.rows.total(top + jnp.log(running[-1]) - log_sum_exp(scores))
+    labels, log_mixture = noise.categories(joint)
+    log_likelihood = target.rows.total(log_mixture - log_sum_exp(scores))
     return jnp.where(jnp.arange(len(joint))[:, None] == labels, target.rows.present, 0), log_likelihood
+
+
+def update_given_labels(noise: Noise, target: Target, state: State, labels: Labels) -> tuple[State, Tally]:
+    """The family goes last, because it draws afresh what the steps before it have summed out."""
+    counts = target.rows.total(labels)
+    state = target.weights.update_given(noise, state, counts)
+    state = target.family.update_scales(noise, state, counts > 0)
+    evidence = target.family.evidence(state, target.rows, labels, state.components)
+    state, tally = target.locations.update_given(noise, state, evidence)
+    return target.family.update_given(noise, state, evidence), tally

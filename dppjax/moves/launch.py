@@ -11,17 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dppjax.fusion import stored
-from dppjax.model import linalg
-from dppjax.model.family import Evidence, log_matrix_normal
-from dppjax.model.linalg import apply, product, transpose
-from dppjax.model.locations import log_normal_density
-from dppjax.model.noise import Noise
-from dppjax.model.state import Components, State
-from dppjax.model.sums import FLOOR, log_add
-from dppjax.model.target import Target
-from dppjax.model.wishart import Wishart
 from dppjax.moves import jump
+from dppjax.numerics import linalg
+from dppjax.numerics.densities import log_matrix_normal, log_normal, sigmoid
+from dppjax.numerics.linalg import apply, product, row_products, transpose
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import FLOOR, shares_beside
+from dppjax.numerics.wishart import Wishart
+from dppjax.parts.evidence import Evidence
+from dppjax.parts.state import Components, State
+from dppjax.parts.target import Target
 
 N_ITERATIONS = 5
 ANCHOR = 0.01  # rows' worth of pull on a location
@@ -30,6 +29,8 @@ MAX_NEWTON_STEP = 3.0
 # Two halves of one cluster lie nowhere near the fitted split, so they could never merge. Some launches
 # therefore give both children the same wide posterior, from this share of each row.
 BLUR_CHANCE, BLUR_SHARE = 0.25, 0.1
+# Of each member, the three take 1, s and 1 - s.
+_ALL_OF, _FIRST_OF = np.array([[[1], [0], [1]], [[0], [1], [-1]]], np.float32)
 _RIVALS = np.array([[1, 0, 0], [0, 1, 1], [0, 1, 1]], bool)
 
 
@@ -67,7 +68,7 @@ class Proposal(NamedTuple):
         offset = (trios.logits - self.logits).reshape(*trios.logits.shape[:-2], -1)
         standard = apply(self.logit_whitener, apply(self.logit_precision, offset)).reshape(trios.logits.shape)
         scales = linalg.diagonal(self.logit_whitener).reshape(3, -1)
-        log_logits = log_normal_density(standard * scales, 0.0, scales)
+        log_logits = log_normal(standard * scales, 0.0, scales)
         return self.covariance.log_density(trios.whitener) + log_location + log_slopes + log_logits
 
 
@@ -75,48 +76,33 @@ def launch(
     noise: Noise, target: Target, state: State, rest: jump.Rest, members: Float[Array, " n"]
 ) -> Proposal:
     """A few EM steps from a random division of the members, each with one Newton step for the logits."""
-    import optax
-
     rows, family = target.rows, target.family
     blurred = noise.uniform() < BLUR_CHANCE
     design = jnp.broadcast_to(rows.design, (len(rows.design), len(members))) * rows.present
     rest_shares = jump.shares(target, state._replace(active=rest.active))
     centre = (rest_shares[:, None] * state.components.logits).sum(0) / jnp.maximum(rest_shares.sum(), 1e-9)
-    optimiser = optax.chain(optax.clip_by_global_norm(MAX_NEWTON_STEP), optax.sgd(1.0))
 
     def shares_of(first_child: Float[Array, " n"]) -> Float[Array, "3 n"]:
         first_child = jnp.where(blurred, 0.5, first_child)
-        return stored(
-            members
-            * (
-                np.array([[1], [0], [1]], np.float32)
-                + np.array([[0], [1], [-1]], np.float32) * stored(first_child)
-            )
-        )
+        return members * (_ALL_OF + _FIRST_OF * first_child)
 
     def iterate(_: Any, carry: Any) -> Any:
-        shares, fit, optimiser_state, _ = carry
+        shares, fit, _ = carry
         gradient, precision = _logit_derivatives(design, rest, shares, fit.logits, centre)
         whitener = linalg.whitener(precision)
         newton = apply(transpose(whitener), apply(whitener, gradient.ravel())).reshape(gradient.shape)
-        updates, optimiser_state = optimiser.update(newton, optimiser_state)
+        logits = fit.logits - newton / jnp.maximum(jnp.linalg.norm(newton) / MAX_NEWTON_STEP, 1)
         trust = jnp.where(blurred & (jnp.arange(3) > 0), 2 * BLUR_SHARE, 1).astype(shares.dtype)
         evidence = family.evidence(state, rows, trust[:, None] * shares, fit, ANCHOR)
         law = family.covariance_law(state, evidence.n_rows, evidence.scatter)
-        fit = Components(
-            evidence.location, evidence.slopes, law.typical(), optax.apply_updates(fit.logits, updates)
-        )
-        children = fit.take(slice(1, 3))
-        first, second = rows.scores(children) + rows.log_densities(children)
-        found = (evidence, law[:3], precision, whitener)
-        return shares_of(jax.nn.sigmoid(first - second)), fit, optimiser_state, found
+        fit = Components(evidence.location, evidence.slopes, law.typical(), logits)
+        first, second = target.log_joint(fit.take(slice(1, 3)))
+        return shares_of(sigmoid(first - second)), fit, Proposal(evidence, law, logits, precision, whitener)
 
     shares = shares_of(_random_division(noise, target, members))
     fit = _first_guess(target, design, rest, shares)
-    carry = (shares, fit, optimiser.init(fit.logits), None)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, 0, carry)[-1])
-    _, fit, _, (evidence, law, *curvature) = jax.lax.fori_loop(0, N_ITERATIONS, iterate, (*carry[:3], blank))
-    return Proposal(evidence, Wishart._make((*law, family.diagonal)), fit.logits, *curvature)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, 0, (shares, fit, None))[-1])
+    return jax.lax.fori_loop(0, N_ITERATIONS, iterate, (shares, fit, blank))[-1]
 
 
 def _random_division(noise: Noise, target: Target, members: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -154,13 +140,11 @@ def _logit_derivatives(
 ) -> tuple[Float[Array, "3 q"], Float[Array, "3*q 3*q"]]:
     """The gradient and Hessian of minus the log posterior of the logits, given the shares."""
     scores = logits @ design
-    rivals = stored(jnp.stack([jnp.full_like(scores[0], FLOOR), scores[2], scores[1]]))
-    weights = stored(jnp.exp(scores - log_add([rest.log_weight, scores, rivals])))
+    rivals = jnp.stack([jnp.full_like(scores[0], FLOOR), scores[2], scores[1]])
+    weights = shares_beside(scores, [rest.log_weight, rivals])
     gradient = product(weights - shares, design.T) + LOGIT_PRECISION * (logits - centre)
     curvature = jnp.where(
         _RIVALS[..., None], weights[:, None] * (jnp.eye(3, dtype=scores.dtype)[..., None] - weights), 0
     )
-    hessian = (stored(curvature)[:, None] * design[None, :, None] @ design.T).reshape(
-        logits.size, logits.size
-    )
+    hessian = row_products(curvature[:, None], design[:, None], design).reshape(logits.size, logits.size)
     return gradient, hessian + LOGIT_PRECISION * linalg.identity_like(hessian)

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dppjax.fusion import stored
-from dppjax.model.state import Components
-from dppjax.model.target import Target
+from dppjax.numerics.densities import sigmoid
+from dppjax.parts.rows import Rows
+from dppjax.parts.state import Components
 
 
 class _Division(NamedTuple):
@@ -29,15 +29,13 @@ class _Division(NamedTuple):
     share_slopes: Float[Array, "*try p"]  # of the first child's share
 
     @classmethod
-    def of(cls, target: Target, balance: Float[Array, "*try q"]) -> "_Division":
-        averages = target.averages
+    def of(cls, rows: Rows, balance: Float[Array, "*try q"]) -> "_Division":
+        averages = rows.averages
         mean = (balance * averages.design).sum(-1)
         variance = (balance**2).sum(-1) * averages.design_square - mean**2
-        softening = (
-            jnp.sqrt(1 + jnp.maximum(variance, 0) * jnp.pi / 8) if target.rows.design.shape[1] > 1 else 1.0
-        )
+        softening = jnp.sqrt(1 + jnp.maximum(variance, 0) * jnp.pi / 8) if rows.design.shape[1] > 1 else 1.0
         log_odds = mean / softening
-        shares = stored(jax.nn.sigmoid(jnp.stack([log_odds, -log_odds])))
+        shares = sigmoid(jnp.stack([log_odds, -log_odds]))
         overlap = shares[0] * shares[1] / softening
         entropy = -softening * (shares * jnp.log(shares)).sum(0)
         logit_drop = (
@@ -47,23 +45,23 @@ class _Division(NamedTuple):
 
 
 def split(
-    target: Target, parent: Components, shape: Float[Array, "2+q+p try"]
+    rows: Rows, parent: Components, shape: Float[Array, "2+q+p try"]
 ) -> tuple[Components, Float[Array, " try"]]:
     """The children, with the axes (child, try), and the log Jacobian."""
     q = len(parent.logits)
     gap, contrast, balance, tilt = shape[0], shape[1], shape[2 : 2 + q].T, shape[2 + q :].T
-    division = _Division.of(target, balance)
+    division = _Division.of(rows, balance)
     shares, signs = division.shares, jnp.array([[1], [-1]], shape.dtype)
 
     variance = parent.whitener[0, 0] ** -2
-    between = stored(jax.nn.sigmoid(gap))  # u₂
+    between = sigmoid(gap)  # u₂
     within = variance * jax.nn.sigmoid(-gap) * (1 + between)
     distance = between * jnp.sqrt(variance / division.overlap)
-    variances = stored(within / (shares + shares[::-1] * jnp.exp(-signs * contrast)))
+    variances = within / (shares + shares[::-1] * jnp.exp(-signs * contrast))
 
     sides = signs * shares[::-1]
     slope_change = sides[..., None] * tilt + distance[:, None] * division.share_slopes
-    location = parent.location - sides * distance - slope_change @ target.averages.x
+    location = parent.location - sides * distance - slope_change @ rows.averages.x
     second_logits = parent.logits - division.logit_drop
     children = Components(
         location=location[..., None],
@@ -74,12 +72,12 @@ def split(
     return children, jnp.log(distance * variances[0] / variance * variances[1] / (1 + between))
 
 
-def merge(target: Target, one: Components, other: Components) -> tuple[Components, Float[Array, " 2+q+p"]]:
+def merge(rows: Rows, one: Components, other: Components) -> tuple[Components, Float[Array, " 2+q+p"]]:
     """The inverse of `split`, for children in either order."""
     balance, tilt = one.logits - other.logits, (one.slopes - other.slopes)[:, 0]
-    division = _Division.of(target, balance)
+    division = _Division.of(rows, balance)
     share, other_share = division.shares
-    offset = other.location[0] - one.location[0] - tilt @ target.averages.x
+    offset = other.location[0] - one.location[0] - tilt @ rows.averages.x
 
     within = share * one.whitener[0, 0] ** -2 + other_share * other.whitener[0, 0] ** -2
     variance = within + division.overlap * offset**2
@@ -89,7 +87,7 @@ def merge(target: Target, one: Components, other: Components) -> tuple[Component
 
     slope_change = other_share * tilt + offset * division.share_slopes
     parent = Components(
-        location=one.location + other_share * offset + slope_change @ target.averages.x,
+        location=one.location + other_share * offset + slope_change @ rows.averages.x,
         slopes=one.slopes - slope_change[:, None],
         whitener=jax.lax.rsqrt(variance)[None, None],
         logits=other.logits + division.logit_drop,

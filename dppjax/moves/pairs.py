@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.model import linalg
-from dppjax.model.noise import Noise
-from dppjax.model.state import Components, State, select
-from dppjax.model.target import Target
 from dppjax.moves import jump
+from dppjax.numerics import linalg
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.trees import select
+from dppjax.parts.state import Components, State, Tally
+from dppjax.parts.target import Target
 
 
 class Pair(NamedTuple):
@@ -22,7 +23,7 @@ class Pair(NamedTuple):
     @classmethod
     def choose(cls, noise: Noise, target: Target, state: State, growing: Bool[Array, ""]) -> "Pair":
         odds = _merge_odds(target, state)
-        first = noise.choose(jnp.where(growing, _split_odds(target, state), odds.sum(-1)))
+        first = noise.choose(jnp.where(growing, jump.shares(target, state), odds.sum(-1)))
         return cls(
             growing, first, jnp.where(growing, jump.free_slot(state.active), noise.choose(odds[first]))
         )
@@ -40,7 +41,7 @@ class Pair(NamedTuple):
         children: Components,
         log_ratios: Float[Array, " try"],
         log_correction: jump.Correction = None,
-    ) -> tuple[State, jump.Tally]:
+    ) -> tuple[State, Tally]:
         """Finish the jump. `children` has the axes (child, try), and the proposal is of unordered pairs."""
         second = jump.is_slot(state, self.second)
         merged = state._replace(
@@ -56,21 +57,17 @@ class Pair(NamedTuple):
         def log_choice_ratio(larger: State) -> Float[Array, ""]:
             odds = _merge_odds(target, larger)
             log_merge_choice = jnp.log(2 * odds[self.first, self.second] / odds.sum())
-            return log_merge_choice - jump.log_chance(_split_odds(target, smaller), self.first)
+            return log_merge_choice - jump.log_chance(jump.shares(target, smaller), self.first)
 
         return jump.settle(
             noise, target, state, names, smaller, enlarge, log_ratios, log_choice_ratio, log_correction
         )
 
 
-def _split_odds(target: Target, state: State) -> Float[Array, " slot"]:
-    return jump.shares(target, state)
-
-
 def _merge_odds(target: Target, state: State) -> Float[Array, "slot slot"]:
     """Symmetric, and high for two components that overlap."""
     components = state.components
-    means = components.location + linalg.apply(linalg.transpose(components.slopes), target.averages.x)
+    means = components.location + linalg.apply(linalg.transpose(components.slopes), target.rows.averages.x)
     precisions = (components.whitener**2).sum(-2)
     gaps = (means[:, None] - means[None]) ** 2 / (1 / precisions[:, None] + 1 / precisions[None])
     odds = (1 + jnp.minimum(gaps.mean(-1), 1e8) / 4) ** -2

@@ -1,6 +1,1 @@
-"""Answers from a run: densities, clusters, scores, diagnostics, plots and saved fits."""
-
-from dppjax.posterior.comparison import compare
-from dppjax.posterior.fit import Fit
-
-__all__ = ["Fit", "compare"]
+"""Answers, as functions of the draws and the data: densities, predictions, scores and clusters."""

@@ -1,7 +1,7 @@
 """Checks of the arguments that several answers and plots share."""
 
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,6 @@ from dppjax.errors import InputError
 
 Column = int | str
 """A column's name, or its position."""
-
-
-def checked_level(level: Any) -> float:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must be a probability strictly between 0 and 1, such as 0.9, not {level!r}.")
-    return float(level)
 
 
 def position(column: Column, names: Sequence[str], argument: str) -> int:

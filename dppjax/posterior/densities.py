@@ -1,19 +1,19 @@
 """Densities of the response, with credible bands: conditional, marginal and joint."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from dppjax import checks
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
-from dppjax.posterior.arguments import Column, checked_level, covariates, new_rows, response_positions
+from dppjax.posterior.arguments import Column, covariates, new_rows, response_positions
 from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, log_mean, spread
 from dppjax.posterior.predictive import conditional_mean
-from dppjax.posterior.results import Density
 
 Points = Float[np.ndarray, "point d"]
 Evaluator = Callable[[Points], Float[np.ndarray, "point draw"]]
@@ -26,6 +26,20 @@ _AVERAGE_BUDGET = Budget(fewest=200, most=4096, terms=5e5)
 _MAX_AVERAGED_ROWS = 1000
 
 
+@dataclass(frozen=True)
+class Density:
+    """The posterior mean of a density, and a pointwise credible band with equal tails.
+
+    For several columns of the response, the last axis of `grid` holds the coordinates of a point.
+    """
+
+    grid: Float[np.ndarray, "..."]
+    mean: Float[np.ndarray, "..."]
+    lower: Float[np.ndarray, "..."]
+    upper: Float[np.ndarray, "..."]
+    level: float
+
+
 def density(
     run: Run,
     grid: ArrayLike | None,
@@ -34,7 +48,7 @@ def density(
     columns: Column | Sequence[Column] | None,
     max_draws: int | None,
 ) -> Density:
-    level, design = checked_level(level), covariates(run.data, x)
+    level, design = checks.positive("level", level, "Try 0.9.", below=1), covariates(run.data, x)
     positions = response_positions(run.data, columns)
     averages_slopes = x is None and run.draws.slopes.shape[3] > 0
     budget = _AVERAGE_BUDGET if averages_slopes else _BAND_BUDGET

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
+from dppjax.checks import whole_number
 from dppjax.engine.run import Run
-from dppjax.model.checks import whole_number
 
 BLOCK_SIZE = 2**22
 """The most numbers in an array over rows and draws."""

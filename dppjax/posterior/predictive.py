@@ -7,11 +7,11 @@ from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from dppjax import checks
 from dppjax.data import Data
-from dppjax.dpp.simulation import generator_from
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
-from dppjax.model.checks import whole_number
+from dppjax.numerics.keys import generator_from
 from dppjax.posterior.arguments import covariates
 from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, sample_slots
 
@@ -46,12 +46,7 @@ def mean(run: Run, x: Any, max_draws: int | None) -> Float[np.ndarray, "..."]:
 
 
 def quantiles(run: Run, x: Any, probabilities: ArrayLike, max_draws: int | None) -> Float[np.ndarray, "..."]:
-    try:
-        levels = np.asarray(probabilities, dtype=np.float64)
-    except (TypeError, ValueError):
-        levels = np.array(np.nan)
-    if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
-        raise InputError(f"probabilities must be numbers strictly between 0 and 1, not {probabilities!r}.")
+    levels = np.array(checks.numbers("probabilities", probabilities, positive=True, below=1, max_ndim=1))
     distinct, inverse = np.unique(covariates(run.data, x), axis=0, return_inverse=True)
     mixture = _QUANTILE_BUDGET.mixture(run, max_draws)
     result = np.empty((len(distinct), levels.size, mixture.d))
@@ -102,7 +97,7 @@ def _lower_quantile(
 
 
 def simulate(run: Run, key: PRNGKeyArray, x: Any, n_draws: int) -> Float[np.ndarray, "..."]:
-    n_draws = whole_number("n_draws", n_draws, minimum=1)
+    n_draws = checks.whole_number("n_draws", n_draws, minimum=1)
     generator, design, d = generator_from(key), covariates(run.data, x), run.data.d
     if (size := len(design) * n_draws * d) > _MAX_SIMULATED:
         raise InputError(

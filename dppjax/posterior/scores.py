@@ -1,6 +1,7 @@
 """How well a fit describes its data: LPML, lppd, WAIC and the sum of squared errors."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,11 +12,40 @@ from dppjax.errors import InputError
 from dppjax.posterior import pareto
 from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, log_mean
 from dppjax.posterior.predictive import conditional_mean
-from dppjax.posterior.results import Score
 
 # Importance ratios have heavy tails, so LPML needs more draws than any other answer.
 SCORE_BUDGET = Budget(fewest=512, most=2**16, terms=2e8)
 PARETO_LIMIT = 0.7
+
+
+class Score(float):
+    """A sum of log densities over the fitted rows; higher is better.
+
+    Attributes:
+        pointwise: The terms of the sum, one for each row that was fitted.
+        pareto_k: For LPML, the tail shape of each row's importance ratios. Above 0.7 the row's term is
+            unreliable; -inf marks ratios so even that they have no tail. None for other scores.
+    """
+
+    pointwise: Float[np.ndarray, " row"]
+    pareto_k: Float[np.ndarray, " row"] | None
+
+    def __new__(
+        cls, pointwise: Float[np.ndarray, " row"], pareto_k: Float[np.ndarray, " row"] | None = None
+    ) -> Self:
+        score = super().__new__(cls, pointwise.sum())
+        score.pointwise = pointwise.copy()
+        score.pareto_k = None if pareto_k is None else pareto_k.copy()
+        return score
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.pointwise, self.pareto_k)
+
+    @property
+    def standard_error(self) -> float:
+        """How much the sum would vary between data sets of this size. It is not the Monte Carlo error."""
+        n = len(self.pointwise)
+        return float(np.sqrt(n * self.pointwise.var(ddof=1))) if n > 1 else float("nan")
 
 
 @dataclass(frozen=True)

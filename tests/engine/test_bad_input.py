@@ -35,7 +35,7 @@ def nothing_compiles(monkeypatch):
         (Y, {"n_draws": 2.5}, "n_draws"),
         (Y, {"n_warmup": -1}, "n_warmup"),
         (Y, {"thin": 2**31}, "limit"),
-        (Y, {"capacity": 1000}, "capacity.*limit is 256"),
+        (Y, {"capacity": 1000}, "capacity is 1000.* to 256"),
         (Y, {"dtype": "float16"}, "dtype"),
         (Y, {"n_chains": 10**6, "n_draws": 10**6}, "GB.*Lower n_chains"),
         (Y, {"checkpoint": "no/such/folder/fit.nc"}, "does not exist"),

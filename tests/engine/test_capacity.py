@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dppjax
-from dppjax.engine import capacity
+from dppjax.engine import capacity, loop
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 SIX_CLUSTERS = np.repeat(np.arange(6.0), 5) + np.random.default_rng(0).normal(0, 0.05, 30)
@@ -27,7 +27,7 @@ def test_a_fixed_capacity_that_binds_warns():
 @pytest.mark.filterwarnings("error::dppjax.CapacityWarning")
 def test_the_capacity_grows_when_reached(monkeypatch):
     monkeypatch.setattr(capacity, "LADDER", (4, *capacity.LADDER[1:]))
-    monkeypatch.setattr(dppjax.api, "first_capacity", lambda *_: 4)
+    monkeypatch.setattr(loop, "first_capacity", lambda *_: 4)
     fit = run(SIX_CLUSTERS)
     assert fit.capacity > fit.n_components.max() >= 6
     np.testing.assert_array_equal(fit.partition(), np.repeat(np.arange(6), 5))
@@ -47,5 +47,9 @@ def test_tiny_and_constant_data_run(y, model):
 def test_a_prior_on_many_components_starts_with_room():
     model = dppjax.Model(locations=dppjax.IndependentNormal(0, 1, dppjax.Uniform(40, 50)))
     assert capacity.first_capacity(model, 1, cheap=True) > 40
-    assert capacity.can_bind(model, 48)
-    assert not capacity.can_bind(model, 50)
+
+
+@pytest.mark.filterwarnings("error::dppjax.CapacityWarning")
+def test_a_capacity_that_holds_all_that_the_prior_allows_never_binds():
+    model = dppjax.Model(locations=dppjax.IndependentNormal(n_components=dppjax.Uniform(1, 4)))
+    assert run(SIX_CLUSTERS, model=model, capacity=4).n_components.max() == 4

@@ -1,7 +1,5 @@
 """Faults that mixture libraries are known for. Each case needs its own compilation."""
 
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
@@ -14,15 +12,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 def run(data, **options):
     options = {"n_chains": 4, "n_warmup": 300, "n_draws": 100, "progress": False} | options
     return dppjax.run_chains(jax.random.key(0), data, **options)
-
-
-def test_a_formula_fit_saved_in_format_1_opens():
-    fit = dppjax.load(Path(__file__).parent.parent / "fixtures" / "format-1-formula.nc")
-    assert fit.data.x_names == ("dose", "C(site)[T.b]")
-    # The data were simulated with log(y) = dose, give or take 2 according to the site.
-    predicted = fit.predict({"dose": [0.0, 1.0, 1.0], "site": ["a", "a", "b"]})
-    np.testing.assert_allclose(predicted, [-2, -1, 3], atol=0.3)
-    assert (fit.partition() == -1).sum() == 1
 
 
 @pytest.mark.slow

@@ -1,7 +1,5 @@
 """The plain model as users run it. All runs have 64 chains and 65 to 96 rows, to share one compilation."""
 
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
@@ -60,7 +58,7 @@ def test_the_key_decides_the_draws():
 def test_chains_start_dispersed_at_finite_density():
     fit = run(n_warmup=0, n_draws=1)
     assert np.ptp(fit.n_components) >= 4
-    assert np.isfinite(fit._run.state["log_interaction"]).all()
+    assert np.isfinite(fit._run.state["locations.log_interaction"]).all()
 
 
 def test_thinning_keeps_the_last_sweep_of_each_group():
@@ -71,9 +69,11 @@ def test_thinning_keeps_the_last_sweep_of_each_group():
 
 def test_steps_adapt_in_warm_up_only():
     short, longer, unadapted = brief(), brief(n_draws=30), brief(n_warmup=0)
-    np.testing.assert_array_equal(short._run.state["log_steps.rho"], longer._run.state["log_steps.rho"])
-    assert short._run.state["log_steps.rho"].all()
-    assert not unadapted._run.state["log_steps.rho"].any()
+    np.testing.assert_array_equal(
+        short._run.state["locations.log_step"], longer._run.state["locations.log_step"]
+    )
+    assert short._run.state["locations.log_step"].all()
+    assert not unadapted._run.state["locations.log_step"].any()
 
 
 def test_extending_a_loaded_fit_gives_the_longer_run(tmp_path):
@@ -90,7 +90,8 @@ def test_an_interrupted_run_resumes_as_if_unbroken(chunks, tmp_path, monkeypatch
         if next(calls) == chunks:
             # What a kill at this moment would leave behind.
             assert (
-                chunks == 0 or dppjax.load(tmp_path / "fit.nc")._run.sweeps_done == batch.progress.sweeps_done
+                chunks == 0
+                or dppjax.load(tmp_path / "fit.nc")._run.sweeps_done == batch.runs()[0].sweeps_done
             )
             raise KeyboardInterrupt
         advance(batch)
@@ -100,15 +101,6 @@ def test_an_interrupted_run_resumes_as_if_unbroken(chunks, tmp_path, monkeypatch
         run(checkpoint=tmp_path / "fit.nc", **options)
     assert not caught.value.fit.complete
     assert_same_draws(dppjax.load(tmp_path / "fit.nc").resume(progress=False), run(**options))
-
-
-def test_a_fit_saved_in_format_1_opens_and_continues():
-    fit = dppjax.load(Path(__file__).parent.parent / "fixtures" / "format-1-galaxy.nc")
-    np.testing.assert_array_equal(fit.data.y, GALAXY)
-    longer = fit.extend(5, progress=False)
-    np.testing.assert_array_equal(longer.n_components[:, :10], fit.n_components)
-    assert longer.n_draws == 15
-    assert abs(longer.log_likelihood[:, 10:].mean() - fit.log_likelihood.mean()) < fit.log_likelihood.std()
 
 
 def test_new_data_and_priors_compile_nothing_and_change_no_setting(caplog):

@@ -9,12 +9,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dppjax import Data, Fit, InputError
-from dppjax.posterior import clusters
-from dppjax.posterior.coclustering import sample_labels
-from dppjax.posterior.losses import Binder, VariationOfInformation
+from dppjax.posterior.clustering import search
+from dppjax.posterior.clustering.coclustering import sample_labels
+from dppjax.posterior.clustering.losses import Binder, VariationOfInformation
+from dppjax.posterior.clustering.partitions import canonical, minimise
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.partitions import canonical, minimise
-from tests.posterior.synthetic import KINDS, joint, make_run, memberships, small_run, with_draws
+from tests.synthetic import KINDS, joint, make_run, memberships, small_run, with_draws
 
 
 @cache
@@ -116,7 +116,7 @@ def test_losses_stay_exact_as_they_update_from_one_partition_to_the_next():
 
 
 def test_a_search_that_runs_out_of_work_still_ends_where_no_row_gains_by_moving(monkeypatch):
-    monkeypatch.setattr("dppjax.posterior.partitions._MAX_PARTITIONS", 1)
+    monkeypatch.setattr("dppjax.posterior.clustering.partitions._MAX_PARTITIONS", 1)
     run = make_run(n=40, gap=1.5)
     labels, matrix = Fit(run).partition(), exact_coclustering(run)
     moved = [np.where(np.arange(40) == row, k, labels) for row in range(40) for k in range(labels.max() + 1)]
@@ -221,7 +221,7 @@ def test_searching_a_subset_loses_little_and_keeps_a_rare_cluster(loss, monkeypa
     run = with_draws(replace(run, data=Data(y)), locations=locations, log_weights=log_weights)
     whole, matrix = Fit(run).partition(loss), exact_coclustering(run)
 
-    monkeypatch.setattr(clusters, "SEARCH_ROWS", 60)
+    monkeypatch.setattr(search, "SEARCH_ROWS", 60)
     fit = Fit(run)
     labels = fit.partition(loss)
     assert list(np.flatnonzero(labels == labels[-1])) == [400, 401]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from dppjax import Data, Fit, InputError
-from tests.posterior.synthetic import (
+from tests.synthetic import (
     KINDS,
     in_warmup,
     joint,

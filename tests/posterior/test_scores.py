@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from dppjax import Data, DppjaxWarning, Fit, InputError, compare
 from dppjax.posterior.pareto import leave_one_out
-from tests.posterior.synthetic import KINDS, joint, make_run, memberships, parameters, small_run, with_draws
+from tests.synthetic import KINDS, joint, make_run, memberships, parameters, small_run, with_draws
 
 # The synthetic draws are no posterior, so their importance ratios may well have heavy tails.
 pytestmark = pytest.mark.filterwarnings("ignore:LPML may be too high", "ignore:Estimated shape parameter")

@@ -1,0 +1,1 @@
+"""Functions of traces alone: their statistics, and the verdict that the engine and the reports share."""

@@ -1,0 +1,169 @@
+"""Monte Carlo errors and convergence statistics, as the tables that users read."""
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dppjax.diagnostics import traces, verdict
+from dppjax.tables import MISSING, Section, Shown, Table, number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CountPosterior(Shown):
+    """The posterior of a count, such as K. `posterior[k]` is P(count = k), and 0 for a k never drawn.
+
+    Attributes:
+        values: Every count from the smallest drawn to the largest.
+        probabilities: The share of the draws at each value.
+        errors: The Monte Carlo standard errors of those shares.
+        mean: The posterior mean.
+        mean_error: Its Monte Carlo standard error.
+    """
+
+    values: Int[np.ndarray, " k"]
+    probabilities: Float[np.ndarray, " k"]
+    errors: Float[np.ndarray, " k"]
+    mean: float
+    mean_error: float
+
+    # Indexing never runs out, so Python's fallback of iterating by index would never end.
+    __iter__ = None
+
+    @property
+    def mode(self) -> int:
+        """The most probable count."""
+        return int(self.values[self.probabilities.argmax()])
+
+    def __getitem__(self, k: int) -> float:
+        return float(self.probabilities[self.values == k].sum())
+
+    def _sections(self) -> list[Section]:
+        rows = zip(self.values, self.probabilities, self.errors, strict=True)
+        cells = [[str(k), f"{p:.3f}", number(error, ".3f")] for k, p, error in rows]
+        caption = f"mode {self.mode}, mean {self.mean:.3f} (MC error {number(self.mean_error, '.3f')})"
+        return [Section("", Table(["k", "probability", "MC error"], cells), [caption])]
+
+
+def count_posterior(draws: Int[np.ndarray, "chain draw"]) -> CountPosterior:
+    """Tabulate the draws of a count, with errors that allow for autocorrelation."""
+    values = np.arange(int(draws.min()), int(draws.max()) + 1)
+    return CountPosterior(
+        values=values,
+        probabilities=np.array([np.mean(draws == k) for k in values]),
+        errors=np.array([traces.error_of_mean(draws == k) for k in values]),
+        mean=float(draws.mean()),
+        mean_error=traces.error_of_mean(draws),
+    )
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """The statistics of one quantity. Those that the run has too few chains or draws for are NaN.
+
+    A constant quantity has error 0, R-hats of 1 and as many effective draws as draws.
+    """
+
+    mean: float
+    sd: float
+    mcse: float  # the Monte Carlo standard error of the mean
+    ess: float
+    rhat: float  # rank-normalised and split
+    nested_rhat: float  # rank-normalised, over the groups of chains that share a start
+    constant: bool
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics(Shown):
+    """Whether a run has converged. `diagnostics["n_components"].rhat` reads one statistic.
+
+    Attributes:
+        quantities: The statistics of each label-free quantity, by name.
+        acceptance: The share of proposals accepted after warm-up, for each move that was tried.
+        problems: One sentence for each quantity that fails a check.
+        advice: What to do about the problems; empty if there are none.
+    """
+
+    quantities: dict[str, Quantity]
+    acceptance: dict[str, float]
+    problems: tuple[str, ...]
+    advice: str
+    _many_chains: bool
+
+    @property
+    def converged(self) -> bool:
+        """True if no check fails."""
+        return not self.problems
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """The statistics as a data frame, with one row for each quantity."""
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(
+            {name: asdict(q) for name, q in self.quantities.items()}, orient="index"
+        )
+
+    def __getitem__(self, name: str) -> Quantity:
+        return self.quantities[name]
+
+    def _table(self) -> Table:
+        header = ["", "mean", "sd", "MC error", "ESS", "R-hat", "nested R-hat"]
+        rows = []
+        for name, q in self.quantities.items():
+            spread = [number(q.sd, ".3g"), number(q.mcse, ".2g"), number(q.ess, ",.0f")]
+            rhats = [number(rhat, ".3f" if rhat < 100 else ".0e") for rhat in (q.rhat, q.nested_rhat)]
+            cells = ["constant", *[MISSING] * 4] if q.constant else spread + rhats
+            rows.append([name, number(q.mean, ".5g"), *cells])
+        width = len(header) if self._many_chains else -1
+        return Table(header[:width], [row[:width] for row in rows])
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if self.acceptance:
+            notes.append("Accepted: " + ", ".join(f"{k} {v:.1%}" for k, v in self.acceptance.items()) + ".")
+        if self.problems:
+            notes += [f"NOT CONVERGED: {'; '.join(self.problems)}.", self.advice]
+        elif self._many_chains:
+            notes.append("Every check passes. With many short chains, read nested R-hat rather than R-hat.")
+            if any(q.nested_rhat > verdict.MAX_NESTED_RHAT for q in self.quantities.values()):
+                notes.append(
+                    f"Nested R-hat exceeds {verdict.MAX_NESTED_RHAT}, but chance can explain that with "
+                    "so few draws. A longer run would settle it."
+                )
+        else:
+            notes.append("Every check passes.")
+        return notes
+
+    def _sections(self) -> list[Section]:
+        return [Section("", self._table(), self._notes())]
+
+
+def diagnose(monitored: dict[str, traces.Trace], acceptance: dict[str, float], advice: str) -> Diagnostics:
+    problems = tuple(verdict.find_problems(monitored))
+    quantities = {name: _describe(trace) for name, trace in monitored.items()}
+    many_chains = len(next(iter(monitored.values()))) >= traces.MANY_CHAINS
+    return Diagnostics(quantities, acceptance, problems, advice if problems else "", many_chains)
+
+
+def _describe(trace: traces.Trace) -> Quantity:
+    if not np.isfinite(trace).all():
+        return Quantity(np.nan, np.nan, np.nan, np.nan, np.nan, np.nan, constant=False)
+    if traces.is_constant(trace):
+        return Quantity(float(trace[0, 0]), 0.0, 0.0, float(trace.size), 1.0, 1.0, constant=True)
+    n_chains, n_draws = trace.shape
+    long_enough = n_draws >= traces.MIN_DRAWS
+    nested = n_chains >= traces.MANY_CHAINS and n_draws > 1
+    return Quantity(
+        mean=float(trace.mean(dtype=float)),
+        sd=float(trace.std(dtype=float, ddof=1)),
+        mcse=traces.error_of_mean(trace),
+        ess=traces.effective_size(trace) if long_enough or nested else np.nan,
+        rhat=traces.split_rhat(trace) if long_enough else np.nan,
+        nested_rhat=traces.nested_rhat(traces.normal_scores(trace)).value if nested else np.nan,
+        constant=False,
+    )

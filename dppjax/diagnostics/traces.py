@@ -1,0 +1,150 @@
+"""Statistics of one quantity's draws: R-hats, effective sizes and Monte Carlo errors.
+
+Split R-hat and the ESS are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and the tests
+hold them equal to arviz-stats. That library takes seconds to import, and these end every run.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Shaped
+from scipy import special
+
+Trace = Shaped[np.ndarray, "chain draw"]
+
+N_STARTS = 16
+"""Chain c starts from point c % N_STARTS. Nested R-hat needs groups of chains that share a start."""
+
+MANY_CHAINS = 2 * N_STARTS  # nested R-hat needs two chains from each start
+MIN_DRAWS = 8  # a lone chain is cut into four parts, and each needs a variance
+
+
+class Statistic(NamedTuple):
+    value: float
+    p_value: float  # of a value this large, if the chains had converged
+
+
+def is_constant(trace: Trace) -> bool:
+    return trace.size == 0 or bool(trace.min() == trace.max())
+
+
+def normal_scores(trace: Trace) -> Float[np.ndarray, "chain draw"]:
+    """Rank-normalise: the normal quantiles of the pooled ranks, with ties at their average rank."""
+    if trace.dtype.kind in "iu":  # counts need no sorting
+        which = trace.ravel() - trace.min()
+        counts = np.bincount(which)
+    else:
+        _, which, counts = np.unique(trace.ravel(), return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return special.ndtri((ranks - 3 / 8) / (trace.size + 1 / 4))[which].reshape(trace.shape)
+
+
+def nested_rhat(scores: Trace) -> Statistic:
+    """Nested R-hat over the groups of chains that share a start, with the F test of those groups.
+
+    The groups may differ in size. Margossian and others (2024), Nested R-hat.
+    """
+    n_chains = len(scores)
+    means, variances = scores.mean(axis=1), scores.var(axis=1, ddof=1)
+    groups = [slice(start, None, N_STARTS) for start in range(N_STARTS)]
+    sizes = np.array([len(means[group]) for group in groups])
+    group_means = np.array([means[group].mean() for group in groups])
+    between_chains = np.array([means[group].var(ddof=1) for group in groups])
+    within_chains = np.array([variances[group].mean() for group in groups])
+
+    explained = sizes @ (group_means - means.mean()) ** 2 / (N_STARTS - 1)
+    unexplained = (sizes - 1) @ between_chains / (n_chains - N_STARTS)
+    value = np.sqrt(1 + _ratio(group_means.var(ddof=1), (between_chains + within_chains).mean()))
+    p_value = special.fdtrc(N_STARTS - 1, n_chains - N_STARTS, _ratio(explained, unexplained))
+    return Statistic(float(value), float(p_value))
+
+
+def drift(scores: Trace) -> Statistic:
+    """How far the mean moves from the first third of the draws to the last, with the paired t test."""
+    early, late = _outer_thirds(scores)
+    change = late - early
+    t = _ratio(abs(change.mean()), change.std(ddof=1) / np.sqrt(len(change)))
+    return Statistic(_ratio(abs(change.mean()), scores.std()), float(2 * special.stdtr(len(change) - 1, -t)))
+
+
+def memory(scores: Trace) -> Statistic:
+    """The share of the variance that stays with a chain from its first third to its last.
+
+    It is 0 for chains that forget where they were, and 1 for chains that never move. The test is that of the
+    correlation, across chains, between the means of the two thirds.
+    """
+    covariance = np.cov(*_outer_thirds(scores))
+    shared, freedom = max(covariance[0, 1], 0.0), len(scores) - 2
+    residual = max(covariance[0, 0] * covariance[1, 1] - shared**2, 0.0)
+    t = _ratio(shared, np.sqrt(residual / freedom))
+    return Statistic(min(_ratio(shared, scores.var()), 1.0), float(special.stdtr(freedom, -t)))
+
+
+def split_rhat(trace: Trace) -> float:
+    """Rank-normalised split R-hat: the larger of those for the location and for the spread."""
+    parts = _halves(_halves(trace) if len(trace) == 1 else trace)  # a lone chain stands in for two
+    return max(_rhat(normal_scores(values)) for values in (parts, np.abs(parts - np.median(parts))))
+
+
+def effective_size(trace: Trace) -> float:
+    """The number of independent draws that would locate the bulk of the distribution as well."""
+    if len(trace) >= MANY_CHAINS:
+        return size_from_chain_means(normal_scores(trace))
+    return _size_from_autocorrelations(normal_scores(_halves(trace)))
+
+
+def error_of_mean(trace: Trace) -> float:
+    """The Monte Carlo standard error of a trace's mean; NaN for a lone chain that is too short to tell."""
+    n_chains, n_draws = trace.shape
+    if n_chains >= MANY_CHAINS or (n_chains > 1 and n_draws < MIN_DRAWS):
+        # Chains are independent, so this holds at any autocorrelation.
+        return float(trace.mean(axis=1, dtype=float).std(ddof=1) / np.sqrt(n_chains))
+    if n_draws < MIN_DRAWS:
+        return np.nan
+    values = trace.astype(float)
+    return float(values.std(ddof=1) / np.sqrt(_size_from_autocorrelations(_halves(values))))
+
+
+def size_from_chain_means(scores: Trace) -> float:
+    return min(_ratio(scores.var(), error_of_mean(scores) ** 2), float(scores.size))
+
+
+def _size_from_autocorrelations(chains: Float[np.ndarray, "chain draw"]) -> float:
+    """Geyer's initial monotone sequence, on autocorrelations that count differences between chains."""
+    if is_constant(chains):
+        return float(chains.size)
+    n_draws, means = chains.shape[1], chains.mean(axis=1)
+    power = np.abs(np.fft.rfft(chains - means[:, None], 2 * n_draws)) ** 2
+    autocovariance = np.fft.irfft(power.mean(axis=0))[:n_draws] / n_draws
+    within, pooled = autocovariance[0] * n_draws / (n_draws - 1), autocovariance[0] + means.var(ddof=1)
+    correlations = np.append(1, 1 - (within - autocovariance[1:]) / pooled)
+
+    n_pairs = (n_draws - 1) // 2
+    pairs = correlations[: 2 * n_pairs].reshape(n_pairs, 2).sum(axis=1)
+    end = min(np.flatnonzero(pairs <= 0), default=n_pairs - 1)
+    time = 2 * np.minimum.accumulate(pairs[:end]).sum() - 1 + max(correlations[2 * end], 0)
+    return float(chains.size / max(time, 1 / np.log10(chains.size)))
+
+
+def _rhat(chains: Float[np.ndarray, "chain draw"]) -> float:
+    if is_constant(chains):
+        return 1.0
+    between, within = chains.mean(axis=1).var(ddof=1), chains.var(axis=1, ddof=1).mean()
+    return float(np.sqrt(_ratio(between, within) + 1 - 1 / chains.shape[1]))
+
+
+def _halves(trace: Trace) -> Shaped[np.ndarray, "half draw_in_half"]:
+    half = trace.shape[1] // 2
+    return np.vstack([trace[:, :half], trace[:, -half:]])
+
+
+def _outer_thirds(scores: Trace) -> tuple[Float[np.ndarray, " chain"], Float[np.ndarray, " chain"]]:
+    third = scores.shape[1] // 3
+    return scores[:, :third].mean(axis=1), scores[:, -third:].mean(axis=1)
+
+
+def _ratio(numerator: float, denominator: float) -> float:
+    """For quantities that are not negative: nothing over nothing is 0, and something over nothing is inf."""
+    if denominator > 0:
+        return float(numerator / denominator)
+    return np.inf if numerator > 0 else 0.0

@@ -1,0 +1,29 @@
+"""Bring a run that an earlier format saved up to the present one. Each step describes a frozen format."""
+
+from dataclasses import replace
+
+from dppjax.engine.run import Run
+
+
+def migrate(run: Run, version: int) -> Run:
+    for step in [_give_parts_their_state][version - 1 :]:
+        run = step(run)
+    return run
+
+
+def _give_parts_their_state(run: Run) -> Run:
+    """Version 1 had one flat state, with every model's fields."""
+    names = {"variance_scale": "family.variance_scale"}
+    if "slope_scale" in run.draws.hyperparameters:
+        names |= {"slope_scale": "family.slope_scale"}
+    if "rho" in run.draws.hyperparameters:
+        names |= {name: f"locations.{name}" for name in ("rho_excess", "nu_index", "log_interaction")}
+        names |= {"log_steps.rho": "locations.log_step"}
+    if "mass" in run.draws.hyperparameters:
+        names |= {"mass": "weights.mass", "lump": "weights.lump"}
+    if run.draws.weight_slopes.shape[3]:
+        names |= {"log_steps.softmax": "weights.log_step"}
+    names |= {
+        name: name for name in run.state if name.startswith(("components.", "growing.", "active", "sweeps"))
+    }
+    return replace(run, state={new: run.state[old] for old, new in names.items()})

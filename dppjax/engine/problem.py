@@ -1,0 +1,35 @@
+"""One data set under one model, ready to sample."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from dppjax.data import Data
+from dppjax.engine.budget import Size
+from dppjax.model.model import Model
+from dppjax.parts.build import Units, build_target
+from dppjax.parts.target import Target
+
+
+class Problem(NamedTuple):
+    data: Data
+    model: Model  # every default is filled in
+    target: Target
+    units: Units
+
+    @classmethod
+    def of(cls, data: Data, model: Model, dtype: str) -> "Problem":
+        return cls(data, model, *build_target(model, data, dtype))
+
+    @property
+    def size(self) -> Size:
+        return Size.of(self.model, self.data)
+
+    @property
+    def kind(self) -> Any:
+        """The same for problems that can share a program: those alike in all but their numbers and length."""
+        leaves, structure = jax.tree.flatten(self.target.parts)
+        return structure, *(leaf.shape for leaf in leaves), len(self.target.rows.design)
+
+    def padded(self, n_rows: int) -> Target:
+        return self.target._replace(rows=self.target.rows.padded(n_rows, with_design=self.size.q > 0))

@@ -1,0 +1,182 @@
+"""Save a run to a netCDF file and load it again, exactly. docs/saving.md describes the format."""
+
+import json
+import os
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, unquote
+
+import numpy as np
+
+from dppjax.data import Data
+from dppjax.engine.migrations import migrate
+from dppjax.engine.run import Draws, Run, Settings
+from dppjax.errors import InputError
+from dppjax.files import replacing, temporary_beside
+from dppjax.model.model import model_from_record, model_to_record
+
+FORMAT = "dppjax"
+# Raise this whenever the layout or the meaning of a record changes, and add a step to `migrations`.
+FORMAT_VERSION = 2
+
+PathLike = str | os.PathLike[str]
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_CHUNK_BYTES = 2**20
+_DRAW_AXES = {
+    "n_components": ("chain", "draw"),
+    "n_clusters": ("chain", "draw"),
+    "log_likelihood": ("chain", "draw"),
+    "log_weights": ("chain", "draw", "slot"),
+    "weight_slopes": ("chain", "draw", "slot", "weight_covariate"),
+    "locations": ("chain", "draw", "slot", "response"),
+    "slopes": ("chain", "draw", "slot", "mean_covariate", "response"),
+    "covariances": ("chain", "draw", "slot", "response", "response_2"),
+}
+
+
+def check_writable(path: PathLike) -> None:
+    """Raise now the error that `save` would raise after hours of sampling. An existing file is untouched."""
+    with temporary_beside(_target(path)):
+        pass
+
+
+def save(run: Run, path: PathLike) -> None:
+    """Write a run. At every moment the path holds either its old contents or the whole new file."""
+    import h5netcdf
+
+    # Nobody else knows the temporary name, and cluster file systems often refuse locks.
+    with replacing(_target(path)) as temporary, h5netcdf.File(temporary, "w", locking=False) as file:
+        _write(file, run)
+
+
+def load_run(path: PathLike) -> Run:
+    """Read what `save` wrote."""
+    import h5netcdf
+
+    source = _as_path(path)
+    foreign = f"{source} is not a saved dppjax fit. Give a file that fit.save() wrote."
+    damaged = f"{source} is truncated or damaged. Copy it again from its source, or run the fit again."
+    try:
+        with open(source, "rb") as raw:
+            signature = raw.read(len(_HDF5_SIGNATURE))
+    except OSError as error:
+        raise InputError(f"Cannot read {source}: {error.strerror}. Give the path of a saved fit.") from error
+    if signature != _HDF5_SIGNATURE:
+        raise InputError(damaged if _HDF5_SIGNATURE.startswith(signature) else foreign)
+    try:
+        with h5netcdf.File(source, "r", locking=False) as file:
+            if str(file.attrs.get("format")) != FORMAT:
+                raise InputError(foreign)
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{source} has format version {version}, and this dppjax reads versions up to "
+                    f"{FORMAT_VERSION}. Upgrade dppjax to open it."
+                )
+            return migrate(_read(file), version)
+    except InputError:
+        raise
+    except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"{damaged} ({type(error).__name__}: {error})") from error
+
+
+def _as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file name such as 'fit.nc', not {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def _target(path: PathLike) -> Path:
+    """The file to replace: through a symbolic link, so that the link survives."""
+    target = Path(os.path.realpath(_as_path(path)))
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise InputError(
+            f"Cannot save to {target}: it is a folder or a device. Give a name such as 'fit.nc'."
+        )
+    if not os.path.isdir(target.parent):
+        raise InputError(f"Cannot save to {target}: the folder {target.parent} does not exist. Create it.")
+    if os.path.exists(target) and not os.access(target, os.W_OK):
+        raise InputError(f"Cannot save to {target}: the file is read-only. Choose another name.")
+    return target
+
+
+def _write(file: Any, run: Run) -> None:
+    data_record, data_arrays = run.data.to_record()
+    record = {
+        "data": data_record,
+        "model": model_to_record(run.model, run.data.d),
+        "settings": asdict(run.settings),
+        "sweeps_done": int(run.sweeps_done),
+        "capacity_reached": bool(run.capacity_reached),
+    }
+    file.attrs["format"] = FORMAT
+    file.attrs["format_version"] = FORMAT_VERSION
+    file.attrs["record"] = text = json.dumps(record)
+    file.attrs["record_crc32"] = zlib.crc32(text.encode())  # HDF5 checks arrays, but not text
+
+    groups: dict[str, Mapping[str, np.ndarray]] = {
+        "draws": {name: getattr(run.draws, name) for name in _DRAW_AXES},
+        "hyperparameters": run.draws.hyperparameters,
+        "data": data_arrays,
+        "run": {"centre": run.centre, "chain_keys": run.chain_keys},
+        "acceptance": run.acceptance,
+        "state": run.state,
+    }
+    for group_name, arrays in groups.items():
+        group = file.create_group(group_name)
+        for name, array in arrays.items():
+            axes = _DRAW_AXES[name] if group_name == "draws" else None
+            # A checkpoint is soon replaced, so for it speed matters more than size.
+            _write_array(group, name, np.asarray(array), axes, compress=run.complete)
+
+
+def _write_array(
+    group: Any, name: str, array: np.ndarray, axes: tuple[str, ...] | None, compress: bool
+) -> None:
+    attributes = {}
+    if array.dtype == bool:
+        array, attributes = array.astype(np.int8), {"dtype": "bool"}  # as xarray does
+    axes = axes or tuple(f"axis_{i}_size_{size}" for i, size in enumerate(array.shape))
+    for axis, size in zip(axes, array.shape, strict=True):
+        if axis not in group.dimensions:
+            group.dimensions[axis] = size
+    options: dict[str, Any] = {}
+    if array.ndim and array.size:
+        rows = int(np.clip(_CHUNK_BYTES // (array.nbytes // len(array)), 1, len(array)))
+        options = {"chunks": (rows, *array.shape[1:]), "fletcher32": True}
+        if compress:
+            options |= {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+    # Quoting keeps a slash in a name from opening a group.
+    variable = group.create_variable(quote(name, safe=""), axes, dtype=array.dtype, **options)
+    if array.size:
+        variable[...] = array
+    variable.attrs.update(attributes)
+
+
+def _read(file: Any) -> Run:
+    text = file.attrs["record"]
+    if zlib.crc32(text.encode()) != file.attrs["record_crc32"]:
+        raise ValueError("the record does not match its checksum")
+    record = json.loads(text)
+    return Run(
+        data=Data.from_record(record["data"], _read_group(file["data"])),
+        model=model_from_record(record["model"]),
+        settings=Settings(**record["settings"]),
+        sweeps_done=record["sweeps_done"],
+        capacity_reached=record["capacity_reached"],
+        draws=Draws(**_read_group(file["draws"]), hyperparameters=_read_group(file["hyperparameters"])),
+        acceptance=_read_group(file["acceptance"]),
+        state=_read_group(file["state"]),
+        **_read_group(file["run"]),
+    )
+
+
+def _read_group(group: Any) -> dict[str, np.ndarray]:
+    arrays = {}
+    for name, variable in group.variables.items():
+        array = np.asarray(variable[...])
+        arrays[unquote(name)] = array.astype(bool) if variable.attrs.get("dtype") == "bool" else array
+    return arrays

@@ -1,0 +1,307 @@
+"""`Fit`: the one object through which users read a posterior. The work is done in the layers below."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, wraps
+from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec, TypeVar
+
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
+
+from dppjax import checks
+from dppjax.data import Data
+from dppjax.diagnostics.statistics import CountPosterior, Diagnostics
+from dppjax.engine import loop, storage
+from dppjax.engine.run import Run
+from dppjax.engine.storage import PathLike
+from dppjax.errors import warn
+from dppjax.model.model import Model
+from dppjax.posterior import densities, predictive, scores
+from dppjax.posterior.answers import Answers
+from dppjax.posterior.arguments import Column
+from dppjax.posterior.clustering.search import Loss
+from dppjax.posterior.components import Components, named_components
+from dppjax.posterior.densities import Density
+from dppjax.posterior.scores import Score
+from dppjax.report.export import to_arviz
+from dppjax.report.plots import chains, curves, page, partitions, repulsion
+from dppjax.report.summary import headline, summarise
+from dppjax.tables import Section, Shown
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _method(report: Callable[Concatenate[Answers, P], T]) -> Callable[Concatenate[Fit, P], T]:
+    """A function of answers as a method, with its own signature and help."""
+    return wraps(report)(lambda fit, /, *arguments, **options: report(fit._answers, *arguments, **options))
+
+
+class Fit(Shown):
+    """The posterior of one model given one data set, as returned by `run_chains` and `load`.
+
+    Answers are in the data's units and do not depend on how the components are labelled. Those that take
+    `max_draws` use an evenly spread subset of the draws, sized for the data; pass a larger number to lower
+    the Monte Carlo error. Answers with one value per row follow the rows as given, dropped ones included.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    @property
+    def data(self) -> Data:
+        """The data that were fitted."""
+        return self._run.data
+
+    @property
+    def model(self) -> Model:
+        """The model, with every default filled in."""
+        return self._run.model
+
+    @property
+    def capacity(self) -> int:
+        """The most components that a chain has room for."""
+        return self._run.settings.capacity
+
+    @property
+    def n_chains(self) -> int:
+        """The number of chains."""
+        return self._run.settings.n_chains
+
+    @property
+    def n_draws(self) -> int:
+        """The number of draws in each chain so far."""
+        return self._run.draws.n_components.shape[1]
+
+    @property
+    def complete(self) -> bool:
+        """Whether the run has finished. If not, `resume()` finishes it."""
+        return self._run.complete
+
+    @property
+    def n_components(self) -> Int[np.ndarray, "chain draw"]:
+        """K, which counts empty components too."""
+        return self._run.draws.n_components
+
+    @property
+    def n_clusters(self) -> Int[np.ndarray, "chain draw"]:
+        """The number of components that hold at least one row."""
+        return self._run.draws.n_clusters
+
+    @property
+    def rho(self) -> Float[np.ndarray, "chain draw"] | None:
+        """The DPP's intensity ρ, or None if the model has none."""
+        return self._run.draws.hyperparameters.get("rho")
+
+    @property
+    def nu(self) -> Float[np.ndarray, "chain draw"] | None:
+        """The DPP's shape ν, or None if the model has none."""
+        return self._run.draws.hyperparameters.get("nu")
+
+    @property
+    def hyperparameters(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
+        """Those that the model has, fixed or random, of rho, nu, mass, variance_scale and slope_scale."""
+        return {
+            name: values[..., 0] if values.shape[2:] == (1,) else values
+            for name, values in self._run.draws.hyperparameters.items()
+        }
+
+    @property
+    def log_likelihood(self) -> Float[np.ndarray, "chain draw"]:
+        """The log likelihood of all the data, with the labels summed out."""
+        return self._run.draws.log_likelihood
+
+    @cached_property
+    def components(self) -> Components:
+        """Every draw of the weights, locations, variances and slopes."""
+        return named_components(self._answers.run)
+
+    @property
+    def acceptance_rates(self) -> dict[str, float]:
+        """The share of proposals accepted after warm-up, for each move that was tried."""
+        return self._run.acceptance_rates
+
+    def posterior_k(self) -> CountPosterior:
+        """The posterior of the number of components, with Monte Carlo errors."""
+        return self._answers.counts.get("components") or self.posterior_clusters()
+
+    def posterior_clusters(self) -> CountPosterior:
+        """The posterior of the number of occupied components, with Monte Carlo errors."""
+        return self._answers.counts["clusters"]
+
+    def density(
+        self,
+        grid: ArrayLike | None = None,
+        x: Any = None,
+        level: float = 0.9,
+        *,
+        columns: Column | Sequence[Column] | None = None,
+        max_draws: int | None = None,
+    ) -> Density:
+        """The posterior mean density of the response, with a pointwise credible band.
+
+        Args:
+            grid: Where to evaluate it. For several columns, the last axis holds a point's coordinates. The
+                default covers the data, for one or two columns.
+            x: Covariates to condition on. One row gives arrays shaped like the grid, and several add a
+                leading axis. None averages over the fitted rows.
+            level: The posterior probability of the band at each point.
+            columns: Names or positions of response columns, for their marginal density.
+        """
+        return densities.density(self._answers.run, grid, x, level, columns, max_draws)
+
+    def predict(self, x: Any = None, *, max_draws: int | None = None) -> Float[np.ndarray, "..."]:
+        """E(y | x), with axes (row, column).
+
+        Here and in the next two methods, x=None means the fitted rows. There is no row axis without
+        covariates, and no column axis for one response.
+        """
+        return predictive.mean(self._answers.run, x, max_draws)
+
+    def predict_quantiles(
+        self, x: Any = None, probabilities: ArrayLike = (0.05, 0.5, 0.95), *, max_draws: int | None = None
+    ) -> Float[np.ndarray, "..."]:
+        """Quantiles of a new response given x, with axes (row, probability, column)."""
+        return predictive.quantiles(self._answers.run, x, probabilities, max_draws)
+
+    def predict_draws(
+        self, key: PRNGKeyArray, x: Any = None, n_draws: int = 1000
+    ) -> Float[np.ndarray, "..."]:
+        """New responses given x, with axes (draw, row, column). A draw's rows share one posterior draw."""
+        return predictive.simulate(self._answers.run, key, x, n_draws)
+
+    def log_predictive_density(
+        self, y: Any, x: Any = None, *, max_draws: int | None = None
+    ) -> Float[np.ndarray, " row"]:
+        """log p(y | x, data) for each new row."""
+        return densities.log_predictive_density(self._answers.run, y, x, max_draws)
+
+    def partition(self, loss: Loss = "binder", *, max_draws: int | None = None) -> Int[np.ndarray, " row"]:
+        """The clustering with the least posterior expected loss that a deterministic search finds.
+
+        Labels count from 0 in order of the clusters' mean response. A dropped row has -1.
+
+        Args:
+            loss: "binder" counts the pairs wrongly joined or parted, and tends to leave doubtful rows in
+                tiny clusters. "vi", the variation of information, gives fewer clusters.
+        """
+        return self.data.align(self._answers.clusterings.best(loss, max_draws).labels.copy(), -1)
+
+    def certainty(self, loss: Loss = "binder", *, max_draws: int | None = None) -> Float[np.ndarray, " row"]:
+        """The probability that each row is in a component that stands for its cluster in `partition(loss)`.
+
+        In each draw a component stands for the cluster that holds most of its rows. A dropped row has NaN.
+        """
+        return self.data.align(self._answers.clusterings.best(loss, max_draws).certainty.copy(), np.nan)
+
+    def cluster_probabilities(
+        self, y: Any, x: Any = None, *, loss: Loss = "binder", max_draws: int | None = None
+    ) -> Float[np.ndarray, "row cluster"]:
+        """The probability that each new row joins each cluster of `partition(loss)`, if it joins one."""
+        return self._answers.clusterings.best(loss, max_draws).probabilities(y, x)
+
+    def clusters(self, loss: Loss = "binder", *, max_draws: int | None = None) -> pd.DataFrame:
+        """A table of `partition(loss)`: size, mean, spread, certainty, covariate means and slopes."""
+        return self._answers.clusterings.best(loss, max_draws).table()
+
+    def coclustering(
+        self, rows: ArrayLike | None = None, *, max_draws: int | None = None
+    ) -> Float[np.ndarray, "row row"]:
+        """The probability that two rows share a component; NaN for a dropped row.
+
+        Args:
+            rows: Positions in the data as given, or a mask; at most 5,000. The default is every row.
+        """
+        return self._answers.clusterings.coclustering(rows, max_draws)
+
+    def lpml(self, *, max_draws: int | None = None) -> Score:
+        """The log pseudo marginal likelihood, Σ log p(y_i | the other rows). Higher is better.
+
+        It comes from Pareto-smoothed importance sampling with the labels summed out, and warns about rows
+        for which that is unreliable.
+        """
+        pointwise = self._answers.scores(max_draws)
+        if doubt := pointwise.doubt():
+            warn(
+                f"{doubt} Such rows sway the posterior, or the draws are too few. For an exact term, fit "
+                "without the row and call log_predictive_density on it."
+            )
+        return pointwise.lpml()
+
+    def lppd(self, *, max_draws: int | None = None) -> Score:
+        """Σ log p(y_i | all rows). It uses each row twice, so it flatters flexible models."""
+        return self._answers.scores(max_draws).lppd()
+
+    def waic(self, *, max_draws: int | None = None) -> Score:
+        """WAIC on the scale of LPML, where higher is better. Multiply by -2 for the deviance scale."""
+        return self._answers.scores(max_draws).waic()
+
+    def squared_error(
+        self, residuals: Literal["predictive", "component"] = "predictive", *, max_draws: int | None = None
+    ) -> float | Float[np.ndarray, " d"]:
+        """Σ (y_i - ŷ_i)² for each response column: the sum that the paper calls MSE.
+
+        Args:
+            residuals: With "predictive", ŷ_i is E(y | x_i). With "component", it is the posterior mean of
+                the mean of row i's own component.
+        """
+        return scores.squared_error(self._answers.run, residuals, max_draws)
+
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, effective sample sizes and a verdict, from quantities that do not depend on labels."""
+        return self._answers.diagnostics
+
+    summary = _method(summarise)
+    plot = _method(page.overview)
+    plot_density = _method(curves.density)
+    plot_components = _method(chains.components)
+    plot_trace = _method(chains.trace)
+    plot_coclustering = _method(partitions.coclustering)
+    plot_conditional = _method(curves.conditional)
+    plot_clusters = _method(partitions.clusters)
+    plot_spectrum = _method(repulsion.spectrum)
+    plot_pair_correlation = _method(repulsion.pair_correlation)
+    plot_pairs = _method(curves.pairs)
+    to_arviz = _method(to_arviz)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit to a netCDF file, which `dppjax.load` reads back."""
+        storage.save(self._run, path)
+
+    def extend(self, n_draws: int, *, progress: bool = True, checkpoint: PathLike | None = None) -> Fit:
+        """Continue every chain for `n_draws` more draws. Returns a new fit and leaves this one as it is."""
+        n_draws = checks.whole_number("n_draws", n_draws, minimum=1)
+        return fits_from(partial(loop.go_on, self._run, n_draws), progress, checkpoint)[0]
+
+    def resume(self, *, progress: bool = True, checkpoint: PathLike | None = None) -> Fit:
+        """Finish an interrupted run, with the draws that it would have made. Returns a new fit."""
+        return fits_from(partial(loop.go_on, self._run, 0), progress, checkpoint)[0]
+
+    def _sections(self) -> list[Section]:
+        return [headline(self._run)]
+
+    @cached_property
+    def _answers(self) -> Answers:
+        return Answers(self._run)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run. `fits` holds what was done, and `resume()` finishes each; `fit` is the first."""
+
+    def __init__(self, fits: Sequence[Fit]) -> None:
+        super().__init__("The finished chunks are in this exception's `fit`, and `fit.resume()` goes on.")
+        self.fits, self.fit = list(fits), fits[0]
+
+
+def fits_from(sample: Callable[..., list[Run]], progress: bool, checkpoint: PathLike | None) -> list[Fit]:
+    if checkpoint is not None:
+        storage.check_writable(checkpoint)
+    try:
+        return [Fit(run) for run in sample(progress, checkpoint)]
+    except loop.Stopped as stopped:
+        raise Interrupted([Fit(run) for run in stopped.runs]) from None

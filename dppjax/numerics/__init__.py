@@ -1,0 +1,1 @@
+"""Array kernels, random numbers and compiler settings: all that serves one compiler or platform."""

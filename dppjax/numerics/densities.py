@@ -1,0 +1,73 @@
+"""Normal and logistic laws."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dppjax.numerics.hints import in_one_loop, stored
+from dppjax.numerics.linalg import combine, log_det_triangular, product, transpose
+from dppjax.numerics.sums import FLOOR, fold, larger
+
+
+def log_normal(
+    value: Float[Array, "*stack d"],
+    mean: Float[Array, "*#stack d"] | float,
+    sd: Float[Array, "*#stack d"] | float,
+) -> Float[Array, "*stack"]:
+    return -(((value - mean) / sd) ** 2 / 2 + jnp.log(sd * math.sqrt(2 * math.pi))).sum(-1)
+
+
+def log_matrix_normal(
+    row_whitened: Float[Array, "*stack p d"],
+    log_det_rows: Float[Array, "*#stack"],
+    whitener: Float[Array, "*stack d d"],
+) -> Float[Array, "*stack"]:
+    """log N(M | 0, U ⊗ Σ), given U^(-1/2)·M and log det U^(-1/2)."""
+    p, d = row_whitened.shape[-2:]
+    if p == 0:
+        return jnp.zeros((), whitener.dtype)
+    squares = (product(row_whitened, transpose(whitener)) ** 2).sum((-2, -1))
+    return d * log_det_rows + p * log_det_triangular(whitener) - (squares + p * d * math.log(2 * math.pi)) / 2
+
+
+def residuals(
+    y: Float[Array, "d n"],
+    x: Float[Array, "p n"],
+    location: Float[Array, "*stack d"],
+    slopes: Float[Array, "*stack p d"],
+) -> Float[Array, "*stack d n"]:
+    centred = y - stored(location)[..., None]
+    return centred - combine(transpose(slopes), x) if len(x) else centred
+
+
+def log_normal_rows(
+    y: Float[Array, "d n"],
+    x: Float[Array, "p n"],
+    location: Float[Array, "*stack d"],
+    slopes: Float[Array, "*stack p d"],
+    whitener: Float[Array, "*stack d d"],
+    log_factor: Float[Array, "*stack"],
+) -> Float[Array, "*stack n"]:
+    """log N(y | μ + γᵀx, Σ) + log_factor, at every row."""
+    height = stored(log_det_triangular(whitener) + (log_factor - len(y) * math.log(2 * math.pi) / 2))
+    if len(y) + len(x) == 1:
+        scaled = stored(whitener) * residuals(y, x, location, slopes)
+    else:  # one product with the data, which all components and chains share
+        loadings = jnp.concatenate([whitener, -product(whitener, transpose(slopes))], -1)
+        scaled = combine(loadings, jnp.concatenate([y, x])) - stored(product(whitener, location[..., None]))
+    squares = fold(jax.lax.add, jnp.moveaxis(scaled, -2, 0) ** 2)
+    return larger(height[..., None] - squares / 2, FLOOR / 1e6)
+
+
+def sigmoid(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return stored(jax.nn.sigmoid(values))
+
+
+def logit(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return in_one_loop(jax.scipy.special.logit, values)
+
+
+def log_logistic(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return in_one_loop(lambda size: -size - 2 * jnp.log(1 + jnp.exp(-size)), jnp.abs(values))

@@ -1,0 +1,136 @@
+"""log det C from the correlations of the pairs of points, with a bound on its rounding error.
+
+Two choices shape this code.
+
+- It works in float64 whatever the caller's precision. Close points and steep spectra make C nearly singular,
+  and float32 would have to refuse patterns that a posterior visits.
+- The chains lie along the last axis. The matrices are too small to vectorise one at a time, and too small to
+  repay a call to LAPACK.
+"""
+
+import math
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from dppjax.numerics.hints import stored
+
+TOLERANCE = 0.05
+
+
+def chains_last(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Turn a float64 function of arrays with a last axis of chains into a function of one chain.
+
+    Under `vmap` each mapped axis joins that last axis. The result has the type of the first argument.
+    """
+
+    def widen(array: Array) -> Array:
+        return array if array.dtype == bool else lax.convert_element_type(array, np.float64)
+
+    # jit traces once for all call sites, and hides the constants, which custom_vmap cannot have mapped.
+    @jax.custom_batching.custom_vmap
+    @jax.jit
+    def many_chains(*arrays: Array) -> Array:
+        with jax.enable_x64(True):
+            return lax.convert_element_type(function(*map(widen, arrays)), arrays[0].dtype)
+
+    @many_chains.def_vmap
+    def more_chains(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        def merge(array: Array, is_mapped: bool) -> Array:
+            array = array if is_mapped else lax.broadcast(array, (size,))
+            return lax.collapse(jnp.moveaxis(array, 0, -2), array.ndim - 2)
+
+        return many_chains(*map(merge, arrays, mapped)).reshape(size, -1), True
+
+    @wraps(function)
+    def one_chain(*arrays: Array) -> Array:
+        return stored(many_chains(*(array[..., None] for array in arrays))[0])
+
+    return one_chain
+
+
+def _take(array: Array, rows: Int[Any, " row"]) -> Array:
+    return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _row(array: Array, index: Int[Array, ""]) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def pair_lags(points: Float[Array, "capacity d chain"]) -> Float[Array, "pair d chain"]:
+    """t_i - t_j on the torus, in [-1/2, 1/2], for i < j."""
+    first, second = np.triu_indices(len(points), 1)
+    lags = _take(points, first) - _take(points, second)
+    return lags - jnp.rint(lags)
+
+
+def squared_sine(lags: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """sin²(πt) on [-1/2, 1/2] by the sine's Taylor series, which XLA vectorises, unlike its own sine."""
+    angle = math.pi * lags
+    square, series = angle * angle, jnp.zeros_like(angle)
+    for term in range(10, 0, -1):
+        series = (series + (-1) ** term / math.factorial(2 * term + 1)) * square
+    return (angle + angle * series) ** 2
+
+
+def log_det_from_pairs(
+    covariances: Float[Array, "pair chain"],
+    variance: Float[Array, " chain"],
+    roundings: Float[Array, " chain"],
+    mask: Bool[Array, "capacity chain"],
+) -> Float[Array, " chain"]:
+    """log det C, or -inf where rounding could have moved it by `TOLERANCE`.
+
+    `roundings` bounds the error of each covariance, in units of ε C(0). An error of η in each entry of the
+    correlation matrix R moves the log determinant by at most η Σ|R⁻¹| ≤ η K tr R⁻¹, to first order.
+    """
+    first, second = np.triu_indices(len(mask), 1)
+    both = _take(mask, first) & _take(mask, second)
+    log_det, inverse_trace = _eliminate(jnp.where(both, covariances * (1 / variance)[None], 0), mask)
+    count = mask.sum(axis=0, dtype=variance.dtype)
+    error = np.finfo(float).eps * (roundings + count) * count * inverse_trace
+    # A pivot that is not positive leaves NaN, which fails the comparison.
+    return jnp.where(error < TOLERANCE, log_det + count * jnp.log(variance), -jnp.inf)
+
+
+def _eliminate(
+    correlations: Float[Array, "pair chain"], mask: Bool[Array, "capacity chain"]
+) -> tuple[Float[Array, " chain"], Float[Array, " chain"]]:
+    """log det R and tr R⁻¹ by Gauss–Jordan elimination on one triangle, stored with its diagonal first.
+
+    With p = R_kk and u = R_k - e_k, step k is R ← R - u uᵀ / p. The pivots p are those of the Cholesky
+    factorisation, and the steps together turn R into 2I - R⁻¹.
+    """
+    size = len(mask) + len(mask) % 2  # steps come in pairs, so an odd capacity gets an idle slot
+    slots = np.arange(size, dtype=np.int32)
+    pairs = np.array(np.triu_indices(size, 1))
+    pairs = pairs[:, np.argsort(pairs[1] == len(mask), kind="stable")]
+    first, second = np.concatenate([[slots, slots], pairs], axis=1, dtype=np.int32)
+    position = np.empty((size, size), np.int32)
+    position[first, second] = position[second, first] = np.arange(len(first))
+
+    def step(k: Array, triangle: Array, scaled: Array) -> tuple[Array, Array, Array]:
+        # The update lags a step behind, so that XLA stores u / √p and does not redo it for every entry.
+        triangle = stored(triangle - _take(scaled, first) * _take(scaled, second))
+        pivot = _row(triangle, k)
+        column = _take(triangle, _row(jnp.asarray(position), k)) - jnp.where(slots == k, 1.0, 0.0)[:, None]
+        return triangle, stored(column * lax.rsqrt(pivot)[None]), pivot
+
+    def two_steps(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # Each writes over what the other has read, where one alone would need a copy.
+        triangle, scaled, pivot = step(2 * turn, *carry[:2])
+        triangle, scaled, next_pivot = step(2 * turn + 1, triangle, scaled)
+        return triangle, scaled, carry[2] + jnp.log(pivot * next_pivot)
+
+    triangle = jnp.pad(correlations, ((size, 0), (0, 0)), constant_values=1)
+    triangle = jnp.pad(triangle, ((0, len(first) - len(triangle)), (0, 0)))
+    start = triangle, jnp.zeros_like(triangle[:size]), jnp.zeros_like(triangle[0])
+    last_in_use = jnp.where(mask, slots[: len(mask), None], 0).max()
+    triangle, scaled, log_det = lax.fori_loop(np.int32(0), last_in_use // 2 + 1, two_steps, start)
+    return log_det, jnp.sum(2 - triangle[:size] + scaled**2, axis=0)

@@ -1,0 +1,68 @@
+"""log det C where C(t) = w₀ + 2 Σ_k w_k cos(2π k·t), with k running over half of the spectral grid."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from dppjax.numerics.determinant import chains_last, log_det_from_pairs, pair_lags, squared_sine
+from dppjax.numerics.hints import stored
+
+# Written out, the recurrence runs twice as fast as a loop, but it takes time to compile.
+MAX_UNROLLED = 64
+# Every fourth frequency has a recurrence of its own, since one alone would wait for each result in turn.
+STRANDS = 4
+
+
+@chains_last
+def log_det_on_line(
+    weights: Float[Array, "shell chain"],
+    points: Float[Array, "capacity 1 chain"],
+    mask: Bool[Array, "capacity chain"],
+) -> Float[Array, " chain"]:
+    """At d = 1, by Clenshaw's recurrence on cos (k + m)θ = 2 cos mθ cos kθ - cos (k - m)θ, m = STRANDS."""
+    cosines: list[Any] = [1.0, 1 - 2 * stored(squared_sine(pair_lags(points)[:, 0]))]
+    for _ in range(STRANDS - 1):
+        cosines.append(2 * cosines[1] * cosines[-1] - cosines[-2])
+    multiplier = 2 * cosines[STRANDS]
+
+    def step(sums: Any, group: Any) -> tuple[Any, None]:
+        return [(group[r : r + 1] - old + multiplier * new, new) for r, (new, old) in enumerate(sums)], None
+
+    padded = stored(jnp.pad(weights, ((0, -len(weights) % STRANDS), (0, 0))))
+    groups = padded.reshape(-1, STRANDS, weights.shape[1])
+    sums = [(jnp.zeros_like(multiplier),) * 2] * STRANDS
+    if len(weights) <= MAX_UNROLLED:
+        for index in reversed(range(len(groups))):
+            sums, _ = step(sums, groups[index])
+    else:
+        sums, _ = lax.scan(step, sums, groups, reverse=True)
+    series = sum(new * cosines[r] - old * cosines[STRANDS - r] for r, (new, old) in enumerate(sums))
+    covariances = 2 * series - weights[:1]
+    variance = 2 * weights.sum(axis=0) - weights[0]
+    # Near t = 0 and t = 1/2 the recurrence magnifies rounding errors in frequency k by k².
+    roundings = 4 + 4 * jnp.sum(np.arange(len(weights))[:, None] ** 2.0 * weights, axis=0) / variance
+    return log_det_from_pairs(covariances, variance, roundings, mask)
+
+
+@chains_last
+def log_det_on_grid(
+    weights: Float[Array, "frequency chain"],
+    frequencies: Float[Array, "frequency d chain"],
+    points: Float[Array, "capacity d chain"],
+    mask: Bool[Array, "capacity chain"],
+) -> Float[Array, " chain"]:
+    """In any dimension, as the Gram matrix of the points' Fourier features. Frequency 0 comes first."""
+    turns = jnp.einsum("idc,fdc->cif", points, frequencies)
+    turns -= jnp.rint(turns)
+    weights = weights.at[1:].multiply(2)
+    features = jnp.stack([1 - 2 * squared_sine(turns), jnp.sin(2 * math.pi * turns)])
+    gram = jnp.einsum("scif,scjf->ijc", features * weights.T[None, :, None], features)
+    variance = weights.sum(axis=0)
+    # A phase is rounded in proportion to its frequency, and the errors of a long sum add like a random walk.
+    reach = jnp.sum(weights * jnp.abs(frequencies).sum(axis=1), axis=0) / variance
+    roundings = 4 + 4 * reach + math.sqrt(len(weights))
+    return log_det_from_pairs(gram[np.triu_indices(len(mask), 1)], variance, roundings, mask)

@@ -1,0 +1,22 @@
+"""Control over what XLA's CPU backend fuses. It changes speed alone, and only this folder may use it."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def stored(values: T) -> T:
+    """Compute these arrays once, and not again inside every loop that reads them.
+
+    The extra axis keeps XLA from writing a reader's result over them, which it does not vectorise.
+    """
+    wide = jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, (0,)), values)
+    return jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, (0,)), jax.lax.optimization_barrier(wide))
+
+
+def in_one_loop(function: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:
+    """Apply an elementwise function to the flat array, since a short last axis may not be vectorised."""
+    return stored(function(stored(values.ravel()))[None]).reshape(values.shape)

@@ -1,0 +1,145 @@
+"""Random numbers for a whole sweep, from one call of the generator.
+
+Each call of JAX's generator takes about a second to compile, and a sweep draws in dozens of places. So a
+sweep is traced against an endless block of uniforms, and then run on a block of the size that it used.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import accumulate
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+
+from dppjax.numerics.hints import stored
+from dppjax.numerics.linalg import invert_triangular, product, transpose
+from dppjax.numerics.sums import exponentials
+from dppjax.numerics.threefry import uniforms
+
+T = TypeVar("T")
+Shape = tuple[int, ...]
+
+
+class Noise:
+    """Hands out each uniform of a block once. It lives only while a function is traced."""
+
+    def __init__(self, block: Float[Array, " size"]) -> None:
+        self._block, self.dtype, self.used = block, block.dtype, 0
+
+    def uniform(self, shape: Shape = ()) -> Float[Array, "..."]:
+        """Strictly between 0 and 1."""
+        start, self.used = self.used, self.used + math.prod(shape)
+        return jax.lax.slice(self._block, (start,), (self.used,)).reshape(shape)
+
+    def normal(self, shape: Shape = ()) -> Float[Array, "..."]:
+        return self.to_normal(self.uniform(shape))
+
+    @staticmethod
+    def to_normal(uniform: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+        return math.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1)
+
+    def matrix_normal(
+        self, row_root: Float[Array, "*#stack p p"], whitener: Float[Array, "*stack d d"]
+    ) -> Float[Array, "*stack p d"]:
+        shape = (*whitener.shape[:-2], row_root.shape[-1], whitener.shape[-1])
+        if row_root.shape[-1] == 0:
+            return jnp.zeros(shape, whitener.dtype)
+        return product(product(row_root, self.normal(shape)), transpose(invert_triangular(whitener)))
+
+    def index(self, size: Any, shape: Shape = ()) -> Int[Array, "..."]:
+        return jnp.minimum((self.uniform(shape) * jnp.asarray(size, self.dtype)).astype(jnp.int32), size - 1)
+
+    def choose(self, odds: Float[Array, " option"]) -> Int[Array, ""]:
+        """An index with probability proportional to `odds`."""
+        if len(odds) > 64:
+            running = jnp.cumsum(odds)
+        else:
+            running = jnp.where(jnp.tri(len(odds), dtype=bool), odds[None], 0).sum(-1)
+        return jnp.argmax((running >= self.uniform() * running[-1]) & (odds > 0)).astype(jnp.int32)
+
+    def choose_try(
+        self, log_odds: Float[Array, " try"], free: Bool[Array, ""]
+    ) -> tuple[Int[Array, ""], Float[Array, ""]]:
+        """An index drawn by its odds, or 0 unless `free`; and the log of the mean of the odds."""
+        log_odds = stored(log_odds)
+        odds = jnp.exp(log_odds - (top := log_odds.max()))
+        return stored(jnp.where(free, self.choose(odds), 0)), top + jnp.log(odds.sum()) - math.log(len(odds))
+
+    def categories(self, log_odds: Float[Array, "option n"]) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+        """An option for each row, and the log of the row's total odds."""
+        odds, top = exponentials(log_odds)
+        running = list(accumulate(odds))  # written out, this is a single pass over the rows
+        threshold = self.uniform(top.shape) * running[-1]
+        chosen = sum((total < threshold).astype(jnp.int32) for total in running)
+        return stored(jnp.asarray(chosen)), top + jnp.log(running[-1])
+
+    def accept(self, log_ratio: Float[Array, "*batch"]) -> Bool[Array, "*batch"]:
+        """The Metropolis test. A NaN ratio is a rejection."""
+        return stored(jnp.log(self.uniform(log_ratio.shape)) < log_ratio)
+
+    def log_gamma(self, shape: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+        """The log of a Gamma(shape, 1) draw, by Marsaglia and Tsang's rejection method.
+
+        A loop would wait for the unluckiest chain, so there is a fixed number of attempts, and the last is
+        not tested. That changes the law by under 1e-5 in total variation as shape tends to 0, and by under
+        2e-7 from shape 1 on; in float64, by under 1e-15.
+        """
+        attempts = 4 if self.dtype == jnp.float32 else 12
+        small = shape < 2  # Gamma(a) = Gamma(a + 1)·U^(1/a), and larger shapes are rejected less often
+        d = jnp.where(small, shape + 2 / 3, shape - 1 / 3)[None]
+        normal = stored(self.normal((attempts, *shape.shape)))
+        step = normal * jax.lax.rsqrt(9 * d)
+        log_cube = stored(3 * jnp.log1p(jnp.maximum(step, -0.9999)))
+        log_chance = normal**2 / 2 + d * (log_cube - step * (3 + step * (3 + step)))
+        good = jnp.log(self.uniform((attempts - 1, *shape.shape))) < log_chance[:-1]
+        chosen = log_cube[-1]
+        for attempt in reversed(range(attempts - 1)):
+            chosen = jnp.where(good[attempt], log_cube[attempt], chosen)
+        return stored(
+            jnp.log(d[0]) + chosen + jnp.where(small, jnp.log(self.uniform(shape.shape)) / shape, 0)
+        )
+
+    def key(self) -> PRNGKeyArray:
+        """A key, for a library that draws its own numbers."""
+        halves = (self.uniform((2, 2)) * 2**16).astype(jnp.uint32)
+        return jax.random.wrap_key_data(halves[0] << 16 | halves[1], impl="threefry2x32")
+
+    def repeat(self, times: int, step: Callable[["Noise", T], tuple[T, Any]], carry: T) -> tuple[T, Any]:
+        """Scan `step` with fresh noise each time, compiling it once."""
+        size, run, _ = _traced(step, carry)
+        return jax.lax.scan(lambda carry, block: run(block, carry), carry, self.uniform((times, size)))
+
+    def when(
+        self, due: Bool[Array, ""], step: Callable[["Noise", T], tuple[T, Any]], carry: T
+    ) -> tuple[T, Any]:
+        """`step`, or else the carry with an output of zeros. It saves work only if all chains share `due`."""
+        size, run, (_, output) = _traced(step, carry)
+        idle = jax.tree.map(jnp.zeros_like, output)
+        return jax.lax.cond(due, run, lambda _, carry: (carry, idle), self.uniform((size,)), carry)
+
+
+def with_noise(function: Callable[..., T], key: UInt32[Array, " 2"], turn: Any, *arguments: Any) -> T:
+    """Call `function(noise, *arguments)`. Each `turn` of a key gives independent noise."""
+    size, run, _ = _traced(function, *arguments)
+    return run(stored(uniforms(key, turn, size, jnp.result_type(float))), *arguments)
+
+
+def _traced(function: Callable[..., T], *arguments: Any) -> tuple[int, Callable[..., T], Any]:
+    """How many uniforms it needs; the function, taking a block of them; and its results' shapes."""
+    noises = []
+
+    def from_block(block: Array, *arguments: Any) -> T:
+        noises.append(Noise(block))
+        return function(noises[0], *arguments)
+
+    endless = jax.ShapeDtypeStruct((2**31 - 1,), jnp.result_type(float))
+    closed, shapes = jax.make_jaxpr(from_block, return_shape=True)(endless, *arguments)
+
+    def run(*arguments: Any) -> T:
+        # The block is only ever sliced, and a slice does not record the length of its source.
+        results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return noises[0].used, run, shapes

@@ -1,0 +1,1 @@
+"""The traced parts of a posterior. Each owns its state, its hyperparameters, its updates and its reports."""

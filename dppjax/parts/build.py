@@ -1,0 +1,126 @@
+"""From a model and data in the user's units to the sampler's standardised target, and back.
+
+The change of units is made here, in float64, so that float32 chains never see the data's scale or offset.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from dppjax import checks
+from dppjax.data import Data
+from dppjax.errors import InputError
+from dppjax.model import priors
+from dppjax.model.defaults import bulk_range
+from dppjax.model.model import Model
+from dppjax.parts import dirichlet, independent, repulsive, softmax, sticks  # noqa: F401, they register
+from dppjax.parts.normal import NormalFamily
+from dppjax.parts.roles import Hyperprior, build_locations, build_weights
+from dppjax.parts.rows import Rows
+from dppjax.parts.target import Target
+
+
+class Units(NamedTuple):
+    """The affine maps from the sampler's coordinates to the user's."""
+
+    origin: Float[np.ndarray, " d"]
+    unit: Float[np.ndarray, " d"]
+    centre: Float[np.ndarray, " covariate"]
+    logit_map: Float[np.ndarray, "q 1+weight_covariate"]  # to the intercept and the slopes of a log weight
+    slope_map: Float[np.ndarray, "mean_covariate p"]
+    slope_mean: Float[np.ndarray, "mean_covariate 1"]  # γ₀
+    log_jacobian: float  # of the likelihood
+    factors: dict[str, np.ndarray]  # of the hyperparameters that have units
+
+
+def build_target(model: Model, data: Data, dtype: Any) -> tuple[Target, Units]:
+    """The target of a model whose defaults are filled in."""
+    centre = data.x.mean(axis=0) * model.standardize
+    # Priors are stated for `covariates`.
+    step = np.where(model.standardize & (np.ptp(data.x, axis=0) > 0), data.x.std(axis=0), 1)
+    covariates = (data.x - centre) / step
+    x, slope_map, slope_mean, slope_root, slope_prior = _slopes(model.slopes, data, covariates, step)
+    weights, design = build_weights(model.weights, data, covariates, step)
+
+    response = data.response - (data.x - centre)[:, : len(slope_mean)] @ slope_mean
+    origin, unit = np.median(response, axis=0), _unit(model, response)
+    rounding = (checks.one_each("resolution", model.resolution, data.d, "responses") / unit) ** 2 / 12
+    slope_law = slope_root, np.linalg.inv(slope_root), slope_prior
+    diagonal = model.covariance == "diagonal" and data.d > 1
+    fields: Any = *_variance(model.variance, unit), *slope_law, rounding, diagonal
+    rows = Rows.of((response - origin) / unit, x, design.columns)
+    locations = build_locations(model.locations, model.window, origin, unit)
+    target = Target(rows, locations, weights, NormalFamily(*fields))
+    _check_range(target, dtype)
+    log_jacobian, factors = -data.n * np.log(unit).sum(), {"variance_scale": unit**2}
+    units = Units(origin, unit, centre, design.to_user, slope_map, slope_mean, log_jacobian, factors)
+    return jax.tree.map(lambda leaf: _cast(leaf, dtype), target), units
+
+
+def _cast(leaf: Any, dtype: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype({"b": bool, "i": np.int32}.get(array.dtype.kind, dtype))
+
+
+def _check_range(target: Target, dtype: Any) -> None:
+    """Squares of these must fit in the float type, with room to spare."""
+    limit = float(np.finfo(dtype).max) ** (1 / 3)
+    sizes = {
+        "The response has values": target.rows.y,
+        "window, or the prior of the locations, is": [target.locations.centre, target.locations.spread],
+        "variance has a scale": np.sqrt([np.diag(target.family.scale), 1 / np.diag(target.family.scale)]),
+    }
+    for subject, values in sizes.items():
+        if not np.abs(np.asarray(values)).max() < limit:
+            raise InputError(
+                f"{subject} more than {limit:.0e} times off the spread of most of the data, which is beyond "
+                f"{np.dtype(dtype).name}. Check the units and outliers, or pass dtype='float64'."
+            )
+
+
+def _unit(model: Model, response: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
+    spread = np.array([bulk_range(column) for column in response.T]) / 4
+    if model.window is not None:
+        stated = np.ptp(model.window, axis=-1)
+    else:
+        assert isinstance(model.locations, priors.IndependentNormal)
+        stated = checks.one_each("IndependentNormal's sd", model.locations.sd, len(spread), "responses")
+    return np.where(spread > 0, spread, stated / 4)
+
+
+def _variance(prior: Any, unit: Float[np.ndarray, " d"]) -> tuple[Any, Any, Hyperprior]:
+    d = len(unit)
+    fixed = Hyperprior(False, 1.0, np.ones(d))
+    if isinstance(prior, priors.InverseWishart):
+        if prior.df <= d - 1:
+            raise InputError(
+                f"InverseWishart's df is {prior.df:g}; with {d} responses pass more than {d - 1}."
+            )
+        scale = checks.square("InverseWishart's scale", prior.scale, d, "responses")
+        return (prior.df - d + 1) / 2, scale / np.outer(unit, unit), fixed
+    if isinstance(prior.scale, priors.Gamma):
+        rate = checks.one_each("The rate of the variances' scale", prior.scale.rate, d, "responses") * unit**2
+        return prior.shape, np.diag(2 * prior.scale.shape / rate), Hyperprior(True, prior.scale.shape, rate)
+    scale = checks.one_each("InverseGamma's scale", prior.scale, d, "responses")
+    return prior.shape, np.diag(2 * scale / unit**2), fixed
+
+
+def _slopes(prior: Any, data: Data, covariates: np.ndarray, step: np.ndarray) -> tuple[Any, ...]:
+    """The scaled covariates, `slope_map`, `slope_mean`, the root of Λ₀ and the prior of λ."""
+    fixed = Hyperprior(False, 1.0, 1.0)
+    if prior is None:
+        return covariates[:, :0], np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((0, 0)), fixed
+    columns = list(prior.covariates(data))
+    x, p = covariates[:, columns], len(columns)
+    size = np.sqrt((x**2).mean(axis=0))
+    to_user = np.eye(len(step))[:, columns] / step[:, None]
+    mean = to_user @ checks.one_each("Slopes' mean", prior.mean, p, "covariates")
+    if isinstance(prior.covariance, priors.InverseGamma):
+        root = np.diag(1 / x.std(axis=0))
+        hyperprior = Hyperprior(True, prior.covariance.shape, prior.covariance.scale)
+    else:
+        root = np.linalg.cholesky(checks.square("Slopes' covariance", prior.covariance, p, "covariates"))
+        hyperprior = fixed
+    return x / size, to_user / size, mean[:, None], size[:, None] * root, hyperprior

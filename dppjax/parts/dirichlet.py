@@ -1,0 +1,51 @@
+"""Symmetric Dirichlet weights."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import special
+
+from dppjax.model.priors import MAX_CAPACITY, Dirichlet
+from dppjax.numerics.densities import log_normal
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import log_add, log_sum_exp, masked
+from dppjax.numerics.trees import pytree
+from dppjax.parts.roles import Active, Added, Design, Logits, Weights, build_weights
+from dppjax.parts.rows import Rows
+from dppjax.parts.state import State
+
+
+@pytree
+class DirichletWeights(Weights):
+    """The logits have the density Γ(Kδ) / Γ(δ)^K · Π w^δ, times a standard normal one of log Σ exp."""
+
+    concentration: Float[Array, ""]
+    log_constants: Float[Array, " k"]  # log Γ(Kδ) / Γ(δ)^K
+
+    def log_prior(self, logits: Logits, active: Active, added: Added = ()) -> Float[Array, "*try"]:
+        k = active.sum() + len(added)
+        level = log_add([log_sum_exp(masked(active, logits)), *added])
+        log_weights = (masked(active, logits, 0).sum(0) + sum(added) - k * level)[..., 0]
+        return self.log_constants[k] + self.concentration * log_weights + log_normal(level, 0.0, 1.0)
+
+    def newborn(self, rows: Rows, logits: Logits, active: Active) -> tuple[Float[Array, " 1"], Array]:
+        """It aims at a few rows' worth of weight."""
+        delta, level = self.concentration, log_sum_exp(masked(active, logits))
+        log_rows = jnp.log(delta + 1) - 1 / delta + math.log(2)
+        log_all_rows = jnp.log(rows.present.sum() + delta * active.sum())
+        return level + log_rows - log_all_rows, jnp.sqrt(1 / delta + 1 / delta**2)
+
+    def update_given(self, noise: Noise, state: State, counts: Float[Array, " slot"]) -> State:
+        logits = noise.log_gamma(self.concentration + counts)
+        level = log_sum_exp(masked(state.active, logits))
+        return state.with_components(logits=(logits - level + noise.normal())[:, None])
+
+
+@build_weights.register
+def _build(prior: Dirichlet, *_: Any) -> tuple[Weights, Design]:
+    delta: Any = prior.concentration
+    k = np.maximum(np.arange(MAX_CAPACITY + 2), 1)
+    return DirichletWeights(delta, special.gammaln(k * delta) - k * special.gammaln(delta)), Design()

@@ -1,0 +1,61 @@
+"""Locations that do not repel, with any prior of K."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import special
+
+from dppjax import checks
+from dppjax.model.priors import MAX_CAPACITY, IndependentNormal
+from dppjax.numerics import linalg
+from dppjax.numerics.densities import log_normal
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.trees import pytree, select
+from dppjax.parts.evidence import Evidence
+from dppjax.parts.roles import Locations, build_locations
+from dppjax.parts.rows import Rows
+from dppjax.parts.state import State, Tally
+
+
+@pytree
+class IndependentLocations(Locations):
+    """The base is N(centre, spread²), and the interaction is p(K)·K!."""
+
+    centre: Float[Array, " d"]
+    spread: Float[Array, " d"]
+    log_interactions: Float[Array, " k"]
+
+    def draw_base(self, uniform: Float[Array, "*stack d"]) -> Float[Array, "*stack d"]:
+        return self.centre + self.spread * Noise.to_normal(uniform)
+
+    def log_base(self, location: Float[Array, "*stack d"]) -> Float[Array, "*stack"]:
+        return log_normal(location, self.centre, self.spread)
+
+    def start(self, noise: Noise, rows: Rows, state: State) -> State:
+        """The nearest K that the prior allows."""
+        counts = jnp.arange(len(state.active) + 1)
+        allowed = jnp.isfinite(self.log_interactions[: len(counts)])
+        k = jnp.argmin(jnp.where(allowed, jnp.abs(counts - state.n_components), len(counts)))
+        return state._replace(active=counts[:-1] < k)
+
+    def follow(self, before: State, after: State) -> tuple[State, Float[Array, ""]]:
+        return after, self.log_interactions[after.n_components] - self.log_interactions[before.n_components]
+
+    def update_given(self, noise: Noise, state: State, evidence: Evidence) -> tuple[State, Tally]:
+        """An exact draw."""
+        mean, root = evidence.location_law(state.components.whitener, self.centre, self.spread)
+        location = mean + linalg.apply(root, noise.normal(mean.shape))
+        moves = state.active & jnp.isfinite(location).all(-1)
+        return select(moves, state.with_components(location=location), state), {}
+
+
+@build_locations.register
+def _build(prior: IndependentNormal, window: Any, origin: Any, unit: Any) -> Locations:
+    mean = checks.one_each("IndependentNormal's mean", prior.mean, len(unit), "responses")
+    sd = checks.one_each("IndependentNormal's sd", prior.sd, len(unit), "responses")
+    table: Any = np.zeros(MAX_CAPACITY + 2)
+    if prior.n_components is not None:
+        table = prior.n_components.log_law() + special.gammaln(1 + np.arange(len(table)))
+    return IndependentLocations((mean - origin) / unit, sd / unit, table)

@@ -1,0 +1,124 @@
+"""What the moves and the engine may ask of a part. docs/architecture.md shows how to add one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import singledispatch
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dppjax.data import Data
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import masked
+from dppjax.parts.evidence import Evidence
+from dppjax.parts.rows import Rows
+from dppjax.parts.state import State, Tally
+
+Logits = Float[Array, "slot q"]
+Active = Bool[Array, " slot"]
+Added = Sequence[Float[Array, "try q"]]  # the logits of further components, for each of a jump's tries
+
+
+class Hyperprior(NamedTuple):
+    """A gamma law on a scale or its inverse. If it is not `random`, the scale stays where it starts."""
+
+    random: Bool[Any, ""]
+    shape: Float[Any, ""]
+    rate: Float[Any, "..."]
+
+
+class Part:
+    """A pytree of a prior's numbers, with pure methods of one chain."""
+
+    def start(self, noise: Noise, rows: Rows, state: State) -> State:
+        """Fill in its own state, and make the first components suit it."""
+        return state
+
+    def update(
+        self, noise: Noise, rows: Rows, state: State, log_densities: Float[Array, "slot n"], gain: Array
+    ) -> tuple[State, Tally]:
+        """Its moves with the labels summed out. Step sizes adapt by `gain`, which is 0 after warm-up."""
+        return state, {}
+
+    def report(self, state: State) -> dict[str, Float[Array, "..."]]:
+        """Its hyperparameters, which the fit keeps and the verdict checks."""
+        return {}
+
+
+class Locations(Part, ABC):
+    """The density of the set of locations is Π_k base(μ_k) times an interaction, with no K!."""
+
+    centre: Float[Array, " d"]
+    spread: Float[Array, " d"]
+
+    @abstractmethod
+    def draw_base(self, uniform: Float[Array, "*stack d"]) -> Float[Array, "*stack d"]: ...
+
+    @abstractmethod
+    def log_base(self, location: Float[Array, "*stack d"]) -> Float[Array, "*stack"]: ...
+
+    @abstractmethod
+    def follow(self, before: State, after: State) -> tuple[State, Float[Array, ""]]:
+        """Bring its own state up to date after a jump, and give the log ratio of the interactions.
+
+        What it moves along with K must be moved back by the reverse jump, and adds its terms to the ratio.
+        """
+
+    @abstractmethod
+    def update_given(self, noise: Noise, state: State, evidence: Evidence) -> tuple[State, Tally]:
+        """Move μ given the labels and Σ, with γ summed out."""
+
+
+class Weights(Part, ABC):
+    """The weights are softmax(logits · design). Jumps need `log_prior` and `newborn`."""
+
+    can_jump: ClassVar[bool] = True
+
+    def log_prior(self, logits: Logits, active: Active, added: Added = ()) -> Float[Array, "*try"]:
+        """The joint density of the active and added logits. It is proper, and ignores their order."""
+        raise NotImplementedError
+
+    def newborn(self, rows: Rows, logits: Logits, active: Active) -> tuple[Float[Array, " q"], Array]:
+        """The mean and standard deviation with which a birth proposes logits."""
+        raise NotImplementedError
+
+    def shares(self, logits: Logits, active: Active) -> Float[Array, " slot"]:
+        """Roughly the average weights. They serve only to choose among proposals."""
+        return jax.nn.softmax(masked(active, logits[:, 0]))
+
+    def update_given(self, noise: Noise, state: State, counts: Float[Array, " slot"]) -> State:
+        """Its moves given how many rows each slot holds."""
+        return state
+
+    def first_count(self, noise: Noise, most: int) -> Int[Array, ""]:
+        return 1 + noise.index(most)
+
+    def count(self, state: State, counts: Float[Array, " slot"]) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+        """The K to report, and whether these labels may have been held back by the capacity."""
+        return state.n_components, jnp.asarray(False)
+
+    def widen(self, state: State) -> State:
+        """On the host, when the last slots of some chains are new and unused."""
+        return state
+
+
+class Design(NamedTuple):
+    """The columns that the logits multiply. The default is a single 1."""
+
+    columns: Float[np.ndarray, "#n q"] = np.ones((1, 1))
+    to_user: Float[np.ndarray, "q 1+covariate"] = np.ones((1, 1))  # the intercept and slopes of a log weight
+
+
+@singledispatch
+def build_locations(prior: Any, window: Any, origin: np.ndarray, unit: np.ndarray) -> Locations:
+    """The part for a prior, in coordinates (y - origin) / unit. Each kind registers itself."""
+    raise NotImplementedError(f"No part is registered for {prior!r}.")
+
+
+@singledispatch
+def build_weights(prior: Any, data: Data, covariates: np.ndarray, step: np.ndarray) -> tuple[Weights, Design]:
+    """The part for a prior, which is stated for `covariates`, in units of `step`."""
+    raise NotImplementedError(f"No part is registered for {prior!r}.")

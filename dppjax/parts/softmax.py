@@ -1,0 +1,101 @@
+"""Weights that depend on covariates, with coefficients β that move by Hamiltonian Monte Carlo."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dppjax import checks
+from dppjax.data import Data
+from dppjax.model.priors import Softmax
+from dppjax.numerics.densities import log_normal
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import exponentials, log_sum_exp, masked, total
+from dppjax.numerics.trees import pytree, select
+from dppjax.parts.roles import Active, Added, Design, Logits, Weights, build_weights
+from dppjax.parts.rows import Rows
+from dppjax.parts.state import State, Tally, tally
+
+N_LEAPFROGS = 8
+GOAL = 0.75  # of the acceptance rate
+TYPICAL_ROWS = 32
+
+
+@pytree
+class SoftmaxWeights(Weights):
+    """β_k - β_r ~ N(mean, I), averaged over the reference r, and the mean of the β_k is standard normal.
+
+    The design has been multiplied by the root of g(XᵀX)⁻¹, which turns the g-prior's covariance into I. Its
+    state is the leapfrog's `log_step`.
+    """
+
+    mean: Float[Array, " q"]
+    typical_design: Float[Array, "q row"]  # a few rows, spread through the data
+
+    def log_prior(self, logits: Logits, active: Active, added: Added = ()) -> Float[Array, "*try"]:
+        if added:
+            logits = jnp.concatenate([jnp.repeat(logits[:, None], len(added[0]), 1), jnp.stack(added)])
+            active = jnp.append(active, jnp.ones(len(added), bool))
+        k, level = active.sum().astype(logits.dtype), _level(logits, active)
+        centred = masked(active, logits - level, 0)
+        # Σ_{k≠r} ‖β_k - β_r - mean‖² for every r, without forming the pairs.
+        squares = (centred**2).sum((0, -1)) + k * ((centred + self.mean) ** 2).sum(-1) - (self.mean**2).sum()
+        log_constant = (k - 1) * log_normal(0 * self.mean, 0.0, 1.0) - jnp.log(k)
+        return log_constant + log_sum_exp(masked(active, -squares / 2)) + log_normal(level, 0.0, 1.0)
+
+    def newborn(self, rows: Rows, logits: Logits, active: Active) -> tuple[Float[Array, " q"], Array]:
+        downhill = rows.averages.design / jnp.maximum(jnp.linalg.norm(rows.averages.design), 1)
+        return _level(logits, active) - 1.5 * downhill, jnp.asarray(0.8, logits.dtype)
+
+    def shares(self, logits: Logits, active: Active) -> Float[Array, " slot"]:
+        terms, _ = exponentials(masked(active, logits @ self.typical_design))
+        return terms @ (1 / total(terms)) / terms.shape[1]
+
+    def start(self, noise: Noise, rows: Rows, state: State) -> State:
+        # The curvature of the likelihood is at most that of the squared design.
+        return state._replace(weights={"log_step": -jnp.log(1 + rows.total(rows.design[0] ** 2) / 4) / 2})
+
+    def update(
+        self, noise: Noise, rows: Rows, state: State, log_densities: Float[Array, "slot n"], gain: Array
+    ) -> tuple[State, Tally]:
+        """Unused slots are standard normal, apart from the rest, and then dropped."""
+        from blackjax.mcmc import hmc
+
+        active, log_step = state.active, state.weights["log_step"]
+
+        def log_posterior(logits: Logits) -> Float[Array, ""]:
+            scores = masked(active, rows.scores(logits))
+            log_likelihood = rows.total(log_sum_exp(scores + log_densities) - log_sum_exp(scores))
+            return log_likelihood + self.log_prior(logits, active) - masked(~active, logits**2, 0).sum() / 2
+
+        # The common level is independent of all else, so it is drawn exactly.
+        logits = state.components.logits
+        fresh = noise.normal((len(logits) + 1, logits.shape[1]))
+        logits = select(active, logits - _level(logits, active) + fresh[-1], fresh[:-1])
+
+        # The other parameters have moved since the last sweep, so blackjax's state must be built again.
+        start = hmc.init(logits, log_posterior)
+        step, masses = jnp.exp(log_step) * (0.5 + noise.uniform()), jnp.ones(logits.size, logits.dtype)
+        end, info = hmc.build_kernel()(noise.key(), start, log_posterior, step, masses, N_LEAPFROGS)
+
+        # One component has no likelihood to speak of, and would drive the step up.
+        log_step += gain * jnp.where(state.n_components > 1, jnp.nan_to_num(info.acceptance_rate) - GOAL, 0)
+        state = state.with_components(logits=end.position).with_own("weights", log_step=log_step)
+        return state, {"softmax": tally(info.is_accepted)}
+
+
+def _level(logits: Float[Array, "slot *rest"], active: Active) -> Float[Array, "*rest"]:
+    return masked(active, logits, 0).sum(0) / active.sum().astype(logits.dtype)
+
+
+@build_weights.register
+def _build(prior: Softmax, data: Data, covariates: np.ndarray, step: np.ndarray) -> tuple[Weights, Design]:
+    chosen = [0] * prior.intercept + [1 + column for column in prior.covariates(data)]
+    orthonormal, triangle = np.linalg.qr(np.column_stack([np.ones(data.n), covariates])[:, chosen])
+    root: Any = np.sqrt(prior.g or 1)
+    columns, whitener = orthonormal * root, triangle / root
+    mean = whitener @ checks.one_each("Softmax's mean", prior.mean, len(chosen), "columns of X")
+    typical = columns[np.linspace(0, data.n - 1, TYPICAL_ROWS).round().astype(int)].T
+    to_user = np.linalg.inv(whitener).T @ np.diag(np.append(1, 1 / step))[chosen]
+    return SoftmaxWeights(mean, typical), Design(columns, to_user)

@@ -1,0 +1,72 @@
+"""One chain: fixed-capacity arrays of components, a mask of the slots in use, and each part's own state."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from dppjax.numerics.trees import select
+
+_DICTIONARIES = ("locations", "weights", "family", "growing")
+
+Tally = dict[str, Float[Array, " 2"]]
+"""By move: how many proposals were accepted, and how many were tried."""
+
+
+def tally(accepted: Array, tried: Array | bool = True) -> Float[Array, " 2"]:
+    return jnp.stack([jnp.sum(accepted & tried), jnp.sum(tried)]).astype(jnp.float32)
+
+
+class Components(NamedTuple):
+    """Any stack of components, in the sampler's standardised coordinates."""
+
+    location: Float[Array, "*stack d"]  # μ
+    slopes: Float[Array, "*stack p d"]  # γ - γ₀
+    whitener: Float[Array, "*stack d d"]  # L⁻¹, where Σ = LLᵀ; at d = 1 this is 1/σ
+    logits: Float[Array, "*stack q"]  # β, or the log of an unnormalised weight
+
+    def take(self, index: Any) -> "Components":
+        return Components(*(field[index] for field in self))
+
+    def put(self, slot: Int[Array, ""] | int, component: "Components") -> "Components":
+        """Replace one entry of the first axis."""
+        chosen = jnp.arange(len(self.location)) == slot
+        return select(chosen, component.take(None), self)
+
+
+class State(NamedTuple):
+    """A part alone reads and writes the dictionary that has the name of its role."""
+
+    components: Components
+    active: Bool[Array, " slot"]
+    locations: dict[str, Array]
+    weights: dict[str, Array]
+    family: dict[str, Array]
+    growing: dict[str, Bool[Array, ""]]  # by jump: whether it next tries to add a component
+    sweeps: Int[Array, ""]
+
+    @property
+    def n_components(self) -> Int[Array, ""]:
+        return self.active.sum(dtype=jnp.int32)
+
+    def with_components(self, **fields: Array) -> "State":
+        return self._replace(components=self.components._replace(**fields))
+
+    def with_own(self, role: str, **values: Array) -> "State":
+        return self._replace(**{role: getattr(self, role) | values})
+
+    def by_name(self) -> dict[str, Any]:
+        """Flat, as a `Run` and its file hold it."""
+        groups = {"components": self.components._asdict()} | {
+            role: getattr(self, role) for role in _DICTIONARIES
+        }
+        named = {f"{group}.{name}": value for group, own in groups.items() for name, value in own.items()}
+        return named | {"active": self.active, "sweeps": self.sweeps}
+
+    @classmethod
+    def from_names(cls, named: dict[str, Any]) -> "State":
+        def group(prefix: str) -> dict[str, Any]:
+            return {name[len(prefix) :]: value for name, value in named.items() if name.startswith(prefix)}
+
+        own = {role: group(f"{role}.") for role in _DICTIONARIES}
+        return cls(Components(**group("components.")), named["active"], sweeps=named["sweeps"], **own)

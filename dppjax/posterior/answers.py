@@ -1,0 +1,35 @@
+"""The answers of one run that are dear enough to remember. Reports are functions of these."""
+
+from functools import cached_property
+
+from dppjax.diagnostics.statistics import CountPosterior, Diagnostics, count_posterior, diagnose
+from dppjax.engine.doubts import advice
+from dppjax.engine.run import Run
+from dppjax.errors import InputError
+from dppjax.posterior.clustering.search import Clusterings
+from dppjax.posterior.scores import SCORE_BUDGET, PointwiseScores, pointwise_scores
+
+
+class Answers:
+    def __init__(self, run: Run) -> None:
+        if not run.draws.n_components.size:
+            raise InputError(
+                f"This fit has no draws yet: it stopped after {run.sweeps_done} sweeps, and warm-up "
+                f"takes {run.settings.n_warmup}. Finish it with `fit = fit.resume()`."
+            )
+        self.run, self.data, self.clusterings = run, run.data, Clusterings(run)
+        self._scores: dict[int, PointwiseScores] = {}
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return diagnose(self.run.traces, self.run.acceptance_rates, advice(self.run))
+
+    @cached_property
+    def counts(self) -> dict[str, CountPosterior]:
+        return {name: count_posterior(draws) for name, draws in self.run.counts.items()}
+
+    def scores(self, max_draws: int | None = None) -> PointwiseScores:
+        index = SCORE_BUDGET.choose(self.run, max_draws)
+        if len(index) not in self._scores:
+            self._scores[len(index)] = pointwise_scores(self.run, index)
+        return self._scores[len(index)]

@@ -1,0 +1,134 @@
+"""Find the point partition of a run, on a subset of the rows if they are many."""
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from dppjax.data import Data
+from dppjax.engine.run import Run
+from dppjax.errors import InputError
+from dppjax.posterior.clustering.clusters import Clustering, average_over_components, expected_counts
+from dppjax.posterior.clustering.coclustering import chosen_rows, coclustering, sample_labels
+from dppjax.posterior.clustering.losses import (
+    Binder,
+    ExpectedLoss,
+    Labels,
+    VariationOfInformation,
+    entropy_term,
+)
+from dppjax.posterior.clustering.partitions import canonical, minimise
+from dppjax.posterior.mixture import BUDGET, Budget, Mixture, spread
+
+Loss = Literal["binder", "vi"]
+
+SEARCH_ROWS = 2000
+"""With more rows than this, the search runs on a subset, and then every row joins one of its clusters."""
+
+_ISOLATED_ROWS = 100
+_N_CANDIDATES = 64  # sampled partitions among which the search picks its starts
+# Binder's loss would put each doubtful row of a large data set in a cluster of its own. The limit on the
+# number of clusters is this, or the most that any draw has.
+_CLUSTER_LIMIT = 16
+_PAIR_BUDGET = Budget(fewest=256, most=8192, terms=1e7)
+_LABEL_BUDGET = Budget(fewest=256, most=8192, terms=2e6)  # the search passes over these many times
+
+
+class Clusterings:
+    """Finds and remembers the point partitions of one run."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._found: dict[tuple[str, int, int], Clustering] = {}
+        self._matrices: dict[int, Float[np.ndarray, "searched searched"]] = {}
+
+    def coclustering(
+        self, rows: ArrayLike | None, max_draws: int | None = None
+    ) -> Float[np.ndarray, "row row"]:
+        data = self._run.data
+        positions = chosen_rows(data, rows)
+        kept = np.asarray(data.kept)[positions]
+        distinct, inverse = np.unique(np.cumsum(data.kept)[positions[kept]] - 1, return_inverse=True)
+        result = np.full((len(positions), len(positions)), np.nan)
+        if data.n <= SEARCH_ROWS:
+            rank = np.argsort(self._searched)[distinct[inverse]]
+            result[np.ix_(kept, kept)] = self._matrix(max_draws)[np.ix_(rank, rank)]
+        elif kept.any():
+            mixture = _PAIR_BUDGET.mixture(self._run, max_draws)
+            matrix = coclustering(mixture, data.response[distinct], data.x[distinct])
+            result[np.ix_(kept, kept)] = matrix[np.ix_(inverse, inverse)]
+        return result
+
+    def best(self, loss: Loss = "binder", max_draws: int | None = None) -> Clustering:
+        if loss not in ("binder", "vi"):
+            raise InputError(f'loss must be "binder" or "vi", not {loss!r}.')
+        index = BUDGET.choose(self._run, max_draws)
+        key = (loss, len(index), max_draws is None)
+        if key not in self._found:
+            data, mixture = self._run.data, Mixture.from_run(self._run, index)
+            found = self._search(loss, max_draws)
+            if data.n <= SEARCH_ROWS:
+                labels = found[np.argsort(self._searched)]
+            else:
+                labels = _assign_all(data, mixture, loss, self._searched, found)
+            self._found[key] = Clustering(data, mixture, _order_by_mean(labels, data.response))
+        return self._found[key]
+
+    def _search(self, loss: Loss, max_draws: int | None) -> Labels:
+        y, x = self._run.data.response[self._searched], self._run.data.x[self._searched]
+        matrix = self._matrix(max_draws)
+        mixture = _LABEL_BUDGET.mixture(self._run, max_draws if loss == "vi" else _N_CANDIDATES)
+        samples = sample_labels(mixture, y, x)
+        expected_loss: ExpectedLoss = VariationOfInformation(samples) if loss == "vi" else Binder(matrix)
+        max_clusters = max(_CLUSTER_LIMIT, int(self._run.draws.n_clusters.max()))
+        return minimise(expected_loss, samples[spread(len(samples), _N_CANDIDATES)], matrix, max_clusters)
+
+    def _matrix(self, max_draws: int | None) -> Float[np.ndarray, "searched searched"]:
+        index = _PAIR_BUDGET.choose(self._run, max_draws)
+        if len(index) not in self._matrices:
+            y, x = self._run.data.response[self._searched], self._run.data.x[self._searched]
+            self._matrices[len(index)] = coclustering(Mixture.from_run(self._run, index), y, x)
+        return self._matrices[len(index)]
+
+    @cached_property
+    def _searched(self) -> Int[np.ndarray, " searched"]:
+        """The rows that the search sees, sorted by value so that the order of the data does not matter."""
+        data = self._run.data
+        order = np.lexsort(np.hstack([data.response, data.x]).T[::-1])
+        if data.n <= SEARCH_ROWS:
+            return order
+        # An even subset would miss the rows of very small components, so add some of those.
+        mixture = BUDGET.mixture(self._run, 16)
+        y, x = data.response[order], data.x[order]
+        sizes = expected_counts(mixture, y, x, np.zeros(data.n, np.intp))[:, 0]
+        company = np.zeros(data.n)
+        for rows, draws, piece in mixture.tiles(data.n):
+            memberships = piece.memberships(y[rows], x[rows])
+            company[rows] += (
+                np.einsum("krs,ks->r", memberships, sizes[: piece.n_slots, draws]) / mixture.n_draws
+            )
+        isolated = np.flatnonzero(company < 3 * data.n / SEARCH_ROWS)
+        isolated = isolated[np.argsort(company[isolated], kind="stable")]
+        extra = isolated[spread(len(isolated), _ISOLATED_ROWS)] if len(isolated) else isolated
+        return order[np.union1d(spread(data.n, SEARCH_ROWS), extra)]
+
+
+def _assign_all(
+    data: Data, mixture: Mixture, loss: Loss, searched: Int[np.ndarray, " searched"], labels: Labels
+) -> Labels:
+    """Put every row where it adds least to the loss, in the clusters found on the searched rows.
+
+    With so many rows, a cluster's expected overlap with a component can stand for the overlap itself.
+    """
+    overlaps = expected_counts(mixture, data.response[searched], data.x[searched], labels)
+    sizes = np.bincount(labels).astype(np.float64)
+    if loss == "vi":
+        sizes, overlaps = (entropy_term(m + 1) - entropy_term(m) for m in (sizes, overlaps))
+    return canonical((sizes - 2 * average_over_components(mixture, data, overlaps)).argmin(axis=1))
+
+
+def _order_by_mean(labels: Labels, response: Float[np.ndarray, "row d"]) -> Labels:
+    means = [np.bincount(labels, column) / np.bincount(labels) for column in response.T]
+    return np.argsort(np.lexsort(means[::-1]))[labels]

@@ -1,0 +1,72 @@
+"""Every draw of the components, under the names and shapes that users see."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dppjax.engine.run import Run
+
+
+@dataclass(frozen=True)
+class Components:
+    """Every draw of the components, in the data's units, with leading axes (chain, draw, slot).
+
+    A slot has no identity from one draw to the next, so do not average over draws slot by slot. An unused
+    slot has weight 0 and NaN elsewhere. A part that the model lacks is None. With one response there are no
+    axes for its columns.
+
+    Attributes:
+        active: Whether the slot is in use.
+        weights: The weights, at the covariates `centre`.
+        locations: The component means, at the covariates `centre`.
+        variances: The variance of each column of the response.
+        covariances: The covariance matrices, for several columns.
+        intercepts: The component means at x = 0, so that the mean is intercepts + x · slopes.
+        slopes: One for each covariate.
+        weight_intercepts: The weights are softmax(weight_intercepts + x · weight_slopes).
+        weight_slopes: One for each covariate. Only differences between slots have a meaning.
+        centre: The covariates at which `weights` and `locations` hold. It has no leading axes.
+    """
+
+    active: Bool[np.ndarray, "chain draw slot"]
+    weights: Float[np.ndarray, "chain draw slot"]
+    locations: Float[np.ndarray, "chain draw slot ..."]
+    variances: Float[np.ndarray, "chain draw slot ..."]
+    covariances: Float[np.ndarray, "chain draw slot d d"] | None
+    intercepts: Float[np.ndarray, "chain draw slot ..."] | None
+    slopes: Float[np.ndarray, "chain draw slot covariate ..."] | None
+    weight_intercepts: Float[np.ndarray, "chain draw slot"] | None
+    weight_slopes: Float[np.ndarray, "chain draw slot covariate"] | None
+    centre: Float[np.ndarray, " covariate"]
+
+
+def named_components(run: Run) -> Components:
+    draws, active, one_column = run.draws, run.draws.active, run.data.d == 1
+
+    def masked(values: np.ndarray) -> np.ndarray:
+        return np.where(np.expand_dims(active, tuple(range(3, values.ndim))), values, np.nan)
+
+    def by_column(values: np.ndarray) -> np.ndarray:
+        return masked(values[..., 0] if one_column else values)
+
+    weights = np.exp(draws.log_weights - draws.log_weights.max(axis=-1, keepdims=True))
+    intercepts = slopes = weight_intercepts = weight_slopes = None
+    if draws.slopes.shape[3]:
+        intercepts = by_column(draws.locations - run.centre @ draws.slopes)
+        slopes = by_column(draws.slopes)
+    if draws.weight_slopes.shape[3]:
+        weight_intercepts = masked(draws.log_weights - draws.weight_slopes @ run.centre)
+        weight_slopes = masked(draws.weight_slopes)
+    return Components(
+        active=active,
+        weights=weights / weights.sum(axis=-1, keepdims=True),
+        locations=by_column(draws.locations),
+        variances=by_column(np.diagonal(draws.covariances, axis1=-2, axis2=-1)),
+        covariances=None if one_column else masked(draws.covariances),
+        intercepts=intercepts,
+        slopes=slopes,
+        weight_intercepts=weight_intercepts,
+        weight_slopes=weight_slopes,
+        centre=run.centre.copy(),
+    )

@@ -1,0 +1,90 @@
+"""Set several fits of one data set side by side."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from dppjax.data.names import count
+from dppjax.errors import InputError
+from dppjax.posterior.answers import Answers
+from dppjax.posterior.clustering.coclustering import mean_tiny_clusters
+from dppjax.posterior.scores import PARETO_LIMIT, Score
+from dppjax.report.plots import rivals
+from dppjax.tables import Section, Shown, Table, number
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Shown):
+    """Fits in order of LPML, the best first.
+
+    Attributes:
+        table: A row for each fit. `clusters` and `tiny_clusters` are posterior means, where a tiny cluster
+            holds one row or at most 2% of the rows. `difference` is `lpml` less the best one, and
+            `difference_se` its standard error, from the rows' paired terms. `unreliable_rows` counts the
+            terms of LPML with a Pareto k above 0.7, and `converged` is the verdict of `fit.diagnostics()`.
+    """
+
+    table: "pd.DataFrame"
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot each fit's LPML, less the best, against its number of clusters. Returns the axes."""
+        return rivals.comparison(self.table, ax=ax)
+
+    def _sections(self) -> list[Section]:
+        header = ["", "clusters", "tiny clusters", "LPML", "difference", "standard error"]
+        columns = ["clusters", "tiny_clusters", "lpml", "difference", "difference_se"]
+        rows = [[str(name), *(number(v, ".2f") for v in row)] for name, row in self.table[columns].iterrows()]
+        notes = ["Higher LPML predicts better. A difference within two standard errors is weak evidence."]
+        unreliable = [f"{name} ({count(n, 'row')})" for name, n in self.table["unreliable_rows"].items() if n]
+        if unreliable:
+            notes.append(
+                f"LPML may be too high, with Pareto k above {PARETO_LIMIT}: {', '.join(unreliable)}."
+            )
+        if doubtful := list(self.table.index[~self.table["converged"]]):
+            notes.append(f"NOT CONVERGED: {', '.join(doubtful)}.")
+        return [Section("", Table(header, rows), notes)]
+
+
+def compare(named: dict[str, Answers]) -> Comparison:
+    import pandas as pd
+
+    _check_same_response(named)
+    # A warning from fit.lpml() would not say which fit it is about, so the table reports that instead.
+    pointwise = {name: answers.scores() for name, answers in named.items()}
+    scores = {name: terms.lpml() for name, terms in pointwise.items()}
+    order = sorted(named, key=lambda name: -scores[name])
+    rows = []
+    for name in order:
+        answers, difference = named[name], Score(scores[name].pointwise - scores[order[0]].pointwise)
+        rows.append(
+            {
+                "clusters": float(answers.run.draws.n_clusters.mean()),
+                "tiny_clusters": mean_tiny_clusters(answers.run),
+                "lpml": float(scores[name]),
+                "difference": float(difference),
+                "difference_se": difference.standard_error,
+                "unreliable_rows": len(pointwise[name].unreliable_rows()),
+                "converged": answers.diagnostics.converged,
+            }
+        )
+    return Comparison(pd.DataFrame(rows, index=pd.Index(order, name="fit")))
+
+
+def _check_same_response(named: dict[str, Answers]) -> None:
+    (first_name, first), *others = ((name, one.data.response) for name, one in named.items())
+    for name, response in others:
+        if response.shape != first.shape:
+            cause = f"their responses have shapes {first.shape} and {response.shape}"
+        elif n_different := int((response != first).any(axis=1).sum()):
+            cause = f"their responses differ in {n_different:,} of {len(first):,} rows"
+        else:
+            continue
+        raise InputError(
+            f"{first_name!r} and {name!r} were fitted to different data: {cause}. LPML compares only fits "
+            "of the same rows, in the same order and units."
+        )

@@ -1,0 +1,207 @@
+"""Plots of densities: marginal, conditional on covariates, and pairwise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from dppjax import checks
+from dppjax.errors import InputError
+from dppjax.posterior import densities
+from dppjax.posterior.answers import Answers
+from dppjax.posterior.arguments import Column, position, response_positions
+from dppjax.posterior.clustering.search import Loss
+from dppjax.posterior.densities import band, condition
+from dppjax.posterior.mixture import Mixture, spread
+from dppjax.report.plots import partitions, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CURVE_DRAWS = 1000  # more would not move a curve by its own width
+_CONTOUR_DRAWS = 200
+_RUG_ROWS = 1000
+_MAX_CURVES = 9
+_DEFAULT_PAIRS = 5
+_CONTOUR_MASSES = (0.5, 0.8, 0.95)
+
+
+def density(
+    answers: Answers, column: Column = 0, *, level: float = 0.9, loss: Loss = "binder", ax: Axes | None = None
+) -> Axes:
+    """The density of a response and its band, over a histogram and a rug coloured by cluster.
+
+    With covariates it is the average over the fitted rows.
+    """
+    index = position(column, answers.data.y_names, "column")
+    values, labels = answers.data.response[:, index], answers.clusterings.best(loss).labels
+    # An average over rows is costly, and the fit's own choice of draws allows for that.
+    curve = densities.density(
+        answers.run, None, None, level, index, None if answers.data.x_names else _CURVE_DRAWS
+    )
+
+    ax = style.axes(ax)
+    heights, edges = np.histogram(values, _bin_edges(values, curve.grid), density=True)
+    ax.stairs(heights, edges, fill=True, color=style.PALE, label="data")
+    _shade(ax, curve.grid, curve.lower, curve.upper, style.BAND, f"{100 * level:g}% band")
+    ax.plot(curve.grid, curve.mean, color=style.INK, label="posterior mean")
+    top = 1.05 * max(curve.upper.max(), curve.mean.max(), heights.max())
+    rows = style.sample_rows(labels, _RUG_ROWS)
+    colours = np.take(style.cluster_colours(labels), labels[rows]).tolist()
+    ax.vlines(values[rows], -0.055 * top, -0.012 * top, colors=colours, linewidth=0.9)
+    ax.set(xlim=(curve.grid[0], curve.grid[-1]), ylim=(-0.065 * top, top))
+    style.label(ax, "Density, with the rows by cluster", answers.data.y_names[index], "density")
+    style.legend(ax)
+    return ax
+
+
+def _bin_edges(values: Float[np.ndarray, " row"], grid: Float[np.ndarray, " point"]) -> np.ndarray:
+    """Bins that hold a whole number of rounding steps, or rounded data would look like a comb."""
+    distinct = np.unique(values)
+    span = distinct[-1] - distinct[0] if len(distinct) > 1 else grid[-1] - grid[0]
+    width = span / np.clip(2 * np.sqrt(len(values)), 10, 80)
+    step = np.diff(distinct).min(initial=width)
+    width = step * np.round(width / step)
+    return distinct[0] - step / 2 + width * np.arange(int((span + step / 2) / width) + 2)
+
+
+def _shade(ax: Axes, grid: Any, lower: Any, upper: Any, colour: str, label: str | None = None) -> None:
+    ax.fill_between(grid, lower, upper, color=colour, alpha=0.25, linewidth=0, label=label)
+
+
+def conditional(
+    answers: Answers,
+    x: Any = None,
+    *,
+    covariate: Column | None = None,
+    column: Column = 0,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """The density of a response, with its band, at a few values of the covariates.
+
+    Args:
+        x: Up to nine rows of covariates. By default one covariate takes its 10%, 50% and 90% quantiles, and
+            the others their medians.
+        covariate: The one to vary when x is not given. The default is the first that the model uses.
+    """
+    run, data, level = answers.run, answers.data, checks.positive("level", level, "Try 0.9.", below=1)
+    if not data.x_names:
+        raise InputError("This fit has no covariates to condition on. Use plot_density().")
+    if x is not None and covariate is not None:
+        raise InputError("Pass x or covariate, not both: x already sets every covariate.")
+    index = position(column, data.y_names, "column")
+    if x is None:
+        covariate = min(sum(run.model._covariates(data), ()), default=0) if covariate is None else covariate
+        varied = np.array([position(covariate, data.x_names, "covariate")])
+        rows = _typical_rows(data.x, varied[0])
+    else:
+        rows = data.encode(x)
+        if not 1 <= len(rows) <= _MAX_CURVES:
+            raise InputError(
+                f"x has {len(rows):,} rows, and one plot holds 1 to {_MAX_CURVES}. Choose a few."
+            )
+        differs = np.ptp(rows, axis=0) > 0
+        varied = np.flatnonzero(differs if differs.any() else ~differs)
+
+    # The rows are already coded, so they go to the mixture itself: fit.density would code them again.
+    mixture = Mixture.from_run(run, spread(answers.run.draws.n_components.size, _CURVE_DRAWS)).marginal(
+        [index]
+    )
+    grid = _covering_grid(mixture, rows)
+    ax = style.axes(ax)
+    for i, row in enumerate(rows):
+        mean, lower, upper = band(condition(mixture, row[None]), grid[:, None], mixture.n_draws, level)
+        settings = [f"{data.x_names[j]} = {row[j]:.4g}" for j in varied]
+        name = ", ".join(settings if len(settings) <= 3 else [*settings[:3], "..."])
+        _shade(ax, grid, lower, upper, style.colour(i))
+        ax.plot(grid, mean, color=style.colour(i), label=style.plain(name))
+    ax.set_xlim(grid[0], grid[-1])
+    ax.set_ylim(bottom=0)
+    style.label(ax, f"Conditional density, with {100 * level:g}% bands", data.y_names[index], "density")
+    others = "others at their medians" if x is None and len(data.x_names) > 1 else None
+    style.legend(ax, handles=ax.lines[-len(rows) :], title=others)
+    return ax
+
+
+def _typical_rows(
+    x: Float[np.ndarray, "row covariate"], varied: int
+) -> Float[np.ndarray, "chosen covariate"]:
+    """Rows at values that occur in the data, so that an indicator is 0 or 1."""
+    settings = np.unique(np.quantile(x[:, varied], [0.1, 0.5, 0.9], method="nearest"))
+    if len(settings) == 1:
+        settings = np.unique([x[:, varied].min(), x[:, varied].max()])
+    rows = np.tile(np.quantile(x, 0.5, axis=0, method="lower"), (len(settings), 1))
+    rows[:, varied] = settings
+    return rows
+
+
+def _covering_grid(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, " point"]:
+    """A grid that holds nearly all of each row's density, even for a row far from the data."""
+    means, reach = mixture.means_at(x)[:, 0], 3 * mixture.factors[:, None, :, 0, 0]
+    weights, lows, highs = np.broadcast_arrays(mixture.weights_at(x), means - reach, means + reach)
+    ends = [
+        np.quantile(bounds[:, row].ravel(), share, weights=weights[:, row].ravel(), method="inverted_cdf")
+        for bounds, share in ((lows, 0.03), (highs, 0.97))
+        for row in range(len(x))
+    ]
+    return np.linspace(min(ends), max(ends), 400)
+
+
+def pairs(
+    answers: Answers, columns: Sequence[Column] | None = None, *, loss: Loss = "binder", ax: Any = None
+) -> np.ndarray:
+    """Each response's density, and for each pair the rows by cluster under contours of their joint density.
+
+    The contours enclose 50%, 80% and 95% of the probability. Returns a square array of axes.
+
+    Args:
+        columns: The responses to show. The default is the first five.
+        ax: A square array of axes, with a row for each of the columns.
+    """
+    data = answers.data
+    chosen = response_positions(data, columns)[: _DEFAULT_PAIRS if columns is None else None]
+    size = len(chosen)
+    if size < 2:
+        raise InputError("A plot of pairs needs at least two response columns. For one, use plot_density().")
+    labels, certainty = answers.clusterings.best(loss).labels, answers.clusterings.best(loss).certainty
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(size, size, figsize=(2 + 2.1 * size, 1.6 + 2.1 * size), layout="constrained")[1]
+    elif np.shape(ax) != (size, size):
+        raise InputError(f"ax has shape {np.shape(ax)}. Pass the axes of plt.subplots({size}, {size}).")
+    grid: Any = np.asarray(ax)
+
+    for i, column in enumerate(chosen):
+        density(answers, column, loss=loss, ax=grid[i, i]).get_legend().remove()  # type: ignore[union-attr]
+        grid[i, i].set_yticks([])
+    for i, j in product(range(size), repeat=2):
+        panel, across, up = style.axes(grid[i, j]), chosen[j], chosen[i]
+        if j > i:
+            panel.set_axis_off()
+            continue
+        if j < i:
+            partitions.scatter(panel, data.response[:, across], data.response[:, up], labels, certainty, 0.5)
+            _contours(panel, answers, across, up)
+            panel.set(xlim=grid[j, j].get_xlim(), ylim=grid[i, i].get_xlim())
+        left = (data.y_names[up] if i else "density") if j == 0 else ""
+        style.label(panel, "", data.y_names[across] if i == size - 1 else "", left)
+        panel.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
+    partitions.cluster_legend(grid[0, 1], labels, loc="center")
+    return grid
+
+
+def _contours(ax: Axes, answers: Answers, across: int, up: int) -> None:
+    joint = densities.density(answers.run, None, None, 0.9, [across, up], _CONTOUR_DRAWS)
+    horizontal, vertical = joint.grid[..., 0], joint.grid[..., 1]
+    areas = np.gradient(horizontal, axis=0) * np.gradient(vertical, axis=1)
+    masses = (joint.mean * areas).ravel()
+    if masses.any():  # components far thinner than the grid can slip between its points
+        shares = 1 - np.array(_CONTOUR_MASSES)
+        heights = np.quantile(joint.mean.ravel(), shares, weights=masses, method="inverted_cdf")
+        ax.contour(horizontal, vertical, joint.mean, np.unique(heights), colors=style.INK, linewidths=0.7)

@@ -1,0 +1,43 @@
+"""The one-page overview of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+from dppjax.posterior.answers import Answers
+from dppjax.posterior.clustering.search import Loss
+from dppjax.report import summary
+from dppjax.report.plots import chains, curves, partitions, repulsion, style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def overview(answers: Answers, *, loss: Loss = "binder") -> Figure:
+    """Six panels: the density, K, the clusters and their uncertainty, a detail of the model, and a trace."""
+    import matplotlib.pyplot as plt
+
+    answers.clusterings.best(loss)  # a wrong loss must fail before there is a figure to leave behind
+    density, clusters = partial(curves.density, loss=loss), partial(partitions.clusters, loss=loss)
+    detail: Callable[..., object]
+    if any(answers.run.model._covariates(answers.data)):
+        detail = curves.conditional
+    elif answers.data.d > 1:
+        detail = partial(density, column=1)
+    elif answers.run.model._repulsion:
+        detail = repulsion.pair_correlation
+    else:
+        detail = partial(chains.trace, quantity="log_likelihood")
+    coclustering = partial(partitions.coclustering, loss=loss)
+    panels: list[Callable[..., object]]
+    panels = [density, chains.components, clusters, coclustering, detail, chains.trace]
+
+    figure, grid = plt.subplots(3, 2, figsize=(11, 11), layout="constrained", width_ratios=(1.25, 1))
+    for panel, ax in zip(panels, grid.flat, strict=True):
+        panel(answers, ax=ax)
+    flags = list(summary.cautions(answers.run, answers.diagnostics.converged))
+    title = style.plain(summary.title(answers.run)) + ("\n" + ", ".join(flags) if flags else "")
+    figure.suptitle(title, color="#b3261e" if flags else style.INK, fontweight="bold", wrap=True)
+    return figure

@@ -1,0 +1,78 @@
+"""What the plots share: colours, axes, labels, and the choice of rows."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Int
+
+from dppjax.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INK = "#1f3a5f"
+GREY = "#8a929c"
+PALE = "#dfdfdc"
+BAND = "#3d8fd9"
+# Okabe and Ito's colours, which colour-blind readers can tell apart, then three more.
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a4fa3", "#8c6d31", "#b5b800")
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def cluster_colours(labels: Int[np.ndarray, " row"]) -> list[str]:
+    """A colour for each cluster: the clearest go to the largest, and those left over are grey."""
+    ranks = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))
+    return [COLOURS[rank] if rank < len(COLOURS) else GREY for rank in ranks]
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
+    """The given axes or new ones, without the top and right of their frame."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise InputError(f"ax must be one Matplotlib Axes or None, not {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(text: object) -> str:
+    """Text that Matplotlib prints as it is, where it would read a formula between two dollar signs."""
+    return str(text).replace("$", r"\$")
+
+
+def label(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
+    ax.set_title(plain(title), loc="left", fontsize="medium", fontweight="bold")
+    ax.set_xlabel(plain(x))
+    ax.set_ylabel(plain(y))
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    defaults = {"fontsize": "small", "title_fontsize": "small", "edgecolor": "none", "loc": "best"}
+    ax.legend(**(defaults | options))
+
+
+def whole_ticks(axis: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
+def sample_rows(labels: Int[np.ndarray, " row"], most: int) -> Int[np.ndarray, " chosen"]:
+    """About `most` rows at random, always the same ones, with at least one from each cluster."""
+    if len(labels) <= most:
+        return np.arange(len(labels))
+    chosen = np.random.default_rng(0).choice(len(labels), most, replace=False)
+    return np.union1d(chosen, np.unique(labels, return_index=True)[1])
+
+
+def sample_note(shown: int, total: int) -> str:
+    return f" ({shown:,} of {total:,} rows)" if shown < total else ""

@@ -1,0 +1,148 @@
+"""A fit in words and tables: the short form that is its repr, and the full summary."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dppjax.data.names import count
+from dppjax.diagnostics.traces import is_constant
+from dppjax.diagnostics.verdict import find_problems
+from dppjax.engine.run import Run
+from dppjax.posterior.answers import Answers
+from dppjax.posterior.clustering.coclustering import TINY_SHARE
+from dppjax.tables import WIDTH, Section, Shown, Table, number
+
+_RARE = 0.0005  # counts less probable than this would print as 0.000
+_MAX_CLUSTERS = 20
+
+
+@dataclass(frozen=True, repr=False)
+class Summary(Shown):
+    """The main answers of a fit and whether to trust them. Print it, or show it in a notebook."""
+
+    _parts: tuple[Section, ...]
+
+    def _sections(self) -> tuple[Section, ...]:
+        return self._parts
+
+
+def summarise(answers: Answers) -> Summary:
+    """The main answers and whether to trust them, for a terminal or a notebook."""
+    run, diagnostics = answers.run, answers.diagnostics
+    sections = (
+        Section(title(run), None, [_extent(run), *_caution_lines(run, diagnostics.converged)]),
+        Section("Model", None, [f"{name}: {part}" for name, part in run.model.describe().items()]),
+        _counts(answers),
+        _clusters(answers),
+        _scores(answers),
+        Section("Diagnostics", diagnostics._table(), diagnostics._notes()),
+    )
+    return Summary(sections)
+
+
+def headline(run: Run) -> Section:
+    """A few lines that are quick to make, even for a run with no draws."""
+    lines, converged = [_extent(run)], True
+    if run.draws.n_components.size:
+        for name, draws in run.counts.items():
+            shares = np.bincount(draws.ravel()) / draws.size
+            mode = f"{shares.argmax()} (probability {shares.max():.2f}), mean {draws.mean():.2f}"
+            constant = f"{shares.argmax()} in every draw"
+            lines.append(f"{name}: {constant if is_constant(draws) else f'most probably {mode}'}")
+        converged = not find_problems(run.traces)
+    cautions = _caution_lines(run, converged)
+    return Section(title(run), None, lines + (cautions or ["Every convergence check passes."]))
+
+
+def title(run: Run) -> str:
+    """What was fitted to what."""
+    data = run.data
+    kind = "DPP" if run.model._repulsion else "Non-repulsive" if run.model._finite else "Dirichlet process"
+    given = f" given {_listed(data.x_names)}" if any(run.model._covariates(data)) else ""
+    return f"{kind} mixture of {_listed(data.y_names)}{given}"
+
+
+def cautions(run: Run, converged: bool) -> dict[str, str]:
+    """Each reason to doubt a run, with its remedy."""
+    settings, found = run.settings, {}
+    if not run.complete:
+        total = settings.n_sweeps
+        found["INCOMPLETE"] = f"{run.sweeps_done:,} of {total:,} sweeps are done. fit.resume() does the rest."
+    if not converged:
+        found["NOT CONVERGED"] = "the results may be wrong. fit.diagnostics() says why, and what to do."
+    if run.capacity_reached:
+        found["CAPACITY REACHED"] = (
+            f"some draws were limited by the room for components (now {settings.capacity}), so K may be too "
+            "low. Run again with a larger capacity."
+        )
+    return found
+
+
+def _caution_lines(run: Run, converged: bool) -> list[str]:
+    return [f"{flag}: {text}" for flag, text in cautions(run, converged).items()]
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    return ", ".join(names) if len(names) <= 4 else f"{', '.join(names[:3])} and {len(names) - 3} more"
+
+
+def _extent(run: Run) -> str:
+    n_chains, n_draws = run.draws.n_components.shape
+    dropped = int((~run.data.kept).sum())
+    rows = count(run.data.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
+    thinned = f", thinned by {run.settings.thin}," if run.settings.thin > 1 else ""
+    return (
+        f"{rows}; {count(n_chains, 'chain')} of {count(n_draws, 'draw')}{thinned} "
+        f"after {count(run.settings.n_warmup, 'warm-up sweep')}"
+    )
+
+
+def _counts(answers: Answers) -> Section:
+    posteriors = answers.counts
+    prior = answers.run.model.prior_k(answers.data.d, answers.data.n)
+    likely = np.concatenate(
+        [p.values[p.probabilities >= min(_RARE, p.probabilities.max())] for p in posteriors.values()]
+    )
+    rows = []
+    if (below := prior[: likely.min()].sum()) >= _RARE:
+        rows.append([f"< {likely.min()}", f"{below:.3f}", *[""] * len(posteriors)])
+    for k in range(likely.min(), likely.max() + 1):
+        cells = [f"{p[k]:.3f} ± {number(p.errors[p.values == k].sum(), '.3f')}" for p in posteriors.values()]
+        rows.append([str(k), f"{prior[k : k + 1].sum():.3f}", *cells])
+    if (above := prior[likely.max() + 1 :].sum()) >= _RARE:
+        rows.append([f"> {likely.max()}", f"{above:.3f}", *[""] * len(posteriors)])
+    means = [f"{p.mean:.3f} ± {number(p.mean_error, '.3f')}" for p in posteriors.values()]
+    rows.append(["mean", f"{prior @ np.arange(len(prior)):.3f}", *means])
+    note = "± is the Monte Carlo error."
+    if "components" in posteriors:
+        note = f"The prior is of the components; clusters are those that hold a row. {note}"
+    return Section(f"Number of {' and '.join(posteriors)}", Table(["k", "prior", *posteriors], rows), [note])
+
+
+def _clusters(answers: Answers) -> Section:
+    names, values = zip(*answers.clusterings.best().columns(), strict=True)
+    sizes = values[0]
+    shown = np.sort(np.argsort(-sizes, kind="stable")[:_MAX_CLUSTERS])
+    header, styles = ["cluster", *names], [",", ".3f", ".2f", *[".5g"] * (len(names) - 3)]
+    rows = [[str(k), *map(number, (column[k] for column in values), styles)] for k in shown]
+    n_columns = len(header)
+    while n_columns > 6 and Table(header[:n_columns], [row[:n_columns] for row in rows]).width > WIDTH - 2:
+        n_columns -= 1
+    notes = []
+    if n_columns < len(header) or len(shown) < len(sizes):
+        notes = [f"fit.clusters() has all {count(len(sizes), 'cluster')} and {len(header) - 1} columns."]
+    if (sizes <= max(1, TINY_SHARE * answers.data.n)).sum() > 1:
+        notes.append("This loss puts doubtful rows in tiny clusters. fit.clusters('vi') often has fewer.")
+    return Section(
+        "Clusters, under Binder's loss", Table(header[:n_columns], [row[:n_columns] for row in rows]), notes
+    )
+
+
+def _scores(answers: Answers) -> Section:
+    scores = answers.scores()
+    lpml, doubt = scores.lpml(), scores.doubt()
+    line = (
+        f"LPML {lpml:.1f} (standard error {number(lpml.standard_error, '.1f')}), "
+        f"WAIC {scores.waic():.1f}. Higher is better."
+    )
+    return Section("Prediction", None, [line, doubt] if doubt else [line])

@@ -1,0 +1,109 @@
+"""What can be shown of the GPU path with no GPU: each model's chunk lowers for CUDA to a sound program."""
+
+import re
+from collections import Counter
+
+import jax
+import numpy as np
+import pytest
+from jax.extend.core import jaxprs_in_params
+
+import dppjax
+from dppjax.engine.batch import Batch
+from dppjax.engine.chunk import Span, advance_block, start_block
+from dppjax.engine.problem import Problem
+from dppjax.model.defaults import resolve
+from dppjax.numerics.platform import jax_settings
+
+Model, slow = dppjax.Model, pytest.mark.slow
+CAPACITY, N_CHAINS, N_SLOTS = 6, 3, 4
+
+
+def kind(name, model, d=1, p=0, dtype="float32", n_datasets=1, marks=()):
+    return pytest.param((model, d, p, dtype, n_datasets), id=name, marks=marks)
+
+
+KINDS = [
+    kind("plain", Model()),
+    kind("Dirichlet process in two dimensions", Model(weights=dppjax.DirichletProcess()), d=2),
+    kind("both covariate parts", Model(), p=2, marks=slow),
+    kind("several responses", Model(), d=3, marks=slow),
+    kind("softmax weights", Model(weights=dppjax.Softmax()), p=2, marks=slow),
+    kind("slopes", Model(slopes=dppjax.Slopes()), p=2, marks=slow),
+    kind("independent locations", Model(locations=dppjax.IndependentNormal()), marks=slow),
+    kind(
+        "tabulated spectrum, float64, replicates",
+        Model(locations=dppjax.WhittleMatern(alpha=0.1, nu=[1, 2])),
+        dtype="float64",
+        n_datasets=2,
+        marks=slow,
+    ),
+    kind(
+        "frequency grid, diagonal covariance, softmax weights",
+        Model(locations=dppjax.PowerExponential(nu=[2, 5]), covariance="diagonal", weights=dppjax.Softmax()),
+        d=2,
+        p=1,
+        marks=slow,
+    ),
+]
+
+
+def trace_and_export(n, model, d, p, dtype, n_datasets):
+    """The chunk's jaxpr, and a function that gives its text for CUDA."""
+    rng = np.random.default_rng(0)
+    data = dppjax.Data(rng.normal(size=(n, d)), rng.normal(size=(n, p)) if p else None)
+    keys = np.zeros((n_datasets, N_CHAINS, 2), np.uint32)
+    target = Batch([Problem.of(data, resolve(model, data), dtype)] * n_datasets).target
+    with jax_settings(dtype):
+        state = jax.eval_shape(lambda target, keys: start_block(target, keys, CAPACITY), target, keys)
+        arguments = target, keys, state, Span(*np.ones(4, np.int32))
+        chunk = jax.jit(lambda *arguments: advance_block(*arguments, N_SLOTS))
+        jaxpr = chunk.trace(*arguments).jaxpr.jaxpr
+
+    def export():
+        with jax_settings(dtype):
+            return jax.export.export(chunk, platforms=["cuda"])(*arguments).mlir_module()
+
+    return jaxpr, export
+
+
+def equations(jaxpr, turns=1):
+    """Each equation, with how often the counted loops round it run it."""
+    for equation in jaxpr.eqns:
+        yield equation, turns
+        inner_turns = turns * (equation.params["length"] if equation.primitive.name == "scan" else 1)
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner, inner_turns)
+
+
+def size(jaxpr):
+    counts = Counter()
+    for equation, turns in equations(jaxpr):
+        counts["written"] += 1
+        counts["run"] += turns
+        counts["open loops"] += equation.primitive.name == "while"
+    return counts
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def chunk(request):
+    return request.param, *trace_and_export(2048, *request.param)
+
+
+def test_exports_with_no_callback_and_no_tf32(chunk):
+    *_, export = chunk
+    text = export()
+    assert "stablehlo.while" in text
+    assert not re.findall(
+        r"stablehlo\.(?:send|recv|infeed|outfeed)\b|custom_call @\w*(?:callback|lapack)\w*", text
+    )
+    products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", text)
+    assert products
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
+def test_program_and_loops_do_not_grow_with_the_rows(chunk):
+    description, jaxpr, _ = chunk
+    small, large = size(jaxpr), size(trace_and_export(65_536, *description)[0])
+    assert small["run"] > small["written"] > 100
+    assert large <= small

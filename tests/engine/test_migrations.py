@@ -1,0 +1,53 @@
+"""Fits that released versions saved. Their files are never made again."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dppjax
+
+pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+
+
+def test_a_fit_saved_in_format_1_opens_and_continues():
+    fit = dppjax.load(FIXTURES / "format-1-galaxy.nc")
+    np.testing.assert_array_equal(fit.data.y, dppjax.load_galaxy())
+    longer = fit.extend(5, progress=False)
+    np.testing.assert_array_equal(longer.n_components[:, :10], fit.n_components)
+    assert longer.n_draws == 15
+    assert abs(longer.log_likelihood[:, 10:].mean() - fit.log_likelihood.mean()) < fit.log_likelihood.std()
+
+
+def test_a_formula_fit_saved_in_format_1_opens():
+    fit = dppjax.load(FIXTURES / "format-1-formula.nc")
+    assert fit.data.x_names == ("dose", "C(site)[T.b]")
+    # The data were simulated with log(y) = dose, give or take 2 according to the site.
+    predicted = fit.predict({"dose": [0.0, 1.0, 1.0], "site": ["a", "a", "b"]})
+    np.testing.assert_allclose(predicted, [-2, -1, 3], atol=0.3)
+    assert (fit.partition() == -1).sum() == 1
+
+
+# By kind of model: a run that version 1 left in warm-up or among its draws, and how version 1 finished it.
+KINDS = [
+    "process",
+    *(pytest.param(kind, marks=pytest.mark.slow) for kind in ["covariates", "independent", "several"]),
+]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_format_1_checkpoint_resumes_and_extends_under_its_own_model(kind, tmp_path):
+    stopped, finished = (dppjax.load(FIXTURES / f"format-1-{kind}{end}.nc") for end in ("-stopped", ""))
+    assert not stopped.complete
+    stopped.save(tmp_path / "again.nc")
+    resumed = dppjax.load(tmp_path / "again.nc").resume(progress=False)
+    assert (resumed.model, resumed.n_draws) == (finished.model, finished.n_draws)
+    assert resumed.hyperparameters.keys() == finished.hyperparameters.keys()
+    np.testing.assert_array_equal(resumed.log_likelihood[:, : stopped.n_draws], stopped.log_likelihood)
+
+    longer = finished.extend(100, progress=False)
+    for name, old in finished._run.traces.items():
+        for new in (resumed._run.traces[name], longer._run.traces[name][:, finished.n_draws :]):
+            error = np.hypot(*(trace.mean(1).std(ddof=1) for trace in (old, new))) / np.sqrt(len(old))
+            assert abs(new.mean() - old.mean()) <= 4.5 * error, name

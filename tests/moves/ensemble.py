@@ -1,0 +1,138 @@
+"""Many chains, each with a data set of its own and started from the parameters that generated it.
+
+Such a start is an exact posterior draw, so a correct move keeps the joint law of parameters and data.
+"""
+
+import jax
+import numpy as np
+from scipy import special
+
+import dppjax as dj
+from dppjax.engine.problem import Problem
+from dppjax.model.defaults import resolve
+from dppjax.moves.sweep import jump_plan
+from dppjax.numerics.noise import with_noise
+from dppjax.numerics.platform import compiler_options, jax_settings
+from dppjax.parts.state import Components, State
+from tests.exactness.prior import Mixtures, draw_joint
+
+BLOCK = 128  # chains in one call
+PADDED_ROWS = 8
+
+
+def build_target(model, x, d):
+    """The stand-in response fixes the sampler's origin and unit, which then serve every chain."""
+    data = dj.Data(np.linspace(-1, 2, len(x))[:, None] * np.arange(2, 2 + d), x if x.size else None)
+    problem = Problem.of(data, resolve(model, data), "float32")
+    return problem.padded(PADDED_ROWS), problem.units
+
+
+class Ensemble:
+    def __init__(self, model, x, d, capacity, size):
+        rng = np.random.default_rng(0)
+        self.x, self.sticks = x, isinstance(model.weights, dj.DirichletProcess)
+        self.target, self.units = build_target(model, x, d)
+        mixtures, self.y = draw_joint(rng, model, x, d, capacity, size)
+        response = self.y - x[:, : len(self.units.slope_mean)] @ self.units.slope_mean
+        response = ((response - self.units.origin) / self.units.unit).mT.astype(np.float32)
+        # Padding must count for nothing, whatever it holds.
+        self.response = np.pad(response, [(0, 0), (0, 0), (0, PADDED_ROWS - len(x))], constant_values=1)
+        self.keys = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
+        self.start = self._to_state(rng, mixtures)
+        if self.start.locations:
+            self._interaction = _jit(jax.vmap(self.target.locations.log_interaction))
+            self.start = self.start.with_own("locations", log_interaction=self.log_interaction(self.start))
+
+    def log_interaction(self, state):
+        return _in_blocks(self._interaction, state)
+
+    def advance(self, move, times):
+        """Apply `move(noise, target, state) -> (state, tally)`. Returns the state and the summed tallies."""
+
+        def step(key, y, state, turn, target):
+            return with_noise(move, key, turn, target._replace(rows=target.rows._replace(y=y)), state)
+
+        compiled = _jit(jax.vmap(step, (0, 0, 0, None, None)))
+        target = jax.device_put(self.target)
+
+        def run(keys, y, state):
+            tallies = []
+            for turn in range(times):
+                state, tally = compiled(keys, y, state, np.int32(turn), target)
+                tallies.append(tally)
+            return state, jax.tree.map(lambda *counts: np.sum(counts, 0), *tallies)
+
+        state, tally = _in_blocks(run, self.keys, self.response, self.start)
+        return state, {name: counts.sum(0) for name, counts in tally.items()}
+
+    def level(self, logits, active):
+        """What the sampler adds to all logits alike. It is standard normal."""
+        if logits.shape[-1] > 1:
+            return np.mean(logits, 1, where=active[..., None])
+        return special.logsumexp(np.where(active[..., None], logits, -np.inf), 1)
+
+    def to_mixtures(self, state):
+        units, ones = self.units, np.ones(len(state.active))
+        location, slopes, whitener, logits = (np.asarray(field, float) for field in state.components)
+        whitener = np.where(state.active[..., None, None], whitener, np.eye(len(units.unit))) / units.unit
+        return Mixtures(
+            active=state.active,
+            location=units.origin + units.unit * location,
+            covariance=np.linalg.inv(whitener.mT @ whitener),
+            slopes=units.slope_mean + units.slope_map @ slopes * units.unit,
+            logits=logits @ units.logit_map,
+            rho_excess=state.locations.get("rho_excess", ones),
+            nu_index=state.locations.get("nu_index", 0 * ones),
+            variance_scale=state.family["variance_scale"] * units.unit**2,
+            slope_scale=state.family.get("slope_scale", ones),
+            mass=state.weights.get("mass", ones),
+        )
+
+    def _to_state(self, rng, mixtures):
+        units, (size, capacity) = self.units, mixtures.active.shape
+        logits = mixtures.logits @ np.linalg.inv(units.logit_map)
+        logits += (rng.normal(size=logits[:, 0].shape) - self.level(logits, mixtures.active))[:, None]
+        components = Components(
+            location=(mixtures.location - units.origin) / units.unit,
+            slopes=np.linalg.inv(units.slope_map) @ (mixtures.slopes - units.slope_mean) / units.unit,
+            whitener=np.tril(np.linalg.inv(np.linalg.cholesky(mixtures.covariance))) * units.unit,
+            logits=logits,
+        )
+        # Running chains have gaps in their masks.
+        order = np.tile(np.arange(capacity), (size, 1))
+        slots = (np.arange(size)[:, None], order if self.sticks else rng.permuted(order, axis=1))
+        repulsion = {
+            "rho_excess": mixtures.rho_excess,
+            "nu_index": mixtures.nu_index,
+            "log_step": np.zeros(size),
+        }
+        sticks = {"mass": mixtures.mass, "lump": np.full(size, capacity - 1)}
+        state = State(
+            components=components.take(slots),
+            active=mixtures.active[slots],
+            locations=repulsion if hasattr(self.target.locations, "repulsion") else {},
+            weights=sticks
+            if self.sticks
+            else {"log_step": np.full(size, -0.7)}
+            if logits.shape[-1] > 1
+            else {},
+            family={"variance_scale": mixtures.variance_scale / units.unit**2}
+            | ({"slope_scale": mixtures.slope_scale} if mixtures.slopes.size else {}),
+            growing={name: rng.random(size) < 0.5 for name in jump_plan(self.target)},
+            sweeps=np.zeros(size, int),
+        )
+        narrow = {"f": np.float32, "i": np.int32, "b": bool}
+        return jax.tree.map(lambda leaf: leaf.astype(narrow[leaf.dtype.kind]), state)
+
+
+def _jit(function):
+    return jax.jit(function, compiler_options=compiler_options(jax.default_backend()))
+
+
+def _in_blocks(function, *arguments):
+    def block(first):
+        return jax.device_get(function(*jax.tree.map(lambda leaf: leaf[first : first + BLOCK], arguments)))
+
+    with jax_settings("float32"):
+        results = [block(first) for first in range(0, len(jax.tree.leaves(arguments)[0]), BLOCK)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)

@@ -1,0 +1,71 @@
+"""The sampler's own random numbers, against JAX's generator and SciPy's laws."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.random import threefry_2x32
+from scipy import stats
+
+from dppjax.numerics.noise import Noise, with_noise
+from dppjax.numerics.platform import jax_settings
+from dppjax.numerics.threefry import threefry, uniforms
+
+FALSE_ALARM = 1e-5  # of each statistical check
+KEY = np.array([0x13198A2E, 0x03707344], np.uint32)
+SIZE = 50_000
+both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+@pytest.mark.parametrize("key", [KEY, np.zeros(2, np.uint32), np.full(2, 2**32 - 1, np.uint32)])
+def test_threefry_is_the_cipher_that_jax_uses(key):
+    words = np.random.default_rng(0).integers(2**32, size=(2, 1000), dtype=np.uint32)
+    ours = threefry(jnp.asarray(key), *jnp.asarray(words))
+    np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(key, words.ravel()))
+
+
+@both_precisions
+def test_uniforms_are_uniform_and_independent_across_turns_and_keys(dtype):
+    with jax_settings(dtype):
+        first, next_turn, next_key = (
+            np.asarray(jax.jit(uniforms, static_argnums=(2, 3))(key, turn, SIZE, dtype))
+            for key, turn in [(KEY, 0), (KEY, 1), (KEY + 1, 0)]
+        )
+    assert first.dtype == dtype
+    assert 0 < first.min() < first.max() < 1
+    assert stats.kstest(first, "uniform").pvalue > FALSE_ALARM
+    for other in (np.roll(first, 1), next_turn, next_key):
+        assert stats.chisquare(np.histogram2d(first, other, 10)[0].ravel()).pvalue > FALSE_ALARM
+
+
+@both_precisions
+def test_log_gamma_has_scipys_law(dtype):
+    shapes = np.array([0.01, 0.3, 1, 1.99, 2, 7.5, 300, 30_000])
+    block = np.random.default_rng(0).random((SIZE, 24 * len(shapes)), dtype).clip(2**-24)
+    with jax_settings(dtype):
+        draw = jax.vmap(lambda block: Noise(block).log_gamma(jnp.asarray(shapes, dtype)))
+        draws = np.asarray(jax.jit(draw)(block), float)
+    for shape, column in zip(shapes, draws.T, strict=True):
+        assert stats.kstest(column, stats.loggamma(shape).cdf).pvalue > FALSE_ALARM, shape
+
+
+@pytest.mark.parametrize("size", [6, 100])  # either side of the switch to a cumulative sum
+def test_choose_follows_the_odds(size):
+    odds = np.arange(size, dtype=np.float32) % 5
+    grid = (jnp.arange(SIZE, dtype=jnp.float32)[:, None] + 0.5) / SIZE
+    picks = jax.vmap(lambda block: Noise(block).choose(jnp.asarray(odds)))(grid)
+    shares = np.bincount(picks, minlength=size) / SIZE
+    np.testing.assert_allclose(shares, odds / odds.sum(), atol=2 / SIZE)
+    assert not shares[odds == 0].any()
+
+
+def test_each_uniform_is_handed_out_once():
+    def draw(noise):
+        first = noise.uniform((3,))
+        short = noise.repeat(4, lambda inner, carry: (carry, inner.uniform((2,))), 0)[1]
+        long = noise.repeat(2, lambda inner, carry: (carry, inner.uniform((5,))), 0)[1]
+        branch = noise.when(True, lambda inner, carry: (carry, inner.uniform((3,))), 0)[1]
+        return jnp.concatenate([first, short.ravel(), long.ravel(), branch, noise.uniform((2,))])
+
+    drawn = with_noise(draw, jnp.asarray(KEY), 7)
+    np.testing.assert_array_equal(drawn, uniforms(jnp.asarray(KEY), 7, 26, np.float32))

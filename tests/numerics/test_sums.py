@@ -1,0 +1,24 @@
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from dppjax.numerics.sums import FLOOR, rough_log_ratio
+
+
+def test_rough_log_ratio_is_near_in_each_row_and_nearer_over_rows():
+    generator = np.random.default_rng(0)
+    reference = generator.normal(-50, 20, (1, 4096))
+    # Each try has the same ratio in all rows, where an error of one phase would add up.
+    terms = reference + generator.normal(0, 3, (3, 50, 1))
+    exact = special.logsumexp(terms, axis=0) - reference
+    error = rough_log_ratio(list(jnp.asarray(terms)), jnp.asarray(reference)) - exact
+    assert np.abs(error).max() < 0.07
+    assert np.abs(error.mean(axis=1)).max() < 0.06**2  # the saw-tooth of 6% cancels to first order
+
+
+def test_rough_log_ratio_is_finite_beyond_its_range():
+    terms = jnp.array([[FLOOR, -200, 200, np.inf]])
+    rough = rough_log_ratio([terms, terms, terms], jnp.zeros((1, 4)))
+    assert np.isfinite(rough).all()
+    assert (rough[0, :2] < -80).all()
+    assert (rough[0, 2:] > 80).all()

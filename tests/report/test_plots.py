@@ -1,0 +1,146 @@
+"""Every plot renders, with awkward names, and shows the numbers that the fit reports."""
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dppjax import Data, Fit, InputError, compare
+from dppjax.report.plots import style
+from tests.synthetic import in_warmup, make_run, small_run, with_draws
+
+# Matplotlib would take what lies between the dollars for a formula, and fail on it.
+NAMES = ["gross $^{ in $", "net $_$", "$\\cost$", "$x^$"]
+
+
+@pytest.fixture(autouse=True)
+def no_windows():
+    mpl.use("Agg")
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def awkward_fit(kind):
+    """With awkward names, and a dropped row."""
+    data = small_run(kind).data
+    y, x = np.insert(data.response, 2, np.nan, axis=0), np.insert(data.x, 2, 0, axis=0)
+    y, x = dict(zip(NAMES, y.T, strict=False)), dict(zip(NAMES[2:], x.T, strict=False))
+    return Fit(make_run(kind, data=Data(y, x, missing="drop")))
+
+
+@pytest.mark.parametrize("kind", ["plain", "both", "process"])
+def test_overview_renders_and_leaves_the_settings_alone(kind):
+    settings = dict(mpl.rcParams)
+    figure = awkward_fit(kind).plot()
+    figure.set_layout_engine("none")  # it would draw the page twice
+    figure.draw_without_rendering()
+    assert len(figure.axes) == 6
+    assert all(ax.has_data() for ax in figure.axes)
+    assert "NOT CONVERGED" in figure.get_suptitle()
+    assert dict(mpl.rcParams) == settings
+
+
+def test_pairs_render():
+    fit = awkward_fit("bivariate")
+    grid = fit.plot_pairs(ax=Figure().subplots(2, 2))
+    grid[0, 0].figure.draw_without_rendering()
+    assert_array_equal(grid[1, 0].collections[0].get_offsets(), fit.data.response)
+    assert len(grid[1, 0].collections[1].levels) == 3
+
+
+def test_density_shows_the_fit(ax):
+    fit = Fit(small_run("bivariate"))
+    assert fit.plot_density("mass", ax=ax) is ax
+    grid, curve = ax.lines[0].get_data()
+    assert_allclose(curve, fit.density(grid, columns=1).mean)
+    heights, edges, _ = ax.patches[0].get_data()
+    assert heights @ np.diff(edges) == pytest.approx(1)
+    assert edges[0] < fit.data.response[:, 1].min() < fit.data.response[:, 1].max() < edges[-1]
+
+
+def test_conditional_shows_the_fit(ax):
+    fit, x = Fit(small_run("both")), {"age": [4.0, 60.0], "dose": [5.0, 5.0]}
+    fit.plot_conditional(x, ax=ax)
+    grid = ax.lines[0].get_xdata()
+    curves = [line.get_ydata() for line in ax.lines]
+    assert_allclose(curves, fit.density(grid, x).mean)
+    assert (np.trapezoid(curves, grid) > 0.95).all()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["age = 4", "age = 60"]
+
+
+def test_components_show_the_posterior_and_the_prior(ax):
+    fit = Fit(small_run("plain"))
+    fit.plot_components(ax=ax)
+    assert_allclose([bar.get_height() for bar in ax.patches[:4]], fit.posterior_k().probabilities)
+    counts, prior = ax.lines[-1].get_data()
+    assert_allclose(prior, fit.model.prior_k()[counts])
+
+
+def test_trace_shows_the_mean_of_many_chains(ax):
+    fit = Fit(make_run(n_chains=32))
+    assert_allclose(fit.plot_trace("rho", ax=ax).lines[-1].get_ydata(), fit.rho.mean(axis=0), rtol=1e-6)
+
+
+def test_clusters_and_coclustering_show_the_fit(ax):
+    fit = Fit(small_run("softmax"))
+    points = fit.plot_clusters("dose", "certainty", ax=ax).collections[0].get_offsets()
+    assert_allclose(points, np.column_stack([fit.data.x[:, 1], fit.certainty()]))
+    order = np.lexsort((fit.data.y, fit.partition()))
+    assert_allclose(fit.plot_coclustering().images[0].get_array(), fit.coclustering(order))
+
+
+def test_no_two_large_clusters_share_a_colour():
+    colours = style.cluster_colours(np.repeat(np.arange(12), [1, 9, 2, 8, 3, 7, 4, 6, 5, 50, 1, 1]))
+    assert len(set(colours[1:10]) - {style.GREY}) == 9
+    assert {colours[0], *colours[10:]} == {style.GREY}
+
+
+def test_repulsion_is_shown_in_the_data_units():
+    run = small_run("plain")
+    fit = Fit(with_draws(run, hyperparameters={"rho": np.full((3, 20), 4.0), "nu": np.full((3, 20), 2.0)}))
+    radii, phi = fit.plot_spectrum().lines[0].get_data()
+    assert_allclose(phi, 0.5 * np.exp(-np.pi * (0.5 * radii / 4) ** 2))
+    distances, correlation = fit.plot_pair_correlation().lines[-1].get_data()
+    assert_allclose(correlation, 1 - np.exp(-2 * np.pi * (4 * distances / 30 / 0.5) ** 2), atol=1e-6)
+
+
+def test_comparison_renders(ax):
+    comparison = compare({NAMES[0]: Fit(small_run("plain")), "_other": Fit(small_run("plain"))})
+    comparison.plot(ax).figure.draw_without_rendering()
+    assert len(ax.get_legend().get_texts()) == 2
+
+
+@pytest.mark.parametrize("y", [[12.0], [13.0] * 5, [10.0] * 9 + [16.0] * 9, [10.0, 11.0, 13.0, 1e6]])
+def test_degenerate_data_have_a_density_plot(y, ax):
+    Fit(make_run(data=Data(y))).plot_density(ax=ax)
+    heights, edges, _ = ax.patches[0].get_data()
+    assert heights @ np.diff(edges) == pytest.approx(1)
+    assert ax.get_xlim()[0] < min(y) <= max(y) < ax.get_xlim()[1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "call", "message"),
+    [
+        ("plain", lambda fit: fit.plot(loss="l2"), "binder"),
+        ("plain", lambda fit: fit.plot_density(level=95), "between 0 and 1"),
+        ("plain", lambda fit: fit.plot_density(ax="left"), "Matplotlib Axes"),
+        ("plain", lambda fit: fit.plot_trace("mu"), "log_likelihood"),
+        ("plain", lambda fit: fit.plot_conditional(), "no covariates"),
+        ("plain", lambda fit: fit.plot_pairs(), "at least two"),
+        ("plain", lambda fit: Fit(in_warmup(fit._run)).plot(), "resume"),
+        ("both", lambda fit: fit.plot_conditional(fit.data.x), "1 to 9"),
+        ("both", lambda fit: fit.plot_clusters("weight"), "dose"),
+        ("process", lambda fit: fit.plot_spectrum(), "independent locations"),
+    ],
+)
+def test_a_refused_plot_leaves_no_figure(kind, call, message):
+    with pytest.raises(InputError, match=message):
+        call(Fit(small_run(kind)))
+    assert not plt.get_fignums()
