@@ -4,10 +4,12 @@ The names in `__all__` are the public interface; the submodules are private. Nam
 that importing the package, and `dppjax --help`, do not wait for JAX.
 """
 
+import time
 from importlib import import_module
 from typing import Any
 
 __version__ = "0.1.0"
+_IMPORTED_AT = time.time()  # source that is newer may not be what this process runs
 
 _EXPORTS = {
     "api": ["run_chains", "run_replicates", "sampler", "load", "compare"],

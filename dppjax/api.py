@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 from dppjax import checks
 from dppjax.data import Data, as_data
 from dppjax.engine import loop, storage
+from dppjax.engine.budget import Lengths
 from dppjax.engine.capacity import check_capacity, first_capacity
 from dppjax.engine.problem import Problem
 from dppjax.engine.pure import init_and_step
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 
 def run_chains(
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | int,
     data: Any,
     *,
     model: Model | None = None,
@@ -36,6 +37,7 @@ def run_chains(
     n_warmup: int | None = None,
     n_draws: int | None = None,
     thin: int | None = None,
+    min_ess: int | None = None,
     capacity: int | None = None,
     dtype: Any = "float32",
     progress: bool = True,
@@ -44,28 +46,35 @@ def run_chains(
     """Sample the posterior of a mixture with many chains at once, on every core or device.
 
     Args:
-        key: A JAX key. The same key gives the same draws.
+        key: A JAX key, or an integer seed. The same key gives the same draws.
         data: The responses, of shape (n,) or (n, d), or a `Data`.
         model: The priors. Those left out are chosen from the data.
         n_chains: The default is 64 for small data, and falls to 4 as sweeps get dearer.
-        n_warmup: Sweeps that each chain discards, and during which step sizes adapt.
-        n_draws: Draws that each chain keeps.
+        n_warmup: Sweeps that each chain discards, and during which step sizes adapt. If `n_draws` is left out
+            too, warm-up lasts until the chains have forgotten their starts.
+        n_draws: Draws that each chain keeps. By default the run goes on until the verdict passes with
+            `min_ess` effective draws, or until its budget is spent, and it keeps 500.
         thin: Sweeps for each kept draw. The default is 1 if `n_draws` is given.
+        min_ess: The effective draws that each checked quantity needs. The default is 400, and more where
+            they are cheap.
         capacity: Fixes the most components that a chain can hold. By default it grows as needed.
         dtype: "float32" or "float64".
         progress: Whether to show a progress bar.
         checkpoint: A file to save the fit to after each chunk of sweeps. `load(path).resume()` finishes it.
 
     Example:
-        >>> fit = run_chains(jax.random.key(0), dppjax.load_galaxy())
+        >>> fit = run_chains(0, dppjax.load_galaxy())
         >>> fit.posterior_k()
     """
-    problem, lengths = _problem(data, model, _float_type(dtype)), _lengths(n_chains, n_warmup, n_draws, thin)
+    problem, lengths = (
+        _problem(data, model, _float_type(dtype)),
+        _lengths(n_chains, n_warmup, n_draws, thin, min_ess),
+    )
     return fits_from(partial(loop.sample, key, [problem], lengths, capacity), progress, checkpoint)[0]
 
 
 def run_replicates(
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | int,
     datasets: Any,
     *,
     model: Model | Sequence[Model] | None = None,
@@ -73,6 +82,7 @@ def run_replicates(
     n_warmup: int | None = None,
     n_draws: int | None = None,
     thin: int | None = None,
+    min_ess: int | None = None,
     capacity: int | None = None,
     dtype: Any = "float32",
     progress: bool = True,
@@ -80,8 +90,8 @@ def run_replicates(
     """Fit many data sets, or one data set under many models, in one vectorised program.
 
     Data sets may differ in size, and models in any number. Those that differ in their parts, or in their
-    number of columns, run one group after another. The other arguments are those of `run_chains`; the
-    default run is shorter.
+    number of columns, run one group after another. The other arguments are those of `run_chains`. Each
+    data set stops by itself, within its share of the budget.
 
     Args:
         datasets: A list of data sets. With a list of models, it may also be a single data set.
@@ -98,7 +108,7 @@ def run_replicates(
             f"There are {len(datasets)} datasets and {len(models)} models; pass at least one data set, "
             "and one model for all or one for each."
         )
-    problems, dtype, lengths = [], _float_type(dtype), _lengths(n_chains, n_warmup, n_draws, thin)
+    problems, dtype, lengths = [], _float_type(dtype), _lengths(n_chains, n_warmup, n_draws, thin, min_ess)
     for index, pair in enumerate(zip(datasets, models, strict=True)):
         try:
             problems.append(_problem(*pair, dtype))
@@ -207,9 +217,12 @@ def _float_type(dtype: Any) -> str:
     return name
 
 
-def _lengths(*lengths: Any) -> Any:
-    minimums = {"n_chains": 1, "n_warmup": 0, "n_draws": 1, "thin": 1}
-    return tuple(
+def _lengths(*given: Any) -> Lengths:
+    minimums = {"n_chains": 1, "n_warmup": 0, "n_draws": 1, "thin": 1, "min_ess": 1}
+    lengths = Lengths._make(
         None if value is None else checks.whole_number(name, value, minimum=minimum)
-        for (name, minimum), value in zip(minimums.items(), lengths, strict=True)
+        for (name, minimum), value in zip(minimums.items(), given, strict=True)
     )
+    if lengths.n_draws and lengths.min_ess:
+        raise InputError("n_draws fixes the length that min_ess would decide; pass one of them.")
+    return lengths

@@ -4,7 +4,6 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-import jax
 import pandas as pd
 
 import dppjax
@@ -33,10 +32,8 @@ def run(options: argparse.Namespace) -> None:
     model = build_model(options, has_covariates=bool(data.x_names))
 
     lengths = {"n_chains": options.chains, "n_warmup": options.warmup, "n_draws": options.draws}
-    settings = {name: getattr(options, name) for name in ("thin", "capacity", "dtype")}
-    sample = partial(
-        dppjax.run_chains, jax.random.key(options.seed), data, model=model, **lengths, **settings
-    )
+    settings = {name: getattr(options, name) for name in ("thin", "min_ess", "capacity", "dtype")}
+    sample = partial(dppjax.run_chains, options.seed, data, model=model, **lengths, **settings)
     sample_into(out, options, data, rows, sample)
 
 

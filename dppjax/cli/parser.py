@@ -37,6 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("predict", "predict the responses or clusters of new rows", _predict),
         ("resume", "finish an interrupted fit, or add draws to one", _resume),
         ("prior", "show what a prior implies for the number of components", _prior),
+        ("cache", "show or clear the store of compiled programs", _cache),
     ):
         add_options(commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}."))
     return parser
@@ -60,6 +61,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--warmup", type=_whole(0), metavar="N", help="sweeps of each chain before its first draw")
     add("--draws", type=_whole(1), metavar="N", help="draws kept from each chain")
     add("--thin", type=_whole(1), metavar="N", help="sweeps for each draw")
+    add("--min-ess", type=_whole(1), metavar="N", help="effective draws at which to stop (default: 400)")
     add("--capacity", type=_whole(1), metavar="N", help="the most components that a chain can hold")
     add("--dtype", choices=("float32", "float64"), default="float32", help="the precision (default: float32)")
     _running(parser)
@@ -95,6 +97,10 @@ def _prior(parser: argparse.ArgumentParser) -> None:
     add_prior_options(parser)
 
 
+def _cache(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--clear", action="store_true", help="delete the programs; later fits compile again")
+
+
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (what is left out is found from the file)").add_argument
     add("--missing", choices=("error", "drop"), default="error", help="incomplete rows (default: error)")
@@ -111,7 +117,7 @@ def _running(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     switch: dict[str, Any] = {"action": argparse.BooleanOptionalAction, "default": True}
     add("--checkpoint", **switch, help="save the fit as it runs, so that it survives a crash (default: on)")
-    add("--cache", **switch, help="keep compiled code for later runs (default: on)")
+    add("--cache", **switch, help="use the store of compiled programs (default: on)")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
 

@@ -1,11 +1,9 @@
 """What `fit` and `resume` share: run the chains, survive Ctrl-C, and write the results."""
 
 import argparse
-import os
 import shlex
-import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +11,7 @@ import pandas as pd
 import dppjax
 from dppjax.cli import folder, messages, tables
 from dppjax.data import Data
+from dppjax.engine import store
 from dppjax.files import write_file
 from dppjax.fit import Fit
 
@@ -21,15 +20,14 @@ def sample_into(
     out: Path, options: argparse.Namespace, data: Data, rows: pd.DataFrame, sample: Callable[..., Fit]
 ) -> None:
     """Call `sample(progress=, checkpoint=)`. Results already in `out` stay until there is a new fit."""
-    if options.cache:
-        enable_cache()
     target, pending = out / folder.FIT, folder.pending_path(out, data)
     was_there, was_pending, before = out.exists(), pending.exists(), _version(target)
     out.mkdir(parents=True, exist_ok=True)
     write_file(pending, tables.to_csv_file(rows))
     try:
         try:
-            fit = sample(progress=not options.quiet, checkpoint=target if options.checkpoint else None)
+            with _store(options.cache):
+                fit = sample(progress=not options.quiet, checkpoint=target if options.checkpoint else None)
         except dppjax.Interrupted as interrupted:
             if not options.checkpoint:
                 interrupted.fit.save(target)
@@ -55,6 +53,15 @@ def sample_into(
         messages.say(f"wrote {', '.join((folder.FIT, *folder.REPORTS))} in {out}")
 
 
+@contextmanager
+def _store(wanted: bool) -> Iterator[None]:
+    was_enabled, store.enabled = store.enabled, store.enabled and wanted
+    try:
+        yield
+    finally:
+        store.enabled = was_enabled
+
+
 def _version(path: Path) -> tuple[int, int] | None:
     """A value that changes when the file is replaced."""
     return (path.stat().st_ino, path.stat().st_mtime_ns) if path.exists() else None
@@ -65,33 +72,3 @@ def _remove_reports(out: Path) -> None:
     for name in folder.REPORTS:
         with suppress(OSError):
             (out / name).unlink()
-
-
-def enable_cache() -> None:
-    """Keep compiled code on disk. The setting is the whole process's, so the library never makes it."""
-    import jax
-
-    if _chosen_cache():
-        return
-    try:
-        cache = _cache_home() / "dppjax"
-        # Whoever can write compiled code there can run it.
-        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError) as error:
-        messages.say(f"warning: Compiled code will not be kept ({error}). Set JAX_COMPILATION_CACHE_DIR.")
-        return
-    jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _chosen_cache() -> str | None:
-    """The folder that the user gave JAX, if any."""
-    import jax
-
-    return jax.config.values["jax_compilation_cache_dir"]
-
-
-def _cache_home() -> Path:
-    if chosen := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(chosen)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

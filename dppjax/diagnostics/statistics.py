@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float, Int
 
-from dppjax.diagnostics import traces, verdict
+from dppjax.diagnostics import verdict
+from dppjax.diagnostics.traces import MIN_DRAWS, Trace, error_of_mean, is_constant
 from dppjax.tables import MISSING, Section, Shown, Table, number
 
 if TYPE_CHECKING:
@@ -49,16 +50,12 @@ class CountPosterior(Shown):
         return [Section("", Table(["k", "probability", "MC error"], cells), [caption])]
 
 
-def count_posterior(draws: Int[np.ndarray, "chain draw"]) -> CountPosterior:
+def count_posterior(trace: Trace) -> CountPosterior:
     """Tabulate the draws of a count, with errors that allow for autocorrelation."""
+    draws = trace.values
     values = np.arange(int(draws.min()), int(draws.max()) + 1)
-    return CountPosterior(
-        values=values,
-        probabilities=np.array([np.mean(draws == k) for k in values]),
-        errors=np.array([traces.error_of_mean(draws == k) for k in values]),
-        mean=float(draws.mean()),
-        mean_error=traces.error_of_mean(draws),
-    )
+    shares = np.bincount(draws.ravel())[values] / draws.size
+    return CountPosterior(values, shares, trace.share_errors, float(draws.mean()), error_of_mean(draws))
 
 
 @dataclass(frozen=True)
@@ -143,27 +140,26 @@ class Diagnostics(Shown):
         return [Section("", self._table(), self._notes())]
 
 
-def diagnose(monitored: dict[str, traces.Trace], acceptance: dict[str, float], advice: str) -> Diagnostics:
-    problems = tuple(verdict.find_problems(monitored))
-    quantities = {name: _describe(trace) for name, trace in monitored.items()}
-    many_chains = len(next(iter(monitored.values()))) >= traces.MANY_CHAINS
+def diagnose(traces: dict[str, Trace], acceptance: dict[str, float], advice: str) -> Diagnostics:
+    problems = tuple(verdict.find_problems(traces))
+    quantities = {name: _describe(trace) for name, trace in traces.items()}
+    many_chains = traces["log_likelihood"].many_chains
     return Diagnostics(quantities, acceptance, problems, advice if problems else "", many_chains)
 
 
-def _describe(trace: traces.Trace) -> Quantity:
-    if not np.isfinite(trace).all():
+def _describe(trace: Trace) -> Quantity:
+    values = trace.values
+    if not np.isfinite(values).all():
         return Quantity(np.nan, np.nan, np.nan, np.nan, np.nan, np.nan, constant=False)
-    if traces.is_constant(trace):
-        return Quantity(float(trace[0, 0]), 0.0, 0.0, float(trace.size), 1.0, 1.0, constant=True)
-    n_chains, n_draws = trace.shape
-    long_enough = n_draws >= traces.MIN_DRAWS
-    nested = n_chains >= traces.MANY_CHAINS and n_draws > 1
+    if is_constant(values):
+        return Quantity(float(values[0, 0]), 0.0, 0.0, trace.size, 1.0, 1.0, constant=True)
+    long_enough, nested = values.shape[1] >= MIN_DRAWS, trace.many_chains and values.shape[1] > 1
     return Quantity(
-        mean=float(trace.mean(dtype=float)),
-        sd=float(trace.std(dtype=float, ddof=1)),
-        mcse=traces.error_of_mean(trace),
-        ess=traces.effective_size(trace) if long_enough or nested else np.nan,
-        rhat=traces.split_rhat(trace) if long_enough else np.nan,
-        nested_rhat=traces.nested_rhat(traces.normal_scores(trace)).value if nested else np.nan,
+        mean=float(values.mean(dtype=float)),
+        sd=float(values.std(dtype=float, ddof=1)),
+        mcse=error_of_mean(values),
+        ess=trace.size if long_enough or nested else np.nan,
+        rhat=trace.rhat if long_enough else np.nan,
+        nested_rhat=trace.nested_rhat.value if nested else np.nan,
         constant=False,
     )

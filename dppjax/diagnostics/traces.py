@@ -4,31 +4,122 @@ Split R-hat and the ESS are those of Vehtari, Gelman, Simpson, Carpenter and Bü
 hold them equal to arviz-stats. That library takes seconds to import, and these end every run.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Shaped
 from scipy import special
 
-Trace = Shaped[np.ndarray, "chain draw"]
+Values = Shaped[np.ndarray, "chain draw"]
 
 N_STARTS = 16
 """Chain c starts from point c % N_STARTS. Nested R-hat needs groups of chains that share a start."""
 
 MANY_CHAINS = 2 * N_STARTS  # nested R-hat needs two chains from each start
 MIN_DRAWS = 8  # a lone chain is cut into four parts, and each needs a variance
+SETTLED = 0.97
 
 
 class Statistic(NamedTuple):
-    value: float
-    p_value: float  # of a value this large, if the chains had converged
+    value: float = np.nan
+    p_value: float = 1.0  # of a value this large, if the chains had converged
+
+    def exceeds(self, limit: float, false_alarm: float) -> bool:
+        return self.value > limit and self.p_value < false_alarm
 
 
-def is_constant(trace: Trace) -> bool:
+class Trace:
+    """The draws of one quantity. The stopping rule, the verdict and the tables share its statistics."""
+
+    def __init__(self, values: Values) -> None:
+        self.values, self.many_chains = values, len(values) >= MANY_CHAINS
+
+    @cached_property
+    def is_settled(self) -> bool:
+        """Whether it is constant, or a count at which every chain stays but for brief visits to others.
+
+        The ESS and R-hat of such a count describe its handful of visits, which change no answer.
+        """
+        if self.values.dtype.kind not in "iu":
+            return is_constant(self.values)
+        shares = (self.values == np.bincount(self.values.ravel()).argmax()).mean(axis=1)
+        return bool(shares.mean() >= SETTLED and shares.min() > 0.5)
+
+    @cached_property
+    def rhat(self) -> float:
+        """Rank-normalised split R-hat: the larger of those for the location and for the spread."""
+        parts = _halves(self.values)
+        scores = self._split_scores
+        if len(parts) == 2:  # a lone chain stands in for two
+            scores = normal_scores(parts := _halves(parts))
+        return max(_rhat(scores), _rhat(normal_scores(np.abs(parts - np.median(parts)))))
+
+    @cached_property
+    def size(self) -> float:
+        """The number of independent draws that would locate the bulk of the distribution as well."""
+        if is_constant(self.values):
+            return float(self.values.size)
+        if not self.many_chains:
+            return _size_from_autocorrelations(self._split_scores)
+        return min(_ratio(self._scores.var(), error_of_mean(self._scores) ** 2), float(self.values.size))
+
+    @cached_property
+    def nested_rhat(self) -> Statistic:
+        return nested_rhat(self._scores)
+
+    @cached_property
+    def drift(self) -> Statistic:
+        """How far the mean moves from the first third of the draws to the last, with the paired t test."""
+        if len(self.values) < 2:
+            return Statistic()
+        change = np.subtract(*self._outer_thirds)
+        t = _ratio(abs(change.mean()), change.std(ddof=1) / np.sqrt(len(change)))
+        p_value = 2 * special.stdtr(len(change) - 1, -t)
+        return Statistic(_ratio(abs(change.mean()), self._scores.std()), float(p_value))
+
+    @cached_property
+    def memory(self) -> Statistic:
+        """The share of the variance that stays with a chain from its first third to its last.
+
+        It is 0 for chains that forget where they were, and 1 for chains that never move. The test is that of
+        the correlation, across chains, between the means of the two thirds.
+        """
+        if len(self.values) < 3:
+            return Statistic()
+        covariance = np.cov(*self._outer_thirds)
+        shared, freedom = max(covariance[0, 1], 0.0), len(self.values) - 2
+        residual = max(covariance[0, 0] * covariance[1, 1] - shared**2, 0.0)
+        t = _ratio(shared, np.sqrt(residual / freedom))
+        return Statistic(min(_ratio(shared, self._scores.var()), 1.0), float(special.stdtr(freedom, -t)))
+
+    @cached_property
+    def share_errors(self) -> Float[np.ndarray, " k"]:
+        """Of a count: the error of each value's probability, from the least drawn to the largest."""
+        return np.array(
+            [error_of_mean(self.values == k) for k in range(self.values.min(), self.values.max() + 1)]
+        )
+
+    @cached_property
+    def _scores(self) -> Float[np.ndarray, "chain draw"]:
+        return normal_scores(self.values)
+
+    @property
+    def _split_scores(self) -> Float[np.ndarray, "half draw_in_half"]:
+        is_odd = self.values.shape[1] % 2  # the middle draw is then left out of the ranks
+        return normal_scores(_halves(self.values)) if is_odd else _halves(self._scores)
+
+    @property
+    def _outer_thirds(self) -> tuple[Float[np.ndarray, " chain"], Float[np.ndarray, " chain"]]:
+        third = self.values.shape[1] // 3
+        return self._scores[:, :third].mean(axis=1), self._scores[:, -third:].mean(axis=1)
+
+
+def is_constant(trace: Values) -> bool:
     return trace.size == 0 or bool(trace.min() == trace.max())
 
 
-def normal_scores(trace: Trace) -> Float[np.ndarray, "chain draw"]:
+def normal_scores(trace: Values) -> Float[np.ndarray, "chain draw"]:
     """Rank-normalise: the normal quantiles of the pooled ranks, with ties at their average rank."""
     if trace.dtype.kind in "iu":  # counts need no sorting
         which = trace.ravel() - trace.min()
@@ -39,7 +130,7 @@ def normal_scores(trace: Trace) -> Float[np.ndarray, "chain draw"]:
     return special.ndtri((ranks - 3 / 8) / (trace.size + 1 / 4))[which].reshape(trace.shape)
 
 
-def nested_rhat(scores: Trace) -> Statistic:
+def nested_rhat(scores: Values) -> Statistic:
     """Nested R-hat over the groups of chains that share a start, with the F test of those groups.
 
     The groups may differ in size. Margossian and others (2024), Nested R-hat.
@@ -59,41 +150,7 @@ def nested_rhat(scores: Trace) -> Statistic:
     return Statistic(float(value), float(p_value))
 
 
-def drift(scores: Trace) -> Statistic:
-    """How far the mean moves from the first third of the draws to the last, with the paired t test."""
-    early, late = _outer_thirds(scores)
-    change = late - early
-    t = _ratio(abs(change.mean()), change.std(ddof=1) / np.sqrt(len(change)))
-    return Statistic(_ratio(abs(change.mean()), scores.std()), float(2 * special.stdtr(len(change) - 1, -t)))
-
-
-def memory(scores: Trace) -> Statistic:
-    """The share of the variance that stays with a chain from its first third to its last.
-
-    It is 0 for chains that forget where they were, and 1 for chains that never move. The test is that of the
-    correlation, across chains, between the means of the two thirds.
-    """
-    covariance = np.cov(*_outer_thirds(scores))
-    shared, freedom = max(covariance[0, 1], 0.0), len(scores) - 2
-    residual = max(covariance[0, 0] * covariance[1, 1] - shared**2, 0.0)
-    t = _ratio(shared, np.sqrt(residual / freedom))
-    return Statistic(min(_ratio(shared, scores.var()), 1.0), float(special.stdtr(freedom, -t)))
-
-
-def split_rhat(trace: Trace) -> float:
-    """Rank-normalised split R-hat: the larger of those for the location and for the spread."""
-    parts = _halves(_halves(trace) if len(trace) == 1 else trace)  # a lone chain stands in for two
-    return max(_rhat(normal_scores(values)) for values in (parts, np.abs(parts - np.median(parts))))
-
-
-def effective_size(trace: Trace) -> float:
-    """The number of independent draws that would locate the bulk of the distribution as well."""
-    if len(trace) >= MANY_CHAINS:
-        return size_from_chain_means(normal_scores(trace))
-    return _size_from_autocorrelations(normal_scores(_halves(trace)))
-
-
-def error_of_mean(trace: Trace) -> float:
+def error_of_mean(trace: Values) -> float:
     """The Monte Carlo standard error of a trace's mean; NaN for a lone chain that is too short to tell."""
     n_chains, n_draws = trace.shape
     if n_chains >= MANY_CHAINS or (n_chains > 1 and n_draws < MIN_DRAWS):
@@ -103,10 +160,6 @@ def error_of_mean(trace: Trace) -> float:
         return np.nan
     values = trace.astype(float)
     return float(values.std(ddof=1) / np.sqrt(_size_from_autocorrelations(_halves(values))))
-
-
-def size_from_chain_means(scores: Trace) -> float:
-    return min(_ratio(scores.var(), error_of_mean(scores) ** 2), float(scores.size))
 
 
 def _size_from_autocorrelations(chains: Float[np.ndarray, "chain draw"]) -> float:
@@ -133,14 +186,9 @@ def _rhat(chains: Float[np.ndarray, "chain draw"]) -> float:
     return float(np.sqrt(_ratio(between, within) + 1 - 1 / chains.shape[1]))
 
 
-def _halves(trace: Trace) -> Shaped[np.ndarray, "half draw_in_half"]:
+def _halves(trace: Values) -> Shaped[np.ndarray, "half draw_in_half"]:
     half = trace.shape[1] // 2
     return np.vstack([trace[:, :half], trace[:, -half:]])
-
-
-def _outer_thirds(scores: Trace) -> tuple[Float[np.ndarray, " chain"], Float[np.ndarray, " chain"]]:
-    third = scores.shape[1] // 3
-    return scores[:, :third].mean(axis=1), scores[:, -third:].mean(axis=1)
 
 
 def _ratio(numerator: float, denominator: float) -> float:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dppjax.data import Data
-from dppjax.engine.run import Settings
+from dppjax.engine.run import Goal, Settings
+from dppjax.engine.stopping import MIN_ESS
 from dppjax.errors import InputError
 from dppjax.model.model import Model
 from dppjax.numerics.platform import local_workers
@@ -14,13 +15,33 @@ from dppjax.numerics.platform import local_workers
 MAX_CHUNK_DRAWS = 128
 MAX_SWEEPS = 2**31 - 1
 
-Lengths = tuple[int | None, int | None, int | None, int | None]  # n_chains, n_warmup, n_draws, thin
+HELD_DRAWS = 500  # in each chain of a run that stops by itself
+BUDGET, CHEAP = 1_500_000, 150_000  # in units of `Size.work`
+
+# Just above the round sizes that data often have, so that dropping some rows seldom leaves the bucket.
+_BUCKETS = (32, 64, 96, 128, 160, 224, 320, 416, 512, 768, 1024, 1536, 2048, 3072, 5120, 7680, 10240, 15360)
+
+
+class Lengths(NamedTuple):
+    """As the user gave them."""
+
+    n_chains: int | None
+    n_warmup: int | None
+    n_draws: int | None
+    thin: int | None
+    min_ess: int | None
+
+
+def bucket(n: int) -> int:
+    """The rows to compile for: whole vectors of 32. Beyond the table, padding costs more than compiling."""
+    step = 2 ** max(n.bit_length() - 4, 0)
+    return next((size for size in _BUCKETS if size >= n), -(-n // step) * step)
 
 
 class Size(NamedTuple):
     """What the cost of a sweep depends on."""
 
-    n: int
+    n: int  # with the padding
     d: int
     p: int  # covariates of the means
     q: int  # covariates of the weights
@@ -29,7 +50,7 @@ class Size(NamedTuple):
     @classmethod
     def of(cls, model: Model, data: Data) -> "Size":
         p, q = map(len, model._covariates(data))
-        return cls(data.n, data.d, p, q, data.x.shape[1] * (bool(p) + bool(q)))
+        return cls(bucket(data.n), data.d, p, q, data.x.shape[1] * (bool(p) + bool(q)))
 
     @property
     def plain(self) -> bool:
@@ -52,31 +73,37 @@ class Size(NamedTuple):
         return 8 * capacity * (1 + self.d * (1 + self.d + self.n_covariates))
 
 
-def default_lengths(
-    size: Size,
-    n_datasets: int,
-    n_chains: int | None,
-    n_warmup: int | None,
-    n_draws: int | None,
-    thin: int | None,
-) -> tuple[int, int, int, int]:
-    """Fill in (n_chains, n_warmup, n_draws, thin). docs/scaling.md gives the reasons."""
-    easy = size.plain and size.n <= 1000
-    # The sweeps of all chains together: enough for the accuracy aimed at, within a bound on the work.
-    total = min(96_000, max(1_000_000 / size.work, 6000))
-    shortest_warmup = 200 if easy else 600 if size.n <= 10_000 else 1000
-    if n_datasets > 1:
-        total = max(total / n_datasets, 2400)
-    if n_chains is None:
-        n_chains = min(max(2 ** int(math.log2(total / (6 * shortest_warmup))), 4), 64)
-    per_chain = max(total / n_chains, 500, shortest_warmup)
-    if n_warmup is None:
-        n_warmup = int(max(shortest_warmup, min(per_chain / (10 if easy else 4), 2000)))
-    if thin is None:
-        thin = 1 if n_draws is not None else max(round(per_chain / 500), 1)
-    if n_draws is None:
-        n_draws = max(round(per_chain / thin / 50), 2) * 50
-    return n_chains, n_warmup, n_draws, thin
+def plan(
+    size: Size, n_datasets: int, most_work: float, given: Lengths
+) -> tuple[int, int, int, int, Goal | None]:
+    """Fill in (n_chains, n_warmup, n_draws, thin, goal). docs/scaling.md gives the reasons.
+
+    `most_work` is that of the call's dearest data set, so that its fits have as many chains as each other.
+    """
+    n_chains, n_warmup, n_draws, thin, min_ess = given
+    easy = size.plain and size.n <= 1024
+    safe_warmup = 200 if easy else 600 if size.n <= 10_240 else 1000
+    # The sweeps of all chains together that such a model tends to need, within a bound on the work.
+    typical = max(min(96_000, 1_000_000 / size.work), 6000)
+    typical = typical if n_datasets == 1 else max(typical / n_datasets, 2400)
+    usual_chains = min(max(2 ** int(math.log2(typical / (6 * safe_warmup))), 4), 64)
+    if n_draws is not None:
+        n_chains = n_chains or usual_chains
+        warmup = int(max(safe_warmup, min(typical / n_chains / (10 if easy else 4), 2000)))
+        return n_chains, warmup if n_warmup is None else n_warmup, n_draws, thin or 1, None
+
+    # The shortest run should cost little, and the rule lengthens a warm-up that falls short.
+    n_chains = n_chains or min(usual_chains, 64 if most_work < 1.25 else 32 if most_work < 2.5 else 16)
+    first_warmup = safe_warmup // 2 if n_warmup is None else n_warmup
+    wanted = min_ess or MIN_ESS
+    # Draws must outnumber the effective ones, however far apart they are.
+    n_draws = 2 * max(HELD_DRAWS // 2 // (thin or 1), 50, math.ceil(wanted / n_chains))
+    affordable = 1 / (size.work * n_chains * n_datasets)
+    least = (4 if n_datasets == 1 else 2) * n_draws * (thin or 1)
+    most = first_warmup + max(BUDGET * affordable, least) * max(wanted / MIN_ESS, 1)
+    cheap = 0 if min_ess else int(CHEAP * affordable)
+    goal = Goal(min_ess, cheap, int(min(most, MAX_SWEEPS)), n_warmup is None, thin is None)
+    return n_chains, first_warmup, n_draws, thin or 1, goal
 
 
 def chunk_slots(size: Size) -> int:

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 
 from dppjax import checks
+from dppjax.engine.pilot import rough_count
+from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.model.model import Model
@@ -14,7 +16,7 @@ from dppjax.model.priors import MAX_CAPACITY
 from dppjax.parts.state import State
 from dppjax.parts.target import Target
 
-LADDER = (12, 16, 20, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
+LADDER = (12, 16, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
 PRIOR_TAIL = 1e-3
 
 
@@ -32,6 +34,17 @@ def first_capacity(model: Model, d: int, cheap: bool) -> int:
         )
     wanted = max(16 if cheap else 12, least + 1, min(most + 1, 32 if cheap else 12))
     return next(size for size in LADDER if size >= wanted)
+
+
+def capacity_for_rows(problem: Problem, slots: int) -> int:
+    """Room for the components that the rows seem to need. With covariates the responses do not tell."""
+    size = problem.size
+    if size.p or size.q or problem.model._count_range[1] <= slots:
+        return slots
+    # In one column components are cheap, so many come and go beside the ones that are needed.
+    spare = 3 if size.plain else 1.5
+    wanted = spare * rough_count(problem.target.rows.y.T, int(slots / spare) // 2 * 2)
+    return next(size for size in LADDER if size >= min(max(wanted, slots), MAX_CAPACITY))
 
 
 def check_capacity(capacity: Any, model: Model) -> int:

@@ -4,7 +4,7 @@ A block has the axes (data set, chain). Its target has the first of them.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Int, UInt32
 from dppjax.engine.start import start
 from dppjax.moves.sweep import Snapshot, sweep
 from dppjax.numerics.noise import with_noise
-from dppjax.numerics.platform import compiler_options
 from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
 
@@ -81,10 +80,3 @@ def _over_block(function: Callable[..., Any], target: Target, keys: Keys, *rest:
     # A second vmap would only lengthen the trace.
     result = over_chains(*jax.tree.map(lambda leaf: leaf[0], (target, keys, *rest)))
     return jax.tree.map(lambda leaf: leaf[None], result)
-
-
-@cache
-def compiled(function: Callable[..., Any], platform: str) -> Any:
-    """`start_block` or `advance_block`, whose last argument is static."""
-    last = function.__code__.co_argcount - 1
-    return jax.jit(function, static_argnums=last, compiler_options=compiler_options(platform))

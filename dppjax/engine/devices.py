@@ -20,35 +20,31 @@ T = TypeVar("T")
 class Layout:
     """Blocks of one shape that cover the (data set, chain) grid. The last ones repeat entries to fill up."""
 
-    grid: tuple[int, int]
     block: tuple[int, int]
     workers: tuple[Any, ...]
 
     @classmethod
-    def plan(cls, n_datasets: int, n_chains: int, chain_bytes: int) -> "Layout":
+    def plan(cls, n_datasets: int, n_chains: int, chain_bytes: int, uneven: bool = False) -> "Layout":
+        """`uneven` data sets end at different times, so a block should hold few of them."""
         workers = local_workers()
         # Devices and hosts may differ, and must agree on the blocks.
-        most_here = min(chains_per_block(device, chain_bytes) for device in workers)
+        most_here = min(chains_per_block(device, chain_bytes, uneven) for device in workers)
         most, n_workers = _from_all_hosts(np.array([most_here, len(workers)])).min(0)
         n_workers *= jax.process_count()
         if n_datasets >= n_workers and n_chains <= most:
             block = (_even_share(n_datasets, most // n_chains, n_workers), n_chains)
         else:
             block = (1, _even_share(n_chains, most, math.ceil(n_workers / n_datasets)))
-        return cls((n_datasets, n_chains), block, tuple(workers))
-
-    def first_block(self, per_dataset: Any, per_chain: Any) -> tuple[Any, Any]:
-        return self._cut((0, 0), per_dataset, per_chain)
+        return cls(block, tuple(workers))
 
     def first(self, function: Callable[[Any, Any], T], per_dataset: Any, per_chain: Any, dtype: Any) -> T:
         with jax_settings(dtype), jax.default_device(self.workers[0]):
-            return function(*self.first_block(per_dataset, per_chain))
+            return function(*self._cut((0, 0), per_dataset, per_chain))
 
     def map(self, function: Callable[[Any, Any], T], per_dataset: Any, per_chain: Any, dtype: Any) -> T:
         """Call `function` on each block, and join the results along (data set, chain) as NumPy arrays."""
-        corners = list(
-            product(*(range(0, size, step) for size, step in zip(self.grid, self.block, strict=True)))
-        )
+        grid = jax.tree.leaves(per_chain)[0].shape[:2]
+        corners = list(product(*(range(0, size, step) for size, step in zip(grid, self.block, strict=True))))
         n_hosts, host = jax.process_count(), jax.process_index()
         mine = [
             corners[min(i, len(corners) - 1)]
@@ -79,10 +75,10 @@ class Layout:
             ordered = by_host.swapaxes(0, 1).reshape(by_host.shape[1] * n_hosts, *blocks[0].shape)[
                 : len(corners)
             ]
-            rows, columns = (-(-size // step) for size, step in zip(self.grid, self.block, strict=True))
+            rows, columns = (-(-size // step) for size, step in zip(grid, self.block, strict=True))
             tiles = ordered.reshape(rows, columns, *blocks[0].shape).swapaxes(1, 2)
             whole = tiles.reshape(rows * self.block[0], columns * self.block[1], *blocks[0].shape[2:])
-            return whole[: self.grid[0], : self.grid[1]]
+            return whole[: grid[0], : grid[1]]
 
         with jax_settings(dtype):
             return jax.tree.map(join, *results)
@@ -90,7 +86,9 @@ class Layout:
     def _cut(self, corner: tuple[int, ...], per_dataset: Any, per_chain: Any) -> tuple[Any, Any]:
         datasets, chains = (
             np.minimum(first + np.arange(step), size - 1)
-            for first, step, size in zip(corner, self.block, self.grid, strict=True)
+            for first, step, size in zip(
+                corner, self.block, jax.tree.leaves(per_chain)[0].shape[:2], strict=True
+            )
         )
         return (
             jax.tree.map(lambda leaf: leaf[datasets], per_dataset),

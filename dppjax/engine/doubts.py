@@ -3,9 +3,15 @@
 from collections.abc import Sequence
 
 from dppjax.data.names import count
-from dppjax.diagnostics.verdict import find_problems
+from dppjax.diagnostics.stopping import least_size
 from dppjax.engine.run import Run
 from dppjax.errors import CapacityWarning, ConvergenceWarning, warn
+
+
+def with_warnings(runs: list[Run]) -> list[Run]:
+    warn_if_full(runs)
+    warn_if_unconverged(runs)
+    return runs
 
 
 def advice(run: Run) -> str:
@@ -13,7 +19,10 @@ def advice(run: Run) -> str:
     if not run.complete:
         return "The run is not finished: fit.resume() does the rest."
     settings = run.settings
-    n_warmup, n_draws = max(4 * settings.n_warmup, 500), max(settings.n_draws, 500)
+    n_warmup, n_draws = (
+        max(4 * settings.n_warmup, settings.n_draws * settings.thin, 500),
+        max(settings.n_draws, 500),
+    )
     return (
         f"Run longer: try n_warmup={n_warmup}, n_draws={n_draws}, thin={4 * settings.thin}. "
         "If only effective draws are lacking, fit.extend() adds more."
@@ -22,7 +31,7 @@ def advice(run: Run) -> str:
 
 def warn_if_unconverged(runs: Sequence[Run]) -> None:
     """Raise one ConvergenceWarning if any of the runs fails a check."""
-    failures = {i: problems for i, run in enumerate(runs) if (problems := find_problems(run.traces))}
+    failures = {i: problems for i, run in enumerate(runs) if (problems := run.problems or _shortfall(run))}
     if not failures:
         return
     first = min(failures)
@@ -38,6 +47,14 @@ def warn_if_unconverged(runs: Sequence[Run]) -> None:
         f"{opening}: {'; '.join(failures[first])}. {advice(runs[first])} fit.diagnostics() has the details.",
         ConvergenceWarning,
     )
+
+
+def _shortfall(run: Run) -> list[str]:
+    """The verdict asks for fewer effective draws than a user may have."""
+    wanted = run.settings.goal and run.settings.goal.min_ess
+    if wanted and (size := least_size(run.traces)) < wanted:
+        return [f"the budget ended the run at {int(size):,} effective draws, short of min_ess={wanted}"]
+    return []
 
 
 def warn_if_full(runs: Sequence[Run]) -> None:

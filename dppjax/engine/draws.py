@@ -9,6 +9,7 @@ import numpy as np
 
 from dppjax.engine.run import Draws
 from dppjax.moves.sweep import Snapshot
+from dppjax.numerics.host import invert_lower
 from dppjax.parts.build import Units
 
 _BY_SLOT = ("log_weights", "weight_slopes", "locations", "slopes", "covariances")
@@ -28,7 +29,7 @@ def in_user_units(snapshot: Snapshot, units: Units, xp: Any, invert: Callable[[A
         "weight_slopes": logits[..., 1:],
         "locations": units.origin + units.unit * location,
         "slopes": units.slope_mean + xp.einsum("cp,...pd->...cd", units.slope_map, slopes) * units.unit,
-        "covariances": xp.einsum("...ik,...jk->...ij", root, root),
+        "covariances": root @ root.mT if len(units.unit) > 1 else root**2,
         "hyperparameters": {
             name: value * units.factors.get(name, 1) for name, value in snapshot.hyperparameters.items()
         },
@@ -46,7 +47,7 @@ def to_draws(snapshot: Snapshot, units: Units) -> Draws:
         components=snapshot.components.take(slots), active=snapshot.active[slots], hyperparameters=reported
     )
     packed = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, packed)
-    return Draws(**in_user_units(packed, units, np, np.linalg.inv if len(units.unit) > 1 else np.reciprocal))
+    return Draws(**in_user_units(packed, units, np, invert_lower))
 
 
 def join(parts: Sequence[Draws]) -> Draws:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from dppjax.engine.draws import in_user_units
 from dppjax.engine.start import start
 from dppjax.moves.sweep import sweep
-from dppjax.numerics.keys import key_words
+from dppjax.numerics.keys import two_words
 from dppjax.numerics.linalg import invert_triangular
 from dppjax.numerics.noise import with_noise
 from dppjax.numerics.platform import jax_settings
@@ -44,17 +44,14 @@ class Info(NamedTuple):
 def init_and_step(
     target: Target, units: Units, capacity: int, n_warmup: int
 ) -> tuple[Callable[[PRNGKeyArray], State], Callable[[PRNGKeyArray, State], tuple[State, Info]]]:
-    def words(key: PRNGKeyArray) -> Array:
-        return jnp.bitwise_xor.reduce(jnp.asarray(key_words(key)).reshape(-1, 2))
-
     def init(key: PRNGKeyArray) -> State:
         with jax_settings(target.rows.y.dtype):
             # Sweeps count from 0, so a key that is used for both gives different numbers here.
-            return with_noise(partial(start, capacity=capacity), words(key), np.uint32(2**32 - 1), target)
+            return with_noise(partial(start, capacity=capacity), two_words(key), np.uint32(2**32 - 1), target)
 
     def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         with jax_settings(target.rows.y.dtype):
-            state, report = with_noise(sweep, words(key), state.sweeps, target, state, n_warmup)
+            state, report = with_noise(sweep, two_words(key), state.sweeps, target, state, n_warmup)
             draw = in_user_units(report.snapshot, units, jnp, invert_triangular)
             return state, Info(**draw, acceptance=report.tally, at_capacity=report.full)
 

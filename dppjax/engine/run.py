@@ -1,7 +1,8 @@
 """What a run leaves behind: its draws, and all that is needed to continue it. All arrays are NumPy's."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from dppjax.data import Data
 from dppjax.diagnostics.traces import Trace, is_constant
+from dppjax.diagnostics.verdict import find_problems
 from dppjax.model.model import Model
 from dppjax.numerics.trees import pytree
 
@@ -47,8 +49,21 @@ class Draws:
 
 
 @dataclass(frozen=True)
+class Goal:
+    """What the stopping rule aims at, and what it may spend. Sweeps are those of one chain, with warm-up."""
+
+    min_ess: int | None  # None for the default
+    cheap_sweeps: int  # within these it aims higher
+    most_sweeps: int
+    free_warmup: bool  # whether it may choose these, because the user did not
+    free_thin: bool
+    found: str = ""  # by its last look, for the progress bar
+    then_draws: int = 0  # that `extend` asked for before the rule had ended the run
+
+
+@dataclass(frozen=True)
 class Settings:
-    """How a run was asked for, with every default filled in. All fields are plain JSON values."""
+    """How a run was asked for, with every default filled in. A goal may yet raise its lengths."""
 
     n_chains: int
     n_warmup: int  # sweeps
@@ -57,6 +72,7 @@ class Settings:
     dtype: str
     capacity: int  # the present one
     fixed_capacity: bool
+    goal: Goal | None = None
 
     @property
     def n_sweeps(self) -> int:
@@ -83,22 +99,35 @@ class Run:
     def complete(self) -> bool:
         return self.sweeps_done >= self.settings.n_sweeps
 
-    @property
+    def extended(self, n_draws: int) -> "Run":
+        """With more draws to make, after those that it would have made."""
+        settings, goal = self.settings, self.settings.goal
+        if goal and not self.complete:
+            settings = replace(settings, goal=replace(goal, then_draws=goal.then_draws + n_draws))
+        elif n_draws:
+            settings = replace(settings, n_draws=settings.n_draws + n_draws, goal=None)
+        return replace(self, settings=settings)
+
+    @cached_property
     def counts(self) -> dict[str, Trace]:
         """Of components, if that is a parameter, and of clusters."""
-        clusters = {"clusters": self.draws.n_clusters}
-        return {"components": self.draws.n_components, **clusters} if self.model._finite else clusters
+        clusters = {"clusters": Trace(self.draws.n_clusters)}
+        return {"components": Trace(self.draws.n_components), **clusters} if self.model._finite else clusters
 
-    @property
+    @cached_property
     def traces(self) -> dict[str, Trace]:
         """The quantities that the verdict checks. None depends on how the components are labelled."""
         traces = {f"n_{name}": trace for name, trace in self.counts.items()}
-        traces["log_likelihood"] = self.draws.log_likelihood
+        traces["log_likelihood"] = Trace(self.draws.log_likelihood)
         for name, values in self.draws.hyperparameters.items():
             for index in np.ndindex(values.shape[2:]):
-                if not is_constant(trace := values[(..., *index)]):
-                    traces[f"{name}{list(index)}" if values[0, 0].size > 1 else name] = trace
+                if not is_constant(column := values[(..., *index)]):
+                    traces[f"{name}{list(index)}" if values[0, 0].size > 1 else name] = Trace(column)
         return traces
+
+    @property
+    def problems(self) -> list[str]:
+        return find_problems(self.traces)
 
     @property
     def acceptance_rates(self) -> dict[str, float]:

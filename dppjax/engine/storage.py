@@ -13,7 +13,7 @@ import numpy as np
 
 from dppjax.data import Data
 from dppjax.engine.migrations import migrate
-from dppjax.engine.run import Draws, Run, Settings
+from dppjax.engine.run import Draws, Goal, Run, Settings
 from dppjax.errors import InputError
 from dppjax.files import replacing, temporary_beside
 from dppjax.model.model import model_from_record, model_to_record
@@ -161,10 +161,11 @@ def _read(file: Any) -> Run:
     if zlib.crc32(text.encode()) != file.attrs["record_crc32"]:
         raise ValueError("the record does not match its checksum")
     record = json.loads(text)
+    goal = record["settings"].pop("goal", None)
     return Run(
         data=Data.from_record(record["data"], _read_group(file["data"])),
         model=model_from_record(record["model"]),
-        settings=Settings(**record["settings"]),
+        settings=Settings(**record["settings"], goal=goal and Goal(**goal)),
         sweeps_done=record["sweeps_done"],
         capacity_reached=record["capacity_reached"],
         draws=Draws(**_read_group(file["draws"]), hyperparameters=_read_group(file["hyperparameters"])),

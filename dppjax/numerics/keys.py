@@ -3,23 +3,41 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
 from dppjax.errors import InputError
+from dppjax.numerics.threefry import threefry
 
 CHAINS, STARTS = 0, 1
 
 
-def key_words(key: Any) -> UInt32[Array, " word"]:
-    """The numbers in one JAX key, new or old style."""
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-        if key.shape == ():
-            return jax.random.key_data(key)
-    elif isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.shape in [(2,), (4,)]:
-        return key  # type: ignore[return-value]
+def key_words(key: Any) -> UInt32[Any, " word"]:
+    """The numbers in one JAX key of any kind, or in the default kind's key for an integer seed."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        if 0 <= key < 2**64:
+            return np.array(divmod(int(key), 2**32), np.uint32)
+        raise InputError(f"key is {key}; pass a seed from 0 to 2**64 - 1, or a JAX key.")
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+            if key.shape == ():
+                return jax.random.key_data(key)
+        elif key.dtype == np.uint32 and key.shape in [(2,), (4,)]:
+            return key
+        elif key.dtype.kind in "iu" and key.shape == ():  # a seed that may be traced
+            return jnp.stack([key >> 16 >> 16, key]).astype(np.uint32)
     found = f"an array of shape {key.shape}" if hasattr(key, "shape") else f"of type {type(key).__name__}"
-    raise InputError(f"key is {found}; pass one JAX key, such as jax.random.key(0), as the first argument.")
+    raise InputError(f"key is {found}; pass an integer seed or one JAX key, such as jax.random.key(0).")
+
+
+def two_words(key: Any) -> UInt32[Array, " 2"]:
+    """A key of the engine's cipher. Longer keys are hashed, since their words may be tied to each other."""
+    words = jnp.asarray(key_words(key))
+    first, *others = jnp.pad(words, (len(words) % 2, 0)).reshape(-1, 2)
+    for pair in others:
+        first = jnp.concatenate(threefry(first, pair[:1], pair[1:]))
+    return first
 
 
 def host_words(key: Any) -> UInt32[np.ndarray, " word"]:

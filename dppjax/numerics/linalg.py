@@ -6,9 +6,12 @@ model pays nothing for being a special case of the multivariate one.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from dppjax.numerics.hints import stored
+
+_TINY = 6  # up to this size, a loop costs more to enter than to run
 
 
 def transpose(matrix: Float[Array, "*stack a b"]) -> Float[Array, "*stack b a"]:
@@ -21,7 +24,7 @@ def product(
     """The matrix product; short sums are written out, so that they fuse with their neighbours."""
     rank, inner = max(left.ndim, right.ndim), left.shape[-1]
     left, right = (jax.lax.broadcast_to_rank(matrix, rank) for matrix in (left, right))
-    if not 1 <= inner <= 6:
+    if not 1 <= inner <= _TINY:
         return jnp.matmul(left, right, precision="highest")
     terms = [left[..., :, j : j + 1] * right[..., j : j + 1, :] for j in range(inner)]
     return sum(terms[1:], terms[0])
@@ -53,22 +56,34 @@ def identity_like(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a 
     return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
 
 
-def whitener(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
-    """L⁻¹, where matrix = LLᵀ with L lower triangular. Not finite unless it is positive definite."""
+def whitener(matrix: Float[Array, "*stack a a"], is_diagonal: bool = False) -> Float[Array, "*stack a a"]:
+    """L⁻¹, where matrix = LLᵀ with L lower triangular. Not finite unless it is positive definite.
+
+    After step j the table's first j + 1 columns hold L⁻¹ so far, and the others what is left to factorise.
+    """
     size = matrix.shape[-1]
     if size <= 1:
         return jax.lax.rsqrt(matrix)
-    rows = jax.lax.broadcast_to_rank(jnp.arange(size)[:, None], matrix.ndim)
+    if is_diagonal:
+        return jnp.where(np.eye(size, dtype=bool), jax.lax.rsqrt(matrix), 0)
+    rows, columns = (jax.lax.broadcasted_iota(np.int32, matrix.shape, matrix.ndim - axis) for axis in (2, 1))
 
     def eliminate(j: Array, table: Array) -> Array:
-        column = jax.lax.dynamic_slice_in_dim(table, j, 1, axis=-1)
-        scale = jax.lax.rsqrt(jax.lax.dynamic_slice_in_dim(column, j, 1, axis=-2))
-        row = jax.lax.dynamic_slice_in_dim(table, j, 1, axis=-2) * scale
-        return jnp.where(rows > j, table - column * scale * row, jnp.where(rows == j, row, table))
+        column, row = _line(table, j, -1), _line(table, j, -2)
+        scale = jax.lax.rsqrt(_line(column, j, -2))
+        row, column = jnp.where(columns[..., :1, :] == j, 1, row) * scale, column * scale
+        if size > _TINY:
+            row, column = stored((row, column))
+        below = jnp.where(columns == j, 0, table) - column * row
+        return jnp.where(rows > j, below, jnp.where(rows == j, row, table))
 
-    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, identity_like(matrix)], -1))[
-        ..., size:
-    ]
+    # In pairs, each step writes over what the other has read, where one alone would need a copy.
+    table = jax.lax.fori_loop(np.int32(0), np.int32(size), eliminate, matrix, unroll=1 + (size > _TINY))
+    return jnp.where(rows >= columns, table, 0)
+
+
+def _line(matrix: Array, index: Array, axis: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(matrix, index, 1, axis, allow_negative_indices=False)
 
 
 def invert_triangular(lower: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
@@ -79,9 +94,8 @@ def invert_triangular(lower: Float[Array, "*stack a a"]) -> Float[Array, "*stack
     rows = jnp.arange(size)[:, None]
 
     def eliminate(j: Array, inverse: Array) -> Array:
-        column = jax.lax.dynamic_slice_in_dim(lower, j, 1, axis=-1)
-        pivot = jax.lax.dynamic_slice_in_dim(column, j, 1, axis=-2)
-        row = jax.lax.dynamic_slice_in_dim(inverse, j, 1, axis=-2) / pivot
+        column = _line(lower, j, -1)
+        row = _line(inverse, j, -2) / _line(column, j, -2)
         return jnp.where(rows == j, row, inverse - column * row)
 
     return jax.lax.fori_loop(0, size, eliminate, identity_like(lower))

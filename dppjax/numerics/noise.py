@@ -1,7 +1,7 @@
 """Random numbers for a whole sweep, from one call of the generator.
 
 Each call of JAX's generator takes about a second to compile, and a sweep draws in dozens of places. So a
-sweep is traced against an endless block of uniforms, and then run on a block of the size that it used.
+sweep is traced against endless blocks of uniforms and normals, and then run on as many as it used.
 """
 
 import math
@@ -20,25 +20,35 @@ from dppjax.numerics.threefry import uniforms
 
 T = TypeVar("T")
 Shape = tuple[int, ...]
+Blocks = tuple[Float[Array, " uniform"], Float[Array, " normal"]]
 
 
 class Noise:
-    """Hands out each uniform of a block once. It lives only while a function is traced."""
+    """Hands out each number of its blocks once. It lives only while a function is traced."""
 
-    def __init__(self, block: Float[Array, " size"]) -> None:
-        self._block, self.dtype, self.used = block, block.dtype, 0
+    def __init__(self, uniforms: Float[Array, " uniform"], normals: Float[Array, " normal"]) -> None:
+        self._blocks, self.dtype, self.used = (uniforms, normals), uniforms.dtype, [0, 0]
 
     def uniform(self, shape: Shape = ()) -> Float[Array, "..."]:
         """Strictly between 0 and 1."""
-        start, self.used = self.used, self.used + math.prod(shape)
-        return jax.lax.slice(self._block, (start,), (self.used,)).reshape(shape)
+        return self._take(0, shape)
 
     def normal(self, shape: Shape = ()) -> Float[Array, "..."]:
-        return self.to_normal(self.uniform(shape))
+        return self._take(1, shape)
+
+    def _take(self, block: int, shape: Shape) -> Float[Array, "..."]:
+        start, self.used[block] = self.used[block], self.used[block] + math.prod(shape)
+        return jax.lax.slice(self._blocks[block], (start,), (self.used[block],)).reshape(shape)
 
     @staticmethod
     def to_normal(uniform: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
         return math.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1)
+
+    def below_diagonal(self, stack: Shape, d: int) -> Float[Array, "*stack d d"]:
+        """Strictly lower triangles of normals. Each square of them gives two."""
+        count = math.prod(stack)
+        squares = self.normal((-(-count // 2), d, d))
+        return jnp.tril(jnp.concatenate([squares, transpose(squares)])[:count], -1).reshape(*stack, d, d)
 
     def matrix_normal(
         self, row_root: Float[Array, "*#stack p p"], whitener: Float[Array, "*stack d d"]
@@ -89,7 +99,7 @@ class Noise:
         attempts = 4 if self.dtype == jnp.float32 else 12
         small = shape < 2  # Gamma(a) = Gamma(a + 1)·U^(1/a), and larger shapes are rejected less often
         d = jnp.where(small, shape + 2 / 3, shape - 1 / 3)[None]
-        normal = stored(self.normal((attempts, *shape.shape)))
+        normal = self.normal((attempts, *shape.shape))
         step = normal * jax.lax.rsqrt(9 * d)
         log_cube = stored(3 * jnp.log1p(jnp.maximum(step, -0.9999)))
         log_chance = normal**2 / 2 + d * (log_cube - step * (3 + step * (3 + step)))
@@ -108,38 +118,43 @@ class Noise:
 
     def repeat(self, times: int, step: Callable[["Noise", T], tuple[T, Any]], carry: T) -> tuple[T, Any]:
         """Scan `step` with fresh noise each time, compiling it once."""
-        size, run, _ = _traced(step, carry)
-        return jax.lax.scan(lambda carry, block: run(block, carry), carry, self.uniform((times, size)))
+        if times == 1:
+            carry, output = step(self, carry)
+            return carry, jax.tree.map(lambda leaf: leaf[None], output)
+        sizes, run, _ = _traced(step, carry)
+        blocks = self.uniform((times, sizes[0])), self.normal((times, sizes[1]))
+        return jax.lax.scan(lambda carry, blocks: run(blocks, carry), carry, blocks)
 
     def when(
         self, due: Bool[Array, ""], step: Callable[["Noise", T], tuple[T, Any]], carry: T
     ) -> tuple[T, Any]:
         """`step`, or else the carry with an output of zeros. It saves work only if all chains share `due`."""
-        size, run, (_, output) = _traced(step, carry)
-        idle = jax.tree.map(jnp.zeros_like, output)
-        return jax.lax.cond(due, run, lambda _, carry: (carry, idle), self.uniform((size,)), carry)
+        sizes, run, (_, output) = _traced(step, carry)
+        blocks, idle = (self.uniform(sizes[:1]), self.normal(sizes[1:])), jax.tree.map(jnp.zeros_like, output)
+        return jax.lax.cond(due, run, lambda _, carry: (carry, idle), blocks, carry)
 
 
 def with_noise(function: Callable[..., T], key: UInt32[Array, " 2"], turn: Any, *arguments: Any) -> T:
     """Call `function(noise, *arguments)`. Each `turn` of a key gives independent noise."""
-    size, run, _ = _traced(function, *arguments)
-    return run(stored(uniforms(key, turn, size, jnp.result_type(float))), *arguments)
+    sizes, run, _ = _traced(function, *arguments)
+    block = stored(uniforms(key, turn, sum(sizes), jnp.result_type(float)))
+    return run((block, stored(Noise.to_normal(block[sizes[0] :]))), *arguments)
 
 
-def _traced(function: Callable[..., T], *arguments: Any) -> tuple[int, Callable[..., T], Any]:
-    """How many uniforms it needs; the function, taking a block of them; and its results' shapes."""
+def _traced(function: Callable[..., T], *arguments: Any) -> tuple[Shape, Callable[..., T], Any]:
+    """How many uniforms and normals it needs; the function, taking such blocks; and its results' shapes."""
     noises = []
 
-    def from_block(block: Array, *arguments: Any) -> T:
-        noises.append(Noise(block))
+    def from_blocks(blocks: Blocks, *arguments: Any) -> T:
+        noises.append(Noise(*blocks))
         return function(noises[0], *arguments)
 
     endless = jax.ShapeDtypeStruct((2**31 - 1,), jnp.result_type(float))
-    closed, shapes = jax.make_jaxpr(from_block, return_shape=True)(endless, *arguments)
+    closed, shapes = jax.make_jaxpr(from_blocks, return_shape=True)((endless, endless), *arguments)
 
     def run(*arguments: Any) -> T:
-        # The block is only ever sliced, and a slice does not record the length of its source.
+        # A block is only ever sliced, and a slice does not record the length of its source.
         results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return noises[0].used, run, shapes
+    return tuple(noises[0].used), run, shapes

@@ -1,15 +1,21 @@
 """How to compute, compile and share out work on each platform. No setting outlasts its call."""
 
 import os
+import platform
+import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 
-ROW_MULTIPLE = 32  # whole vectors for the CPU
+from dppjax.numerics.host import n_cores
+
 # A CPU is fastest when a block's arrays stay near its cache, and gains nothing from more chains than this.
 CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 8 * 2**20, 64
 # These change speed alone.
@@ -23,22 +29,55 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,  # saves another quarter, and the loops run as fast
     "xla_cpu_prefer_vector_width": 512,
 }
+_NO_EFFECT = re.compile(r"_log|cache|explain|traceback|dump|default_device|platforms")
 
 
 @cache
-def compiler_options(platform: str) -> dict[str, Any]:
+def compiler_options(backend: str) -> dict[str, Any]:
     """Those that the installed XLA knows."""
-    if platform != "cpu":
+    if backend != "cpu":
         return {}
-    probe = jax.jit(lambda value: value).lower(np.float32(0))
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
+    probe, known = jax.jit(lambda value: value).lower(np.float32(0)), dict(_CPU_OPTIONS)
+    while True:
         try:
-            probe.compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+            probe.compile(known)
+            return known
+        except jax.errors.JaxRuntimeError as error:
+            refused = [name for name in known if name in str(error)]
+            if not refused:
+                return {}
+            del known[refused[0]]
+
+
+def strip_locations(lowered: jax.stages.Lowered) -> None:
+    """Drop the names and source lines of the operations. They are a third of what a stored program loads."""
+    from jax.extend.mlir.passmanager import PassManager
+
+    module: Any = lowered.compiler_ir()
+    PassManager.parse("builtin.module(strip-debuginfo)", module.context).run(module.operation)
+
+
+def describe_compiler(device: Any) -> tuple[Any, ...]:
+    """All but the source that decides what code this thread would compile for a device."""
+    settings = {name: value for name, value in jax.config.values.items() if not _NO_EFFECT.search(name)}
+    versions = sys.version, jax.__version__, jaxlib.__version__, device.client.platform_version
+    hardware = device.platform, device.device_kind, device.id, getattr(device, "compute_capability", None)
+    flags = os.environ.get("XLA_FLAGS", ""), _CPU_OPTIONS, sorted(settings.items())
+    return *versions, *hardware, _processor(), *flags
+
+
+@cache
+def _processor() -> str:
+    """XLA runs code that was built for another CPU, and dies on the first instruction that this one lacks."""
+    try:
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+    except OSError:
+        first = ""
+    if not re.search(r"^(flags|Features)\s*:", first, re.MULTILINE):  # with no list, trust this machine alone
+        return f"{platform.node()} {platform.machine()} {platform.processor()}"
+    return repr(
+        re.findall(r"^(?:vendor_id|cpu family|model|flags|Features|CPU \w+)\s*:.*", first, re.MULTILINE)
+    )
 
 
 @contextmanager
@@ -58,13 +97,12 @@ def local_workers() -> list[Any]:
     devices = jax.local_devices()
     if devices[0].platform != "cpu":
         return devices
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return [devices[i % len(devices)] for i in range(max(cores, len(devices)))]
+    return [devices[i % len(devices)] for i in range(max(n_cores(), len(devices)))]
 
 
-def chains_per_block(device: Any, chain_bytes: int) -> int:
-    """The most chains that one call should hold."""
+def chains_per_block(device: Any, chain_bytes: int, sparing: bool) -> int:
+    """The most chains that one call should hold; if `sparing`, just enough to run at nearly full speed."""
     if device.platform == "cpu":
-        return min(max(CPU_BLOCK_BYTES // chain_bytes, 1), CPU_BLOCK_CHAINS)
+        return min(max(CPU_BLOCK_BYTES // chain_bytes, 1), CPU_BLOCK_CHAINS // (4 if sparing else 1))
     memory = (device.memory_stats() or {}).get("bytes_limit", 4 * 2**30)
     return max(memory // 4 // chain_bytes, 1)

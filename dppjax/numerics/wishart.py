@@ -30,16 +30,16 @@ class Wishart:
         cls, shape: Float[Array, "*stack"], scale: Float[Array, "*stack d d"], diagonal: bool
     ) -> "Wishart":
         scale = scale * linalg.identity_like(scale) if diagonal else scale
-        return cls(shape, linalg.whitener(scale), scale, diagonal)
+        return cls(shape, linalg.whitener(scale, diagonal), scale, diagonal)
 
     def draw(self, noise: Noise, stack: tuple[int, ...]) -> Float[Array, "*stack d d"]:
         """The whitener of a draw, by Bartlett's decomposition."""
         d = self.scale.shape[-1]
         log_chi = (noise.log_gamma(jnp.broadcast_to(self._shapes(), (*stack, d))) + math.log(2)) / 2
         factor = jnp.exp(jnp.clip(log_chi, -_LOG_LIMIT, _LOG_LIMIT))[..., None] * np.eye(d, dtype=bool)
-        if d > 1 and not self.diagonal:
-            factor += jnp.tril(noise.normal((*stack, d, d)), -1)
-        return linalg.product(factor, self.scale_whitener)
+        if d == 1 or self.diagonal:
+            return factor * self.scale_whitener
+        return linalg.product(factor + noise.below_diagonal(stack, d), self.scale_whitener)
 
     def log_density(self, whitener: Float[Array, "*stack d d"]) -> Float[Array, "*stack"]:
         """With respect to the free entries of Σ."""

@@ -1,6 +1,6 @@
 """What some rows say of a normal component's location, slopes and covariance."""
 
-from typing import NamedTuple
+from dataclasses import field
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +9,13 @@ from jaxtyping import Array, Float
 from dppjax.numerics import densities, linalg
 from dppjax.numerics.linalg import product, row_products, transpose
 from dppjax.numerics.noise import Noise
+from dppjax.numerics.trees import pytree
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components
 
 
-class Evidence(NamedTuple):
+@pytree
+class Evidence:
     """The likelihood of some rows times the prior of γ, as a quadratic form about its peak.
 
     With γ summed out, μ has the likelihood N(location, Σ / information).
@@ -26,6 +28,7 @@ class Evidence(NamedTuple):
     slopes: Float[Array, "*stack p d"]
     slope_pull: Float[Array, "*stack p"]  # how the best γ moves with μ
     slope_whitener: Float[Array, "*stack p p"]  # of γ's precision given μ
+    diagonal: bool = field(default=False, metadata={"static": True})  # whether Σ is
 
     @classmethod
     def of(
@@ -80,8 +83,9 @@ class Evidence(NamedTuple):
         self, whitener: Float[Array, "slot d d"], centre: Float[Array, " d"], spread: Float[Array, " d"]
     ) -> tuple[Float[Array, "slot d"], Float[Array, "slot d d"]]:
         """The mean of μ given Σ under the prior N(centre, spread²), and a root of its covariance."""
-        precision = self.information[:, None, None] * product(transpose(whitener), whitener)
-        root = transpose(linalg.whitener(precision + jnp.diag(spread**-2)))
+        of_row = whitener**2 if self.diagonal else product(transpose(whitener), whitener)
+        precision = self.information[:, None, None] * of_row + jnp.diag(spread**-2)
+        root = transpose(linalg.whitener(precision, self.diagonal))
         pull = (centre - self.location) / spread**2
         return self.location + linalg.apply(root, linalg.apply(transpose(root), pull)), root
 

@@ -1,6 +1,6 @@
 """Normal components: their likelihood, the prior of their covariances and slopes, and its updates."""
 
-from dataclasses import field
+from dataclasses import field, replace
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,8 @@ class NormalFamily(Part):
         self, state: State, rows: Rows, shares: Float[Array, "slot n"], near: Components, anchor: float = 0.0
     ) -> Evidence:
         found = Evidence.of(rows, shares, near, self.slope_law(state)[1], anchor)
-        return found._replace(scatter=found.scatter + found.n_rows[:, None, None] * jnp.diag(self.rounding))
+        scatter = found.scatter + found.n_rows[:, None, None] * jnp.diag(self.rounding)
+        return replace(found, scatter=scatter, diagonal=self.diagonal)
 
     def start(self, noise: Noise, rows: Rows, state: State) -> State:
         """One diagonal covariance for all: that of the rows about their nearest location."""

@@ -102,12 +102,9 @@ class RepulsiveLocations(Locations):
         """
         old = state.components.location
         mean, root = evidence.location_law(state.components.whitener, self.centre, self.spread)
-        uniform = noise.uniform(old.shape)
         # Mostly a fresh draw. A short autoregressive step still moves when a wall or a neighbour is near.
         step = jnp.minimum(noise.uniform((len(old), 1)) / SHORT_STEP_CHANCE, 1) ** 2
-        new = (
-            mean + jnp.sqrt(1 - step**2) * (old - mean) + step * linalg.apply(root, Noise.to_normal(uniform))
-        )
+        new = mean + jnp.sqrt(1 - step**2) * (old - mean) + step * linalg.apply(root, noise.normal(old.shape))
 
         def log_correction(location: Float[Array, "slot d"]) -> Float[Array, " slot"]:
             return self.log_base(location) - log_normal(location, self.centre, self.spread)
@@ -115,7 +112,7 @@ class RepulsiveLocations(Locations):
         empty, loose = evidence.n_rows == 0, state.active & (evidence.n_rows < LOOSE_COUNT)
         moves = state.active & (empty | noise.accept(log_correction(new) - log_correction(old)))
         moves &= ~loose | (noise.uniform(loose.shape) * loose.sum() < LOOSE_MOVERS)
-        location = select(moves, select(empty, self.draw_base(uniform), new), old)
+        location = select(moves, select(empty, self.draw_base(noise.uniform(old.shape)), new), old)
         proposed, log_interaction_ratio = self._refreshed(state.with_components(location=location))
         accepted = noise.accept(log_interaction_ratio)
         return select(accepted, proposed, state), {"locations": tally(accepted)}

@@ -26,7 +26,7 @@ class Answers:
 
     @cached_property
     def counts(self) -> dict[str, CountPosterior]:
-        return {name: count_posterior(draws) for name, draws in self.run.counts.items()}
+        return {name: count_posterior(trace) for name, trace in self.run.counts.items()}
 
     def scores(self, max_draws: int | None = None) -> PointwiseScores:
         index = SCORE_BUDGET.choose(self.run, max_draws)

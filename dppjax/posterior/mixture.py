@@ -12,12 +12,15 @@ from jaxtyping import Float, Int
 
 from dppjax.checks import whole_number
 from dppjax.engine.run import Run
+from dppjax.numerics.host import invert_lower
 
 BLOCK_SIZE = 2**22
 """The most numbers in an array over rows and draws."""
 
 TILE_SIZE = 2**17
 """The most numbers in a temporary array, so that it stays in the cache."""
+
+Tile = tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]
 
 _PIECE_DRAWS = 512
 # An occupied slot's weight is below t / n with a chance of about t, so no slot that holds a row is dropped.
@@ -139,7 +142,7 @@ class Mixture:
             origin=self.origin[columns],
         )
 
-    def tiles(self, n_rows: int) -> Iterator[tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]]:
+    def tiles(self, n_rows: int) -> Iterator[Tile]:
         """Cover rows × draws with small tiles: their rows, their draws, and those draws' mixtures."""
         for draws, piece in self.pieces:
             for rows in blocks(n_rows, piece.locations.size, TILE_SIZE):
@@ -221,8 +224,7 @@ class Mixture:
     @cached_property
     def _whitening(self) -> tuple[Float[np.ndarray, "slot d feature draw"], Float[np.ndarray, "slot draw"]]:
         """The map from (1, y - origin, x - centre) to whitened residuals over √2, and the log peak."""
-        inverse = 1 / self.factors if self.d == 1 else np.linalg.inv(self.factors)
-        whiten = np.moveaxis(inverse, 1, -1) * np.sqrt(0.5)
+        whiten = np.moveaxis(invert_lower(self.factors), 1, -1) * np.sqrt(0.5)
         constant = np.einsum("kijs,kjs->kis", whiten, self.origin[:, None] - self.locations)
         covariate = -np.einsum("kijs,kjps->kips", whiten, self.slopes)
         coefficients = np.concatenate([constant[:, :, None], whiten, covariate], axis=2)

@@ -9,13 +9,15 @@ from jaxtyping import Float, Int
 from dppjax.data.names import name_rows
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
+from dppjax.numerics.host import in_threads
 from dppjax.posterior import pareto
 from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, log_mean
 from dppjax.posterior.predictive import conditional_mean
 
 # Importance ratios have heavy tails, so LPML needs more draws than any other answer.
-SCORE_BUDGET = Budget(fewest=512, most=2**16, terms=2e8)
+SCORE_BUDGET = Budget(fewest=512, most=10_000, terms=5e7)
 PARETO_LIMIT = 0.7
+_BLOCK_SIZE = 3 * 2**17  # small enough that even small data give each thread a block
 
 
 class Score(float):
@@ -82,15 +84,16 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
     data, mixture = run.data, Mixture.from_run(run, index)
     distinct, inverse = np.unique(np.hstack([data.response, data.x]), axis=0, return_inverse=True)
     y, x = np.hsplit(distinct, [data.d])
-    within_sample, variance, leave_one_out, pareto_k = np.empty((4, len(distinct)))
-    for rows in blocks(len(distinct), mixture.n_draws):
+
+    def score(rows: slice) -> Float[np.ndarray, "4 row"]:
         log_likelihood = mixture.log_density(y[rows], x[rows])
-        variance[rows] = log_likelihood.var(axis=1, ddof=min(1, mixture.n_draws - 1))
-        leave_one_out[rows], pareto_k[rows] = pareto.leave_one_out(log_likelihood)
-        within_sample[rows] = log_mean(log_likelihood)
-    return PointwiseScores(
-        within_sample[inverse], variance[inverse], leave_one_out[inverse], pareto_k[inverse], data.row_labels
-    )
+        variance = log_likelihood.var(axis=1, ddof=min(1, mixture.n_draws - 1))
+        leave_one_out = pareto.leave_one_out(log_likelihood)
+        return np.array([log_mean(log_likelihood), variance, *leave_one_out])
+
+    found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, _BLOCK_SIZE))))
+    within_sample, variance, leave_one_out, pareto_k = found[:, inverse]
+    return PointwiseScores(within_sample, variance, leave_one_out, pareto_k, data.row_labels)
 
 
 def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Float[np.ndarray, " d"]:

@@ -37,7 +37,10 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
     chains, draws = _thin(run.draws.n_components.shape, whole_number("max_draws", max_draws, minimum=1))
     samples, rows = {"chain": chains, "draw": draws}, {"row": np.flatnonzero(data.kept)}
 
-    traces = {"n_components": run.draws.n_components, **run.traces}
+    traces = {
+        "n_components": run.draws.n_components,
+        **{name: trace.values for name, trace in run.traces.items()},
+    }
     traces["total_log_likelihood"] = traces.pop("log_likelihood")  # ArviZ reserves that name for the group
     posterior = {name: (("chain", "draw"), trace[np.ix_(chains, draws)]) for name, trace in traces.items()}
     groups = {"posterior": xr.Dataset(posterior, samples)}

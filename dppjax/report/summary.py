@@ -6,7 +6,6 @@ import numpy as np
 
 from dppjax.data.names import count
 from dppjax.diagnostics.traces import is_constant
-from dppjax.diagnostics.verdict import find_problems
 from dppjax.engine.run import Run
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.clustering.coclustering import TINY_SHARE
@@ -44,12 +43,13 @@ def headline(run: Run) -> Section:
     """A few lines that are quick to make, even for a run with no draws."""
     lines, converged = [_extent(run)], True
     if run.draws.n_components.size:
-        for name, draws in run.counts.items():
+        for name, trace in run.counts.items():
+            draws = trace.values
             shares = np.bincount(draws.ravel()) / draws.size
             mode = f"{shares.argmax()} (probability {shares.max():.2f}), mean {draws.mean():.2f}"
             constant = f"{shares.argmax()} in every draw"
             lines.append(f"{name}: {constant if is_constant(draws) else f'most probably {mode}'}")
-        converged = not find_problems(run.traces)
+        converged = not run.problems
     cautions = _caution_lines(run, converged)
     return Section(title(run), None, lines + (cautions or ["Every convergence check passes."]))
 
@@ -66,8 +66,8 @@ def cautions(run: Run, converged: bool) -> dict[str, str]:
     """Each reason to doubt a run, with its remedy."""
     settings, found = run.settings, {}
     if not run.complete:
-        total = settings.n_sweeps
-        found["INCOMPLETE"] = f"{run.sweeps_done:,} of {total:,} sweeps are done. fit.resume() does the rest."
+        total = f"{'at least ' if settings.goal else ''}{settings.n_sweeps:,}"
+        found["INCOMPLETE"] = f"{run.sweeps_done:,} of {total} sweeps are done. fit.resume() does the rest."
     if not converged:
         found["NOT CONVERGED"] = "the results may be wrong. fit.diagnostics() says why, and what to do."
     if run.capacity_reached:

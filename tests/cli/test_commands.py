@@ -2,14 +2,14 @@
 
 import shutil
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dppjax
-from dppjax.cli import main, sampling
+from dppjax.cli import main
+from dppjax.engine import store
 from dppjax.engine.batch import Batch
 
 RESULTS = ["clusters.csv", "fit.nc", "overview.png", "rows.csv", "summary.txt"]
@@ -143,17 +143,35 @@ def test_ctrl_c_leaves_a_fit_that_resumes(checkpoint, copy, results, source, no_
         assert (copy / name).read_bytes() == (results / name).read_bytes()
 
 
-def test_the_cache_is_private_and_yields_to_the_users(tmp_path, monkeypatch):
-    changes = {}
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(jax.config, "update", changes.__setitem__)
-    monkeypatch.setattr(sampling, "_chosen_cache", lambda: "elsewhere")
-    sampling.enable_cache()
-    assert not changes
-    monkeypatch.setattr(sampling, "_chosen_cache", lambda: None)
-    sampling.enable_cache()
-    assert changes["jax_compilation_cache_dir"] == str(tmp_path / "dppjax")
-    assert (tmp_path / "dppjax").stat().st_mode & 0o022 == 0
+def test_cache_shows_and_clears_the_store_and_nothing_else(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("DPPJAX_CACHE", str(tmp_path))
+    store.write("a" * 64, bytes(200_000))
+    (tmp_path / "notes.txt").write_text("mine")
+    assert run("cache") == 0
+    assert f"folder: {tmp_path}\nprograms: 1\nsize: 0.2 MB" in capsys.readouterr().out
+    assert run("cache", "--clear") == 0
+    assert "programs: 0" in capsys.readouterr().out
+    assert names_in(tmp_path) == ["notes.txt"]
+    tmp_path.chmod(0o777)
+    assert run("cache") == 0
+    assert "others can write" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-cache"]])
+def test_the_flags_reach_the_engine(tmp_path, monkeypatch, flags):
+    seen = []
+
+    def begin(_, settings, *keys):
+        seen.append((store.folder() is None, settings.goal.min_ess))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Batch, "begin", begin)
+    (tmp_path / "y.csv").write_text("y\n1\n2\n4\n")
+    assert (
+        run("fit", tmp_path / "y.csv", "--min-ess", 700, "--quiet", "--out", tmp_path / "out", *flags) == 130
+    )
+    assert seen == [(bool(flags), 700)]
+    assert store.folder() is not None
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from scipy import stats
 from dppjax import ConvergenceWarning, Fit
 from dppjax.diagnostics import traces
 from dppjax.diagnostics.statistics import count_posterior
+from dppjax.diagnostics.traces import Trace
 from dppjax.diagnostics.verdict import find_problems
 from dppjax.engine.doubts import warn_if_unconverged
 from tests.synthetic import autoregression, in_warmup, make_run, small_run, with_draws
@@ -46,8 +47,8 @@ def test_statistics_equal_arviz(shape, correlation):
     values[0] *= 2
     for trace in (values, to_count(values)):
         floats = trace.astype(float)
-        assert traces.split_rhat(trace) == pytest.approx(array_stats.rhat(floats, method="rank"))
-        assert traces.effective_size(trace) == pytest.approx(array_stats.ess(floats, method="bulk"))
+        assert Trace(trace).rhat == pytest.approx(array_stats.rhat(floats, method="rank"))
+        assert Trace(trace).size == pytest.approx(array_stats.ess(floats, method="bulk"))
         assert traces.error_of_mean(trace) == pytest.approx(array_stats.mcse(floats, method="mean"))
 
 
@@ -62,14 +63,14 @@ def test_nested_rhat_equals_arviz():
 @pytest.mark.parametrize("shape", [(1, 8000), (4, 2000), (64, 500)])
 def test_effective_size_of_an_autoregression(shape):
     rng = np.random.default_rng(0)
-    sizes = [traces.effective_size(1e-20 * autoregression(rng, *shape, 0.8)) for _ in range(20)]
+    sizes = [Trace(1e-20 * autoregression(rng, *shape, 0.8)).size for _ in range(20)]
     assert np.mean(sizes) == pytest.approx(np.prod(shape) * 0.2 / 1.8, rel=0.15)
 
 
 @pytest.mark.parametrize("shape", [(1, 2000), (4, 500), (16, 200), (64, 40), (8, 5)])
 def test_monte_carlo_errors_match_the_real_spread(shape):
     rng = np.random.default_rng(0)
-    posteriors = [count_posterior(to_count(autoregression(rng, *shape, 0.9))) for _ in range(200)]
+    posteriors = [count_posterior(Trace(to_count(autoregression(rng, *shape, 0.9)))) for _ in range(200)]
     means = [(p.mean, p.mean_error) for p in posteriors]
     shares = [(p[4], p.errors[p.values == 4].sum()) for p in posteriors]
     for estimates, errors in (np.transpose(means), np.transpose(shares)):
@@ -77,7 +78,7 @@ def test_monte_carlo_errors_match_the_real_spread(shape):
 
 
 def test_count_posterior():
-    posterior = count_posterior(np.array([[2, 2, 5, 2]] * 2))
+    posterior = count_posterior(Trace(np.array([[2, 2, 5, 2]] * 2)))
     assert [posterior[k] for k in range(1, 7)] == [0, 0.75, 0, 0, 0.25, 0]
     assert (posterior.mode, posterior.mean) == (2, 2.75)
     assert "mode 2, mean 2.750" in repr(posterior)
@@ -130,7 +131,7 @@ def test_chains_stuck_at_different_counts_fail(n_chains):
 def test_a_brief_visit_to_another_count_is_no_failure():
     k = np.full((4, 300), 3)
     k[1, 100:125] = 4
-    assert traces.effective_size(k) < 100
+    assert Trace(k).size < 100
     assert problems(k) == ""
     k[1, 100:] = 4
     assert "n_components" in problems(k)

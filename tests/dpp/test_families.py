@@ -109,7 +109,7 @@ def test_a_grid_that_cuts_off_the_density_warns():
         (lambda: PowerExponential(3).log_density(np.zeros((2, 2, 2))), "`points` must be"),
         (lambda: PowerExponential(3).log_density([0.1, 0.2], [True]), "`mask` must hold"),
         (lambda: PowerExponential(3).log_density([0.1], window=(1, 0)), "window is.* low < high"),
-        (lambda: PowerExponential(3).simulate(0), "key is.* one JAX key"),
+        (lambda: PowerExponential(3).simulate(0.5), "key is.* one JAX key"),
         (lambda: PowerExponential.rho_for(1), "`mean_k` must be above 1"),
         (lambda: PowerExponential.rho_for(60), "Raise `n_frequencies`"),
         (lambda: spectral_from_record({"family": "unknown"}), "cannot be read"),

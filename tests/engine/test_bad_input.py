@@ -33,6 +33,8 @@ def nothing_compiles(monkeypatch):
         (Y, {"model": "dpp"}, "model is"),
         (Y, {"n_chains": 0}, "n_chains"),
         (Y, {"n_draws": 2.5}, "n_draws"),
+        (Y, {"min_ess": 0}, "min_ess"),
+        (Y, {"min_ess": 500, "n_draws": 500}, "pass one of them"),
         (Y, {"n_warmup": -1}, "n_warmup"),
         (Y, {"thin": 2**31}, "limit"),
         (Y, {"capacity": 1000}, "capacity is 1000.* to 256"),
@@ -51,7 +53,7 @@ def test_run_chains(data, options, message):
         dppjax.run_chains(KEY, data, **options)
 
 
-@pytest.mark.parametrize("key", [0, Y, jax.random.split(KEY)])
+@pytest.mark.parametrize("key", [0.5, True, "0", Y, jax.random.split(KEY)])
 def test_keys(key):
     with pytest.raises(dppjax.InputError, match=r"jax.random.key\(0\)"):
         dppjax.run_chains(key, Y)

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import dppjax
-from dppjax.engine import capacity, loop
+from dppjax.engine import budget, capacity, loop
+from dppjax.engine.problem import Problem
+from dppjax.model.defaults import resolve
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 SIX_CLUSTERS = np.repeat(np.arange(6.0), 5) + np.random.default_rng(0).normal(0, 0.05, 30)
@@ -27,7 +29,7 @@ def test_a_fixed_capacity_that_binds_warns():
 @pytest.mark.filterwarnings("error::dppjax.CapacityWarning")
 def test_the_capacity_grows_when_reached(monkeypatch):
     monkeypatch.setattr(capacity, "LADDER", (4, *capacity.LADDER[1:]))
-    monkeypatch.setattr(loop, "first_capacity", lambda *_: 4)
+    monkeypatch.setattr(loop, "capacity_for_rows", lambda *_: 4)
     fit = run(SIX_CLUSTERS)
     assert fit.capacity > fit.n_components.max() >= 6
     np.testing.assert_array_equal(fit.partition(), np.repeat(np.arange(6), 5))
@@ -53,3 +55,21 @@ def test_a_prior_on_many_components_starts_with_room():
 def test_a_capacity_that_holds_all_that_the_prior_allows_never_binds():
     model = dppjax.Model(locations=dppjax.IndependentNormal(n_components=dppjax.Uniform(1, 4)))
     assert run(SIX_CLUSTERS, model=model, capacity=4).n_components.max() == 4
+
+
+@pytest.mark.parametrize(("n_clusters", "slots"), [(1, 12), (4, 12), (16, 24)])
+def test_a_run_starts_with_room_for_the_clusters_in_its_rows(n_clusters, slots):
+    centres = np.stack(np.divmod(np.arange(800) % n_clusters, 4), 1)
+    data = dppjax.Data(centres + np.random.default_rng(0).normal(0, 0.1, centres.shape))
+    problem = Problem.of(data, resolve(dppjax.Model(), data), "float32")
+    assert capacity.capacity_for_rows(problem, 12) == slots
+
+
+def test_rows_fall_into_few_buckets_with_little_padding():
+    sizes = np.arange(1, 100_001)
+    buckets = np.array([budget.bucket(int(n)) for n in sizes])
+    assert (buckets >= sizes).all()
+    assert (buckets[64:] <= 5 / 3 * sizes[64:]).all()
+    assert not (buckets % 32).any()
+    for n in (120, 150, 200, 500, 1000, 2000, 5000, 10_000):
+        assert budget.bucket(int(0.9 * n)) == budget.bucket(n)

@@ -47,7 +47,8 @@ def test_a_format_1_checkpoint_resumes_and_extends_under_its_own_model(kind, tmp
     np.testing.assert_array_equal(resumed.log_likelihood[:, : stopped.n_draws], stopped.log_likelihood)
 
     longer = finished.extend(100, progress=False)
-    for name, old in finished._run.traces.items():
-        for new in (resumed._run.traces[name], longer._run.traces[name][:, finished.n_draws :]):
+    for name in finished._run.traces:
+        old, again, further = (fit._run.traces[name].values for fit in (finished, resumed, longer))
+        for new in (again, further[:, finished.n_draws :]):
             error = np.hypot(*(trace.mean(1).std(ddof=1) for trace in (old, new))) / np.sqrt(len(old))
             assert abs(new.mean() - old.mean()) <= 4.5 * error, name

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import dppjax
+from dppjax.engine import budget, stopping
 from dppjax.engine.batch import Batch
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
@@ -35,7 +36,46 @@ def default_fit():
 def test_the_default_call_converges_and_is_accurate(default_fit):
     assert default_fit.diagnostics().converged
     indicators = default_fit.n_components[..., None] == np.arange(16)
-    assert (indicators.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(default_fit.n_chains)).max() < 0.01
+    assert (indicators.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(default_fit.n_chains)).max() < 0.012
+    assert default_fit.n_draws == 500
+    assert default_fit._run.sweeps_done <= 1100
+
+
+def test_min_ess_lengthens_a_run_and_keeps_its_size(capsys):
+    fit = dppjax.run_chains(0, GALAXY, min_ess=3000, capacity=16)
+    assert fit.diagnostics().table["ess"].min() >= 3000
+    assert fit.n_draws == 500
+    assert " of 3000 effective draws" in capsys.readouterr().err
+    given = run(n_warmup=fit._run.settings.n_warmup, n_draws=500, thin=fit._run.settings.thin, capacity=16)
+    assert_same_draws(fit, given)
+
+
+@pytest.mark.parametrize("chunks", [3, 6])  # either side of the first look
+def test_a_run_that_stops_by_itself_resumes_as_if_unbroken(chunks, tmp_path, monkeypatch):
+    options = {"n_draws": None, "n_warmup": None, "min_ess": 3000, "capacity": 16}
+    advance, calls = Batch.advance, iter(range(chunks + 1))
+
+    def interrupted(batch):
+        if next(calls) == chunks:
+            raise KeyboardInterrupt
+        advance(batch)
+
+    with monkeypatch.context() as patch, pytest.raises(dppjax.Interrupted):
+        patch.setattr(Batch, "advance", interrupted)
+        run(checkpoint=tmp_path / "fit.nc", **options)
+    stopped, unbroken = dppjax.load(tmp_path / "fit.nc"), run(**options)
+    assert_same_draws(stopped.resume(progress=False), unbroken)
+    assert_same_draws(stopped.extend(7, progress=False), unbroken.extend(7, progress=False))
+
+
+def test_the_budget_ends_a_run_that_falls_short_of_min_ess(monkeypatch):
+    monkeypatch.setattr(stopping, "_lack", lambda *_, **__: "never enough")
+    monkeypatch.setattr(budget, "BUDGET", 1)
+    monkeypatch.setattr(budget, "MIN_ESS", 30_000)
+    with pytest.warns(dppjax.ConvergenceWarning, match="budget ended the run.*min_ess=30000"):
+        fit = run(n_draws=None, min_ess=30_000, capacity=16)
+    assert fit.complete
+    assert fit._run.settings.thin == 4
 
 
 def test_draws_agree_with_their_log_likelihood(default_fit):
@@ -51,6 +91,7 @@ def test_draws_agree_with_their_log_likelihood(default_fit):
 
 def test_the_key_decides_the_draws():
     assert_same_draws(brief(), brief())
+    assert_same_draws(brief(seed=5), dppjax.run_chains(5, GALAXY, n_warmup=20, n_draws=10, progress=False))
     assert (brief().log_likelihood != brief(seed=1).log_likelihood).all()
     assert len(np.unique(brief().log_likelihood[:, 0])) == 64
 

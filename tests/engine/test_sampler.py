@@ -1,5 +1,7 @@
 """The pure layer, in a loop of the user's own."""
 
+from functools import partial
+
 import chex
 import jax
 import numpy as np
@@ -15,12 +17,11 @@ def test_init_and_step_compose_with_vmap_and_scan():
     assert isinstance(algorithm, SamplingAlgorithm)
 
     def chain(key):
-        keys = jax.random.split(key, 201)
-        return jax.lax.scan(lambda state, key: algorithm.step(key, state), algorithm.init(keys[0]), keys[1:])[
-            1
-        ]
+        return jax.lax.scan(lambda state, _: algorithm.step(key, state), algorithm.init(key), length=200)[1]
 
-    info = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 8))
+    # An rbg key made from a seed has two equal halves.
+    info = jax.jit(jax.vmap(chain))(jax.vmap(partial(jax.random.key, impl="rbg"))(np.arange(8)))
+    assert len(np.unique(info.log_likelihood[:, 0])) == 8
     chex.assert_shape(info.locations, (8, 200, 8, 1))
     assert np.bincount(np.ravel(info.n_clusters[:, 50:])).argmax() == 2
     weights = np.exp(info.log_weights)

@@ -125,3 +125,20 @@ def test_richardson_and_greens_galaxy_posterior():
     )
     fit = run(y, model, n_chains=64, n_warmup=300, n_draws=500, thin=4)
     assert_count_law(fit.n_components, published, 0.02, first=3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["galaxy_test_3", "random_rho_and_nu", "covariates_in_weights_and_means"])
+def test_runs_that_stop_by_themselves_report_their_true_errors(name):
+    case = (TINY | LONG)[name]
+    expected, error = np.array(case["posterior"]["p_k"]), case["posterior"]["max_se"]
+    counts = 1 + np.flatnonzero(expected > 0.05)
+    fits = (dj.run_chains(key, data_of(case), model=model_of(case), progress=False) for key in range(50))
+    posteriors = [fit.posterior_k() for fit in fits]
+    misses = np.array([[posterior[k] for k in counts] for posterior in posteriors]) - expected[counts - 1]
+    errors = np.array([posterior.errors[counts - posterior.values[0]] for posterior in posteriors])
+    scores = misses / np.hypot(errors, error)
+    print(f"{name}: root mean square of error over reported error {np.sqrt(np.mean(scores**2)):.2f}")
+    # Of 50 standard normals, the root mean square has a standard deviation of 0.1.
+    assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=0.3)
+    assert (np.abs(misses.mean(0)) <= 4 * np.hypot(errors.mean(0) / np.sqrt(50), error)).all()

@@ -42,9 +42,10 @@ def test_uniforms_are_uniform_and_independent_across_turns_and_keys(dtype):
 def test_log_gamma_has_scipys_law(dtype):
     shapes = np.array([0.01, 0.3, 1, 1.99, 2, 7.5, 300, 30_000])
     block = np.random.default_rng(0).random((SIZE, 24 * len(shapes)), dtype).clip(2**-24)
+    uniform, normal = np.hsplit(block, 2)
     with jax_settings(dtype):
-        draw = jax.vmap(lambda block: Noise(block).log_gamma(jnp.asarray(shapes, dtype)))
-        draws = np.asarray(jax.jit(draw)(block), float)
+        draw = jax.vmap(lambda *blocks: Noise(*blocks).log_gamma(jnp.asarray(shapes, dtype)))
+        draws = np.asarray(jax.jit(draw)(uniform, Noise.to_normal(normal)), float)
     for shape, column in zip(shapes, draws.T, strict=True):
         assert stats.kstest(column, stats.loggamma(shape).cdf).pvalue > FALSE_ALARM, shape
 
@@ -53,19 +54,30 @@ def test_log_gamma_has_scipys_law(dtype):
 def test_choose_follows_the_odds(size):
     odds = np.arange(size, dtype=np.float32) % 5
     grid = (jnp.arange(SIZE, dtype=jnp.float32)[:, None] + 0.5) / SIZE
-    picks = jax.vmap(lambda block: Noise(block).choose(jnp.asarray(odds)))(grid)
+    picks = jax.vmap(lambda block: Noise(block, block).choose(jnp.asarray(odds)))(grid)
     shares = np.bincount(picks, minlength=size) / SIZE
     np.testing.assert_allclose(shares, odds / odds.sum(), atol=2 / SIZE)
     assert not shares[odds == 0].any()
 
 
-def test_each_uniform_is_handed_out_once():
-    def draw(noise):
-        first = noise.uniform((3,))
-        short = noise.repeat(4, lambda inner, carry: (carry, inner.uniform((2,))), 0)[1]
-        long = noise.repeat(2, lambda inner, carry: (carry, inner.uniform((5,))), 0)[1]
-        branch = noise.when(True, lambda inner, carry: (carry, inner.uniform((3,))), 0)[1]
-        return jnp.concatenate([first, short.ravel(), long.ravel(), branch, noise.uniform((2,))])
+def test_each_number_is_handed_out_once():
+    def draw(noise, kind):
+        first = kind(noise, (3,))
+        short = noise.repeat(4, lambda inner, carry: (carry, kind(inner, (2,))), 0)[1]
+        single = noise.repeat(1, lambda inner, carry: (carry, kind(inner, (10,))), 0)[1]
+        branch = noise.when(True, lambda inner, carry: (carry, kind(inner, (3,))), 0)[1]
+        return jnp.concatenate([first, short.ravel(), single.ravel(), branch, kind(noise, (2,))])
 
-    drawn = with_noise(draw, jnp.asarray(KEY), 7)
-    np.testing.assert_array_equal(drawn, uniforms(jnp.asarray(KEY), 7, 26, np.float32))
+    key = jnp.asarray(KEY)
+    normal, uniform = with_noise(
+        lambda noise: (draw(noise, Noise.normal), draw(noise, Noise.uniform)), key, 7
+    )
+    block = uniforms(key, 7, 52, np.float32)
+    np.testing.assert_array_equal(uniform, block[:26])
+    np.testing.assert_allclose(normal, stats.norm.ppf(block[26:]), atol=1e-5)
+
+
+def test_triangles_share_no_normal():
+    triangles = Noise(jnp.zeros(0), jnp.arange(1.0, 100)).below_diagonal((5,), 4)
+    below = np.asarray(triangles)[:, np.tri(4, k=-1, dtype=bool)]
+    assert np.count_nonzero(triangles) == len(np.unique(below)) == 30

@@ -245,7 +245,7 @@ def test_named_components_rebuild_the_mixture():
         ("plain", lambda fit: fit.density(x=[1]), "without covariates"),
         ("plain", lambda fit: fit.predict(max_draws=0), "max_draws"),
         ("plain", lambda fit: fit.predict_quantiles(probabilities=[5, 95]), "between 0 and 1"),
-        ("plain", lambda fit: fit.predict_draws(0), "key"),
+        ("plain", lambda fit: fit.predict_draws(0.5), "key"),
         ("plain", lambda fit: fit.predict_draws(jax.random.key(0), n_draws=10**9), "GB"),
         ("plain", lambda fit: fit.extend(0), "n_draws"),
         ("both", lambda fit: fit.log_predictive_density([1.0]), "age, dose"),

@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.data import Data
+from dppjax.numerics.host import in_threads
 from dppjax.posterior.arguments import new_rows
-from dppjax.posterior.clustering.losses import (
-    Labels,
-)
-from dppjax.posterior.mixture import TILE_SIZE, Mixture, blocks, exponentiate
+from dppjax.posterior.clustering.losses import Labels
+from dppjax.posterior.mixture import TILE_SIZE, Mixture, Tile, blocks, exponentiate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,11 +25,15 @@ def expected_counts(
     clusters = np.arange(labels.max() + 1)[:, None]
     counts = np.zeros((mixture.n_slots, len(clusters), mixture.n_draws))
     order = np.argsort(labels, kind="stable")  # so that a tile of rows touches few clusters
-    for tile, draws, piece in mixture.tiles(len(y)):
-        rows = order[tile]
+
+    def count(tile: Tile) -> tuple[Any, np.ndarray]:
+        rows, draws, piece = order[tile[0]], *tile[1:]
         touched = slice(labels[rows[0]], labels[rows[-1]] + 1)
         members = (labels[rows] == clusters[touched]).astype(np.float64)
-        counts[: piece.n_slots, touched, draws] += members @ piece.memberships(y[rows], x[rows])
+        return np.s_[: piece.n_slots, touched, draws], members @ piece.memberships(y[rows], x[rows])
+
+    for where, found in in_threads(count, mixture.tiles(len(y))):
+        counts[where] += found
     return counts
 
 
@@ -39,10 +42,14 @@ def average_over_components(
 ) -> Float[np.ndarray, "row cluster"]:
     """For each fitted row, the posterior mean of the values of its own component."""
     total = np.zeros((data.n, values.shape[1]))
-    for draws, piece in mixture.pieces:
-        piece_values = values[: piece.n_slots, :, draws].swapaxes(1, 2).copy()
-        for rows, _, _ in piece.tiles(data.n):
-            total[rows] += (piece.memberships(data.response[rows], data.x[rows]) @ piece_values).sum(axis=0)
+    by_piece = {id(piece): values[: piece.n_slots, :, draws].mT.copy() for draws, piece in mixture.pieces}
+
+    def add_up(tile: Tile) -> tuple[slice, np.ndarray]:
+        rows, _, piece = tile
+        return rows, (piece.memberships(data.response[rows], data.x[rows]) @ by_piece[id(piece)]).sum(axis=0)
+
+    for rows, found in in_threads(add_up, mixture.tiles(data.n)):
+        total[rows] += found
     return total / mixture.n_draws
 
 

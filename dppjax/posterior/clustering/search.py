@@ -20,7 +20,7 @@ from dppjax.posterior.clustering.losses import (
     entropy_term,
 )
 from dppjax.posterior.clustering.partitions import canonical, minimise
-from dppjax.posterior.mixture import BUDGET, Budget, Mixture, spread
+from dppjax.posterior.mixture import Budget, Mixture, spread
 
 Loss = Literal["binder", "vi"]
 
@@ -32,7 +32,8 @@ _N_CANDIDATES = 64  # sampled partitions among which the search picks its starts
 # Binder's loss would put each doubtful row of a large data set in a cluster of its own. The limit on the
 # number of clusters is this, or the most that any draw has.
 _CLUSTER_LIMIT = 16
-_PAIR_BUDGET = Budget(fewest=256, most=8192, terms=1e7)
+_PAIR_BUDGET = Budget(fewest=256, most=2048, terms=1e7)
+_ROW_BUDGET = Budget(fewest=256, most=2048, terms=2e7)  # a certainty then has an error of 0.01 at most
 _LABEL_BUDGET = Budget(fewest=256, most=8192, terms=2e6)  # the search passes over these many times
 
 
@@ -64,7 +65,7 @@ class Clusterings:
     def best(self, loss: Loss = "binder", max_draws: int | None = None) -> Clustering:
         if loss not in ("binder", "vi"):
             raise InputError(f'loss must be "binder" or "vi", not {loss!r}.')
-        index = BUDGET.choose(self._run, max_draws)
+        index = _ROW_BUDGET.choose(self._run, max_draws)
         key = (loss, len(index), max_draws is None)
         if key not in self._found:
             data, mixture = self._run.data, Mixture.from_run(self._run, index)
@@ -100,7 +101,7 @@ class Clusterings:
         if data.n <= SEARCH_ROWS:
             return order
         # An even subset would miss the rows of very small components, so add some of those.
-        mixture = BUDGET.mixture(self._run, 16)
+        mixture = _ROW_BUDGET.mixture(self._run, 16)
         y, x = data.response[order], data.x[order]
         sizes = expected_counts(mixture, y, x, np.zeros(data.n, np.intp))[:, 0]
         company = np.zeros(data.n)

@@ -61,9 +61,9 @@ def trace(answers: Answers, quantity: str | None = None, *, ax: Axes | None = No
     quantity = next(iter(traces)) if quantity is None else quantity
     if not isinstance(quantity, str) or quantity not in traces:
         raise InputError(f"quantity is {quantity!r}. Pass one of {list(traces)}.")
-    n_draws = traces[quantity].shape[1]
+    n_draws = traces[quantity].values.shape[1]
     draws = np.arange(0, n_draws, -(-n_draws // _POINTS))
-    values = traces[quantity][:, draws]
+    values = traces[quantity].values[:, draws]
     counts = values.dtype.kind in "iu"
 
     ax = style.axes(ax)

@@ -1,0 +1,124 @@
+"""Compiled programs: from this process's memory, from the store, or else from the compiler."""
+
+import hashlib
+import pickle
+import threading
+import uuid
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+import dppjax
+from dppjax.engine import store
+from dppjax.numerics.platform import compiler_options, describe_compiler, strip_locations
+
+_PROGRAMS: dict[Any, "Program"] = {}
+_LOCK = threading.Lock()
+
+
+class Program(NamedTuple):
+    """It compiles in the background, so that the next one can be traced meanwhile."""
+
+    shapes: Any  # of its results
+    compiled: Future[jax.stages.Compiled]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled.result()(*arguments)
+
+
+def program(
+    function: Callable[..., Any], size: int, arguments: tuple[Any, ...], on_compile: Callable[[], Any]
+) -> Program:
+    """`function(*arguments, size)` for arguments of these shapes, under this thread's settings and device."""
+    device = jax.config.values["jax_default_device"]
+    leaves, structure = jax.tree.flatten(arguments)
+    identity = function, size, structure, tuple((leaf.shape, leaf.dtype.name) for leaf in leaves), device
+    with _LOCK:
+        known = _PROGRAMS.get(identity)
+        if known is None or (known.compiled.done() and known.compiled.exception()):
+            key = _key(*identity) if store.folder() else None
+            known = _load(key, arguments, device) if key else None
+            if known is None:
+                on_compile()
+                known = _compile(key, function, size, arguments, device)
+            _PROGRAMS[identity] = known
+        return known
+
+
+def _key(function: Callable[..., Any], size: int, structure: Any, shapes: Any, device: Any) -> str | None:
+    """All that could change the program. A part from outside the package has source that it cannot cover."""
+    is_ours = all(module.startswith(("dppjax.", "builtins")) for module in _modules(structure))
+    if not is_ours or _source_digest() is None:
+        return None
+    facts = _source_digest(), describe_compiler(device), function.__name__, size, str(structure), shapes
+    return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+def _modules(structure: Any) -> set[str]:
+    node = structure.node_data()
+    return {node[0].__module__}.union(*map(_modules, structure.children())) if node else set()
+
+
+@cache
+def _source_digest() -> str | None:
+    """None if the package was edited or upgraded under this process."""
+    from importlib.metadata import version
+
+    root = Path(dppjax.__file__).parent
+    try:
+        paths = sorted(root.rglob("*.py"))
+        sources = [(path.relative_to(root).as_posix(), path.read_bytes()) for path in paths]
+        if not paths or max(path.stat().st_ctime for path in paths) > dppjax._IMPORTED_AT:
+            return None
+        facts = dppjax.__version__, np.__version__, version("blackjax"), sources
+    except (OSError, ImportError):
+        return None
+    return hashlib.sha256(pickle.dumps(facts)).hexdigest()
+
+
+def _load(key: str, arguments: tuple[Any, ...], device: Any) -> Program | None:
+    if content := store.read(key):
+        with suppress(Exception):  # JAX calls this interface experimental, and names no errors
+            serialized, results = pickle.loads(content)
+            takes = jax.tree.structure((arguments, {}))
+            loaded = serialize_executable.deserialize_and_load(
+                serialized, takes, results, device.client, [device]
+            )
+            ready: Future[jax.stages.Compiled] = Future()
+            ready.set_result(loaded)
+            return Program(loaded.out_info, ready)
+    return None
+
+
+def _compile(
+    key: str | None, function: Callable[..., Any], size: int, arguments: tuple[Any, ...], device: Any
+) -> Program:
+    def sized(*arguments: Any) -> Any:
+        return function(*arguments, size)
+
+    # What comes from JAX's own cache lacks its machine code once saved again. A new name is never there.
+    sized.__name__ = function.__name__ + (f"_{uuid.uuid4().hex}" if key else "")
+    lowered, options = jax.jit(sized).lower(*arguments), compiler_options(device.platform)
+    if key:
+        strip_locations(lowered)
+
+    def finish() -> jax.stages.Compiled:
+        compiled = lowered.compile(options)
+        if key:
+            with suppress(Exception):
+                serialized, _, results = serialize_executable.serialize(compiled)
+                if b"lapack" not in serialized:  # once loaded, such a call crashes unless LAPACK is set up
+                    store.write(key, pickle.dumps((serialized, results)))
+        return compiled
+
+    pool = ThreadPoolExecutor(1)
+    compiling = pool.submit(finish)
+    pool.shutdown(wait=False)
+    return Program(lowered.out_info, compiling)

@@ -1,0 +1,25 @@
+"""Small factorisations, against LAPACK."""
+
+import numpy as np
+import pytest
+
+from dppjax.numerics import linalg
+from dppjax.numerics.host import in_threads, invert_lower
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 12])
+def test_whiteners_and_inverses(size):
+    rows = np.random.default_rng(0).normal(size=(2, 3, size, 4 * size)).astype(np.float32)
+    matrix = rows @ rows.mT
+    factor = np.linalg.cholesky(matrix)
+    for found in (linalg.whitener(matrix), linalg.invert_triangular(factor), invert_lower(factor)):
+        np.testing.assert_allclose(found, np.linalg.inv(factor), atol=1e-5)
+    diagonal = matrix * np.eye(size, dtype=np.float32)
+    np.testing.assert_allclose(linalg.whitener(diagonal, True), linalg.whitener(diagonal), rtol=1e-6)
+    assert not np.isfinite(linalg.whitener(-matrix)).all()
+
+
+def test_threads_keep_the_order_and_pass_errors_on():
+    assert list(in_threads(abs, range(0, -50, -1))) == list(range(50))
+    with pytest.raises(ZeroDivisionError):
+        list(in_threads(lambda value: 1 / value, range(-20, 20)))
