@@ -44,6 +44,8 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help="the default is all of them")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="where the data files are")
+    parser.add_argument("--panel", type=Path, metavar="FOLDER", help="CSV files whose last column is a label")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="an earlier dppjax to compare with")
     parser.add_argument(
         "--out", type=Path, default=Path("results"), metavar="FOLDER", help="default: results"
     )
@@ -57,8 +59,11 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.cases if name not in CASES]:
         parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(CASES)}")
-    if options.data and not options.data.is_dir():
-        parser.error(f"--data {options.data} is not a folder")
+    for name in ("data", "panel", "against"):
+        if (folder := getattr(options, name)) and not folder.is_dir():
+            parser.error(f"--{name} {folder} is not a folder")
+    if options.against and not (options.against / "dppjax").is_dir():
+        parser.error(f"--against {options.against} holds no dppjax; make a checkout with `git worktree add`")
     if options.baseline is not None and "{out}" not in options.baseline:
         parser.error("--baseline needs {out} where the name of its output file goes")
     return options
@@ -70,8 +75,11 @@ def _run(case: Case, options: argparse.Namespace) -> Figures:
         if options.data is None or not (options.data / case.file).is_file():
             return {"skipped": f"it needs {case.file}; pass --data with a folder that holds it"}
         path = str((options.data / case.file).resolve())
+    folders = (str(folder.resolve()) if folder else "" for folder in (options.panel, options.against))
     try:
-        figures = case.run(Job(f"benchmarks.{case.function}", options.quick, path, options.baseline))
+        figures = case.run(
+            Job(f"benchmarks.{case.function}", options.quick, path, options.baseline, *folders)
+        )
     except Unavailable as reason:
         return {"skipped": str(reason)}
     except subprocess.CalledProcessError as error:

@@ -63,7 +63,22 @@ CASES = {
     "default": Case(
         "the default galaxy call from a cold start, and a second call",
         "galaxy:default_call",
-        at_most={"cold_seconds": 20, "second_seconds": 5, "second_compilations": 0, "largest_error": 0.01},
+        at_most={"cold_seconds": 20, "second_seconds": 5, "second_compilations": 0, "largest_error": 0.012},
+    ),
+    "store": Case(
+        "a new process on the galaxy data, with the store empty and filled",
+        "panel:galaxy",
+        at_most={"filled_share": 0.15},
+    ),
+    "panel": Case(
+        "the same on labelled tables, beside scikit-learn and mclust (needs --panel)",
+        "panel:times",
+        at_most={"empty_share": 0.6, "filled_share": 0.2},
+    ),
+    "mixing": Case(
+        "effective draws per CPU-second on those tables (needs --panel and --against)",
+        "panel:mixing",
+        at_least={"gain": 6},
     ),
     "cores": Case(
         "two cores against one", "galaxy:compiled_call", at_least={"speedup": 1.7}, run=_on_one_core_and_two

@@ -24,6 +24,8 @@ class Job:
     quick: bool = False
     path: str = ""  # of the data file
     baseline: str | None = None
+    panel: str = ""  # a folder of labelled tables
+    against: str = ""  # an earlier checkout
     cores: list[int] | None = None  # to pin the process to, counted among those allowed
     n: int = 0
     launched: float = 0.0  # the clock just before the process began
@@ -41,7 +43,7 @@ def run_fresh(job: Job) -> Figures:
     """A new process has compiled nothing, and its peak memory is the job's own."""
     environment = dict(os.environ)
     if not job.quick:
-        environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+        environment |= {"JAX_ENABLE_COMPILATION_CACHE": "false", "DPPJAX_CACHE": "off"}
     with TemporaryDirectory() as folder:
         out = Path(folder, "figures.json")
         message = json.dumps(asdict(replace(job, launched=time.time())))

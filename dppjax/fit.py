@@ -105,7 +105,7 @@ class Fit(Shown):
 
     @property
     def hyperparameters(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
-        """Those that the model has, fixed or random, of rho, nu, mass, variance_scale and slope_scale."""
+        """Those that the model has of rho, nu, mass, variance_scale, variance_shape and slope_scale."""
         return {
             name: values[..., 0] if values.shape[2:] == (1,) else values
             for name, values in self._run.draws.hyperparameters.items()

@@ -98,6 +98,7 @@ def test_a_job_that_the_machine_cannot_run_says_why():
         (["speed"], "no case 'speed'"),
         (["--baseline", "true"], "{out}"),
         (["--data", "nowhere"], "not a folder"),
+        (["--against", "/"], "holds no dppjax"),
     ],
 )
 def test_bad_arguments_are_refused(capsys, arguments, message):
@@ -115,7 +116,8 @@ def test_a_broken_case_fails_and_one_without_its_file_is_skipped(tmp_path, capsy
 
 
 @pytest.mark.slow
-def test_quick_run_writes_figures_and_a_plot(tmp_path):
+def test_quick_run_writes_figures_and_a_plot(tmp_path, monkeypatch):
+    monkeypatch.setenv("DPPJAX_CACHE", "off")
     baseline = writer("bytes(([3] * 20 + [4] * 20) * 50)")
     assert main(["efficiency", "default", "--quick", "--baseline", baseline, "--out", str(tmp_path)]) == 0
     cases = json.loads((tmp_path / "benchmarks.json").read_text())["cases"]
@@ -124,3 +126,14 @@ def test_quick_run_writes_figures_and_a_plot(tmp_path):
     assert efficiency["k_over_outside"] == pytest.approx(ours / theirs)
     assert default["calls"][0]["compilations"] > default["second_compilations"] == 0
     assert (tmp_path / "benchmarks.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_panel_scores_every_side(tmp_path):
+    truth = 1 + np.arange(80) % 2
+    table = np.column_stack([10 * truth + np.random.default_rng(0).normal(size=80), truth])
+    np.savetxt(tmp_path / "two.csv", table, delimiter=",", header="y,label")
+    assert main(["panel", "--panel", str(tmp_path), "--out", str(tmp_path)]) == 0
+    figures = json.loads((tmp_path / "benchmarks.json").read_text())["cases"]["panel"]["figures"]
+    assert figures["converged"] == figures["empty_rand_index"] == figures["filled_rand_index"] == 1
+    assert figures["sklearn_rand_index"] > 0.5

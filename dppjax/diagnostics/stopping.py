@@ -1,5 +1,7 @@
 """Whether some draws may end a run. These checks come on top of the verdict, and never stand in for it."""
 
+import numpy as np
+
 from dppjax.diagnostics.traces import Trace
 from dppjax.diagnostics.verdict import MAX_DRIFT, MAX_MEMORY
 
@@ -15,9 +17,11 @@ def remember_starts(traces: dict[str, Trace]) -> bool:
     )
 
 
-def least_size(traces: dict[str, Trace]) -> float:
-    """The fewest effective draws of any quantity."""
-    return min(trace.size for trace in traces.values())
+def least_size(traces: dict[str, Trace], settled_too: bool = True) -> float:
+    """The fewest effective draws of any quantity. Those of a settled count describe only its rare visits."""
+    return min(
+        (trace.size for trace in traces.values() if settled_too or not trace.is_settled), default=np.inf
+    )
 
 
 def leave_no_doubt(traces: dict[str, Trace]) -> bool:

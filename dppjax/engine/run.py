@@ -36,7 +36,7 @@ class Draws:
     locations: Float[np.ndarray, "chain draw slot d"]
     slopes: Float[np.ndarray, "chain draw slot mean_covariate d"]
     covariances: Float[np.ndarray, "chain draw slot d d"]
-    # Those that the model has, fixed or random, of: rho, nu, mass, slope_scale; variance_scale (.., d).
+    # Those that the model has, of: rho, nu, mass, slope_scale, variance_shape; variance_scale (.., d).
     hyperparameters: dict[str, Float[np.ndarray, "chain draw ..."]]
 
     @property

@@ -37,7 +37,7 @@ def look(run: Run) -> Run:
 
 def _lack(run: Run, goal: Goal, cheap: bool) -> str | None:
     """Why the run should go on."""
-    size, wanted = stopping.least_size(run.traces), goal.min_ess or MIN_ESS
+    size, wanted = stopping.least_size(run.traces, cheap or bool(goal.min_ess)), goal.min_ess or MIN_ESS
     if not size >= wanted:
         return f"{size:.0f} of {wanted} effective draws"
     if run.problems or not stopping.leave_no_doubt(run.traces):

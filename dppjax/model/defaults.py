@@ -24,6 +24,7 @@ from dppjax.model.priors import (
 WINDOW_MARGIN = 0.25
 HEAP_ROWS = 10  # fewer tied rows do not repay a component
 WIDEST_HEAP = 0.002  # as a share of the range; a heap that needs more is a cluster
+SHARED_SPREAD = 3e-3  # float32 could not factorise a common covariance that is thinner in some direction
 
 
 def resolve(model: Model, data: Data) -> Model:
@@ -53,10 +54,10 @@ def resolve(model: Model, data: Data) -> Model:
     variance, resolution = model.variance, model.resolution
     if variance is None:
         _require_spread(data, "variance=InverseGamma(shape, scale)")
-        if data.d > 1 and model.covariance == "full" and data.n > data.d:
-            _require_independent_responses(data)
         spread = np.array([bulk_range(column) for column in data.response.T])
-        variance = InverseGamma(2.0, Gamma(0.5, _plain(10 / spread**2)))
+        shared = data.d > 1 and (model.covariance == "diagonal" or _least_spread(data) > SHARED_SPREAD)
+        weight = 2.0 if shared else 0.5  # a lighter prior would let a common covariance be nearly singular
+        variance = InverseGamma(2.0, Gamma(weight, _plain(20 * weight / spread**2)), shared)
         if resolution is None:
             steps = np.array([_rounding_step(column) for column in data.response.T])
             # A regression can fit untied rows exactly too, so it keeps a floor.
@@ -115,7 +116,10 @@ def _require_spread(data: Data, prior: str) -> None:
             )
 
 
-def _require_independent_responses(data: Data) -> None:
+def _least_spread(data: Data) -> float:
+    """Of the standardised responses in any direction, over the most. Collinear ones are refused."""
+    if data.n <= data.d:
+        return 0.0
     spread = data.response.std(axis=0)
     _, singular, directions = np.linalg.svd((data.response - data.response.mean(axis=0)) / spread, False)
     if singular[-1] < 1e-4 * singular[0]:
@@ -124,6 +128,7 @@ def _require_independent_responses(data: Data) -> None:
             f"The responses {', '.join(names)} are collinear, so no full covariance fits them; drop one, or "
             "pass Model(covariance='diagonal')."
         )
+    return float(singular[-1] / singular[0])
 
 
 def _far_rows(column: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:

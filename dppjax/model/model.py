@@ -131,6 +131,7 @@ class Model:
 def _short(value: Any) -> str:
     if is_dataclass(value):
         given = [f for f in fields(value) if f.repr and getattr(value, f.name) is not None]
+        given = [f for f in given if f.default is not False or getattr(value, f.name)]  # flags left off
         arguments = ", ".join(f"{f.name}={_short(getattr(value, f.name))}" for f in given)
         return f"{type(value).__name__}({arguments})"
     if isinstance(value, tuple):

@@ -15,6 +15,9 @@ from dppjax.errors import InputError
 MAX_CAPACITY = 256
 """The most components that a chain can hold."""
 
+SHAPE_RANGE = 64.0
+"""Of a shared `InverseGamma`'s shape. From 2, its top holds variances within a tenth of the common one."""
+
 LOG_ODDS_VARIANCE = 10.0
 Columns = Sequence[str | int] | str | int | None
 
@@ -90,13 +93,22 @@ class InverseGamma(Prior):
     `scale` is a number, one for each response, or a `Gamma` that lets the components learn it together.
     With full covariances in d dimensions this stands for the inverse Wishart whose variances each have
     this law: 2·shape + d - 1 degrees of freedom and the scale matrix diag(2·scale).
+
+    With `shared`, the components learn a whole common covariance, correlations included, and how closely
+    they follow it. `scale` must then be a `Gamma`, and the shape is learnt, from `shape` to 64 times that.
     """
 
     shape: float
     scale: Any
+    shared: bool = False
 
     def __post_init__(self) -> None:
         self._check("shape", checks.positive)
+        self._check("shared", checks.flag)
+        if self.shared and not isinstance(self.scale, Gamma):
+            raise InputError(
+                f"InverseGamma's scale is {self.scale!r}, but shared=True learns it; pass a Gamma."
+            )
         if not isinstance(self.scale, Gamma):
             self._check("scale", checks.numbers, positive=True, max_ndim=1)
 

@@ -13,12 +13,12 @@ from dppjax.parts.target import Target
 
 def birth_or_death(noise: Noise, target: Target, state: State, n_tries: int) -> tuple[State, Tally]:
     growing = state.growing["birth"]
-    slot = jnp.where(growing, jump.free_slot(state.active), noise.choose(_death_odds(target, state)))
+    slot = jnp.where(growing, jump.free_slot(state.active), noise.choose(death_odds(target, state)))
     smaller = state._replace(active=state.active & ~jump.is_slot(state, slot))
 
     location = target.locations.draw_base(noise.uniform((n_tries, len(target.rows.y))))
     slopes, whitener = target.family.draw(noise, state, (n_tries,))
-    centre, spread = target.weights.newborn(target.rows, state.components.logits, smaller.active)
+    centre, spread = target.weights.newborn(target.rows, state.components.logits, smaller.active, 0)
     tries = Components(location, slopes, whitener, centre + spread * noise.normal((n_tries, len(centre))))
     tries = select(growing, tries, tries.put(0, state.components.take(slot)))
 
@@ -33,7 +33,7 @@ def birth_or_death(noise: Noise, target: Target, state: State, n_tries: int) -> 
         return state._replace(components=components, active=state.active | jump.is_slot(state, slot))
 
     def log_choice_ratio(larger: State) -> Float[Array, ""]:
-        return jump.log_chance(_death_odds(target, larger), slot)
+        return jump.log_chance(death_odds(target, larger), slot)
 
     names = ("birth", "death")
     return jump.settle(
@@ -41,5 +41,5 @@ def birth_or_death(noise: Noise, target: Target, state: State, n_tries: int) -> 
     )
 
 
-def _death_odds(target: Target, state: State) -> Float[Array, " slot"]:
+def death_odds(target: Target, state: State) -> Float[Array, " slot"]:
     return jnp.where(state.active, jump.shares(target, state) ** -2, 0)

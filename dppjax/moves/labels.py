@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dppjax.moves.relabel import Labels, relabel, suits
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import log_sum_exp
 from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
-
-Labels = Float[Array, "slot n"]  # indicators
 
 
 def draw_labels(noise: Noise, target: Target, state: State) -> tuple[Labels, Float[Array, ""]]:
@@ -26,4 +25,7 @@ def update_given_labels(noise: Noise, target: Target, state: State, labels: Labe
     state = target.family.update_scales(noise, state, counts > 0)
     evidence = target.family.evidence(state, target.rows, labels, state.components)
     state, tally = target.locations.update_given(noise, state, evidence)
+    if suits(target):
+        evidence, counted = relabel(noise, target, state, labels, evidence)
+        tally |= counted
     return target.family.update_given(noise, state, evidence), tally

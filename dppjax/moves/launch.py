@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dppjax.moves import jump
+from dppjax.moves.division import divide
 from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_matrix_normal, log_normal, sigmoid
 from dppjax.numerics.linalg import apply, product, row_products, transpose
@@ -19,10 +20,11 @@ from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR, shares_beside
 from dppjax.numerics.wishart import Wishart
 from dppjax.parts.evidence import Evidence
+from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components, State
 from dppjax.parts.target import Target
 
-N_ITERATIONS = 5
+N_ITERATIONS = 6
 ANCHOR = 0.01  # rows' worth of pull on a location
 LOGIT_PRECISION = 0.5  # of a normal stand-in for the logits' prior
 MAX_NEWTON_STEP = 3.0
@@ -78,7 +80,6 @@ def launch(
     """A few EM steps from a random division of the members, each with one Newton step for the logits."""
     rows, family = target.rows, target.family
     blurred = noise.uniform() < BLUR_CHANCE
-    design = jnp.broadcast_to(rows.design, (len(rows.design), len(members))) * rows.present
     rest_shares = jump.shares(target, state._replace(active=rest.active))
     centre = (rest_shares[:, None] * state.components.logits).sum(0) / jnp.maximum(rest_shares.sum(), 1e-9)
 
@@ -88,7 +89,7 @@ def launch(
 
     def iterate(_: Any, carry: Any) -> Any:
         shares, fit, _ = carry
-        gradient, precision = _logit_derivatives(design, rest, shares, fit.logits, centre)
+        gradient, precision = _logit_derivatives(rows, rest, shares, fit.logits, centre)
         whitener = linalg.whitener(precision)
         newton = apply(transpose(whitener), apply(whitener, gradient.ravel())).reshape(gradient.shape)
         logits = fit.logits - newton / jnp.maximum(jnp.linalg.norm(newton) / MAX_NEWTON_STEP, 1)
@@ -99,25 +100,14 @@ def launch(
         first, second = target.log_joint(fit.take(slice(1, 3)))
         return shares_of(sigmoid(first - second)), fit, Proposal(evidence, law, logits, precision, whitener)
 
-    shares = shares_of(_random_division(noise, target, members))
-    fit = _first_guess(target, design, rest, shares)
+    shares = shares_of(divide(noise, target, state, members))
+    fit = _first_guess(rows, rest, shares)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, 0, (shares, fit, None))[-1])
     return jax.lax.fori_loop(0, N_ITERATIONS, iterate, (shares, fit, blank))[-1]
 
 
-def _random_division(noise: Noise, target: Target, members: Float[Array, " n"]) -> Float[Array, " n"]:
-    """1 for the rows nearer to one random member than to a second, which is likely to be far from it."""
-    rows = target.rows
-    values = jnp.concatenate([rows.y, rows.x * noise.uniform((len(rows.x), 1)) ** 4])
-    to_first = ((values - values[:, noise.choose(members), None]) ** 2).sum(0)
-    to_second = ((values - values[:, noise.choose(members * to_first), None]) ** 2).sum(0)
-    return (to_first < to_second).astype(members.dtype)
-
-
-def _first_guess(
-    target: Target, design: Float[Array, "q n"], rest: jump.Rest, shares: Float[Array, "3 n"]
-) -> Components:
-    rows, counts = target.rows, shares.sum(-1, keepdims=True)
+def _first_guess(rows: Rows, rest: jump.Rest, shares: Float[Array, "3 n"]) -> Components:
+    design, counts = rows.design * rows.present, rows.total(shares)[:, None]
     # Log odds against the rest: the right ones on average, and higher where the component has its rows.
     log_odds = jnp.log((counts + 0.5) / (rows.present.sum() - counts[0] + 0.5))
     scores = rest.log_weight + log_odds + 2 * (shares - counts / rows.present.sum())
@@ -132,19 +122,23 @@ def _first_guess(
 
 
 def _logit_derivatives(
-    design: Float[Array, "q n"],
+    rows: Rows,
     rest: jump.Rest,
     shares: Float[Array, "3 n"],
     logits: Float[Array, "3 q"],
     centre: Float[Array, " q"],
 ) -> tuple[Float[Array, "3 q"], Float[Array, "3*q 3*q"]]:
     """The gradient and Hessian of minus the log posterior of the logits, given the shares."""
+    design, n_alike = rows.design * rows.present, 1
+    if rows.design.size == 1:  # one average row stands for all
+        design, n_alike = rows.design, rows.present.sum()
+        shares = rows.total(shares)[:, None] / n_alike
     scores = logits @ design
     rivals = jnp.stack([jnp.full_like(scores[0], FLOOR), scores[2], scores[1]])
     weights = shares_beside(scores, [rest.log_weight, rivals])
-    gradient = product(weights - shares, design.T) + LOGIT_PRECISION * (logits - centre)
+    gradient = n_alike * product(weights - shares, design.T) + LOGIT_PRECISION * (logits - centre)
     curvature = jnp.where(
         _RIVALS[..., None], weights[:, None] * (jnp.eye(3, dtype=scores.dtype)[..., None] - weights), 0
     )
     hessian = row_products(curvature[:, None], design[:, None], design).reshape(logits.size, logits.size)
-    return gradient, hessian + LOGIT_PRECISION * linalg.identity_like(hessian)
+    return gradient, n_alike * hessian + LOGIT_PRECISION * linalg.identity_like(hessian)

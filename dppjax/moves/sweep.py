@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.moves.birth import birth_or_death
 from dppjax.moves.fitted import fitted_split_or_merge
+from dppjax.moves.gather import gather_or_scatter
 from dppjax.moves.labels import draw_labels, update_given_labels
 from dppjax.moves.split import split_or_merge
 from dppjax.numerics.noise import Noise
@@ -46,11 +47,14 @@ def jump_plan(target: Target) -> dict[str, Jump]:
         return {}
     rows, plan = target.rows, {}
     (d, n), plain = rows.y.shape, len(rows.y) + len(rows.x) == rows.design.size == 1
-    if not plain:  # it finds clusters, mostly in warm-up, and is seldom accepted once they are found
-        plan["fitted split"] = Jump(partial(fitted_split_or_merge, n_tries=2), 1, period=8)
+    if not plain:  # with one response it finds clusters in warm-up, and the blind split does the rest
+        n_tries, period = (2, 8) if d == 1 else (4, 2)
+        plan["fitted split"] = Jump(partial(fitted_split_or_merge, n_tries=n_tries), 1, period)
     if d == 1:  # with many rows the tries come to dominate a sweep, and few of them are accepted
         times, n_tries = (3, 16 if plain else 32) if n <= 2048 else (1, 8)
         plan["split"] = Jump(partial(split_or_merge, n_tries=n_tries), times)
+    if d > 1 and len(rows.x) + rows.design.size == 1:
+        return plan | {"birth": Jump(partial(gather_or_scatter, n_steps=12), 1)}
     return plan | {"birth": Jump(partial(birth_or_death, n_tries=4), 1)}
 
 

@@ -52,13 +52,23 @@ def log_normal_rows(
 ) -> Float[Array, "*stack n"]:
     """log N(y | μ + γᵀx, Σ) + log_factor, at every row."""
     height = stored(log_det_triangular(whitener) + (log_factor - len(y) * math.log(2 * math.pi) / 2))
+    return larger(height[..., None] - squared_distances(y, x, location, slopes, whitener) / 2, FLOOR / 1e6)
+
+
+def squared_distances(
+    y: Float[Array, "d n"],
+    x: Float[Array, "p n"],
+    location: Float[Array, "*stack d"],
+    slopes: Float[Array, "*stack p d"],
+    whitener: Float[Array, "*stack d d"],
+) -> Float[Array, "*stack n"]:
+    """Mahalanobis's, from μ + γᵀx."""
     if len(y) + len(x) == 1:
         scaled = stored(whitener) * residuals(y, x, location, slopes)
     else:  # one product with the data, which all components and chains share
         loadings = jnp.concatenate([whitener, -product(whitener, transpose(slopes))], -1)
         scaled = combine(loadings, jnp.concatenate([y, x])) - stored(product(whitener, location[..., None]))
-    squares = fold(jax.lax.add, jnp.moveaxis(scaled, -2, 0) ** 2)
-    return larger(height[..., None] - squares / 2, FLOOR / 1e6)
+    return fold(jax.lax.add, jnp.moveaxis(scaled, -2, 0) ** 2)
 
 
 def sigmoid(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -71,3 +81,7 @@ def logit(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def log_logistic(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return in_one_loop(lambda size: -size - 2 * jnp.log(1 + jnp.exp(-size)), jnp.abs(values))
+
+
+def log_factorial(count: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jax.lax.lgamma(count + 1)

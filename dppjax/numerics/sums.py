@@ -27,6 +27,11 @@ def smaller(
     return jnp.where(first > second, second, first)
 
 
+def bounded_exp(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """For odds that are about 1 where they matter. None is 0, and their sum is finite."""
+    return jnp.exp(smaller(larger(values, -40.0), 40.0))
+
+
 def masked(
     active: Bool[Array, " term"], values: Float[Array, "term *rest"], fill: float = FLOOR
 ) -> Float[Array, "term *rest"]:

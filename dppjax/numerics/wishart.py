@@ -43,18 +43,17 @@ class Wishart:
 
     def log_density(self, whitener: Float[Array, "*stack d d"]) -> Float[Array, "*stack"]:
         """With respect to the free entries of Σ."""
-        d, shapes = self.scale.shape[-1], self._shapes()
-        half_df, half_extra = shapes[..., -1], 0 if self.diagonal else (d - 1) / 2
-        log_det_half_scale = -2 * linalg.log_det_triangular(self.scale_whitener) - d * math.log(2)
-        log_gamma = jax.lax.lgamma(shapes).sum(-1) + d * half_extra / 2 * math.log(math.pi)
+        half_df, half_extra = self._shapes()[..., -1], 0 if self.diagonal else (self.scale.shape[-1] - 1) / 2
         log_det_precision = 2 * linalg.log_det_triangular(whitener)
         trace = (linalg.product(whitener, self.scale) * whitener).sum((-2, -1))
-        return (
-            half_df * log_det_half_scale
-            - log_gamma
-            + (half_df + half_extra + 1) * log_det_precision
-            - trace / 2
-        )
+        return self.log_constant() + (half_df + half_extra + 1) * log_det_precision - trace / 2
+
+    def log_constant(self) -> Float[Array, "*stack"]:
+        """The part of the log density that is free of Σ."""
+        d, shapes = self.scale.shape[-1], self._shapes()
+        log_det_half_scale = -2 * linalg.log_det_triangular(self.scale_whitener) - d * math.log(2)
+        log_gamma = jax.lax.lgamma(shapes).sum(-1) + (not self.diagonal) * d * (d - 1) / 4 * math.log(math.pi)
+        return shapes[..., -1] * log_det_half_scale - log_gamma
 
     def typical(self) -> Float[Array, "*stack d d"]:
         """The whitener of the inverse of the mean precision."""

@@ -19,6 +19,7 @@ from dppjax.parts import dirichlet, independent, repulsive, softmax, sticks  # n
 from dppjax.parts.normal import NormalFamily
 from dppjax.parts.roles import Hyperprior, build_locations, build_weights
 from dppjax.parts.rows import Rows
+from dppjax.parts.shared import SharedFamily
 from dppjax.parts.target import Target
 
 
@@ -52,7 +53,8 @@ def build_target(model: Model, data: Data, dtype: Any) -> tuple[Target, Units]:
     fields: Any = *_variance(model.variance, unit), *slope_law, rounding, diagonal
     rows = Rows.of((response - origin) / unit, x, design.columns)
     locations = build_locations(model.locations, model.window, origin, unit)
-    target = Target(rows, locations, weights, NormalFamily(*fields))
+    family = SharedFamily if getattr(model.variance, "shared", False) else NormalFamily
+    target = Target(rows, locations, weights, family(*fields))
     _check_range(target, dtype)
     log_jacobian, factors = -data.n * np.log(unit).sum(), {"variance_scale": unit**2}
     units = Units(origin, unit, centre, design.to_user, slope_map, slope_mean, log_jacobian, factors)

@@ -1,6 +1,5 @@
 """Symmetric Dirichlet weights."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,12 +30,12 @@ class DirichletWeights(Weights):
         log_weights = (masked(active, logits, 0).sum(0) + sum(added) - k * level)[..., 0]
         return self.log_constants[k] + self.concentration * log_weights + log_normal(level, 0.0, 1.0)
 
-    def newborn(self, rows: Rows, logits: Logits, active: Active) -> tuple[Float[Array, " 1"], Array]:
-        """It aims at a few rows' worth of weight."""
-        delta, level = self.concentration, log_sum_exp(masked(active, logits))
-        log_rows = jnp.log(delta + 1) - 1 / delta + math.log(2)
-        log_all_rows = jnp.log(rows.present.sum() + delta * active.sum())
-        return level + log_rows - log_all_rows, jnp.sqrt(1 / delta + 1 / delta**2)
+    def newborn(self, rows: Rows, logits: Logits, active: Active, count: Any) -> tuple[Array, Array]:
+        """About the law of a log gamma. With no rows it aims higher, in the hope of finding some."""
+        shape, level = self.concentration + count, log_sum_exp(masked(active, logits))
+        log_rows = jnp.where(count > 0, jnp.log(shape + 0.5), jnp.log(2 * shape + 2)) - 1 / shape
+        log_other_rows = jnp.log(rows.present.sum() - count + self.concentration * active.sum())
+        return level + log_rows - log_other_rows, jnp.sqrt(1 / shape + 1 / shape**2)
 
     def update_given(self, noise: Noise, state: State, counts: Float[Array, " slot"]) -> State:
         logits = noise.log_gamma(self.concentration + counts)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from dppjax.numerics.densities import log_matrix_normal, log_normal_rows
 from dppjax.numerics.linalg import log_det_triangular, product, transpose
 from dppjax.numerics.noise import Noise
+from dppjax.numerics.student import Student
 from dppjax.numerics.sums import masked
 from dppjax.numerics.trees import pytree, select
 from dppjax.numerics.wishart import Wishart
@@ -44,8 +45,20 @@ class NormalFamily(Part):
         self, state: State, count: Float[Array, "*stack"] | int = 0, scatter: Array | int = 0
     ) -> Wishart:
         """The prior of Σ, or its posterior given rows with that count and scatter."""
-        scale = jnp.where(self.scale_prior.random, jnp.diag(2 * state.family["variance_scale"]), self.scale)
-        return Wishart.of(self.shape + count / 2, scale + scatter, self.diagonal)
+        shape, scale = self._prior(state)
+        return Wishart.of(shape + count / 2, scale + scatter, self.diagonal)
+
+    def fit(self, state: State, y: Float[Array, "d n"], members: Float[Array, " n"]) -> tuple[Array, Wishart]:
+        """The mean of some rows, and the posterior of Σ given them under a flat prior of μ and no slopes."""
+        count = members.sum()
+        mean = y @ members / jnp.maximum(count, 1)
+        centred = (y - mean[:, None]) * members
+        scatter = centred @ centred.T + count * jnp.diag(self.rounding)
+        return mean, self.covariance_law(state, jnp.maximum(count - 1, 0), scatter)
+
+    def student(self, state: State, rows: Rows) -> Student:
+        """What a component's rows predict, roughly: it ignores slopes, and takes a few rows' rounding."""
+        return Student.of(self.covariance_law(state, 0, 3 * jnp.diag(self.rounding)), rows.y)
 
     def slope_law(self, state: State) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
         """The root of λΛ₀, and its inverse."""
@@ -84,32 +97,44 @@ class NormalFamily(Part):
 
     def update_scales(self, noise: Noise, state: State, occupied: Bool[Array, " slot"]) -> State:
         """Gibbs steps for b₀ and λ. Empty components are summed out, so `update_given` must follow."""
-        _, slopes, whitener, _ = state.components
-        (p, d), k = slopes.shape[1:], occupied.sum().astype(whitener.dtype)
-        half_df = self.shape + (0 if self.diagonal else (d - 1) / 2)
-        shapes = [self.scale_prior.shape + k * half_df] * d + [self.slope_prior.shape + k * p * d / 2] * bool(
-            p
+        state, (_, slopes, whitener, _) = self._learn_scale(noise, state, occupied), state.components
+        if not slopes.size:
+            return state
+        prior, count = self.slope_prior, occupied.sum().astype(slopes.dtype) * slopes[0].size
+        squares = (product(product(self.slope_whitener, slopes), transpose(whitener)) ** 2).sum((1, 2))
+        rate = prior.rate + masked(occupied, squares, 0).sum() / 2
+        scale = rate * jnp.exp(-noise.log_gamma(prior.shape + count / 2))
+        return state.with_own(
+            "family", slope_scale=jnp.where(prior.random, scale, state.family["slope_scale"])
         )
-        gammas = jnp.exp(noise.log_gamma(jnp.stack(shapes)))
-
-        precisions = masked(occupied, (whitener**2).sum(-2), 0).sum(0)
-        scale = jnp.maximum(gammas[:d] / (self.scale_prior.rate + precisions), 1e-20)
-        own = {"variance_scale": jnp.where(self.scale_prior.random, scale, state.family["variance_scale"])}
-        if p:
-            squares = (product(product(self.slope_whitener, slopes), transpose(whitener)) ** 2).sum((1, 2))
-            scale = (self.slope_prior.rate + masked(occupied, squares, 0).sum() / 2) / gammas[d]
-            own["slope_scale"] = jnp.where(self.slope_prior.random, scale, state.family["slope_scale"])
-        return state._replace(family=own)
 
     def update_given(self, noise: Noise, state: State, evidence: Evidence) -> State:
         """An exact draw of (Σ, γ) given the labels and μ."""
-        location = state.components.location
-        law = self.covariance_law(state, evidence.n_rows, evidence.scatter_at(location))
-        whitener = law.draw(noise, state.active.shape)
-        slopes = evidence.draw_slopes(noise, location, whitener)
-        # Rounding can spoil a nearly singular scatter matrix.
-        finite = jnp.isfinite(whitener.sum((1, 2)) + slopes.sum((1, 2)))
-        return select(finite, state.with_components(whitener=whitener, slopes=slopes), state)
+        law = self.covariance_law(state, evidence.n_rows, evidence.scatter_at(state.components.location))
+        return self._draw_given(noise, state, evidence, law)
 
     def report(self, state: State) -> dict[str, Array]:
         return state.family
+
+    def _prior(self, state: State) -> tuple[Float[Array, ""], Float[Array, "d d"]]:
+        """a₀ and Ψ."""
+        learnt = jnp.diag(2 * state.family["variance_scale"])
+        return self.shape, jnp.where(self.scale_prior.random, learnt, self.scale)
+
+    def _df(self, shape: Float[Array, ""]) -> Float[Array, ""]:
+        return 2 * shape + (0 if self.diagonal else len(self.scale) - 1)
+
+    def _learn_scale(self, noise: Noise, state: State, occupied: Bool[Array, " slot"]) -> State:
+        prior, whitener = self.scale_prior, state.components.whitener
+        shape = prior.shape + occupied.sum().astype(whitener.dtype) * self._df(self.shape) / 2
+        rates = prior.rate + masked(occupied, (whitener**2).sum(-2), 0).sum(0)
+        scale = jnp.maximum(jnp.exp(noise.log_gamma(jnp.full_like(rates, shape))) / rates, 1e-20)
+        scale = jnp.where(prior.random, scale, state.family["variance_scale"])
+        return state.with_own("family", variance_scale=scale)
+
+    def _draw_given(self, noise: Noise, state: State, evidence: Evidence, law: Wishart) -> State:
+        whitener = law.draw(noise, state.active.shape)
+        slopes = evidence.draw_slopes(noise, state.components.location, whitener)
+        # Rounding can spoil a nearly singular scatter matrix.
+        finite = jnp.isfinite(whitener.sum((1, 2)) + slopes.sum((1, 2)))
+        return select(finite, state.with_components(whitener=whitener, slopes=slopes), state)

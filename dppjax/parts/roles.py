@@ -81,8 +81,8 @@ class Weights(Part, ABC):
         """The joint density of the active and added logits. It is proper, and ignores their order."""
         raise NotImplementedError
 
-    def newborn(self, rows: Rows, logits: Logits, active: Active) -> tuple[Float[Array, " q"], Array]:
-        """The mean and standard deviation with which a birth proposes logits."""
+    def newborn(self, rows: Rows, logits: Logits, active: Active, count: Any) -> tuple[Array, Array]:
+        """The mean and standard deviation with which a birth proposes logits, to hold `count` rows."""
         raise NotImplementedError
 
     def shares(self, logits: Logits, active: Active) -> Float[Array, " slot"]:

@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.numerics.linalg import combine
 from dppjax.numerics.sums import over_rows
@@ -40,6 +41,11 @@ class Rows(NamedTuple):
         extra = (0, n - len(self.present))
         y, x, design = (np.pad(values, [(0, 0), extra], mode="edge") for values in self[:3])
         return Rows(y, x, design if with_design else self.design, np.pad(self.present, extra), self.averages)
+
+    def take(self, index: Int[Array, " chosen"], present: Bool[Array, " chosen"]) -> "Rows":
+        """For weights without covariates."""
+        y, x = (jnp.asarray(values)[:, index] for values in (self.y, self.x))
+        return self._replace(y=y, x=x, present=present.astype(y.dtype))
 
     def scores(self, logits: Float[Array, "*stack q"]) -> Float[Array, "*stack #n"]:
         """The log weight of each component at each row, before normalising."""

@@ -44,7 +44,7 @@ class SoftmaxWeights(Weights):
         log_constant = (k - 1) * log_normal(0 * self.mean, 0.0, 1.0) - jnp.log(k)
         return log_constant + log_sum_exp(masked(active, -squares / 2)) + log_normal(level, 0.0, 1.0)
 
-    def newborn(self, rows: Rows, logits: Logits, active: Active) -> tuple[Float[Array, " q"], Array]:
+    def newborn(self, rows: Rows, logits: Logits, active: Active, count: Any) -> tuple[Array, Array]:
         downhill = rows.averages.design / jnp.maximum(jnp.linalg.norm(rows.averages.design), 1)
         return _level(logits, active) - 1.5 * downhill, jnp.asarray(0.8, logits.dtype)
 

@@ -77,6 +77,7 @@ def test_run_replicates(datasets, model, message):
     ("make", "message"),
     [
         (lambda: dppjax.InverseGamma(0, 1), "shape.*positive"),
+        (lambda: dppjax.InverseGamma(2, 1, shared=True), "pass a Gamma"),
         (lambda: dppjax.Dirichlet(np.nan), "concentration"),
         (lambda: dppjax.Softmax(g=-1), "g is"),
         (lambda: dppjax.Slopes([[1, 2], [2, 1]]), "positive definite"),

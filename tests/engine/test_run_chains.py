@@ -41,6 +41,7 @@ def test_the_default_call_converges_and_is_accurate(default_fit):
     assert default_fit._run.sweeps_done <= 1100
 
 
+@pytest.mark.filterwarnings("ignore::dppjax.CapacityWarning")
 def test_min_ess_lengthens_a_run_and_keeps_its_size(capsys):
     fit = dppjax.run_chains(0, GALAXY, min_ess=3000, capacity=16)
     assert fit.diagnostics().table["ess"].min() >= 3000
@@ -51,6 +52,7 @@ def test_min_ess_lengthens_a_run_and_keeps_its_size(capsys):
 
 
 @pytest.mark.parametrize("chunks", [3, 6])  # either side of the first look
+@pytest.mark.filterwarnings("ignore::dppjax.CapacityWarning")
 def test_a_run_that_stops_by_itself_resumes_as_if_unbroken(chunks, tmp_path, monkeypatch):
     options = {"n_draws": None, "n_warmup": None, "min_ess": 3000, "capacity": 16}
     advance, calls = Batch.advance, iter(range(chunks + 1))

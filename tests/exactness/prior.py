@@ -26,6 +26,8 @@ class Mixtures(NamedTuple):
     rho_excess: np.ndarray
     nu_index: np.ndarray
     variance_scale: np.ndarray  # (draw, d)
+    variance_shape: np.ndarray
+    common: np.ndarray  # (draw, d, d)
     slope_scale: np.ndarray
     mass: np.ndarray
 
@@ -91,7 +93,13 @@ def draw_mixtures(rng, model, x, d, capacity, size):
     if isinstance(model.weights, dj.DirichletProcess):
         mass = rng.gamma(model.weights.mass.shape, 1 / model.weights.mass.rate, size)
     logits = _logits(rng, model.weights, x, k, mass, capacity)
-    variance_scale, covariance = _covariances(rng, model, d, capacity, size)
+    if getattr(model.variance, "shared", False):
+        variance_scale, variance_shape, common, covariance = _shared_covariances(
+            rng, model, d, capacity, size
+        )
+    else:
+        variance_scale, covariance = _covariances(rng, model, d, capacity, size)
+        variance_shape, common = np.ones(size), np.tile(np.eye(d), (size, 1, 1))
     slope_scale, slopes = _slopes(rng, model.slopes, x, covariance)
     fields = (
         active,
@@ -102,6 +110,8 @@ def draw_mixtures(rng, model, x, d, capacity, size):
         excess,
         nu_index,
         variance_scale,
+        variance_shape,
+        common,
         slope_scale,
         mass,
     )
@@ -170,6 +180,26 @@ def _covariances(rng, model, d, capacity, size):
         return scale, variances[..., None] * np.eye(d)
     standard = stats.invwishart.rvs(2 * prior.shape + d - 1, np.eye(d), (size, capacity), rng)
     return scale, standard * 2 * np.sqrt(scale[:, None, :, None] * scale[:, None, None, :])
+
+
+def _shared_covariances(rng, model, d, capacity, size):
+    prior, full = model.variance, model.covariance == "full"
+    shape = prior.shape * 64 ** rng.random(size)
+    df, common_df = (2 * value + full * (d - 1) for value in (shape, prior.scale.shape))
+    mean = np.ones(d) * prior.scale.shape / np.array(prior.scale.rate) / prior.shape
+    if full:
+        common = stats.wishart.rvs(common_df, np.diag(mean / common_df), size, rng)
+        # Bartlett's factor of a standard Wishart, since SciPy's takes one df at a time.
+        squares = rng.chisquare(df[:, None, None] - np.arange(d), (size, capacity, d))
+        factor = np.tril(rng.normal(size=(size, capacity, d, d)), -1) + np.sqrt(squares)[..., None] * np.eye(
+            d
+        )
+    else:
+        common = (mean * rng.chisquare(common_df, (size, d)) / common_df)[..., None] * np.eye(d)
+        factor = np.sqrt(rng.chisquare(df[:, None, None], (size, capacity, d)))[..., None] * np.eye(d)
+    root = np.linalg.cholesky(df[:, None, None] * common)[:, None]
+    covariance = root @ np.linalg.inv(factor @ factor.mT) @ root.mT
+    return df[:, None] * np.diagonal(common, axis1=1, axis2=2) / 2, shape, common, covariance
 
 
 def _slopes(rng, prior, x, covariance):

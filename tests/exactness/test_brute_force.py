@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import dppjax as dj
-from tests.exactness.fitting import assert_count_law, run
+from tests.exactness.fitting import assert_count_law, assert_mean, run
 from tests.exactness.prior import draw_mixtures
 
 pytestmark = pytest.mark.slow
@@ -80,19 +80,25 @@ def test_dirichlet_process_against_every_partition(slopes, mass):
     np.testing.assert_allclose(found, together, rtol=0, atol=TOLERANCE)
 
 
-def test_two_responses_against_weighted_prior_draws():
+@pytest.mark.parametrize(
+    "variance",
+    [dj.InverseWishart(7, [[5, 1], [1, 4]]), dj.InverseGamma(1, dj.Gamma(5, [4, 5]), shared=True)],
+    ids=["stated", "shared"],
+)
+def test_two_responses_against_weighted_prior_draws(variance):
     y = np.array([[-1.6, -1.1], [-1.1, -1.5], [1.3, 1.2]])
     no_x, capacity = np.zeros((len(y), 0)), 5  # the prior is cut off at the same K on both sides
     model = dj.Model(
         locations=dj.PowerExponential(2),
         window=[(-3, 3), (-2.5, 3)],
-        variance=dj.InverseWishart(7, [[5, 1], [1, 4]]),
+        variance=variance,
         weights=dj.Dirichlet(1.5),
     )
-    rng, counts, likelihoods = np.random.default_rng(0), [], []
-    for _ in range(10):
+    rng, counts, shapes, likelihoods = np.random.default_rng(0), [], [], []
+    for _ in range(20):
         mixtures = draw_mixtures(rng, model, no_x, 2, capacity, 25_000)
         counts.append(mixtures.active.sum(1))
+        shapes.append(np.log(mixtures.variance_shape))
         likelihoods.append(np.exp(mixtures.log_density(y, no_x).sum(1)))
     weights = np.concatenate(likelihoods) / np.concatenate(likelihoods).sum()
     indicators = np.concatenate(counts)[:, None] == np.arange(1, capacity + 1)
@@ -103,3 +109,7 @@ def test_two_responses_against_weighted_prior_draws():
 
     fit = run(y, model, n_chains=64, n_warmup=100, n_draws=800, capacity=capacity)
     assert_count_law(fit.n_components, expected, TOLERANCE)
+    if "variance_shape" in fit.hyperparameters:
+        mean = weights @ (shapes := np.concatenate(shapes))
+        error = np.sqrt(weights**2 @ (shapes - mean) ** 2)
+        assert_mean(np.log(fit.hyperparameters["variance_shape"]), mean, error)

@@ -27,6 +27,14 @@ def test_which_parts_covariates_drive(model, softmax, slopes):
     assert (resolved.slopes is not None) == slopes
 
 
+def test_several_responses_share_a_shape_where_float32_can_hold_it():
+    thin = np.column_stack([Y[:, 0], Y[:, 0] + 1e-3 * Y[:, 1]])
+    cases = [(Y, "full"), (thin, "diagonal"), (Y[:, 0], "full"), (thin, "full"), (Y.T, "full")]
+    shared = [resolve(Model(covariance=kind), Data(y)).variance.shared for y, kind in cases]
+    assert shared == [True, True, False, False, False]
+    assert "shared" not in resolve(Model(), Data(Y[:, 0])).describe()["variance"]
+
+
 def test_ties_set_the_resolution():
     assert resolve(Model(), Data(Y[:, 0])).resolution == 0
     assert resolve(Model(), Data(Y[:, 0].round(1))).resolution == pytest.approx(0.1)

@@ -72,6 +72,12 @@ def _statistics(ensemble, state):
         values |= _columns(f"first row's {name}", (memberships[:, 0, :, None] * value).sum(1))
         values |= _columns(f"largest {name}", value.max(1, where=active[..., None], initial=-np.inf))
     values |= _columns("variance scale", np.log(mixtures.variance_scale))
+    if ensemble.shared:
+        shape, common = np.log(mixtures.variance_shape), mixtures.common
+        offsets = (memberships[:, 0, :, None, None] * (covariance / common[:, None, :1, :1])).sum(1)
+        offsets = (offsets - common / common[:, :1, :1]).reshape(len(k), -1)
+        values |= {"variance shape": shape} | _columns("common", common.reshape(len(k), -1))
+        values |= _columns("scaled offset from common", offsets * np.exp(shape / 2)[:, None])
     return {name: np.asarray(value, float) for name, value in values.items()}
 
 

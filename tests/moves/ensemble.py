@@ -31,6 +31,7 @@ class Ensemble:
     def __init__(self, model, x, d, capacity, size):
         rng = np.random.default_rng(0)
         self.x, self.sticks = x, isinstance(model.weights, dj.DirichletProcess)
+        self.shared = model.variance.shared
         self.target, self.units = build_target(model, x, d)
         mixtures, self.y = draw_joint(rng, model, x, d, capacity, size)
         response = self.y - x[:, : len(self.units.slope_mean)] @ self.units.slope_mean
@@ -83,7 +84,9 @@ class Ensemble:
             logits=logits @ units.logit_map,
             rho_excess=state.locations.get("rho_excess", ones),
             nu_index=state.locations.get("nu_index", 0 * ones),
-            variance_scale=state.family["variance_scale"] * units.unit**2,
+            variance_scale=jax.vmap(self.target.family.report)(state)["variance_scale"] * units.unit**2,
+            variance_shape=state.family.get("variance_shape", ones),
+            common=state.family.get("common", ones[:, None, None]) * np.outer(units.unit, units.unit),
             slope_scale=state.family.get("slope_scale", ones),
             mass=state.weights.get("mass", ones),
         )
@@ -106,6 +109,8 @@ class Ensemble:
             "nu_index": mixtures.nu_index,
             "log_step": np.zeros(size),
         }
+        common = mixtures.common / np.outer(units.unit, units.unit)
+        shared = {"common": common, "variance_shape": mixtures.variance_shape}
         sticks = {"mass": mixtures.mass, "lump": np.full(size, capacity - 1)}
         state = State(
             components=components.take(slots),
@@ -116,7 +121,7 @@ class Ensemble:
             else {"log_step": np.full(size, -0.7)}
             if logits.shape[-1] > 1
             else {},
-            family={"variance_scale": mixtures.variance_scale / units.unit**2}
+            family=(shared if self.shared else {"variance_scale": mixtures.variance_scale / units.unit**2})
             | ({"slope_scale": mixtures.slope_scale} if mixtures.slopes.size else {}),
             growing={name: rng.random(size) < 0.5 for name in jump_plan(self.target)},
             sweeps=np.zeros(size, int),

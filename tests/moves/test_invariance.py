@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import dppjax as dj
-from dppjax.moves import jump, moments
+from dppjax.moves import gather, jump, moments, relabel
 from dppjax.moves.labels import draw_labels, update_given_labels
 from dppjax.moves.sweep import jump_plan, sweep
 from dppjax.numerics import sums
+from dppjax.parts import shared
 from dppjax.parts.repulsive import RepulsiveLocations
 from tests.moves.drift import drifts
 from tests.moves.ensemble import Ensemble, build_target
@@ -65,6 +66,43 @@ CASES = {
         ),
         *(X[:, :1], 2, 6),
     ),
+    "several": (
+        dj.Model(
+            locations=dj.PowerExponential(dj.ShiftedGamma(2, 1.5)),
+            window=[(-2, 3), (-4, 4)],
+            variance=dj.InverseGamma(1, dj.Gamma(3, [6, 3]), shared=True),
+            weights=dj.Dirichlet(1.6),
+            resolution=[0.2, 0.3],
+        ),
+        *(NO_X, 2, 6),
+    ),
+    "several, unshared": (
+        dj.Model(
+            locations=dj.IndependentNormal([1, -1, 0], [1.5, 2, 1], dj.Poisson(2.5)),
+            variance=dj.InverseGamma(1.5, dj.Gamma(4, [6, 3, 8])),
+            weights=dj.Dirichlet(0.7),
+        ),
+        *(NO_X, 3, 6),
+    ),
+    "several, diagonal": (
+        dj.Model(
+            locations=dj.IndependentNormal([1, -1], [1.5, 2], dj.Poisson(2.5)),
+            variance=dj.InverseGamma(1, dj.Gamma(3, [6, 3]), shared=True),
+            covariance="diagonal",
+            weights=dj.Dirichlet(1),
+        ),
+        *(NO_X, 2, 6),
+    ),
+    "shared, with slopes": (
+        dj.Model(
+            locations=dj.IndependentNormal([1, -1], [1.5, 2], dj.Poisson(2.5)),
+            variance=dj.InverseGamma(1, dj.Gamma(3, [6, 3]), shared=True),
+            weights=dj.Dirichlet(1),
+            slopes=dj.Slopes(dj.InverseGamma(3, 1)),
+            standardize=False,
+        ),
+        *(X[:, :1], 2, 6),
+    ),
     "uniform K": (
         dj.Model(
             locations=dj.IndependentNormal(1, 2, dj.Uniform(2, 5)),
@@ -108,6 +146,7 @@ JUMPS = ("birth", "split", "fitted split")
 MOVES = {name: partial(planned_jump, name) for name in JUMPS} | {
     "repulsion": partial(own_move, "locations"),
     "softmax": partial(own_move, "weights"),
+    "short gathering": partial(gather.gather_or_scatter, n_steps=2),  # some components hold too many rows
     "gibbs": gibbs,
     "sweep": whole_sweep,
 }
@@ -120,15 +159,25 @@ def jumps_of(case):
 QUICK = {
     "plain": [*jumps_of("plain"), "repulsion", "gibbs", "sweep"],
     "covariates": [*jumps_of("covariates"), "softmax", "gibbs"],
+    "several": ["birth", "gibbs"],
 }
 # In a sweep the births would hide much of a wrong split's drift.
 SLOW = {
     "covariates": ["sweep"],
     "full": ["fitted split", "sweep"],
     "diagonal": ["fitted split", "sweep"],
+    "several": ["short gathering", "fitted split", "sweep"],
+    "several, unshared": ["birth", "gibbs"],
+    "several, diagonal": ["birth", "gibbs"],
+    "shared, with slopes": ["gibbs"],
     "uniform K": ["sweep"],
     "Dirichlet process": ["sweep"],
 }
+
+
+@pytest.fixture(autouse=True)
+def narrow_tables_relabel_too(monkeypatch):
+    monkeypatch.setattr(relabel, "LEAST_COLUMNS", 2)
 
 
 @cache
@@ -229,3 +278,24 @@ def test_a_missing_term_is_noticed(monkeypatch, mutate, move):
     mutate(monkeypatch)
     after, _ = ensemble.advance(MOVES[move], N_STEPS)
     assert "K" in drifts(ensemble, after)
+
+
+def without_chances(walk):
+    return lambda *arguments: (path := walk(*arguments))._replace(log_chances=0 * path.log_chances)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "move", "module", "name", "mutate"),
+    [
+        ("several", "birth", gather, "log_factorial", lambda _: lambda count: 0),
+        ("several", "birth", gather, "_walk", without_chances),
+        ("several", "birth", gather, "_log_pick", lambda _: lambda *_: 0),
+        ("several", "gibbs", shared, "_log_marginals", lambda _: lambda constants, held: -constants * held),
+    ],
+)
+def test_a_missing_term_is_noticed_in_several_columns(monkeypatch, case, move, module, name, mutate):
+    ensemble = ensemble_of(case)
+    monkeypatch.setattr(module, name, mutate(getattr(module, name)))
+    after, _ = ensemble.advance(MOVES[move], N_STEPS)
+    assert drifts(ensemble, after)

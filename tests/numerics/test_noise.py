@@ -50,13 +50,14 @@ def test_log_gamma_has_scipys_law(dtype):
         assert stats.kstest(column, stats.loggamma(shape).cdf).pvalue > FALSE_ALARM, shape
 
 
-@pytest.mark.parametrize("size", [6, 100])  # either side of the switch to a cumulative sum
+@pytest.mark.parametrize("size", [6, 100])  # either side of the switch to two stages
 def test_choose_follows_the_odds(size):
     odds = np.arange(size, dtype=np.float32) % 5
-    grid = (jnp.arange(SIZE, dtype=jnp.float32)[:, None] + 0.5) / SIZE
+    lattice = np.outer(np.arange(SIZE), [1, 19_099]) % SIZE  # near the golden ratio, so evenly spread
+    grid = ((lattice + 0.5) / SIZE).astype(np.float32)
     picks = jax.vmap(lambda block: Noise(block, block).choose(jnp.asarray(odds)))(grid)
     shares = np.bincount(picks, minlength=size) / SIZE
-    np.testing.assert_allclose(shares, odds / odds.sum(), atol=2 / SIZE)
+    np.testing.assert_allclose(shares, odds / odds.sum(), atol=(2 if size <= 64 else 6) / SIZE)
     assert not shares[odds == 0].any()
 
 

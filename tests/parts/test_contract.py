@@ -22,7 +22,9 @@ DATA = dj.Data(GENERATOR.normal(size=(12, 2)), GENERATOR.normal(size=12))
 MODELS = {
     "repulsive": dj.Model(weights=dj.Softmax(mean=[0.5, -0.3]), slopes=dj.Slopes()),
     "independent": dj.Model(
-        locations=dj.IndependentNormal(n_components=dj.Poisson(2)), weights=dj.Dirichlet(1.5)
+        locations=dj.IndependentNormal(n_components=dj.Poisson(2)),
+        weights=dj.Dirichlet(1.5),
+        variance=dj.InverseGamma(2, dj.Gamma(1, 1)),
     ),
     "process": dj.Model(weights=dj.DirichletProcess(dj.Gamma(2, 2)), covariance="diagonal", slopes=None),
 }
@@ -42,13 +44,11 @@ def started(model):
 
 def test_every_kind_of_part_is_tried():
     def kinds(base):
-        return {kind for kind in base.__subclasses__() if kind.__module__.startswith("dppjax.")}
+        own = {kind for kind in base.__subclasses__() if kind.__module__.startswith("dppjax.")}
+        return own.union(*map(kinds, own))
 
     tried = {type(part) for model in MODELS for part in started(model)[0].parts}
-    assert tried == (kinds(roles.Part) | kinds(roles.Locations) | kinds(roles.Weights)) - {
-        roles.Locations,
-        roles.Weights,
-    }
+    assert tried == kinds(roles.Part) - {roles.Locations, roles.Weights}
 
 
 @every_model
@@ -147,14 +147,12 @@ def test_the_familys_prior_is_the_stated_one(model):
     target, state = started(model)
     family = target.family
     slopes, whitener = jit(lambda: with_noise(partial(family.draw, stack=()), KEY, 0, state))()
-    covariance, scale = (
-        np.linalg.inv(np.float64(whitener.T @ whitener)),
-        np.float64(state.family["variance_scale"]),
-    )
+    covariance, reported = np.linalg.inv(np.float64(whitener.T @ whitener)), family.report(state)
+    shape, scale = float(reported.get("variance_shape", 2)), np.float64(reported["variance_scale"])
     if family.diagonal:
-        expected = stats.invgamma.logpdf(np.diag(covariance), 2, scale=scale).sum()
+        expected = stats.invgamma.logpdf(np.diag(covariance), shape, scale=scale).sum()
     else:
-        expected = stats.invwishart.logpdf(covariance, 5, np.diag(2 * scale))
+        expected = stats.invwishart.logpdf(covariance, 2 * shape + 1, np.diag(2 * scale))
         expected += stats.multivariate_normal.logpdf(
             slopes[0], cov=covariance * float(family.slope_root[0, 0]) ** 2
         )

@@ -1,0 +1,161 @@
+"""A folder of labelled tables, fitted by this checkout, by an earlier one and by the peers, in turn.
+
+Each table is a CSV file of numbers whose last column is the label, with 0 for noise.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+import dppjax
+from benchmarks.job import Figures, Job, Unavailable
+from benchmarks.measure import effective_draws
+from dppjax.engine.capacity import capacity_for_rows
+from dppjax.engine.problem import Problem
+from dppjax.model.defaults import bulk_range, resolve
+
+HERE = Path(__file__).parents[1]
+DROPPED = 0.05
+MCLUST = (
+    "suppressMessages(library(mclust)); files <- commandArgs(TRUE); y <- read.table(files[1]);"
+    "write(Mclust(y, G = 1:as.integer(files[3]), verbose = FALSE)$classification, files[2], 1)"
+)
+
+
+def times(job: Job) -> Figures:
+    """Wall seconds of a new process that fits with the defaults and prints the summary."""
+    tables = {name: _time_table(job, y, truth) for name, y, truth in _tables(job)}
+    figures: Figures = {"converged": sum(table["empty"]["converged"] for table in tables.values())}
+    for side in next(iter(tables.values())):
+        runs = [table[side] for table in tables.values()]
+        figures[f"{side}_seconds"] = _geometric_mean([run["seconds"] for run in runs])
+        figures[f"{side}_rand_index"] = np.mean([run["rand_index"] for run in runs])
+    return _with_shares(figures) | {"tables": tables}
+
+
+def galaxy(job: Job) -> Figures:
+    """The same for the galaxy data, as the median of three rounds."""
+    y, rounds = dppjax.load_galaxy(), []
+    for _ in range(3):
+        with TemporaryDirectory() as store:
+            sides = {"empty": HERE, "filled": HERE} | ({"earlier": Path(job.against)} if job.against else {})
+            rounds.append(
+                {side: _fit("default", y, where, store)["seconds"] for side, where in sides.items()}
+            )
+    return _with_shares({f"{side}_seconds": np.median([one[side] for one in rounds]) for side in rounds[0]})
+
+
+def mixing(job: Job) -> Figures:
+    """Effective draws of the number of clusters per CPU-second, warm-up included, over the earlier one's."""
+    if not job.against:
+        raise Unavailable("it compares two checkouts; pass --against")
+    tables: Figures = {}
+    for name, y, _ in _tables(job):
+        if y.shape[1] > 1:
+            tables[name], settings = {}, _stated(y)
+            for side, where in [("earlier", Path(job.against)), ("now", HERE)]:
+                found = _fit("mixing", y, where, "off", settings)
+                rate = effective_draws(found.pop("clusters")) / found["cpu_seconds"]
+                tables[name][side] = found | {"per_cpu_second": rate}
+
+    def ratio(figure: str) -> float:
+        """A count that never moved has no effective draws to compare."""
+        pairs = [(table["now"][figure], table["earlier"][figure]) for table in tables.values()]
+        return _geometric_mean([now / earlier for now, earlier in pairs if now and earlier])
+
+    return {"gain": ratio("per_cpu_second"), "compile_share": ratio("compile_cpu_seconds"), "tables": tables}
+
+
+def _with_shares(figures: Figures) -> Figures:
+    if earlier := figures.get("earlier_seconds"):
+        figures |= {f"{side}_share": figures[f"{side}_seconds"] / earlier for side in ("empty", "filled")}
+    return figures
+
+
+def _tables(job: Job) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    if not job.panel or not (paths := sorted(Path(job.panel).glob("*.csv"))):
+        raise Unavailable("it needs labelled tables; pass --panel with a folder of them")
+    for path in paths[:1] if job.quick else paths:
+        table = np.loadtxt(path, delimiter=",", skiprows=1)
+        yield path.stem, table[:, :-1], table[:, -1]
+
+
+def _time_table(job: Job, y: np.ndarray, truth: np.ndarray) -> Figures:
+    from sklearn.metrics import adjusted_rand_score
+
+    kept = np.sort(np.random.default_rng(0).permutation(len(y))[round(DROPPED * len(y)) :])
+    with TemporaryDirectory() as store:
+        runs = {"empty": _fit("default", y, HERE, store), "filled": _fit("default", y[kept], HERE, store)}
+    if job.against:
+        runs["earlier"] = _fit("default", y, Path(job.against), "off")
+    runs["sklearn"] = _fit("sklearn", y, HERE, "off")
+    if _has_mclust():
+        runs["mclust"] = _mclust(y, most=max(9, int(truth.max()) + 5))
+    for side, run in runs.items():
+        labels, real = run.pop("labels"), truth[kept] if side == "filled" else truth
+        run |= {
+            "rand_index": adjusted_rand_score(real[real > 0], labels[real > 0]),
+            "clusters": len(set(labels)),
+        }
+    return runs
+
+
+def _stated(y: np.ndarray) -> Figures:
+    """A prior with a scale for each column alone, and lengths that shorten as the rows grow."""
+    data = dppjax.Data(y)
+    problem = Problem.of(data, resolve(dppjax.Model(), data), "float32")
+    return {
+        "rate": [10 / bulk_range(column) ** 2 for column in y.T],
+        "resolution": problem.model.resolution,
+        "capacity": capacity_for_rows(problem, 12),
+        "n_chains": 16 if len(y) <= 1000 else 4,
+        "n_warmup": 600,
+        "n_draws": 500,
+        "thin": 6 if len(y) <= 2500 else 3,
+    }
+
+
+def _fit(work: str, y: np.ndarray, checkout: Path, store: str, settings: Figures | None = None) -> Figures:
+    environment = os.environ | {"PYTHONPATH": str(checkout), "DPPJAX_CACHE": store}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its byte code
+    with TemporaryDirectory() as folder:
+        table, out = Path(folder, "y.npy"), Path(folder, "out.npz")
+        np.save(table, y)
+        script = Path(__file__).with_name("panel_fit.py")
+        seconds = _timed(
+            [sys.executable, "-P", script, work, table, out, json.dumps(settings or {})], environment
+        )
+        with np.load(out) as found:
+            return {name: value[()] for name, value in found.items()} | {"seconds": seconds}
+
+
+def _has_mclust() -> bool:
+    probe = ["Rscript", "-e", "library(mclust)"]
+    return bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
+
+
+def _mclust(y: np.ndarray, most: int) -> Figures:
+    with TemporaryDirectory() as folder:
+        table, out = Path(folder, "y.txt"), Path(folder, "labels.txt")
+        np.savetxt(table, y)
+        seconds = _timed(["Rscript", "-e", MCLUST, table, out, str(most)], None)
+        return {"labels": np.loadtxt(out), "seconds": seconds}
+
+
+def _timed(command: list[Any], environment: dict[str, str] | None) -> float:
+    started = time.perf_counter()
+    subprocess.run(command, env=environment, stdout=subprocess.DEVNULL, check=True)
+    return time.perf_counter() - started
+
+
+def _geometric_mean(values: list[float]) -> float:
+    return float(np.exp(np.mean(np.log(values))))

@@ -1,0 +1,52 @@
+"""One fit of a table, as a program of its own: python panel_fit.py WORK TABLE.npy OUT.npz [SETTINGS].
+
+It uses public names alone, so that it runs against any release.
+"""
+
+import json
+import sys
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+
+def default(y: np.ndarray) -> dict[str, Any]:
+    import jax
+
+    import dppjax
+
+    fit = dppjax.run_chains(jax.random.key(0), y, progress=False)
+    print(fit.summary())
+    return {"labels": fit.partition(), "converged": fit.diagnostics().converged}
+
+
+def mixing(y: np.ndarray, rate: list[float], resolution: list[float], **lengths: int) -> dict[str, Any]:
+    """Under stated priors and lengths, once compiled."""
+    import jax
+
+    import dppjax
+
+    variance = dppjax.InverseGamma(2, dppjax.Gamma(0.5, rate))
+    options = {"model": dppjax.Model(variance=variance, resolution=resolution), "progress": False} | lengths
+    started = time.process_time()
+    dppjax.run_chains(jax.random.key(0), y, **options | {"n_warmup": 1, "n_draws": 1, "thin": 1})
+    compiled = time.process_time()
+    fit = dppjax.run_chains(jax.random.key(0), y, **options)
+    spent = time.process_time() - compiled
+    return {"clusters": fit.n_clusters, "cpu_seconds": spent, "compile_cpu_seconds": compiled - started}
+
+
+def sklearn(y: np.ndarray) -> dict[str, Any]:
+    from sklearn.mixture import BayesianGaussianMixture
+
+    mixture = BayesianGaussianMixture(n_components=20, max_iter=1000, random_state=0)
+    return {"labels": mixture.fit_predict((y - y.mean(0)) / y.std(0))}
+
+
+if __name__ == "__main__":
+    work, table, out, *settings = sys.argv[1:]
+    warnings.simplefilter("ignore")
+    function: Any = {"default": default, "mixing": mixing, "sklearn": sklearn}[work]
+    np.savez(out, **function(np.load(table), **json.loads(*settings or ["{}"])))

@@ -1,0 +1,59 @@
+"""A random division of some rows in two, from which a split is fitted. Any law leaves the jump exact."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dppjax.numerics import linalg
+from dppjax.numerics.noise import Noise
+from dppjax.parts.state import State
+from dppjax.parts.target import Target
+
+N_TURNS = 5
+# A normal column has E|u| = 0.8, and two far halves have 1. Taking most of that off speeds the search.
+NORMAL_PULL = 0.6
+
+
+def divide(noise: Noise, target: Target, state: State, members: Float[Array, " n"]) -> Float[Array, " n"]:
+    """1 for the rows on one side. With several responses, three ways are equally likely."""
+    by_distance = _by_distance(noise, target, members)
+    if len(target.rows.y) == 1:
+        return by_distance
+    way, whitened = noise.index(3), _whitened(target, state, members)
+    start = jnp.where(way == 1, whitened @ by_distance, noise.normal((len(whitened),)))
+    return jnp.where(way == 0, by_distance, _across_a_valley(whitened, members.sum(), start))
+
+
+def _by_distance(noise: Noise, target: Target, members: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The rows nearer to one random member than to a second, which is likely to be far from it."""
+    rows = target.rows
+    values = jnp.concatenate([rows.y, rows.x * noise.uniform((len(rows.x), 1)) ** 4])
+    to_first = ((values - values[:, noise.choose(members), None]) ** 2).sum(0)
+    to_second = ((values - values[:, noise.choose(members * to_first), None]) ** 2).sum(0)
+    return (to_first < to_second).astype(members.dtype)
+
+
+def _whitened(target: Target, state: State, members: Float[Array, " n"]) -> Float[Array, "d n"]:
+    """The members' responses, with mean 0 and about unit covariance; 0 for the other rows."""
+    mean, law = target.family.fit(state, target.rows.y, members)
+    return linalg.combine(law.typical(), (target.rows.y - mean[:, None]) * members)
+
+
+def _across_a_valley(
+    whitened: Float[Array, "d n"], count: Float[Array, ""], direction: Float[Array, " d"]
+) -> Float[Array, " n"]:
+    """Turn a direction towards one along which the rows lie far from their mean, for their variance.
+
+    Distances follow the widest direction, which is often just size. Groups may part along a thin one.
+    """
+
+    def turn(_: Any, direction: Float[Array, " d"]) -> Float[Array, " d"]:
+        sides = jnp.where(linalg.combine(direction, whitened) > 0, 1, -1).astype(whitened.dtype)
+        return whitened @ sides - NORMAL_PULL * count * direction * jax.lax.rsqrt(
+            (direction**2).sum() + 1e-20
+        )
+
+    direction = jax.lax.fori_loop(0, N_TURNS, turn, direction)
+    return (linalg.combine(direction, whitened) > 0).astype(whitened.dtype)

@@ -1,0 +1,120 @@
+"""Birth and death of a small cluster, whose rows are gathered one by one with its parameters summed out.
+
+A draw from the prior seldom lands on a row in several dimensions, and a component that has fitted itself to
+a few rows seldom lets them go. So a birth here builds a path of rows, each drawn by how much better the rows
+before it predict it than the mixture does. Every beginning of the path is a try, the empty one included.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from dppjax.moves import jump
+from dppjax.moves.birth import death_odds
+from dppjax.numerics import linalg
+from dppjax.numerics.densities import log_factorial, log_matrix_normal, log_normal, sigmoid
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.student import Student
+from dppjax.numerics.sums import bounded_exp, log_sum_exp
+from dppjax.numerics.trees import select
+from dppjax.parts.state import Components, State, Tally
+from dppjax.parts.target import Target
+
+# One outlier would otherwise begin nearly every path.
+FIRST_ROW_POWER = 0.5
+
+
+class Path(NamedTuple):
+    """The last two have an entry for each beginning of the path, from the empty one."""
+
+    rows: Int[Array, " step"]
+    log_chances: Float[Array, " 1+step"]  # of drawing those rows in that order
+    log_ranks: Float[Array, " 1+step"]  # roughly the ratio of a birth with those rows
+
+
+def gather_or_scatter(noise: Noise, target: Target, state: State, n_steps: int) -> tuple[State, Tally]:
+    rows, growing = target.rows, state.growing["birth"]
+    slot = jnp.where(growing, jump.free_slot(state.active), noise.choose(death_odds(target, state)))
+    smaller = state._replace(active=state.active & ~jump.is_slot(state, slot))
+    rest, present = jump.Rest.of(target, state, smaller.active), state.components.take(slot)
+
+    # A death first draws which rows the component holds. They begin the path, in a random order.
+    belongs = noise.uniform(rows.present.shape) < sigmoid(target.log_joint(present) - rest.log_density)
+    members = jnp.where(belongs & ~growing, rows.present, 0)
+    n_members = rows.total(members).astype(jnp.int32)
+    path = _walk(noise, target, state, rest, members, n_steps)
+    size = jnp.where(growing, noise.choose_try(path.log_ranks, growing)[0], jnp.minimum(n_members, n_steps))
+    count = size.astype(members.dtype)
+
+    held = target._replace(rows=rows.take(path.rows, jnp.arange(n_steps) < size))
+    logit_law = target.weights.newborn(rows, state.components.logits, smaller.active, count)
+    born, log_proposal = _propose(noise, held, state, present, logit_law)
+    log_gain = held.rows.total(held.log_joint(born) - rest.log_density[path.rows])
+    log_gain -= rows.total(jnp.logaddexp(0, rows.scores(born.logits) - rest.log_weight))
+    log_gain += jump.log_weights_gain(target, state, rest, [], [born.take(None)])
+    log_prior = target.log_component_prior(state, born)
+    log_order = -log_factorial(count)
+    log_path = path.log_chances[size] + _log_pick(path, size)
+    log_ratio = log_gain + log_prior + log_order - log_path - log_proposal
+
+    def enlarge(_: Int[Array, ""]) -> State:
+        return state._replace(
+            components=state.components.put(slot, born), active=state.active | jump.is_slot(state, slot)
+        )
+
+    def log_choice_ratio(larger: State) -> Float[Array, ""]:
+        return jump.log_chance(death_odds(target, larger), slot)
+
+    log_ratio = jnp.where(n_members > n_steps, jnp.nan, log_ratio)  # no birth could have made it
+    return jump.settle(
+        noise, target, state, ("birth", "death"), smaller, enlarge, log_ratio, log_choice_ratio
+    )
+
+
+def _walk(
+    noise: Noise, target: Target, state: State, rest: jump.Rest, members: Float[Array, " n"], n_steps: int
+) -> Path:
+    rows = target.rows
+    log_scale = rest.log_density - rest.log_weight + jnp.log(rows.present.sum())
+
+    def step(noise: Noise, carry: tuple[Student, Array, Array]) -> tuple[tuple[Student, Array, Array], tuple]:
+        student, odds, free = carry
+        owed = members * free
+        row = noise.choose(jnp.where(rows.total(owed) > 0, owed, odds))
+        chosen, whole = odds[row], rows.total(odds)
+        student, free = student.given(row), jnp.where(jnp.arange(len(free)) == row, 0, free)
+        return (student, free * bounded_exp(student.log_densities() - log_scale), free), (row, chosen, whole)
+
+    log_first = target.locations.log_base(rows.y.T) - log_scale
+    odds = rows.present * bounded_exp(FIRST_ROW_POWER * log_first)
+    student = target.family.student(state, rows)
+    path, chosen, whole = noise.repeat(n_steps, step, (student, odds, rows.present))[1]
+    chosen, whole = jnp.log(chosen), jnp.log(whole)
+    log_chances = jnp.where(whole > -jnp.inf, chosen - whole, 0)  # if the rows run out, the rank is 0
+    whole = whole.at[0].add(jnp.log(bounded_exp(log_first[path[0]])) - chosen[0])
+    return Path(path, *(jnp.cumsum(jnp.pad(terms, (1, 0))) for terms in (log_chances, whole)))
+
+
+def _log_pick(path: Path, size: Int[Array, ""]) -> Float[Array, ""]:
+    return path.log_ranks[size] - log_sum_exp(path.log_ranks)
+
+
+def _propose(
+    noise: Noise, held: Target, state: State, present: Components, logit_law: tuple[Array, Array]
+) -> tuple[Components, Float[Array, ""]]:
+    """The newborn, which for a death is the `present` one, and the log density of proposing it.
+
+    That is the posterior given the held rows under a flat prior of μ, or with no rows the prior.
+    """
+    count, (centre, spread) = held.rows.present.sum(), logit_law
+    mean, law = held.family.fit(state, held.rows.y, held.rows.present)
+    whitener, root = law.draw(noise, ()), jnp.sqrt(jnp.maximum(count, 1))
+    near = mean + linalg.apply(linalg.invert_triangular(whitener), noise.normal(mean.shape)) / root
+    location = jnp.where(count > 0, near, held.locations.draw_base(noise.uniform(mean.shape)))
+    born = Components(location, present.slopes, whitener, centre + spread * noise.normal(centre.shape))
+    born = select(state.growing["birth"], born, present)
+
+    log_near = log_matrix_normal(root * (born.location - mean)[None], jnp.log(root), born.whitener)
+    log_location = jnp.where(count > 0, log_near, held.locations.log_base(born.location))
+    return born, law.log_density(born.whitener) + log_location + log_normal(born.logits, centre, spread)

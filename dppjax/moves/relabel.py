@@ -1,0 +1,57 @@
+"""Move rows between components with the covariances summed out.
+
+In many dimensions a drawn covariance fits its own rows so well that they seldom leave. Here a row sees what
+a component's other rows predict for it. Many rows move at once, so the move needs an acceptance step.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.student import leave_one_out
+from dppjax.numerics.sums import log_sum_exp, masked
+from dppjax.numerics.trees import select
+from dppjax.parts.evidence import Evidence
+from dppjax.parts.state import State, Tally, tally
+from dppjax.parts.target import Target
+
+# With fewer responses than this, the plain draw of the labels does as well for its cost.
+LEAST_COLUMNS = 7
+
+Labels = Float[Array, "slot n"]  # indicators
+
+
+def suits(target: Target) -> bool:
+    return len(target.rows.y) >= LEAST_COLUMNS and not len(target.rows.x) and not target.family.diagonal
+
+
+def relabel(
+    noise: Noise, target: Target, state: State, labels: Labels, evidence: Evidence
+) -> tuple[Evidence, Tally]:
+    """Σ must be drawn afresh next, from the evidence that this returns."""
+    rows, family, location = target.rows, target.family, state.components.location
+    scores = masked(state.active, rows.scores(state.components.logits))
+
+    def assess(labels: Labels, evidence: Evidence) -> tuple[Float[Array, ""], Float[Array, "slot n"]]:
+        """The log posterior of the labels, and each row's log odds given the other rows' labels."""
+        law = family.covariance_law(state, evidence.n_rows, evidence.scatter_at(location))
+        log_marginal = -masked(state.active, law.log_constant(), 0).sum()
+        return log_marginal, scores + leave_one_out(law, rows.y, location, labels)
+
+    log_marginal, log_odds = assess(labels, evidence)
+    drawn, _ = noise.categories(log_odds)
+    # The share of the rows that take part varies, since too many changes at once are seldom accepted.
+    movers = jnp.where(noise.uniform(drawn.shape) < 2 * noise.uniform(), rows.present, 0)
+    proposed = jnp.where(movers > 0, jnp.arange(len(labels))[:, None] == drawn, labels)
+    proposed_evidence = family.evidence(state, rows, proposed, state.components)
+    proposed_log_marginal, log_odds_back = assess(proposed, proposed_evidence)
+
+    log_weights_gain = rows.total((proposed - labels) * scores).sum()
+    log_forth = rows.total(movers * _log_chances(proposed, log_odds))
+    log_back = rows.total(movers * _log_chances(labels, log_odds_back))
+    accepted = noise.accept(proposed_log_marginal - log_marginal + log_weights_gain + log_back - log_forth)
+    return select(accepted, proposed_evidence, evidence), {"labels": tally(accepted)}
+
+
+def _log_chances(labels: Labels, log_odds: Float[Array, "slot n"]) -> Float[Array, " n"]:
+    return (labels * log_odds).sum(0) - log_sum_exp(log_odds)

@@ -1,0 +1,79 @@
+"""Normal components whose covariances learn a common one, and how closely they follow it."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from dppjax.model.priors import SHAPE_RANGE
+from dppjax.numerics import linalg
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import masked
+from dppjax.numerics.trees import pytree, select
+from dppjax.numerics.wishart import Wishart
+from dppjax.parts.evidence import Evidence
+from dppjax.parts.normal import NormalFamily
+from dppjax.parts.rows import Rows
+from dppjax.parts.state import State
+
+
+@pytree
+class SharedFamily(NormalFamily):
+    """Σ ~ InverseWishart(ν, νC) with ν = 2a + d - 1, so that the precisions have the mean C⁻¹.
+
+    C is Wishart, and log a is uniform from the least `shape` up. Its state is the `common` covariance, C, and
+    the `variance_shape`, a.
+    """
+
+    def start(self, noise: Noise, rows: Rows, state: State) -> State:
+        state = super().start(noise, rows, state)
+        own = dict(state.family)
+        own["common"] = jnp.diag(own.pop("variance_scale") / self.shape)
+        own["variance_shape"] = self.shape * SHAPE_RANGE ** noise.uniform()
+        return state._replace(family=own)
+
+    def update_given(self, noise: Noise, state: State, evidence: Evidence) -> State:
+        """A random walk of log a with Σ and γ summed out, since they would pin it. Then they are drawn."""
+        shape, d = state.family["variance_shape"], len(self.scale)
+        step = 16 ** noise.uniform() / d  # the data tell more of a in more dimensions, but how much varies
+        shapes = jnp.stack([shape, shape * jnp.exp(step * noise.normal())])
+        # A slot with no rows, put first, has the prior for its law.
+        counts = jnp.pad(evidence.n_rows, (1, 0))
+        scatters = jnp.pad(evidence.scatter_at(state.components.location), [(1, 0), (0, 0), (0, 0)])
+
+        def laws_at(shape: Float[Array, ""]) -> Wishart:
+            return self.covariance_law(state.with_own("family", variance_shape=shape), counts, scatters)
+
+        laws = jax.vmap(laws_at)(shapes)
+        log_marginals = _log_marginals(laws.log_constant(), counts > 0)
+        inside = (shapes[1] >= self.shape) & (shapes[1] <= SHAPE_RANGE * self.shape)
+        accepted = inside & noise.accept((log_marginals[1] - log_marginals[0]).sum())
+
+        state = state.with_own("family", variance_shape=jnp.where(accepted, shapes[1], shape))
+        law = jax.tree.map(lambda both: jnp.where(accepted, both[1, 1:], both[0, 1:]), laws)
+        return self._draw_given(noise, state, evidence, law)
+
+    def report(self, state: State) -> dict[str, Array]:
+        own = {name: value for name, value in state.family.items() if name != "common"}
+        return own | {"variance_scale": linalg.diagonal(self._prior(state)[1]) / 2}
+
+    def _prior(self, state: State) -> tuple[Float[Array, ""], Float[Array, "d d"]]:
+        shape = state.family["variance_shape"]
+        return shape, self._df(shape) * state.family["common"]
+
+    def _learn_scale(self, noise: Noise, state: State, occupied: Bool[Array, " slot"]) -> State:
+        """Given the precisions, C is Wishart: it is the precision of an inverse Wishart draw."""
+        prior, df = self.scale_prior, self._df(state.family["variance_shape"])
+        whiteners = masked(occupied, state.components.whitener, 0).reshape(-1, len(self.scale))
+        of_prior = self._df(prior.shape) * self.shape * prior.rate / prior.shape
+        inverse_scale = jnp.diag(of_prior) + df * (whiteners.T @ whiteners)
+        shape = prior.shape + occupied.sum().astype(df.dtype) * df / 2
+        root = Wishart.of(shape, inverse_scale, self.diagonal).draw(noise, ())
+        common = linalg.product(root.T, root)
+        return select(jnp.isfinite(common).all(), state.with_own("family", common=common), state)
+
+
+def _log_marginals(
+    log_constants: Float[Array, "2 law"], occupied: Bool[Array, " law"]
+) -> Float[Array, "2 law"]:
+    """Of each slot's rows, up to terms that are free of the prior."""
+    return jnp.where(occupied, log_constants[:, :1] - log_constants, 0)

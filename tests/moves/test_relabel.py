@@ -1,0 +1,62 @@
+"""Moving rows with Σ summed out keeps the labels' posterior, which a tiny table lets us write down."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import dppjax as dj
+from dppjax.engine.problem import Problem
+from dppjax.engine.start import start
+from dppjax.model.defaults import resolve
+from dppjax.moves import relabel
+from dppjax.numerics.noise import with_noise
+from dppjax.numerics.platform import compiler_options
+
+Y = np.array([[1, 0.3], [2, -1], [4, 1.2], [8, 0.1], [16, -0.6]]) / [6, 1]  # each set has a sum of its own
+MEANS, WEIGHTS = np.array([[0.5, 0.2], [1.2, -0.3]]), np.array([0.65, 0.35])
+DF, SCALE, RESOLUTION = 3.5, np.array([[1, 0.2], [0.2, 0.7]]), 0.8
+LABELS = np.array(list(itertools.product([0, 1], repeat=len(Y))))
+FALSE_ALARM, SIZE = 1e-4, 40_000
+
+
+def log_posterior(labels):
+    total = np.log(WEIGHTS[labels]).sum()
+    for slot, mean in enumerate(MEANS):
+        rows = Y[labels == slot] - mean
+        scale, df = SCALE + rows.T @ rows + len(rows) * RESOLUTION**2 / 12 * np.eye(2), DF + len(rows)
+        total += special.multigammaln(df / 2, 2) - df / 2 * np.linalg.slogdet(scale)[1]
+    return total
+
+
+@pytest.mark.parametrize("is_whole", [True, False], ids=["as it is", "without the proposal's ratio"])
+def test_the_labels_keep_their_posterior(is_whole, monkeypatch):
+    if not is_whole:
+        monkeypatch.setattr(relabel, "_log_chances", lambda *_: 0)
+    model = dj.Model(
+        locations=dj.IndependentNormal(), variance=dj.InverseWishart(DF, SCALE), resolution=RESOLUTION
+    )
+    problem = Problem.of(dj.Data(Y), resolve(model, dj.Data(Y)), "float32")
+    target, (origin, unit, *_) = jax.device_put(problem.padded(8)), problem.units
+
+    def move(noise, labels):
+        state = start(noise, target, 3)._replace(active=np.arange(3) < 2)
+        location, logits = np.vstack([(MEANS - origin) / unit, [0, 0]]), np.log([*WEIGHTS, 1])[:, None]
+        state = state.with_components(location=np.float32(location), logits=np.float32(logits))
+        evidence = target.family.evidence(state, target.rows, labels, state.components)
+        after, _ = relabel.relabel(noise, target, state, labels, evidence)
+        return after.n_rows[1] * (origin[0] + unit[0] * after.location[1, 0])
+
+    rng, expected = np.random.default_rng(0), special.softmax([log_posterior(labels) for labels in LABELS])
+    before = rng.choice(len(LABELS), SIZE, p=expected)
+    indicators = np.pad(LABELS[before, None] == np.arange(3)[:, None], [(0, 0), (0, 0), (0, 3)])
+    step = jax.vmap(lambda key, labels: with_noise(move, key, 0, labels))
+    sums = jax.jit(step, compiler_options=compiler_options(jax.default_backend()))(
+        rng.integers(2**32, size=(SIZE, 2), dtype=np.uint32), np.float32(indicators)
+    )
+    after = np.abs(np.asarray(sums)[:, None] - LABELS @ Y[:, 0]).argmin(1)
+    assert np.mean(after != before) > 0.2
+    p_value = stats.chisquare(np.bincount(after, minlength=len(LABELS)), SIZE * expected).pvalue
+    assert (p_value > FALSE_ALARM) == is_whole
