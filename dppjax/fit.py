@@ -24,6 +24,7 @@ from dppjax.posterior.arguments import Column
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.components import Components, named_components
 from dppjax.posterior.densities import Density
+from dppjax.posterior.doubts import with_warnings
 from dppjax.posterior.scores import Score
 from dppjax.report.export import to_arviz
 from dppjax.report.plots import chains, curves, page, partitions, repulsion
@@ -302,6 +303,6 @@ def fits_from(sample: Callable[..., list[Run]], progress: bool, checkpoint: Path
     if checkpoint is not None:
         storage.check_writable(checkpoint)
     try:
-        return [Fit(run) for run in sample(progress, checkpoint)]
+        return [Fit(run) for run in with_warnings(sample(progress, checkpoint))]
     except loop.Stopped as stopped:
         raise Interrupted([Fit(run) for run in stopped.runs]) from None

@@ -82,7 +82,7 @@ class Diagnostics(Shown):
         quantities: The statistics of each label-free quantity, by name.
         acceptance: The share of proposals accepted after warm-up, for each move that was tried.
         problems: One sentence for each quantity that fails a check.
-        advice: What to do about the problems; empty if there are none.
+        advice: Which answers can still be trusted, and what to do; empty if there are none.
     """
 
     quantities: dict[str, Quantity]
@@ -144,7 +144,7 @@ def diagnose(traces: dict[str, Trace], acceptance: dict[str, float], advice: str
     problems = tuple(verdict.find_problems(traces))
     quantities = {name: _describe(trace) for name, trace in traces.items()}
     many_chains = traces["log_likelihood"].many_chains
-    return Diagnostics(quantities, acceptance, problems, advice if problems else "", many_chains)
+    return Diagnostics(quantities, acceptance, problems, advice, many_chains)
 
 
 def _describe(trace: Trace) -> Quantity:

@@ -19,7 +19,7 @@ FALSE_ALARM = 1e-4
 
 def find_problems(traces: dict[str, Trace]) -> list[str]:
     """One sentence for each quantity that fails; none if the run can be trusted."""
-    if (n_draws := traces["log_likelihood"].values.shape[1]) < MIN_DRAWS:
+    if (n_draws := min(trace.values.shape[1] for trace in traces.values())) < MIN_DRAWS:
         return [f"judging convergence takes {MIN_DRAWS} draws a chain, and there are {n_draws}"]
     problems = []
     for name, trace in traces.items():

@@ -9,7 +9,7 @@ import numpy as np
 
 from dppjax import checks
 from dppjax.diagnostics.traces import N_STARTS
-from dppjax.engine import budget, doubts, storage
+from dppjax.engine import budget, storage
 from dppjax.engine.bar import Bar
 from dppjax.engine.batch import Batch
 from dppjax.engine.capacity import capacity_for_rows, check_capacity, first_capacity
@@ -52,8 +52,7 @@ def sample(
             start_keys = np.stack([keys.derive(key, keys.STARTS, i, N_STARTS) for i in group])
             batches[tuple(group)] = batch = Batch([problems[i] for i in group], bar.compiling)
             batch.begin(settings, chain_keys, start_keys)
-        runs = _finish(batches, bar, checkpoint)
-    return doubts.with_warnings(runs)
+        return _finish(batches, bar, checkpoint)
 
 
 def go_on(run: Run, extra_draws: int, progress: bool, checkpoint: PathLike | None) -> list[Run]:
@@ -63,8 +62,7 @@ def go_on(run: Run, extra_draws: int, progress: bool, checkpoint: PathLike | Non
     with closing(Bar(progress)) as bar:
         batch = Batch([problem], bar.compiling)
         batch.restore(run)
-        runs = _finish({(0,): batch}, bar, checkpoint)
-    return doubts.with_warnings(runs)
+        return _finish({(0,): batch}, bar, checkpoint)
 
 
 def _settings(

@@ -3,10 +3,10 @@
 from functools import cached_property
 
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics, count_posterior, diagnose
-from dppjax.engine.doubts import advice
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior.clustering.search import Clusterings
+from dppjax.posterior.doubts import advice
 from dppjax.posterior.scores import SCORE_BUDGET, PointwiseScores, pointwise_scores
 
 
@@ -22,7 +22,8 @@ class Answers:
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        return diagnose(self.run.traces, self.run.acceptance_rates, advice(self.run))
+        run = self.run
+        return diagnose(run.traces, run.acceptance_rates, advice(run) if run.problems else "")
 
     @cached_property
     def counts(self) -> dict[str, CountPosterior]:

@@ -1,5 +1,6 @@
 """Statistics against arviz-stats and known chains, and the verdicts and words built on them."""
 
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -14,7 +15,7 @@ from dppjax.diagnostics import traces
 from dppjax.diagnostics.statistics import count_posterior
 from dppjax.diagnostics.traces import Trace
 from dppjax.diagnostics.verdict import find_problems
-from dppjax.engine.doubts import warn_if_unconverged
+from dppjax.posterior.doubts import warn_if_unconverged
 from tests.synthetic import autoregression, in_warmup, make_run, small_run, with_draws
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:dppjax", "error::dppjax.errors.DppjaxWarning")
@@ -29,6 +30,10 @@ def to_count(values):
 def run_with(k, log_likelihood=None):
     """A run of which only the monitored traces mean anything."""
     run, (n_chains, n_draws) = small_run("plain"), k.shape
+    chosen = tuple(
+        np.random.default_rng(0).integers(size, size=k.shape) for size in run.draws.n_components.shape
+    )
+    run = replace(run, draws=run.draws.map(lambda values: values[chosen]))
     if log_likelihood is None:
         log_likelihood = np.random.default_rng(0).normal(size=k.shape)
     settings = replace(run.settings, n_chains=n_chains, n_draws=n_draws)
@@ -192,6 +197,23 @@ def test_the_warning_says_what_to_do():
     assert len(caught) == 1
     with pytest.warns(ConvergenceWarning, match="(?i)resume"):
         warn_if_unconverged([in_warmup(small_run("plain"))])
+
+
+@pytest.mark.parametrize("kind", ["plain", "both", "bivariate"])
+def test_each_answer_gets_a_verdict_of_its_own(kind):
+    run = make_run(kind, n_chains=4, n_draws=300)
+    run = with_draws(run, n_clusters=np.indices((4, 300))[0] + 1)
+    with pytest.warns(ConvergenceWarning, match="stuck.*The density passes.*The predicted mean passes"):
+        warn_if_unconverged([run])
+
+    first = np.arange(4) == 0
+    wider = with_draws(run, covariances=(run.draws.covariances.T * (1 + 3 * first)).T)
+    assert re.match("The density fails.*The predicted mean passes", Fit(wider).diagnostics().advice)
+    # One chain in four, moved by two standard deviations, spreads them by one.
+    shift = 2 * run.data.response.std(0) * first[:, None, None, None]
+    advice = Fit(with_draws(run, locations=run.draws.locations + shift)).diagnostics().advice
+    gap = re.search(r"mean fails the checks too: it varies between chains by (\S+)%", advice)[1]
+    assert float(gap) == pytest.approx(100, abs=10)
 
 
 def test_heavy_libraries_wait_until_they_are_needed():

@@ -6,6 +6,7 @@ from dppjax.data.names import count
 from dppjax.diagnostics.stopping import least_size
 from dppjax.engine.run import Run
 from dppjax.errors import CapacityWarning, ConvergenceWarning, warn
+from dppjax.posterior.trust import other_verdicts
 
 
 def with_warnings(runs: list[Run]) -> list[Run]:
@@ -23,10 +24,11 @@ def advice(run: Run) -> str:
         max(4 * settings.n_warmup, settings.n_draws * settings.thin, 500),
         max(settings.n_draws, 500),
     )
-    return (
+    remedy = (
         f"Run longer: try n_warmup={n_warmup}, n_draws={n_draws}, thin={4 * settings.thin}. "
         "If only effective draws are lacking, fit.extend() adds more."
     )
+    return " ".join([*other_verdicts(run), remedy])
 
 
 def warn_if_unconverged(runs: Sequence[Run]) -> None:
