@@ -63,11 +63,15 @@ class Noise:
 
     def choose(self, odds: Float[Array, " option"]) -> Int[Array, ""]:
         """An index with probability proportional to `odds`."""
-        if len(odds) > 64:  # first a stretch and then its entry, since a long running sum is slow
-            stretches = stored(jnp.pad(odds, (0, -len(odds) % 32)).reshape(-1, 32))
-            stretch = self.choose(stretches @ jnp.ones(32, odds.dtype))
-            return 32 * stretch + self.choose(stretches[stretch])
-        running = jnp.where(jnp.tri(len(odds), dtype=bool), odds[None], 0).sum(-1)
+        if len(odds) <= 64:
+            return self._choose(odds, jnp.where(jnp.tri(len(odds), dtype=bool), odds[None], 0).sum(-1))
+        # First a stretch and then its entry, since a long running sum is slow.
+        stretches = stored(jnp.pad(odds, (0, -len(odds) % 32)).reshape(-1, 32))
+        totals = stretches @ jnp.ones(32, odds.dtype)
+        stretch = self._choose(totals, jnp.cumsum(totals))
+        return 32 * stretch + self.choose(stretches[stretch])
+
+    def _choose(self, odds: Float[Array, " option"], running: Float[Array, " option"]) -> Int[Array, ""]:
         return jnp.argmax((running >= self.uniform() * running[-1]) & (odds > 0)).astype(jnp.int32)
 
     def choose_try(
