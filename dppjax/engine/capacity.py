@@ -16,7 +16,7 @@ from dppjax.model.priors import MAX_CAPACITY
 from dppjax.parts.state import State
 from dppjax.parts.target import Target
 
-LADDER = (12, 16, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
+LADDER = (12, 18, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
 PRIOR_TAIL = 1e-3
 
 
@@ -32,7 +32,7 @@ def first_capacity(model: Model, d: int, cheap: bool) -> int:
             f"The prior asks for {least} components or more, and the limit is {MAX_CAPACITY}. "
             "Lower rho, or the prior of n_components."
         )
-    wanted = max(16 if cheap else 12, least + 1, min(most + 1, 32 if cheap else 12))
+    wanted = max(18 if cheap else 12, least + 1, min(most + 1, 32 if cheap else 12))
     return next(size for size in LADDER if size >= wanted)
 
 
@@ -43,7 +43,7 @@ def capacity_for_rows(problem: Problem, slots: int) -> int:
         return slots
     # In one column components are cheap, so many come and go beside the ones that are needed.
     spare = 3 if size.plain else 1.5
-    wanted = spare * rough_count(problem.target.rows.y.T, int(slots / spare) // 2 * 2)
+    wanted = spare * rough_count(problem.target.rows.y.T, int(slots / spare) // 4 * 4)
     return next(size for size in LADDER if size >= min(max(wanted, slots), MAX_CAPACITY))
 
 
@@ -59,7 +59,7 @@ def check_capacity(capacity: Any, model: Model) -> int:
 def grow(run: Run, target: Target) -> Run:
     """Add slots to its chains, in a long stride, since each one compiles the sweep again."""
     state = State.from_names(run.state)
-    capacity = next(size for size in LADDER if size >= min(1.5 * run.settings.capacity, MAX_CAPACITY))
+    capacity = next(size for size in LADDER if size >= min(1.6 * run.settings.capacity, MAX_CAPACITY))
 
     def pad(leaf: Any, mode: Any = "edge") -> Any:
         widths = [(0, 0), (0, capacity - leaf.shape[1])] + [(0, 0)] * (leaf.ndim - 2)

@@ -35,26 +35,24 @@ def default_fit():
 
 def test_the_default_call_converges_and_is_accurate(default_fit):
     assert default_fit.diagnostics().converged
-    indicators = default_fit.n_components[..., None] == np.arange(16)
+    indicators = default_fit.n_components[..., None] == np.arange(19)
     assert (indicators.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(default_fit.n_chains)).max() < 0.012
     assert default_fit.n_draws == 500
     assert default_fit._run.sweeps_done <= 1100
 
 
-@pytest.mark.filterwarnings("ignore::dppjax.CapacityWarning")
 def test_min_ess_lengthens_a_run_and_keeps_its_size(capsys):
-    fit = dppjax.run_chains(0, GALAXY, min_ess=3000, capacity=16)
+    fit = dppjax.run_chains(0, GALAXY, min_ess=3000)
     assert fit.diagnostics().table["ess"].min() >= 3000
     assert fit.n_draws == 500
     assert " of 3000 effective draws" in capsys.readouterr().err
-    given = run(n_warmup=fit._run.settings.n_warmup, n_draws=500, thin=fit._run.settings.thin, capacity=16)
+    given = run(n_warmup=fit._run.settings.n_warmup, n_draws=500, thin=fit._run.settings.thin)
     assert_same_draws(fit, given)
 
 
 @pytest.mark.parametrize("chunks", [3, 6])  # either side of the first look
-@pytest.mark.filterwarnings("ignore::dppjax.CapacityWarning")
 def test_a_run_that_stops_by_itself_resumes_as_if_unbroken(chunks, tmp_path, monkeypatch):
-    options = {"n_draws": None, "n_warmup": None, "min_ess": 3000, "capacity": 16}
+    options = {"n_draws": None, "n_warmup": None, "min_ess": 3000}
     advance, calls = Batch.advance, iter(range(chunks + 1))
 
     def interrupted(batch):
@@ -75,7 +73,7 @@ def test_the_budget_ends_a_run_that_falls_short_of_min_ess(monkeypatch):
     monkeypatch.setattr(budget, "BUDGET", 1)
     monkeypatch.setattr(budget, "MIN_ESS", 30_000)
     with pytest.warns(dppjax.ConvergenceWarning, match="budget ended the run.*min_ess=30000"):
-        fit = run(n_draws=None, min_ess=30_000, capacity=16)
+        fit = run(n_draws=None, min_ess=30_000)
     assert fit.complete
     assert fit._run.settings.thin == 4
 
