@@ -106,6 +106,7 @@ def _compile(
     # What comes from JAX's own cache lacks its machine code once saved again. A new name is never there.
     sized.__name__ = function.__name__ + (f"_{uuid.uuid4().hex}" if key else "")
     lowered, options = jax.jit(sized).lower(*arguments), compiler_options(device.platform)
+    keeps_64_bits = jax.config.values["jax_enable_x64"]
     if key:
         strip_locations(lowered)
 
@@ -114,7 +115,9 @@ def _compile(
         if key:
             with suppress(Exception):
                 serialized, _, results = serialize_executable.serialize(compiled)
-                if b"lapack" not in serialized:  # once loaded, such a call crashes unless LAPACK is set up
+                # Once loaded, a call of LAPACK crashes unless that is set up, and constants are narrowed.
+                sizes = [constant.dtype.itemsize for constant in compiled._params.const_args]
+                if b"lapack" not in serialized and (keeps_64_bits or 8 not in sizes):
                     store.write(key, pickle.dumps((serialized, results)))
         return compiled
 

@@ -63,9 +63,14 @@ def _row(array: Array, index: Int[Array, ""]) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
+def pair_indices(size: int) -> tuple[Int[np.ndarray, " pair"], ...]:
+    """In 32 bits, since a program with larger constants cannot be stored."""
+    return tuple(index.astype(np.int32) for index in np.triu_indices(size, 1))
+
+
 def pair_lags(points: Float[Array, "capacity d chain"]) -> Float[Array, "pair d chain"]:
     """t_i - t_j on the torus, in [-1/2, 1/2], for i < j."""
-    first, second = np.triu_indices(len(points), 1)
+    first, second = pair_indices(len(points))
     lags = _take(points, first) - _take(points, second)
     return lags - jnp.rint(lags)
 
@@ -90,7 +95,7 @@ def log_det_from_pairs(
     `roundings` bounds the error of each covariance, in units of ε C(0). An error of η in each entry of the
     correlation matrix R moves the log determinant by at most η Σ|R⁻¹| ≤ η K tr R⁻¹, to first order.
     """
-    first, second = np.triu_indices(len(mask), 1)
+    first, second = pair_indices(len(mask))
     both = _take(mask, first) & _take(mask, second)
     log_det, inverse_trace = _eliminate(jnp.where(both, covariances * (1 / variance)[None], 0), mask)
     count = mask.sum(axis=0, dtype=variance.dtype)

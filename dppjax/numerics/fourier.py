@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from dppjax.numerics.determinant import chains_last, log_det_from_pairs, pair_lags, squared_sine
+from dppjax.numerics.determinant import chains_last, log_det_from_pairs, pair_indices, pair_lags, squared_sine
 from dppjax.numerics.hints import stored
 
 # Written out, the recurrence runs twice as fast as a loop, but it takes time to compile.
@@ -65,4 +65,4 @@ def log_det_on_grid(
     # A phase is rounded in proportion to its frequency, and the errors of a long sum add like a random walk.
     reach = jnp.sum(weights * jnp.abs(frequencies).sum(axis=1), axis=0) / variance
     roundings = 4 + 4 * reach + math.sqrt(len(weights))
-    return log_det_from_pairs(gram[np.triu_indices(len(mask), 1)], variance, roundings, mask)
+    return log_det_from_pairs(gram[pair_indices(len(mask))], variance, roundings, mask)

@@ -131,6 +131,19 @@ def test_a_disk_that_takes_nothing_means_compiling(folder, monkeypatch, step, co
     assert not list(folder.glob("*"))
 
 
+def summed_widely(values, size):
+    with jax.enable_x64(True):
+        return (values.astype(float)[:, None] * np.arange(float(size))).sum(1).astype(np.float32)
+
+
+def test_a_program_with_a_large_64_bit_constant_runs_in_the_next_process(folder):
+    for _ in range(2):
+        programs._PROGRAMS.clear()
+        with jax.default_device(jax.devices()[0]):
+            result = programs.program(summed_widely, 1000, (VALUES,), lambda: None)(VALUES)
+        np.testing.assert_array_equal(result, 499_500 * VALUES)
+
+
 def test_it_can_be_turned_off(folder, monkeypatch):
     monkeypatch.chdir(folder.parent)
     monkeypatch.setenv("DPPJAX_CACHE", "off")
