@@ -116,7 +116,7 @@ def _compile(
             with suppress(Exception):
                 serialized, _, results = serialize_executable.serialize(compiled)
                 # Once loaded, a call of LAPACK crashes unless that is set up, and constants are narrowed.
-                sizes = [constant.dtype.itemsize for constant in compiled._params.const_args]
+                sizes = [np.result_type(constant).itemsize for constant in compiled._params.const_args]
                 if b"lapack" not in serialized and (keeps_64_bits or 8 not in sizes):
                     store.write(key, pickle.dumps((serialized, results)))
         return compiled
