@@ -58,7 +58,7 @@ CASES = {
     "efficiency": Case(
         "effective draws per CPU-second on the galaxy data, against other samplers",
         "galaxy:efficiency",
-        at_least={"k_over_single_chain": 3, "k_over_outside": 3},
+        at_least={"k_over_single_chain": 3, "k_over_outside": 6},
     ),
     "default": Case(
         "the default galaxy call from a cold start, and a second call",
@@ -91,6 +91,13 @@ CASES = {
         at_most={"cold_seconds": 60, "rhat_k": 1.05},
     ),
     "tone": Case("two crossing regression lines", "covariates:tone", "tone.csv", at_most={"rhat_k": 1.05}),
+    "study": Case(
+        "100 subsamples in one batch",
+        "covariates:study",
+        "mqr2011_sim.csv",
+        at_least={"default_passes": 95, "process_passes": 95},
+        at_most={"default_root_mse": 4.9},
+    ),
     "scaling": Case(
         "time per sweep and peak memory of 256 chains, up to 100,000 rows",
         "large:sweeps",

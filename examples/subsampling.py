@@ -22,13 +22,13 @@ import dppjax
 from examples import datasets, priors, simulated
 from examples.datasets import SETTING_COLUMNS
 from examples.jackknife import jackknife_error
-from examples.options import QUICK, Lengths, add_length, make_parser, plain_errors
+from examples.options import QUICK, add_length, make_parser, plain_errors
 
 N_REPLICATES, N_QUICK_REPLICATES, N_TRAIN, N_TEST = 100, 4, 200, 100
-LENGTHS = Lengths(n_chains=2, n_warmup=300, n_draws=300, thin=3)
 MODELS = {
     "paper": priors.covariate_model(g=400, variance=priors.variance_prior(50, 300), rho_rate=1.2),
     "default": dppjax.Model(),
+    "process": priors.linear_dependent_dp(dppjax.Gamma(1, 1)),  # the paper gives no priors for it here
 }
 
 Split = tuple[pd.DataFrame, pd.DataFrame]
@@ -50,6 +50,11 @@ class Study:
         return float(self.root_mse()[0].mean()), float(error)
 
 
+def study_lengths(quick: bool = False, factor: float = 1) -> dict[str, int]:
+    """Each fit runs until its verdict passes, which takes 100 effective draws."""
+    return QUICK._asdict() if quick else {"n_chains": 2, "min_ess": max(round(100 * factor), 1)}
+
+
 def draw_splits(rows: pd.DataFrame, n_replicates: int, seed: int) -> list[Split]:
     """Training rows and, from the others, test rows."""
     if len(rows) < N_TRAIN + N_TEST:
@@ -60,10 +65,10 @@ def draw_splits(rows: pd.DataFrame, n_replicates: int, seed: int) -> list[Split]
 
 
 def run_study(
-    seed: int, splits: list[Split], truth: pd.DataFrame, model: dppjax.Model, lengths: Lengths
+    seed: int, splits: list[Split], truth: pd.DataFrame, model: dppjax.Model, lengths: dict[str, int]
 ) -> Study:
     subsamples = [dppjax.Data(train["y"], train[SETTING_COLUMNS]) for train, _ in splits]
-    fits = dppjax.run_replicates(jax.random.key(seed), subsamples, model=model, **lengths._asdict())
+    fits = dppjax.run_replicates(jax.random.key(seed), subsamples, model=model, **lengths)
     estimates = np.array([fit.predict(truth[SETTING_COLUMNS]) for fit in fits])
     scores = [_scores(fit, test) for fit, (_, test) in zip(fits, splits, strict=True)]
     return Study(estimates - truth["mean"].to_numpy(), pd.DataFrame(scores))
@@ -119,7 +124,7 @@ def main(arguments: list[str] | None = None) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
 
     started = time.perf_counter()
-    lengths = QUICK if options.quick else LENGTHS.times(options.length)
+    lengths = study_lengths(options.quick, options.length)
     study = run_study(options.seed, splits, truth, MODELS[options.priors], lengths)
     seconds = time.perf_counter() - started
 

@@ -17,6 +17,7 @@ from dppjax.engine.problem import Problem
 from dppjax.engine.programs import Program, program
 from dppjax.engine.run import Draws, Run, Settings
 from dppjax.model.priors import MAX_CAPACITY
+from dppjax.moves.sweep import jump_plan
 from dppjax.parts.state import State
 from dppjax.parts.target import Target
 
@@ -69,7 +70,10 @@ class Batch:
             self.progress.append(Progress(run))
 
     def restore(self, run: Run) -> None:
-        self.progress = [Progress(run)]
+        """Another release may have had other jumps. Directions play no part in the posterior."""
+        state, either = State.from_names(run.state), np.arange(run.settings.n_chains) % 2 == 0
+        growing = {name: state.growing.get(name, either) for name in jump_plan(_take(self.target, 0))}
+        self.progress = [Progress(replace(run, state=state._replace(growing=growing).by_name()))]
 
     @property
     def unfinished(self) -> dict[int, Run]:

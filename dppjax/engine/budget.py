@@ -74,7 +74,7 @@ class Size(NamedTuple):
 
 
 def plan(
-    size: Size, n_datasets: int, most_work: float, given: Lengths
+    size: Size, n_datasets: int, most_work: float, given: Lengths, capacity: int = 12
 ) -> tuple[int, int, int, int, Goal | None]:
     """Fill in (n_chains, n_warmup, n_draws, thin, goal). docs/scaling.md gives the reasons.
 
@@ -98,11 +98,16 @@ def plan(
     wanted = min_ess or MIN_ESS
     # Draws must outnumber the effective ones, however far apart they are.
     n_draws = 2 * max(HELD_DRAWS // 2 // (thin or 1), 50, math.ceil(wanted / n_chains))
-    affordable = 1 / (size.work * n_chains * n_datasets)
-    least = (4 if n_datasets == 1 else 2) * n_draws * (thin or 1)
-    most = first_warmup + max(BUDGET * affordable, least) * max(wanted / MIN_ESS, 1)
+    affordable = 1 / (size.work * max(capacity / 18, 1) * n_chains * n_datasets)
+
+    def allowance(least_runs: int) -> int:
+        sweeps = max(BUDGET * affordable, least_runs * n_draws * (thin or 1)) * max(wanted / MIN_ESS, 1)
+        return int(min(first_warmup + sweeps, MAX_SWEEPS))
+
+    # Most replicates stop early, which pays for the few that need long.
+    fair, most = map(allowance, (4, 4) if n_datasets == 1 else (2, 16))
     cheap = 0 if min_ess else int(CHEAP * affordable)
-    goal = Goal(min_ess, cheap, int(min(most, MAX_SWEEPS)), n_warmup is None, thin is None)
+    goal = Goal(min_ess, cheap, most if min_ess else fair, most, n_warmup is None, thin is None)
     return n_chains, first_warmup, n_draws, thin or 1, goal
 
 

@@ -77,7 +77,7 @@ def _settings(
     else:
         slots = max(check_capacity(capacity, problem.model) for problem in group)
     most_work = max(problem.size.work for problem in problems)
-    n_chains, n_warmup, n_draws, thin, goal = budget.plan(size, len(problems), most_work, lengths)
+    n_chains, n_warmup, n_draws, thin, goal = budget.plan(size, len(problems), most_work, lengths, slots)
     settings = Settings(n_chains, n_warmup, n_draws, thin, dtype, slots, capacity is not None, goal)
     budget.check_fits(size, settings, len(group))
     return settings

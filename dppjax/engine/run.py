@@ -54,6 +54,7 @@ class Goal:
 
     min_ess: int | None  # None for the default
     cheap_sweeps: int  # within these it aims higher
+    fair_sweeps: int  # beyond these it goes on only for the verdict
     most_sweeps: int
     free_warmup: bool  # whether it may choose these, because the user did not
     free_thin: bool

@@ -16,7 +16,7 @@ def start(noise: Noise, target: Target, capacity: int) -> State:
     """A random number of equal components, at rows that lie far apart."""
     rows = target.rows
     d, p, q = len(rows.y), len(rows.x), len(rows.design)
-    active = jnp.arange(capacity) < target.weights.first_count(noise, min(MOST_SEEDS, (capacity + 1) // 2))
+    active = jnp.arange(capacity) <= noise.index(min(MOST_SEEDS, (capacity + 1) // 2))
     blanks = (jnp.zeros((capacity, *shape), rows.y.dtype) for shape in [(p, d), (d, d), (q,)])
     growing = {name: jnp.asarray(True) for name in jump_plan(target)}
     state = State(

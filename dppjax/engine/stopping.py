@@ -28,17 +28,17 @@ def look(run: Run) -> Run:
     if goal.free_warmup and 2 * again.n_sweeps <= goal.most_sweeps and stopping.remember_starts(run.traces):
         none = run.draws.map(lambda values: values[:, :0].copy())
         return replace(run, settings=again, draws=none, acceptance={}, capacity_reached=False)
-    lack = _lack(run, goal, cheap=longer.n_sweeps <= goal.cheap_sweeps)
-    if lack and longer.n_sweeps <= goal.most_sweeps:
+    if longer.n_sweeps <= goal.most_sweeps and (lack := _lack(run, goal, longer.n_sweeps)):
         draws = run.draws.map(lambda values: values[:, 1::2].copy()) if goal.free_thin else run.draws
         return replace(run, settings=replace(longer, goal=replace(goal, found=lack)), draws=draws)
     return run.extended(goal.then_draws) if goal.then_draws else run
 
 
-def _lack(run: Run, goal: Goal, cheap: bool) -> str | None:
-    """Why the run should go on."""
+def _lack(run: Run, goal: Goal, n_sweeps: int) -> str | None:
+    """Why the run should go on, to that many sweeps."""
+    cheap = n_sweeps <= goal.cheap_sweeps
     size, wanted = stopping.least_size(run.traces, cheap or bool(goal.min_ess)), goal.min_ess or MIN_ESS
-    if not size >= wanted:
+    if not size >= wanted and n_sweeps <= goal.fair_sweeps:
         return f"{size:.0f} of {wanted} effective draws"
     if run.problems or not stopping.leave_no_doubt(run.traces):
         return "chains still differ"

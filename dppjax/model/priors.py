@@ -18,7 +18,9 @@ MAX_CAPACITY = 256
 SHAPE_RANGE = 64.0
 """Of a shared `InverseGamma`'s shape. From 2, its top holds variances within a tenth of the common one."""
 
-LOG_ODDS_VARIANCE = 10.0
+LOG_ODDS_VARIANCE = 2.0, 3.0
+"""The default inverse gamma prior of the variance of a log odds at a typical row. Dirichlet(1) has 3.3."""
+
 Columns = Sequence[str | int] | str | int | None
 
 
@@ -168,20 +170,23 @@ class Softmax(_OnCovariates, WeightsPrior):
     """Weights softmax_k(β_kᵀx). One β, any with equal chance, is 0; the others are N(mean, g (XᵀX)⁻¹).
 
     Args:
-        g: The g-prior's scale. The default, 10·n / (columns of X), gives log odds a variance of 10.
+        g: The g-prior's scale, or an `InverseGamma` prior that learns it. The default is InverseGamma(2, 3·n
+            / columns of X), under which log odds have a variance of about 3.
         intercept: Whether X starts with a column of ones.
         mean: β₀, one number or one for each column of X.
         columns: The covariates to use, by name or position. The default is all of them.
     """
 
-    g: float | None = None
+    g: float | InverseGamma | None = None
     intercept: bool = True
     mean: Any = field(default=0.0, kw_only=True)
     columns: Columns = field(default=None, kw_only=True)
     uses_covariates = True
 
     def __post_init__(self) -> None:
-        if self.g is not None:
+        if isinstance(self.g, InverseGamma):
+            checks.numbers("The scale of the InverseGamma in Softmax", self.g.scale)
+        elif self.g is not None:
             self._check("g", checks.positive)
         self._check("intercept", checks.flag)
         self._check("mean", checks.numbers, max_ndim=1)
@@ -189,7 +194,8 @@ class Softmax(_OnCovariates, WeightsPrior):
 
     def resolve(self, data: Data, standardize: bool) -> Self:
         size = self._checked_size("weights", data, self.intercept or standardize) + self.intercept
-        return replace(self, g=self.g or LOG_ODDS_VARIANCE * data.n / size)
+        shape, scale = LOG_ODDS_VARIANCE
+        return replace(self, g=self.g or InverseGamma(shape, scale * data.n / size))
 
 
 @dataclass(frozen=True)
@@ -198,7 +204,7 @@ class Slopes(_OnCovariates, Prior):
 
     Args:
         covariance: Λ₀, as a number, a diagonal or a matrix. An `InverseGamma` stands for Λ₀ = λ·diag(1 /
-            var(x)) with that prior on λ. The default is InverseGamma(1, 1 / covariates).
+            var(x)) with that prior on λ. The default is InverseGamma(0.5, 0.02 / covariates).
         mean: γ₀, one number or one for each covariate.
         columns: The covariates to use, by name or position. The default is all of them.
     """
@@ -217,7 +223,7 @@ class Slopes(_OnCovariates, Prior):
 
     def resolve(self, data: Data) -> Self:
         size = self._checked_size("slopes", data, True)
-        return replace(self, covariance=self.covariance or InverseGamma(1.0, 1 / size))
+        return replace(self, covariance=self.covariance or InverseGamma(0.5, 0.02 / size))
 
 
 @dataclass(frozen=True)

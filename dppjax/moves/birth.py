@@ -1,7 +1,9 @@
 """Birth and death: add a component drawn from the prior, or remove a light one."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.moves import jump
 from dppjax.numerics.densities import log_normal
@@ -11,35 +13,50 @@ from dppjax.parts.state import Components, State, Tally
 from dppjax.parts.target import Target
 
 
+class Single(NamedTuple):
+    """One slot: a free one for a birth, or that of the component that may die."""
+
+    growing: Bool[Array, ""]
+    slot: Int[Array, ""]
+
+    @classmethod
+    def choose(cls, noise: Noise, target: Target, state: State) -> "Single":
+        growing, dying = state.growing["birth"], noise.choose(_death_odds(target, state))
+        return cls(growing, jnp.where(growing, jump.free_slot(state.active), dying))
+
+    def others(self, state: State) -> Bool[Array, " slot"]:
+        return state.active & ~jump.is_slot(state, self.slot)
+
+    def settle(
+        self, noise: Noise, target: Target, state: State, tries: Components, log_ratios: Float[Array, " try"]
+    ) -> tuple[State, Tally]:
+        def enlarge(pick: Int[Array, ""]) -> State:
+            components = state.components.put(self.slot, tries.take(pick))
+            return state._replace(components=components, active=state.active | jump.is_slot(state, self.slot))
+
+        def log_choice_ratio(larger: State) -> Float[Array, ""]:
+            return jump.log_chance(_death_odds(target, larger), self.slot)
+
+        names, smaller = ("birth", "death"), state._replace(active=self.others(state))
+        return jump.settle(noise, target, state, names, smaller, enlarge, log_ratios, log_choice_ratio)
+
+
 def birth_or_death(noise: Noise, target: Target, state: State, n_tries: int) -> tuple[State, Tally]:
-    growing = state.growing["birth"]
-    slot = jnp.where(growing, jump.free_slot(state.active), noise.choose(death_odds(target, state)))
-    smaller = state._replace(active=state.active & ~jump.is_slot(state, slot))
+    single = Single.choose(noise, target, state)
+    rest = jump.Rest.of(target, state, single.others(state))
 
     location = target.locations.draw_base(noise.uniform((n_tries, len(target.rows.y))))
     slopes, whitener = target.family.draw(noise, state, (n_tries,))
-    centre, spread = target.weights.newborn(target.rows, state.components.logits, smaller.active, 0)
+    centre, spread = target.weights.newborn(target.rows, state._replace(active=rest.active), 0)
     tries = Components(location, slopes, whitener, centre + spread * noise.normal((n_tries, len(centre))))
-    tries = select(growing, tries, tries.put(0, state.components.take(slot)))
+    tries = select(single.growing, tries, tries.put(0, state.components.take(single.slot)))
 
     # The prior of (μ, γ, Σ), 1/|R| included, cancels against their proposal.
-    rest = jump.Rest.of(target, state, smaller.active)
     log_gain = jump.log_likelihood_gain(target, rest, [], [tries])
     log_gain += jump.log_weights_gain(target, state, rest, [], [tries])
     log_proposal = log_normal(tries.logits, centre, spread)
-
-    def enlarge(pick: Int[Array, ""]) -> State:
-        components = state.components.put(slot, tries.take(pick))
-        return state._replace(components=components, active=state.active | jump.is_slot(state, slot))
-
-    def log_choice_ratio(larger: State) -> Float[Array, ""]:
-        return jump.log_chance(death_odds(target, larger), slot)
-
-    names = ("birth", "death")
-    return jump.settle(
-        noise, target, state, names, smaller, enlarge, log_gain - log_proposal, log_choice_ratio
-    )
+    return single.settle(noise, target, state, tries, log_gain - log_proposal)
 
 
-def death_odds(target: Target, state: State) -> Float[Array, " slot"]:
+def _death_odds(target: Target, state: State) -> Float[Array, " slot"]:
     return jnp.where(state.active, jump.shares(target, state) ** -2, 0)

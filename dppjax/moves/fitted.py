@@ -4,6 +4,8 @@ The move first draws which rows belong to the parent, or to the pair. Both sides
 from one fit to those rows. It knows nothing of the components being replaced, so it serves both directions.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
@@ -11,39 +13,47 @@ from dppjax.moves import jump
 from dppjax.moves.launch import launch
 from dppjax.moves.pairs import Pair
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import FLOOR, log_sum_exp, masked
+from dppjax.numerics.sums import FLOOR, log_add
 from dppjax.numerics.trees import select
 from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
 
+NAMES = ("fitted split", "fitted merge")
+
 
 def fitted_split_or_merge(noise: Noise, target: Target, state: State, n_tries: int) -> tuple[State, Tally]:
-    growing = state.growing["fitted split"]
-    pair = Pair.choose(noise, target, state, growing)
-    others = pair.others(state)
-    scores, joint = target.log_terms(state)
-    log_outside, log_inside = (log_sum_exp(masked(mask, joint)) for mask in (others, ~others))
-    belongs = noise.uniform(log_inside.shape) < jax.nn.sigmoid(log_inside - log_outside)
-    members = jnp.where(belongs, target.rows.present, 0)
-    # Given who belongs, the group alone explains the members, and the other components the other rows.
-    log_weight = log_sum_exp(masked(others, scores))
-    rest = jump.Rest(others, log_weight, jnp.full_like(members, FLOOR))
+    pair = Pair.choose(noise, target, state, NAMES)
+    rest = jump.Rest.of(target, state, pair.others(state))
+    log_inside = log_add(list(pair.log_joints(target, state)))
+    belongs = noise.uniform(log_inside.shape) < jax.nn.sigmoid(log_inside - rest.log_density)
+    return jump_at(
+        noise, target, state, pair, rest.given(jnp.where(belongs, target.rows.present, 0)), n_tries
+    )
 
+
+def jump_at(
+    noise: Noise, target: Target, state: State, pair: Pair, rest: jump.Rest, n_tries: int
+) -> tuple[State, Tally]:
+    """The rest must be `given` the members."""
     # Each try is a trio of the parent and two children. All tries share the first one's parent.
-    proposal = launch(noise, target, state, rest, members)
+    proposal = launch(noise, target, state, rest, jnp.asarray(rest.members))
     trios = proposal.draw(noise, n_tries)
     present = state.components.take(jnp.stack([pair.first, pair.first, pair.second]))
-    trios = trios.put(0, select((jnp.arange(3) == 0) == growing, present, trios.take(0)))
+    trios = trios.put(0, select((jnp.arange(3) == 0) == pair.growing, present, trios.take(0)))
     log_parent_proposal, log_children_proposal = proposal.log_densities(trios)
     log_priors = target.log_component_prior(state, trios)
 
     parent = trios.take((0, 0))
     children = jax.tree.map(lambda field: jnp.swapaxes(field[:, 1:], 0, 1), trios)
     old, new = [parent.take(None)], [children.take(0), children.take(1)]
-    log_gain = jump.log_likelihood_gain(target, rest, old, new, members)
+    log_gain = jump.log_likelihood_gain(target, rest, old, new)
     log_gain += jump.log_weights_gain(target, state, rest, old, new)
     log_prior_ratio = log_priors[:, 1:].sum(-1) - log_priors[0, 0]
+    # The two sides may need very different λ, so it is summed out here, and drawn again below.
+    log_without_scale = partial(target.family.log_without_slope_scale, state, rest.active)
+    log_prior_ratio += log_without_scale(new) - log_without_scale(old)
     log_ratios = log_gain + log_prior_ratio + log_parent_proposal[0] - log_children_proposal
     # Two states outside the window would cancel in the ratio.
     log_ratios = jnp.where(log_priors[0, 0] > FLOOR / 2, log_ratios, jnp.nan)
-    return pair.settle(noise, target, state, ("fitted split", "fitted merge"), parent, children, log_ratios)
+    state, tally = pair.settle(noise, target, state, parent, children, log_ratios)
+    return target.family.learn_slope_scale(noise, state, state.active), tally

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dppjax.moves import jump
-from dppjax.moves.birth import death_odds
+from dppjax.moves.birth import Single
 from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_factorial, log_matrix_normal, log_normal, sigmoid
 from dppjax.numerics.noise import Noise
@@ -34,21 +34,19 @@ class Path(NamedTuple):
 
 
 def gather_or_scatter(noise: Noise, target: Target, state: State, n_steps: int) -> tuple[State, Tally]:
-    rows, growing = target.rows, state.growing["birth"]
-    slot = jnp.where(growing, jump.free_slot(state.active), noise.choose(death_odds(target, state)))
-    smaller = state._replace(active=state.active & ~jump.is_slot(state, slot))
-    rest, present = jump.Rest.of(target, state, smaller.active), state.components.take(slot)
+    rows, single = target.rows, Single.choose(noise, target, state)
+    rest, present = jump.Rest.of(target, state, single.others(state)), state.components.take(single.slot)
 
     # A death first draws which rows the component holds. They begin the path, in a random order.
     belongs = noise.uniform(rows.present.shape) < sigmoid(target.log_joint(present) - rest.log_density)
-    members = jnp.where(belongs & ~growing, rows.present, 0)
+    members = jnp.where(belongs & ~single.growing, rows.present, 0)
     n_members = rows.total(members).astype(jnp.int32)
     path = _walk(noise, target, state, rest, members, n_steps)
-    size = jnp.where(growing, noise.choose_try(path.log_ranks, growing)[0], jnp.minimum(n_members, n_steps))
+    size = noise.choose_try(path.log_ranks, single.growing, jnp.minimum(n_members, n_steps))[0]
     count = size.astype(members.dtype)
 
     held = target._replace(rows=rows.take(path.rows, jnp.arange(n_steps) < size))
-    logit_law = target.weights.newborn(rows, state.components.logits, smaller.active, count)
+    logit_law = target.weights.newborn(rows, state._replace(active=rest.active), count)
     born, log_proposal = _propose(noise, held, state, present, logit_law)
     log_gain = held.rows.total(held.log_joint(born) - rest.log_density[path.rows])
     log_gain -= rows.total(jnp.logaddexp(0, rows.scores(born.logits) - rest.log_weight))
@@ -57,19 +55,8 @@ def gather_or_scatter(noise: Noise, target: Target, state: State, n_steps: int) 
     log_order = -log_factorial(count)
     log_path = path.log_chances[size] + _log_pick(path, size)
     log_ratio = log_gain + log_prior + log_order - log_path - log_proposal
-
-    def enlarge(_: Int[Array, ""]) -> State:
-        return state._replace(
-            components=state.components.put(slot, born), active=state.active | jump.is_slot(state, slot)
-        )
-
-    def log_choice_ratio(larger: State) -> Float[Array, ""]:
-        return jump.log_chance(death_odds(target, larger), slot)
-
     log_ratio = jnp.where(n_members > n_steps, jnp.nan, log_ratio)  # no birth could have made it
-    return jump.settle(
-        noise, target, state, ("birth", "death"), smaller, enlarge, log_ratio, log_choice_ratio
-    )
+    return single.settle(noise, target, state, born.take(None), log_ratio)
 
 
 def _walk(

@@ -28,10 +28,15 @@ class Rest(NamedTuple):
     active: Bool[Array, " slot"]
     log_weight: Float[Array, " #n"]  # log Σ_k exp(β_kᵀx)
     log_density: Float[Array, " n"]  # log Σ_k exp(β_kᵀx) N_k(y)
+    members: Float[Array, " n"] | float = 1.0  # the rows whose density the jump changes
 
     @classmethod
     def of(cls, target: Target, state: State, active: Bool[Array, " slot"]) -> "Rest":
         return cls(active, *map(log_sum_exp, target.log_terms(state._replace(active=active))))
+
+    def given(self, members: Float[Array, " n"]) -> "Rest":
+        """Given who belongs to the jump's group, it alone explains them, and the rest the other rows."""
+        return self._replace(log_density=jnp.full_like(members, FLOOR), members=members)
 
 
 def log_likelihood_gain(
@@ -39,12 +44,11 @@ def log_likelihood_gain(
     rest: Rest,
     old: list[Components],
     new: list[Components],
-    members: Float[Array, " n"] | float = 1.0,
     rough: bool = False,
 ) -> Float[Array, " try"]:
     """The log ratio of the likelihoods, when the group `new` takes the place of `old`.
 
-    Each component of a group has an axis of tries. Only `members` count in the densities, but the weights'
+    Each component of a group has an axis of tries. Only members count in the densities, but the weights'
     normaliser counts at every row. A `rough` answer serves to rank tries, and must then be corrected.
     """
 
@@ -57,14 +61,14 @@ def log_likelihood_gain(
 
     log_density = log_change(rest.log_density, target.log_joint)
     log_normaliser = log_change(rest.log_weight, lambda one: target.rows.scores(one.logits))
-    return target.rows.total(members * log_density) - target.rows.total(log_normaliser)
+    return target.rows.total(rest.members * log_density) - target.rows.total(log_normaliser)
 
 
 def log_weights_gain(
     target: Target, state: State, rest: Rest, old: list[Components], new: list[Components]
 ) -> Float[Array, " try"]:
     """The same for the prior of the weights."""
-    log_prior = partial(target.weights.log_prior, state.components.logits, rest.active)
+    log_prior = partial(target.weights.log_prior, state._replace(active=rest.active))
     return log_prior([one.logits for one in new]) - log_prior([one.logits for one in old])
 
 
@@ -102,10 +106,14 @@ def settle(
 
     proposed, log_interaction_ratio = target.locations.follow(state, select(growing, larger, smaller))
     accepted = possible & noise.accept(jnp.where(growing, log_growth, -log_growth) + log_interaction_ratio)
+    return record(select(accepted, proposed, state), names, accepted)
 
-    # The direction persists until a rejection, which lets K travel instead of diffusing.
-    state = select(accepted, proposed, state).with_own("growing", **{names[0]: growing == accepted})
-    return state, {names[0]: tally(accepted, growing), names[1]: tally(accepted, ~growing)}
+
+def record(state: State, names: tuple[str, str], accepted: Bool[Array, ""]) -> tuple[State, Tally]:
+    """The direction persists until a rejection, which lets K travel instead of diffusing."""
+    growing = state.growing[names[0]]
+    counted = {names[0]: tally(accepted, growing), names[1]: tally(accepted, ~growing)}
+    return state.with_own("growing", **{names[0]: growing == accepted}), counted
 
 
 def free_slot(active: Bool[Array, " slot"]) -> Int[Array, ""]:

@@ -26,7 +26,9 @@ from dppjax.parts.target import Target
 
 N_ITERATIONS = 6
 ANCHOR = 0.01  # rows' worth of pull on a location
-LOGIT_PRECISION = 0.5  # of a normal stand-in for the logits' prior
+LOGIT_VARIANCE = (
+    2.0  # of a stand-in for the logits' prior. Its tails are heavy, for covariates that separate.
+)
 MAX_NEWTON_STEP = 3.0
 # Two halves of one cluster lie nowhere near the fitted split, so they could never merge. Some launches
 # therefore give both children the same wide posterior, from this share of each row.
@@ -94,7 +96,13 @@ def launch(
         newton = apply(transpose(whitener), apply(whitener, gradient.ravel())).reshape(gradient.shape)
         logits = fit.logits - newton / jnp.maximum(jnp.linalg.norm(newton) / MAX_NEWTON_STEP, 1)
         trust = jnp.where(blurred & (jnp.arange(3) > 0), 2 * BLUR_SHARE, 1).astype(shares.dtype)
-        evidence = family.evidence(state, rows, trust[:, None] * shares, fit, ANCHOR)
+        evidence = family.evidence(
+            family.fit_slope_scale(state, rest.active, fit, _RIVALS),
+            rows,
+            trust[:, None] * shares,
+            fit,
+            ANCHOR,
+        )
         law = family.covariance_law(state, evidence.n_rows, evidence.scatter)
         fit = Components(evidence.location, evidence.slopes, law.typical(), logits)
         first, second = target.log_joint(fit.take(slice(1, 3)))
@@ -136,9 +144,10 @@ def _logit_derivatives(
     scores = logits @ design
     rivals = jnp.stack([jnp.full_like(scores[0], FLOOR), scores[2], scores[1]])
     weights = shares_beside(scores, [rest.log_weight, rivals])
-    gradient = n_alike * product(weights - shares, design.T) + LOGIT_PRECISION * (logits - centre)
+    pull = 1 / (LOGIT_VARIANCE + ((logits - centre) ** 2).mean(-1, keepdims=True) / 2)
+    gradient = n_alike * product(weights - shares, design.T) + pull * (logits - centre)
     curvature = jnp.where(
         _RIVALS[..., None], weights[:, None] * (jnp.eye(3, dtype=scores.dtype)[..., None] - weights), 0
     )
     hessian = row_products(curvature[:, None], design[:, None], design).reshape(logits.size, logits.size)
-    return gradient, n_alike * hessian + LOGIT_PRECISION * linalg.identity_like(hessian)
+    return gradient, n_alike * hessian + jnp.diag(jnp.broadcast_to(pull, logits.shape).ravel())

@@ -1,23 +1,37 @@
-"""The one-to-one map from a component and a shape to two children with its weight, mean and variance.
+"""The one-to-one map from a component and a shape to two children with its weight, mean and covariance.
 
-It is Richardson and Green's map, for one response. A shape is the vector
-
-    gap = logit(u₂)      contrast = log(σ₁² / σ₂²)      balance = β₁ - β₂      tilt = γ₁ - γ₂
-
-where u₂² is the share of the parent's variance that lies between the children, and the first child has the
-lower mean. With covariates the moments are kept to first order about the average row. The terms that do so
-are shears, which leave the Jacobian as it is.
+With one response it is Richardson and Green's map. The first child has the lower mean of the first response.
+With covariates the moments are kept to first order about the average row. The terms that do so are shears,
+which leave the Jacobian as it is.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from dppjax.numerics import linalg
 from dppjax.numerics.densities import sigmoid
+from dppjax.numerics.linalg import invert_triangular, log_det_triangular, product, transpose
+from dppjax.numerics.trees import select
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components
+
+
+class Shape(NamedTuple):
+    """How two children differ. With Σ = LLᵀ, write L₂⁻¹L₁ as a diagonal times a unit triangle."""
+
+    gap: Float[Array, "*try 1"]  # logit u, where u² is the share of a variance that lies between them
+    contrast: Float[Array, "*try d"]  # the log of that diagonal's square: log(σ₁² / σ₂²) at d = 1
+    balance: Float[Array, "*try q"]  # β₁ - β₂
+    tilt: Float[Array, "*try p*d"]  # γ₁ - γ₂
+    shear: Float[Array, "*try d*(d-1)//2"]  # that triangle's entries
+
+
+Direction = Float[Array, "*try d"]
+"""Of μ₂ - μ₁, in the parent's whitened coordinates: a unit vector whose first entry is positive."""
 
 
 class _Division(NamedTuple):
@@ -45,54 +59,70 @@ class _Division(NamedTuple):
 
 
 def split(
-    rows: Rows, parent: Components, shape: Float[Array, "2+q+p try"]
+    rows: Rows, parent: Components, shape: Shape, direction: Direction
 ) -> tuple[Components, Float[Array, " try"]]:
     """The children, with the axes (child, try), and the log Jacobian."""
-    q = len(parent.logits)
-    gap, contrast, balance, tilt = shape[0], shape[1], shape[2 : 2 + q].T, shape[2 + q :].T
-    division = _Division.of(rows, balance)
-    shares, signs = division.shares, jnp.array([[1], [-1]], shape.dtype)
+    (n_tries, d), gap = direction.shape, shape.gap[:, 0]
+    division = _Division.of(rows, shape.balance)
+    shares, signs = division.shares, jnp.array([[1], [-1]], gap.dtype)
 
-    variance = parent.whitener[0, 0] ** -2
-    between = sigmoid(gap)  # u₂
-    within = variance * jax.nn.sigmoid(-gap) * (1 + between)
-    distance = between * jnp.sqrt(variance / division.overlap)
-    variances = within / (shares + shares[::-1] * jnp.exp(-signs * contrast))
+    between, along = sigmoid(gap), direction[:, :, None] * direction[:, None]
+    kept = jax.nn.sigmoid(-gap) * (1 + between)  # 1 - u²
+    identity, stretch = linalg.identity_like(along), between * jax.lax.rsqrt(division.overlap)
+    within = product(linalg.whitener(identity - along + kept[:, None, None] * along), parent.whitener)
+    distance = stretch[:, None] * linalg.apply(invert_triangular(parent.whitener), direction)
 
-    sides = signs * shares[::-1]
-    slope_change = sides[..., None] * tilt + distance[:, None] * division.share_slopes
-    location = parent.location - sides * distance - slope_change @ rows.averages.x
+    ratio = jnp.exp(shape.contrast / 2)[..., None] * linalg.unit_triangle(shape.shear, d)  # L₂⁻¹L₁
+    pooled = shares[0, :, None, None] * _square(ratio) + shares[1, :, None, None] * identity
+    pooled_root = invert_triangular(linalg.whitener(pooled))
+    second = product(pooled_root, within)
+    whiteners = jnp.stack([product(invert_triangular(ratio), second), second])
+
+    sides, tilt = (signs * shares[::-1])[..., None], shape.tilt.reshape(n_tries, len(rows.x), d)
+    slope_change = sides[..., None] * tilt + distance[:, None] * division.share_slopes[..., None]
+    location = parent.location - sides * distance - _at_average(rows, slope_change)
     second_logits = parent.logits - division.logit_drop
-    children = Components(
-        location=location[..., None],
-        slopes=parent.slopes + slope_change[..., None],
-        whitener=jax.lax.rsqrt(variances)[..., None, None],
-        logits=jnp.stack([second_logits + balance, second_logits]),
-    )
-    return children, jnp.log(distance * variances[0] / variance * variances[1] / (1 + between))
+    logits = jnp.stack([second_logits + shape.balance, second_logits])
+
+    log_distance = d * jnp.log(stretch) + jax.nn.log_sigmoid(-gap) - log_det_triangular(parent.whitener)
+    log_covariances = (d + 1) * (log_det_triangular(within) - log_det_triangular(whiteners).sum(0))
+    log_order = (jnp.log(linalg.diagonal(pooled_root)) * np.arange(1 - d, d, 2, gap.dtype)).sum(-1)
+    children = Components(location, parent.slopes + slope_change, whiteners, logits)
+    return children, log_distance + log_covariances + log_order
 
 
-def merge(rows: Rows, one: Components, other: Components) -> tuple[Components, Float[Array, " 2+q+p"]]:
+def merge(rows: Rows, one: Components, other: Components) -> tuple[Components, Shape, Direction]:
     """The inverse of `split`, for children in either order."""
-    balance, tilt = one.logits - other.logits, (one.slopes - other.slopes)[:, 0]
+    distance = other.location - one.location + _at_average(rows, other.slopes - one.slopes)
+    first, second, distance = select(distance[0] > 0, (one, other, distance), (other, one, -distance))
+    balance, tilt = first.logits - second.logits, first.slopes - second.slopes
     division = _Division.of(rows, balance)
     share, other_share = division.shares
-    offset = other.location[0] - one.location[0] - tilt @ rows.averages.x
 
-    within = share * one.whitener[0, 0] ** -2 + other_share * other.whitener[0, 0] ** -2
-    variance = within + division.overlap * offset**2
-    between = jnp.abs(offset) * jnp.sqrt(division.overlap / variance)
-    gap = jnp.log(between * (1 + between) * variance / within)
-    contrast = 2 * jnp.log(other.whitener[0, 0] / one.whitener[0, 0])
+    roots = invert_triangular(jnp.stack([first.whitener, second.whitener]))
+    within = share * _square(roots[0]) + other_share * _square(roots[1])
+    whitener = linalg.whitener(within + division.overlap * _square(distance[:, None]))
+    whitened = linalg.apply(whitener, distance)
+    length = jnp.sqrt((whitened**2).sum())
+    between, direction = length * jnp.sqrt(division.overlap), whitened / length
+    kept = (within * _square(linalg.apply(transpose(whitener), direction)[:, None])).sum()  # 1 - u²
+    ratio = product(second.whitener, roots[0])
+    scales = linalg.diagonal(ratio)
+    gap, shear = jnp.log(between * (1 + between) / kept), linalg.below_diagonal(ratio / scales[:, None])
 
-    slope_change = other_share * tilt + offset * division.share_slopes
+    slope_change = other_share * tilt + distance * division.share_slopes[:, None]
     parent = Components(
-        location=one.location + other_share * offset + slope_change @ rows.averages.x,
-        slopes=one.slopes - slope_change[:, None],
-        whitener=jax.lax.rsqrt(variance)[None, None],
-        logits=other.logits + division.logit_drop,
+        location=first.location + other_share * distance + _at_average(rows, slope_change),
+        slopes=first.slopes - slope_change,
+        whitener=whitener,
+        logits=second.logits + division.logit_drop,
     )
-    # Swapping the children changes the sign of these and nothing else.
-    return parent, jnp.concatenate(
-        [gap[None], jnp.sign(offset) * jnp.concatenate([contrast[None], balance, tilt])]
-    )
+    return parent, Shape(gap[None], 2 * jnp.log(scales), balance, tilt.ravel(), shear), direction
+
+
+def _square(root: Float[Array, "*stack d e"]) -> Float[Array, "*stack d d"]:
+    return product(root, transpose(root))
+
+
+def _at_average(rows: Rows, slopes: Float[Array, "*stack p d"]) -> Float[Array, "*stack d"]:
+    return linalg.apply(transpose(slopes), rows.averages.x)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from dppjax.moves import jump
 from dppjax.numerics import linalg
 from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import masked
 from dppjax.numerics.trees import select
 from dppjax.parts.state import Components, State, Tally
 from dppjax.parts.target import Target
@@ -16,17 +17,22 @@ from dppjax.parts.target import Target
 class Pair(NamedTuple):
     """Two slots: the parent's and a free one when splitting, and the children's when merging."""
 
+    names: tuple[str, str]  # of the split and of the merge
     growing: Bool[Array, ""]
     first: Int[Array, ""]
     second: Int[Array, ""]
 
     @classmethod
-    def choose(cls, noise: Noise, target: Target, state: State, growing: Bool[Array, ""]) -> "Pair":
-        odds = _merge_odds(target, state)
+    def choose(cls, noise: Noise, target: Target, state: State, names: tuple[str, str]) -> "Pair":
+        growing, odds = state.growing[names[0]], _merge_odds(target, state)
         first = noise.choose(jnp.where(growing, jump.shares(target, state), odds.sum(-1)))
-        return cls(
-            growing, first, jnp.where(growing, jump.free_slot(state.active), noise.choose(odds[first]))
-        )
+        second = jnp.where(growing, jump.free_slot(state.active), noise.choose(odds[first]))
+        return cls(names, growing, first, second)
+
+    def log_joints(self, target: Target, state: State) -> Float[Array, "2 n"]:
+        """A slot that is not in use has FLOOR."""
+        slots = jnp.stack([self.first, self.second])
+        return masked(state.active[slots], target.log_joint(state.components.take(slots)))
 
     def others(self, state: State) -> Bool[Array, " slot"]:
         return state.active & ~jump.is_slot(state, self.first) & ~jump.is_slot(state, self.second)
@@ -36,7 +42,6 @@ class Pair(NamedTuple):
         noise: Noise,
         target: Target,
         state: State,
-        names: tuple[str, str],
         parent: Components,
         children: Components,
         log_ratios: Float[Array, " try"],
@@ -60,7 +65,7 @@ class Pair(NamedTuple):
             return log_merge_choice - jump.log_chance(jump.shares(target, smaller), self.first)
 
         return jump.settle(
-            noise, target, state, names, smaller, enlarge, log_ratios, log_choice_ratio, log_correction
+            noise, target, state, self.names, smaller, enlarge, log_ratios, log_choice_ratio, log_correction
         )
 
 

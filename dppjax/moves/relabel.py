@@ -11,7 +11,9 @@ from dppjax.numerics.noise import Noise
 from dppjax.numerics.student import leave_one_out
 from dppjax.numerics.sums import log_sum_exp, masked
 from dppjax.numerics.trees import select
+from dppjax.numerics.wishart import Wishart
 from dppjax.parts.evidence import Evidence
+from dppjax.parts.rows import Rows
 from dppjax.parts.state import State, Tally, tally
 from dppjax.parts.target import Target
 
@@ -35,22 +37,29 @@ def relabel(
     def assess(labels: Labels, evidence: Evidence) -> tuple[Float[Array, ""], Float[Array, "slot n"]]:
         """The log posterior of the labels, and each row's log odds given the other rows' labels."""
         law = family.covariance_law(state, evidence.n_rows, evidence.scatter_at(location))
-        log_marginal = -masked(state.active, law.log_constant(), 0).sum()
-        return log_marginal, scores + leave_one_out(law, rows.y, location, labels)
+        log_posterior = _log_marginal(state, law) + _log_weights(rows, scores, labels)
+        return log_posterior, scores + leave_one_out(law, rows.y, location, labels)
 
-    log_marginal, log_odds = assess(labels, evidence)
+    log_posterior, log_odds = assess(labels, evidence)
     drawn, _ = noise.categories(log_odds)
     # The share of the rows that take part varies, since too many changes at once are seldom accepted.
     movers = jnp.where(noise.uniform(drawn.shape) < 2 * noise.uniform(), rows.present, 0)
     proposed = jnp.where(movers > 0, jnp.arange(len(labels))[:, None] == drawn, labels)
     proposed_evidence = family.evidence(state, rows, proposed, state.components)
-    proposed_log_marginal, log_odds_back = assess(proposed, proposed_evidence)
+    proposed_log_posterior, log_odds_back = assess(proposed, proposed_evidence)
 
-    log_weights_gain = rows.total((proposed - labels) * scores).sum()
     log_forth = rows.total(movers * _log_chances(proposed, log_odds))
     log_back = rows.total(movers * _log_chances(labels, log_odds_back))
-    accepted = noise.accept(proposed_log_marginal - log_marginal + log_weights_gain + log_back - log_forth)
+    accepted = noise.accept(proposed_log_posterior - log_posterior + log_back - log_forth)
     return select(accepted, proposed_evidence, evidence), {"labels": tally(accepted)}
+
+
+def _log_marginal(state: State, law: Wishart) -> Float[Array, ""]:
+    return -masked(state.active, law.log_constant(), 0).sum()
+
+
+def _log_weights(rows: Rows, scores: Float[Array, "slot #n"], labels: Labels) -> Float[Array, ""]:
+    return rows.total(labels * scores).sum()
 
 
 def _log_chances(labels: Labels, log_odds: Float[Array, "slot n"]) -> Float[Array, " n"]:

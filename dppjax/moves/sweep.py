@@ -2,24 +2,28 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from dppjax.moves import fitted, split
 from dppjax.moves.birth import birth_or_death
-from dppjax.moves.fitted import fitted_split_or_merge
+from dppjax.moves.clusters import split_or_merge_clusters
 from dppjax.moves.gather import gather_or_scatter
 from dppjax.moves.labels import draw_labels, update_given_labels
-from dppjax.moves.split import split_or_merge
 from dppjax.numerics.noise import Noise
 from dppjax.parts.state import Components, State, Tally
 from dppjax.parts.target import Target
 
+T = TypeVar("T")
+
 
 class Jump(NamedTuple):
-    move: Callable[[Noise, Target, State], tuple[State, Tally]]
+    """A finite mixture's moves take and give a state. The others take and give its labels too."""
+
+    move: Callable[..., tuple[Any, ...]]
     times: int  # in a sweep that makes it
     period: int = 1  # in sweeps; in warm-up it is at most 2
 
@@ -43,16 +47,25 @@ class Report(NamedTuple):
 
 def jump_plan(target: Target) -> dict[str, Jump]:
     """The jumps of a sweep, in order. They depend on sizes alone."""
-    if not target.weights.can_jump:
-        return {}
-    rows, plan = target.rows, {}
+    rows, finite, plan = target.rows, target.weights.finite, {}
     (d, n), plain = rows.y.shape, len(rows.y) + len(rows.x) == rows.design.size == 1
-    if not plain:  # with one response it finds clusters in warm-up, and the blind split does the rest
-        n_tries, period = (2, 8) if d == 1 else (4, 2)
-        plan["fitted split"] = Jump(partial(fitted_split_or_merge, n_tries=n_tries), 1, period)
-    if d == 1:  # with many rows the tries come to dominate a sweep, and few of them are accepted
-        times, n_tries = (3, 16 if plain else 32) if n <= 2048 else (1, 8)
-        plan["split"] = Jump(partial(split_or_merge, n_tries=n_tries), times)
+    # Blind shapes seldom suit many columns. They still merge the halves of a cluster that has many rows.
+    blind = d <= (2 if n <= 1024 else 5) and not target.family.diagonal
+
+    def add(
+        names: tuple[str, str], move: Any, at_pair: Any, n_tries: int, times: int, period: int = 1
+    ) -> None:
+        of_clusters = partial(split_or_merge_clusters, names=names, jump_at=partial(at_pair, n_tries=n_tries))
+        plan[names[0]] = Jump(partial(move, n_tries=n_tries) if finite else of_clusters, times, period)
+
+    if not plain:  # in few columns it finds clusters in warm-up, and the blind split does the rest
+        period = 8 if blind and d <= 2 else 2
+        add(fitted.NAMES, fitted.fitted_split_or_merge, fitted.jump_at, 2 if d == 1 else 4, 1, period)
+    if blind:  # with many rows the tries come to dominate a sweep, and few of them are accepted
+        n_tries, times = (8, 1) if n > 2048 else (16, 1) if d > 1 else (16 if plain else 32, 3)
+        add(split.NAMES, split.split_or_merge, split.jump_at, n_tries, times)
+    if not finite:  # rows begin clusters of their own when the labels are drawn
+        return plan
     if d > 1 and len(rows.x) + rows.design.size == 1:
         return plan | {"birth": Jump(partial(gather_or_scatter, n_steps=12), 1)}
     return plan | {"birth": Jump(partial(birth_or_death, n_tries=4), 1)}
@@ -70,15 +83,11 @@ def sweep(
         turn: The number of sweeps so far, if all chains share it. A dear jump can then sit some sweeps out,
             which under `vmap` would save nothing on a count of each chain's own.
     """
+    jumps = partial(_jumps, noise, target, n_warmup, turn)
     tally: Tally = {}
     full = jnp.asarray(False)
-    for jump in jump_plan(target).values():
-        if jump.period > 1 and turn is not None:
-            due = turn % jnp.where(turn < n_warmup, 2, jump.period) == 0
-            state, (counted, reached) = noise.when(due, partial(_repeat, target, jump), state)
-        else:
-            state, (counted, reached) = _repeat(target, jump, noise, state)
-        tally, full = tally | counted, full | reached
+    if target.weights.finite:
+        (state,), tally, full = jumps(state)
     state, counted = update_parts(noise, target, state, n_warmup)
 
     labels, log_likelihood = draw_labels(noise, target, state)
@@ -87,6 +96,8 @@ def sweep(
     reported = {name: value for part in target.parts for name, value in part.report(state).items()}
     n_clusters = (counts > 0).sum(dtype=jnp.int32)
     snapshot = Snapshot(state.components, state.active, n_components, n_clusters, log_likelihood, reported)
+    if not target.weights.finite:
+        (state, labels), tally, _ = jumps(state, labels)
     state, given = update_given_labels(noise, target, state, labels)
     return state._replace(sweeps=state.sweeps + 1), Report(
         snapshot, tally | counted | given, full | overflows
@@ -106,10 +117,26 @@ def update_parts(
     return state, tally
 
 
-def _repeat(target: Target, jump: Jump, noise: Noise, state: State) -> tuple[State, tuple[Tally, Array]]:
-    def once(noise: Noise, state: State) -> tuple[State, tuple[Tally, Array]]:
-        after, tally = jump.move(noise, target, state)
-        return after, (tally, state.active.all())
+def _jumps(
+    noise: Noise, target: Target, n_warmup: Any, turn: Int[Array, ""] | None, *moved: Any
+) -> tuple[tuple[Any, ...], Tally, Bool[Array, ""]]:
+    """Also whether any of them found every slot in use."""
+    tally: Tally = {}
+    full = jnp.asarray(False)
+    for jump in jump_plan(target).values():
+        if jump.period > 1 and turn is not None:
+            due = turn % jnp.where(turn < n_warmup, 2, jump.period) == 0
+            moved, (counted, reached) = noise.when(due, partial(_repeat, target, jump), moved)
+        else:
+            moved, (counted, reached) = _repeat(target, jump, noise, moved)
+        tally, full = tally | counted, full | reached
+    return moved, tally, full
 
-    state, (tallies, full) = noise.repeat(jump.times, once, state)
-    return state, (jax.tree.map(lambda counts: counts.sum(0), tallies), full.any())
+
+def _repeat(target: Target, jump: Jump, noise: Noise, moved: T) -> tuple[T, tuple[Tally, Array]]:
+    def once(noise: Noise, moved: Any) -> tuple[Any, tuple[Tally, Array]]:
+        *after, tally = jump.move(noise, target, *moved)
+        return tuple(after), (tally, moved[0].active.all())
+
+    moved, (tallies, full) = noise.repeat(jump.times, once, moved)
+    return moved, (jax.tree.map(lambda counts: counts.sum(0), tallies), full.any())

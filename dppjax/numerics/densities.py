@@ -19,6 +19,14 @@ def log_normal(
     return -(((value - mean) / sd) ** 2 / 2 + jnp.log(sd * math.sqrt(2 * math.pi))).sum(-1)
 
 
+def log_scale_mixture(
+    squares: Float[Array, "*stack"], size: Array | int, shape: Float[Array, ""], scale: Float[Array, ""]
+) -> Float[Array, "*stack"]:
+    """The log mean of v^(-size / 2) exp(-squares / 2v) under v ~ InverseGamma(shape, scale)."""
+    log_gammas = jax.lax.lgamma(shape + size / 2) - jax.lax.lgamma(shape)
+    return log_gammas - size / 2 * jnp.log(scale) - (shape + size / 2) * jnp.log1p(squares / (2 * scale))
+
+
 def log_matrix_normal(
     row_whitened: Float[Array, "*stack p d"],
     log_det_rows: Float[Array, "*#stack"],

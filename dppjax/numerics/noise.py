@@ -75,12 +75,14 @@ class Noise:
         return jnp.argmax((running >= self.uniform() * running[-1]) & (odds > 0)).astype(jnp.int32)
 
     def choose_try(
-        self, log_odds: Float[Array, " try"], free: Bool[Array, ""]
+        self, log_odds: Float[Array, " try"], free: Bool[Array, ""], given: Int[Array, ""] | int = 0
     ) -> tuple[Int[Array, ""], Float[Array, ""]]:
-        """An index drawn by its odds, or 0 unless `free`; and the log of the mean of the odds."""
+        """An index drawn by its odds, or the `given` one unless `free`; and the log of the mean odds."""
         log_odds = stored(log_odds)
         odds = jnp.exp(log_odds - (top := log_odds.max()))
-        return stored(jnp.where(free, self.choose(odds), 0)), top + jnp.log(odds.sum()) - math.log(len(odds))
+        return stored(jnp.where(free, self.choose(odds), given)), top + jnp.log(odds.sum()) - math.log(
+            len(odds)
+        )
 
     def categories(self, log_odds: Float[Array, "option n"]) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
         """An option for each row, and the log of the row's total odds."""

@@ -12,7 +12,7 @@ from dppjax.numerics.densities import log_normal
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import log_add, log_sum_exp, masked
 from dppjax.numerics.trees import pytree
-from dppjax.parts.roles import Active, Added, Design, Logits, Weights, build_weights
+from dppjax.parts.roles import Added, Design, Weights, build_weights
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import State
 
@@ -24,17 +24,18 @@ class DirichletWeights(Weights):
     concentration: Float[Array, ""]
     log_constants: Float[Array, " k"]  # log Γ(Kδ) / Γ(δ)^K
 
-    def log_prior(self, logits: Logits, active: Active, added: Added = ()) -> Float[Array, "*try"]:
+    def log_prior(self, state: State, added: Added = ()) -> Float[Array, "*try"]:
+        logits, active = state.components.logits, state.active
         k = active.sum() + len(added)
         level = log_add([log_sum_exp(masked(active, logits)), *added])
         log_weights = (masked(active, logits, 0).sum(0) + sum(added) - k * level)[..., 0]
         return self.log_constants[k] + self.concentration * log_weights + log_normal(level, 0.0, 1.0)
 
-    def newborn(self, rows: Rows, logits: Logits, active: Active, count: Any) -> tuple[Array, Array]:
+    def newborn(self, rows: Rows, state: State, count: Any) -> tuple[Array, Array]:
         """About the law of a log gamma. With no rows it aims higher, in the hope of finding some."""
-        shape, level = self.concentration + count, log_sum_exp(masked(active, logits))
+        shape, level = self.concentration + count, log_sum_exp(masked(state.active, state.components.logits))
         log_rows = jnp.where(count > 0, jnp.log(shape + 0.5), jnp.log(2 * shape + 2)) - 1 / shape
-        log_other_rows = jnp.log(rows.present.sum() - count + self.concentration * active.sum())
+        log_other_rows = jnp.log(rows.present.sum() - count + self.concentration * state.active.sum())
         return level + log_rows - log_other_rows, jnp.sqrt(1 / shape + 1 / shape**2)
 
     def update_given(self, noise: Noise, state: State, counts: Float[Array, " slot"]) -> State:

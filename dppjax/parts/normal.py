@@ -4,9 +4,10 @@ from dataclasses import field, replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dppjax.numerics.densities import log_matrix_normal, log_normal_rows
+from dppjax.numerics.densities import log_matrix_normal, log_normal_rows, log_scale_mixture
 from dppjax.numerics.linalg import log_det_triangular, product, transpose
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.student import Student
@@ -60,6 +61,10 @@ class NormalFamily(Part):
         """What a component's rows predict, roughly: it ignores slopes, and takes a few rows' rounding."""
         return Student.of(self.covariance_law(state, 0, 3 * jnp.diag(self.rounding)), rows.y)
 
+    def closeness(self, state: State) -> Float[Array, ""]:
+        """Roughly the prior precision of a component's log variance, given its other columns."""
+        return self._df(self._prior(state)[0]) / 2 - (not self.diagonal) * (len(self.scale) - 1) / 4
+
     def slope_law(self, state: State) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
         """The root of λΛ₀, and its inverse."""
         scale = state.family.get("slope_scale", 1.0)
@@ -97,16 +102,36 @@ class NormalFamily(Part):
 
     def update_scales(self, noise: Noise, state: State, occupied: Bool[Array, " slot"]) -> State:
         """Gibbs steps for b₀ and λ. Empty components are summed out, so `update_given` must follow."""
-        state, (_, slopes, whitener, _) = self._learn_scale(noise, state, occupied), state.components
-        if not slopes.size:
+        return self.learn_slope_scale(noise, self._learn_scale(noise, state, occupied), occupied)
+
+    def learn_slope_scale(self, noise: Noise, state: State, given: Bool[Array, " slot"]) -> State:
+        if not self.slope_root.size:
             return state
-        prior, count = self.slope_prior, occupied.sum().astype(slopes.dtype) * slopes[0].size
-        squares = (product(product(self.slope_whitener, slopes), transpose(whitener)) ** 2).sum((1, 2))
-        rate = prior.rate + masked(occupied, squares, 0).sum() / 2
-        scale = rate * jnp.exp(-noise.log_gamma(prior.shape + count / 2))
-        return state.with_own(
-            "family", slope_scale=jnp.where(prior.random, scale, state.family["slope_scale"])
-        )
+        shape, rate = self._slope_scale_law(state, given)
+        return self._with_slope_scale(state, rate * jnp.exp(-noise.log_gamma(shape)))
+
+    def fit_slope_scale(
+        self, state: State, given: Bool[Array, " slot"], fits: Components, groups: np.ndarray
+    ) -> State:
+        """With a λ for each of `fits`: a likely one, given those slots and the fits of its own group."""
+        if not self.slope_root.size:
+            return state
+        shape, rate = self._slope_scale_law(state, given)
+        squares = jnp.where(groups, self._slope_squares(fits), 0).sum(-1)
+        scales = (rate + squares / 2) / (shape + groups.sum(-1, np.float32) * fits.slopes[0].size / 2)
+        return self._with_slope_scale(state, scales[:, None, None])
+
+    def log_without_slope_scale(
+        self, state: State, given: Bool[Array, " slot"], group: list[Components]
+    ) -> Float[Array, " try"] | float:
+        """What to add to a group's `log_prior`, to have it given those slots with λ summed out."""
+        if not self.slope_root.size:
+            return 0.0
+        squares, size = sum(map(self._slope_squares, group)), len(group) * group[0].slopes[0].size
+        scale = state.family["slope_scale"]
+        log_given_scale = -(size * jnp.log(scale) + squares / scale) / 2
+        log_summed = log_scale_mixture(jnp.asarray(squares), size, *self._slope_scale_law(state, given))
+        return jnp.where(self.slope_prior.random, log_summed - log_given_scale, 0)
 
     def update_given(self, noise: Noise, state: State, evidence: Evidence) -> State:
         """An exact draw of (Σ, γ) given the labels and μ."""
@@ -120,6 +145,20 @@ class NormalFamily(Part):
         """a₀ and Ψ."""
         learnt = jnp.diag(2 * state.family["variance_scale"])
         return self.shape, jnp.where(self.scale_prior.random, learnt, self.scale)
+
+    def _slope_squares(self, components: Components) -> Float[Array, "*stack"]:
+        whitened = product(product(self.slope_whitener, components.slopes), transpose(components.whitener))
+        return (whitened**2).sum((-2, -1))
+
+    def _slope_scale_law(self, state: State, given: Bool[Array, " slot"]) -> tuple[Array, Array]:
+        """The shape and scale of λ's inverse gamma law, given the slopes of those slots."""
+        squares = masked(given, self._slope_squares(state.components), 0).sum()
+        size = given.sum().astype(squares.dtype) * state.components.slopes[0].size
+        return self.slope_prior.shape + size / 2, self.slope_prior.rate + squares / 2
+
+    def _with_slope_scale(self, state: State, scale: Array) -> State:
+        scale = jnp.where(self.slope_prior.random, scale, state.family["slope_scale"])
+        return state.with_own("family", slope_scale=scale)
 
     def _df(self, shape: Float[Array, ""]) -> Float[Array, ""]:
         return 2 * shape + (0 if self.diagonal else len(self.scale) - 1)

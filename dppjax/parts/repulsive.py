@@ -22,6 +22,7 @@ GOAL = 0.44  # of ρ's acceptance rate
 # Components with so few rows move far, so only about two of them move at once.
 LOOSE_COUNT, LOOSE_MOVERS = 2.5, 2
 SHORT_STEP_CHANCE = 0.1
+BATCH_SLOTS = 16
 
 
 @pytree
@@ -98,7 +99,7 @@ class RepulsiveLocations(Locations):
     def update_given(self, noise: Noise, state: State, evidence: Evidence) -> tuple[State, Tally]:
         """Each location takes a step that is reversible for its posterior under the base prior.
 
-        The steps are then accepted together with the ratio of the interactions.
+        The steps are then accepted with the ratio of the interactions, in batches, since many would fail.
         """
         old = state.components.location
         mean, root = evidence.location_law(state.components.whitener, self.centre, self.spread)
@@ -113,9 +114,17 @@ class RepulsiveLocations(Locations):
         moves = state.active & (empty | noise.accept(log_correction(new) - log_correction(old)))
         moves &= ~loose | (noise.uniform(loose.shape) * loose.sum() < LOOSE_MOVERS)
         location = select(moves, select(empty, self.draw_base(noise.uniform(old.shape)), new), old)
-        proposed, log_interaction_ratio = self._refreshed(state.with_components(location=location))
-        accepted = noise.accept(log_interaction_ratio)
-        return select(accepted, proposed, state), {"locations": tally(accepted)}
+        n_batches = max(len(old) // BATCH_SLOTS, 1)
+
+        def settle(noise: Noise, carry: tuple[State, Array]) -> tuple[tuple[State, Array], Array]:
+            state, batch = carry
+            moved = select(jnp.arange(len(old)) % n_batches == batch, location, state.components.location)
+            proposed, log_interaction_ratio = self._refreshed(state.with_components(location=moved))
+            accepted = noise.accept(log_interaction_ratio)
+            return (select(accepted, proposed, state), batch + 1), tally(accepted)
+
+        (state, _), tallies = noise.repeat(n_batches, settle, (state, jnp.int32(0)))
+        return state, {"locations": tallies.sum(0)}
 
     def report(self, state: State) -> dict[str, Array]:
         excess, nu_index = state.locations["rho_excess"], state.locations["nu_index"]

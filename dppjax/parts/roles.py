@@ -75,14 +75,20 @@ class Locations(Part, ABC):
 class Weights(Part, ABC):
     """The weights are softmax(logits · design). Jumps need `log_prior` and `newborn`."""
 
-    can_jump: ClassVar[bool] = True
+    finite: ClassVar[bool] = True  # if not, jumps need `of_clusters` instead
 
-    def log_prior(self, logits: Logits, active: Active, added: Added = ()) -> Float[Array, "*try"]:
+    def log_prior(self, state: State, added: Added = ()) -> Float[Array, "*try"]:
         """The joint density of the active and added logits. It is proper, and ignores their order."""
         raise NotImplementedError
 
-    def newborn(self, rows: Rows, logits: Logits, active: Active, count: Any) -> tuple[Array, Array]:
+    def newborn(self, rows: Rows, state: State, count: Any) -> tuple[Array, Array]:
         """The mean and standard deviation with which a birth proposes logits, to hold `count` rows."""
+        raise NotImplementedError
+
+    def of_clusters(
+        self, noise: Noise, state: State, counts: Float[Array, " slot"]
+    ) -> tuple["Weights", State]:
+        """The occupied components as a finite mixture: the prior of its weights, and its state."""
         raise NotImplementedError
 
     def shares(self, logits: Logits, active: Active) -> Float[Array, " slot"]:
@@ -92,9 +98,6 @@ class Weights(Part, ABC):
     def update_given(self, noise: Noise, state: State, counts: Float[Array, " slot"]) -> State:
         """Its moves given how many rows each slot holds."""
         return state
-
-    def first_count(self, noise: Noise, most: int) -> Int[Array, ""]:
-        return 1 + noise.index(most)
 
     def count(self, state: State, counts: Float[Array, " slot"]) -> tuple[Int[Array, ""], Bool[Array, ""]]:
         """The K to report, and whether these labels may have been held back by the capacity."""

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from dppjax import checks
 from dppjax.data import Data
-from dppjax.model.priors import Softmax
-from dppjax.numerics.densities import log_normal
+from dppjax.model.priors import InverseGamma, Softmax
+from dppjax.numerics.densities import log_normal, log_scale_mixture
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import exponentials, log_sum_exp, masked, total
 from dppjax.numerics.trees import pytree, select
@@ -24,16 +24,18 @@ TYPICAL_ROWS = 32
 
 @pytree
 class SoftmaxWeights(Weights):
-    """β_k - β_r ~ N(mean, I), averaged over the reference r, and the mean of the β_k is standard normal.
+    """β_k - β_r ~ N(mean, vI), averaged over the reference r, and the mean of the β_k is standard normal.
 
-    The design has been multiplied by the root of g(XᵀX)⁻¹, which turns the g-prior's covariance into I. Its
-    state is the leapfrog's `log_step`.
+    The design has been multiplied by the root of g₀(XᵀX)⁻¹, so v is g / g₀. That is 1, or else it is
+    InverseGamma(shape, shape) and is summed out. Its state is the leapfrog's `log_step`.
     """
 
     mean: Float[Array, " q"]
     typical_design: Float[Array, "q row"]  # a few rows, spread through the data
+    shape: Float[Array, ""] | None
 
-    def log_prior(self, logits: Logits, active: Active, added: Added = ()) -> Float[Array, "*try"]:
+    def log_prior(self, state: State, added: Added = ()) -> Float[Array, "*try"]:
+        logits, active = state.components.logits, state.active
         if added:
             logits = jnp.concatenate([jnp.repeat(logits[:, None], len(added[0]), 1), jnp.stack(added)])
             active = jnp.append(active, jnp.ones(len(added), bool))
@@ -42,11 +44,18 @@ class SoftmaxWeights(Weights):
         # Σ_{k≠r} ‖β_k - β_r - mean‖² for every r, without forming the pairs.
         squares = (centred**2).sum((0, -1)) + k * ((centred + self.mean) ** 2).sum(-1) - (self.mean**2).sum()
         log_constant = (k - 1) * log_normal(0 * self.mean, 0.0, 1.0) - jnp.log(k)
-        return log_constant + log_sum_exp(masked(active, -squares / 2)) + log_normal(level, 0.0, 1.0)
+        log_kernels = -squares / 2
+        if self.shape is not None:
+            log_kernels = log_scale_mixture(
+                masked(active, squares, 0), (k - 1) * len(self.mean), self.shape, self.shape
+            )
+        return log_constant + log_sum_exp(masked(active, log_kernels)) + log_normal(level, 0.0, 1.0)
 
-    def newborn(self, rows: Rows, logits: Logits, active: Active, count: Any) -> tuple[Array, Array]:
+    def newborn(self, rows: Rows, state: State, count: Any) -> tuple[Array, Array]:
         downhill = rows.averages.design / jnp.maximum(jnp.linalg.norm(rows.averages.design), 1)
-        return _level(logits, active) - 1.5 * downhill, jnp.asarray(0.8, logits.dtype)
+        return _level(state.components.logits, state.active) - 1.5 * downhill, jnp.asarray(
+            0.8, downhill.dtype
+        )
 
     def shares(self, logits: Logits, active: Active) -> Float[Array, " slot"]:
         terms, _ = exponentials(masked(active, logits @ self.typical_design))
@@ -67,7 +76,11 @@ class SoftmaxWeights(Weights):
         def log_posterior(logits: Logits) -> Float[Array, ""]:
             scores = masked(active, rows.scores(logits))
             log_likelihood = rows.total(log_sum_exp(scores + log_densities) - log_sum_exp(scores))
-            return log_likelihood + self.log_prior(logits, active) - masked(~active, logits**2, 0).sum() / 2
+            return (
+                log_likelihood
+                + self.log_prior(state.with_components(logits=logits))
+                - masked(~active, logits**2, 0).sum() / 2
+            )
 
         # The common level is independent of all else, so it is drawn exactly.
         logits = state.components.logits
@@ -93,9 +106,11 @@ def _level(logits: Float[Array, "slot *rest"], active: Active) -> Float[Array, "
 def _build(prior: Softmax, data: Data, covariates: np.ndarray, step: np.ndarray) -> tuple[Weights, Design]:
     chosen = [0] * prior.intercept + [1 + column for column in prior.covariates(data)]
     orthonormal, triangle = np.linalg.qr(np.column_stack([np.ones(data.n), covariates])[:, chosen])
-    root: Any = np.sqrt(prior.g or 1)
+    g: Any = prior.g
+    g, shape = (g.scale / g.shape, g.shape) if isinstance(g, InverseGamma) else (g, None)
+    root = np.sqrt(g)
     columns, whitener = orthonormal * root, triangle / root
     mean = whitener @ checks.one_each("Softmax's mean", prior.mean, len(chosen), "columns of X")
     typical = columns[np.linspace(0, data.n - 1, TYPICAL_ROWS).round().astype(int)].T
     to_user = np.linalg.inv(whitener).T @ np.diag(np.append(1, 1 / step))[chosen]
-    return SoftmaxWeights(mean, typical), Design(columns, to_user)
+    return SoftmaxWeights(mean, typical, shape), Design(columns, to_user)

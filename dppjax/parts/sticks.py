@@ -11,6 +11,7 @@ from dppjax.model.priors import DirichletProcess, Gamma
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR, masked
 from dppjax.numerics.trees import pytree
+from dppjax.parts.dirichlet import DirichletWeights
 from dppjax.parts.roles import Design, Hyperprior, Weights, build_weights
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import State
@@ -20,17 +21,19 @@ WEIGHTLESS = -1e4  # the logit of a slot that has no stick yet
 
 @pytree
 class StickWeights(Weights):
-    """Every slot is in use, and the Gibbs step alone changes the number of clusters.
+    """Every slot is in use, and most are empty.
 
     Its state is the `mass`, α, and the `lump`: the slot that holds the rest of the stick.
     """
 
-    can_jump = False
+    finite = False
     mass_prior: Hyperprior
 
-    def first_count(self, noise: Noise, most: int) -> Int[Array, ""]:
-        """With no splits, clusters are lost more easily than found."""
-        return most + noise.index(most // 2 + 1)
+    def of_clusters(self, noise: Noise, state: State, counts: Float[Array, " slot"]) -> tuple[Weights, State]:
+        """Given the labels their shares are Dirichlet(counts), as if δ were 0. Each brings a factor α."""
+        k = jnp.arange(len(counts) + 2, dtype=counts.dtype)
+        weights = DirichletWeights(jnp.zeros((), counts.dtype), k * jnp.log(state.weights["mass"]))
+        return weights, weights.update_given(noise, state._replace(active=counts > 0), jnp.maximum(counts, 1))
 
     def start(self, noise: Noise, rows: Rows, state: State) -> State:
         own = {"mass": self.mass_prior.shape / self.mass_prior.rate, "lump": jnp.int32(len(state.active) - 1)}

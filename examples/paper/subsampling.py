@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import dppjax
-from examples import datasets, priors, subsampling
+from examples import datasets, subsampling
 from examples.datasets import SETTING_COLUMNS
 from examples.options import Lengths
 from examples.paper.cases import Case, Setup, run_cases
@@ -14,8 +14,6 @@ from examples.subsampling import MODELS, Study
 
 STUDY_FILES = ("mqr2011_sim.csv", "mqr2011_truth_means.csv")
 DENSITY_FILE = "mqr2011_truth_density.csv"
-# A Dirichlet process needs more slots, so its sweeps are dearer.
-DP_LENGTHS = Lengths(n_chains=2, n_warmup=200, n_draws=200, thin=2)
 ALL_ROWS_LENGTHS = Lengths(n_chains=4, n_warmup=800, n_draws=400, thin=4)
 
 # The paper's root MSE of its own model and of PPMx, by (x1, x2, x3).
@@ -36,16 +34,15 @@ PUBLISHED_SCORES = {
 
 
 def with_paper_priors(setup: Setup) -> Report:
-    return _study("DPP, the paper's priors", setup, MODELS["paper"], subsampling.LENGTHS)
+    return _study("DPP, the paper's priors", setup, MODELS["paper"])
 
 
 def with_defaults(setup: Setup) -> Report:
-    return _study("DPP, default priors", setup, MODELS["default"], subsampling.LENGTHS)
+    return _study("DPP, default priors", setup, MODELS["default"])
 
 
 def with_dirichlet_process(setup: Setup) -> Report:
-    # The paper gives no priors for this model here.
-    return _study("Linear dependent DP", setup, priors.linear_dependent_dp(dppjax.Gamma(1, 1)), DP_LENGTHS)
+    return _study("Linear dependent DP", setup, MODELS["process"])
 
 
 def on_all_rows(setup: Setup) -> Report:
@@ -74,10 +71,11 @@ def on_all_rows(setup: Setup) -> Report:
     return report
 
 
-def _study(name: str, setup: Setup, model: dppjax.Model, standard: Lengths) -> Report:
+def _study(name: str, setup: Setup, model: dppjax.Model) -> Report:
     rows, truth = datasets.subsampling(setup.folder / STUDY_FILES[0])
     n_replicates = subsampling.N_QUICK_REPLICATES if setup.quick else subsampling.N_REPLICATES
-    splits, lengths = subsampling.draw_splits(rows, n_replicates, setup.seed), setup.lengths(standard)
+    splits = subsampling.draw_splits(rows, n_replicates, setup.seed)
+    lengths = subsampling.study_lengths(setup.quick, setup.length)
     study = subsampling.run_study(setup.seed, splits, truth, model, lengths)
     studies = {name: study, "Least squares": subsampling.least_squares(splits, truth)}
     convergence = {
@@ -91,7 +89,7 @@ def _study(name: str, setup: Setup, model: dppjax.Model, standard: Lengths) -> R
         "Scores": score_rows(studies),
         "Convergence": [convergence],
     }
-    return Report(f"Subsampling: {name}", {"n_replicates": n_replicates} | lengths._asdict(), tables)
+    return Report(f"Subsampling: {name}", {"n_replicates": n_replicates} | lengths, tables)
 
 
 def root_mse_rows(truth: pd.DataFrame, studies: dict[str, Study]) -> list[Row]:

@@ -63,3 +63,15 @@ def test_clusters_in_ten_dimensions_whatever_the_columns_units():
     fit = run(y)
     assert (fit.n_clusters == 5).mean() > 0.95
     assert len(set(zip(truth, fit.partition(), strict=True))) == 5
+
+
+@pytest.mark.slow
+def test_a_binary_covariate_that_separates_the_groups_traps_no_chain():
+    """One line through both groups fits about as well as a component for each."""
+    generator, side = np.random.default_rng(0), np.arange(120) % 2
+    datasets = [
+        dppjax.Data(gap * side + generator.normal(size=120) * spread**side, {"side": side})
+        for gap, spread in [(4, 1), (20, 1), (4, 2), (20, 2)]
+    ]
+    for fit in dppjax.run_replicates(0, datasets, progress=False):
+        assert fit.diagnostics().problems == ()

@@ -13,11 +13,11 @@ from tests.synthetic import autoregression, small_run, with_draws
 SIZE = budget.Size(n=96, d=1, p=0, q=0, n_covariates=0)
 
 
-def stopped(chains, **given):
+def stopped(chains, fair_sweeps=None, **given):
     """The run that the rule ends with, if `chains` are the log likelihoods of its sweeps."""
     lengths = budget.Lengths(len(chains), None, None, None, None)._replace(**given)
     *planned, goal = budget.plan(SIZE, 1, SIZE.work, lengths)
-    goal = replace(goal, most_sweeps=chains.shape[1])
+    goal = replace(goal, fair_sweeps=fair_sweeps or chains.shape[1], most_sweeps=chains.shape[1])
     settings = Settings(*planned, "float32", 16, False, goal)
     while True:
         kept = chains[:, settings.n_warmup + settings.thin - 1 : settings.n_sweeps : settings.thin]
@@ -38,6 +38,13 @@ def test_it_goes_on_as_long_as_the_chains_need(time, thin):
     run = stopped(chains_with_time(time))
     assert (run.settings.thin, run.settings.n_draws, run.problems) == (thin, 500, [])
     assert run.traces["log_likelihood"].size >= 400
+
+
+def test_beyond_its_fair_share_a_run_goes_on_only_until_the_verdict_passes():
+    run = stopped(chains_with_time(110), fair_sweeps=1000)
+    assert run.sweeps_done > 1000
+    assert run.problems == []
+    assert run.settings.thin < stopped(chains_with_time(110)).settings.thin
 
 
 def test_warm_up_outlasts_a_bias_that_all_starts_share():

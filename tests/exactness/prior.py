@@ -92,7 +92,9 @@ def draw_mixtures(rng, model, x, d, capacity, size):
     active = np.arange(capacity) < k[:, None]
     if isinstance(model.weights, dj.DirichletProcess):
         mass = rng.gamma(model.weights.mass.shape, 1 / model.weights.mass.rate, size)
-    logits = _logits(rng, model.weights, x, k, mass, capacity)
+    g = getattr(model.weights, "g", 1)
+    g = g.scale / rng.gamma(g.shape, size=size) if isinstance(g, dj.InverseGamma) else np.full(size, g)
+    logits = _logits(rng, model.weights, x, k, mass, g, capacity)
     if getattr(model.variance, "shared", False):
         variance_scale, variance_shape, common, covariance = _shared_covariances(
             rng, model, d, capacity, size
@@ -152,7 +154,7 @@ def _count(rng, prior, capacity, size):
     return stats.poisson.ppf(rng.uniform(np.exp(-prior.rate), 1, size), prior.rate).astype(int)
 
 
-def _logits(rng, prior, x, k, mass, capacity):
+def _logits(rng, prior, x, k, mass, g, capacity):
     size = len(k)
     if isinstance(prior, dj.Dirichlet):
         return np.log(rng.gamma(prior.concentration, size=(size, capacity, 1)))
@@ -162,7 +164,8 @@ def _logits(rng, prior, x, k, mass, capacity):
         return (np.cumsum(log_kept, 1) - log_kept + log_broken)[..., None]
     design = np.column_stack([np.ones(len(x)), x])
     mean = prior.mean * np.ones(design.shape[1])
-    beta = rng.multivariate_normal(mean, prior.g * np.linalg.inv(design.T @ design), (size, capacity))
+    standard = rng.multivariate_normal(0 * mean, np.linalg.inv(design.T @ design), (size, capacity))
+    beta = mean + np.sqrt(g)[:, None, None] * standard
     return np.where((np.arange(capacity) == rng.integers(k)[:, None])[..., None], 0, beta)
 
 

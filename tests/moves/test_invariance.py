@@ -7,12 +7,17 @@ import numpy as np
 import pytest
 
 import dppjax as dj
-from dppjax.moves import gather, jump, moments, relabel
+from dppjax.moves import clusters, gather, jump, moments, relabel, split
+from dppjax.moves.birth import Single
 from dppjax.moves.labels import draw_labels, update_given_labels
 from dppjax.moves.sweep import jump_plan, sweep
 from dppjax.numerics import sums
-from dppjax.parts import shared
+from dppjax.parts import repulsive, shared, softmax
+from dppjax.parts.normal import NormalFamily
 from dppjax.parts.repulsive import RepulsiveLocations
+from dppjax.parts.shared import SharedFamily
+from dppjax.parts.sticks import StickWeights
+from dppjax.parts.target import Target
 from tests.moves.drift import drifts
 from tests.moves.ensemble import Ensemble, build_target
 
@@ -38,7 +43,7 @@ CASES = {
             locations=dj.PowerExponential(2.5),
             window=(-3, 5),
             variance=LEARNT_VARIANCE,
-            weights=dj.Softmax(8, mean=[1, -0.8, 0.5]),
+            weights=dj.Softmax(dj.InverseGamma(3, 16), mean=[1, -0.8, 0.5]),
             slopes=dj.Slopes(dj.InverseGamma(3, 1), mean=[0.5, -1]),
             standardize=False,
         ),
@@ -139,7 +144,11 @@ def own_move(role, noise, target, state):
 
 
 def planned_jump(name, noise, target, state):
-    return jump_plan(target)[name].move(noise, target, state)
+    move = jump_plan(target)[name].move
+    if target.weights.finite:
+        return move(noise, target, state)
+    state, labels, tally = move(noise, target, state, draw_labels(noise, target, state)[0])
+    return update_given_labels(noise, target, state, labels)[0], tally
 
 
 JUMPS = ("birth", "split", "fitted split")
@@ -147,6 +156,7 @@ MOVES = {name: partial(planned_jump, name) for name in JUMPS} | {
     "repulsion": partial(own_move, "locations"),
     "softmax": partial(own_move, "weights"),
     "short gathering": partial(gather.gather_or_scatter, n_steps=2),  # some components hold too many rows
+    "wide split": partial(split.split_or_merge, n_tries=8),  # which only many rows would plan
     "gibbs": gibbs,
     "sweep": whole_sweep,
 }
@@ -159,24 +169,26 @@ def jumps_of(case):
 QUICK = {
     "plain": [*jumps_of("plain"), "repulsion", "gibbs", "sweep"],
     "covariates": [*jumps_of("covariates"), "softmax", "gibbs"],
-    "several": ["birth", "gibbs"],
+    "several": ["birth", "split", "gibbs"],
+    "Dirichlet process": ["split"],
 }
 # In a sweep the births would hide much of a wrong split's drift.
 SLOW = {
     "covariates": ["sweep"],
-    "full": ["fitted split", "sweep"],
+    "full": ["split", "fitted split", "sweep"],
     "diagonal": ["fitted split", "sweep"],
     "several": ["short gathering", "fitted split", "sweep"],
-    "several, unshared": ["birth", "gibbs"],
+    "several, unshared": ["birth", "wide split", "gibbs"],
     "several, diagonal": ["birth", "gibbs"],
     "shared, with slopes": ["gibbs"],
     "uniform K": ["sweep"],
-    "Dirichlet process": ["sweep"],
+    "Dirichlet process": ["fitted split", "sweep"],
 }
 
 
 @pytest.fixture(autouse=True)
-def narrow_tables_relabel_too(monkeypatch):
+def small_targets_move_as_large_ones_do(monkeypatch):
+    monkeypatch.setattr(repulsive, "BATCH_SLOTS", 3)
     monkeypatch.setattr(relabel, "LEAST_COLUMNS", 2)
 
 
@@ -204,7 +216,7 @@ def test_move_keeps_the_joint_law(case, move):
     for name, (accepted, tried) in tally.items():
         assert accepted >= 0.02 * tried, name
         assert tried or (name in ("rho", "nu") and case != "plain"), name
-    if move in JUMPS:
+    if move in JUMPS and not ensemble.sticks:
         assert np.mean(after.active.sum(1) != before.active.sum(1)) > 0.1
     if move in ("gibbs", "sweep"):
         moved = (after.components.location != before.components.location).all(-1)
@@ -284,18 +296,87 @@ def without_chances(walk):
     return lambda *arguments: (path := walk(*arguments))._replace(log_chances=0 * path.log_chances)
 
 
+def zero(_):
+    return lambda *_: 0
+
+
+def second_is_zero(function):
+    return lambda *arguments: (function(*arguments)[0], 0)
+
+
+def without_mass(of_clusters):
+    return lambda self, noise, state, counts: (
+        (found := of_clusters(self, noise, state.with_own("weights", mass=jnp.ones(())), counts))[0],
+        found[1]._replace(weights=state.weights),
+    )
+
+
+def unchecked_length(settle):
+    """A component with more rows than a path holds gets an even chance, where it should have none."""
+    return lambda *arguments: settle(*arguments[:-1], jnp.nan_to_num(arguments[-1]))
+
+
+MUTATIONS = {
+    "gathering: order": ("several", "birth", gather, "log_factorial", zero),
+    "gathering: path": ("several", "birth", gather, "_walk", without_chances),
+    "gathering: pick": ("several", "birth", gather, "_log_pick", zero),
+    "gathering: prior": ("several", "birth", Target, "log_component_prior", zero),
+    "gathering: proposal": ("several", "birth", gather, "_propose", second_is_zero),
+    "gathering: weights": ("several", "birth", jump, "log_weights_gain", lambda _: lambda *_: jnp.zeros(1)),
+    "gathering: length": ("several", "short gathering", Single, "settle", unchecked_length),
+    "split: Jacobian": ("several", "split", moments, "split", second_is_zero),
+    "split: direction": ("several", "split", split, "_directions", second_is_zero),
+    "shape: prior's constant": (
+        "several",
+        "gibbs",
+        shared,
+        "_log_marginals",
+        lambda _: lambda logs, held: -logs * held,
+    ),
+    "shape: posterior's constant": (
+        "several",
+        "gibbs",
+        shared,
+        "_log_marginals",
+        lambda _: lambda logs, held: logs[:, :1] * held,
+    ),
+    "common: clusters": (
+        "several",
+        "gibbs",
+        SharedFamily,
+        "_learn_scale",
+        lambda learn: lambda *given: learn(*given[:3], given[3] & False),
+    ),
+    "clusters: mass": ("Dirichlet process", "split", StickWeights, "of_clusters", without_mass),
+    "clusters: empty child": (
+        "Dirichlet process",
+        "split",
+        clusters,
+        "_none_is_empty",
+        lambda _: lambda *_: True,
+    ),
+    "g: constant": (
+        "covariates",
+        "birth",
+        softmax,
+        "log_scale_mixture",
+        lambda f: lambda squares, *rest: f(squares, *rest) - f(0.0, *rest),
+    ),
+    "λ: new draw": (
+        "covariates",
+        "fitted split",
+        NormalFamily,
+        "learn_slope_scale",
+        lambda _: lambda *given: given[2],
+    ),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("case", "move", "module", "name", "mutate"),
-    [
-        ("several", "birth", gather, "log_factorial", lambda _: lambda count: 0),
-        ("several", "birth", gather, "_walk", without_chances),
-        ("several", "birth", gather, "_log_pick", lambda _: lambda *_: 0),
-        ("several", "gibbs", shared, "_log_marginals", lambda _: lambda constants, held: -constants * held),
-    ],
-)
-def test_a_missing_term_is_noticed_in_several_columns(monkeypatch, case, move, module, name, mutate):
+@pytest.mark.parametrize("term", MUTATIONS)
+def test_a_missing_term_is_noticed_in_other_models(monkeypatch, term):
+    case, move, owner, name, mutate = MUTATIONS[term]
     ensemble = ensemble_of(case)
-    monkeypatch.setattr(module, name, mutate(getattr(module, name)))
+    monkeypatch.setattr(owner, name, mutate(getattr(owner, name)))
     after, _ = ensemble.advance(MOVES[move], N_STEPS)
     assert drifts(ensemble, after)

@@ -31,10 +31,13 @@ def log_posterior(labels):
     return total
 
 
-@pytest.mark.parametrize("is_whole", [True, False], ids=["as it is", "without the proposal's ratio"])
-def test_the_labels_keep_their_posterior(is_whole, monkeypatch):
-    if not is_whole:
-        monkeypatch.setattr(relabel, "_log_chances", lambda *_: 0)
+TERMS = ["_log_chances", "_log_marginal", "_log_weights"]
+
+
+@pytest.mark.parametrize("dropped", [None, *(pytest.param(term, marks=pytest.mark.slow) for term in TERMS)])
+def test_the_labels_keep_their_posterior(dropped, monkeypatch):
+    if dropped:
+        monkeypatch.setattr(relabel, dropped, lambda *_: 0)
     model = dj.Model(
         locations=dj.IndependentNormal(), variance=dj.InverseWishart(DF, SCALE), resolution=RESOLUTION
     )
@@ -59,4 +62,4 @@ def test_the_labels_keep_their_posterior(is_whole, monkeypatch):
     after = np.abs(np.asarray(sums)[:, None] - LABELS @ Y[:, 0]).argmin(1)
     assert np.mean(after != before) > 0.2
     p_value = stats.chisquare(np.bincount(after, minlength=len(LABELS)), SIZE * expected).pvalue
-    assert (p_value > FALSE_ALARM) == is_whole
+    assert (p_value > FALSE_ALARM) == (dropped is None)

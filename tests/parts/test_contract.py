@@ -115,18 +115,22 @@ def test_the_reverse_jump_undoes_what_the_locations_moved(model):
 @models_that_jump
 @pytest.mark.parametrize("k", [1, 2, 3])
 def test_the_logits_have_a_proper_density_that_ignores_slots(model, k):
-    target, _ = started(model)
+    target, state = started(model)
     weights, active = target.weights, np.arange(CAPACITY) < k
     logits = GENERATOR.normal(0, 1.6, (200_000, CAPACITY, len(target.rows.design))).astype("float32")
-    log_prior = jit(jax.vmap(weights.log_prior, (0, None)))
+
+    def one(logits, active, added=()):
+        return weights.log_prior(state.with_components(logits=logits)._replace(active=active), added)
+
+    log_prior = jit(jax.vmap(one, (0, None)))
     values = np.asarray(log_prior(logits, active))
     ratios = np.exp(values - stats.norm.logpdf(logits[:, :k], 0, 1.6).sum((1, 2)))
     error = ratios.std() / np.sqrt(len(ratios))
     assert abs(ratios.mean() - 1) < 4 * error < 0.1
 
     np.testing.assert_allclose(log_prior(logits[:, ::-1], active[::-1]), values, rtol=1e-4, atol=1e-4)
-    added = weights.log_prior(logits[0], active, [logits[0, k][None]])
-    assert added[0] == pytest.approx(float(weights.log_prior(logits[0], np.arange(CAPACITY) <= k)), abs=1e-4)
+    added = one(logits[0], active, [logits[0, k][None]])
+    assert added[0] == pytest.approx(float(one(logits[0], np.arange(CAPACITY) <= k)), abs=1e-4)
     shares = weights.shares(logits[0], active)
     assert shares[:k].sum() == pytest.approx(1, abs=1e-5)
 

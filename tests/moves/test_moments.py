@@ -1,0 +1,48 @@
+"""The map of the blind split, against its inverse and against automatic differentiation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+from dppjax.moves import moments
+from dppjax.parts.rows import Rows
+from dppjax.parts.state import Components
+
+
+@pytest.mark.parametrize(("d", "p"), [(1, 0), (1, 2), (2, 1), (4, 0)])
+def test_a_merge_undoes_a_split_whose_jacobian_is_as_stated(d, p):
+    rng, lower = np.random.default_rng(0), np.tril_indices(d)
+    x = rng.normal(1, size=(20, p))
+    rows = Rows.of(rng.normal(size=(20, d)), x, np.column_stack([np.ones(20), x]) if p else np.ones((1, 1)))
+    root = np.eye(d) + 0.3 * rng.normal(size=(d, d))
+    parent = rng.normal(size=d), rng.normal(size=(p, d)), (root @ root.T)[lower], rng.normal(size=1 + p)
+    shape = moments.Shape(*(0.5 * rng.normal(size=size) for size in (1, d, 1 + p, p * d, d * (d - 1) // 2)))
+
+    def split(parent, shape, sideways):
+        half = jnp.zeros((d, d)).at[lower].set(parent[2])
+        whitener = jnp.linalg.inv(jnp.linalg.cholesky(half + jnp.tril(half, -1).T))
+        whole = Components(*parent[:2], jnp.tril(whitener), parent[3])
+        direction = jnp.append(jnp.sqrt(1 - (sideways**2).sum()), sideways)
+        return (
+            whole,
+            direction,
+            *moments.split(rows, whole, *jax.tree.map(lambda a: a[None], (shape, direction))),
+        )
+
+    def flat_children(flat):
+        children = split(*unravel(flat))[2]
+        covariances = jnp.linalg.inv(children.whitener.mT @ children.whitener)[(..., *lower)]
+        return ravel_pytree(children._replace(whitener=covariances))[0]
+
+    with jax.enable_x64(True):
+        flat, unravel = ravel_pytree((parent, shape, rng.uniform(-0.5, 0.5, d - 1)))
+        whole, direction, children, log_jacobian = jax.jit(split)(*unravel(flat))
+        # The sphere's area is that of its shadow, over the first entry.
+        expected = np.linalg.slogdet(jax.jit(jax.jacfwd(flat_children))(flat))[1] + np.log(direction[0])
+        assert log_jacobian[0] == pytest.approx(expected, abs=1e-8)
+        merge = jax.jit(moments.merge)
+        for first, second in [(0, 1), (1, 0)]:
+            found = merge(rows, children.take((first, 0)), children.take((second, 0)))
+            np.testing.assert_allclose(ravel_pytree(found)[0], ravel_pytree((whole, shape, direction))[0])
