@@ -26,9 +26,8 @@ from dppjax.parts.target import Target
 
 N_ITERATIONS = 6
 ANCHOR = 0.01  # rows' worth of pull on a location
-LOGIT_VARIANCE = (
-    2.0  # of a stand-in for the logits' prior. Its tails are heavy, for covariates that separate.
-)
+# Of a stand-in for the logits' prior. Its tails are heavy, for covariates that separate.
+LOGIT_VARIANCE = 2.0
 MAX_NEWTON_STEP = 3.0
 # Two halves of one cluster lie nowhere near the fitted split, so they could never merge. Some launches
 # therefore give both children the same wide posterior, from this share of each row.

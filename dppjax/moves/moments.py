@@ -86,7 +86,7 @@ def split(
 
     log_distance = d * jnp.log(stretch) + jax.nn.log_sigmoid(-gap) - log_det_triangular(parent.whitener)
     log_covariances = (d + 1) * (log_det_triangular(within) - log_det_triangular(whiteners).sum(0))
-    log_order = (jnp.log(linalg.diagonal(pooled_root)) * np.arange(1 - d, d, 2, gap.dtype)).sum(-1)
+    log_order = (jnp.log(linalg.diagonal(pooled_root)) * np.arange(1 - d, d, 2, dtype=gap.dtype)).sum(-1)
     children = Components(location, parent.slopes + slope_change, whiteners, logits)
     return children, log_distance + log_covariances + log_order
 

@@ -32,7 +32,7 @@ class SoftmaxWeights(Weights):
 
     mean: Float[Array, " q"]
     typical_design: Float[Array, "q row"]  # a few rows, spread through the data
-    shape: Float[Array, ""] | None
+    shape: Float[Any, ""] | None
 
     def log_prior(self, state: State, added: Added = ()) -> Float[Array, "*try"]:
         logits, active = state.components.logits, state.active
