@@ -45,7 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="CSV, TSV, xlsx, Parquet, or one number a line")
+    add("file", metavar="FILE", help="CSV, TSV, a workbook, Parquet, or one number a line")
     columns: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
     add("--response", **columns, help="the columns to model; not needed if the file has only one")
     add("--covariates", **columns, help="numeric or text columns that the mixture depends on")

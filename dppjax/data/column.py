@@ -19,10 +19,13 @@ from dppjax.errors import InputError
 
 Level = str | bool | int | float
 
+MISSING_WORDS = "dppjax_missing"
+"""In the `attrs` of a frame that was read from a file: by column, the words that were taken as missing."""
+
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 # A number with a currency, a unit or a bound, as in "$56.7M", "12 %" or "<0.5".
 AMOUNT = re.compile(r"[-+−(<>~≤≥]?\s?[$€£¥]?\s?-?\d[\d.,' ]*([eE][-+]?\d+)?\s?([%$€£¥)*]|[A-Za-z]{1,2})?")
-_DATE = re.compile(r"(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})([T ].*)?")
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})([T ].*)?|\d+:\d\d:\d\d(\.\d+)?")
 _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -36,6 +39,7 @@ class Column:
     values: Float[np.ndarray, " n"]
     levels: tuple[Level, ...] | None = None
     is_text: bool = False
+    missing_words: tuple[str, ...] = ()
 
     @property
     def is_boolean(self) -> bool:
@@ -82,7 +86,7 @@ class Column:
             remedy = "or mark it as categorical, with astype('category') or with C(...) in a formula."
             if levels and all(_DATE.fullmatch(str(level)) for level in levels):
                 raise InputError(
-                    f"{subject} holds dates, such as {self._culprit(labels)}. Convert them to numbers, such "
+                    f"{subject} holds dates or times, such as {self._culprit(labels)}. Convert them to numbers, such "
                     f"as days since the first, {remedy}"
                 )
             # A few whole numbers beside some text, as in 1, 2, "3+", are ordinary categories.

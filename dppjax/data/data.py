@@ -212,7 +212,7 @@ class Data:
             return data
         from dppjax.data.formula import parse_formula
 
-        data._code(source, parse_formula(source.formula, source.frame_columns))
+        data._code(source, parse_formula(source.formula, source.frame_columns, source.centres_splines))
         again = np.hstack([data.response, data.x])
         if coded.shape != again.shape or (abs(coded - again) > 1e-8 * abs(again).max(axis=0)).any():
             raise InputError(

@@ -16,6 +16,7 @@ from dppjax.data.table import Table
 from dppjax.errors import InputError
 
 _MAX_BASIS = 50
+_SPAN_CONSTANTS = ("cr", "cs", "cc")  # unless centred, these are collinear with the intercept
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,8 @@ class _Categories:
 class Factor:
     """One expression of a formula. Its first evaluation fixes its means, knots and categories."""
 
-    def __init__(self, text: str, node: Node) -> None:
-        self.text = text
+    def __init__(self, text: str, node: Node, centres_splines: bool) -> None:
+        self.text, self._centres_splines = text, centres_splines
         self.node = node
         self.levels: tuple[Level, ...] | None = None
         self.width = 0
@@ -130,6 +131,8 @@ class Factor:
         sizes = [options.get("degree") or 0, options.get("df") or 0, np.size(options.get("knots", ()))]
         if max(sizes) > _MAX_BASIS:
             raise ValueError(f"the limit on degree, df and knots is {_MAX_BASIS}.")
+        if self._centres_splines and node.function in _SPAN_CONSTANTS and "constraints" not in options:
+            keywords = keywords | {"constraints": "center"}
         is_first = node not in self._states
         if is_first and node.function == "poly" and len(np.unique(values)) <= options.get("degree", 1):
             raise ValueError("the degree must be less than the number of distinct values.")

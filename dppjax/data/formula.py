@@ -110,7 +110,9 @@ class FormulaCoding:
         self.names, self.groups = tuple(names), by_variable | by_term
 
 
-def parse_formula(formula: Any, columns: Sequence[str]) -> tuple[FormulaCoding, FormulaCoding]:
+def parse_formula(
+    formula: Any, columns: Sequence[str], centres_splines: bool = True
+) -> tuple[FormulaCoding, FormulaCoding]:
     """The codings of the response and of the covariates, over a frame with these columns."""
     if not isinstance(formula, str):
         raise InputError(f"formula must be text, not {type(formula).__name__}. {_EXAMPLE}")
@@ -129,18 +131,18 @@ def parse_formula(formula: Any, columns: Sequence[str]) -> tuple[FormulaCoding, 
         raise InputError(
             "formula: join several responses with '+', and put arithmetic inside I(), as in I(a - b)."
         )
-    response = FormulaCoding(*_hide_factors(left, columns, ()), is_response=True)
+    response = FormulaCoding(*_hide_factors(left, columns, (), centres_splines), is_response=True)
     # The tokenizer joins adjacent operators, as in "y ~ -1 + x".
     signs = tokens[split].token[1:]
     right = ([Token(signs, kind="operator")] if signs else []) + tokens[split + 1 :]
     if not right or not response.variables:
         raise InputError(f"formula needs a response before '~' and covariates after it. {_EXAMPLE}")
     others = [name for name in columns if name not in response.variables]
-    return response, FormulaCoding(*_hide_factors(right, columns, others), is_response=False)
+    return response, FormulaCoding(*_hide_factors(right, columns, others, centres_splines), is_response=False)
 
 
 def _hide_factors(
-    tokens: Sequence[Token], columns: Sequence[str], others: Sequence[str]
+    tokens: Sequence[Token], columns: Sequence[str], others: Sequence[str], centres_splines: bool
 ) -> tuple[str, dict[str, Factor]]:
     """One side with a placeholder for each name and expression, and with '.' spelled out as `others`."""
     keys: dict[str, str] = {}
@@ -148,7 +150,7 @@ def _hide_factors(
 
     def hide(text: str, node: Node) -> str:
         key = keys.setdefault(text, f"dppjax_factor_{len(keys)}_")
-        factors.setdefault(key, Factor(text, node))
+        factors.setdefault(key, Factor(text, node, centres_splines))
         return key
 
     parts = []

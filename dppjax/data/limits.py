@@ -1,5 +1,6 @@
 """The largest data that dppjax accepts. Sizes are checked before anything is copied or coded."""
 
+from dppjax import machine
 from dppjax.data.names import count
 from dppjax.errors import InputError
 
@@ -31,9 +32,7 @@ def check_size(argument: str, rows: int, columns: int, max_columns: int = MAX_CO
 
 def check_memory(name: str, needed: int, remedy: str) -> None:
     """Refuse to read a file that would take more bytes than are free."""
-    import psutil
-
-    if needed > (free := psutil.virtual_memory().available):
+    if needed > (free := machine.memory()[1]):
         raise InputError(
             f"Reading {name} would take about {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is "
             f"free. {remedy}"

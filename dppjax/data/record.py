@@ -29,6 +29,7 @@ class Source:
     kept: Bool[np.ndarray, " rows"]
     # Every name in the frame, which '.' and loosely typed names in the formula were resolved against.
     frame_columns: tuple[str, ...] = ()
+    centres_splines: bool = True  # the first release did not, and its fits keep their columns
 
 
 def write_record(
@@ -53,6 +54,7 @@ def write_record(
         arrays["labels"] = labels.copy()
     if source.formula is not None:
         meta["frame_columns"] = list(source.frame_columns)
+        meta["centres_splines"] = source.centres_splines
         arrays["coded"] = np.hstack([response, x])
     return meta, arrays
 
@@ -95,7 +97,8 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
         return Source(None, tables[0], tables[1], kept), values
     coded = np.array(arrays["coded"], dtype=np.float64)
     _require(np.isfinite(coded).all(), "coded columns")
-    return Source(formula, tables[0], tables[0], kept, _names(meta["frame_columns"])), coded
+    names, centres_splines = _names(meta["frame_columns"]), bool(meta.get("centres_splines"))
+    return Source(formula, tables[0], tables[0], kept, names, centres_splines), coded
 
 
 def _names(names: Any) -> tuple[str, ...]:

@@ -4,13 +4,13 @@ import os
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dppjax.data.column import Column, Level, as_column, as_level, library_of
+from dppjax.data.column import MISSING_WORDS, Column, Level, as_column, as_level, library_of
 from dppjax.data.limits import MAX_COVARIATES, MAX_MAGNITUDE, check_size
 from dppjax.data.names import count, find_name, listing, name_rows, quote
 from dppjax.errors import DataWarning, InputError, warn
@@ -87,7 +87,8 @@ def as_table(
     columns = {}
     for name, values in pairs:
         subject = f"{argument} column {quote(name)}" if is_named or len(pairs) > 1 else argument
-        column = as_column(values, subject)
+        words = getattr(values, "attrs", {}).get(MISSING_WORDS, {}).get(getattr(values, "name", ""), ())
+        column = replace(as_column(values, subject), missing_words=tuple(words))
         # A bare boolean array is an indicator, and keeps its plain name.
         columns[name] = Column(column.values) if not is_named and column.levels == (False, True) else column
     return Table(
@@ -111,6 +112,8 @@ def as_array(obj: Any, argument: str) -> np.ndarray:
     if isinstance(obj, list | tuple | range):
         check_size(argument, len(obj), 1)
     try:
+        if isinstance(obj, list | tuple) and any(map(np.ma.isMaskedArray, obj)):  # NumPy would drop the masks
+            return np.ma.stack([np.ma.asarray(row) for row in obj])
         array = np.asarray(obj)
         # NumPy would turn the numbers and NaNs in a mixed list into text.
         return np.asarray(obj, dtype=object) if array.dtype.kind in "US" else array
@@ -133,7 +136,8 @@ def complete_rows(tables: Sequence[Table], missing: str, remedy: str) -> Bool[np
         for name, column in table.columns.items():
             if (here := np.isnan(column.values)).any():
                 absent |= here
-                places.append(f"{here.sum():,} in {table.subject(name)}")
+                written = f" (written as {listing(column.missing_words)})" if column.missing_words else ""
+                places.append(f"{here.sum():,} in {table.subject(name)}{written}")
     where = ", ".join(places[:10]) + (", ..." if len(places) > 10 else "")
     if absent.all():
         raise InputError(f"Every row has a missing value (NaN): {where}. Fill them in or use other columns.")

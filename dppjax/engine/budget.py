@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dppjax import machine
 from dppjax.data import Data
 from dppjax.engine.run import Goal, Settings
 from dppjax.engine.stopping import MIN_ESS
@@ -123,8 +124,6 @@ def chunk_draws(size: Size, settings: Settings, n_datasets: int) -> int:
 
 
 def check_fits(size: Size, settings: Settings, n_datasets: int) -> None:
-    import psutil
-
     if settings.n_sweeps > MAX_SWEEPS:
         raise InputError(
             f"n_warmup + n_draws × thin is {settings.n_sweeps:,}, and the limit is {MAX_SWEEPS:,}; "
@@ -134,9 +133,9 @@ def check_fits(size: Size, settings: Settings, n_datasets: int) -> None:
     # Joining the chunks holds the draws twice.
     draws = n_chains * (2 * settings.n_draws + chunk_slots(size)) * size.draw_bytes(settings.capacity)
     working = min(len(local_workers()), n_chains) * size.chain_bytes(settings.capacity, settings.dtype)
-    if draws + working > (memory := psutil.virtual_memory().total):
+    if draws + working > (memory := machine.memory()[0]):
         raise InputError(
-            f"This run needs about {(draws + working) / 1e9:,.1f} GB, and the machine has "
+            f"This run needs about {(draws + working) / 1e9:,.1f} GB, and this process may have "
             f"{memory / 1e9:,.1f} GB: {draws / 1e9:,.1f} GB for {n_chains:,} chains of {settings.n_draws:,} "
             f"draws at capacity {settings.capacity}, and {working / 1e9:,.1f} GB to sweep over {size.n:,} "
             "rows. Lower n_chains or n_draws (thin keeps the same length in fewer draws), or use fewer rows "

@@ -1,9 +1,11 @@
 """Save a run to a netCDF file and load it again, exactly. docs/saving.md describes the format."""
 
+import errno
 import json
 import os
 import zlib
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -61,14 +63,11 @@ def load_run(path: PathLike) -> Run:
     foreign = f"{source} is not a saved dppjax fit. Give a file that fit.save() wrote."
     damaged = f"{source} is truncated or damaged. Copy it again from its source, or run the fit again."
     try:
-        with open(source, "rb") as raw:
-            signature = raw.read(len(_HDF5_SIGNATURE))
-    except OSError as error:
-        raise InputError(f"Cannot read {source}: {error.strerror}. Give the path of a saved fit.") from error
-    if signature != _HDF5_SIGNATURE:
-        raise InputError(damaged if _HDF5_SIGNATURE.startswith(signature) else foreign)
-    try:
-        with h5netcdf.File(source, "r", locking=False) as file:
+        # By its name, HDF5 would refuse a file that another library of this process holds open.
+        with open(source, "rb") as raw, ExitStack() as stack:
+            if (signature := raw.read(len(_HDF5_SIGNATURE))) != _HDF5_SIGNATURE:
+                raise InputError(damaged if _HDF5_SIGNATURE.startswith(signature) else foreign)
+            file = stack.enter_context(h5netcdf.File(raw, "r"))
             if str(file.attrs.get("format")) != FORMAT:
                 raise InputError(foreign)
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
@@ -79,7 +78,20 @@ def load_run(path: PathLike) -> Run:
             return migrate(_read(file), version)
     except InputError:
         raise
-    except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
+    except (
+        OSError,
+        RuntimeError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+    ) as error:
+        # The system's faults have a number. A wild offset in the file makes a seek invalid.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise InputError(
+                f"Cannot read {source}: {error.strerror}. Give the path of a saved fit."
+            ) from error
         raise InputError(f"{damaged} ({type(error).__name__}: {error})") from error
 
 

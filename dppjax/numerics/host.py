@@ -1,6 +1,5 @@
 """NumPy's side of the arithmetic: stacks of small matrices, and work for every core."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -9,14 +8,12 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float
 
+from dppjax.machine import n_cores
+
 S = TypeVar("S")
 T = TypeVar("T")
 
 MOST_THREADS = 4  # each holds a block in memory, and more would mostly wait for Python's lock
-
-
-def n_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:

@@ -14,7 +14,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from dppjax.numerics.host import n_cores
+from dppjax.machine import n_cores
 
 # A CPU is fastest when a block's arrays stay near its cache, and gains nothing from more chains than this.
 CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 8 * 2**20, 64

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float, Int
 
+from dppjax import machine
 from dppjax.checks import whole_number
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
@@ -71,11 +72,9 @@ def _thin(shape: tuple[int, ...], most: int) -> tuple[Int[np.ndarray, " chain"],
 def _pointwise(
     run: Run, chains: Int[np.ndarray, " chain"], draws: Int[np.ndarray, " draw"]
 ) -> Float[np.ndarray, "chain draw row"]:
-    import psutil
-
     data = run.data
     index = (chains[:, None] * run.draws.n_components.shape[1] + draws).ravel()
-    needed, free = 8 * len(index) * data.n, psutil.virtual_memory().available
+    needed, free = 8 * len(index) * data.n, machine.memory()[1]
     if needed > free / 2:
         raise InputError(
             f"The log likelihood of {data.n:,} rows under {len(index):,} draws takes {needed / 1e9:.1f} GB, "

@@ -150,3 +150,9 @@ def test_dropping_and_saving_keep_every_complete_row(rows):
         assert copy.align(copy.y.astype(object), None).tolist() == [y if g else None for y, g in rows]
         assert copy.x_names == data.x_names
         assert_array_equal(copy.x, data.x)
+
+
+def test_a_list_of_masked_rows_has_missing_values():
+    rows = np.ma.masked_equal([[1.0, 2], [-9, 3], [4, 5]], -9)
+    for y in (list(rows), [[1, 2], rows[1], (4, 5)], list(rows[:, 0])):
+        assert Data(y, missing="drop").kept.tolist() == [True, False, True]

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from dppjax import Data, InputError
+from dppjax import Data, IndependentNormal, InputError, Model, Slopes, Uniform, run_chains
+from dppjax.model.defaults import resolve
 
 generator = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -142,3 +143,38 @@ def test_any_formula_gives_finite_columns_or_an_input_error(side):
         return
     assert data.x.shape == (24, len(data.x_names))
     assert np.isfinite(data.x).all()
+
+
+DOCUMENTED = [
+    "year:rank", "year * rank", "(year + rank + `run time`)**2", "C(country, contr.sum)", "I(year > 1980)",
+    "C(country, contr.treatment('US'))", "log(year) + sqrt(rank) + I(rank**2)", "center(year) + scale(rank)",
+    "poly(year, 2)", "bs(year, df=4)", "cr(year, df=4)", "cs(year, df=4)", "cc(year, df=4)", ".",
+    "clip(year, 1960, 2000)",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("side", DOCUMENTED)
+def test_a_documented_term_gives_a_usable_design(side):
+    data = Data.from_formula(f"log(gross) ~ {side}", FRAME)
+    assert np.linalg.matrix_rank(np.corrcoef(data.x.T).reshape(len(data.x_names), -1)) == len(data.x_names)
+    assert resolve(Model(), data).slopes.covariates(data) == tuple(range(len(data.x_names)))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dppjax.DppjaxWarning")
+def test_every_documented_term_is_fitted():
+    datasets = [Data.from_formula(f"log(gross) ~ {side}", FRAME) for side in DOCUMENTED]
+    model = Model(slopes=Slopes(), locations=IndependentNormal(n_components=Uniform(1, 2)))
+    for data in datasets:
+        fit = run_chains(
+            0, data, model=model, n_chains=2, n_warmup=20, n_draws=20, capacity=2, progress=False
+        )
+        assert_allclose(fit.predict(FRAME), fit.predict(), atol=1e-9)
+        assert abs(fit.predict().mean() - data.y.mean()) < data.y.std()
+
+
+def test_a_spline_that_the_first_release_saved_keeps_its_columns():
+    meta, arrays = Data.from_formula("gross ~ cr(year, df=4, constraints=None)", FRAME).to_record()
+    del meta["centres_splines"]
+    old = Data.from_record(meta | {"formula": "gross ~ cr(year, df=4)"}, arrays)
+    assert_allclose(Data.from_record(*old.to_record()).encode(FRAME).sum(axis=1), 1)

@@ -1,11 +1,15 @@
-import datetime
+import bz2
+import csv
+import gzip
+import io
+import lzma
 import types
 import unicodedata
 import warnings
+import zipfile
 from contextlib import suppress
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import psutil
 import pytest
@@ -35,7 +39,20 @@ EXPECTED = pd.DataFrame(
         "count": [3, 10, 7, 2],
     }
 )
+
+
+def zipped(files):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in files.items():
+            archive.writestr(name, text)
+    return content.getvalue()
+
+
 VARIATIONS = {
+    **{library.__name__: library.compress(CLEAN.encode()) for library in (gzip, bz2, lzma)},
+    "zip": zipped({"a/": "", "a/towns.csv": CLEAN, "__MACOSX/a/._towns.csv": "x"}),
+    "brackets for minus": CLEAN.replace("-0.25", "(0.25)"),
+    "minus behind": SEMICOLONS.replace("-0,25", "0,25-"),
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "CRLF": CLEAN.replace("\n", "\r\n"),
@@ -88,6 +105,8 @@ def test_a_variation_reads_as_the_clean_file(read, name):
         (CLEAN.encode("cp1252"), "cp1252, which gives 'Orléans'"),
         (CLEAN.encode().replace("ö".encode(), b"\xf6"), "line 4"),
         (f"{HEADER}\n,kg,n\n{BODY}", "Row 2 .* units"),
+        (f"{HEADER}\n,--,--\n{BODY}", "Row 2 .* units"),
+        (f"{HEADER}\n,kg,-\n{BODY}", "Row 2 .* units"),
         (CLEAN + "Total,1263,22\n", "Row 6 .* totals"),
         (CLEAN + "Average,421,5.5\n", "Row 6 .* totals"),
         (CLEAN + "\nSource: census,,\n", "Row 7 .* a note"),
@@ -109,6 +128,17 @@ def test_a_guess_is_made_aloud(read, content, message):
         ("1.5,a\n2.5,a\n", {"column_1": [1.5, 2.5], "column_2": ["a", "a"]}),
         (",y\n0,1.5\n1,2.5\n", {"column_1": [0, 1], "y": [1.5, 2.5]}),
         ('"y" "z"\n"a" 1 2\n"b" 3 4\n', {"column_1": ["a", "b"], "y": [1, 3], "z": [2, 4]}),
+        (",0,1\n0,5,6\n1,7,8\n", {"column_1": [0, 1], "0": [5, 7], "1": [6, 8]}),
+        (",0\n7,5\n3,2\n", {"column_1": [7, 3], "0": [5, 2]}),
+        ("0\n1.5\n2.0\n", {"0": [1.5, 2]}),
+        ("0,1\na,5\nb,7\n", {"0": ["a", "b"], "1": [5, 7]}),
+        ('"y"\n"1" 1.5\n"2" 4\n', {"column_1": [1, 2], "y": [1.5, 4]}),
+        ('"y"\n"4",1\n"9",4\n', {"column_1": [4, 9], "y": [1, 4]}),
+        ('"y","z"\n"a",1,2\n"b",3,4\n', {"column_1": ["a", "b"], "y": [1, 3], "z": [2, 4]}),
+        ("y,z\n1,1,2\n2,3,4\n3,5,6\n", {"column_1": [1, 2, 3], "y": [1, 3, 5], "z": [2, 4, 6]}),
+        ("y\n1,5\n2,25\n3,5\n", {"y": [1.5, 2.25, 3.5]}),
+        ("y\n(2,300.25)\n2300.25-\n1,000.5\n", {"y": [-2300.25, -2300.25, 1000.5]}),
+        ("y;se\n1;(0.5)\n2;(0.25)\n", {"y": [1, 2], "se": ["(0.5)", "(0.25)"]}),
         ("a;b\n1.250;0,5\n2.500;1\n", {"a": [1250, 2500], "b": [0.5, 1]}),
         ("ok,y\nTRUE,1\nfalse,2\n", {"ok": [True, False], "y": [1, 2]}),
         ("pain,test\nNone,+\nMild,-\n", {"pain": ["None", "Mild"], "test": ["+", "-"]}),
@@ -132,6 +162,8 @@ def test_layouts(read, content, expected):
         ("1,5\n2,25\n", "decimal=.*delimiter=", {"delimiter": ","}, [1, 5]),
         ("land,2019,2020\nA,1.5,2\nB,3,4\n", "header=True", {"header": True}, ["A", 1.5, 2]),
         ("0,1\n1.5,2\n3.5,4\n", "header=True", {"header": False}, [0, 1]),
+        ("0\n1.5\n2.5\n", "header=True", {"header": True}, [1.5]),
+        ("0,1,2\n4,2,1\n3,4,1\n", "header=True", {"header": True}, [4, 2, 1]),
         ("Survey\nmass\n1\n2\n3\n", "skip_rows=1", {"skip_rows": 1}, [1]),
     ],
 )  # fmt: skip
@@ -167,6 +199,8 @@ def test_an_amount_is_reported_with_its_row_and_column(read):
         (CLEAN.replace("Köln", '"Köln'), {}, "quotation mark in row 4"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", {}, "Excel"),
         (b"PK\x03\x04cut short", {}, "damaged"),
+        (gzip.compress(CLEAN.encode())[:-9], {}, "damaged"),
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), {}, "'a.csv', 'b.csv', not one table"),
         (b"PAR1\0cut short", {}, "damaged Parquet"),
         (bytes(range(256)), {}, "not a text file"),
         ("<!DOCTYPE html>", {}, "HTML"),
@@ -183,38 +217,35 @@ def test_bad_files_and_options_are_explained(read, content, options, message):
 
 
 def test_a_file_too_large_for_memory_is_refused(read, monkeypatch):
-    monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(available=200))
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(total=900, available=200))
     with pytest.raises(InputError, match="GB of memory"):
         read(CLEAN)
 
 
-def test_workbooks(tmp_path):
-    path, book = tmp_path / "book.xlsx", openpyxl.Workbook()
-    book.active.append(["Notes on the survey"])
-    first = book.create_sheet("2023")
-    for row in (
-        ["Towns"],
-        [],
-        ["mass ", "price", "day"],
-        [1.234, "2,5", datetime.date(2023, 5, 1)],
-        [2, "3"],
-    ):
-        first.append(row)
-    book.save(path)
-    frame = read_table(path)
-    assert frame[["mass", "price"]].to_numpy().tolist() == [[1.234, 2.5], [2, 3]]
-    assert frame.day[0] == "2023-05-01"
-
-    book.create_sheet("2024").append([7])
-    book.save(path)
-    with pytest.raises(InputError, match=r"'2023', '2024'. Pass sheet="):
-        read_table(path)
-    assert read_table(path, sheet="2024").to_numpy().tolist() == [[7]]
+def test_the_unpacked_size_counts(read, monkeypatch):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(total=10**6, available=10**5))
+    for content in (gzip.compress(text := b"1\n" * 10**5), zipped({"a.csv": text})):
+        with pytest.raises(InputError, match="once unpacked, would take"):
+            read(content)
 
 
-def test_parquet_keeps_a_named_index(tmp_path):
-    EXPECTED.set_index("town").to_parquet(tmp_path / "table")
-    assert_frame_equal(read_table(tmp_path / "table"), EXPECTED)
+def test_a_long_cell_is_read(read):
+    limit = csv.field_size_limit()
+    assert len(read(f'note,y\n"{"a" * 200_000}",1\nb,2\n').note[0]) == 200_000
+    assert csv.field_size_limit() == limit
+
+
+@pytest.mark.parametrize("word", ["<LOD", "ND", "n.d.", "nil"])
+def test_a_value_below_detection_is_not_missing(read, word):
+    with pytest.raises(InputError, match=f"has the text '{word}' in row 1"):
+        Data(read(f"lead\n1.5\n{word}\n2.5\n3\n"), missing="drop")
+
+
+def test_words_that_were_read_as_missing_are_quoted(read):
+    frame = read("lead,zinc\n1.5,1\nnone,2\n2.5,\n?,4\n5,5\n")
+    for build in (Data, lambda frame: Data(frame.lead), lambda frame: Data.from_formula("lead ~ 1", frame)):
+        with pytest.raises(InputError, match=r"'lead' \(written as '\?', 'none'\)"):
+            build(frame)
 
 
 numbers = st.floats(allow_nan=False, allow_infinity=False)

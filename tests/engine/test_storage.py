@@ -165,3 +165,10 @@ def test_unusable_paths_are_refused_before_any_work(path, saved_bytes):
     check_writable(path)
     assert path.read_bytes() == saved_bytes
     assert os.listdir(path.parent) == ["fit.nc"]
+
+
+def test_a_fit_opens_while_xarray_holds_its_file(tmp_path):
+    Fit(run := make_run()).save(tmp_path / "fit.nc")
+    with xr.open_dataset(tmp_path / "fit.nc", group="draws", engine="h5netcdf") as held:
+        np.testing.assert_array_equal(held["n_components"], run.draws.n_components)
+        np.testing.assert_array_equal(load_run(tmp_path / "fit.nc").draws.n_components, held["n_components"])

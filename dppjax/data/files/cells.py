@@ -34,10 +34,12 @@ class StoredNumber(str):
 
 _MISSING = frozenset({
     "", "na", "n/a", "n.a.", "nan", "-nan", "null", "<na>", "\\n", ".", "..", "?", "-", "--", "–", "—",
-    "#n/a", "#na", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!",
+    "#n/a", "#na", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!",
+    "#field!", "#blocked!", "#connect!", "#busy!", "#unknown!", "#python!", "#getting_data",
 })  # fmt: skip
-# Among text, these are more likely to be real categories.
-_MISSING_NUMBER = _MISSING | {"none", "nil", "missing", "unknown", "nd", "n.d."}
+# Among text, these are more likely to be real categories. ND and nil are not here: they mean a low value.
+_MISSING_NUMBER = _MISSING | {"none", "missing", "unknown"}
+_ACCOUNTANTS_MINUS = re.compile(r"\( ?([\d.,][^()]*?) ?\)|([\d.,].*?) ?-")
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
 _LEADING_ZERO = re.compile(r"^0\d+$|^\d{16,}$", re.MULTILINE)
 
@@ -59,6 +61,8 @@ def parse_number(cell: str, mark: str) -> float | None:
         if any(unicodedata.category(character) == "No" for character in cell):
             return None
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    if cell.endswith((")", "-")) and (negative := _ACCOUNTANTS_MINUS.fullmatch(cell)):
+        cell = f"-{negative[1] or negative[2]}"
     if not _NUMBERS[mark].fullmatch(cell):
         return None
     return float(re.sub("[, '’]" if mark == "." else "[. '’]", "", cell).replace(",", "."))
@@ -110,6 +114,8 @@ def convert(
 def _readings(column: list[str], marks: list[str], missing: frozenset[str] | None) -> dict[str, np.ndarray]:
     """The column's values under each decimal mark that makes every cell a number or missing."""
     found, joined = {}, "\n".join(column)
+    if "(" in joined and not any(is_number(cell) and cell[0] != "(" for cell in column):
+        return {}  # with no plain number beside them, these may be standard errors or pairs
     for mark in marks:
         if _PLAIN.fullmatch(joined) and (mark == "." or "." not in joined):  # the usual case, done quickly
             with suppress(ValueError):

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import islice
 
 from dppjax.data.files.cells import Row, is_number
@@ -17,10 +18,21 @@ _DELIMITERS = "\t;|,"
 _COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
 _INVISIBLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\u200b\u200e\u200f\ufeff]")
 _COMMA_NUMBER = re.compile(
-    r"[-+−]?\d+([. \xa0\u202f]\d{3})*(,\d+)?([eE][-+]?\d+)?|[-+−]?\d{1,3}(,\d{3})+(\.\d+)?"
+    r"[-+−(]?(\d+([. \xa0\u202f]\d{3})*(,\d+)?([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)[-)]?"
 )
 
 
+@contextmanager
+def _long_fields() -> Iterator[None]:
+    """The limit is the whole process's, so it is put back."""
+    limit = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(limit)
+
+
+@_long_fields()
 def split(
     text: str, name: str, delimiter: str | None, decimal: str | None, skip_rows: int
 ) -> tuple[list[Row], str]:
@@ -35,9 +47,10 @@ def split(
         delimiter, lines[0] = delimiter or declared[1], ""
     # Lines are blanked, not removed, so that the rows keep their numbers.
     lines = ["" if i < skip_rows or line.startswith("```") else line for i, line in enumerate(lines)]
-    if delimiter is None:
-        content = (line for line in lines if line.strip() and not line.startswith("# "))
-        delimiter = _find_delimiter(list(islice(content, _SAMPLE)), name, decimal)
+    sample = list(islice((line for line in lines if line.strip() and not line.startswith("# ")), _SAMPLE))
+    if found := next((mark for mark in delimiter or _DELIMITERS + " " if _has_row_names(sample, mark)), None):
+        delimiter, lines[lines.index(sample[0])] = found, f'""{found}{sample[0]}'
+    delimiter = delimiter or _find_delimiter(sample, name, decimal)
     rows: list[Row] = []
     number = 0
     try:
@@ -63,6 +76,17 @@ def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Itera
     return csv.reader(
         (line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=strict
     )
+
+
+def _has_row_names(lines: list[str], delimiter: str) -> bool:
+    """R writes no name above them. They must be quoted or count from 1, or a stray mark could pass for it."""
+    with suppress(csv.Error, ValueError):
+        names, *body = _reader(lines, delimiter, strict=True)
+        firsts = [fields[0] for fields in body]
+        if body and {len(fields) for fields in body} == {len(names) + 1} and len(set(firsts)) == len(body):
+            counts = len(body) > 2 and firsts == [str(1 + row) for row in range(len(body))]
+            return all(line[0] == '"' for line in lines) or (counts and not all(map(is_number, lines[1:])))
+    return False
 
 
 def _find_delimiter(lines: list[str], name: str, decimal: str | None) -> str:

@@ -102,24 +102,41 @@ def _is_header(rows: list[Row], numeric: list[int], name: str, is_named_above: b
     first, below = rows[0], rows[1:_SAMPLE]
     tops = [first.at(j) for j in numeric]
     words = [(j, cell) for j, cell in enumerate(first.cells) if is_word(cell)]
-    if not numeric:
+    numbered = first.cells[1:] if first.cells[0] == "" else first.cells
+    is_default = not is_named_above and numbered == [str(j) for j in range(len(numbered))]  # as pandas writes
+    if is_default and below and _cannot_be_data(first, below):
+        return True
+    if not numeric and not is_default:
         return bool(words)
     if any(is_word(cell) and not AMOUNT.fullmatch(cell) for cell in tops):
         return True
     if is_named_above:
         return False
-    # Numbered columns, such as years or pandas' 0, 1, 2, look like data.
+    # Numbered columns, such as years, look like data.
     is_run = (
         len(tops) > 1
         and all(map(str.isdecimal, tops))
         and all(int(b) - int(a) == 1 for a, b in pairwise(tops))
     )
-    is_odd = is_run and not all(row.at(j).isdecimal() for row in below for j in numeric)
+    is_odd = is_default or (is_run and not all(row.at(j).isdecimal() for row in below for j in numeric))
     if not is_odd and all(any(row.at(j) == cell for row in below) for j, cell in words):
         return False
     raise InputError(
         f"Row {first.number} of {name}, {quote(', '.join(first.cells))}, could be names or data. Pass "
         "header=True if it is names, or header=False."
+    )
+
+
+def _cannot_be_data(first: Row, below: list[Row]) -> bool:
+    """Whether a row of whole numbers stands above an index, or unlike all that its columns hold."""
+    columns = [[row.at(j) for row in below] for j in range(len(first.cells))]
+    if not first.cells[0]:
+        return all(columns[0]) and len(set(columns[0])) == len(below)
+    # A program that writes 2.0 would have written 0.0.
+    return any(
+        all(map(is_word, column))
+        or (any(cell.endswith(".0") for cell in column) and not any(map(str.isdecimal, column)))
+        for column in columns
     )
 
 

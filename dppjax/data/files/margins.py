@@ -10,6 +10,7 @@ from dppjax.data.names import quote
 from dppjax.errors import DataWarning, InputError, warn
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[^\d\s]{1,7}[23]?|")
+_DASHES = re.compile(r":?[-–—]*:?")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|gesamt|summe|totale|totaal|итого|合计|合計):?")
 _MEAN = ("mean", "average")
 
@@ -21,13 +22,17 @@ def has_words(row: Row, numeric: list[int]) -> bool:
 
 
 def without_units(body: list[Row], top: Row, used: list[int], numeric: list[int], name: str) -> list[Row]:
-    if len(body) < 2 or not has_words(body[0], numeric):
+    if len(body) < 2:
         return body
     row = body[0]
+    # A dash is the unit of a pure number, and in any other row a missing value.
+    is_dashes = len(used) > 1 and all(map(_DASHES.fullmatch, row.cells))
+    if not is_dashes and not has_words(row, [j for j in numeric if not _DASHES.fullmatch(row.at(j))]):
+        return body
     is_bracketed = all(cell[0] in "([" for cell in row.cells if cell)
     is_several = sum(bool(row.at(j)) for j in numeric) > 1
     is_alone = len(used) > 1 and sum(map(bool, row.cells)) == 1
-    if all(map(_UNIT.fullmatch, row.cells)) and (is_bracketed or is_several or is_alone):
+    if is_dashes or (all(map(_UNIT.fullmatch, row.cells)) and (is_bracketed or is_several or is_alone)):
         _warn_left_out(row, name, "units")
         return body[1:]
     if is_several or len(used) == 1:

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Int
 
-from dppjax.data.files import binary, cells, delimited, layout
+from dppjax.data.column import MISSING_WORDS
+from dppjax.data.files import archives, cells, delimited, layout, parquet, workbooks
 from dppjax.data.files.encoding import decode
 from dppjax.data.limits import check_memory
 from dppjax.data.names import quote
@@ -25,9 +26,8 @@ if TYPE_CHECKING:
 # Python's strings and lists take about this many bytes for each byte of a text file.
 _TEXT_EXPANSION = 20
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain xlsx or CSV",
-    b"\x1f\x8b": "compressed. Unpack it first",
-    b"\xfd7zXZ": "compressed. Unpack it first",
+    b"\x1f\x8b": "compressed twice. Unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it first",
     b"\x89HDF": "an HDF5 file or a saved fit, not a table. Give a CSV, xlsx or Parquet file",
     b"%PDF": "a PDF. Give a CSV, xlsx or Parquet file",
 }
@@ -53,7 +53,7 @@ def read_table(
     header: bool | None = None,
     na_values: Iterable[str | float] | str | float | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx or Parquet file, or one number a line, as a pandas frame.
+    """Read a CSV, TSV or Parquet file, a workbook, or one number a line, compressed or not, as a frame.
 
     What is left out is found from the file. Where the file is ambiguous, an error or a `DataWarning` names
     the option that settles it.
@@ -96,14 +96,15 @@ def read_file(
     _check_options(delimiter, decimal, skip_rows, header)
     missing = _spellings(na_values)
     content, name = _read_bytes(path), os.fspath(path)
-    is_workbook = content.startswith(b"PK\x03\x04")
+    content = archives.unpack(content, name, _TEXT_EXPANSION)
+    is_workbook = workbooks.is_workbook(content)
     if sheet is not None and not is_workbook:
-        raise InputError(f"{name} is not an xlsx workbook, so it has no sheets. Leave the sheet out.")
-    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content[:1000]):
-        frame = binary.read_parquet(content, name, missing)
+        raise InputError(f"{name} is not a workbook, so it has no sheets. Leave the sheet out.")
+    if parquet.is_parquet(content):
+        frame = parquet.read_parquet(content, name, missing)
         return FileTable(frame, np.arange(1, len(frame) + 1), {})
     if is_workbook:
-        rows = binary.read_workbook(content, name, sheet, skip_rows or 0)
+        rows = workbooks.read_workbook(content, name, sheet, skip_rows or 0)
     else:
         for signature, description in _OTHER_FORMATS.items():
             if content.startswith(signature):
@@ -118,6 +119,12 @@ def read_file(
     grid = layout.find_table(rows, name, None if is_workbook else delimiter, header, skip_rows is None)
     frame = pd.DataFrame(dict(enumerate(cells.convert(grid, name, delimiter, decimal, missing))))
     frame.columns = pd.Index(grid.names)
+    words = {
+        heading: sorted({column[row] for row in np.flatnonzero(absent)} - {""})
+        for heading, column, absent in zip(grid.names, grid.columns, frame.isna().to_numpy().T, strict=True)
+    }
+    if any(words.values()):
+        frame.attrs[MISSING_WORDS] = {heading: found for heading, found in words.items() if found}
     codes = {j: column for j, column in enumerate(grid.columns) if cells.is_code(column)}
     return FileTable(frame, np.array(grid.rows), codes)
 

@@ -1,0 +1,54 @@
+"""The cores and memory that this process may use. A container or a batch job gets less than its host has."""
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+GROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# Of versions 2 and 1 of cgroups: the limit, the usage, and the part of it that the kernel would reclaim.
+_MEMORY_FILES = [
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+]
+
+
+def n_cores() -> int:
+    allowed = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for group in _groups("cpu"):
+        text = " ".join(_read(group / name) for name in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
+        if quota := re.fullmatch(r"\s*(\d+)\s+(\d+)\s*", text):
+            allowed.append(math.ceil(int(quota[1]) / int(quota[2])))
+    return max(min(allowed), 1)
+
+
+def memory() -> tuple[int, int]:
+    """The bytes that it may have in all, and those of them that are free."""
+    import psutil
+
+    host = psutil.virtual_memory()
+    total, free = host.total, host.available
+    for group in _groups("memory"):
+        for limit_file, usage_file, reclaimable in _MEMORY_FILES:
+            if (limit := _read(group / limit_file)).isdecimal():
+                cached = re.search(rf"^{reclaimable} (\d+)", _read(group / "memory.stat"), re.MULTILINE)
+                used = int(_read(group / usage_file) or 0) - (int(cached[1]) if cached else 0)
+                total, free = min(total, int(limit)), min(free, max(int(limit) - used, 0))
+    return total, free
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of its group and of those above it, since each one's limit binds."""
+    for line in _read(MEMBERSHIP).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            yield from (GROUPS / controllers / level for level in (own, *own.parents))
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
