@@ -3,7 +3,7 @@
 import numpy as np
 
 import dppjax
-from benchmarks.job import Figures, Job, Unavailable
+from benchmarks.job import Figures, Job
 from benchmarks.measure import cost, mixing, timed_fit
 
 MEASUREMENTS = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]
@@ -36,12 +36,10 @@ def _compare(job: Job, y: np.ndarray, truth: np.ndarray) -> Figures:
     fit, spent = timed_fit(0, y, **job.lengths())
     cold_seconds = job.age()
     with cost() as search:
-        labels = fit.partition()
-    try:  # only now, to keep these imports out of the cold time
-        from sklearn.metrics import adjusted_rand_score
-        from sklearn.mixture import BayesianGaussianMixture
-    except ImportError:
-        raise Unavailable("scikit-learn is not installed; install the `bench` extra") from None
+        labels = fit.groups().labels
+    # Only now, to keep these imports out of the cold time.
+    from sklearn.metrics import adjusted_rand_score
+    from sklearn.mixture import BayesianGaussianMixture
 
     # It gives one local optimum, not a posterior of K, so it is run from several seeds. Its k-means start
     # depends on the units, so it gets standardised columns.

@@ -21,7 +21,8 @@ from benchmarks.job import Figures, Job, Unavailable
 from benchmarks.measure import effective_draws
 from dppjax.engine.capacity import capacity_for_rows
 from dppjax.engine.problem import Problem
-from dppjax.model.defaults import bulk_range, resolve
+from dppjax.model.defaults import resolve
+from dppjax.model.margins import margins
 
 HERE = Path(__file__).parents[1]
 DROPPED = 0.05
@@ -114,7 +115,7 @@ def _stated(y: np.ndarray) -> Figures:
     data = dppjax.Data(y)
     problem = Problem.of(data, resolve(dppjax.Model(), data), "float32")
     return {
-        "rate": [10 / bulk_range(column) ** 2 for column in y.T],
+        "rate": [10 / column.bulk_range() ** 2 for column in margins(data)],
         "resolution": problem.model.resolution,
         "capacity": capacity_for_rows(problem, 12),
         "n_chains": 16 if len(y) <= 1000 else 4,

@@ -29,6 +29,7 @@ _EXPORTS = {
         "Poisson",
     ],
     "model.model": ["Model"],
+    "estimator": ["RepulsiveMixture"],
     "fit": ["Fit", "Interrupted"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -20,11 +20,13 @@ from dppjax.errors import warn
 from dppjax.model.model import Model
 from dppjax.posterior import densities, predictive, scores
 from dppjax.posterior.answers import Answers
-from dppjax.posterior.arguments import Column
+from dppjax.posterior.arguments import Column, warn_if_outside
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.components import Components, named_components
 from dppjax.posterior.densities import Density
 from dppjax.posterior.doubts import with_warnings
+from dppjax.posterior.grouping.groups import SEPARATION, Groups
+from dppjax.posterior.imputation import Imputation
 from dppjax.posterior.scores import Score
 from dppjax.report.export import to_arviz
 from dppjax.report.plots import chains, curves, page, partitions, repulsion
@@ -182,6 +184,40 @@ class Fit(Shown):
         """log p(y | x, data) for each new row."""
         return densities.log_predictive_density(self._answers.run, y, x, max_draws)
 
+    def impute(self, rows: Any = None, x: Any = None, *, max_draws: int | None = None) -> pd.DataFrame:
+        """The responses, with each blank replaced by its posterior mean or its likeliest category.
+
+        Args:
+            rows: New rows, in place of the fitted ones. A column that a frame or dict lacks is blank, so
+                this predicts any response from the others. Results are on the scale of a formula's left.
+            x: Their covariates, unless `rows` holds them.
+        """
+        return Imputation(self._answers.run, rows, x, max_draws).means()
+
+    def impute_interval(
+        self, rows: Any = None, x: Any = None, level: float = 0.9, *, max_draws: int | None = None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The lower and upper ends of each numeric blank's interval. A cell that was seen is both."""
+        return Imputation(self._answers.run, rows, x, max_draws).interval(level)
+
+    def impute_draws(
+        self, key: PRNGKeyArray | int, rows: Any = None, x: Any = None, n_draws: int = 20
+    ) -> pd.DataFrame:
+        """Completed copies of the rows, one below another. `.loc[i]` is copy i."""
+        return Imputation(self._answers.run, rows, x, None).draws(key, n_draws)
+
+    def groups(
+        self, separation: float = SEPARATION, *, level: float = 0.9, max_draws: int | None = None
+    ) -> Groups:
+        """The groups in the data. A skewed or heavy-tailed one takes several components, which this joins.
+
+        Args:
+            separation: How distinct groups must be, as a distance between two equal normals in standard
+                deviations. Below 2 such a pair has a single mode. Larger values give fewer groups.
+            level: The probability of the table's intervals, and of the partitions that count as credible.
+        """
+        return self._answers.groups(separation, level, max_draws)
+
     def partition(self, loss: Loss = "binder", *, max_draws: int | None = None) -> Int[np.ndarray, " row"]:
         """The clustering with the least posterior expected loss that a deterministic search finds.
 
@@ -204,6 +240,7 @@ class Fit(Shown):
         self, y: Any, x: Any = None, *, loss: Loss = "binder", max_draws: int | None = None
     ) -> Float[np.ndarray, "row cluster"]:
         """The probability that each new row joins each cluster of `partition(loss)`, if it joins one."""
+        warn_if_outside(self._run, y)
         return self._answers.clusterings.best(loss, max_draws).probabilities(y, x)
 
     def clusters(self, loss: Loss = "binder", *, max_draws: int | None = None) -> pd.DataFrame:
@@ -265,6 +302,7 @@ class Fit(Shown):
     plot_coclustering = _method(partitions.coclustering)
     plot_conditional = _method(curves.conditional)
     plot_clusters = _method(partitions.clusters)
+    plot_categories = _method(partitions.categories)
     plot_spectrum = _method(repulsion.spectrum)
     plot_pair_correlation = _method(repulsion.pair_correlation)
     plot_pairs = _method(curves.pairs)
@@ -282,6 +320,10 @@ class Fit(Shown):
     def resume(self, *, progress: bool = True, checkpoint: PathLike | None = None) -> Fit:
         """Finish an interrupted run, with the draws that it would have made. Returns a new fit."""
         return fits_from(partial(loop.go_on, self._run, 0), progress, checkpoint)[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without the answers that it remembers, which may be large."""
+        return Fit, (self._run,)
 
     def _sections(self) -> list[Section]:
         return [headline(self._run)]

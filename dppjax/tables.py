@@ -5,10 +5,11 @@ import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 MISSING = "-"
 WIDTH = 100  # characters in a line of text
+MOST_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,23 @@ class Table:
 
         body = "".join(row(cells, "td") for cells in self.rows)
         return f"<table><thead>{row(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def fitted_table(
+    index: str, columns: dict[str, list[str]], sizes: Any, source: str
+) -> tuple[Table, list[str]]:
+    """The largest rows and the first columns that fit a terminal, and a note if there are more."""
+    shown = sorted(sorted(range(len(sizes)), key=lambda row: -sizes[row])[:MOST_ROWS])
+    header, rows = (
+        [index, *columns],
+        [[str(row), *(cells[row] for cells in columns.values())] for row in shown],
+    )
+    width = len(header)
+    while (table := Table(header[:width], [row[:width] for row in rows])).width > WIDTH - 2 and width > 4:
+        width -= 1
+    return table, [f"{source} has every {index} and column."] * (
+        width < len(header) or len(shown) < len(sizes)
+    )
 
 
 class Section(NamedTuple):

@@ -58,6 +58,13 @@ def make_run(kind="plain", *, n=24, n_chains=3, n_draws=20, gap=3.0, seed=0, dat
         log_likelihood=rng.normal(-50, 2, shape[:2]),
         log_weights=log_weights - special.logsumexp(log_weights, axis=-1, keepdims=True),
         hyperparameters=hyperparameters,
+        category_shares=np.concatenate(
+            [
+                np.zeros((*shape, 0)),
+                *(rng.dirichlet(np.ones(len(own)), shape) for own in data.categories.values()),
+            ],
+            -1,
+        ),
         **values,
     )
     return Run(
@@ -92,7 +99,7 @@ def relabelled(run, seed=1):
     draws = run.draws
     order = np.argsort(np.random.default_rng(seed).random(draws.active.shape) + ~draws.active, axis=-1)
     chain, draw, _ = np.indices(order.shape, sparse=True)
-    names = ["log_weights", "weight_slopes", "locations", "slopes", "covariances"]
+    names = ["log_weights", "weight_slopes", "locations", "slopes", "covariances", "category_shares"]
     return with_draws(run, **{name: getattr(draws, name)[chain, draw, order] for name in names})
 
 

@@ -16,9 +16,10 @@ from dppjax.errors import InputError
 
 
 def run(options: argparse.Namespace) -> None:
-    if options.formula is not None and (options.response or options.covariates):
+    if options.formula is not None and (options.response or options.covariates or options.categorical):
         raise InputError(
-            "--formula names the response and the covariates. Leave out --response and --covariates."
+            "--formula names the response and the covariates. Leave out --response, --covariates and "
+            "--categorical."
         )
     out = Path(options.out).expanduser()
     folder.check_free(out, options.overwrite)
@@ -39,17 +40,22 @@ def run(options: argparse.Namespace) -> None:
 
 def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
     if options.formula is not None:
-        return Data.from_formula(options.formula, frame, missing=options.missing)
+        return Data.from_formula(options.formula, frame, missing=options.missing, counts=options.counts)
     names = list(frame.columns)
+    counts = options.counts and frame[counted := find_name(options.counts, names, options.file)]
+    names = [name for name in names if not options.counts or name != counted]
     if not options.response and len(names) > 1:
         raise InputError(
             f"Give --response or --formula. The columns of {options.file} are: {listing(names, 30)}."
         )
     response = _columns(options.response or names, names, options.file)
     covariates = _columns(options.covariates or [], names, options.file)
+    categorical = _columns(options.categorical or [], names, options.file)
+    response += [name for name in categorical if name not in response]
     if both := [name for name in response if name in covariates]:
         raise InputError(f"{listing(both)} cannot be both a response and a covariate. Leave it out of one.")
-    return Data(frame[response], frame[covariates] if covariates else None, missing=options.missing)
+    x = frame[covariates] if covariates else None
+    return Data(frame[response], x, missing=options.missing, categorical=categorical, counts=counts)
 
 
 def _columns(given: list[str], names: list[str], file: str) -> list[str]:

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,7 +17,8 @@ from dppjax.files import write_file
 from dppjax.fit import Fit
 
 FIT, SUMMARY, ROWS, CLUSTERS, PLOT = "fit.nc", "summary.txt", "rows.csv", "clusters.csv", "overview.png"
-REPORTS = (SUMMARY, ROWS, CLUSTERS, PLOT)
+GROUPS = "groups.csv"
+REPORTS = (SUMMARY, ROWS, GROUPS, CLUSTERS, PLOT)
 _AS_TEXT = {"dtype": str, "na_filter": False, "header": None, "encoding": "utf-8-sig"}
 
 
@@ -43,36 +45,62 @@ def pending_path(folder: Path, data: Data) -> Path:
 
     The name depends on the data, so that a fit is never joined to the rows of another run.
     """
-    digest = hashlib.sha256(data.response.tobytes() + data.x.tobytes() + data.kept.tobytes()).hexdigest()
+    digest = hashlib.sha256(data._cells.tobytes() + data.x.tobytes() + data.kept.tobytes()).hexdigest()
     return folder / f"pending-{digest[:8]}.csv"
 
 
 def earlier_rows(folder: Path, data: Data) -> pd.DataFrame:
     """The input's rows as an earlier command left them, or else the columns that the fit holds."""
-    for path, n_results in ((pending_path(folder, data), 0), (folder / ROWS, 2)):
+    for path in (pending_path(folder, data), folder / ROWS):
         with suppress(OSError, ValueError):
             cells = pd.read_csv(path, **_AS_TEXT)
             rows = cells.iloc[1:].set_axis(cells.iloc[0].tolist(), axis=1)
-            results = [name.rpartition("dppjax_")[2] for name in rows.columns[-2:]]
+            n_results = _n_results(list(rows.columns), data) if path.name == ROWS else 0
             # Someone may have sorted the file, or added a column, in a spreadsheet.
             if (
                 len(rows) == len(data.kept)
                 and rows.iloc[data.kept, 0].tolist() == list(map(str, data.row_labels))
-                and (n_results == 0 or results == ["cluster", "certainty"])
+                and (n_results or path.name != ROWS)
             ):
                 return rows.iloc[:, : rows.shape[1] - n_results]
     values = data.align(np.hstack([data.response, data.x]), np.nan)
     labels = data.align(data.row_labels.astype(object), None)
-    return tables.with_row_numbers(pd.DataFrame(values, labels, [*data.y_names, *data.x_names]))
+    frame = pd.DataFrame(values, labels, [*data.y_names, *data.x_names])
+    for (name, levels), codes in zip(data.categories.items(), data._cells.T[data.d :], strict=True):
+        frame[name] = pd.Categorical.from_codes(
+            data.align(np.nan_to_num(codes, nan=-1).astype(int), -1), levels
+        )
+    if (data.counts != 1).any():
+        frame = tables.with_results(frame, {"count": data.align(data.counts, np.nan)})
+    return tables.with_row_numbers(frame)
 
 
-def is_as_written(folder: Path, rows: pd.DataFrame) -> bool:
+def _n_results(names: list[str], data: Data) -> int:
+    """How many of the last columns are results. The first release wrote two."""
+    results = [*(f"{name}_filled" for name in _with_blanks(data)), "group", "group_certainty", "stray"]
+    for expected in ([*results, "cluster", "certainty"], ["cluster", "certainty"]):
+        found = names[-len(expected) :]
+        if len(names) > len(expected) and all(
+            re.fullmatch(f"(dppjax_)*{re.escape(result)}", name)
+            for name, result in zip(found, expected, strict=True)
+        ):
+            return len(expected)
+    return 0
+
+
+def _with_blanks(data: Data) -> list[str]:
+    has_blanks = np.isnan(data._cells).any(axis=0)
+    return [name for name, has in zip([*data.y_names, *data.categories], has_blanks, strict=True) if has]
+
+
+def is_as_written(folder: Path, rows: pd.DataFrame, data: Data) -> bool:
     """Whether rows.csv, if there is one, can be replaced by `rows` and new results without loss."""
     if not (folder / ROWS).exists():
         return True
     with suppress(OSError, ValueError):
         cells = pd.read_csv(folder / ROWS, **_AS_TEXT)
-        return cells.iloc[0, :-2].tolist() == list(rows.columns) and len(cells) == len(rows) + 1
+        names = cells.iloc[0].tolist()
+        return names[: -_n_results(names, data)] == list(rows.columns) and len(cells) == len(rows) + 1
     return False
 
 
@@ -82,9 +110,18 @@ def summary_text(fit: Fit) -> str:
 
 def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame) -> str:
     """Write everything but the fit itself, and return the summary."""
-    results = {"cluster": tables.labels_or_blank(fit.partition()), "certainty": fit.certainty().round(4)}
+    groups, filled = fit.groups(), _with_blanks(fit.data)
+    results = {f"{name}_filled": own.array for name, own in fit.impute()[filled].items()} if filled else {}
+    results |= {
+        "group": tables.labels_or_blank(groups.labels),
+        "group_certainty": groups.certainty.round(4),
+        "stray": pd.arrays.BooleanArray(groups.stray, ~fit.data.kept),
+        "cluster": tables.labels_or_blank(fit.partition()),
+        "certainty": fit.certainty().round(4),
+    }
     write_file(folder / ROWS, tables.to_csv_file(tables.with_results(rows, results)))
     pending_path(folder, fit.data).unlink(missing_ok=True)
+    write_file(folder / GROUPS, tables.to_csv_file(groups.table.reset_index()))
     write_file(folder / CLUSTERS, tables.to_csv_file(fit.clusters().reset_index()))
     summary = summary_text(fit)
     write_file(folder / SUMMARY, f"{summary}\n".encode())

@@ -21,6 +21,8 @@ _REWRITES = {
     r"fit\.extend\(\)": "`dppjax resume --draws N`",
     r"fit\.diagnostics\(\)": "The summary's last section",
     r"fit\.clusters\(\)": "clusters.csv",
+    r"fit\.groups\(\)\.table": "groups.csv",
+    r"categorical=\[(.*?)\]": r"--categorical \1",
     r"fit\.save\(\)": "`dppjax fit`",
     r"astype\('category'\) or with C\(\.\.\.\) in a formula": "C(...) in --formula",
     r"\b([xy]|frame) column\b": "column",

@@ -70,6 +70,9 @@ def add_shape_options(parser: argparse.ArgumentParser) -> None:
         default="full",
         help="of several responses (default: full)",
     )
+    add(
+        "--categories", type=float, metavar="C", help="the Dirichlet prior of categories' shares (default: 1)"
+    )
     add("--slopes", action=switch, help="whether means depend on covariates (default: on)")
     add("--standardize", action=switch, default=True, help="centre and scale covariates (default: on)")
     add(
@@ -126,6 +129,7 @@ def build_model(options: argparse.Namespace, has_covariates: bool) -> Model:
         window=options.window and _one_or_several(options.window),
         variance=options.variance and dppjax.InverseGamma(*options.variance),
         covariance=options.covariance,
+        categories=None if options.categories is None else dppjax.Dirichlet(options.categories),
         standardize=options.standardize,
         resolution=options.resolution and _one_or_several(options.resolution),
     )

@@ -49,6 +49,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     columns: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
     add("--response", **columns, help="the columns to model; not needed if the file has only one")
     add("--covariates", **columns, help="numeric or text columns that the mixture depends on")
+    add("--categorical", **columns, help="responses that hold categories")
+    add("--counts", metavar="COLUMN", help="the column that says how many times each row was observed")
     add("--formula", help="in place of those two, such as 'log(gross) ~ year + C(country)'")
     add("--out", metavar="DIR", required=True, help="the folder for the results")
     add("--overwrite", action="store_true", help="replace results that are already there")
@@ -103,7 +105,12 @@ def _cache(parser: argparse.ArgumentParser) -> None:
 
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (what is left out is found from the file)").add_argument
-    add("--missing", choices=("error", "drop"), default="error", help="incomplete rows (default: error)")
+    add(
+        "--missing",
+        choices=("error", "drop", "marginalize"),
+        default="error",
+        help="incomplete rows; marginalize uses the responses that they have (default: error)",
+    )
     add("--na-values", nargs="+", action="extend", metavar="TEXT", help="every spelling of a missing value")
     add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, 'tab' or 'space'")
     add("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark, '.' or ','")

@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from dppjax.cli import folder, tables
 from dppjax.data.data import variables
 from dppjax.data.names import find_name, match_name
 from dppjax.data.table import as_table, complete_rows
-from dppjax.errors import InputError
+from dppjax.errors import DataWarning, InputError
 from dppjax.files import write_file
 from dppjax.fit import Fit
 
@@ -34,16 +35,26 @@ def run(options: argparse.Namespace) -> None:
     names = list(frame.columns)
     if not covariates and len(responses) == 1 and names == ["column_1"]:  # one number a line
         frame.columns = names = list(responses)
-    needed = [find_name(name, names, options.file) for name in covariates or responses]
-    table = as_table(frame, "frame", only=needed)
+    observed = [found for name in responses if (found := match_name(name, names))]
+    fills = options.missing == "marginalize"
+    needed = [
+        find_name(name, names, options.file)
+        for name in covariates or (() if fills and observed else responses)
+    ]
+    remedy = (
+        "Fill them in, or add --missing drop to leave them blank, or --missing marginalize for responses."
+    )
     usable = complete_rows(
-        [table], options.missing, "Fill them in, or add --missing drop to leave them blank."
+        [as_table(frame, "frame", only=needed)], "drop" if fills else options.missing, remedy
     )
 
     results = _predictions(fit, frame, usable, options.level) if covariates else {}
-    observed = [match_name(name, names) for name in responses]
-    if all(observed):
-        results |= _clusters(fit, frame, usable & frame[observed].notna().all(axis=1).to_numpy())
+    if fills and observed:
+        results |= _filled(fit, frame[usable], options.level)
+    if len(observed) == len(responses):
+        seen = frame[observed].notna()
+        is_enough = seen.any(axis=1) if fit.data._source.marginalizes else seen.all(axis=1)
+        results |= _clusters(fit, frame, usable & is_enough.to_numpy())
     rows = tables.with_results(rows, results)
     if out is None:
         sys.stdout.write(tables.to_csv(rows).replace("\r\n", "\n"))
@@ -66,14 +77,25 @@ def _predictions(
     }
 
 
+def _filled(fit: Fit, frame: pd.DataFrame, level: float) -> dict[str, Any]:
+    """Each response, with its blanks filled in from the others. The frame's index puts them in their rows."""
+    lower, upper = fit.impute_interval(frame, level=level)
+    parts = {"filled": fit.impute(frame), "filled_lower": lower, "filled_upper": upper}
+    return {f"{name}_{end}": column for end, part in parts.items() for name, column in part.items()}
+
+
 def _clusters(fit: Fit, frame: pd.DataFrame, usable: Bool[np.ndarray, " n"]) -> dict[str, Any]:
-    """The likeliest cluster and the density of each row whose response is known."""
+    """The likeliest group and cluster, and the density, of each row whose response is known."""
     if not usable.any():
         return {}
     y = frame[usable]
     x = y if fit.data.x_names else None
-    probabilities = fit.cluster_probabilities(y, x)
+    of_groups = fit.groups().probabilities(y, x)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # it has just been given
+        probabilities = fit.cluster_probabilities(y, x)
     return {
+        "group": tables.labels_or_blank(_spread(of_groups.argmax(axis=1), usable, -1)),
+        "group_certainty": _spread(of_groups.max(axis=1).round(4), usable, np.nan),
         "cluster": tables.labels_or_blank(_spread(probabilities.argmax(axis=1), usable, -1)),
         "certainty": _spread(probabilities.max(axis=1).round(4), usable, np.nan),
         "log_density": _spread(fit.log_predictive_density(y, x), usable, np.nan),

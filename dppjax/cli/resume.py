@@ -22,7 +22,7 @@ def run(options: argparse.Namespace) -> None:
     elif fit.complete and not options.draws and all((out / name).exists() for name in folder.REPORTS):
         messages.say(f"{source} is complete. To make it longer, add --draws N.")
         return
-    elif not options.overwrite and not folder.is_as_written(out, rows):
+    elif not options.overwrite and not folder.is_as_written(out, rows, fit.data):
         raise InputError(f"{out / folder.ROWS} has been changed. Give another --out, or add --overwrite.")
     sample_into(
         out, options, fit.data, rows, partial(fit.extend, options.draws) if options.draws else fit.resume

@@ -1,12 +1,13 @@
 """How the user's variables become the numeric columns of the response and of the covariates."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.data.column import Level, library_of
+from dppjax.data.column import Column, Level, library_of
 from dppjax.data.limits import check_size
 from dppjax.data.names import count, listing, match_name
 from dppjax.data.table import Table, as_array, as_table, check_finite, column_names, complete_rows
@@ -19,13 +20,14 @@ class Coding(Protocol):
     variables: tuple[str, ...]  # the names of what goes in
     names: tuple[str, ...]  # of the columns that come out
     groups: dict[str, tuple[int, ...]]  # the columns that each variable or term stands for
+    is_named: bool  # if not, new rows may have any names
 
     @property
     def changes_numbers(self) -> bool:
         """Whether an array of numbers would mean one thing as variables and another as columns."""
 
     def apply(self, table: Table) -> Float[np.ndarray, "m columns"]:
-        """Code complete rows of the variables."""
+        """Code rows of the variables. Only responses may be blank."""
 
 
 class TreatmentCoding:
@@ -73,6 +75,13 @@ def encode(coding: Coding, new: Any, argument: str) -> Float[np.ndarray, "m colu
     """Code new rows, given in any of the forms that `Data.encode` lists."""
     if new is None and not coding.names:
         return np.empty((1, 0))
+    table, is_coded = new_table(coding, new, argument)
+    complete_rows([table], "error", "Fill them in or leave those rows out.")
+    return table.matrix() if is_coded else coding.apply(table)
+
+
+def new_table(coding: Coding, new: Any, argument: str, partial: bool = False) -> tuple[Table, bool]:
+    """New rows, and whether they are coded already. If `partial`, variables that are left out are blank."""
     if new is None:
         raise InputError(f"{argument} is needed. Pass values of {listing(coding.variables, 30)}.")
     is_series = library_of(new) == "pandas" and hasattr(new, "index") and not hasattr(new, "columns")
@@ -81,17 +90,20 @@ def encode(coding: Coding, new: Any, argument: str) -> Float[np.ndarray, "m colu
     if isinstance(new, list) and new and all(isinstance(row, Mapping) for row in new):
         new = {name: [row.get(name) for row in new] for name in new[0]}
     names = column_names(new)
-    is_positional = isinstance(coding, TreatmentCoding) and not coding.is_named
+    present = [name for name in coding.variables if match_name(name, names or ())]
     if names is None:
         table, is_coded = _by_position(coding, _as_rows(coding, new, argument), argument)
-    elif is_positional and coding.variables and not _has_all(names, coding.variables):
+    elif partial and present and not _has_all(names, coding.names):
+        table, is_coded = as_table(new, argument, only=present), False
+        blank = Column(np.full(len(table), np.nan))
+        table = replace(table, columns={name: table.columns.get(name, blank) for name in coding.variables})
+    elif not coding.is_named and coding.variables and not _has_all(names, coding.variables):
         table, is_coded = _by_position(coding, as_table(new, argument), argument)
     else:
         is_coded = not _has_all(names, coding.variables) and _has_all(names, coding.names)
         table = as_table(new, argument, only=coding.names if is_coded else coding.variables)
-    complete_rows([table], "error", "Fill them in or leave those rows out.")
     check_finite(table)
-    return table.matrix() if is_coded else coding.apply(table)
+    return table, is_coded
 
 
 def _has_all(names: Sequence[str], wanted: Sequence[str]) -> bool:

@@ -46,28 +46,30 @@ class Column:
         return self.levels is not None and all(isinstance(level, bool) for level in self.levels)
 
     def take(self, rows: np.ndarray) -> "Column":
-        """These rows, which must not be missing, without the levels that none of them has."""
+        """These rows, without the levels that none of them has."""
         values = self.values[rows]
         if self.levels is None or self.is_boolean:
             return replace(self, values=values)
-        used, codes = np.unique(values.astype(int), return_inverse=True)
-        return Column(codes.astype(np.float64), tuple(self.levels[code] for code in used), self.is_text)
+        used, codes = _distinct(values)
+        return Column(codes, tuple(self.levels[int(code)] for code in used), self.is_text)
 
     def as_categories(self) -> "Column":
         """The same column, with each distinct number as a level."""
         if self.levels is not None:
             return self
-        distinct, codes = np.unique(self.values, return_inverse=True)
-        return Column(codes.astype(np.float64), tuple(as_level(value) for value in distinct))
+        distinct, codes = _distinct(self.values)
+        return Column(codes, tuple(as_level(value) for value in distinct))
 
-    def as_numbers(self, subject: str, labels: np.ndarray) -> Float[np.ndarray, " n"]:
+    def as_numbers(self, subject: str, labels: np.ndarray, hint: str = "") -> Float[np.ndarray, " n"]:
         """The values as numbers, or an error about `subject` that names a row by its label."""
         if self.levels is None:
             return self.values
         if self.is_boolean:
             return np.append(np.array(self.levels, float), np.nan)[self._codes()]
         if not self.is_text:
-            raise InputError(f"{subject} is categorical, but numbers are needed. Convert it to numbers.")
+            raise InputError(
+                f"{subject} is categorical, but numbers are needed. Convert it to numbers.{hint}"
+            )
         if all(_NUMBER.fullmatch(str(level).strip()) for level in self.levels):
             raise InputError(
                 f"{subject} holds numbers written as text, such as {self._culprit(labels)}. Convert it to "
@@ -75,7 +77,7 @@ class Column:
             )
         raise InputError(
             f"{subject} must be numbers, but has the text {self._culprit(labels)}. Write plain numbers, and "
-            "leave missing values empty."
+            f"leave missing values empty.{hint}"
         )
 
     def check_categories(self, subject: str, labels: np.ndarray) -> None:
@@ -86,8 +88,8 @@ class Column:
             remedy = "or mark it as categorical, with astype('category') or with C(...) in a formula."
             if levels and all(_DATE.fullmatch(str(level)) for level in levels):
                 raise InputError(
-                    f"{subject} holds dates or times, such as {self._culprit(labels)}. Convert them to numbers, such "
-                    f"as days since the first, {remedy}"
+                    f"{subject} holds dates or times, such as {self._culprit(labels)}. Convert them to "
+                    f"numbers, such as days since the first, {remedy}"
                 )
             # A few whole numbers beside some text, as in 1, 2, "3+", are ordinary categories.
             if 2 * len(amounts) > len(levels) and (len(amounts) > 5 or any("." in text for text in amounts)):
@@ -128,6 +130,12 @@ class Column:
         """The first value that is no number, or else the first value."""
         ranks = [1 if _NUMBER.fullmatch(str(level).strip()) else 2 for level in self.levels or ()]
         return self._describe(int(np.argmax(np.array([*ranks, 0])[self._codes()])), labels)
+
+
+def _distinct(values: Float[np.ndarray, " n"]) -> tuple[np.ndarray, Float[np.ndarray, " n"]]:
+    """The values that occur, and each row's position among them or NaN."""
+    distinct = np.unique(values[~np.isnan(values)])
+    return distinct, np.where(np.isnan(values), np.nan, np.searchsorted(distinct, values))
 
 
 def as_level(value: Any) -> Level:

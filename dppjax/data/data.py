@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from dppjax.data.coding import Coding, TreatmentCoding, encode
+from dppjax.data.coding import Coding, TreatmentCoding, encode, new_table
+from dppjax.data.column import Level
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES
 from dppjax.data.names import count, find_name, listing, quote
 from dppjax.data.record import Source, read_record, write_record
+from dppjax.data.responses import ResponseCoding, check_numeric, chosen_columns, read_counts
 from dppjax.data.table import (
     Table,
     as_table,
@@ -19,12 +21,11 @@ from dppjax.data.table import (
     check_same_order,
     column_names,
     complete_rows,
+    kept_rows,
     row_labels,
     warn_of_lookalikes,
 )
 from dppjax.errors import InputError
-
-_DROP = 'Fill them in, or pass missing="drop" to leave those rows out.'
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -35,13 +36,16 @@ class Data:
         y: A list, array, Series or frame, of shape (n,) or (n, d).
         x: Covariates in any of those forms, or a dict of columns. Text, boolean and categorical columns get
             one indicator for each category but the first.
-        missing: "error" refuses rows with a missing value, and "drop" leaves them out.
+        missing: "error" refuses rows with a missing value, and "drop" leaves them out. "marginalize" keeps a
+            row that has any response and all its covariates, and uses the cells that it has.
+        categorical: The columns of `y` that hold categories, by name or position.
+        counts: How many times each row was observed.
 
     Attributes:
-        response: The response, always with one column for each of `y_names`.
         x: The coded covariates, with one column for each of `x_names` and no intercept.
         kept: For each original row, whether it is in the data.
         row_labels: For each kept row, its label in the frame's index, or else its original position.
+        counts: For each kept row, how many times it was observed.
 
     Example:
         >>> data = Data([1.5, 2.0, 0.3], {"age": [31, 45, 27], "site": ["b", "a", "b"]})
@@ -49,17 +53,20 @@ class Data:
         ('age', 'site[T.b]')
     """
 
-    response: Float[np.ndarray, "n d"]
     x: Float[np.ndarray, "n p"]
     y_names: tuple[str, ...]
     x_names: tuple[str, ...]
     kept: Bool[np.ndarray, " rows"]
     row_labels: np.ndarray
+    counts: Int[np.ndarray, " n"]
+    _cells: Float[np.ndarray, "n cell"]  # the response, and then each category's position among its levels
     _source: Source
-    _y_coding: Coding
+    _y_coding: ResponseCoding
     _x_coding: Coding
 
-    def __init__(self, y: Any, x: Any = None, *, missing: str = "error") -> None:
+    def __init__(
+        self, y: Any, x: Any = None, *, missing: str = "error", categorical: Any = None, counts: Any = None
+    ) -> None:
         responses = as_table(y, "y", max_columns=MAX_RESPONSES)
         if not responses.columns:
             raise InputError("y has no columns. Pass at least one.")
@@ -73,59 +80,93 @@ class Data:
         if responses.is_indexed and covariates.is_indexed:
             check_same_order(responses.labels, covariates.labels, "y and x")
         labels = row_labels([responses, covariates])
-        tables = [replace(table, labels=labels) for table in (responses, covariates)]
-        # Text in the response is a worse fault than a missing value, so it is reported first.
-        tables[0].matrix()
-        kept = complete_rows(tables, missing, _DROP)
-        self._code(Source(None, tables[0].take(kept), tables[1].take(kept), kept))
-        warn_of_lookalikes(self._source.covariates)
+        responses, covariates = (replace(table, labels=labels) for table in (responses, covariates))
+        chosen = chosen_columns(categorical, list(responses.columns))
+        check_numeric(responses, [name for name in responses.columns if name not in chosen])
+        kept = kept_rows(responses, covariates, missing)
+        tables, counts = (responses.take(kept), covariates.take(kept)), read_counts(counts, responses)[kept]
+        self._code(Source(None, *tables, kept, counts, missing == "marginalize", chosen))
+        for table in tables:
+            warn_of_lookalikes(table)
 
     @classmethod
-    def from_formula(cls, formula: str, frame: Any, *, missing: str = "error") -> "Data":
+    def from_formula(cls, formula: str, frame: Any, *, missing: str = "error", counts: Any = None) -> "Data":
         """The data that a formula such as "log(gross) ~ year + C(country)" takes from a frame or a dict.
 
-        "a + b ~ x" has two responses, and "y ~ 1" has no covariates. `x` never has an intercept column. Only
-        listed functions may be used, so that a saved formula is safe to open.
+        "a + b ~ x" has two responses, "a + C(g) ~ x" a categorical one, and "y ~ 1" no covariates. `x` never
+        has an intercept column. Only listed functions may be used, so that a saved formula is safe to open.
+        `counts` may name a column.
         """
         from dppjax.data.formula import parse_formula
 
         names = column_names(frame)
         if names is None:
             raise InputError(f"frame is of type {type(frame).__name__}. Pass a frame or a dict of columns.")
-        left, right = parse_formula(formula, names)
-        used = list(dict.fromkeys(left.variables + right.variables))
+        if isinstance(counts, str):
+            names.remove(counted := find_name(counts, names, "The frame"))
+            counts = as_table(frame, "frame", only=[counted]).numbers(counted)
+        left, right, written = parse_formula(formula, names)
+        used = list(dict.fromkeys([*written, *right.variables]))
         table = as_table(frame, "frame", only=used, max_columns=MAX_RESPONSES + MAX_COVARIATES)
-        # As above, text in the response is reported before any missing value.
-        for name in left.variables:
-            table.numbers(name)
-        kept = complete_rows([table], missing, _DROP)
-        rows = table.take(kept)
+        check_numeric(table, left.variables)
+        responses = table.only(
+            name for name in written if name not in right.variables or missing == "marginalize"
+        )
+        kept = kept_rows(responses, table.only(right.variables), missing)
+        rows, counts = table.take(kept), read_counts(counts, table)[kept]
+        chosen = tuple(name for name, is_categorical in written.items() if is_categorical)
         data = cls.__new__(cls)
-        data._code(Source(formula, rows, rows, kept, tuple(names)), (left, right))
+        source = Source(formula, rows, rows, kept, counts, missing == "marginalize", chosen, tuple(names))
+        data._code(source, (left, right))
         warn_of_lookalikes(rows)
         return data
 
     def _code(self, source: Source, codings: tuple[Coding, Coding] | None = None) -> None:
         check_finite(source.responses)
         check_finite(source.covariates)
-        y_coding, x_coding = codings or (
-            TreatmentCoding(dict.fromkeys(source.responses.columns), source.responses.is_named),
+        if not source.counts.any():
+            raise InputError("counts is 0 in every usable row, which leaves no data. Check the counts.")
+        numeric = [name for name in source.responses.columns if name not in source.categorical]
+        of_numbers, x_coding = codings or (
+            TreatmentCoding(dict.fromkeys(numeric), source.responses.is_named),
             TreatmentCoding.learn(source.covariates),
         )
-        arrays = {
-            "response": np.ascontiguousarray(y_coding.apply(source.responses)),
-            "x": np.ascontiguousarray(x_coding.apply(source.covariates)),
-            "kept": source.kept,
-            "row_labels": source.responses.labels,
-        }
+        y_coding = ResponseCoding.learn(of_numbers, source.responses, source.categorical)
+        self._hold(_cells=y_coding.apply(source.responses), x=x_coding.apply(source.covariates))
+        self._hold(kept=source.kept, row_labels=source.responses.labels, counts=source.counts)
         if repeated := {name for name in x_coding.names if x_coding.names.count(name) > 1}:
             raise InputError(
                 f"x has more than one coded column named {listing(sorted(repeated))}. Rename one."
             )
-        for array in arrays.values():
-            array.flags.writeable = False
-        vars(self).update(arrays, y_names=y_coding.names, x_names=x_coding.names)
+        vars(self).update(y_names=of_numbers.names, x_names=x_coding.names)
         vars(self).update(_source=source, _y_coding=y_coding, _x_coding=x_coding)
+
+    def _hold(self, **arrays: np.ndarray) -> None:
+        for name, array in arrays.items():
+            vars(self)[name] = held = np.ascontiguousarray(array)
+            held.flags.writeable = False
+
+    def _rows(self, index: np.ndarray, counts: Int[np.ndarray, " chosen"]) -> "Data":
+        """These rows with these counts, to compute with."""
+        data = Data.__new__(Data)
+        vars(data).update(vars(self))
+        data._hold(counts=counts, **{name: vars(self)[name][index] for name in ("_cells", "x", "row_labels")})
+        return data
+
+    @property
+    def response(self) -> Float[np.ndarray, "n d"]:
+        """The numeric responses, always with one column for each of `y_names`. A blank is NaN."""
+        return self._cells[:, : len(self.y_names)]
+
+    @property
+    def categories(self) -> dict[str, tuple[Level, ...]]:
+        """The levels of each categorical response."""
+        return dict(self._y_coding.levels)
+
+    @property
+    def total(self) -> int:
+        """The number of observations: the sum of the kept rows' counts."""
+        return int(self.counts.sum())
 
     @property
     def y(self) -> Float[np.ndarray, "n *d"]:
@@ -139,7 +180,7 @@ class Data:
 
     @property
     def d(self) -> int:
-        """The number of response columns."""
+        """The number of numeric response columns."""
         return self.response.shape[1]
 
     def align(self, values: Any, fill: Any) -> np.ndarray:
@@ -192,11 +233,16 @@ class Data:
         """
         return self.x.copy() if new_x is self.x else encode(self._x_coding, new_x, "x")
 
-    def encode_response(self, new: Any) -> Float[np.ndarray, "m d"]:
-        """Code new responses. The formula transforms a frame or dict; an array is on the scale of `y`."""
-        if column_names(new) is None:
-            return encode(TreatmentCoding(dict.fromkeys(self.y_names), is_named=False), new, "y")
-        return encode(self._y_coding, new, "y")
+    def encode_response(self, new: Any, *, _partial: bool = False) -> Float[np.ndarray, "m cell"]:
+        """Code new responses. The formula transforms a frame or dict; an array is on the scale of `y`.
+
+        Categorical responses come last, as positions among their levels.
+        """
+        coding = self._y_coding.plain() if column_names(new) is None else self._y_coding
+        table, is_coded = new_table(coding, new, "y", _partial)
+        if not _partial and not self._source.marginalizes:
+            complete_rows([table], "error", "Fill them in or leave those rows out.")
+        return (coding.plain() if is_coded else coding).apply(table)
 
     def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain values for JSON and non-empty numeric arrays, from which `from_record` rebuilds the data."""
@@ -212,17 +258,17 @@ class Data:
             return data
         from dppjax.data.formula import parse_formula
 
-        data._code(source, parse_formula(source.formula, source.frame_columns, source.centres_splines))
+        data._code(source, parse_formula(source.formula, source.frame_columns, source.centres_splines)[:2])
         again = np.hstack([data.response, data.x])
-        if coded.shape != again.shape or (abs(coded - again) > 1e-8 * abs(again).max(axis=0)).any():
+        if coded.shape != again.shape or not np.allclose(
+            coded, again, rtol=0, atol=1e-8 * np.nanmax(abs(again), axis=0), equal_nan=True
+        ):
             raise InputError(
                 "The saved formula no longer gives the saved columns. The file is damaged, or the installed "
                 "formulaic codes it differently: use the version that saved it, or fit again."
             )
         # Another platform may round the last digit differently, and resumed chains need the same numbers.
-        for name, array in (("response", coded[:, : data.d].copy()), ("x", coded[:, data.d :].copy())):
-            array.flags.writeable = False
-            vars(data)[name] = array
+        data._hold(_cells=np.hstack([coded[:, : data.d], data._cells[:, data.d :]]), x=coded[:, data.d :])
         return data
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -231,7 +277,8 @@ class Data:
     def __repr__(self) -> str:
         dropped = f", dropped={len(self.kept) - self.n}" if self.n < len(self.kept) else ""
         covariates = f", x=[{listing(self.x_names, 10)}]" if self.x_names else ""
-        return f"Data(n={self.n}{dropped}, y=[{listing(self.y_names, 10)}]{covariates})"
+        total = f", total={self.total}" if (self.counts != 1).any() else ""
+        return f"Data(n={self.n}{total}{dropped}, y=[{listing(self._y_coding.names, 10)}]{covariates})"
 
 
 def as_data(obj: Any) -> Data:

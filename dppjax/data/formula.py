@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from dppjax.data.column import Column
 from dppjax.data.evaluate import Factor
-from dppjax.data.expression import Node, Variable, parse_expression, variables_of
+from dppjax.data.expression import Call, Node, Variable, parse_expression, variables_of
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES, check_size
 from dppjax.data.names import find_name, quote
 from dppjax.data.table import Table, check_finite
@@ -31,6 +31,8 @@ _EXAMPLE = 'Write it as in "log(y) ~ x + C(group)", or "y ~ 1" for no covariates
 
 class FormulaCoding:
     """One side of a formula. The first table that it is applied to fixes its columns."""
+
+    is_named = True
 
     def __init__(self, skeleton: str, factors: dict[str, Factor], *, is_response: bool) -> None:
         parser = DefaultFormulaParser(include_intercept=not is_response)
@@ -61,7 +63,7 @@ class FormulaCoding:
         )
 
     def apply(self, table: Table) -> Float[np.ndarray, "m columns"]:
-        values = {key: f.evaluate(table, numeric=self._is_response) for key, f in self._factors.items()}
+        values = self._evaluate(table)
         if not values:
             return np.empty((len(table), 0))
         if not self.names:
@@ -75,6 +77,21 @@ class FormulaCoding:
         columns = {name: Column(column) for name, column in zip(self.names, matrix.T, strict=True)}
         check_finite(Table("formula", columns, table.labels))
         return matrix
+
+    def _evaluate(self, table: Table) -> dict[str, Any]:
+        """A response is blank wherever one of its variables is."""
+        values = {}
+        for key, factor in self._factors.items():
+            seen = np.asarray(~table.only(_variables([factor])).blanks().any(axis=0))
+            if seen.all():
+                values[key] = factor.evaluate(table, numeric=self._is_response)
+                continue
+            found = factor.evaluate(table.take(seen), numeric=True) if seen.any() else np.nan
+            if np.ndim(found) > 1 or isinstance(found, dict):
+                raise InputError(f"formula: {quote(factor.text)} has blanks, so it must be a single column.")
+            values[key] = np.full(len(table), np.nan)
+            values[key][seen] = found
+        return values
 
     def _materialize(self, values: dict[str, Any], rows: int) -> Any:
         frame = pd.DataFrame(index=range(rows))
@@ -95,8 +112,7 @@ class FormulaCoding:
                 f"formula gives up to {most:,} columns, and the limit is {MAX_COVARIATES}. Use fewer "
                 "interactions or categories."
             )
-        row = table.take(np.arange(1))
-        values = {key: f.evaluate(row, numeric=self._is_response) for key, f in self._factors.items()}
+        values = self._evaluate(table.take(np.arange(1)))
         names: list[str] = []
         by_term, by_variable = {}, dict.fromkeys(self.variables, tuple[int, ...]())
         for factors, structure in zip(terms, self._materialize(values, 1).model_spec.structure, strict=True):
@@ -112,8 +128,8 @@ class FormulaCoding:
 
 def parse_formula(
     formula: Any, columns: Sequence[str], centres_splines: bool = True
-) -> tuple[FormulaCoding, FormulaCoding]:
-    """The codings of the response and of the covariates, over a frame with these columns."""
+) -> tuple[FormulaCoding, FormulaCoding, dict[str, bool]]:
+    """The codings of the numeric responses and of the covariates; and the left's variables, True for C()."""
     if not isinstance(formula, str):
         raise InputError(f"formula must be text, not {type(formula).__name__}. {_EXAMPLE}")
     if len(formula) > _MAX_LENGTH:
@@ -131,14 +147,28 @@ def parse_formula(
         raise InputError(
             "formula: join several responses with '+', and put arithmetic inside I(), as in I(a - b)."
         )
-    response = FormulaCoding(*_hide_factors(left, columns, (), centres_splines), is_response=True)
+    skeleton, factors = _hide_factors(left, columns, (), centres_splines)
+    written = dict.fromkeys(_variables(list(factors.values())), False)
+    for key, factor in factors.items():
+        if isinstance(node := factor.node, Call) and node.function == "C":
+            if node.keywords or [type(argument) for argument in node.arguments] != [Variable]:
+                raise InputError(f"formula: on the left, C() takes just a column, not {quote(factor.text)}.")
+            written |= dict.fromkeys(variables_of(node), True)
+            skeleton += f" - {key}"
+    response = FormulaCoding(skeleton, factors, is_response=True)
+    if both := [name for name in response.variables if written[name]]:
+        raise InputError(f"formula: {quote(both[0])} is both a numeric and a categorical response. Keep one.")
     # The tokenizer joins adjacent operators, as in "y ~ -1 + x".
     signs = tokens[split].token[1:]
     right = ([Token(signs, kind="operator")] if signs else []) + tokens[split + 1 :]
-    if not right or not response.variables:
+    if not right or not written:
         raise InputError(f"formula needs a response before '~' and covariates after it. {_EXAMPLE}")
-    others = [name for name in columns if name not in response.variables]
-    return response, FormulaCoding(*_hide_factors(right, columns, others, centres_splines), is_response=False)
+    others = [name for name in columns if name not in written]
+    return (
+        response,
+        FormulaCoding(*_hide_factors(right, columns, others, centres_splines), is_response=False),
+        written,
+    )
 
 
 def _hide_factors(

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from dppjax.data.column import Column
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES, check_size
 from dppjax.data.table import Table
 from dppjax.errors import InputError
 
-_VERSION = 1
+_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,9 @@ class Source:
     responses: Table
     covariates: Table
     kept: Bool[np.ndarray, " rows"]
+    counts: Int[np.ndarray, " n"]
+    marginalizes: bool
+    categorical: tuple[str, ...]  # among the responses
     # Every name in the frame, which '.' and loosely typed names in the formula were resolved against.
     frame_columns: tuple[str, ...] = ()
     centres_splines: bool = True  # the first release did not, and its fits keep their columns
@@ -38,6 +41,7 @@ def write_record(
     """The record of `source`. A formula's coded columns go with it, to check the next coding against."""
     tables = [source.responses, source.covariates] if source.formula is None else [source.responses]
     meta: dict[str, Any] = {"version": _VERSION, "formula": source.formula, "tables": []}
+    meta |= {"marginalizes": source.marginalizes, "categorical": list(source.categorical)}
     for table in tables:
         levels = [None if column.levels is None else list(column.levels) for column in table.columns.values()]
         meta["tables"].append({"names": list(table.columns), "levels": levels, "is_named": table.is_named})
@@ -46,6 +50,7 @@ def write_record(
             [column.values for table in tables for column in table.columns.values()]
         ),
         "kept": source.kept.astype(np.int8),
+        "counts": source.counts.copy(),
     }
     labels = source.responses.labels
     if labels.dtype == object:
@@ -79,7 +84,10 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
         labels = np.array(arrays["labels"], dtype=np.int64)
     else:
         labels = np.array(json.loads(np.asarray(arrays["labels_json"], np.int8).tobytes()), dtype=object)
-    _require(values.ndim == 2 and values.size > 0 and np.isfinite(values).all(), "variables")
+    marginalizes, categorical = bool(meta.get("marginalizes")), _names(meta.get("categorical", []))
+    counts = np.array(arrays.get("counts", np.ones(len(labels))), dtype=np.int64)
+    _require(values.ndim == 2 and values.size > 0 and _is_usable(values, marginalizes), "variables")
+    _require(counts.shape == labels.shape and (counts >= 0).all(), "counts")
     check_size("The saved table", len(values), values.shape[1], MAX_RESPONSES + MAX_COVARIATES)
     _require(kept.ndim == 1 and labels.shape == (kept.sum(),) == values.shape[:1], "rows")
     _require(sum(len(entry["names"]) for entry in meta["tables"]) == values.shape[1], "columns")
@@ -93,12 +101,19 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
         _require(len(columns) == len(names), "names")
         tables.append(Table(argument, columns, labels, bool(entry["is_named"])))
     _require(bool(tables[0].columns), "response")
+    _require(set(categorical) < set(tables[0].columns), "categorical responses")
+    rows = kept, counts, marginalizes, categorical
     if formula is None:
-        return Source(None, tables[0], tables[1], kept), values
+        _require(not tables[1].blanks().any(), "covariates")
+        return Source(None, tables[0], tables[1], *rows), values
     coded = np.array(arrays["coded"], dtype=np.float64)
-    _require(np.isfinite(coded).all(), "coded columns")
+    _require(_is_usable(coded, marginalizes), "coded columns")
     names, centres_splines = _names(meta["frame_columns"]), bool(meta.get("centres_splines"))
-    return Source(formula, tables[0], tables[0], kept, names, centres_splines), coded
+    return Source(formula, tables[0], tables[0], *rows, names, centres_splines), coded
+
+
+def _is_usable(values: np.ndarray, may_be_blank: bool) -> bool:
+    return not np.isinf(values).any() and (may_be_blank or not np.isnan(values).any())
 
 
 def _names(names: Any) -> tuple[str, ...]:
@@ -110,7 +125,7 @@ def _column(values: np.ndarray, levels: Any) -> Column:
     if levels is None:
         return Column(values)
     _require(isinstance(levels, list) and all(isinstance(v, str | int | float) for v in levels), "categories")
-    _require(np.isin(values, np.arange(len(levels))).all(), "category codes")
+    _require(np.isin(values[~np.isnan(values)], np.arange(len(levels))).all(), "category codes")
     return Column(values, tuple(levels))
 
 

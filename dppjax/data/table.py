@@ -3,7 +3,7 @@
 import os
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,9 +36,14 @@ class Table:
         return f"{self.argument} column {quote(name)}"
 
     def take(self, rows: np.ndarray) -> "Table":
-        """These rows, which must be complete."""
         columns = {name: column.take(rows) for name, column in self.columns.items()}
         return Table(self.argument, columns, self.labels[rows], self.is_named, self.is_indexed)
+
+    def only(self, names: Iterable[str]) -> "Table":
+        return replace(self, columns={name: self.columns[name] for name in names})
+
+    def blanks(self) -> Bool[np.ndarray, "column n"]:
+        return np.isnan([column.values for column in self.columns.values()]).reshape(-1, len(self))
 
     def numbers(self, name: str) -> Float[np.ndarray, " n"]:
         """A column that must be numeric."""
@@ -129,7 +134,7 @@ def as_array(obj: Any, argument: str) -> np.ndarray:
 def complete_rows(tables: Sequence[Table], missing: str, remedy: str) -> Bool[np.ndarray, " n"]:
     """The rows with no missing value. Unless `missing` is "drop", any other row is an error."""
     if not isinstance(missing, str) or missing not in ("error", "drop"):
-        raise InputError(f'missing must be "error" or "drop", not {quote(missing)}.')
+        raise InputError(f'missing must be "error", "drop" or "marginalize", not {quote(missing)}.')
     absent = np.zeros(len(tables[0]), bool)
     places = []
     for table in tables:
@@ -145,6 +150,22 @@ def complete_rows(tables: Sequence[Table], missing: str, remedy: str) -> Bool[np
         rows = name_rows(row_labels(tables)[absent])
         raise InputError(f"Values are missing (NaN) in {rows} of {len(absent):,}: {where}. {remedy}")
     return ~absent
+
+
+def kept_rows(responses: Table, covariates: Table, missing: str) -> Bool[np.ndarray, " n"]:
+    """To marginalize, a row needs one response and all its covariates."""
+    if not isinstance(missing, str) or missing != "marginalize":
+        remedy = 'Fill them in, or pass missing="drop" to leave those rows out'
+        if len(responses.columns) > 1 and responses.blanks().any():
+            remedy += ', or missing="marginalize" to use the responses that they have'
+        else:
+            remedy += '; missing="marginalize" keeps a row that has some of several responses'
+        return complete_rows([responses, covariates], missing, f"{remedy}.")
+    kept = ~responses.blanks().all(axis=0) & complete_rows([covariates], "drop", "")
+    for name, blanks in zip(responses.columns, responses.blanks(), strict=True):
+        if blanks[kept].all():
+            raise InputError(f"{responses.subject(name)} is blank in every usable row. Leave it out.")
+    return kept
 
 
 def row_labels(tables: Sequence[Table]) -> np.ndarray:

@@ -41,8 +41,8 @@ class Batch:
     progress: list[Progress]  # each chunk replaces it whole, so Ctrl-C never sees half of one
 
     def __init__(self, problems: Sequence[Problem], on_compile: Callable[[], Any] = lambda: None) -> None:
-        self.problems, self.size = problems, max(problem.size for problem in problems)
-        self.target = _stack([problem.padded(self.size.n) for problem in problems])
+        self.problems, self.size = problems, budget.Size.covering(problem.size for problem in problems)
+        self.target = _stack([problem.padded(self.size) for problem in problems])
         self.dtype, self._on_compile = self.target.rows.y.dtype.name, on_compile
         self._layouts: dict[int, Layout] = {}
         self._converter = ThreadPoolExecutor(1)

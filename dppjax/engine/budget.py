@@ -1,6 +1,7 @@
 """Default run lengths, and refusals of runs that cannot fit. All depend on sizes alone, never on a clock."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from dppjax.engine.stopping import MIN_ESS
 from dppjax.errors import InputError
 from dppjax.model.model import Model
 from dppjax.numerics.platform import local_workers
+from dppjax.parts.rows import Rows
 
 MAX_CHUNK_DRAWS = 128
 MAX_SWEEPS = 2**31 - 1
@@ -47,31 +49,45 @@ class Size(NamedTuple):
     p: int  # covariates of the means
     q: int  # covariates of the weights
     n_covariates: int  # of the data, times the number of parts that use them
+    levels: int = 0  # of the categorical responses
+    blanks: int = 0  # the most in a row
+    tier: int = 1  # of the counts
 
     @classmethod
-    def of(cls, model: Model, data: Data) -> "Size":
+    def of(cls, model: Model, data: Data, rows: Rows) -> "Size":
         p, q = map(len, model._covariates(data))
-        return cls(bucket(data.n), data.d, p, q, data.x.shape[1] * (bool(p) + bool(q)))
+        n, n_covariates = bucket(len(rows.present)), data.x.shape[1] * (bool(p) + bool(q))
+        return cls(n, data.d, p, q, n_covariates, len(rows.levels), len(rows.blanks), rows.counts.tier)
+
+    @classmethod
+    def covering(cls, sizes: Iterable["Size"]) -> "Size":
+        return cls(*map(max, zip(*sizes, strict=True)))
 
     @property
     def plain(self) -> bool:
-        return self.d + self.p + self.q == 1
+        return self.d + self.p + self.q + self.levels == 1
 
     @property
     def work(self) -> float:
         """Of a sweep, in units of a plain sweep over 100 rows. Fitted roughly to CPU timings."""
+        sharing_out = math.log(self.tier) * self.n / 300
         if self.plain:
-            return 0.5 + min(self.n / 200, 1 + self.n / 400)
+            return 0.5 + min(self.n / 200, 1 + self.n / 400) + sharing_out
         width = self.d + self.p + self.q
-        return (2.5 + self.n / 150) * (1 + width / 10 + width**2 / 200)
+        by_row = 1 + width / 10 + width**2 / 200 + self.levels / 50 + self.blanks**2 / 20
+        return (2.5 + self.n / 150) * by_row + sharing_out
 
     def chain_bytes(self, capacity: int, dtype: str) -> int:
         """The working memory of one chain, roughly."""
-        per_row = capacity * (4 + 3 * (self.d + self.p)) + 32 + 18 * self.q
+        per_row = (
+            capacity * (4 + 3 * (self.d + self.p) + 2 * self.blanks**2 + 3 * self.tier.bit_length() - 3)
+            + 32
+            + 18 * self.q
+        )
         return np.dtype(dtype).itemsize * (self.n * per_row + 16 * capacity**2 * self.d)
 
     def draw_bytes(self, capacity: int) -> int:
-        return 8 * capacity * (1 + self.d * (1 + self.d + self.n_covariates))
+        return 8 * capacity * (1 + self.levels + self.d * (1 + self.d + self.n_covariates))
 
 
 def plan(
@@ -82,7 +98,7 @@ def plan(
     `most_work` is that of the call's dearest data set, so that its fits have as many chains as each other.
     """
     n_chains, n_warmup, n_draws, thin, min_ess = given
-    easy = size.plain and size.n <= 1024
+    easy = size.plain and size.n <= 1024 and size.tier == 1
     safe_warmup = 200 if easy else 600 if size.n <= 10_240 else 1000
     # The sweeps of all chains together that such a model tends to need, within a bound on the work.
     typical = max(min(96_000, 1_000_000 / size.work), 6000)

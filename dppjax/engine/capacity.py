@@ -43,7 +43,8 @@ def capacity_for_rows(problem: Problem, slots: int) -> int:
         return slots
     # In one column components are cheap, so many come and go beside the ones that are needed.
     spare = 3 if size.plain else 1.5
-    wanted = spare * rough_count(problem.target.rows.y.T, int(slots / spare) // 4 * 4)
+    rows = problem.target.rows
+    wanted = spare * rough_count(rows.y.T[(rows.blanks < 0).all(0)], int(slots / spare) // 4 * 4)
     return next(size for size in LADDER if size >= min(max(wanted, slots), MAX_CAPACITY))
 
 

@@ -10,14 +10,15 @@ import numpy as np
 from dppjax.engine.run import Draws
 from dppjax.moves.sweep import Snapshot
 from dppjax.numerics.host import invert_lower
+from dppjax.numerics.shares import to_log_shares
 from dppjax.parts.build import Units
 
-_BY_SLOT = ("log_weights", "weight_slopes", "locations", "slopes", "covariances")
+_BY_SLOT = ("log_weights", "weight_slopes", "locations", "slopes", "covariances", "category_shares")
 
 
 def in_user_units(snapshot: Snapshot, units: Units, xp: Any, invert: Callable[[Any], Any]) -> dict[str, Any]:
     """The fields of `Draws`, with the slots where they are. `xp` is numpy or jax.numpy."""
-    location, slopes, whitener, logits = snapshot.components
+    location, slopes, whitener, logits, log_odds = snapshot.components
     logits, root = (logits[..., None] * units.logit_map).sum(-2), units.unit[:, None] * invert(whitener)
     log_weights = xp.where(snapshot.active, logits[..., 0], -xp.inf)
     log_weights -= log_weights.max(-1, keepdims=True)
@@ -30,6 +31,7 @@ def in_user_units(snapshot: Snapshot, units: Units, xp: Any, invert: Callable[[A
         "locations": units.origin + units.unit * location,
         "slopes": units.slope_mean + xp.einsum("cp,...pd->...cd", units.slope_map, slopes) * units.unit,
         "covariances": root @ root.mT if len(units.unit) > 1 else root**2,
+        "category_shares": xp.exp(to_log_shares(log_odds, units.category_sizes, xp)),
         "hyperparameters": {
             name: value * units.factors.get(name, 1) for name, value in snapshot.hyperparameters.items()
         },

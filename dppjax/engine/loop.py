@@ -69,7 +69,7 @@ def _settings(
     group: Sequence[Problem], problems: Sequence[Problem], lengths: budget.Lengths, capacity: int | None
 ) -> Settings:
     largest = max(group, key=lambda problem: problem.size)
-    size, dtype = largest.size, largest.target.rows.y.dtype.name
+    size, dtype = budget.Size.covering(problem.size for problem in group), largest.target.rows.y.dtype.name
     if capacity is None:
         cheap = size.plain and size.work * len(group) < 50
         slots = max(first_capacity(problem.model, size.d, cheap) for problem in group)

@@ -26,4 +26,5 @@ def _give_parts_their_state(run: Run) -> Run:
     names |= {
         name: name for name in run.state if name.startswith(("components.", "growing.", "active", "sweeps"))
     }
-    return replace(run, state={new: run.state[old] for old, new in names.items()})
+    no_categories = {"components.log_odds": run.state["components.logits"][..., :0]}
+    return replace(run, state={new: run.state[old] for old, new in names.items()} | no_categories)

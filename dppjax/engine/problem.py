@@ -23,13 +23,14 @@ class Problem(NamedTuple):
 
     @property
     def size(self) -> Size:
-        return Size.of(self.model, self.data)
+        return Size.of(self.model, self.data, self.target.rows)
 
     @property
     def kind(self) -> Any:
         """The same for problems that can share a program: those alike in all but their numbers and length."""
-        leaves, structure = jax.tree.flatten(self.target.parts)
-        return structure, *(leaf.shape for leaf in leaves), len(self.target.rows.design)
+        leaves, structure = jax.tree.flatten((self.target.parts, self.target.categories))
+        size = self.size
+        return structure, *(leaf.shape for leaf in leaves), size.q, size.blanks > 0, size.tier > 1
 
-    def padded(self, n_rows: int) -> Target:
-        return self.target._replace(rows=self.target.rows.padded(n_rows, with_design=self.size.q > 0))
+    def padded(self, size: Size) -> Target:
+        return self.target._replace(rows=self.target.rows.padded(size.n, size.q > 0, size.blanks, size.tier))

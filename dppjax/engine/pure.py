@@ -39,6 +39,7 @@ class Info(NamedTuple):
     hyperparameters: dict[str, Float[Array, "..."]]
     acceptance: dict[str, Float[Array, " 2"]]  # by move: accepted and tried in this sweep
     at_capacity: Bool[Array, ""]  # if this is ever true, build the sampler again with a larger capacity
+    category_shares: Float[Array, "slot level"]  # the levels of each categorical response in turn
 
 
 def init_and_step(

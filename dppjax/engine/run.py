@@ -36,6 +36,7 @@ class Draws:
     locations: Float[np.ndarray, "chain draw slot d"]
     slopes: Float[np.ndarray, "chain draw slot mean_covariate d"]
     covariances: Float[np.ndarray, "chain draw slot d d"]
+    category_shares: Float[np.ndarray, "chain draw slot level"]  # the levels of each column in turn
     # Those that the model has, of: rho, nu, mass, slope_scale, variance_shape; variance_scale (.., d).
     hyperparameters: dict[str, Float[np.ndarray, "chain draw ..."]]
 

@@ -16,8 +16,9 @@ def start(noise: Noise, target: Target, capacity: int) -> State:
     """A random number of equal components, at rows that lie far apart."""
     rows = target.rows
     d, p, q = len(rows.y), len(rows.x), len(rows.design)
+    n_odds = len(rows.levels) - len(target.categories.sizes)
     active = jnp.arange(capacity) <= noise.index(min(MOST_SEEDS, (capacity + 1) // 2))
-    blanks = (jnp.zeros((capacity, *shape), rows.y.dtype) for shape in [(p, d), (d, d), (q,)])
+    blanks = (jnp.zeros((capacity, *shape), rows.y.dtype) for shape in [(p, d), (d, d), (q,), (n_odds,)])
     growing = {name: jnp.asarray(True) for name in jump_plan(target)}
     state = State(
         Components(_seeds(noise, rows, capacity), *blanks), active, {}, {}, {}, growing, jnp.int32(0)

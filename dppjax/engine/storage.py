@@ -37,6 +37,7 @@ _DRAW_AXES = {
     "locations": ("chain", "draw", "slot", "response"),
     "slopes": ("chain", "draw", "slot", "mean_covariate", "response"),
     "covariances": ("chain", "draw", "slot", "response", "response_2"),
+    "category_shares": ("chain", "draw", "slot", "level"),
 }
 
 
@@ -174,13 +175,15 @@ def _read(file: Any) -> Run:
         raise ValueError("the record does not match its checksum")
     record = json.loads(text)
     goal = record["settings"].pop("goal", None)
+    draws = _read_group(file["draws"])
+    draws.setdefault("category_shares", draws["log_weights"][..., None][..., :0])  # version 1 has none
     return Run(
         data=Data.from_record(record["data"], _read_group(file["data"])),
         model=model_from_record(record["model"]),
         settings=Settings(**record["settings"], goal=goal and Goal(**goal)),
         sweeps_done=record["sweeps_done"],
         capacity_reached=record["capacity_reached"],
-        draws=Draws(**_read_group(file["draws"]), hyperparameters=_read_group(file["hyperparameters"])),
+        draws=Draws(**draws, hyperparameters=_read_group(file["hyperparameters"])),
         acceptance=_read_group(file["acceptance"]),
         state=_read_group(file["state"]),
         **_read_group(file["run"]),

@@ -11,6 +11,7 @@ from dppjax.data import Data
 from dppjax.dpp import PowerExponential, Spectral, spectral_from_record
 from dppjax.errors import InputError
 from dppjax.model.priors import (
+    Dirichlet,
     IndependentNormal,
     InverseGamma,
     InverseWishart,
@@ -39,6 +40,8 @@ class Model:
             the average covariates, and the priors in `Softmax` and `Slopes` are per standard deviation.
         resolution: The step to which responses were rounded, which keeps components from collapsing onto
             ties. The default is 0 if `variance` is given, and otherwise read from the ties in the data.
+        categories: The prior of each component's shares of each categorical response. The default is
+            `Dirichlet(1)`.
     """
 
     locations: Spectral | IndependentNormal | None = None
@@ -49,6 +52,7 @@ class Model:
     covariance: Literal["full", "diagonal"] = "full"
     standardize: bool = True
     resolution: Any = None
+    categories: Dirichlet | None = None
 
     def __post_init__(self) -> None:
         self._check_kind(
@@ -56,6 +60,7 @@ class Model:
         )
         self._check_kind("variance", InverseGamma | InverseWishart, "InverseGamma(shape, scale)")
         self._check_kind("weights", WeightsPrior, "Dirichlet(1) or Softmax()")
+        self._check_kind("categories", Dirichlet, "Dirichlet(1)")
         if not (isinstance(self.slopes, str) and self.slopes == "auto"):
             self._check_kind("slopes", Slopes, "Slopes() or None")
         if self.covariance not in ("full", "diagonal"):
@@ -100,7 +105,7 @@ class Model:
 
     def describe(self) -> dict[str, str]:
         """The parts that the model has, by name, with numbers rounded for reading."""
-        shown = ["locations", "window", "variance", "weights", "slopes"]
+        shown = ["locations", "window", "variance", "weights", "slopes", "categories"]
         if self.resolution is not None and np.any(self.resolution):
             shown.append("resolution")
         return {name: _short(getattr(self, name)) for name in shown if getattr(self, name) is not None}

@@ -129,7 +129,7 @@ class InverseWishart(Prior):
 
 @dataclass(frozen=True)
 class Dirichlet(WeightsPrior):
-    """Weights that are symmetric Dirichlet(δ) and do not depend on covariates."""
+    """Symmetric Dirichlet(δ): weights that do not depend on covariates, or the shares of categories."""
 
     concentration: float = 1.0
 
@@ -195,7 +195,7 @@ class Softmax(_OnCovariates, WeightsPrior):
     def resolve(self, data: Data, standardize: bool) -> Self:
         size = self._checked_size("weights", data, self.intercept or standardize) + self.intercept
         shape, scale = LOG_ODDS_VARIANCE
-        return replace(self, g=self.g or InverseGamma(shape, scale * data.n / size))
+        return replace(self, g=self.g or InverseGamma(shape, scale * data.total / size))
 
 
 @dataclass(frozen=True)

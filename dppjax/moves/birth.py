@@ -48,10 +48,12 @@ def birth_or_death(noise: Noise, target: Target, state: State, n_tries: int) -> 
     location = target.locations.draw_base(noise.uniform((n_tries, len(target.rows.y))))
     slopes, whitener = target.family.draw(noise, state, (n_tries,))
     centre, spread = target.weights.newborn(target.rows, state._replace(active=rest.active), 0)
-    tries = Components(location, slopes, whitener, centre + spread * noise.normal((n_tries, len(centre))))
+    logits = centre + spread * noise.normal((n_tries, len(centre)))
+    log_odds = target.categories.draw(noise, jnp.zeros((n_tries, len(target.rows.levels)), logits.dtype))
+    tries = Components(location, slopes, whitener, logits, log_odds)
     tries = select(single.growing, tries, tries.put(0, state.components.take(single.slot)))
 
-    # The prior of (μ, γ, Σ), 1/|R| included, cancels against their proposal.
+    # The prior of all but β, 1/|R| included, cancels against their proposal.
     log_gain = jump.log_likelihood_gain(target, rest, [], [tries])
     log_gain += jump.log_weights_gain(target, state, rest, [], [tries])
     log_proposal = log_normal(tries.logits, centre, spread)

@@ -6,7 +6,6 @@ serve that, if a split then shares out its rows, and is undone when a child gets
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dppjax.moves import jump
@@ -25,7 +24,7 @@ def split_or_merge_clusters(
     noise: Noise, target: Target, state: State, labels: Labels, names: tuple[str, str], jump_at: JumpAt
 ) -> tuple[State, Labels, Tally]:
     """The weights must be drawn afresh next, and so must the components that are empty."""
-    weights, before = target.weights.of_clusters(noise, state, target.rows.total(labels))
+    weights, before = target.weights.of_clusters(noise, state, target.rows.add_up(labels))
     finite = target._replace(weights=weights)
     pair = Pair.choose(noise, finite, before, names)
     members = labels[pair.first] + labels[pair.second]
@@ -33,11 +32,11 @@ def split_or_merge_clusters(
     after, _ = jump_at(noise, finite, before, pair, rest)
 
     first, second = pair.log_joints(finite, after)
-    to_second = jnp.where(noise.uniform(members.shape) < sigmoid(second - first), members, 0)
+    to_second = target.rows.some_of(noise, members, sigmoid(second - first))
     shared_out = select(jump.is_slot(state, pair.first), (members - to_second)[None], labels)
     shared_out = select(jump.is_slot(state, pair.second), to_second[None], shared_out)
     accepted = (after.n_components != before.n_components) & _none_is_empty(
-        after, target.rows.total(shared_out)
+        after, target.rows.add_up(shared_out)
     )
 
     state = select(accepted, state._replace(components=after.components, family=after.family), state)

@@ -29,7 +29,8 @@ def divide(noise: Noise, target: Target, state: State, members: Float[Array, " n
 def _by_distance(noise: Noise, target: Target, members: Float[Array, " n"]) -> Float[Array, " n"]:
     """The rows nearer to one random member than to a second, which is likely to be far from it."""
     rows = target.rows
-    values = jnp.concatenate([rows.y, rows.x * noise.uniform((len(rows.x), 1)) ** 4])
+    others = jnp.concatenate([rows.x, 2 * rows.levels])
+    values = jnp.concatenate([rows.y, others * noise.uniform((len(others), 1)) ** 4])
     to_first = ((values - values[:, noise.choose(members), None]) ** 2).sum(0)
     to_second = ((values - values[:, noise.choose(members * to_first), None]) ** 2).sum(0)
     return (to_first < to_second).astype(members.dtype)

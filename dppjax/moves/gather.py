@@ -16,7 +16,7 @@ from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_factorial, log_matrix_normal, log_normal, sigmoid
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.student import Student
-from dppjax.numerics.sums import bounded_exp, log_sum_exp
+from dppjax.numerics.sums import bounded_exp, larger, log_sum_exp
 from dppjax.numerics.trees import select
 from dppjax.parts.state import Components, State, Tally
 from dppjax.parts.target import Target
@@ -38,9 +38,9 @@ def gather_or_scatter(noise: Noise, target: Target, state: State, n_steps: int) 
     rest, present = jump.Rest.of(target, state, single.others(state)), state.components.take(single.slot)
 
     # A death first draws which rows the component holds. They begin the path, in a random order.
-    belongs = noise.uniform(rows.present.shape) < sigmoid(target.log_joint(present) - rest.log_density)
-    members = jnp.where(belongs & ~single.growing, rows.present, 0)
-    n_members = rows.total(members).astype(jnp.int32)
+    members = rows.some_of(noise, rows.present, sigmoid(target.log_joint(present) - rest.log_density))
+    members = jnp.where(single.growing, 0, members)
+    n_members = rows.add_up(members).astype(jnp.int32)
     path = _walk(noise, target, state, rest, members, n_steps)
     size = noise.choose_try(path.log_ranks, single.growing, jnp.minimum(n_members, n_steps))[0]
     count = size.astype(members.dtype)
@@ -66,11 +66,14 @@ def _walk(
     log_scale = rest.log_density - rest.log_weight + jnp.log(rows.present.sum())
 
     def step(noise: Noise, carry: tuple[Student, Array, Array]) -> tuple[tuple[Student, Array, Array], tuple]:
-        student, odds, free = carry
-        owed = members * free
-        row = noise.choose(jnp.where(rows.total(owed) > 0, owed, odds))
-        chosen, whole = odds[row], rows.total(odds)
-        student, free = student.given(row), jnp.where(jnp.arange(len(free)) == row, 0, free)
+        student, odds, free = carry  # the odds are those of all a row's free observations together
+        owed = larger(members - (rows.present - free), 0.0)
+        row = noise.choose(jnp.where(rows.add_up(owed) > 0, owed, odds))
+        chosen, whole = odds[row] / jnp.maximum(free[row], 1), rows.add_up(odds)
+        student, free = (
+            student.given(row),
+            jnp.where(jnp.arange(len(free)) == row, larger(free - 1, 0.0), free),
+        )
         return (student, free * bounded_exp(student.log_densities() - log_scale), free), (row, chosen, whole)
 
     log_first = target.locations.log_base(rows.y.T) - log_scale
@@ -99,9 +102,14 @@ def _propose(
     whitener, root = law.draw(noise, ()), jnp.sqrt(jnp.maximum(count, 1))
     near = mean + linalg.apply(linalg.invert_triangular(whitener), noise.normal(mean.shape)) / root
     location = jnp.where(count > 0, near, held.locations.draw_base(noise.uniform(mean.shape)))
-    born = Components(location, present.slopes, whitener, centre + spread * noise.normal(centre.shape))
+    logits, levels = (
+        centre + spread * noise.normal(centre.shape),
+        held.categories.counts(held.rows, held.rows.present),
+    )
+    born = Components(location, present.slopes, whitener, logits, held.categories.draw(noise, levels))
     born = select(state.growing["birth"], born, present)
 
     log_near = log_matrix_normal(root * (born.location - mean)[None], jnp.log(root), born.whitener)
     log_location = jnp.where(count > 0, log_near, held.locations.log_base(born.location))
-    return born, law.log_density(born.whitener) + log_location + log_normal(born.logits, centre, spread)
+    log_shares = log_normal(born.logits, centre, spread) + held.categories.log_density(born.log_odds, levels)
+    return born, law.log_density(born.whitener) + log_location + log_shares

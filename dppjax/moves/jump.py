@@ -28,11 +28,12 @@ class Rest(NamedTuple):
     active: Bool[Array, " slot"]
     log_weight: Float[Array, " #n"]  # log Σ_k exp(β_kᵀx)
     log_density: Float[Array, " n"]  # log Σ_k exp(β_kᵀx) N_k(y)
-    members: Float[Array, " n"] | float = 1.0  # the rows whose density the jump changes
+    members: Float[Array, " n"]  # the observations whose density the jump changes
 
     @classmethod
     def of(cls, target: Target, state: State, active: Bool[Array, " slot"]) -> "Rest":
-        return cls(active, *map(log_sum_exp, target.log_terms(state._replace(active=active))))
+        scores, joints = target.log_terms(state._replace(active=active))
+        return cls(active, log_sum_exp(scores), log_sum_exp(joints), target.rows.present)
 
     def given(self, members: Float[Array, " n"]) -> "Rest":
         """Given who belongs to the jump's group, it alone explains them, and the rest the other rows."""
@@ -56,12 +57,12 @@ def log_likelihood_gain(
         others: Float[Array, " #n"], term: Callable[[Components], Array]
     ) -> Float[Array, "try #n"]:
         after, before = ([others[None], *map(term, group)] for group in (new, old))
-        # A normaliser that all rows share stays exact, since its error would count once for each of them.
-        return log_ratio(after, before, rough and len(others) > 1)
+        # A normaliser that all rows share, or a row with a count, stays exact: its error would add up.
+        return log_ratio(after, before, rough and len(others) > 1 and target.rows.counts.tier == 1)
 
     log_density = log_change(rest.log_density, target.log_joint)
     log_normaliser = log_change(rest.log_weight, lambda one: target.rows.scores(one.logits))
-    return target.rows.total(rest.members * log_density) - target.rows.total(log_normaliser)
+    return target.rows.add_up(rest.members * log_density) - target.rows.total(log_normaliser)
 
 
 def log_weights_gain(

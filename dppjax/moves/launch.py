@@ -19,6 +19,7 @@ from dppjax.numerics.linalg import apply, product, row_products, transpose
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR, shares_beside
 from dppjax.numerics.wishart import Wishart
+from dppjax.parts.categories import Categories
 from dppjax.parts.evidence import Evidence
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components, State
@@ -43,6 +44,8 @@ class Proposal(NamedTuple):
     logits: Float[Array, "3 q"]
     logit_precision: Float[Array, "3*q 3*q"]  # the parent's block is apart from the children's
     logit_whitener: Float[Array, "3*q 3*q"]
+    categories: Categories
+    level_counts: Float[Array, "3 level"]
 
     def draw(self, noise: Noise, n_tries: int) -> Components:
         """With the axes (try, 3)."""
@@ -52,7 +55,8 @@ class Proposal(NamedTuple):
         location = evidence.location + spread * jax.lax.rsqrt(evidence.information)[:, None]
         offsets = apply(transpose(self.logit_whitener), noise.normal((n_tries, self.logits.size)))
         slopes = evidence.draw_slopes(noise, location, whitener)
-        return Components(location, slopes, whitener, self.logits + offsets.reshape(*stack, -1))
+        log_odds = self.categories.draw(noise, jnp.tile(self.level_counts, (n_tries, 1, 1)))
+        return Components(location, slopes, whitener, self.logits + offsets.reshape(*stack, -1), log_odds)
 
     def log_densities(self, trios: Components) -> tuple[Float[Array, " try"], Float[Array, " try"]]:
         """Of the parent, and of the children as an unordered pair."""
@@ -72,14 +76,15 @@ class Proposal(NamedTuple):
         standard = apply(self.logit_whitener, apply(self.logit_precision, offset)).reshape(trios.logits.shape)
         scales = linalg.diagonal(self.logit_whitener).reshape(3, -1)
         log_logits = log_normal(standard * scales, 0.0, scales)
-        return self.covariance.log_density(trios.whitener) + log_location + log_slopes + log_logits
+        log_shares = log_logits + self.categories.log_density(trios.log_odds, self.level_counts)
+        return self.covariance.log_density(trios.whitener) + log_location + log_slopes + log_shares
 
 
 def launch(
     noise: Noise, target: Target, state: State, rest: jump.Rest, members: Float[Array, " n"]
 ) -> Proposal:
     """A few EM steps from a random division of the members, each with one Newton step for the logits."""
-    rows, family = target.rows, target.family
+    rows, family, categories = target.rows, target.family, target.categories
     blurred = noise.uniform() < BLUR_CHANCE
     rest_shares = jump.shares(target, state._replace(active=rest.active))
     centre = (rest_shares[:, None] * state.components.logits).sum(0) / jnp.maximum(rest_shares.sum(), 1e-9)
@@ -95,36 +100,37 @@ def launch(
         newton = apply(transpose(whitener), apply(whitener, gradient.ravel())).reshape(gradient.shape)
         logits = fit.logits - newton / jnp.maximum(jnp.linalg.norm(newton) / MAX_NEWTON_STEP, 1)
         trust = jnp.where(blurred & (jnp.arange(3) > 0), 2 * BLUR_SHARE, 1).astype(shares.dtype)
-        evidence = family.evidence(
-            family.fit_slope_scale(state, rest.active, fit, _RIVALS),
-            rows,
-            trust[:, None] * shares,
-            fit,
-            ANCHOR,
-        )
+        shares, scaled = trust[:, None] * shares, family.fit_slope_scale(state, rest.active, fit, _RIVALS)
+        evidence, levels = family.evidence(scaled, rows, shares, fit, ANCHOR), categories.counts(rows, shares)
         law = family.covariance_law(state, evidence.n_rows, evidence.scatter)
-        fit = Components(evidence.location, evidence.slopes, law.typical(), logits)
+        fit = Components(
+            evidence.location, evidence.slopes, law.typical(), logits, categories.typical(levels)
+        )
         first, second = target.log_joint(fit.take(slice(1, 3)))
-        return shares_of(sigmoid(first - second)), fit, Proposal(evidence, law, logits, precision, whitener)
+        proposal = Proposal(evidence, law, logits, precision, whitener, categories, levels)
+        return shares_of(sigmoid(first - second)), fit, proposal
 
     shares = shares_of(divide(noise, target, state, members))
-    fit = _first_guess(rows, rest, shares)
+    fit = _first_guess(rows, rest, shares, state.components.log_odds.shape[1])
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, 0, (shares, fit, None))[-1])
     return jax.lax.fori_loop(0, N_ITERATIONS, iterate, (shares, fit, blank))[-1]
 
 
-def _first_guess(rows: Rows, rest: jump.Rest, shares: Float[Array, "3 n"]) -> Components:
-    design, counts = rows.design * rows.present, rows.total(shares)[:, None]
+def _first_guess(rows: Rows, rest: jump.Rest, shares: Float[Array, "3 n"], n_odds: int) -> Components:
+    design, counts = rows.design * rows.present, rows.add_up(shares)[:, None]
     # Log odds against the rest: the right ones on average, and higher where the component has its rows.
     log_odds = jnp.log((counts + 0.5) / (rows.present.sum() - counts[0] + 0.5))
-    scores = rest.log_weight + log_odds + 2 * (shares - counts / rows.present.sum())
+    scores = (
+        rest.log_weight + log_odds + 2 * (shares / jnp.maximum(rows.present, 1) - counts / rows.present.sum())
+    )
     scores = jnp.where(rest.log_weight > FLOOR / 2, scores, 0)
     d = len(rows.y)
     return Components(
         location=product(shares, rows.y.T) / (counts + ANCHOR),
         slopes=jnp.zeros((3, len(rows.x), d), shares.dtype),
         whitener=jnp.zeros((3, d, d), shares.dtype),
-        logits=product(scores, design.T) / (design**2).sum(-1),
+        logits=product(scores, design.T) / (design * rows.design).sum(-1),
+        log_odds=jnp.zeros((3, n_odds), shares.dtype),
     )
 
 
@@ -136,17 +142,18 @@ def _logit_derivatives(
     centre: Float[Array, " q"],
 ) -> tuple[Float[Array, "3 q"], Float[Array, "3*q 3*q"]]:
     """The gradient and Hessian of minus the log posterior of the logits, given the shares."""
-    design, n_alike = rows.design * rows.present, 1
-    if rows.design.size == 1:  # one average row stands for all
-        design, n_alike = rows.design, rows.present.sum()
-        shares = rows.total(shares)[:, None] / n_alike
-    scores = logits @ design
+    design, counts = rows.design, rows.present
+    if design.size == 1:  # one row stands for all
+        counts, shares = counts.sum(keepdims=True), rows.add_up(shares)[:, None]
+    scores = rows.scores(logits)
     rivals = jnp.stack([jnp.full_like(scores[0], FLOOR), scores[2], scores[1]])
     weights = shares_beside(scores, [rest.log_weight, rivals])
     pull = 1 / (LOGIT_VARIANCE + ((logits - centre) ** 2).mean(-1, keepdims=True) / 2)
-    gradient = n_alike * product(weights - shares, design.T) + pull * (logits - centre)
+    gradient = product(counts * weights - shares, design.T) + pull * (logits - centre)
     curvature = jnp.where(
         _RIVALS[..., None], weights[:, None] * (jnp.eye(3, dtype=scores.dtype)[..., None] - weights), 0
     )
-    hessian = row_products(curvature[:, None], design[:, None], design).reshape(logits.size, logits.size)
-    return gradient, n_alike * hessian + jnp.diag(jnp.broadcast_to(pull, logits.shape).ravel())
+    hessian = row_products(counts * curvature[:, None], design[:, None], design).reshape(
+        logits.size, logits.size
+    )
+    return gradient, hessian + jnp.diag(jnp.broadcast_to(pull, logits.shape).ravel())

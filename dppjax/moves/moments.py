@@ -28,6 +28,7 @@ class Shape(NamedTuple):
     balance: Float[Array, "*try q"]  # β₁ - β₂
     tilt: Float[Array, "*try p*d"]  # γ₁ - γ₂
     shear: Float[Array, "*try d*(d-1)//2"]  # that triangle's entries
+    preference: Float[Array, "*try odds"]  # the first child's log odds of the categories, less the second's
 
 
 Direction = Float[Array, "*try d"]
@@ -87,7 +88,8 @@ def split(
     log_distance = d * jnp.log(stretch) + jax.nn.log_sigmoid(-gap) - log_det_triangular(parent.whitener)
     log_covariances = (d + 1) * (log_det_triangular(within) - log_det_triangular(whiteners).sum(0))
     log_order = (jnp.log(linalg.diagonal(pooled_root)) * np.arange(1 - d, d, 2, dtype=gap.dtype)).sum(-1)
-    children = Components(location, parent.slopes + slope_change, whiteners, logits)
+    log_odds = parent.log_odds + sides * shape.preference
+    children = Components(location, parent.slopes + slope_change, whiteners, logits, log_odds)
     return children, log_distance + log_covariances + log_order
 
 
@@ -96,7 +98,7 @@ def merge(rows: Rows, one: Components, other: Components) -> tuple[Components, S
     distance = other.location - one.location + _at_average(rows, other.slopes - one.slopes)
     first, second, distance = select(distance[0] > 0, (one, other, distance), (other, one, -distance))
     balance, tilt = first.logits - second.logits, first.slopes - second.slopes
-    division = _Division.of(rows, balance)
+    division, preference = _Division.of(rows, balance), first.log_odds - second.log_odds
     share, other_share = division.shares
 
     roots = invert_triangular(jnp.stack([first.whitener, second.whitener]))
@@ -116,8 +118,9 @@ def merge(rows: Rows, one: Components, other: Components) -> tuple[Components, S
         slopes=first.slopes - slope_change,
         whitener=whitener,
         logits=second.logits + division.logit_drop,
+        log_odds=first.log_odds - other_share * preference,
     )
-    return parent, Shape(gap[None], 2 * jnp.log(scales), balance, tilt.ravel(), shear), direction
+    return parent, Shape(gap[None], 2 * jnp.log(scales), balance, tilt.ravel(), shear, preference), direction
 
 
 def _square(root: Float[Array, "*stack d e"]) -> Float[Array, "*stack d d"]:

@@ -20,11 +20,14 @@ from dppjax.parts.target import Target
 # With fewer responses than this, the plain draw of the labels does as well for its cost.
 LEAST_COLUMNS = 7
 
-Labels = Float[Array, "slot n"]  # indicators
+Labels = Float[Array, "slot n"]  # how many of the row's observations the slot holds
 
 
 def suits(target: Target) -> bool:
-    return len(target.rows.y) >= LEAST_COLUMNS and not len(target.rows.x) and not target.family.diagonal
+    rows = target.rows
+    return (
+        len(rows.y) >= LEAST_COLUMNS and rows.counts.tier == 1 and not (len(rows.x) or target.family.diagonal)
+    )
 
 
 def relabel(
@@ -32,7 +35,8 @@ def relabel(
 ) -> tuple[Evidence, Tally]:
     """Σ must be drawn afresh next, from the evidence that this returns."""
     rows, family, location = target.rows, target.family, state.components.location
-    scores = masked(state.active, rows.scores(state.components.logits))
+    log_categories = target.categories.log_densities(rows, state.components.log_odds)
+    scores = masked(state.active, rows.scores(state.components.logits) + log_categories)
 
     def assess(labels: Labels, evidence: Evidence) -> tuple[Float[Array, ""], Float[Array, "slot n"]]:
         """The log posterior of the labels, and each row's log odds given the other rows' labels."""

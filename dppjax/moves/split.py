@@ -89,6 +89,7 @@ def _proposal(target: Target, state: State, rest: jump.Rest, parent: Components)
         balance=jnp.full(q, balance),
         tilt=tilt.ravel(),
         shear=jnp.full(d * (d - 1) // 2, contrast / math.sqrt(2)),
+        preference=jnp.full_like(parent.log_odds, BALANCE_SCALE / math.sqrt(1 + len(parent.log_odds))),
     )
     return jax.tree.map(jnp.zeros_like, scales)._replace(gap=jnp.full_like(scales.gap, GAP_CENTRE)), scales
 

@@ -1,4 +1,4 @@
-"""One sweep: the jumps that suit a target, each part's own moves, the labels, and the moves given them."""
+"""One sweep: the labels, the moves given them, the jumps that suit a target, and each part's own moves."""
 
 from collections.abc import Callable
 from functools import partial
@@ -48,9 +48,14 @@ class Report(NamedTuple):
 def jump_plan(target: Target) -> dict[str, Jump]:
     """The jumps of a sweep, in order. They depend on sizes alone."""
     rows, finite, plan = target.rows, target.weights.finite, {}
-    (d, n), plain = rows.y.shape, len(rows.y) + len(rows.x) == rows.design.size == 1
+    (d, n), is_regression = rows.y.shape, len(rows.x) + rows.design.size > 1
+    plain = d == 1 and not is_regression and not len(rows.levels)
     # Blind shapes seldom suit many columns. They still merge the halves of a cluster that has many rows.
-    blind = d <= (2 if n <= 1024 else 5) and not target.family.diagonal
+    blind = (
+        d <= (2 if n <= 1024 and rows.counts.tier == 1 else 5)
+        and not target.family.diagonal
+        and len(rows.levels) <= 6
+    )
 
     def add(
         names: tuple[str, str], move: Any, at_pair: Any, n_tries: int, times: int, period: int = 1
@@ -66,7 +71,7 @@ def jump_plan(target: Target) -> dict[str, Jump]:
         add(split.NAMES, split.split_or_merge, split.jump_at, n_tries, times)
     if not finite:  # rows begin clusters of their own when the labels are drawn
         return plan
-    if d > 1 and len(rows.x) + rows.design.size == 1:
+    if not plain and not is_regression:
         return plan | {"birth": Jump(partial(gather_or_scatter, n_steps=12), 1)}
     return plan | {"birth": Jump(partial(birth_or_death, n_tries=4), 1)}
 
@@ -83,25 +88,22 @@ def sweep(
         turn: The number of sweeps so far, if all chains share it. A dear jump can then sit some sweeps out,
             which under `vmap` would save nothing on a count of each chain's own.
     """
-    jumps = partial(_jumps, noise, target, n_warmup, turn)
-    tally: Tally = {}
-    full = jnp.asarray(False)
-    if target.weights.finite:
-        (state,), tally, full = jumps(state)
-    state, counted = update_parts(noise, target, state, n_warmup)
-
-    labels, log_likelihood = draw_labels(noise, target, state)
-    counts = target.rows.total(labels)
+    labels, log_likelihood, target = draw_labels(noise, target, state)
+    counts = target.rows.add_up(labels)
     n_components, overflows = target.weights.count(state, counts)
     reported = {name: value for part in target.parts for name, value in part.report(state).items()}
     n_clusters = (counts > 0).sum(dtype=jnp.int32)
     snapshot = Snapshot(state.components, state.active, n_components, n_clusters, log_likelihood, reported)
-    if not target.weights.finite:
-        (state, labels), tally, _ = jumps(state, labels)
-    state, given = update_given_labels(noise, target, state, labels)
-    return state._replace(sweeps=state.sweeps + 1), Report(
-        snapshot, tally | counted | given, full | overflows
-    )
+
+    jumps = partial(_jumps, noise, target, n_warmup, turn)
+    if target.weights.finite:
+        state, given = update_given_labels(noise, target, state, labels)
+        (state,), tally, full = jumps(state)
+    else:
+        ((state, labels), tally, _), full = jumps(state, labels), overflows
+        state, given = update_given_labels(noise, target, state, labels)
+    state, counted = update_parts(noise, target, state, n_warmup)
+    return state._replace(sweeps=state.sweeps + 1), Report(snapshot, tally | counted | given, full)
 
 
 def update_parts(
@@ -109,7 +111,7 @@ def update_parts(
 ) -> tuple[State, Tally]:
     """Each part's moves with the labels summed out. In warm-up their steps follow Robbins and Monro."""
     tally: Tally = {}
-    log_densities = target.family.log_densities(target.rows, state.components)
+    log_densities = target.log_densities(state.components)
     gain = jnp.where(state.sweeps < n_warmup, 2 * (5 + state.sweeps.astype(log_densities.dtype)) ** -0.6, 0)
     for part in reversed(target.parts):  # the weights first, while the densities still hold
         state, counted = part.update(noise, target.rows, state, log_densities, gain)

@@ -37,11 +37,16 @@ def combine(
     return stored(coefficients) * columns[0] if len(columns) == 1 else stored(coefficients @ columns)
 
 
+def over_columns(values: Float[Array, "*stack n"], columns: Float[Array, "column n"]) -> Array:
+    """Σ value · column over the rows."""
+    return stored(values) @ columns.T
+
+
 def row_products(
     weights: Float[Array, "*#stack n"], left: Float[Array, "*#stack n"], right: Float[Array, "column n"]
 ) -> Float[Array, "*stack column"]:
     """Σ weight · left · right over the rows."""
-    return stored(stored(weights) * left) @ right.T
+    return over_columns(stored(weights) * left, right)
 
 
 def apply(matrix: Float[Array, "*#stack a b"], vector: Float[Array, "*#stack b"]) -> Float[Array, "*stack a"]:

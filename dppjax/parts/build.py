@@ -13,12 +13,14 @@ from dppjax import checks
 from dppjax.data import Data
 from dppjax.errors import InputError
 from dppjax.model import priors
-from dppjax.model.defaults import bulk_range
+from dppjax.model.margins import Margin, moments
 from dppjax.model.model import Model
+from dppjax.numerics.shares import indicators
 from dppjax.parts import dirichlet, independent, repulsive, softmax, sticks  # noqa: F401, they register
+from dppjax.parts.categories import Categories
 from dppjax.parts.normal import NormalFamily
 from dppjax.parts.roles import Hyperprior, build_locations, build_weights
-from dppjax.parts.rows import Rows
+from dppjax.parts.rows import Rows, sampled_rows
 from dppjax.parts.shared import SharedFamily
 from dppjax.parts.target import Target
 
@@ -34,30 +36,37 @@ class Units(NamedTuple):
     slope_mean: Float[np.ndarray, "mean_covariate 1"]  # γ₀
     log_jacobian: float  # of the likelihood
     factors: dict[str, np.ndarray]  # of the hyperparameters that have units
+    category_sizes: tuple[int, ...]
 
 
 def build_target(model: Model, data: Data, dtype: Any) -> tuple[Target, Units]:
     """The target of a model whose defaults are filled in."""
-    centre = data.x.mean(axis=0) * model.standardize
+    data = sampled_rows(data)
+    mean, sd = moments(data.x, data.counts)
+    centre = mean * model.standardize
     # Priors are stated for `covariates`.
-    step = np.where(model.standardize & (np.ptp(data.x, axis=0) > 0), data.x.std(axis=0), 1)
+    step = np.where(model.standardize & (np.ptp(data.x, axis=0) > 0), sd, 1)
     covariates = (data.x - centre) / step
     x, slope_map, slope_mean, slope_root, slope_prior = _slopes(model.slopes, data, covariates, step)
     weights, design = build_weights(model.weights, data, covariates, step)
 
     response = data.response - (data.x - centre)[:, : len(slope_mean)] @ slope_mean
-    origin, unit = np.median(response, axis=0), _unit(model, response)
+    margins = [Margin.of(column, data.counts) for column in response.T]
+    origin, unit = np.array([margin.median() for margin in margins]), _unit(model, margins)
     rounding = (checks.one_each("resolution", model.resolution, data.d, "responses") / unit) ** 2 / 12
     slope_law = slope_root, np.linalg.inv(slope_root), slope_prior
     diagonal = model.covariance == "diagonal" and data.d > 1
     fields: Any = *_variance(model.variance, unit), *slope_law, rounding, diagonal
-    rows = Rows.of((response - origin) / unit, x, design.columns)
+    sizes = tuple(map(len, data.categories.values()))
+    levels = indicators(data._cells[:, data.d :], sizes)
+    rows = Rows.of((response - origin) / unit, x, design.columns, data.counts, levels)
+    concentration: Any = model.categories.concentration if model.categories else 1.0
     locations = build_locations(model.locations, model.window, origin, unit)
     family = SharedFamily if getattr(model.variance, "shared", False) else NormalFamily
-    target = Target(rows, locations, weights, family(*fields))
+    target = Target(rows, locations, weights, family(*fields), Categories(concentration, sizes))
     _check_range(target, dtype)
-    log_jacobian, factors = -data.n * np.log(unit).sum(), {"variance_scale": unit**2}
-    units = Units(origin, unit, centre, design.to_user, slope_map, slope_mean, log_jacobian, factors)
+    log_jacobian, factors = -(np.log(unit) @ [margin.size for margin in margins]), {"variance_scale": unit**2}
+    units = Units(origin, unit, centre, design.to_user, slope_map, slope_mean, log_jacobian, factors, sizes)
     return jax.tree.map(lambda leaf: _cast(leaf, dtype), target), units
 
 
@@ -82,8 +91,8 @@ def _check_range(target: Target, dtype: Any) -> None:
             )
 
 
-def _unit(model: Model, response: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " d"]:
-    spread = np.array([bulk_range(column) for column in response.T]) / 4
+def _unit(model: Model, margins: list[Margin]) -> Float[np.ndarray, " d"]:
+    spread = np.array([margin.bulk_range() for margin in margins]) / 4
     if model.window is not None:
         stated = np.ptp(model.window, axis=-1)
     else:
@@ -116,11 +125,12 @@ def _slopes(prior: Any, data: Data, covariates: np.ndarray, step: np.ndarray) ->
         return covariates[:, :0], np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((0, 0)), fixed
     columns = list(prior.covariates(data))
     x, p = covariates[:, columns], len(columns)
-    size = np.sqrt((x**2).mean(axis=0))
+    average, sd = moments(x, data.counts)
+    size = np.hypot(average, sd)
     to_user = np.eye(len(step))[:, columns] / step[:, None]
     mean = to_user @ checks.one_each("Slopes' mean", prior.mean, p, "covariates")
     if isinstance(prior.covariance, priors.InverseGamma):
-        root = np.diag(1 / x.std(axis=0))
+        root = np.diag(1 / sd)
         hyperprior = Hyperprior(True, prior.covariance.shape, prior.covariance.scale)
     else:
         root = np.linalg.cholesky(checks.square("Slopes' covariance", prior.covariance, p, "covariates"))

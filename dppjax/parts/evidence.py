@@ -96,11 +96,11 @@ def _cross_products(
     """Σ share · vvᵀ for v = (1, residual, x)."""
     residuals = densities.residuals(rows.y, rows.x, near.location, near.slopes)
     if residuals.shape[1] + len(rows.x) == 1:
-        count, first, second = (rows.total(shares * residuals[:, 0] ** power) for power in range(3))
+        count, first, second = (rows.add_up(shares * residuals[:, 0] ** power) for power in range(3))
         return jnp.stack([count, first, first, second], -1).reshape(-1, 2, 2)
     # The right-hand factor is the data, which all components share. That makes two large products of many
     # small ones, and rounding costs the sums no more than it has cost y.
-    one_x = jnp.concatenate([rows.present[None], rows.x])
+    one_x = jnp.concatenate([jnp.ones_like(rows.present)[None], rows.x])
     of_x = row_products(shares[:, None], one_x, one_x)
     of_residuals = row_products(shares[:, None], residuals, jnp.concatenate([one_x, rows.y]))
     mixed, with_y = jnp.split(of_residuals, [len(one_x)], -1)

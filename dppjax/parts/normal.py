@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dppjax.numerics.densities import log_matrix_normal, log_normal_rows, log_scale_mixture
-from dppjax.numerics.linalg import log_det_triangular, product, transpose
+from dppjax.numerics.linalg import log_det_triangular, over_columns, product, transpose
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.student import Student
 from dppjax.numerics.sums import masked
@@ -38,9 +38,11 @@ class NormalFamily(Part):
 
     def log_densities(self, rows: Rows, components: Components) -> Float[Array, "*stack n"]:
         """log N(y | μ + γᵀx, Σ), averaged over the rounding error. That keeps it bounded as Σ shrinks."""
-        location, slopes, whitener, _ = components
-        blur = (whitener**2 * self.rounding).sum((-2, -1))
-        return log_normal_rows(rows.y, rows.x, location, slopes, whitener, -blur / 2)
+        location, slopes, whitener, *_ = components
+        return log_normal_rows(rows.y, rows.x, location, slopes, whitener, self.log_blur(whitener))
+
+    def log_blur(self, whitener: Float[Array, "*stack d d"]) -> Float[Array, "*stack"]:
+        return -(whitener**2 * self.rounding).sum((-2, -1)) / 2
 
     def covariance_law(
         self, state: State, count: Float[Array, "*stack"] | int = 0, scatter: Array | int = 0
@@ -53,8 +55,8 @@ class NormalFamily(Part):
         """The mean of some rows, and the posterior of Σ given them under a flat prior of μ and no slopes."""
         count = members.sum()
         mean = y @ members / jnp.maximum(count, 1)
-        centred = (y - mean[:, None]) * members
-        scatter = centred @ centred.T + count * jnp.diag(self.rounding)
+        centred = y - mean[:, None]
+        scatter = over_columns(centred * members, centred) + count * jnp.diag(self.rounding)
         return mean, self.covariance_law(state, jnp.maximum(count - 1, 0), scatter)
 
     def student(self, state: State, rows: Rows) -> Student:
@@ -78,7 +80,7 @@ class NormalFamily(Part):
         return noise.matrix_normal(self.slope_law(state)[0], whitener), whitener
 
     def log_prior(self, state: State, components: Components) -> Float[Array, "*stack"]:
-        (_, slopes, whitener, _), (_, prior) = components, self.slope_law(state)
+        (_, slopes, whitener, *_), (_, prior) = components, self.slope_law(state)
         log_slopes = log_matrix_normal(product(prior, slopes), log_det_triangular(prior), whitener)
         return self.covariance_law(state).log_density(whitener) + log_slopes
 

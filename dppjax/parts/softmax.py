@@ -105,12 +105,15 @@ def _level(logits: Float[Array, "slot *rest"], active: Active) -> Float[Array, "
 @build_weights.register
 def _build(prior: Softmax, data: Data, covariates: np.ndarray, step: np.ndarray) -> tuple[Weights, Design]:
     chosen = [0] * prior.intercept + [1 + column for column in prior.covariates(data)]
-    orthonormal, triangle = np.linalg.qr(np.column_stack([np.ones(data.n), covariates])[:, chosen])
+    roots = np.sqrt(data.counts)[:, None]
+    orthonormal, triangle = np.linalg.qr(roots * np.column_stack([np.ones(data.n), covariates])[:, chosen])
     g: Any = prior.g
     g, shape = (g.scale / g.shape, g.shape) if isinstance(g, InverseGamma) else (g, None)
     root = np.sqrt(g)
-    columns, whitener = orthonormal * root, triangle / root
+    columns, whitener = orthonormal / roots * root, triangle / root
     mean = whitener @ checks.one_each("Softmax's mean", prior.mean, len(chosen), "columns of X")
-    typical = columns[np.linspace(0, data.n - 1, TYPICAL_ROWS).round().astype(int)].T
+    typical = columns[
+        np.searchsorted(data.counts.cumsum(), np.linspace(1, data.total, TYPICAL_ROWS).round())
+    ].T
     to_user = np.linalg.inv(whitener).T @ np.diag(np.append(1, 1 / step))[chosen]
     return SoftmaxWeights(mean, typical, shape), Design(columns, to_user)

@@ -24,6 +24,7 @@ class Components(NamedTuple):
     slopes: Float[Array, "*stack p d"]  # γ - γ₀
     whitener: Float[Array, "*stack d d"]  # L⁻¹, where Σ = LLᵀ; at d = 1 this is 1/σ
     logits: Float[Array, "*stack q"]  # β, or the log of an unnormalised weight
+    log_odds: Float[Array, "*stack odds"]  # of the categorical responses' levels
 
     def take(self, index: Any) -> "Components":
         return Components(*(field[index] for field in self))

@@ -2,11 +2,13 @@
 
 from functools import cached_property
 
+from dppjax import checks
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics, count_posterior, diagnose
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior.clustering.search import Clusterings
 from dppjax.posterior.doubts import advice
+from dppjax.posterior.grouping.groups import SEPARATION, Groups, check_separation
 from dppjax.posterior.scores import SCORE_BUDGET, PointwiseScores, pointwise_scores
 
 
@@ -18,6 +20,7 @@ class Answers:
                 f"takes {run.settings.n_warmup}. Finish it with `fit = fit.resume()`."
             )
         self.run, self.data, self.clusterings = run, run.data, Clusterings(run)
+        self._groups: dict[tuple[float, float, int | None], Groups] = {}
         self._scores: dict[int, PointwiseScores] = {}
 
     @cached_property
@@ -28,6 +31,14 @@ class Answers:
     @cached_property
     def counts(self) -> dict[str, CountPosterior]:
         return {name: count_posterior(trace) for name, trace in self.run.counts.items()}
+
+    def groups(
+        self, separation: float = SEPARATION, level: float = 0.9, max_draws: int | None = None
+    ) -> Groups:
+        key = check_separation(separation), checks.positive("level", level, "Try 0.9.", below=1), max_draws
+        if key not in self._groups:
+            self._groups[key] = Groups(self.run, *key)
+        return self._groups[key]
 
     def scores(self, max_draws: int | None = None) -> PointwiseScores:
         index = SCORE_BUDGET.choose(self.run, max_draws)

@@ -8,7 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.data import Data
-from dppjax.errors import InputError
+from dppjax.data.column import library_of
+from dppjax.data.names import name_rows
+from dppjax.engine.run import Run
+from dppjax.errors import DataWarning, InputError, warn
+from dppjax.model.defaults import WINDOW_MARGIN
 
 Column = int | str
 """A column's name, or its position."""
@@ -42,10 +46,10 @@ def covariates(data: Data, x: Any) -> Float[np.ndarray, "row covariate"]:
 
 
 def new_rows(
-    data: Data, y: Any, x: Any
+    data: Data, y: Any, x: Any, partial: bool = False
 ) -> tuple[Float[np.ndarray, "row d"], Float[np.ndarray, "row covariate"]]:
     """New responses with their covariates. A single row of x holds for every response."""
-    response = data.encode_response(y)
+    response = data.encode_response(y, _partial=partial)
     if x is None and data.x.shape[1]:
         raise InputError(f"x is missing. Pass the new rows' covariates: {', '.join(data.x_names)}.")
     design = covariates(data, x)
@@ -55,3 +59,26 @@ def new_rows(
             "Pass one row of x, or one for each row of y."
         )
     return response, np.broadcast_to(design, (len(response), design.shape[1]))
+
+
+def labels_of(rows: Any, size: int) -> Any:
+    """A frame's index, or else positions."""
+    return rows.index if library_of(rows) == "pandas" and len(rows) == size else np.arange(size)
+
+
+def warn_if_outside(run: Run, y: Any) -> None:
+    """No component lies beyond the window, so a row there goes to whichever is widest."""
+    data = run.data
+    low, high = np.nanmin(data.response, axis=0), np.nanmax(data.response, axis=0)
+    window = np.column_stack([low, high]) + WINDOW_MARGIN * np.outer(high - low, [-1, 1])
+    window = window if run.model.window is None else np.broadcast_to(run.model.window, window.shape)
+    low, high = np.minimum(low, window[:, 0]), np.maximum(high, window[:, 1])
+    response = data.encode_response(y)[:, : data.d]
+    if (outside := (response < low) | (response > high)).any():
+        j, rows = outside.any(axis=0).argmax(), np.asarray(labels_of(y, len(response)))[outside.any(axis=1)]
+        warn(
+            f"y lies outside the fit's window in {name_rows(rows)}: that of {data.y_names[j]} is "
+            f"{low[j]:.4g} to {high[j]:.4g}. Such a row may be unlike any cluster, however sure its label "
+            "looks. Check its units, or fit again with it.",
+            DataWarning,
+        )

@@ -26,6 +26,7 @@ class Components:
         slopes: One for each covariate.
         weight_intercepts: The weights are softmax(weight_intercepts + x · weight_slopes).
         weight_slopes: One for each covariate. Only differences between slots have a meaning.
+        categories: For each categorical response, the probabilities of its levels in `data.categories`.
         centre: The covariates at which `weights` and `locations` hold. It has no leading axes.
     """
 
@@ -39,6 +40,7 @@ class Components:
     weight_intercepts: Float[np.ndarray, "chain draw slot"] | None
     weight_slopes: Float[np.ndarray, "chain draw slot covariate"] | None
     centre: Float[np.ndarray, " covariate"]
+    categories: dict[str, Float[np.ndarray, "chain draw slot level"]]
 
 
 def named_components(run: Run) -> Components:
@@ -58,6 +60,8 @@ def named_components(run: Run) -> Components:
     if draws.weight_slopes.shape[3]:
         weight_intercepts = masked(draws.log_weights - draws.weight_slopes @ run.centre)
         weight_slopes = masked(draws.weight_slopes)
+    ends = np.cumsum([len(levels) for levels in run.data.categories.values()], dtype=int)
+    shares = np.split(masked(draws.category_shares), ends, axis=-1)
     return Components(
         active=active,
         weights=weights / weights.sum(axis=-1, keepdims=True),
@@ -69,4 +73,5 @@ def named_components(run: Run) -> Components:
         weight_intercepts=weight_intercepts,
         weight_slopes=weight_slopes,
         centre=run.centre.copy(),
+        categories=dict(zip(run.data.categories, shares, strict=False)),
     )

@@ -60,7 +60,8 @@ def density(
     shape = points.shape if mixture.d == 1 else points.shape[:-1]
 
     if x is None:
-        evaluators = [(_average_rows if averages_slopes else _average_weights)(mixture, design)]
+        counts = run.data.counts if design.size else np.ones(1, int)
+        evaluators = [(_average_rows if averages_slopes else _average_weights)(mixture, design, counts)]
     else:
         evaluators = [condition(mixture, row[None]) for row in design]
         shape = shape if len(design) == 1 else (len(design), *shape)
@@ -98,15 +99,17 @@ def condition(mixture: Mixture, x: Float[np.ndarray, "1 covariate"]) -> Evaluato
     return lambda points: np.exp(mixture.log_density(points, x))
 
 
-def _average_weights(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Evaluator:
+def _average_weights(
+    mixture: Mixture, x: Float[np.ndarray, "row covariate"], counts: np.ndarray
+) -> Evaluator:
     """Without slopes, the average over rows is one mixture, with the average weights."""
-    distinct, counts = np.unique(x, axis=0, return_counts=True)
+    distinct, shares = _distinct(x, counts)
     weights = np.zeros_like(mixture.log_weights)
     for rows, draws, piece in mixture.tiles(len(distinct)):
         at_rows = np.broadcast_to(
-            piece.weights_at(distinct[rows]), (piece.n_slots, len(counts[rows]), len(draws))
+            piece.weights_at(distinct[rows]), (piece.n_slots, len(shares[rows]), len(draws))
         )
-        weights[: piece.n_slots, draws] += (counts[rows] / len(x)) @ at_rows
+        weights[: piece.n_slots, draws] += shares[rows] @ at_rows
     used = np.isfinite(mixture.log_weights)
     log_weights = np.log(weights, where=used, out=np.full_like(weights, -np.inf))
     return condition(
@@ -114,21 +117,30 @@ def _average_weights(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) ->
     )
 
 
-def _average_rows(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Evaluator:
+def _average_rows(mixture: Mixture, x: Float[np.ndarray, "row covariate"], counts: np.ndarray) -> Evaluator:
     """With slopes, add up the rows' densities. Many rows are thinned evenly along their predicted mean."""
-    distinct, counts = np.unique(x, axis=0, return_counts=True)
+    distinct, shares = _distinct(x, counts)
     if len(distinct) > _MAX_AVERAGED_ROWS:
         predicted = conditional_mean(mixture.select(spread(mixture.n_draws, 16)), x)[:, 0]
-        chosen = np.argsort(predicted, kind="stable")[spread(len(x), _MAX_AVERAGED_ROWS)]
-        distinct, counts = np.unique(x[chosen], axis=0, return_counts=True)
+        order = np.argsort(predicted, kind="stable")
+        chosen = order[
+            np.searchsorted(counts[order].cumsum(), spread(counts.sum(), _MAX_AVERAGED_ROWS), "right")
+        ]
+        distinct, shares = _distinct(x[chosen], np.ones(len(chosen)))
 
     def evaluate(points: Points) -> Float[np.ndarray, "point draw"]:
         total = np.zeros((len(points), mixture.n_draws))
-        for row, share in zip(distinct, counts / counts.sum(), strict=True):
+        for row, share in zip(distinct, shares, strict=True):
             total += share * condition(mixture, row[None])(points)
         return total
 
     return evaluate
+
+
+def _distinct(x: Float[np.ndarray, "row covariate"], counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows, and their shares of the observations."""
+    distinct, which = np.unique(x, axis=0, return_inverse=True)
+    return distinct, np.bincount(which, counts) / counts.sum()
 
 
 def _checked_grid(grid: ArrayLike, d: int) -> Float[np.ndarray, "..."]:
@@ -155,7 +167,8 @@ def _default_grid(response: Float[np.ndarray, "row d"], mixture: Mixture) -> Flo
             f"or pass points of shape (m, {mixture.d}) as grid."
         )
     n_points, axes = _GRID_POINTS[mixture.d], []
-    for column, values in enumerate(response.T):
+    for column, cells in enumerate(response.T):
+        values = cells[~np.isnan(cells)]
         margin = 3 * np.sqrt(np.median(mixture.covariances[0, column, column]))  # of the heaviest component
         low, high = values.min() - margin, values.max() + margin
         inner_low, inner_high = np.quantile(values, [0.05, 0.95], method="nearest")

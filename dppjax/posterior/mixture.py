@@ -1,6 +1,7 @@
 """Some of a run's draws as mixtures that can be evaluated at any rows, in bounded memory.
 
 Arrays here have the slot axis first and the draw axis last: sums over slots then add long contiguous runs.
+A row of y may have blanks, and may go on with the codes of its categories.
 """
 
 from collections.abc import Iterator
@@ -12,7 +13,9 @@ from jaxtyping import Float, Int
 
 from dppjax.checks import whole_number
 from dppjax.engine.run import Run
+from dppjax.numerics.blanks import Blanks, blank_columns
 from dppjax.numerics.host import invert_lower
+from dppjax.numerics.shares import indicators
 
 BLOCK_SIZE = 2**22
 """The most numbers in an array over rows and draws."""
@@ -84,6 +87,8 @@ class Mixture:
     locations: Float[np.ndarray, "slot d draw"]
     slopes: Float[np.ndarray, "slot d mean_covariate draw"]
     covariances: Float[np.ndarray, "slot d d draw"]
+    category_shares: Float[np.ndarray, "slot level draw"]
+    category_sizes: tuple[int, ...]
     centre: Float[np.ndarray, " covariate"]
     origin: Float[np.ndarray, " d"]  # a typical response, subtracted first so that an offset costs no digits
 
@@ -95,7 +100,7 @@ class Mixture:
         log_weights = draws.log_weights[chain, draw].T.astype(np.float64, order="C")
         log_weights -= log_sum(log_weights.copy())
         if not draws.weight_slopes.shape[-1]:
-            log_weights[log_weights < np.log(_NEGLIGIBLE_ROWS / run.data.n)] = -np.inf
+            log_weights[log_weights < np.log(_NEGLIGIBLE_ROWS / run.data.total)] = -np.inf
         n_slots = np.isfinite(log_weights).sum(axis=0).max()
         slot = np.argsort(-log_weights, axis=0, kind="stable")[:n_slots]
 
@@ -108,8 +113,10 @@ class Mixture:
             locations=gather(draws.locations),
             slopes=gather(draws.slopes.swapaxes(-1, -2)),
             covariances=gather(draws.covariances),
+            category_shares=gather(draws.category_shares),
+            category_sizes=tuple(map(len, run.data.categories.values())),
             centre=np.asarray(run.centre, np.float64),
-            origin=np.median(run.data.response, axis=0),
+            origin=np.nanmedian(run.data.response, axis=0),
         )
 
     @property
@@ -127,7 +134,7 @@ class Mixture:
     def select(self, draws: Int[np.ndarray, " chosen"]) -> "Mixture":
         """Some of the draws, without the slots that none of them uses."""
         n_slots = np.isfinite(self.log_weights[:, draws]).sum(axis=0).max()
-        names = ("log_weights", "weight_slopes", "locations", "slopes", "covariances")
+        names = ("log_weights", "weight_slopes", "locations", "slopes", "covariances", "category_shares")
         return replace(self, **{name: getattr(self, name)[:n_slots].take(draws, axis=-1) for name in names})
 
     def marginal(self, columns: list[int]) -> "Mixture":
@@ -182,7 +189,9 @@ class Mixture:
         y: Float[np.ndarray, "row d"],
         x: Float[np.ndarray, "#row covariate"],
     ) -> Float[np.ndarray, "slot row draw"]:
-        """It overwrites `log_weights`, for speed."""
+        log_weights, y = log_weights + self.log_categories(y), y[:, : self.d]
+        if np.isnan(y).any():
+            return log_weights + self.given_seen(y, x)[0]
         coefficients, log_peak = self._whitening
         features = [np.ones((len(y), 1)), y - self.origin]
         if self.slopes.shape[2]:
@@ -192,6 +201,23 @@ class Mixture:
         half_distance = residuals[:, 0] if self.d == 1 else residuals.sum(axis=1)
         log_weights += log_peak[:, None]
         return np.subtract(log_weights, half_distance, out=half_distance)
+
+    def log_categories(self, y: Float[np.ndarray, "row cell"]) -> Float[np.ndarray, "slot row draw"] | float:
+        codes = y[:, self.d :]
+        return indicators(codes, self.category_sizes) @ self._log_shares if codes.size else 0.0
+
+    def given_seen(
+        self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
+    ) -> tuple[Float[np.ndarray, "slot row draw"], Blanks]:
+        """The log normal density of the cells that were seen, and the law of the others' residuals."""
+        columns, precision = blank_columns(np.isnan(y)), self._precisions
+        seen = np.where(np.isnan(y.T)[..., None], 0, y.T[..., None] - self.means_at(x))
+        pull = np.einsum("kijs,kjrs->kirs", precision, seen)
+        among_blanks = np.moveaxis(precision[:, columns[:, None], columns], 0, 2)
+        at_blanks = np.moveaxis(pull[:, columns, np.arange(len(y))], 0, 1)
+        blanks = Blanks.of(among_blanks, at_blanks, columns[:, None, :, None] >= 0, np)
+        log_filled = self._whitening[1][:, None] - np.einsum("kirs,kirs->krs", seen, pull) / 2
+        return log_filled + blanks.log_integral(np), blanks
 
     def log_density(
         self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
@@ -230,6 +256,15 @@ class Mixture:
         coefficients = np.concatenate([constant[:, :, None], whiten, covariate], axis=2)
         log_scales = np.log(np.diagonal(self.factors, axis1=-2, axis2=-1)).sum(axis=-1)
         return np.ascontiguousarray(coefficients), -log_scales - 0.5 * self.d * np.log(2 * np.pi)
+
+    @cached_property
+    def _precisions(self) -> Float[np.ndarray, "slot d d draw"]:
+        whiten = self._whitening[0][:, :, 1 : 1 + self.d]
+        return 2 * np.einsum("kais,kajs->kijs", whiten, whiten)
+
+    @cached_property
+    def _log_shares(self) -> Float[np.ndarray, "slot level draw"]:
+        return np.log(np.maximum(self.category_shares, np.finfo(float).tiny))
 
     @cached_property
     def pieces(self) -> list[tuple[Int[np.ndarray, " chosen"], "Mixture"]]:

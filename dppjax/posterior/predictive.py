@@ -60,19 +60,20 @@ def quantiles(run: Run, x: Any, probabilities: ArrayLike, max_draws: int | None)
             pooled_means = np.broadcast_to(means[:, column], shape)[slot, :, draw]
             scales = np.sqrt(mixture.covariances[slot, column, column, draw])[:, None]
             for position, level in enumerate(levels.flat):
-                sign = 1 if level <= 0.5 else -1  # the CDF keeps its digits in the lower tail only
-                quantile = _lower_quantile(pooled_weights, sign * pooled_means, scales, min(level, 1 - level))
-                result[rows, position, column] = sign * quantile
+                result[rows, position, column] = quantile(pooled_weights, pooled_means, scales, level)
     return _present(result[inverse].reshape(len(inverse), *levels.shape, mixture.d), run.data, x)
 
 
-def _lower_quantile(
+def quantile(
     weights: Float[np.ndarray, "term row"],
     means: Float[np.ndarray, "term row"],
-    scales: Float[np.ndarray, "term 1"],
+    scales: Float[np.ndarray, "term #row"],
     level: float,
 ) -> Float[np.ndarray, " row"]:
     """Invert normal mixtures' CDFs by Newton's method, with bisection wherever a step leaves the bracket."""
+    if level > 0.5:  # the CDF keeps its digits in the lower tail only
+        return -quantile(weights, -means, scales, 1 - level)
+    scales = np.broadcast_to(scales, means.shape)
     term_quantiles = means + ndtri(level) * scales
     low, high = term_quantiles.min(axis=0), term_quantiles.max(axis=0)
     centre = (weights * means).sum(axis=0)
@@ -92,7 +93,7 @@ def _lower_quantile(
         guess = np.where((low < newton) & (newton < high), newton, middle)
         if not go_on.all():
             unsolved, guess, low, high = unsolved[go_on], guess[go_on], low[go_on], high[go_on]
-            weights, means = weights[:, go_on], means[:, go_on]
+            weights, means, scales = weights[:, go_on], means[:, go_on], scales[:, go_on]
     return result
 
 

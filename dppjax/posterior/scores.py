@@ -24,30 +24,35 @@ class Score(float):
     """A sum of log densities over the fitted rows; higher is better.
 
     Attributes:
-        pointwise: The terms of the sum, one for each row that was fitted.
+        pointwise: The terms of the sum, one for each row that was fitted. It adds each as often as it counts.
         pareto_k: For LPML, the tail shape of each row's importance ratios. Above 0.7 the row's term is
             unreliable; -inf marks ratios so even that they have no tail. None for other scores.
     """
 
     pointwise: Float[np.ndarray, " row"]
     pareto_k: Float[np.ndarray, " row"] | None
+    _counts: Int[np.ndarray, " row"]
 
     def __new__(
-        cls, pointwise: Float[np.ndarray, " row"], pareto_k: Float[np.ndarray, " row"] | None = None
+        cls,
+        pointwise: Float[np.ndarray, " row"],
+        pareto_k: Float[np.ndarray, " row"] | None = None,
+        counts: Any = 1,
     ) -> Self:
-        score = super().__new__(cls, pointwise.sum())
-        score.pointwise = pointwise.copy()
+        score = super().__new__(cls, (counts * pointwise).sum())
+        score.pointwise, score._counts = pointwise.copy(), np.broadcast_to(counts, pointwise.shape)
         score.pareto_k = None if pareto_k is None else pareto_k.copy()
         return score
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.pointwise, self.pareto_k)
+        return type(self), (self.pointwise, self.pareto_k, self._counts)
 
     @property
     def standard_error(self) -> float:
         """How much the sum would vary between data sets of this size. It is not the Monte Carlo error."""
-        n = len(self.pointwise)
-        return float(np.sqrt(n * self.pointwise.var(ddof=1))) if n > 1 else float("nan")
+        n = self._counts.sum()
+        squares = self._counts @ (self.pointwise - self / n) ** 2
+        return float(np.sqrt(n / (n - 1) * squares)) if n > 1 else float("nan")
 
 
 @dataclass(frozen=True)
@@ -59,15 +64,16 @@ class PointwiseScores:
     leave_one_out: Float[np.ndarray, " row"]
     pareto_k: Float[np.ndarray, " row"]
     row_labels: np.ndarray
+    counts: Int[np.ndarray, " row"]
 
     def lppd(self) -> Score:
-        return Score(self.within_sample)
+        return Score(self.within_sample, None, self.counts)
 
     def waic(self) -> Score:
-        return Score(self.within_sample - self.variance)
+        return Score(self.within_sample - self.variance, None, self.counts)
 
     def lpml(self) -> Score:
-        return Score(self.leave_one_out, self.pareto_k)
+        return Score(self.leave_one_out, self.pareto_k, self.counts)
 
     def unreliable_rows(self) -> np.ndarray:
         """The labels of the rows whose term of LPML cannot be trusted, the worst first."""
@@ -82,8 +88,8 @@ class PointwiseScores:
 
 def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScores:
     data, mixture = run.data, Mixture.from_run(run, index)
-    distinct, inverse = np.unique(np.hstack([data.response, data.x]), axis=0, return_inverse=True)
-    y, x = np.hsplit(distinct, [data.d])
+    distinct, inverse = np.unique(np.hstack([data._cells, data.x]), axis=0, return_inverse=True)
+    y, x = np.hsplit(distinct, [data._cells.shape[1]])
 
     def score(rows: slice) -> Float[np.ndarray, "4 row"]:
         log_likelihood = mixture.log_density(y[rows], x[rows])
@@ -93,7 +99,9 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
 
     found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, _BLOCK_SIZE))))
     within_sample, variance, leave_one_out, pareto_k = found[:, inverse]
-    return PointwiseScores(within_sample, variance, leave_one_out, pareto_k, data.row_labels)
+    unseen = data.counts == 0  # such a row has been left out already
+    leave_one_out[unseen], pareto_k[unseen] = within_sample[unseen], -np.inf
+    return PointwiseScores(within_sample, variance, leave_one_out, pareto_k, data.row_labels, data.counts)
 
 
 def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Float[np.ndarray, " d"]:
@@ -106,8 +114,8 @@ def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Fl
         fitted = np.zeros_like(y)
         for rows, _, piece in mixture.tiles(len(y)):
             fitted[rows] += np.einsum(
-                "krs,kdrs->rd", piece.memberships(y[rows], x[rows]), piece.means_at(x[rows])
+                "krs,kdrs->rd", piece.memberships(run.data._cells[rows], x[rows]), piece.means_at(x[rows])
             )
         fitted /= mixture.n_draws
-    total = ((y - fitted) ** 2).sum(axis=0)
+    total = run.data.counts @ np.nan_to_num(y - fitted) ** 2
     return float(total[0]) if run.data.d == 1 else total

@@ -39,9 +39,9 @@ def _at_rows(run: Run) -> tuple[AtRows, AtRows]:
     """The log density, and the standardised mean of each response, at rows spread through the data."""
     data, (n_chains, n_draws) = run.data, run.draws.n_components.shape
     rows = np.lexsort(data.response.T[::-1])[spread(data.n, N_ROWS)]
-    y, x = data.response[rows], data.x[rows]
+    y, x = data._cells[rows], data.x[rows]
     settings, n_chains = np.unique(x, axis=0), min(n_chains, MOST_CHAINS)
-    sd = data.response.std(axis=0)
+    sd = np.nanstd(data.response, axis=0)
     log_densities, means = [], []
     for chain in range(n_chains):
         mixture = Mixture.from_run(run, chain * n_draws + spread(n_draws, TOTAL_DRAWS // n_chains))

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from dppjax.data.names import count
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
@@ -60,7 +62,10 @@ def compare(named: dict[str, Answers]) -> Comparison:
     order = sorted(named, key=lambda name: -scores[name])
     rows = []
     for name in order:
-        answers, difference = named[name], Score(scores[name].pointwise - scores[order[0]].pointwise)
+        answers, difference = (
+            named[name],
+            Score(scores[name].pointwise - scores[order[0]].pointwise, None, named[name].data.counts),
+        )
         rows.append(
             {
                 "clusters": float(answers.run.draws.n_clusters.mean()),
@@ -76,10 +81,13 @@ def compare(named: dict[str, Answers]) -> Comparison:
 
 
 def _check_same_response(named: dict[str, Answers]) -> None:
-    (first_name, first), *others = ((name, one.data.response) for name, one in named.items())
+    (first_name, first), *others = (
+        (name, np.column_stack([np.nan_to_num(one.data._cells, nan=np.inf), one.data.counts]))
+        for name, one in named.items()
+    )
     for name, response in others:
         if response.shape != first.shape:
-            cause = f"their responses have shapes {first.shape} and {response.shape}"
+            cause = f"their responses have shapes {first[:, :-1].shape} and {response[:, :-1].shape}"
         elif n_different := int((response != first).any(axis=1).sum()):
             cause = f"their responses differ in {n_different:,} of {len(first):,} rows"
         else:

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from dppjax import machine
 from dppjax.checks import whole_number
+from dppjax.data import Data
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
@@ -23,7 +24,7 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
     """The label-free draws, the data and the pointwise log likelihood, as ArviZ expects them.
 
     ArviZ needs the same draws in every group, so all are thinned alike. The `chain` and `draw` coordinates
-    say which were kept, and `row` counts the rows of the data as given.
+    say which were kept, and `row` counts the rows of the data as given. A row comes as often as its count.
 
     Args:
         log_likelihood: Include the log likelihood of each row, which `loo` needs.
@@ -32,11 +33,12 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
     """
     import xarray as xr
 
-    run, data = answers.run, answers.data
+    run, observed = answers.run, np.repeat(np.arange(answers.data.n), answers.data.counts)
+    data = answers.data._rows(observed, np.ones_like(observed))
     if max_draws is None:
         max_draws = max(_DEFAULT_VALUES // data.n, 1) if log_likelihood else run.draws.n_components.size
     chains, draws = _thin(run.draws.n_components.shape, whole_number("max_draws", max_draws, minimum=1))
-    samples, rows = {"chain": chains, "draw": draws}, {"row": np.flatnonzero(data.kept)}
+    samples, rows = {"chain": chains, "draw": draws}, {"row": np.flatnonzero(data.kept)[observed]}
 
     traces = {
         "n_components": run.draws.n_components,
@@ -51,11 +53,17 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
     else:
         columns = {"response": list(data.y_names)}
         groups["observed_data"] = xr.Dataset({"y": (("row", "response"), data.y.copy())}, rows | columns)
+    for name, codes in zip(data.categories, data._cells.T[data.d :], strict=True):
+        groups["observed_data"][f"category {name}"] = (
+            "row",
+            codes.copy(),
+            {"levels": list(map(str, data.categories[name]))},
+        )
     if data.x_names:
         columns = {"covariate": list(data.x_names)}
         groups["constant_data"] = xr.Dataset({"x": (("row", "covariate"), data.x.copy())}, rows | columns)
     if log_likelihood:
-        pointwise = _pointwise(run, chains, draws)
+        pointwise = _pointwise(run, data, chains, draws)
         groups["log_likelihood"] = xr.Dataset({"y": (("chain", "draw", "row"), pointwise)}, samples | rows)
     for group in groups.values():
         group.attrs["inference_library"] = "dppjax"
@@ -70,9 +78,8 @@ def _thin(shape: tuple[int, ...], most: int) -> tuple[Int[np.ndarray, " chain"],
 
 
 def _pointwise(
-    run: Run, chains: Int[np.ndarray, " chain"], draws: Int[np.ndarray, " draw"]
+    run: Run, data: Data, chains: Int[np.ndarray, " chain"], draws: Int[np.ndarray, " draw"]
 ) -> Float[np.ndarray, "chain draw row"]:
-    data = run.data
     index = (chains[:, None] * run.draws.n_components.shape[1] + draws).ravel()
     needed, free = 8 * len(index) * data.n, machine.memory()[1]
     if needed > free / 2:
@@ -82,5 +89,5 @@ def _pointwise(
         )
     values = np.empty((len(index), data.n))
     for block in blocks(len(index), max(data.n, run.draws.covariances[0, 0].size)):
-        values[block] = Mixture.from_run(run, index[block]).log_density(data.response, data.x).T
+        values[block] = Mixture.from_run(run, index[block]).log_density(data._cells, data.x).T
     return values.reshape(len(chains), len(draws), data.n)

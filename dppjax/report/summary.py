@@ -8,11 +8,9 @@ from dppjax.data.names import count
 from dppjax.diagnostics.traces import is_constant
 from dppjax.engine.run import Run
 from dppjax.posterior.answers import Answers
-from dppjax.posterior.clustering.coclustering import TINY_SHARE
-from dppjax.tables import WIDTH, Section, Shown, Table, number
+from dppjax.tables import Section, Shown, Table, number
 
 _RARE = 0.0005  # counts less probable than this would print as 0.000
-_MAX_CLUSTERS = 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,9 +28,9 @@ def summarise(answers: Answers) -> Summary:
     run, diagnostics = answers.run, answers.diagnostics
     sections = (
         Section(title(run), None, [_extent(run), *_caution_lines(run, diagnostics.converged)]),
+        *answers.groups()._sections(),
         Section("Model", None, [f"{name}: {part}" for name, part in run.model.describe().items()]),
         _counts(answers),
-        _clusters(answers),
         _scores(answers),
         Section("Diagnostics", diagnostics._table(), diagnostics._notes()),
     )
@@ -59,7 +57,7 @@ def title(run: Run) -> str:
     data = run.data
     kind = "DPP" if run.model._repulsion else "Non-repulsive" if run.model._finite else "Dirichlet process"
     given = f" given {_listed(data.x_names)}" if any(run.model._covariates(data)) else ""
-    return f"{kind} mixture of {_listed(data.y_names)}{given}"
+    return f"{kind} mixture of {_listed(data._y_coding.names)}{given}"
 
 
 def cautions(run: Run, converged: bool) -> dict[str, str]:
@@ -90,6 +88,10 @@ def _extent(run: Run) -> str:
     n_chains, n_draws = run.draws.n_components.shape
     dropped = int((~run.data.kept).sum())
     rows = count(run.data.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
+    if (run.data.counts != 1).any():
+        rows += f" that count {run.data.total:,}"
+    if blanks := int(np.isnan(run.data._cells).sum()):
+        rows += f" with {count(blanks, 'blank cell')}"
     thinned = f", thinned by {run.settings.thin}," if run.settings.thin > 1 else ""
     return (
         f"{rows}; {count(n_chains, 'chain')} of {count(n_draws, 'draw')}{thinned} "
@@ -99,7 +101,7 @@ def _extent(run: Run) -> str:
 
 def _counts(answers: Answers) -> Section:
     posteriors = answers.counts
-    prior = answers.run.model.prior_k(answers.data.d, answers.data.n)
+    prior = answers.run.model.prior_k(answers.data.d, answers.data.total)
     likely = np.concatenate(
         [p.values[p.probabilities >= min(_RARE, p.probabilities.max())] for p in posteriors.values()]
     )
@@ -114,28 +116,10 @@ def _counts(answers: Answers) -> Section:
     means = [f"{p.mean:.3f} ± {number(p.mean_error, '.3f')}" for p in posteriors.values()]
     rows.append(["mean", f"{prior @ np.arange(len(prior)):.3f}", *means])
     note = "± is the Monte Carlo error."
+    note = f"A group may take several clusters, which fit.clusters() lists. {note}"
     if "components" in posteriors:
         note = f"The prior is of the components; clusters are those that hold a row. {note}"
     return Section(f"Number of {' and '.join(posteriors)}", Table(["k", "prior", *posteriors], rows), [note])
-
-
-def _clusters(answers: Answers) -> Section:
-    names, values = zip(*answers.clusterings.best().columns(), strict=True)
-    sizes = values[0]
-    shown = np.sort(np.argsort(-sizes, kind="stable")[:_MAX_CLUSTERS])
-    header, styles = ["cluster", *names], [",", ".3f", ".2f", *[".5g"] * (len(names) - 3)]
-    rows = [[str(k), *map(number, (column[k] for column in values), styles)] for k in shown]
-    n_columns = len(header)
-    while n_columns > 6 and Table(header[:n_columns], [row[:n_columns] for row in rows]).width > WIDTH - 2:
-        n_columns -= 1
-    notes = []
-    if n_columns < len(header) or len(shown) < len(sizes):
-        notes = [f"fit.clusters() has all {count(len(sizes), 'cluster')} and {len(header) - 1} columns."]
-    if (sizes <= max(1, TINY_SHARE * answers.data.n)).sum() > 1:
-        notes.append("This loss puts doubtful rows in tiny clusters. fit.clusters('vi') often has fewer.")
-    return Section(
-        "Clusters, under Binder's loss", Table(header[:n_columns], [row[:n_columns] for row in rows]), notes
-    )
 
 
 def _scores(answers: Answers) -> Section:

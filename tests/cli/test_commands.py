@@ -12,9 +12,10 @@ from dppjax.cli import main
 from dppjax.engine import store
 from dppjax.engine.batch import Batch
 
-RESULTS = ["clusters.csv", "fit.nc", "overview.png", "rows.csv", "summary.txt"]
+RESULTS = ["clusters.csv", "fit.nc", "groups.csv", "overview.png", "rows.csv", "summary.txt"]
 SAMPLING = ["--chains", "4", "--warmup", "150", "--draws", "20", "--thin", "1", "--capacity", "8"]
 MODEL = ["--formula", "log(`$ gross $_`) ~ C(site)", "--weights", "dirichlet", "--missing", "drop"]
+ADDED = ["group", "group_certainty", "stray", "dppjax_cluster", "certainty"]
 GROUP = np.arange(40) % 2
 
 
@@ -69,7 +70,9 @@ def test_fit_writes_the_rows_with_their_clusters(results):
     assert names_in(results) == RESULTS
     assert (results / "overview.png").read_bytes().startswith(b"\x89PNG")
     rows = read(results / "rows.csv")
-    assert list(rows) == ["row", "id", "$ gross $_", "site", "cluster", "dppjax_cluster", "certainty"]
+    assert list(rows) == ["row", "id", "$ gross $_", "site", "cluster", *ADDED]
+    assert_array_equal(rows.group, rows.dppjax_cluster)
+    assert read(results / "groups.csv")["size"].tolist() == [20, 19]
     assert (rows.row[0], rows.id[7], rows.site[0], rows.site[39]) == (4, "007", "Köln", "'=2+2")
     assert_array_equal(rows.dppjax_cluster, np.where(np.arange(40) == 5, np.nan, GROUP))
     assert read(results / "clusters.csv")["size"].tolist() == [20, 19]
@@ -104,6 +107,21 @@ def test_predict(results, tmp_path, capsys):
     assert_allclose(rows[f"{name}_mean"], [*fit.predict(x), np.nan])
     assert_allclose(rows[f"{name}_upper"], [*fit.predict_quantiles(x, 0.75), np.nan])
     assert_array_equal(rows.cluster, [0, 1, np.nan, np.nan])
+    assert_array_equal(rows.group, rows.cluster)
+
+
+def test_predict_warns_once_of_a_row_outside_the_window(results, tmp_path, capsys):
+    (tmp_path / "new.csv").write_text("site,$ gross $_\nKöln,1\nKöln,1e30\n", "utf-8")
+    assert run("predict", results, tmp_path / "new.csv") == 0
+    assert capsys.readouterr().err.count("outside the fit's window in 1 row (row 3)") == 1
+
+
+def test_a_folder_without_groups_is_brought_up_to_date(copy, results, no_plot):
+    rows = pd.read_csv(copy / "rows.csv", dtype=str)
+    rows.drop(columns=ADDED[:3]).to_csv(copy / "rows.csv", index=False)
+    (copy / "groups.csv").unlink()
+    assert run("resume", copy, "--quiet") == 0
+    assert (copy / "rows.csv").read_bytes() == (results / "rows.csv").read_bytes()
 
 
 def test_predict_names_an_unseen_category(results, tmp_path, capsys):
@@ -116,7 +134,8 @@ def test_resume_adds_draws_and_spares_an_edited_file(copy, results, no_plot, cap
     more = ["resume", copy, "--draws", 20, "--no-cache", "--quiet"]
     assert run(*more) == 0
     assert dppjax.load(copy / "fit.nc").n_draws == 40
-    assert read(copy / "rows.csv").iloc[:, :-1].equals(read(results / "rows.csv").iloc[:, :-1])
+    assert read(copy / "rows.csv").iloc[:, :6].equals(read(results / "rows.csv").iloc[:, :6])
+    assert list(read(copy / "rows.csv")) == list(read(results / "rows.csv"))
 
     read(copy / "rows.csv").assign(notes="mine").to_csv(copy / "rows.csv", index=False)
     assert run(*more) == 2
@@ -183,3 +202,28 @@ def test_several_responses(tmp_path):
     assert names_in(tmp_path / "out") == RESULTS
     assert_array_equal(pd.read_csv(tmp_path / "out" / "rows.csv")["cluster"], GROUP)
     assert dppjax.load(tmp_path / "out" / "fit.nc").data.y_names == ("length", "mass")
+
+
+@pytest.mark.slow
+def test_blanks_categories_and_counts(tmp_path):
+    values = 8 * GROUP[:, None] + np.random.default_rng(0).normal(0, 0.3, (40, 2))
+    frame = pd.DataFrame(values, columns=["a", "b"]).assign(
+        sex=np.array(["f", "m"])[GROUP], n=np.arange(40) % 4
+    )
+    frame.loc[1, "a"] = frame.loc[2, "sex"] = frame.loc[3, ["a", "b", "sex"]] = None
+    frame.to_csv(source := tmp_path / "birds.csv", index=False)
+    options = ["--response", "a", "b", "--categorical", "sex", "--counts", "n", "--missing", "marginalize"]
+    out = tmp_path / "out"
+    assert run("fit", source, *options, *SAMPLING, "--quiet", "--out", out) == 0
+    assert run("resume", out, "--draws", 5, "--quiet") == 0
+    rows = pd.read_csv(out / "rows.csv")
+    assert list(rows)[:8] == ["row", "a", "b", "sex", "n", "a_filled", "sex_filled", "group"]
+    assert_array_equal(rows.group, np.where(np.arange(40) == 3, np.nan, GROUP))
+    assert (rows.a_filled[1], rows.sex_filled[2]) == (pytest.approx(8, abs=0.6), "f")
+    assert pd.read_csv(out / "groups.csv")["share sex[m]"].round().tolist() == [0, 1]
+
+    (new := tmp_path / "new.csv").write_text("b\n8.1\n0.1\n")
+    assert run("predict", out, new, "--missing", "marginalize", "--out", tmp_path / "filled.csv") == 0
+    filled = pd.read_csv(tmp_path / "filled.csv")
+    assert filled.sex_filled.tolist() == ["m", "f"]
+    assert ((filled.a_filled_lower < [8, 0]) & (filled.a_filled_upper > [8, 0])).all()

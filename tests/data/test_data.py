@@ -156,3 +156,53 @@ def test_a_list_of_masked_rows_has_missing_values():
     rows = np.ma.masked_equal([[1.0, 2], [-9, 3], [4, 5]], -9)
     for y in (list(rows), [[1, 2], rows[1], (4, 5)], list(rows[:, 0])):
         assert Data(y, missing="drop").kept.tolist() == [True, False, True]
+
+
+BIRDS = pd.DataFrame(
+    {
+        "sex": ["f", None, "m", None, "m"],
+        "mass": [1.0, np.nan, np.nan, 4, 5],
+        "age": [1, 2, 3, 4, np.nan],
+        "n": [2, 1, 0, 3, 1],
+    }
+)
+
+
+def test_blanks_categories_and_counts_by_argument_and_by_formula():
+    options = {"missing": "marginalize"}
+    for data in (
+        Data(BIRDS[["sex", "mass"]], BIRDS[["age"]], categorical=[0], counts=BIRDS.n, **options),
+        Data.from_formula("C(sex) + abs(mass) ~ .", BIRDS, counts="n", **options),
+    ):
+        for own in (data, Data.from_record(*data.to_record())):
+            assert own.kept.tolist() == [True, False, True, True, False]
+            assert (own.categories, own.counts.tolist(), own.x_names) == (
+                {"sex": ("f", "m")},
+                [2, 0, 3],
+                ("age",),
+            )
+            np.testing.assert_array_equal(own.y, [1, np.nan, 4])
+            for new in ({"mass": [None, 2], "sex": ["m", None]}, [["m", None], [None, 2]]):
+                np.testing.assert_array_equal(own.encode_response(new), [[np.nan, 1], [2, np.nan]])
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Data(BIRDS[["mass", "age"]]), 'missing="drop".*missing="marginalize"'),
+        (lambda: Data(BIRDS), r"categorical=\['sex'\]"),
+        (lambda: Data.from_formula("n + sex ~ 1", BIRDS), r"C\(...\) on a formula's left"),
+        (lambda: Data(BIRDS.sex, categorical="sex"), "need a numeric one"),
+        (lambda: Data.from_formula("C(sex) ~ n", BIRDS), "need a numeric one"),
+        (lambda: Data(BIRDS, categorical=[4]), "positions from 0"),
+        (lambda: Data(BIRDS.assign(mass=np.nan)[["mass", "n"]], missing="marginalize"), "blank in every"),
+        (lambda: Data([1, 2], counts=[1, -1]), "negative in 1 row.*how many times"),
+        (lambda: Data([1, 2], counts=[1, 0.5]), "fractional in 1 row.*cannot be a weight"),
+        (lambda: Data([1, 2], counts=[0, 0]), "leaves no data"),
+        (lambda: Data([1, 2], counts=[1]), "one number for each"),
+        (lambda: Data([1, 2], counts=[1, 1e9]), "the limit"),
+    ],
+)
+def test_a_real_table_is_refused_with_its_remedy(build, message):
+    with pytest.raises(InputError, match=message):
+        build()

@@ -1,5 +1,7 @@
 """Defaults, which need no sampling."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -55,3 +57,31 @@ def test_the_prior_of_clusters_under_a_dirichlet_process():
     np.testing.assert_allclose(
         Model(weights=dppjax.DirichletProcess(2)).prior_k(n=4), expected / expected.sum(), atol=1e-9
     )
+
+
+def test_counts_give_the_defaults_of_the_repeated_rows():
+    generator = np.random.default_rng(0)
+    y, x, counts = generator.normal(size=(40, 2)).round(1), generator.normal(size=40), np.arange(40) % 13
+    y[0], y[3, 1] = 50, np.nan
+    datasets = (
+        Data(y, x, counts=counts, missing="marginalize"),
+        Data(y.repeat(counts, 0), x.repeat(counts), missing="marginalize"),
+    )
+    counted, repeated = (resolve(Model(), data).describe() for data in datasets)
+    assert counted == repeated
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda y: np.maximum(y, np.sort(y)[20]), "y1 is exactly -0.* in 21% .* a floor .*marginalize"),
+        (lambda y: np.clip(y, -1.2, 1), "y1 is exactly 1 in .* a ceiling"),
+        (lambda y: y > 0, r"y1 has only 2 values.*categorical=\['y1'\]"),
+    ],
+)
+def test_a_column_that_would_make_spikes_is_named(change, message):
+    y = np.random.default_rng(0).normal(size=(2, 100))
+    with warnings.catch_warnings(action="error"):
+        resolve(Model(), Data(np.column_stack([y[0], y[1].round(1)])))
+    with pytest.warns(dppjax.DataWarning, match=message):
+        resolve(Model(), Data(np.column_stack([y[0], change(y[1])])))

@@ -24,7 +24,7 @@ def build_target(model, x, d):
     """The stand-in response fixes the sampler's origin and unit, which then serve every chain."""
     data = dj.Data(np.linspace(-1, 2, len(x))[:, None] * np.arange(2, 2 + d), x if x.size else None)
     problem = Problem.of(data, resolve(model, data), "float32")
-    return problem.padded(PADDED_ROWS), problem.units
+    return problem.padded(problem.size._replace(n=PADDED_ROWS)), problem.units
 
 
 class Ensemble:
@@ -74,7 +74,7 @@ class Ensemble:
 
     def to_mixtures(self, state):
         units, ones = self.units, np.ones(len(state.active))
-        location, slopes, whitener, logits = (np.asarray(field, float) for field in state.components)
+        location, slopes, whitener, logits, _ = (np.asarray(field, float) for field in state.components)
         whitener = np.where(state.active[..., None, None], whitener, np.eye(len(units.unit))) / units.unit
         return Mixtures(
             active=state.active,
@@ -100,6 +100,7 @@ class Ensemble:
             slopes=np.linalg.inv(units.slope_map) @ (mixtures.slopes - units.slope_mean) / units.unit,
             whitener=np.tril(np.linalg.inv(np.linalg.cholesky(mixtures.covariance))) * units.unit,
             logits=logits,
+            log_odds=logits[..., :0],
         )
         # Running chains have gaps in their masks.
         order = np.tile(np.arange(capacity), (size, 1))

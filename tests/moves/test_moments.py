@@ -15,15 +15,24 @@ from dppjax.parts.state import Components
 def test_a_merge_undoes_a_split_whose_jacobian_is_as_stated(d, p):
     rng, lower = np.random.default_rng(0), np.tril_indices(d)
     x = rng.normal(1, size=(20, p))
-    rows = Rows.of(rng.normal(size=(20, d)), x, np.column_stack([np.ones(20), x]) if p else np.ones((1, 1)))
+    design = np.column_stack([np.ones(20), x]) if p else np.ones((1, 1))
+    rows = Rows.of(rng.normal(size=(20, d)), x, design, np.ones(20, int), x[:, :0])
     root = np.eye(d) + 0.3 * rng.normal(size=(d, d))
-    parent = rng.normal(size=d), rng.normal(size=(p, d)), (root @ root.T)[lower], rng.normal(size=1 + p)
-    shape = moments.Shape(*(0.5 * rng.normal(size=size) for size in (1, d, 1 + p, p * d, d * (d - 1) // 2)))
+    parent = (
+        rng.normal(size=d),
+        rng.normal(size=(p, d)),
+        (root @ root.T)[lower],
+        rng.normal(size=1 + p),
+        rng.normal(size=2),
+    )
+    shape = moments.Shape(
+        *(0.5 * rng.normal(size=size) for size in (1, d, 1 + p, p * d, d * (d - 1) // 2, 2))
+    )
 
     def split(parent, shape, sideways):
         half = jnp.zeros((d, d)).at[lower].set(parent[2])
         whitener = jnp.linalg.inv(jnp.linalg.cholesky(half + jnp.tril(half, -1).T))
-        whole = Components(*parent[:2], jnp.tril(whitener), parent[3])
+        whole = Components(*parent[:2], jnp.tril(whitener), *parent[3:])
         direction = jnp.append(jnp.sqrt(1 - (sideways**2).sum()), sideways)
         return (
             whole,

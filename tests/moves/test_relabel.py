@@ -42,7 +42,7 @@ def test_the_labels_keep_their_posterior(dropped, monkeypatch):
         locations=dj.IndependentNormal(), variance=dj.InverseWishart(DF, SCALE), resolution=RESOLUTION
     )
     problem = Problem.of(dj.Data(Y), resolve(model, dj.Data(Y)), "float32")
-    target, (origin, unit, *_) = jax.device_put(problem.padded(8)), problem.units
+    target, (origin, unit, *_) = jax.device_put(problem.padded(problem.size._replace(n=8))), problem.units
 
     def move(noise, labels):
         state = start(noise, target, 3)._replace(active=np.arange(3) < 2)

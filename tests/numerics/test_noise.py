@@ -7,6 +7,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+from dppjax.numerics.binomial import binomial
 from dppjax.numerics.noise import Noise, with_noise
 from dppjax.numerics.platform import jax_settings
 from dppjax.numerics.threefry import threefry, uniforms
@@ -82,3 +83,19 @@ def test_triangles_share_no_normal():
     triangles = Noise(jnp.zeros(0), jnp.arange(1.0, 100)).below_diagonal((5,), 4)
     below = np.asarray(triangles)[:, np.tri(4, k=-1, dtype=bool)]
     assert np.count_nonzero(triangles) == len(np.unique(below)) == 30
+
+
+@pytest.mark.parametrize(
+    ("count", "tier"), [(1, 1), (7, 8), (64, 64), (3, 1000), (1000, 1000), (40, 2**24), (10**7, 2**24)]
+)
+def test_binomials_have_their_law(count, tier):
+    chances, size = np.float32([0, 1e-6, 0.03, 0.5, 0.8, 1]), 40_000
+
+    def draw(noise):
+        return binomial(noise, np.full(len(chances) * size, count, np.float32), chances.repeat(size), tier)
+
+    drawn = np.asarray(jax.jit(lambda: with_noise(draw, np.uint32([1, 2]), 0))()).reshape(-1, size)
+    law = stats.binom(count, np.float64(chances)[:, None])
+    assert (drawn == drawn.round()).all() and (law.pmf(drawn) > 1e-13).all()
+    uniforms = law.cdf(drawn - 1) + np.random.default_rng(0).random(drawn.shape) * law.pmf(drawn)
+    assert stats.kstest(uniforms, "uniform", axis=1).pvalue.min() > 1e-5

@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.data import Data
+from dppjax.model.margins import moments
 from dppjax.numerics.host import in_threads
+from dppjax.numerics.shares import indicators
 from dppjax.posterior.arguments import new_rows
 from dppjax.posterior.clustering.losses import Labels
 from dppjax.posterior.mixture import TILE_SIZE, Mixture, Tile, blocks, exponentiate
@@ -18,10 +20,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def expected_counts(
-    mixture: Mixture, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "row covariate"], labels: Labels
-) -> Float[np.ndarray, "slot cluster draw"]:
-    """The expected number of each cluster's rows in each component."""
+def expected_counts(mixture: Mixture, data: Data, labels: Labels) -> Float[np.ndarray, "slot cluster draw"]:
+    """The expected number of each cluster's observations in each component."""
+    y, x = data._cells, data.x
     clusters = np.arange(labels.max() + 1)[:, None]
     counts = np.zeros((mixture.n_slots, len(clusters), mixture.n_draws))
     order = np.argsort(labels, kind="stable")  # so that a tile of rows touches few clusters
@@ -29,7 +30,7 @@ def expected_counts(
     def count(tile: Tile) -> tuple[Any, np.ndarray]:
         rows, draws, piece = order[tile[0]], *tile[1:]
         touched = slice(labels[rows[0]], labels[rows[-1]] + 1)
-        members = (labels[rows] == clusters[touched]).astype(np.float64)
+        members = (labels[rows] == clusters[touched]) * data.counts[rows].astype(np.float64)
         return np.s_[: piece.n_slots, touched, draws], members @ piece.memberships(y[rows], x[rows])
 
     for where, found in in_threads(count, mixture.tiles(len(y))):
@@ -46,11 +47,28 @@ def average_over_components(
 
     def add_up(tile: Tile) -> tuple[slice, np.ndarray]:
         rows, _, piece = tile
-        return rows, (piece.memberships(data.response[rows], data.x[rows]) @ by_piece[id(piece)]).sum(axis=0)
+        return rows, (piece.memberships(data._cells[rows], data.x[rows]) @ by_piece[id(piece)]).sum(axis=0)
 
     for rows, found in in_threads(add_up, mixture.tiles(data.n)):
         total[rows] += found
     return total / mixture.n_draws
+
+
+def level_names(data: Data) -> list[str]:
+    return [f"{name}[{level}]" for name, levels in data.categories.items() for level in levels]
+
+
+def slope_names(mixture: Mixture, data: Data) -> dict[tuple[int, int], str]:
+    """Of the slopes that the model has, by response and covariate."""
+    in_use = mixture.slopes.any(axis=(0, 3), where=np.isfinite(mixture.log_weights)[:, None, None])
+    responses = [""] if data.d == 1 else [f"{name} on " for name in data.y_names]
+    return {(j, i): f"slope {responses[j]}{data.x_names[i]}" for j, i in np.argwhere(in_use)}
+
+
+def as_frame(columns: list[tuple[str, np.ndarray]], index: str) -> pd.DataFrame:
+    import pandas as pd
+
+    return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1).rename_axis(index)
 
 
 class Clustering:
@@ -86,52 +104,44 @@ class Clustering:
         return total / total.sum(axis=1, keepdims=True)
 
     def table(self) -> pd.DataFrame:
-        import pandas as pd
-
-        series = [pd.Series(values, name=name) for name, values in self.columns()]
-        return pd.concat(series, axis=1).rename_axis("cluster")
+        return as_frame(self.columns(), "cluster")
 
     def columns(self) -> list[tuple[str, np.ndarray]]:
         """The table's names and values."""
-        data, sizes = self._data, np.bincount(self.labels)
-
-        def average(values: Float[np.ndarray, " row"]) -> Float[np.ndarray, " cluster"]:
-            return np.bincount(self.labels, values) / sizes
-
-        columns = [("size", sizes), ("share", sizes / data.n), ("certainty", average(self.certainty))]
-        for name, values in zip(data.y_names, data.response.T, strict=True):
-            means = average(values)
-            columns += [
-                (f"mean {name}", means),
-                (f"sd {name}", average((values - means[self.labels]) ** 2) ** 0.5),
-            ]
-        columns += [
-            (f"mean {name}", average(values)) for name, values in zip(data.x_names, data.x.T, strict=True)
+        data, sizes = self._data, np.bincount(self.labels, self._data.counts).astype(int)
+        codes, n_levels = data._cells[:, data.d :], self._mixture.category_sizes
+        levels = np.where(
+            np.isnan(codes).repeat(np.array(n_levels, int), 1), np.nan, indicators(codes, n_levels)
+        )
+        values = np.column_stack([self.certainty, data.response, levels, data.x])
+        found = [
+            moments(values[rows], data.counts[rows]) for rows in self.labels == np.arange(len(sizes))[:, None]
         ]
+        (certainty, *means), (_, *sds) = np.transpose(found, (1, 2, 0))
+
+        columns = [("size", sizes), ("share", sizes / data.total), ("certainty", certainty)]
+        for name, mean, sd in zip(data.y_names, means, sds, strict=False):
+            columns += [(f"mean {name}", mean), (f"sd {name}", sd)]
+        others = [f"share {name}" for name in level_names(data)] + [f"mean {name}" for name in data.x_names]
+        columns += zip(others, means[data.d :], strict=True)
         # An average over the rows' own components would pull crossing lines towards each other.
         is_main = np.arange(self._mixture.n_slots)[:, None, None] == self._counts.argmax(axis=0)
         slopes = np.einsum("kcs,kdps->dpc", is_main / self._mixture.n_draws, self._mixture.slopes)
-        in_use = np.isfinite(self._mixture.log_weights)[:, None, None]
-        for column, covariate in zip(
-            *np.nonzero(self._mixture.slopes.any(axis=(0, 3), where=in_use)), strict=True
-        ):
-            response = "" if data.d == 1 else f"{data.y_names[column]} on "
-            columns.append((f"slope {response}{data.x_names[covariate]}", slopes[column, covariate]))
-        return columns
+        return columns + [(name, slopes[place]) for place, name in slope_names(self._mixture, data).items()]
 
     @cached_property
     def _log_occupied(self) -> Float[np.ndarray, "slot draw"]:
         """The log chance that a component holds a fitted row. An empty one stands for no cluster."""
         data, empty = self._data, np.ones_like(self._mixture.log_weights)
         for rows, draws, piece in self._mixture.tiles(data.n):
-            memberships = piece.memberships(data.response[rows], data.x[rows])
-            empty[: piece.n_slots, draws] *= (1 - memberships).prod(axis=1)
+            memberships = piece.memberships(data._cells[rows], data.x[rows])
+            empty[: piece.n_slots, draws] *= ((1 - memberships) ** data.counts[rows, None]).prod(axis=1)
         with np.errstate(divide="ignore"):
             return np.log1p(-empty)
 
     @cached_property
     def _counts(self) -> Float[np.ndarray, "slot cluster draw"]:
-        return expected_counts(self._mixture, self._data.response, self._data.x, self.labels)
+        return expected_counts(self._mixture, self._data, self.labels)
 
     @cached_property
     def _stands_for(self) -> Float[np.ndarray, "slot cluster draw"]:

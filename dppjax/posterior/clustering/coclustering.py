@@ -69,8 +69,6 @@ def mean_tiny_clusters(run: Run) -> float:
     mixture = _TINY_BUDGET.mixture(run, None)
     sizes = np.zeros((mixture.n_slots, mixture.n_draws), int)
     for rows, draws, piece in mixture.tiles(data.n):
-        memberships = piece.memberships(data.response[rows], data.x[rows])
-        labels = sample_slots(memberships, generator.random(memberships.shape[1:]))
-        for slot in range(piece.n_slots):
-            sizes[slot, draws] += (labels == slot).sum(axis=0)
-    return float(((sizes > 0) & (sizes <= max(1, TINY_SHARE * data.n))).sum(axis=0).mean())
+        memberships = np.moveaxis(piece.memberships(data._cells[rows], data.x[rows]), 0, -1)
+        sizes[: piece.n_slots, draws] += generator.multinomial(data.counts[rows, None], memberships).sum(0).T
+    return float(((sizes > 0) & (sizes <= max(1, TINY_SHARE * data.total))).sum(axis=0).mean())

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dppjax.data import Data
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
+from dppjax.model.margins import moments
 from dppjax.posterior.clustering.clusters import Clustering, average_over_components, expected_counts
 from dppjax.posterior.clustering.coclustering import chosen_rows, coclustering, sample_labels
 from dppjax.posterior.clustering.losses import (
@@ -53,12 +54,12 @@ class Clusterings:
         kept = np.asarray(data.kept)[positions]
         distinct, inverse = np.unique(np.cumsum(data.kept)[positions[kept]] - 1, return_inverse=True)
         result = np.full((len(positions), len(positions)), np.nan)
-        if data.n <= SEARCH_ROWS:
+        if self._sees_each_row:
             rank = np.argsort(self._searched)[distinct[inverse]]
             result[np.ix_(kept, kept)] = self._matrix(max_draws)[np.ix_(rank, rank)]
         elif kept.any():
             mixture = _PAIR_BUDGET.mixture(self._run, max_draws)
-            matrix = coclustering(mixture, data.response[distinct], data.x[distinct])
+            matrix = coclustering(mixture, data._cells[distinct], data.x[distinct])
             result[np.ix_(kept, kept)] = matrix[np.ix_(inverse, inverse)]
         return result
 
@@ -70,15 +71,15 @@ class Clusterings:
         if key not in self._found:
             data, mixture = self._run.data, Mixture.from_run(self._run, index)
             found = self._search(loss, max_draws)
-            if data.n <= SEARCH_ROWS:
+            if self._sees_each_row:
                 labels = found[np.argsort(self._searched)]
             else:
                 labels = _assign_all(data, mixture, loss, self._searched, found)
-            self._found[key] = Clustering(data, mixture, _order_by_mean(labels, data.response))
+            self._found[key] = Clustering(data, mixture, order_by_mean(labels, data)[labels])
         return self._found[key]
 
     def _search(self, loss: Loss, max_draws: int | None) -> Labels:
-        y, x = self._run.data.response[self._searched], self._run.data.x[self._searched]
+        y, x = self._run.data._cells[self._searched], self._run.data.x[self._searched]
         matrix = self._matrix(max_draws)
         mixture = _LABEL_BUDGET.mixture(self._run, max_draws if loss == "vi" else _N_CANDIDATES)
         samples = sample_labels(mixture, y, x)
@@ -89,31 +90,35 @@ class Clusterings:
     def _matrix(self, max_draws: int | None) -> Float[np.ndarray, "searched searched"]:
         index = _PAIR_BUDGET.choose(self._run, max_draws)
         if len(index) not in self._matrices:
-            y, x = self._run.data.response[self._searched], self._run.data.x[self._searched]
+            y, x = self._run.data._cells[self._searched], self._run.data.x[self._searched]
             self._matrices[len(index)] = coclustering(Mixture.from_run(self._run, index), y, x)
         return self._matrices[len(index)]
+
+    @cached_property
+    def _sees_each_row(self) -> bool:
+        return self._run.data.n <= SEARCH_ROWS and bool((self._run.data.counts == 1).all())
 
     @cached_property
     def _searched(self) -> Int[np.ndarray, " searched"]:
         """The rows that the search sees, sorted by value so that the order of the data does not matter."""
         data = self._run.data
-        order = np.lexsort(np.hstack([data.response, data.x]).T[::-1])
-        if data.n <= SEARCH_ROWS:
-            return order
+        order, even = by_value(data), even_rows(data, SEARCH_ROWS)
+        if data.total <= SEARCH_ROWS:
+            return even
         # An even subset would miss the rows of very small components, so add some of those.
         mixture = _ROW_BUDGET.mixture(self._run, 16)
-        y, x = data.response[order], data.x[order]
-        sizes = expected_counts(mixture, y, x, np.zeros(data.n, np.intp))[:, 0]
+        y, x = data._cells[order], data.x[order]
+        sizes = expected_counts(mixture, data, np.zeros(data.n, np.intp))[:, 0]
         company = np.zeros(data.n)
         for rows, draws, piece in mixture.tiles(data.n):
             memberships = piece.memberships(y[rows], x[rows])
             company[rows] += (
                 np.einsum("krs,ks->r", memberships, sizes[: piece.n_slots, draws]) / mixture.n_draws
             )
-        isolated = np.flatnonzero(company < 3 * data.n / SEARCH_ROWS)
+        isolated = np.flatnonzero((company < 3 * data.total / SEARCH_ROWS) & (data.counts[order] > 0))
         isolated = isolated[np.argsort(company[isolated], kind="stable")]
         extra = isolated[spread(len(isolated), _ISOLATED_ROWS)] if len(isolated) else isolated
-        return order[np.union1d(spread(data.n, SEARCH_ROWS), extra)]
+        return np.append(even, order[extra][~np.isin(order[extra], even)])
 
 
 def _assign_all(
@@ -123,13 +128,28 @@ def _assign_all(
 
     With so many rows, a cluster's expected overlap with a component can stand for the overlap itself.
     """
-    overlaps = expected_counts(mixture, data.response[searched], data.x[searched], labels)
+    overlaps = expected_counts(mixture, data._rows(searched, np.ones_like(searched)), labels)
     sizes = np.bincount(labels).astype(np.float64)
     if loss == "vi":
         sizes, overlaps = (entropy_term(m + 1) - entropy_term(m) for m in (sizes, overlaps))
-    return canonical((sizes - 2 * average_over_components(mixture, data, overlaps)).argmin(axis=1))
+    costs = sizes - 2 * average_over_components(mixture, data, overlaps)
+    held = np.unique(costs[data.counts > 0].argmin(axis=1))  # rows that count 0 make no cluster
+    return canonical(costs[:, held].argmin(axis=1))
 
 
-def _order_by_mean(labels: Labels, response: Float[np.ndarray, "row d"]) -> Labels:
-    means = [np.bincount(labels, column) / np.bincount(labels) for column in response.T]
-    return np.argsort(np.lexsort(means[::-1]))[labels]
+def by_value(data: Data) -> Int[np.ndarray, " row"]:
+    """An order of the rows that does not depend on the one in which they were given."""
+    return np.lexsort(np.hstack([data._cells, data.x]).T[::-1])
+
+
+def even_rows(data: Data, most: int) -> Int[np.ndarray, " chosen"]:
+    """The rows of an even subset of the observations."""
+    order = by_value(data)
+    return order[np.searchsorted(data.counts[order].cumsum(), spread(data.total, most), side="right")]
+
+
+def order_by_mean(labels: Labels, data: Data) -> Int[np.ndarray, " cluster"]:
+    """Each cluster's rank by its mean response."""
+    members = labels == np.arange(labels.max() + 1)[:, None]
+    means = np.array([moments(data.response[rows], data.counts[rows])[0] for rows in members])
+    return np.argsort(np.lexsort(means.T[::-1]))

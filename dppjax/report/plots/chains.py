@@ -20,9 +20,9 @@ _PRIOR_SHOWN, _POSTERIOR_SHOWN = 0.99, 0.999
 
 
 def components(answers: Answers, *, ax: Axes | None = None) -> Axes:
-    """The posteriors of K and of the number of clusters, with two Monte Carlo errors, and the prior."""
-    prior = answers.run.model.prior_k(answers.data.d, answers.data.n)
-    posteriors = answers.counts
+    """The posteriors of K and of the clusters and groups, with two Monte Carlo errors, and the prior."""
+    prior = answers.run.model.prior_k(answers.data.d, answers.data.total)
+    posteriors = answers.counts | {"groups": answers.groups().posterior}
 
     ax = style.axes(ax)
     width = 0.8 / len(posteriors)
@@ -32,7 +32,7 @@ def components(answers: Answers, *, ax: Axes | None = None) -> Axes:
             posterior.probabilities,
             width,
             yerr=2 * np.nan_to_num(posterior.errors),
-            color=style.INK if i == 0 else "#7fb2d9",
+            color={"components": style.INK, "clusters": "#7fb2d9", "groups": style.colour(2)}[name],
             error_kw={"elinewidth": 0.8},
             label=name,
         )
@@ -46,7 +46,7 @@ def components(answers: Answers, *, ax: Axes | None = None) -> Axes:
     ax.set_xlim(0.4, last + 0.6)
     ax.set_ylim(bottom=0)
     style.whole_ticks(ax.xaxis)
-    style.label(ax, f"Number of {' and '.join(posteriors)}", "number", "probability")
+    style.label(ax, f"Number of {', '.join(answers.counts)} and groups", "number", "probability")
     style.legend(ax)
     return ax
 

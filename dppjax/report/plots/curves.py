@@ -31,30 +31,37 @@ _CONTOUR_MASSES = (0.5, 0.8, 0.95)
 
 
 def density(
-    answers: Answers, column: Column = 0, *, level: float = 0.9, loss: Loss = "binder", ax: Axes | None = None
+    answers: Answers,
+    column: Column = 0,
+    *,
+    level: float = 0.9,
+    loss: Loss | None = "binder",
+    ax: Axes | None = None,
 ) -> Axes:
     """The density of a response and its band, over a histogram and a rug coloured by cluster.
 
     With covariates it is the average over the fitted rows.
     """
     index = position(column, answers.data.y_names, "column")
-    values, labels = answers.data.response[:, index], answers.clusterings.best(loss).labels
+    values, (labels, _, noun) = answers.data.response[:, index], partitions.Labelling.of(answers, loss)
     # An average over rows is costly, and the fit's own choice of draws allows for that.
     curve = densities.density(
         answers.run, None, None, level, index, None if answers.data.x_names else _CURVE_DRAWS
     )
 
     ax = style.axes(ax)
-    heights, edges = np.histogram(values, _bin_edges(values, curve.grid), density=True)
+    seen = ~np.isnan(values) & (answers.data.counts > 0)
+    values, counts = values[seen], answers.data.counts[seen]
+    heights, edges = np.histogram(values, _bin_edges(values, curve.grid), density=True, weights=counts)
     ax.stairs(heights, edges, fill=True, color=style.PALE, label="data")
     _shade(ax, curve.grid, curve.lower, curve.upper, style.BAND, f"{100 * level:g}% band")
     ax.plot(curve.grid, curve.mean, color=style.INK, label="posterior mean")
     top = 1.05 * max(curve.upper.max(), curve.mean.max(), heights.max())
-    rows = style.sample_rows(labels, _RUG_ROWS)
-    colours = np.take(style.cluster_colours(labels), labels[rows]).tolist()
+    rows = style.sample_rows(labels[seen], _RUG_ROWS)
+    colours = np.take(style.cluster_colours(labels), labels[seen][rows]).tolist()
     ax.vlines(values[rows], -0.055 * top, -0.012 * top, colors=colours, linewidth=0.9)
     ax.set(xlim=(curve.grid[0], curve.grid[-1]), ylim=(-0.065 * top, top))
-    style.label(ax, "Density, with the rows by cluster", answers.data.y_names[index], "density")
+    style.label(ax, f"Density, with the rows by {noun}", answers.data.y_names[index], "density")
     style.legend(ax)
     return ax
 
@@ -153,14 +160,15 @@ def _covering_grid(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> F
 
 
 def pairs(
-    answers: Answers, columns: Sequence[Column] | None = None, *, loss: Loss = "binder", ax: Any = None
+    answers: Answers, columns: Sequence[Column] | None = None, *, loss: Loss | None = None, ax: Any = None
 ) -> np.ndarray:
-    """Each response's density, and for each pair the rows by cluster under contours of their joint density.
+    """Each response's density, and for each pair the rows by group under contours of their joint density.
 
     The contours enclose 50%, 80% and 95% of the probability. Returns a square array of axes.
 
     Args:
         columns: The responses to show. The default is the first five.
+        loss: To show the clusters of `partition(loss)` instead.
         ax: A square array of axes, with a row for each of the columns.
     """
     data = answers.data
@@ -168,7 +176,7 @@ def pairs(
     size = len(chosen)
     if size < 2:
         raise InputError("A plot of pairs needs at least two response columns. For one, use plot_density().")
-    labels, certainty = answers.clusterings.best(loss).labels, answers.clusterings.best(loss).certainty
+    labels, certainty, noun = partitions.Labelling.of(answers, loss)
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -192,7 +200,7 @@ def pairs(
         left = (data.y_names[up] if i else "density") if j == 0 else ""
         style.label(panel, "", data.y_names[across] if i == size - 1 else "", left)
         panel.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
-    partitions.cluster_legend(grid[0, 1], labels, loc="center")
+    partitions.cluster_legend(grid[0, 1], labels, noun, loc="center")
     return grid
 
 

@@ -15,14 +15,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def overview(answers: Answers, *, loss: Loss = "binder") -> Figure:
-    """Six panels: the density, K, the clusters and their uncertainty, a detail of the model, and a trace."""
+def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
+    """Six panels: the density, K, the groups and their uncertainty, a detail of the model, and a trace.
+
+    Args:
+        loss: To show the clusters of `partition(loss)` instead.
+    """
     import matplotlib.pyplot as plt
 
-    answers.clusterings.best(loss)  # a wrong loss must fail before there is a figure to leave behind
+    partitions.Labelling.of(answers, loss)  # a wrong loss must fail before there is a figure to leave behind
     density, clusters = partial(curves.density, loss=loss), partial(partitions.clusters, loss=loss)
     detail: Callable[..., object]
-    if any(answers.run.model._covariates(answers.data)):
+    if answers.data.categories:
+        detail = partitions.categories
+    elif any(answers.run.model._covariates(answers.data)):
         detail = curves.conditional
     elif answers.data.d > 1:
         detail = partial(density, column=1)

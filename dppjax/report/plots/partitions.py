@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position
+from dppjax.posterior.clustering.clusters import level_names
 from dppjax.posterior.clustering.search import Loss
 from dppjax.report.plots import style
 
@@ -19,12 +21,26 @@ _POINTS = 4000
 _MATRIX_ROWS = 300
 
 
+class Labelling(NamedTuple):
+    labels: Int[np.ndarray, " row"]
+    certainty: Float[np.ndarray, " row"]
+    noun: str
+
+    @classmethod
+    def of(cls, answers: Answers, loss: Loss | None) -> Labelling:
+        """The clusters under a loss, or with none the groups."""
+        if loss is None:
+            groups, kept = answers.groups(), answers.data.kept
+            return cls(groups.labels[kept], groups.certainty[kept], "group")
+        return cls(answers.clusterings.best(loss).labels, answers.clusterings.best(loss).certainty, "cluster")
+
+
 def clusters(
     answers: Answers,
     horizontal: Column | None = None,
     vertical: Column | None = None,
     *,
-    loss: Loss = "binder",
+    loss: Loss | None = "binder",
     ax: Axes | None = None,
 ) -> Axes:
     """The rows, coloured by cluster and fainter where the cluster is less certain.
@@ -44,12 +60,12 @@ def clusters(
         other = 0 if up else 1
         across, up = (other, up) if horizontal is None else (across, other)
 
-    labels, certainty = answers.clusterings.best(loss).labels, answers.clusterings.best(loss).certainty
+    labels, certainty, noun = Labelling.of(answers, loss)
     columns = [*data.response.T, *data.x.T, certainty]
     ax = style.axes(ax)
     shown = scatter(ax, columns[across], columns[up], labels, certainty)
-    style.label(ax, "Clusters" + style.sample_note(shown, data.n), names[across], names[up])
-    cluster_legend(ax, labels)
+    style.label(ax, f"{noun.title()}s" + style.sample_note(shown, data.n), names[across], names[up])
+    cluster_legend(ax, labels, noun)
     return ax
 
 
@@ -72,7 +88,7 @@ def scatter(
     return len(rows)
 
 
-def cluster_legend(ax: Axes, labels: Int[np.ndarray, " row"], **options: object) -> None:
+def cluster_legend(ax: Axes, labels: Int[np.ndarray, " row"], noun: str, **options: object) -> None:
     """Name the largest clusters, with their sizes."""
     from matplotlib.lines import Line2D
 
@@ -82,15 +98,15 @@ def cluster_legend(ax: Axes, labels: Int[np.ndarray, " row"], **options: object)
         Line2D([], [], marker="o", linestyle="", color=colours[k], label=f"{k} ({sizes[k]:,})")
         for k in largest
     ]
-    title = "cluster (rows)" if len(largest) == len(sizes) else "largest clusters (rows)"
+    title = f"{noun} (rows)" if len(largest) == len(sizes) else f"largest {noun}s (rows)"
     style.legend(ax, handles=handles, title=title, ncols=1 + (len(handles) > 5), handletextpad=0.1, **options)
 
 
-def coclustering(answers: Answers, *, loss: Loss = "binder", ax: Axes | None = None) -> Axes:
+def coclustering(answers: Answers, *, loss: Loss | None = "binder", ax: Axes | None = None) -> Axes:
     """The probability that two rows share a component, with rows sorted by cluster and then by response."""
     from matplotlib.patches import Rectangle
 
-    data, labels = answers.data, answers.clusterings.best(loss).labels
+    data, (labels, _, noun) = answers.data, Labelling.of(answers, loss)
     rows = style.sample_rows(labels, _MATRIX_ROWS)
     rows = rows[np.lexsort((data.response[rows, 0], labels[rows]))]
     matrix = answers.clusterings.coclustering(np.flatnonzero(data.kept)[rows])
@@ -116,5 +132,25 @@ def coclustering(answers: Answers, *, loss: Loss = "binder", ax: Axes | None = N
     ax.spines[:].set(visible=True, color=style.PALE)
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.04, 1)), label="P(same component)")
     bar.outline.set_visible(False)
-    style.label(ax, "Co-clustering" + style.sample_note(len(rows), data.n), "rows, by cluster")
+    style.label(ax, "Co-clustering" + style.sample_note(len(rows), data.n), f"rows, by {noun}")
+    return ax
+
+
+def categories(answers: Answers, *, ax: Axes | None = None) -> Axes:
+    """Each group's share of every level of the categorical responses, with 90% intervals."""
+    if not (names := level_names(answers.data)):
+        raise InputError("This fit has no categorical response. Name one in Data(y, categorical=[...]).")
+    table, labels = answers.groups().table, Labelling.of(answers, None).labels
+    shares, lower, upper = (
+        table[[f"share {name}{end}" for name in names]].to_numpy() for end in ("", " lower", " upper")
+    )
+
+    ax, width = style.axes(ax), 0.8 / len(table)
+    for group, colour in enumerate(style.cluster_colours(labels)):
+        places = np.arange(len(names)) + (group + 0.5) * width - 0.4
+        ax.bar(places, shares[group], width, color=colour)
+        ax.vlines(places, lower[group], upper[group], color="black", linewidth=0.8)
+    ax.set_xticks(range(len(names)), list(map(style.plain, names)), rotation=90 * (len(names) > 5))
+    style.label(ax, "Categories by group, with 90% intervals", "", "share of the group")
+    cluster_legend(ax, labels, "group")
     return ax

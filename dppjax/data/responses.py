@@ -1,0 +1,114 @@
+"""Responses that are numbers or categories, and how often each row counts."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dppjax.data.coding import Coding, TreatmentCoding
+from dppjax.data.column import Level
+from dppjax.data.limits import MAX_ROWS
+from dppjax.data.names import count, find_name, listing, name_rows, quote
+from dppjax.data.table import Table, as_table, check_same_order
+from dppjax.errors import InputError
+
+CATEGORICAL = "categorical=[{}], or as C(...) on a formula's left"
+
+
+class ResponseCoding:
+    """The numeric columns, and then each categorical one as a position among its levels."""
+
+    changes_numbers = False
+
+    def __init__(self, numeric: Coding, levels: dict[str, tuple[Level, ...]], order: Sequence[str]) -> None:
+        self.numeric, self.levels, self.is_named = numeric, levels, numeric.is_named
+        self.variables, self.groups = tuple(order), numeric.groups
+        # In the order in which the user gave them, with a term in the place of its first variable.
+        places = {j: order.index(name) for name in order[::-1] for j in numeric.groups.get(name, ())}
+        names = [(places.get(j, 0), name) for j, name in enumerate(numeric.names)]
+        names += [(order.index(name), name) for name in levels]
+        in_order = sorted(names, key=lambda pair: pair[0]) if levels else names
+        self.names = tuple(name for _, name in in_order)
+
+    @classmethod
+    def learn(cls, numeric: Coding, table: Table, categorical: Sequence[str]) -> "ResponseCoding":
+        numeric.apply(table)  # which fixes a formula's columns
+        levels = {}
+        for name in categorical:
+            column = replace(table.columns[name].as_categories(), is_text=False)
+            column.check_categories(table.subject(name), table.labels)
+            levels[name] = column.levels or ()
+        return cls(numeric, levels, [name for name in table.columns if name in (*numeric.variables, *levels)])
+
+    def plain(self) -> "ResponseCoding":
+        """For rows that are on the scale of the coded columns already."""
+        numeric = TreatmentCoding(dict.fromkeys(self.numeric.names), is_named=False)
+        return ResponseCoding(numeric, self.levels, self.names)
+
+    def apply(self, table: Table) -> Float[np.ndarray, "m cell"]:
+        codes = np.full((len(self.levels), len(table)), np.nan)
+        for own, (name, levels) in zip(codes, self.levels.items(), strict=True):
+            seen = ~np.isnan(table.columns[name].values)
+            own[seen] = table.columns[name].take(seen).recode(levels, table.subject(name), table.labels[seen])
+        return np.hstack([self.numeric.apply(table), codes.T])
+
+
+def chosen_columns(categorical: Any, names: Sequence[str]) -> tuple[str, ...]:
+    """In the order of `names`."""
+    is_several = isinstance(categorical, Iterable) and not isinstance(categorical, str)
+    chosen = set()
+    for item in categorical if is_several else [] if categorical is None else [categorical]:
+        if isinstance(item, str):
+            chosen.add(find_name(item, names, "y"))
+        elif (
+            isinstance(item, Integral)
+            and not isinstance(item, bool)
+            and abs(2 * int(item) + 1) < 2 * len(names)
+        ):
+            chosen.add(names[int(item)])
+        else:
+            raise InputError(
+                f"categorical has {quote(item)}. Pass names, or positions from 0, among the "
+                f"{count(len(names), 'column')} of y: {listing(names, 30)}."
+            )
+    return tuple(name for name in names if name in chosen)
+
+
+def check_numeric(table: Table, names: Sequence[str]) -> None:
+    """Text in the response is a worse fault than a missing value, so this comes first."""
+    if not names:
+        raise InputError("Every response is categorical, but components need a numeric one. Add one.")
+    for name in names:
+        hint = f" If it holds categories, name it in {CATEGORICAL.format(quote(name))}."
+        table.columns[name].as_numbers(table.subject(name), table.labels, hint)
+
+
+def read_counts(counts: Any, rows: Table) -> Int[np.ndarray, " n"]:
+    if counts is None:
+        return np.ones(len(rows), np.int64)
+    table = as_table(counts, "counts")
+    if (len(table), len(table.columns)) != (len(rows), 1):
+        raise InputError(
+            f"counts has shape {(len(table), len(table.columns))}. Pass one number for each of the "
+            f"{count(len(rows), 'row')}."
+        )
+    if table.is_indexed and rows.is_indexed:
+        check_same_order(rows.labels, table.labels, "y and counts")
+    values = table.matrix()[:, 0]
+    for fault, where in [
+        ("missing", np.isnan(values)),
+        ("negative", values < 0),
+        ("fractional", values != np.floor(values)),
+    ]:
+        if where.any():
+            raise InputError(
+                f"counts is {fault} in {name_rows(rows.labels[where])}. A count is how many times its row "
+                "was observed, and each of those has a label of its own, so it cannot be a weight. Pass "
+                "whole numbers from 0."
+            )
+    if values.sum() > MAX_ROWS:
+        raise InputError(f"counts add up to {values.sum():,.0f}, and the limit is {MAX_ROWS:,}. Subsample.")
+    return values.astype(np.int64)

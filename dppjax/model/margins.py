@@ -1,0 +1,77 @@
+"""One response column as its distinct values and how often each was seen. Defaults are read from these."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dppjax.data import Data
+
+HEAP_ROWS = 10  # fewer tied rows do not repay a component
+WIDEST_HEAP = 0.002  # as a share of the range; a heap that needs more is a cluster
+
+
+class Margin(NamedTuple):
+    values: Float[np.ndarray, " distinct"]
+    counts: Int[np.ndarray, " distinct"]
+
+    @classmethod
+    def of(cls, column: Float[np.ndarray, " n"], counts: Int[np.ndarray, " n"]) -> "Margin":
+        seen = ~np.isnan(column) & (counts > 0)
+        values, which = np.unique(column[seen], return_inverse=True)
+        return cls(values, np.bincount(which, counts[seen]).astype(np.int64))
+
+    @property
+    def size(self) -> int:
+        return int(self.counts.sum())
+
+    def at(self, ranks: Any) -> np.ndarray:
+        """Order statistics, counted from 0. Beyond the ends they are infinite."""
+        padded = np.pad(self.values, 1, constant_values=(-np.inf, np.inf))
+        return padded[np.searchsorted(np.append(0, self.counts.cumsum()), ranks, side="right")]
+
+    def median(self) -> float:
+        return float(self.at([(self.size - 1) // 2, self.size // 2]).mean())
+
+    def fences(self) -> tuple[float, float]:
+        """Beyond these, a few rows lie more than ten times the range of the others away from them."""
+        few = max(1, self.size // 50)
+        low, high = self.at([few, self.size - few - 1])
+        reach = 10 * (high - low)
+        return (low - reach, high + reach) if self.size >= 5 and reach > 0 else (-np.inf, np.inf)
+
+    def bulk_range(self) -> float:
+        """The range without far outliers."""
+        low, high = self.fences()
+        return float(np.ptp(self.values[(low <= self.values) & (self.values <= high)]))
+
+    def rounding_step(self) -> float:
+        """The typical distance from a value to the nearest other one, or 0 if there are no ties.
+
+        It is raised where rows heap on favoured values, which would otherwise get a spike each.
+        """
+        values, counts = self
+        if counts.max() == 1:
+            return 0.0
+        gaps = np.concatenate([[np.inf], np.diff(values), [np.inf]])
+        step = np.median(np.minimum(gaps[:-1], gaps[1:]))
+
+        # A heap's width is the distance that holds as many rows again, on its denser side.
+        first = counts.cumsum() - counts
+        below, above = self.at(first - counts), self.at(first + 2 * counts - 1)
+        widest = np.minimum(values - below, above - values).max(where=counts >= HEAP_ROWS, initial=0)
+        return float(max(step, min(widest - step, WIDEST_HEAP * self.bulk_range())))
+
+
+def margins(data: Data) -> list[Margin]:
+    return [Margin.of(column, data.counts) for column in data.response.T]
+
+
+def moments(
+    columns: Float[np.ndarray, "n column"], counts: Any
+) -> tuple[Float[np.ndarray, " column"], Float[np.ndarray, " column"]]:
+    """The mean and standard deviation of the cells that were seen; NaN if there are none."""
+    weights = np.where(np.isnan(columns), 0, counts[:, None])
+    with np.errstate(invalid="ignore"):
+        mean = np.nansum(weights * columns, axis=0) / weights.sum(axis=0)
+        return mean, np.sqrt(np.nansum(weights * (columns - mean) ** 2, axis=0) / weights.sum(axis=0))

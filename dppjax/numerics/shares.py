@@ -1,0 +1,45 @@
+"""The shares of several categorical columns in one vector, for NumPy and JAX alike.
+
+`sizes` has each column's number of levels. Log odds are against each column's first level, which has none.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+Sizes = tuple[int, ...]
+
+
+def membership(sizes: Sizes) -> Bool[np.ndarray, "column level"]:
+    return np.repeat(np.eye(len(sizes), dtype=bool), np.array(sizes, int), axis=1)
+
+
+def indicators(codes: Float[np.ndarray, "n column"], sizes: Sizes) -> Bool[np.ndarray, "n level"]:
+    """A blank has none."""
+    firsts = _layout(sizes)[0]
+    return np.repeat(codes, np.array(sizes, int), axis=1) == np.arange(len(firsts)) - firsts
+
+
+def to_log_odds(log_values: Float[Any, "*stack level"], sizes: Sizes) -> Float[Any, "*stack odds"]:
+    firsts, others = _layout(sizes)
+    return log_values[..., others] - log_values[..., firsts[others]]
+
+
+def to_log_shares(log_odds: Float[Any, "*stack odds"], sizes: Sizes, xp: Any) -> Float[Any, "*stack level"]:
+    if not sizes:
+        return log_odds
+    places, member = np.zeros(sum(sizes), np.int32), membership(sizes)
+    places[_layout(sizes)[1]] = 1 + np.arange(log_odds.shape[-1])
+    values = xp.concatenate([xp.zeros((*log_odds.shape[:-1], 1), log_odds.dtype), log_odds], -1)[..., places]
+    by_column = xp.where(member, values[..., None, :], -xp.inf)
+    top = by_column.max(-1)
+    log_totals = top + xp.log(xp.exp(by_column - top[..., None]).sum(-1))
+    return values - log_totals[..., member.argmax(0).astype(np.int32)]
+
+
+def _layout(sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
+    """Each level's column's first level, and the levels that are not first."""
+    counts = np.array(sizes, np.int32)
+    firsts = np.repeat(counts.cumsum(dtype=np.int32) - counts, counts)
+    return firsts, np.flatnonzero(firsts != np.arange(len(firsts))).astype(np.int32)
