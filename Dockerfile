@@ -1,6 +1,7 @@
 # CPU:  docker build -t dppjax .
 #       docker run --rm -v "$PWD:/data" dppjax dppjax --help
-# GPU:  docker build -t dppjax --build-arg DEVICE=cuda .      (DEVICE=cuda12 for older drivers)
+# GPU:  docker build -t dppjax --build-arg DEVICE=cuda .
+#       CUDA 13 needs driver 580 and compute capability 7.5. Otherwise, as for any V100, use DEVICE=cuda12.
 #       docker run --rm --gpus all dppjax make -C /opt/dppjax verify
 #
 # JAX's wheels carry CUDA, so both builds share a base image and the host supplies only the driver.

@@ -18,7 +18,7 @@ ifeq ($(filter $(DEVICE),cpu cuda cuda12),)
 $(error DEVICE is '$(DEVICE)'; use cpu, cuda or cuda12)
 endif
 
-.PHONY: help demo setup test test-slow lint bench verify
+.PHONY: help demo setup test test-slow lint bench census verify
 
 help:
 	@echo "make demo       fit the galaxy data"
@@ -27,6 +27,7 @@ help:
 	@echo "make test-slow  run the longer tests that 'make test' leaves out"
 	@echo "make lint       run ruff, mypy and import-linter"
 	@echo "make bench      run the benchmarks, into results/"
+	@echo "make census     count what a sweep would launch on an H100; it needs no GPU"
 	@echo "make verify     run the exactness tests and the benchmarks; add DEVICE=cuda on a GPU"
 
 demo: $(USER_READY)
@@ -49,9 +50,14 @@ lint: $(DEV_READY)
 bench: $(DEV_READY)
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
 
+# The plugin stays out of the environment, where it would make every run look for a GPU.
+census: $(DEV_READY)
+	$(BIN)/python -m benchmarks.census --install $(VENV)/cuda-plugin $(BENCH_ARGS)
+
 # One process at a time, since each claims most of a GPU's memory.
 verify: $(DEV_READY)
 	$(BIN)/python -c "import jax; print('Devices:', jax.devices())"
+	$(if $(ACCELERATOR),$(BIN)/python -c "import jax, sys; sys.exit(jax.default_backend() == 'cpu' and 'DEVICE is $(DEVICE) but JAX runs on the CPU. See docs/gpus.md.')")
 	$(BIN)/python -m pytest tests/numerics tests/moves tests/exactness
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
 

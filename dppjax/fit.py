@@ -173,7 +173,7 @@ class Fit(Shown):
         return predictive.quantiles(self._answers.run, x, probabilities, max_draws)
 
     def predict_draws(
-        self, key: PRNGKeyArray, x: Any = None, n_draws: int = 1000
+        self, key: PRNGKeyArray | int, x: Any = None, n_draws: int = 1000
     ) -> Float[np.ndarray, "..."]:
         """New responses given x, with axes (draw, row, column). A draw's rows share one posterior draw."""
         return predictive.simulate(self._answers.run, key, x, n_draws)

@@ -11,7 +11,7 @@ import pytest
 from scipy.signal import lfilter
 
 import dppjax
-from benchmarks import baselines, galaxy, measure
+from benchmarks import baselines, galaxy, launches, measure
 from benchmarks.__main__ import main
 from benchmarks.cases import Case
 from benchmarks.job import Job, Unavailable, run_fresh
@@ -137,3 +137,24 @@ def test_the_panel_scores_every_side(tmp_path):
     figures = json.loads((tmp_path / "benchmarks.json").read_text())["cases"]["panel"]["figures"]
     assert figures["converged"] == figures["empty_rand_index"] == figures["filled_rand_index"] == 1
     assert figures["sklearn_rand_index"] > 0.5
+
+
+def test_the_census_counts_loops_waits_bytes_and_float64_work():
+    text = """
+%fused (a: f64[8]) -> f64[8] {
+  %a = f64[8]{0} parameter(0)
+  %b = f64[8]{0} exponential(%a)
+  ROOT %c = f64[8]{0} add(%a, %b)
+}
+%body (a: (f64[8])) -> (f64[8]) {
+  %a = (f64[8]{0}) parameter(0)
+  %b = f64[8]{0} get-tuple-element(%a), index=0
+  %c = f64[8]{0} fusion(%b), kind=kLoop, calls=%fused
+  ROOT %d = (f64[8]{0}) tuple(%c)
+}
+ENTRY %main (a: (f64[8])) -> (f64[8]) {
+  %a = (f64[8]{0}) parameter(0)
+  %b = (f64[8]{0}) while(%a), condition=%test, body=%body, backend_config={"known_trip_count":{"n":"5"}}
+  ROOT %c = (f64[8]{0}) while(%b), condition=%test, body=%body
+}"""
+    assert launches.count(text) == {"launches": 6, "waits": 1, "bytes": 6 * 128, "float64": 6 * 16}

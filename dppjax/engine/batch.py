@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,28 +12,34 @@ from jaxtyping import UInt32
 
 from dppjax.diagnostics.traces import N_STARTS
 from dppjax.engine import budget, capacity, draws, stopping
-from dppjax.engine.chunk import Chunk, Span, advance_block, start_block
-from dppjax.engine.devices import Layout
+from dppjax.engine.blocks import Advanced, Programs
+from dppjax.engine.chunk import Span
+from dppjax.engine.devices import Blocks, Layout, OutOfMemory
 from dppjax.engine.problem import Problem
-from dppjax.engine.programs import Program, program
 from dppjax.engine.run import Draws, Run, Settings
 from dppjax.model.priors import MAX_CAPACITY
-from dppjax.moves.sweep import jump_plan
+from dppjax.moves.sweep import Snapshot, jump_plan
 from dppjax.parts.state import State
-from dppjax.parts.target import Target
 
+T = TypeVar("T")
 Keys = UInt32[np.ndarray, "dataset chain 2"]
 
 
 class Progress(NamedTuple):
-    """A run, less the draws that are still being converted while the next chunk runs."""
+    """A run, less the draws that are still being read while the next chunk runs, and its latest state."""
 
     run: Run
     pending: tuple[Future[Draws], ...] = ()
+    state: Callable[[], State] | None = None  # reads it from the devices
 
-    def joined(self) -> Run:
-        parts = [part.result() for part in self.pending]
-        return replace(self.run, draws=draws.join([self.run.draws, *parts])) if parts else self.run
+    def with_draws(self) -> "Progress":
+        parts = [self.run.draws, *(part.result() for part in self.pending)]
+        return Progress(replace(self.run, draws=draws.join(parts)), (), self.state) if self.pending else self
+
+    def with_state(self) -> "Progress":
+        if self.state is None:
+            return self
+        return Progress(replace(self.run, state=jax.tree.map(np.copy, self.state().by_name())), self.pending)
 
 
 class Batch:
@@ -43,29 +50,19 @@ class Batch:
     def __init__(self, problems: Sequence[Problem], on_compile: Callable[[], Any] = lambda: None) -> None:
         self.problems, self.size = problems, budget.Size.covering(problem.size for problem in problems)
         self.target = _stack([problem.padded(self.size) for problem in problems])
-        self.dtype, self._on_compile = self.target.rows.y.dtype.name, on_compile
+        self.dtype = self.target.rows.y.dtype.name
+        self._programs = Programs(_take(self.target, 0), budget.chunk_slots(self.size), on_compile)
         self._layouts: dict[int, Layout] = {}
-        self._converter = ThreadPoolExecutor(1)
+        self._held: Advanced | None = None  # if the devices hold the present state of its data sets
+        self._reader = ThreadPoolExecutor(1)
 
     def begin(self, settings: Settings, chain_keys: Keys, start_keys: Keys) -> None:
-        keys, layout = start_keys[:, np.arange(settings.n_chains) % N_STARTS], self._layout(settings)
-
-        def starter(target: Target, keys: Keys) -> Program:
-            return program(start_block, settings.capacity, (target, keys), self._on_compile)
-
-        def prepare(target: Target, keys: Keys) -> Any:
-            """The first program compiles while the second is traced."""
-            span = Span(*np.zeros(4, np.int32))
-            return self._advancer(target, keys, starter(target, keys).shapes, span).shapes.snapshots
-
-        shapes = layout.first(prepare, self.target, keys, self.dtype)
-        none = jax.tree.map(
-            lambda leaf: np.zeros((settings.n_chains, 0, *leaf.shape[3:]), leaf.dtype), shapes
-        )
-        state = layout.map(lambda *block: starter(*block)(*block), self.target, keys, self.dtype)
+        keys = start_keys[:, np.arange(settings.n_chains) % N_STARTS]
+        start = partial(self._programs.start, settings.capacity)
+        state, none = self._retried(settings, lambda layout: layout.map(start, self.target, keys, self.dtype))
         self.progress = []
         for i, (data, model, _, units) in enumerate(self.problems):
-            empty, named = draws.to_draws(none, units), _take(state, i).by_name()
+            empty, named = draws.to_draws(_take(none, i), units), _take(state, i).by_name()
             run = Run(data, model, settings, units.centre, chain_keys[i], 0, empty, {}, False, named)
             self.progress.append(Progress(run))
 
@@ -77,43 +74,46 @@ class Batch:
 
     @property
     def unfinished(self) -> dict[int, Run]:
-        return {i: run for i, (run, _) in enumerate(self.progress) if not run.complete}
+        return {i: now.run for i, now in enumerate(self.progress) if not now.run.complete}
 
     def advance(self) -> None:
         """Run one chunk. If a chain runs out of slots, add some instead, so that the chunk is run again."""
         runs, progress = self.unfinished, list(self.progress)
         settings = next(iter(runs.values())).settings
         spans = {i: self._span(run, len(runs)) for i, run in runs.items()}
-        chunks = self._run(settings, runs, spans)
+        advanced, snapshots = self._retried(settings, partial(self._run, runs, spans))
         full = {
-            i: bool(chunks[i].full.any()) and run.model._count_range[1] > settings.capacity
+            i: bool(advanced.outcome[0][advanced.order.index(i)].any())
+            and run.model._count_range[1] > settings.capacity
             for i, run in runs.items()
         }
         grows = any(full.values()) and not settings.fixed_capacity and settings.capacity < MAX_CAPACITY
-        for i, run in runs.items():
+        kept = cache(
+            partial(_kept, advanced, snapshots, max(span.n_sweeps // span.thin for span in spans.values()))
+        )
+        for i in runs:
             if grows:
-                progress[i] = progress[i]._replace(run=capacity.grow(run, self.target))
+                progress[i] = self._grown(progress[i])
             else:
-                progress[i] = self._after(i, chunks[i], int(spans[i].n_sweeps), full[i])
-        if all(run.complete for run, _ in progress):
+                progress[i] = self._after(i, advanced, kept, int(spans[i].n_sweeps), full[i])
+        if all(now.run.complete for now in progress):
             # With `thin` given the rule adds draws, and the fits of one call must still stack.
-            most = max(run.settings.n_draws for run, _ in progress)
+            most = max(now.run.settings.n_draws for now in progress)
             progress = [self._lengthened(now, most, settings.capacity) for now in progress]
-        self.progress = progress
+        self.progress, self._held = progress, None if grows else advanced
 
     def runs(self) -> list[Run]:
-        self.progress = [Progress(now.joined()) for now in self.progress]
-        return [run for run, _ in self.progress]
+        self.progress = [now.with_draws().with_state() for now in self.progress]
+        return [now.run for now in self.progress]
+
+    def _grown(self, now: Progress) -> Progress:
+        return Progress(capacity.grow(now.with_state().run, self.target), now.pending)
 
     def _lengthened(self, now: Progress, n_draws: int, slots: int) -> Progress:
-        run = now.run
-        while run.settings.n_draws < n_draws and run.settings.capacity < slots:
-            run = capacity.grow(run, self.target)
-        return (
-            now
-            if run.settings.n_draws == n_draws
-            else now._replace(run=run.extended(n_draws - run.settings.n_draws))
-        )
+        lacking = n_draws - now.run.settings.n_draws
+        while lacking and now.run.settings.capacity < slots:
+            now = self._grown(now)
+        return now._replace(run=now.run.extended(lacking)) if lacking else now
 
     def _span(self, run: Run, n_running: int) -> Span:
         settings, done = run.settings, run.sweeps_done
@@ -121,47 +121,73 @@ class Batch:
         n_sweeps = min(budget.chunk_draws(self.size, settings, n_running) * settings.thin, end - done)
         return Span(*np.array([done, n_sweeps, settings.thin, settings.n_warmup], np.int32))
 
-    def _run(self, settings: Settings, runs: dict[int, Run], spans: dict[int, Span]) -> dict[int, Chunk]:
+    def _run(self, runs: dict[int, Run], spans: dict[int, Span], layout: Layout) -> tuple[Advanced, Blocks]:
         """The data sets of a block share their span, so those that do are laid out together."""
-        layout, order = self._layout(settings), []
+        order = []
         for span in dict.fromkeys(spans.values()):
             alike = [i for i in runs if spans[i] == span]
             order += alike + alike[-1:] * (-len(alike) % layout.block[0])
+        keys = np.stack([runs[i].chain_keys for i in order])
+        if self._held and (self._held.layout, self._held.order) == (layout, order):
+            inputs = self._held.inputs
+        else:
+            states = _stack([State.from_names(self.progress[i].with_state().run.state) for i in order])
+            inputs = [
+                (target, *chains) for target, chains in layout.cut(_take(self.target, order), (keys, states))
+            ]
+        of_blocks = layout.cut(_stack([spans[i] for i in order]), keys)
+        blocks = [(*own, _take(span, 0)) for own, (span, _) in zip(inputs, of_blocks, strict=True)]
 
-        def advance(per_dataset: tuple[Target, Span], chains: tuple[Keys, State]) -> Chunk:
-            arguments = per_dataset[0], *chains, _take(per_dataset[1], 0)
-            return self._advancer(*arguments)(*arguments)
+        results = layout.run(self._programs.advance, blocks, self.dtype)
+        inputs = [(target, keys, chunk.state) for target, keys, chunk in results]
+        outcomes = [(chunk.full, chunk.tally) for *_, chunk in results]
+        advanced = Advanced(layout, order, keys.shape[1], self.dtype, inputs, outcomes)
+        return advanced, [chunk.snapshots for *_, chunk in results]
 
-        per_dataset = _take(self.target, order), _stack([spans[i] for i in order])
-        chains = _stack([(runs[i].chain_keys, State.from_names(runs[i].state)) for i in order])
-        chunk = layout.map(advance, per_dataset, chains, self.dtype)
-        return {i: _take(chunk, order.index(i)) for i in runs}
-
-    def _after(self, index: int, chunk: Chunk, n_sweeps: int, full: bool) -> Progress:
-        before, pending = self.progress[index]
-        state = jax.tree.map(np.copy, chunk.state.by_name())
-        run = replace(before, state=state, sweeps_done=before.sweeps_done + n_sweeps)
+    def _after(
+        self, index: int, advanced: Advanced, kept: Callable[[], Snapshot], n_sweeps: int, full: bool
+    ) -> Progress:
+        (before, pending, _), place = self.progress[index], advanced.order.index(index)
+        run = replace(before, sweeps_done=before.sweeps_done + n_sweeps)
+        now = Progress(run, pending, lambda: _take(advanced.state, place))
         if before.sweeps_done < run.settings.n_warmup:
-            return Progress(run, pending)
+            return now
+        tally = _take(advanced.outcome[1], place)
         acceptance = {
-            move: run.acceptance.get(move, 0) + np.asarray(new, float) for move, new in chunk.tally.items()
+            move: run.acceptance.get(move, 0) + np.asarray(new, float) for move, new in tally.items()
         }
         run = replace(run, acceptance=acceptance, capacity_reached=run.capacity_reached or full)
-        kept = _take(chunk.snapshots, np.s_[:, : n_sweeps // run.settings.thin])
+        if jax.process_count() > 1:  # hosts must exchange their arrays in one order, and so in one thread
+            kept()
+        own, units = np.s_[place, :, : n_sweeps // run.settings.thin], self.problems[index].units
         now = Progress(
-            run, (*pending, self._converter.submit(draws.to_draws, kept, self.problems[index].units))
+            run, (*pending, self._reader.submit(lambda: draws.to_draws(_take(kept(), own), units))), now.state
         )
-        return Progress(stopping.look(now.joined())) if run.complete else now
+        if not run.complete:
+            return now
+        now = now.with_draws()
+        now = now._replace(run=stopping.look(now.run))
+        return now.with_state() if now.run.complete else now
 
-    def _layout(self, settings: Settings) -> Layout:
-        if settings.capacity not in self._layouts:
-            chain_bytes, n_datasets = self.size.chain_bytes(settings.capacity, self.dtype), len(self.problems)
-            uneven = n_datasets > 1 and settings.goal is not None
-            self._layouts[settings.capacity] = Layout.plan(n_datasets, settings.n_chains, chain_bytes, uneven)
-        return self._layouts[settings.capacity]
+    def _retried(self, settings: Settings, work: Callable[[Layout], T]) -> T:
+        """With smaller blocks, for as long as a device runs out of memory."""
+        slots, n_datasets = settings.capacity, len(self.problems)
+        if slots not in self._layouts:
+            chain_bytes, uneven = (
+                self.size.chain_bytes(slots, self.dtype),
+                n_datasets > 1 and bool(settings.goal),
+            )
+            self._layouts[slots] = Layout.plan(n_datasets, settings.n_chains, chain_bytes, uneven)
+        while True:
+            try:
+                return work(self._layouts[slots])
+            except OutOfMemory:
+                self._layouts[slots] = self._layouts[slots].halved()
 
-    def _advancer(self, *arguments: Any) -> Program:
-        return program(advance_block, budget.chunk_slots(self.size), arguments, self._on_compile)
+
+def _kept(advanced: Advanced, snapshots: Blocks, n_draws: int) -> Snapshot:
+    """With the axes (data set, chain, draw)."""
+    return advanced.read(jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf)[:n_draws], 0, 2), snapshots))
 
 
 def _stack(trees: Sequence[Any]) -> Any:

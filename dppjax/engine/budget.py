@@ -12,10 +12,11 @@ from dppjax.engine.run import Goal, Settings
 from dppjax.engine.stopping import MIN_ESS
 from dppjax.errors import InputError
 from dppjax.model.model import Model
-from dppjax.numerics.platform import local_workers
+from dppjax.numerics.platform import local_workers, parallel_terms
 from dppjax.parts.rows import Rows
 
 MAX_CHUNK_DRAWS = 128
+MOST_CHAINS = 1024  # by default
 MAX_SWEEPS = 2**31 - 1
 
 HELD_DRAWS = 500  # in each chain of a run that stops by itself
@@ -104,18 +105,21 @@ def plan(
     typical = max(min(96_000, 1_000_000 / size.work), 6000)
     typical = typical if n_datasets == 1 else max(typical / n_datasets, 2400)
     usual_chains = min(max(2 ** int(math.log2(typical / (6 * safe_warmup))), 4), 64)
+    free_chains = _free_chains(size, capacity, n_datasets)
     if n_draws is not None:
-        n_chains = n_chains or usual_chains
+        n_chains = n_chains or max(usual_chains, free_chains)
         warmup = int(max(safe_warmup, min(typical / n_chains / (10 if easy else 4), 2000)))
         return n_chains, warmup if n_warmup is None else n_warmup, n_draws, thin or 1, None
 
     # The shortest run should cost little, and the rule lengthens a warm-up that falls short.
-    n_chains = n_chains or min(usual_chains, 64 if most_work < 1.25 else 32 if most_work < 2.5 else 16)
+    fewest = min(usual_chains, 64 if most_work < 1.25 else 32 if most_work < 2.5 else 16)
+    n_chains = n_chains or max(fewest, free_chains)
+    paid_chains = n_chains if n_chains > free_chains else min(n_chains, fewest)
     first_warmup = safe_warmup // 2 if n_warmup is None else n_warmup
     wanted = min_ess or MIN_ESS
     # Draws must outnumber the effective ones, however far apart they are.
     n_draws = 2 * max(HELD_DRAWS // 2 // (thin or 1), 50, math.ceil(wanted / n_chains))
-    affordable = 1 / (size.work * max(capacity / 18, 1) * n_chains * n_datasets)
+    affordable = 1 / (size.work * max(capacity / 18, 1) * paid_chains * n_datasets)
 
     def allowance(least_runs: int) -> int:
         sweeps = max(BUDGET * affordable, least_runs * n_draws * (thin or 1)) * max(wanted / MIN_ESS, 1)
@@ -128,6 +132,13 @@ def plan(
     return n_chains, first_warmup, n_draws, thin or 1, goal
 
 
+def _free_chains(size: Size, capacity: int, n_datasets: int) -> int:
+    """As many as an accelerator runs in the time of one, while their draws stay within a gigabyte."""
+    by_memory = 1e9 / (HELD_DRAWS * size.draw_bytes(capacity))
+    most = min(parallel_terms() / (size.n * capacity * size.d), by_memory) / n_datasets
+    return 2 ** int(math.log2(min(most, MOST_CHAINS))) if most >= 1 else 0
+
+
 def chunk_slots(size: Size) -> int:
     """The most draws that a chunk can keep. It is compiled in, so it depends on sizes alone."""
     return int(np.clip(2**20 // size.draw_bytes(16), 8, MAX_CHUNK_DRAWS))
@@ -136,6 +147,8 @@ def chunk_slots(size: Size) -> int:
 def chunk_draws(size: Size, settings: Settings, n_datasets: int) -> int:
     """About a second of work, which bounds the wait for Ctrl-C and what a kill can lose."""
     sweeps = max(40_000 / (size.work * settings.n_chains * n_datasets), 2)
+    terms = size.n * settings.capacity * size.d * settings.n_chains * n_datasets
+    sweeps = max(sweeps, 1000 * min(parallel_terms() / terms, 1))
     return int(np.clip(sweeps // settings.thin, 1, chunk_slots(size)))
 
 

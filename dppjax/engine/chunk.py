@@ -1,4 +1,4 @@
-"""The two compiled programs: one starts a block of chains, and one advances it by a chunk of sweeps.
+"""The compiled programs, which start a block of chains and advance it by a chunk of sweeps.
 
 A block has the axes (data set, chain). Its target has the first of them.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, UInt32
 
 from dppjax.engine.start import start
-from dppjax.moves.sweep import Snapshot, sweep
+from dppjax.moves.sweep import Report, Snapshot, is_due, sweep
 from dppjax.numerics.noise import with_noise
 from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
@@ -32,7 +32,7 @@ class Span(NamedTuple):
 
 class Chunk(NamedTuple):
     state: State
-    snapshots: Snapshot  # with the axes (data set, chain, draw)
+    snapshots: Snapshot  # with the axes (draw, data set, chain)
     tally: Tally
     full: Bool[Array, "dataset chain"]
 
@@ -45,32 +45,57 @@ def start_block(target: Target, keys: Keys, capacity: int) -> State:
 
 
 def advance_block(target: Target, keys: Keys, state: State, span: Span, n_slots: int) -> Chunk:
-    """Keep every `thin`-th sweep, in a buffer of `n_slots` draws."""
+    """Keep every `thin`-th sweep, in a buffer of `n_slots` draws. For a CPU, which loops by itself."""
 
     @jax.jit  # so that the shapes below and the loop share one trace
-    def step(state: State, turn: Array) -> Any:
-        def one(target: Target, key: Array, state: State) -> Any:
-            return with_noise(sweep, key, turn, target, state, span.n_warmup, turn)
-
-        return _over_block(one, target, keys, state)
-
-    snapshot, tally, full = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, state, span.first)[1])
-    buffers = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (n_slots, *leaf.shape)), snapshot)
+    def step(state: State, turn: Array) -> tuple[State, Report]:
+        return _sweep_block(target, keys, state, span, turn, is_due(first_of(target), turn, span.n_warmup))
 
     def body(index: Array, chunk: Chunk) -> Chunk:
         state, report = step(chunk.state, span.first + index)
-        slot = jax.lax.div(index, span.thin)
-        snapshots = jax.tree.map(
-            lambda buffer, leaf: jax.lax.dynamic_update_index_in_dim(buffer, leaf, slot, 0),
-            chunk.snapshots,
-            report.snapshot,
-        )
-        return Chunk(
-            state, snapshots, jax.tree.map(jnp.add, chunk.tally, report.tally), chunk.full | report.full
-        )
+        return _recorded(chunk, state, report, jax.lax.div(index, span.thin))
 
-    chunk = jax.lax.fori_loop(np.int32(0), span.n_sweeps, body, Chunk(state, buffers, tally, full))
-    return chunk._replace(snapshots=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 2), chunk.snapshots))
+    empty = _empty(state, jax.eval_shape(step, state, span.first)[1], n_slots)
+    return jax.lax.fori_loop(np.int32(0), span.n_sweeps, body, empty)
+
+
+def open_chunk(target: Target, keys: Keys, state: State, span: Span, n_slots: int) -> Chunk:
+    """A GPU would wait for the host at each turn of that loop. So the host queues `add_sweep` instead."""
+    report = jax.eval_shape(partial(_sweep_block, due=True), target, keys, state, span, span.first)[1]
+    return _empty(jax.tree.map(jnp.copy, state), report, n_slots)
+
+
+def add_sweep(target: Target, keys: Keys, chunk: Chunk, span: Span, due: int) -> Chunk:
+    turn = chunk.state.sweeps[0, 0]
+    state, report = _sweep_block(target, keys, chunk.state, span, turn, bool(due))
+    return _recorded(chunk, state, report, jax.lax.div(turn - span.first, span.thin))
+
+
+def first_of(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], tree)
+
+
+def _sweep_block(
+    target: Target, keys: Keys, state: State, span: Span, turn: Array, due: Any
+) -> tuple[State, Report]:
+    def one(target: Target, key: Array, state: State) -> tuple[State, Report]:
+        return with_noise(partial(sweep, due=due), key, turn, target, state, span.n_warmup)
+
+    return _over_block(one, target, keys, state)
+
+
+def _empty(state: State, report: Report, n_slots: int) -> Chunk:
+    snapshot, tally, full = jax.tree.map(jnp.zeros_like, report)
+    buffers = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (n_slots, *leaf.shape)), snapshot)
+    return Chunk(state, buffers, tally, full)
+
+
+def _recorded(chunk: Chunk, state: State, report: Report, slot: Array) -> Chunk:
+    def write(buffer: Array, leaf: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(buffer, leaf, slot, 0, allow_negative_indices=False)
+
+    snapshots = jax.tree.map(write, chunk.snapshots, report.snapshot)
+    return Chunk(state, snapshots, jax.tree.map(jnp.add, chunk.tally, report.tally), chunk.full | report.full)
 
 
 def _over_block(function: Callable[..., Any], target: Target, keys: Keys, *rest: Any) -> Any:
@@ -78,5 +103,5 @@ def _over_block(function: Callable[..., Any], target: Target, keys: Keys, *rest:
     if len(keys) > 1:
         return jax.vmap(over_chains)(target, keys, *rest)
     # A second vmap would only lengthen the trace.
-    result = over_chains(*jax.tree.map(lambda leaf: leaf[0], (target, keys, *rest)))
+    result = over_chains(*first_of((target, keys, *rest)))
     return jax.tree.map(lambda leaf: leaf[None], result)

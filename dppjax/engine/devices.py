@@ -3,17 +3,24 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
-from dppjax.numerics.platform import chains_per_block, jax_settings, local_workers
+from dppjax.errors import InputError, warn
+from dppjax.numerics.platform import chains_per_block, jax_settings, local_workers, unused_card
 
-T = TypeVar("T")
+Grid = tuple[int, int]  # of (data set, chain)
+Blocks = list[Any]  # this host's, as pytrees that may lie on its devices
+
+
+class OutOfMemory(Exception):
+    """On some device of some host."""
 
 
 @dataclass(frozen=True)
@@ -26,10 +33,12 @@ class Layout:
     @classmethod
     def plan(cls, n_datasets: int, n_chains: int, chain_bytes: int, uneven: bool = False) -> "Layout":
         """`uneven` data sets end at different times, so a block should hold few of them."""
+        _check_hosts()
+        _mention_an_unused_card()
         workers = local_workers()
         # Devices and hosts may differ, and must agree on the blocks.
         most_here = min(chains_per_block(device, chain_bytes, uneven) for device in workers)
-        most, n_workers = _from_all_hosts(np.array([most_here, len(workers)])).min(0)
+        most, n_workers = _from_all_hosts(np.array([most_here, len(workers)])).min(0).tolist()
         n_workers *= jax.process_count()
         if n_datasets >= n_workers and n_chains <= most:
             block = (_even_share(n_datasets, most // n_chains, n_workers), n_chains)
@@ -37,62 +46,95 @@ class Layout:
             block = (1, _even_share(n_chains, most, math.ceil(n_workers / n_datasets)))
         return cls(block, tuple(workers))
 
-    def first(self, function: Callable[[Any, Any], T], per_dataset: Any, per_chain: Any, dtype: Any) -> T:
-        with jax_settings(dtype), jax.default_device(self.workers[0]):
-            return function(*self._cut((0, 0), per_dataset, per_chain))
+    def halved(self) -> "Layout":
+        n_datasets, n_chains = self.block
+        if n_datasets == n_chains == 1:
+            raise InputError(
+                "A single chain does not fit in the device's memory. Use fewer rows, or a smaller capacity, "
+                "or the CPU, with JAX_PLATFORMS=cpu. A checkpoint keeps the work done so far."
+            )
+        return replace(self, block=(-(-n_datasets // 2), n_chains if n_datasets > 1 else -(-n_chains // 2)))
 
-    def map(self, function: Callable[[Any, Any], T], per_dataset: Any, per_chain: Any, dtype: Any) -> T:
-        """Call `function` on each block, and join the results along (data set, chain) as NumPy arrays."""
-        grid = jax.tree.leaves(per_chain)[0].shape[:2]
+    def cut(self, per_dataset: Any, per_chain: Any) -> Blocks:
+        """Each block is a pair of those two. Hosts take blocks in turn, and as many each."""
+        grid, n_hosts = jax.tree.leaves(per_chain)[0].shape[:2], jax.process_count()
         corners = list(product(*(range(0, size, step) for size, step in zip(grid, self.block, strict=True))))
-        n_hosts, host = jax.process_count(), jax.process_index()
-        mine = [
-            corners[min(i, len(corners) - 1)]
-            for i in range(host, -(-len(corners) // n_hosts) * n_hosts, n_hosts)
-        ]
 
+        def at(corner: tuple[int, ...]) -> tuple[Any, Any]:
+            datasets, chains = (
+                np.minimum(first + np.arange(step), size - 1)
+                for first, step, size in zip(corner, self.block, grid, strict=True)
+            )
+            return (
+                jax.tree.map(lambda leaf: leaf[datasets], per_dataset),
+                jax.tree.map(lambda leaf: leaf[datasets[:, None], chains], per_chain),
+            )
+
+        mine = range(jax.process_index(), -(-len(corners) // n_hosts) * n_hosts, n_hosts)
+        return [at(corners[min(i, len(corners) - 1)]) for i in mine]
+
+    def run(self, function: Callable[..., Any], blocks: Blocks, dtype: Any) -> Blocks:
+        """Call `function` on each block. Its results stay on the device."""
         # A block takes whichever device is idle, so none holds two blocks at once and a faster one does more.
         idle: SimpleQueue[Any] = SimpleQueue()
         for worker in self.workers:
             idle.put(worker)
 
-        def work(corner: tuple[int, ...]) -> T:
-            device = idle.get()
+        def work(index: int) -> Any:
+            device = self.workers[index] if len(blocks) <= len(self.workers) else idle.get()
             try:
                 with jax_settings(dtype), jax.default_device(device):
-                    return jax.device_get(function(*self._cut(corner, per_dataset, per_chain)))
+                    return jax.block_until_ready(function(*blocks[index]))
             finally:
                 idle.put(device)
 
-        pool = ThreadPoolExecutor(len(self.workers))
+        pool, results = ThreadPoolExecutor(len(self.workers)), None
         try:
-            results = list(pool.map(work, mine))
+            results = list(pool.map(work, range(len(blocks))))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+        if _from_all_hosts(np.array([results is None])).any() or results is None:
+            raise OutOfMemory
+        return results
 
-        def join(*blocks: np.ndarray) -> np.ndarray:
-            by_host = _from_all_hosts(np.stack(blocks))
-            ordered = by_host.swapaxes(0, 1).reshape(by_host.shape[1] * n_hosts, *blocks[0].shape)[
-                : len(corners)
-            ]
-            rows, columns = (-(-size // step) for size, step in zip(grid, self.block, strict=True))
-            tiles = ordered.reshape(rows, columns, *blocks[0].shape).swapaxes(1, 2)
-            whole = tiles.reshape(rows * self.block[0], columns * self.block[1], *blocks[0].shape[2:])
-            return whole[: grid[0], : grid[1]]
+    def join(self, blocks: Blocks, grid: Grid, dtype: Any) -> Any:
+        """Those of all hosts, as NumPy arrays along (data set, chain)."""
+        rows, columns = (-(-size // step) for size, step in zip(grid, self.block, strict=True))
+
+        def join(*parts: np.ndarray) -> np.ndarray:
+            by_host, shape = _from_all_hosts(np.stack(parts)), parts[0].shape
+            ordered = by_host.swapaxes(0, 1).reshape(len(by_host) * len(parts), *shape)[: rows * columns]
+            tiles = ordered.reshape(rows, columns, *shape).swapaxes(1, 2)
+            return tiles.reshape(rows * shape[0], columns * shape[1], *shape[2:])[: grid[0], : grid[1]]
 
         with jax_settings(dtype):
-            return jax.tree.map(join, *results)
+            return jax.tree.map(join, *jax.device_get(blocks))
 
-    def _cut(self, corner: tuple[int, ...], per_dataset: Any, per_chain: Any) -> tuple[Any, Any]:
-        datasets, chains = (
-            np.minimum(first + np.arange(step), size - 1)
-            for first, step, size in zip(
-                corner, self.block, jax.tree.leaves(per_chain)[0].shape[:2], strict=True
-            )
+    def map(self, function: Callable[[Any, Any], Any], per_dataset: Any, per_chain: Any, dtype: Any) -> Any:
+        grid = jax.tree.leaves(per_chain)[0].shape[:2]
+        return self.join(self.run(function, self.cut(per_dataset, per_chain), dtype), grid, dtype)
+
+
+def _check_hosts() -> None:
+    """JAX's exchanges between hosts take them to be alike, and hang or fail obscurely if not."""
+    counts = np.bincount([device.process_index for device in jax.devices()]).tolist()
+    if len(set(counts)) > 1:
+        raise InputError(
+            f"The hosts have unequal numbers of devices: {counts}. Give each as many, as with "
+            "jax.distributed.initialize(local_device_ids=...)."
         )
-        return (
-            jax.tree.map(lambda leaf: leaf[datasets], per_dataset),
-            jax.tree.map(lambda leaf: leaf[datasets[:, None], chains], per_chain),
+
+
+@cache
+def _mention_an_unused_card() -> None:
+    if unused_card():
+        warn(
+            'This machine has an NVIDIA card, but JAX runs on the CPU. To use it: pip install "jax[cuda13]", '
+            'or "jax[cuda12]" for a driver before 580 or a card before compute capability 7.5, such as a '
+            "V100. JAX_PLATFORMS=cpu silences this."
         )
 
 

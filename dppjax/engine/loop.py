@@ -96,7 +96,7 @@ def _finish(batches: Batches, bar: Bar, checkpoint: PathLike | None) -> list[Run
         for batch in batches.values():
             while batch.unfinished:
                 batch.advance()
-                bar.show([run for other in batches.values() for run, _ in other.progress])
+                bar.show([now.run for other in batches.values() for now in other.progress])
                 if checkpoint is not None and batch.unfinished:
                     collect()
     except KeyboardInterrupt:

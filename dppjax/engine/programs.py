@@ -17,6 +17,8 @@ from jax.experimental import serialize_executable
 
 import dppjax
 from dppjax.engine import store
+from dppjax.numerics import platform
+from dppjax.numerics.forms import tracing_for
 from dppjax.numerics.platform import compiler_options, describe_compiler, strip_locations
 
 _PROGRAMS: dict[Any, "Program"] = {}
@@ -33,13 +35,23 @@ class Program(NamedTuple):
         return self.compiled.result()(*arguments)
 
 
-def program(
-    function: Callable[..., Any], size: int, arguments: tuple[Any, ...], on_compile: Callable[[], Any]
-) -> Program:
-    """`function(*arguments, size)` for arguments of these shapes, under this thread's settings and device."""
+class Source(NamedTuple):
+    function: Callable[..., Any]
+    size: int  # its last argument
+    donated: tuple[int, ...] = ()  # the arguments whose memory it may reuse
+
+
+def program(source: Source, arguments: tuple[Any, ...], on_compile: Callable[[], Any]) -> Program:
+    """For arguments of these shapes, under this thread's settings and device."""
     device = jax.config.values["jax_default_device"]
     leaves, structure = jax.tree.flatten(arguments)
-    identity = function, size, structure, tuple((leaf.shape, leaf.dtype.name) for leaf in leaves), device
+    identity = (
+        source,
+        platform.form_of(device),
+        structure,
+        tuple((leaf.shape, leaf.dtype.name) for leaf in leaves),
+        device,
+    )
     with _LOCK:
         known = _PROGRAMS.get(identity)
         if known is None or (known.compiled.done() and known.compiled.exception()):
@@ -47,17 +59,25 @@ def program(
             known = _load(key, arguments, device) if key else None
             if known is None:
                 on_compile()
-                known = _compile(key, function, size, arguments, device)
+                known = _compile(key, source, arguments, device)
             _PROGRAMS[identity] = known
         return known
 
 
-def _key(function: Callable[..., Any], size: int, structure: Any, shapes: Any, device: Any) -> str | None:
+def _key(source: Source, form: str, structure: Any, shapes: Any, device: Any) -> str | None:
     """All that could change the program. A part from outside the package has source that it cannot cover."""
     is_ours = all(module.startswith(("dppjax.", "builtins")) for module in _modules(structure))
     if not is_ours or _source_digest() is None:
         return None
-    facts = _source_digest(), describe_compiler(device), function.__name__, size, str(structure), shapes
+    facts = (
+        _source_digest(),
+        describe_compiler(device),
+        source.function.__name__,
+        *source[1:],
+        form,
+        str(structure),
+        shapes,
+    )
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 
@@ -97,15 +117,15 @@ def _load(key: str, arguments: tuple[Any, ...], device: Any) -> Program | None:
     return None
 
 
-def _compile(
-    key: str | None, function: Callable[..., Any], size: int, arguments: tuple[Any, ...], device: Any
-) -> Program:
+def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device: Any) -> Program:
     def sized(*arguments: Any) -> Any:
-        return function(*arguments, size)
+        with tracing_for(platform.form_of(device)):
+            return source.function(*arguments, source.size)
 
     # What comes from JAX's own cache lacks its machine code once saved again. A new name is never there.
-    sized.__name__ = function.__name__ + (f"_{uuid.uuid4().hex}" if key else "")
-    lowered, options = jax.jit(sized).lower(*arguments), compiler_options(device.platform)
+    sized.__name__ = source.function.__name__ + (f"_{uuid.uuid4().hex}" if key else "")
+    lowered = jax.jit(sized, donate_argnums=source.donated).lower(*arguments)
+    options = compiler_options(platform.form_of(device))
     keeps_64_bits = jax.config.values["jax_enable_x64"]
     if key:
         strip_locations(lowered)

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from dppjax.engine.draws import in_user_units
 from dppjax.engine.start import start
 from dppjax.moves.sweep import sweep
+from dppjax.numerics.forms import on_either
 from dppjax.numerics.keys import two_words
 from dppjax.numerics.linalg import invert_triangular
+from dppjax.numerics.meshes import on_any_mesh
 from dppjax.numerics.noise import with_noise
 from dppjax.numerics.platform import jax_settings
 from dppjax.parts.build import Units
@@ -45,15 +47,16 @@ class Info(NamedTuple):
 def init_and_step(
     target: Target, units: Units, capacity: int, n_warmup: int
 ) -> tuple[Callable[[PRNGKeyArray], State], Callable[[PRNGKeyArray, State], tuple[State, Info]]]:
-    def init(key: PRNGKeyArray) -> State:
+    def init(key: UInt32[Array, " 2"]) -> State:
         with jax_settings(target.rows.y.dtype):
             # Sweeps count from 0, so a key that is used for both gives different numbers here.
-            return with_noise(partial(start, capacity=capacity), two_words(key), np.uint32(2**32 - 1), target)
+            return with_noise(partial(start, capacity=capacity), key, np.uint32(2**32 - 1), target)
 
-    def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+    def step(key: UInt32[Array, " 2"], state: State) -> tuple[State, Info]:
         with jax_settings(target.rows.y.dtype):
-            state, report = with_noise(sweep, two_words(key), state.sweeps, target, state, n_warmup)
+            state, report = with_noise(sweep, key, state.sweeps, target, state, n_warmup)
             draw = in_user_units(report.snapshot, units, jnp, invert_triangular)
             return state, Info(**draw, acceptance=report.tally, at_capacity=report.full)
 
-    return jax.jit(init), jax.jit(step)
+    first, then = (on_any_mesh(partial(on_either, function)) for function in (init, step))
+    return jax.jit(lambda key: first(two_words(key))), jax.jit(lambda key, state: then(two_words(key), state))

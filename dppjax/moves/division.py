@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dppjax.numerics import linalg
+from dppjax.numerics.forms import loop
 from dppjax.numerics.noise import Noise
 from dppjax.parts.state import State
 from dppjax.parts.target import Target
@@ -56,5 +57,5 @@ def _across_a_valley(
             (direction**2).sum() + 1e-20
         )
 
-    direction = jax.lax.fori_loop(0, N_TURNS, turn, direction)
+    direction = loop(N_TURNS, turn, direction)
     return (linalg.combine(direction, whitened) > 0).astype(whitened.dtype)

@@ -15,6 +15,7 @@ from dppjax.moves import jump
 from dppjax.moves.division import divide
 from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_matrix_normal, log_normal, sigmoid
+from dppjax.numerics.forms import short_sum
 from dppjax.numerics.linalg import apply, product, row_products, transpose
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR, shares_beside
@@ -148,7 +149,7 @@ def _logit_derivatives(
     scores = rows.scores(logits)
     rivals = jnp.stack([jnp.full_like(scores[0], FLOOR), scores[2], scores[1]])
     weights = shares_beside(scores, [rest.log_weight, rivals])
-    pull = 1 / (LOGIT_VARIANCE + ((logits - centre) ** 2).mean(-1, keepdims=True) / 2)
+    pull = 1 / (LOGIT_VARIANCE + short_sum((logits - centre) ** 2)[:, None] / (2 * len(centre)))
     gradient = product(counts * weights - shares, design.T) + pull * (logits - centre)
     curvature = jnp.where(
         _RIVALS[..., None], weights[:, None] * (jnp.eye(3, dtype=scores.dtype)[..., None] - weights), 0

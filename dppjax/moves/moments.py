@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from dppjax.numerics import linalg
 from dppjax.numerics.densities import sigmoid
+from dppjax.numerics.forms import short_sum
 from dppjax.numerics.linalg import invert_triangular, log_det_triangular, product, transpose
 from dppjax.numerics.trees import select
 from dppjax.parts.rows import Rows
@@ -46,8 +47,8 @@ class _Division(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, balance: Float[Array, "*try q"]) -> "_Division":
         averages = rows.averages
-        mean = (balance * averages.design).sum(-1)
-        variance = (balance**2).sum(-1) * averages.design_square - mean**2
+        mean = short_sum(balance * averages.design)
+        variance = short_sum(balance**2) * averages.design_square - mean**2
         softening = jnp.sqrt(1 + jnp.maximum(variance, 0) * jnp.pi / 8) if rows.design.shape[1] > 1 else 1.0
         log_odds = mean / softening
         shares = sigmoid(jnp.stack([log_odds, -log_odds]))
@@ -56,7 +57,9 @@ class _Division(NamedTuple):
         logit_drop = (
             shares[0][..., None] * balance + entropy[..., None] * averages.design / averages.design_square
         )
-        return cls(shares, overlap, logit_drop, overlap[..., None] * (balance @ averages.design_slopes))
+        return cls(
+            shares, overlap, logit_drop, overlap[..., None] * linalg.apply(averages.design_slopes.T, balance)
+        )
 
 
 def split(

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.moves import jump
 from dppjax.numerics import linalg
+from dppjax.numerics.forms import entry
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import masked
 from dppjax.numerics.trees import select
@@ -26,7 +27,7 @@ class Pair(NamedTuple):
     def choose(cls, noise: Noise, target: Target, state: State, names: tuple[str, str]) -> "Pair":
         growing, odds = state.growing[names[0]], _merge_odds(target, state)
         first = noise.choose(jnp.where(growing, jump.shares(target, state), odds.sum(-1)))
-        second = jnp.where(growing, jump.free_slot(state.active), noise.choose(odds[first]))
+        second = jnp.where(growing, jump.free_slot(state.active), noise.choose(entry(odds, first)))
         return cls(names, growing, first, second)
 
     def log_joints(self, target: Target, state: State) -> Float[Array, "2 n"]:
@@ -55,8 +56,8 @@ class Pair(NamedTuple):
         smaller = select(self.growing, state, merged)
 
         def enlarge(pick: Int[Array, ""]) -> State:
-            components = state.components.put(self.first, children.take((0, pick)))
-            components = components.put(self.second, children.take((1, pick)))
+            components = state.components.put(self.first, children.take(0).take(pick))
+            components = components.put(self.second, children.take(1).take(pick))
             return state._replace(components=components, active=state.active | second)
 
         def log_choice_ratio(larger: State) -> Float[Array, ""]:

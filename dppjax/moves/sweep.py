@@ -25,7 +25,7 @@ class Jump(NamedTuple):
 
     move: Callable[..., tuple[Any, ...]]
     times: int  # in a sweep that makes it
-    period: int = 1  # in sweeps; in warm-up it is at most 2
+    period: int = 1  # in sweeps, of the one dear jump; it is even, and in warm-up 2
 
 
 class Snapshot(NamedTuple):
@@ -76,17 +76,22 @@ def jump_plan(target: Target) -> dict[str, Jump]:
     return plan | {"birth": Jump(partial(birth_or_death, n_tries=4), 1)}
 
 
+def is_due(target: Target, turn: Any, n_warmup: Any) -> Any:
+    """Whether the dear jump runs in this sweep, for traced numbers or the host's."""
+    period = max((jump.period for jump in jump_plan(target).values()), default=1)
+    return period == 1 or (turn % period == 0) | ((turn < n_warmup) & (turn % 2 == 0))
+
+
 def sweep(
     noise: Noise,
     target: Target,
     state: State,
     n_warmup: Int[Array, ""] | int,
-    turn: Int[Array, ""] | None = None,
+    due: Bool[Array, ""] | bool = True,
 ) -> tuple[State, Report]:
     """
     Args:
-        turn: The number of sweeps so far, if all chains share it. A dear jump can then sit some sweeps out,
-            which under `vmap` would save nothing on a count of each chain's own.
+        due: Whether the dear jump runs. Under `vmap`, sitting out saves work only if all chains do so.
     """
     labels, log_likelihood, target = draw_labels(noise, target, state)
     counts = target.rows.add_up(labels)
@@ -95,7 +100,7 @@ def sweep(
     n_clusters = (counts > 0).sum(dtype=jnp.int32)
     snapshot = Snapshot(state.components, state.active, n_components, n_clusters, log_likelihood, reported)
 
-    jumps = partial(_jumps, noise, target, n_warmup, turn)
+    jumps = partial(_jumps, noise, target, due)
     if target.weights.finite:
         state, given = update_given_labels(noise, target, state, labels)
         (state,), tally, full = jumps(state)
@@ -120,14 +125,13 @@ def update_parts(
 
 
 def _jumps(
-    noise: Noise, target: Target, n_warmup: Any, turn: Int[Array, ""] | None, *moved: Any
+    noise: Noise, target: Target, due: Bool[Array, ""] | bool, *moved: Any
 ) -> tuple[tuple[Any, ...], Tally, Bool[Array, ""]]:
     """Also whether any of them found every slot in use."""
     tally: Tally = {}
     full = jnp.asarray(False)
     for jump in jump_plan(target).values():
-        if jump.period > 1 and turn is not None:
-            due = turn % jnp.where(turn < n_warmup, 2, jump.period) == 0
+        if jump.period > 1:
             moved, (counted, reached) = noise.when(due, partial(_repeat, target, jump), moved)
         else:
             moved, (counted, reached) = _repeat(target, jump, noise, moved)

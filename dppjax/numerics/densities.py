@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dppjax.numerics.forms import for_gpu, short_sum
 from dppjax.numerics.hints import in_one_loop, stored
 from dppjax.numerics.linalg import combine, log_det_triangular, product, transpose
 from dppjax.numerics.sums import FLOOR, fold, larger
@@ -16,7 +17,7 @@ def log_normal(
     mean: Float[Array, "*#stack d"] | float,
     sd: Float[Array, "*#stack d"] | float,
 ) -> Float[Array, "*stack"]:
-    return -(((value - mean) / sd) ** 2 / 2 + jnp.log(sd * math.sqrt(2 * math.pi))).sum(-1)
+    return -short_sum(((value - mean) / sd) ** 2 / 2 + jnp.log(sd * math.sqrt(2 * math.pi)))
 
 
 def log_scale_mixture(
@@ -71,8 +72,8 @@ def squared_distances(
     whitener: Float[Array, "*stack d d"],
 ) -> Float[Array, "*stack n"]:
     """Mahalanobis's, from μ + γᵀx."""
-    if len(y) + len(x) == 1:
-        scaled = stored(whitener) * residuals(y, x, location, slopes)
+    if len(y) + len(x) == 1 or (for_gpu() and len(y) <= 6):
+        scaled = product(stored(whitener), residuals(y, x, location, slopes))
     else:  # one product with the data, which all components and chains share
         loadings = jnp.concatenate([whitener, -product(whitener, transpose(slopes))], -1)
         scaled = combine(loadings, jnp.concatenate([y, x])) - stored(product(whitener, location[..., None]))

@@ -10,7 +10,7 @@ Two choices shape this code.
 
 import math
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from typing import Any
 
 import jax
@@ -19,9 +19,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from dppjax.numerics.forms import for_gpu, loop, tracing_for
 from dppjax.numerics.hints import stored
 
 TOLERANCE = 0.05
+BLOCK = 12  # slots
 
 
 def chains_last(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -33,24 +35,28 @@ def chains_last(function: Callable[..., Array]) -> Callable[..., Array]:
     def widen(array: Array) -> Array:
         return array if array.dtype == bool else lax.convert_element_type(array, np.float64)
 
-    # jit traces once for all call sites, and hides the constants, which custom_vmap cannot have mapped.
-    @jax.custom_batching.custom_vmap
-    @jax.jit
-    def many_chains(*arrays: Array) -> Array:
-        with jax.enable_x64(True):
-            return lax.convert_element_type(function(*map(widen, arrays)), arrays[0].dtype)
+    @cache
+    def in_form(platform: str) -> Callable[..., Array]:
+        # jit traces once for all call sites, and hides the constants, which custom_vmap cannot have mapped.
+        @jax.custom_batching.custom_vmap
+        @jax.jit
+        def many_chains(*arrays: Array) -> Array:
+            with jax.enable_x64(True), tracing_for(platform):
+                return lax.convert_element_type(function(*map(widen, arrays)), arrays[0].dtype)
 
-    @many_chains.def_vmap
-    def more_chains(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        def merge(array: Array, is_mapped: bool) -> Array:
-            array = array if is_mapped else lax.broadcast(array, (size,))
-            return lax.collapse(jnp.moveaxis(array, 0, -2), array.ndim - 2)
+        @many_chains.def_vmap
+        def more_chains(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
+            def merge(array: Array, is_mapped: bool) -> Array:
+                array = array if is_mapped else lax.broadcast(array, (size,))
+                return lax.collapse(jnp.moveaxis(array, 0, -2), array.ndim - 2)
 
-        return many_chains(*map(merge, arrays, mapped)).reshape(size, -1), True
+            return many_chains(*map(merge, arrays, mapped)).reshape(size, -1), True
+
+        return many_chains
 
     @wraps(function)
     def one_chain(*arrays: Array) -> Array:
-        return stored(many_chains(*(array[..., None] for array in arrays))[0])
+        return stored(in_form("gpu" if for_gpu() else "cpu")(*(array[..., None] for array in arrays))[0])
 
     return one_chain
 
@@ -97,7 +103,9 @@ def log_det_from_pairs(
     """
     first, second = pair_indices(len(mask))
     both = _take(mask, first) & _take(mask, second)
-    log_det, inverse_trace = _eliminate(jnp.where(both, covariances * (1 / variance)[None], 0), mask)
+    log_det, inverse_trace = (_eliminate_in_blocks if for_gpu() else _eliminate)(
+        jnp.where(both, covariances * (1 / variance)[None], 0), mask
+    )
     count = mask.sum(axis=0, dtype=variance.dtype)
     error = np.finfo(float).eps * (roundings + count) * count * inverse_trace
     # A pivot that is not positive leaves NaN, which fails the comparison.
@@ -139,3 +147,37 @@ def _eliminate(
     last_in_use = jnp.where(mask, slots[: len(mask), None], 0).max()
     triangle, scaled, log_det = lax.fori_loop(np.int32(0), last_in_use // 2 + 1, two_steps, start)
     return log_det, jnp.sum(2 - triangle[:size] + scaled**2, axis=0)
+
+
+def _eliminate_in_blocks(
+    correlations: Float[Array, "pair chain"], mask: Bool[Array, "capacity chain"]
+) -> tuple[Float[Array, " chain"], Float[Array, " chain"]]:
+    """The same steps on the whole square and every slot, in blocks that each make one or two kernels."""
+    n_blocks = -(-len(mask) // BLOCK)
+    width = -(-len(mask) // n_blocks)
+    size = n_blocks * width
+    first, second = pair_indices(len(mask))
+    position = np.where(np.eye(size, dtype=bool), 1, 0).astype(np.int32)
+    position[first, second] = position[second, first] = 2 + np.arange(len(first))
+    ends = jnp.broadcast_to(jnp.arange(2.0)[:, None], (2, mask.shape[1]))
+    square = _take(jnp.concatenate([ends, correlations]), position)
+
+    def block(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        square, log_det, squares = carry
+        lines = lax.dynamic_slice_in_dim(square, width * turn, width, allow_negative_indices=False)
+        corner = lax.dynamic_slice_in_dim(lines, width * turn, width, 1, allow_negative_indices=False)
+        units = np.arange(size) == width * turn + np.arange(width)[:, None]
+        columns = list(lines - jnp.asarray(units[..., None], lines.dtype))
+        entries = [list(row) for row in corner]
+        for k in range(width):
+            scale, log_det = lax.rsqrt(entries[k][k]), log_det + jnp.log(entries[k][k])
+            columns[k] *= scale[None]
+            for i in range(k + 1, width):
+                columns[i] -= (entries[i][k] * scale)[None] * columns[k]
+                for j in range(k + 1, i + 1):
+                    entries[i][j] -= entries[i][k] * entries[j][k] * scale**2
+        squares += sum(column**2 for column in columns)
+        return square - sum(column[:, None] * column[None] for column in columns), log_det, squares
+
+    _, log_det, squares = loop(n_blocks, block, (square, 0 * square[0, 0], jnp.zeros_like(square[0])))
+    return log_det, size + squares.sum(axis=0)

@@ -5,6 +5,8 @@ from typing import TypeVar
 
 import jax
 
+from dppjax.numerics.forms import for_gpu
+
 T = TypeVar("T")
 
 
@@ -13,10 +15,14 @@ def stored(values: T) -> T:
 
     The extra axis keeps XLA from writing a reader's result over them, which it does not vectorise.
     """
+    if for_gpu():
+        return values
     wide = jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, (0,)), values)
     return jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, (0,)), jax.lax.optimization_barrier(wide))
 
 
 def in_one_loop(function: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:
     """Apply an elementwise function to the flat array, since a short last axis may not be vectorised."""
+    if for_gpu():
+        return function(values)
     return stored(function(stored(values.ravel()))[None]).reshape(values.shape)

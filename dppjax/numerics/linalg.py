@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dppjax.numerics.forms import for_gpu, loop, short_sum
 from dppjax.numerics.hints import stored
 
 _TINY = 6  # up to this size, a loop costs more to enter than to run
@@ -24,6 +25,8 @@ def product(
     """The matrix product; short sums are written out, so that they fuse with their neighbours."""
     rank, inner = max(left.ndim, right.ndim), left.shape[-1]
     left, right = (jax.lax.broadcast_to_rank(matrix, rank) for matrix in (left, right))
+    if for_gpu() and inner > _TINY:  # a sum fuses with what feeds it, and a library's product does not
+        return (left[..., None] * right[..., None, :, :]).sum(-2)
     if not 1 <= inner <= _TINY:
         return jnp.matmul(left, right, precision="highest")
     terms = [left[..., :, j : j + 1] * right[..., j : j + 1, :] for j in range(inner)]
@@ -34,12 +37,18 @@ def combine(
     coefficients: Float[Array, "*stack column"], columns: Float[Array, "column n"]
 ) -> Float[Array, "*stack n"]:
     """A linear combination of the data's columns, at every row."""
-    return stored(coefficients) * columns[0] if len(columns) == 1 else stored(coefficients @ columns)
+    if len(columns) == 1:
+        return stored(coefficients) * columns[0]
+    return (
+        product(coefficients[..., None, :], columns)[..., 0, :]
+        if for_gpu()
+        else stored(coefficients @ columns)
+    )
 
 
 def over_columns(values: Float[Array, "*stack n"], columns: Float[Array, "column n"]) -> Array:
     """Σ value · column over the rows."""
-    return stored(values) @ columns.T
+    return (values[..., None, :] * columns).sum(-1) if for_gpu() else stored(values) @ columns.T
 
 
 def row_products(
@@ -50,11 +59,11 @@ def row_products(
 
 
 def apply(matrix: Float[Array, "*#stack a b"], vector: Float[Array, "*#stack b"]) -> Float[Array, "*stack a"]:
-    return (matrix * vector[..., None, :]).sum(-1)
+    return short_sum(matrix * vector[..., None, :])
 
 
 def diagonal(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a"]:
-    return jnp.where(identity_like(matrix) > 0, matrix, 0).sum(-1)
+    return short_sum(jnp.where(identity_like(matrix) > 0, matrix, 0))
 
 
 def identity_like(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
@@ -83,11 +92,13 @@ def whitener(matrix: Float[Array, "*stack a a"], is_diagonal: bool = False) -> F
         return jnp.where(rows > j, below, jnp.where(rows == j, row, table))
 
     # In pairs, each step writes over what the other has read, where one alone would need a copy.
-    table = jax.lax.fori_loop(np.int32(0), np.int32(size), eliminate, matrix, unroll=1 + (size > _TINY))
+    table = loop(size, eliminate, matrix, unroll=1 + (size > _TINY))
     return jnp.where(rows >= columns, table, 0)
 
 
-def _line(matrix: Array, index: Array, axis: int) -> Array:
+def _line(matrix: Array, index: Array | int, axis: int) -> Array:
+    if isinstance(index, int):
+        return jax.lax.slice_in_dim(matrix, index, index + 1, axis=axis)
     return jax.lax.dynamic_slice_in_dim(matrix, index, 1, axis, allow_negative_indices=False)
 
 
@@ -103,11 +114,11 @@ def invert_triangular(lower: Float[Array, "*stack a a"]) -> Float[Array, "*stack
         row = _line(inverse, j, -2) / _line(column, j, -2)
         return jnp.where(rows == j, row, inverse - column * row)
 
-    return jax.lax.fori_loop(0, size, eliminate, identity_like(lower))
+    return loop(size, eliminate, identity_like(lower))
 
 
 def log_det_triangular(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack"]:
-    return jnp.log(diagonal(matrix)).sum(-1)
+    return short_sum(jnp.log(diagonal(matrix)))
 
 
 def below_diagonal(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack entry"]:

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from dppjax.numerics import forms
 from dppjax.numerics.hints import stored
 from dppjax.numerics.linalg import invert_triangular, product, transpose
-from dppjax.numerics.sums import exponentials
+from dppjax.numerics.sums import exponentials, over_rows
 from dppjax.numerics.threefry import uniforms
 
 T = TypeVar("T")
@@ -63,11 +64,17 @@ class Noise:
 
     def choose(self, odds: Float[Array, " option"]) -> Int[Array, ""]:
         """An index with probability proportional to `odds`."""
+        if forms.for_gpu() and len(odds) <= 2 * forms.MOST_UNROLLED:
+            running = list(accumulate(odds))
+            threshold = self.uniform() * running[-1]
+            return jnp.asarray(
+                sum((total < threshold).astype(jnp.int32) for total in running[:-1]), jnp.int32
+            )
         if len(odds) <= 64:
             return self._choose(odds, jnp.where(jnp.tri(len(odds), dtype=bool), odds[None], 0).sum(-1))
         # First a stretch and then its entry, since a long running sum is slow.
         stretches = stored(jnp.pad(odds, (0, -len(odds) % 32)).reshape(-1, 32))
-        totals = stretches @ jnp.ones(32, odds.dtype)
+        totals = over_rows(stretches, jnp.ones(32, odds.dtype))
         stretch = self._choose(totals, jnp.cumsum(totals))
         return 32 * stretch + self.choose(stretches[stretch])
 
@@ -130,14 +137,16 @@ class Noise:
             return carry, jax.tree.map(lambda leaf: leaf[None], output)
         sizes, run, _ = _traced(step, carry)
         blocks = self.uniform((times, sizes[0])), self.normal((times, sizes[1]))
-        return jax.lax.scan(lambda carry, blocks: run(blocks, carry), carry, blocks)
+        return forms.scan(lambda carry, blocks: run(blocks, carry), carry, blocks)
 
     def when(
-        self, due: Bool[Array, ""], step: Callable[["Noise", T], tuple[T, Any]], carry: T
+        self, due: Bool[Array, ""] | bool, step: Callable[["Noise", T], tuple[T, Any]], carry: T
     ) -> tuple[T, Any]:
         """`step`, or else the carry with an output of zeros. It saves work only if all chains share `due`."""
         sizes, run, (_, output) = _traced(step, carry)
         blocks, idle = (self.uniform(sizes[:1]), self.normal(sizes[1:])), jax.tree.map(jnp.zeros_like, output)
+        if isinstance(due, bool):
+            return run(blocks, carry) if due else (carry, idle)
         return jax.lax.cond(due, run, lambda _, carry: (carry, idle), blocks, carry)
 
 

@@ -18,6 +18,8 @@ from dppjax.machine import n_cores
 
 # A CPU is fastest when a block's arrays stay near its cache, and gains nothing from more chains than this.
 CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 8 * 2**20, 64
+TERMS_PER_CORE = 8192  # four for each thread that a core of an NVIDIA card holds
+CARDS = Path("/dev")
 # These change speed alone.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on short axes
@@ -92,12 +94,39 @@ def jax_settings(dtype: Any) -> Iterator[None]:
         yield
 
 
+def form_of(device: Any) -> str:
+    """The platform whose forms a device runs."""
+    return device.platform
+
+
+def local_devices() -> list[Any]:
+    """This host's, or the one that the caller's `jax.default_device` names."""
+    chosen = jax.config.values["jax_default_device"]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen) if chosen else jax.local_devices()
+    return [chosen]
+
+
 def local_workers() -> list[Any]:
     """One entry for each thread: an accelerator each, or the CPU devices in turn until every core has one."""
-    devices = jax.local_devices()
+    devices = local_devices()
     if devices[0].platform != "cpu":
         return devices
     return [devices[i % len(devices)] for i in range(max(n_cores(), len(devices)))]
+
+
+def parallel_terms() -> int:
+    """About how many numbers the accelerators handle in the time that it takes to launch a kernel."""
+    # Several hosts must agree, so they all count the devices of all.
+    devices = jax.devices() if jax.process_count() > 1 else local_devices()
+    return TERMS_PER_CORE * sum(getattr(own, "core_count", 32) for own in devices if own.platform != "cpu")
+
+
+def unused_card() -> bool:
+    """Whether JAX runs on the CPU beside an NVIDIA card, though nobody asked it to."""
+    asked = jax.config.values["jax_platforms"] or jax.config.values["jax_default_device"]
+    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    return not asked and not is_hidden and jax.default_backend() == "cpu" and any(CARDS.glob("nvidia[0-9]*"))
 
 
 def chains_per_block(device: Any, chain_bytes: int, sparing: bool) -> int:

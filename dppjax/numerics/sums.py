@@ -5,11 +5,13 @@ Its own reductions take one element at a time.
 
 import math
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from dppjax.numerics.forms import MOST_UNROLLED, for_gpu
 from dppjax.numerics.hints import stored
 
 FLOOR = -1e30
@@ -39,13 +41,17 @@ def masked(
 
 
 def over_rows(values: Float[Array, "*stack #n"], present: Float[Array, " n"]) -> Float[Array, "*stack"]:
-    return values[..., 0] * present.sum() if values.shape[-1] == 1 else stored(values) @ present
+    if values.shape[-1] == 1:
+        return values[..., 0] * present.sum()
+    return (values * present).sum(-1) if for_gpu() else stored(values) @ present
 
 
 def fold(
     operation: Callable[[Array, Array], Array], values: Float[Array, "term *rest"]
 ) -> Float[Array, "*rest"]:
-    """Reduce the first axis by halves."""
+    """Reduce the first axis: by halves, or for a GPU term by term, which makes a single kernel."""
+    if for_gpu() and len(values) <= 2 * MOST_UNROLLED:
+        return reduce(operation, values)
     if len(values) == 1:
         return values[0]
     half = len(values) // 2
@@ -57,7 +63,7 @@ def exponentials(
     values: Float[Array, "term *rest"],
 ) -> tuple[Float[Array, "term *rest"], Float[Array, "*rest"]]:
     """exp(values - top), and top, the largest along the first axis."""
-    if values[0].size <= 1:
+    if values[0].size <= 1 and not for_gpu():
         return jnp.exp(values - values.max(0)), values.max(0)
     values = stored(values)
     top = stored(fold(larger, values))
@@ -65,7 +71,7 @@ def exponentials(
 
 
 def total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
-    return terms.sum(0) if terms[0].size <= 1 else stored(fold(jax.lax.add, terms))
+    return terms.sum(0) if terms[0].size <= 1 and not for_gpu() else stored(fold(jax.lax.add, terms))
 
 
 @jax.custom_jvp

@@ -10,8 +10,10 @@ from dppjax import checks
 from dppjax.data import Data
 from dppjax.model.priors import InverseGamma, Softmax
 from dppjax.numerics.densities import log_normal, log_scale_mixture
+from dppjax.numerics.forms import short_sum
+from dppjax.numerics.linalg import combine
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import exponentials, log_sum_exp, masked, total
+from dppjax.numerics.sums import exponentials, log_add, log_sum_exp, masked, over_rows, total
 from dppjax.numerics.trees import pytree, select
 from dppjax.parts.roles import Active, Added, Design, Logits, Weights, build_weights
 from dppjax.parts.rows import Rows
@@ -35,21 +37,24 @@ class SoftmaxWeights(Weights):
     shape: Float[Any, ""] | None
 
     def log_prior(self, state: State, added: Added = ()) -> Float[Array, "*try"]:
-        logits, active = state.components.logits, state.active
-        if added:
-            logits = jnp.concatenate([jnp.repeat(logits[:, None], len(added[0]), 1), jnp.stack(added)])
-            active = jnp.append(active, jnp.ones(len(added), bool))
-        k, level = active.sum().astype(logits.dtype), _level(logits, active)
-        centred = masked(active, logits - level, 0)
-        # Σ_{k≠r} ‖β_k - β_r - mean‖² for every r, without forming the pairs.
-        squares = (centred**2).sum((0, -1)) + k * ((centred + self.mean) ** 2).sum(-1) - (self.mean**2).sum()
+        active, held = state.active, masked(state.active, state.components.logits, 0)
+        k = (active.sum() + len(added)).astype(held.dtype)
+        first = sum(added, total(held))
+        second = sum(
+            (short_sum(new**2) for new in added), total(short_sum(held**2)) - short_sum(self.mean**2)
+        )
+
+        def log_kernel(reference: Float[Array, "*stack q"]) -> Float[Array, "*stack"]:
+            """From Σ_{k≠r} ‖β_k - β_r - mean‖², without forming the pairs."""
+            centre = reference + self.mean
+            squares = jnp.maximum(second + short_sum(centre * (k * centre - 2 * first)), 0)
+            if self.shape is None:
+                return -squares / 2
+            return log_scale_mixture(squares, (k - 1) * len(self.mean), self.shape, self.shape)
+
+        of_held = log_sum_exp(masked(active, log_kernel(held[:, None] if added else held)))
         log_constant = (k - 1) * log_normal(0 * self.mean, 0.0, 1.0) - jnp.log(k)
-        log_kernels = -squares / 2
-        if self.shape is not None:
-            log_kernels = log_scale_mixture(
-                masked(active, squares, 0), (k - 1) * len(self.mean), self.shape, self.shape
-            )
-        return log_constant + log_sum_exp(masked(active, log_kernels)) + log_normal(level, 0.0, 1.0)
+        return log_constant + log_add([of_held, *map(log_kernel, added)]) + log_normal(first / k, 0.0, 1.0)
 
     def newborn(self, rows: Rows, state: State, count: Any) -> tuple[Array, Array]:
         downhill = rows.averages.design / jnp.maximum(jnp.linalg.norm(rows.averages.design), 1)
@@ -58,8 +63,8 @@ class SoftmaxWeights(Weights):
         )
 
     def shares(self, logits: Logits, active: Active) -> Float[Array, " slot"]:
-        terms, _ = exponentials(masked(active, logits @ self.typical_design))
-        return terms @ (1 / total(terms)) / terms.shape[1]
+        terms, _ = exponentials(masked(active, combine(logits, self.typical_design)))
+        return over_rows(terms, 1 / total(terms)) / terms.shape[1]
 
     def start(self, noise: Noise, rows: Rows, state: State) -> State:
         # The curvature of the likelihood is at most that of the squared design.
@@ -99,7 +104,7 @@ class SoftmaxWeights(Weights):
 
 
 def _level(logits: Float[Array, "slot *rest"], active: Active) -> Float[Array, "*rest"]:
-    return masked(active, logits, 0).sum(0) / active.sum().astype(logits.dtype)
+    return total(masked(active, logits, 0)) / active.sum().astype(logits.dtype)
 
 
 @build_weights.register

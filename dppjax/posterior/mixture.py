@@ -16,6 +16,7 @@ from dppjax.engine.run import Run
 from dppjax.numerics.blanks import Blanks, blank_columns
 from dppjax.numerics.host import invert_lower
 from dppjax.numerics.shares import indicators
+from dppjax.posterior import accelerated
 
 BLOCK_SIZE = 2**22
 """The most numbers in an array over rows and draws."""
@@ -223,10 +224,30 @@ class Mixture:
         self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
     ) -> Float[np.ndarray, "row draw"]:
         """log f(y | x) under each draw, with the label summed out."""
+        if self.suits_device(y):
+            return accelerated.log_density(*self.as_terms(y, x))
         result = np.empty((len(y), self.n_draws))
         for rows, draws, piece in self.tiles(len(y)):
             result[rows, draws] = log_sum(piece.log_joint(y[rows], x if len(x) == 1 else x[rows]))
         return result
+
+    def suits_device(self, y: Float[np.ndarray, "row cell"]) -> bool:
+        return accelerated.suits(len(y) * self.locations.size) and not np.isnan(y[:, : self.d]).any()
+
+    def as_terms(
+        self, y: np.ndarray, x: np.ndarray
+    ) -> tuple[accelerated.Terms, Float[np.ndarray, "row feature"]]:
+        """Over the features (1, y, x, indicators)."""
+        levels = indicators(y[:, self.d :], self.category_sizes if y.shape[1] > self.d else ())
+        u = np.broadcast_to(x - self.centre, (len(y), len(self.centre)))
+        features = np.hstack([np.ones((len(y), 1)), y[:, : self.d] - self.origin, u, levels])
+        (coefficients, log_peak), width, first = self._whitening, features.shape[1], 1 + self.d
+        scores, log_factors = np.zeros((2, self.n_slots, width, self.n_draws))
+        scores[:, 0], log_factors[:, 0] = np.maximum(self.log_weights, -1e300), log_peak
+        scores[:, first : first + self.weight_slopes.shape[1]] = self.weight_slopes
+        log_factors[:, first + len(self.centre) :] = self._log_shares[:, : levels.shape[1]]
+        residuals = np.pad(coefficients, [(0, 0), (0, 0), (0, width - coefficients.shape[2]), (0, 0)])
+        return accelerated.Terms(scores, log_factors, residuals), features
 
     def memberships(
         self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "row covariate"]

@@ -97,7 +97,7 @@ def quantile(
     return result
 
 
-def simulate(run: Run, key: PRNGKeyArray, x: Any, n_draws: int) -> Float[np.ndarray, "..."]:
+def simulate(run: Run, key: PRNGKeyArray | int, x: Any, n_draws: int) -> Float[np.ndarray, "..."]:
     n_draws = checks.whole_number("n_draws", n_draws, minimum=1)
     generator, design, d = generator_from(key), covariates(run.data, x), run.data.d
     if (size := len(design) * n_draws * d) > _MAX_SIMULATED:

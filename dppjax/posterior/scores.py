@@ -11,7 +11,7 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.host import in_threads
 from dppjax.posterior import pareto
-from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, log_mean
+from dppjax.posterior.mixture import BLOCK_SIZE, BUDGET, Budget, Mixture, blocks, log_mean
 from dppjax.posterior.predictive import conditional_mean
 
 # Importance ratios have heavy tails, so LPML needs more draws than any other answer.
@@ -97,7 +97,8 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
         leave_one_out = pareto.leave_one_out(log_likelihood)
         return np.array([log_mean(log_likelihood), variance, *leave_one_out])
 
-    found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, _BLOCK_SIZE))))
+    size = BLOCK_SIZE if mixture.suits_device(y) else _BLOCK_SIZE
+    found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, size))))
     within_sample, variance, leave_one_out, pareto_k = found[:, inverse]
     unseen = data.counts == 0  # such a row has been left out already
     leave_one_out[unseen], pareto_k[unseen] = within_sample[unseen], -np.inf

@@ -3,12 +3,16 @@
 import threading
 from contextlib import contextmanager
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
+import dppjax
+from dppjax.engine import budget, devices
 from dppjax.engine.devices import Layout
+from dppjax.numerics import platform
 
 GB, MB = 2**30, 2**20
 
@@ -91,3 +95,37 @@ def test_a_busy_device_is_not_given_a_second_block(plan, current):
 
     (devices,) = plan([GB] * 2, 6, GB).map(run, None, np.arange(6)[None], "float32")
     assert devices[0] not in devices[1:]
+
+
+def test_a_larger_card_gets_more_chains_and_no_shorter_budget(monkeypatch):
+    size, plans = budget.Size(224, 1, 3, 4, 6), []
+    for cards in ([FakeGpu(0, None, "cpu")], [FakeGpu(0, GB)], [FakeGpu(0, GB)] * 4):
+        monkeypatch.setattr(jax, "local_devices", lambda cards=cards: cards)
+        plans.append(budget.plan(size, 1, size.work, budget.Lengths(*[None] * 5)))
+    assert [plan[0] for plan in plans] == [16, 64, 256]
+    assert len({plan[-1].most_sweeps for plan in plans}) == 1
+
+
+def test_the_callers_default_device_is_obeyed(monkeypatch):
+    (real, *_), others = jax.devices(), [FakeGpu(1, GB)]
+    monkeypatch.setattr(jax, "local_devices", lambda: others)
+    with jax.default_device(real):
+        assert set(Layout.plan(1, 8, MB).workers) == {real}
+
+
+def test_hosts_with_unequal_numbers_of_devices_are_refused(monkeypatch):
+    monkeypatch.setattr(jax, "devices", lambda: [SimpleNamespace(process_index=host) for host in (0, 0, 1)])
+    with pytest.raises(dppjax.InputError, match=r"unequal numbers of devices: \[2, 1\]"):
+        Layout.plan(1, 8, MB)
+
+
+def test_an_unused_card_is_mentioned_once(monkeypatch, tmp_path):
+    (tmp_path / "nvidia0").touch()
+    monkeypatch.setattr(platform, "CARDS", tmp_path)
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr(jax, "config", SimpleNamespace(values=jax.config.values | {"jax_platforms": None}))
+    devices._mention_an_unused_card.cache_clear()
+    with pytest.warns(dppjax.DppjaxWarning, match=r"jax\[cuda13\]") as caught:
+        Layout.plan(1, 8, MB), Layout.plan(1, 8, MB)
+    assert len(caught) == 1

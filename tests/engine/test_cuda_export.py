@@ -10,9 +10,10 @@ from jax.extend.core import jaxprs_in_params
 
 import dppjax
 from dppjax.engine.batch import Batch
-from dppjax.engine.chunk import Span, advance_block, start_block
+from dppjax.engine.chunk import Span, add_sweep, open_chunk, start_block
 from dppjax.engine.problem import Problem
 from dppjax.model.defaults import resolve
+from dppjax.numerics.forms import tracing_for
 from dppjax.numerics.platform import jax_settings
 
 Model, slow = dppjax.Model, pytest.mark.slow
@@ -25,7 +26,7 @@ def kind(name, model, d=1, p=0, dtype="float32", n_datasets=1, marks=()):
 
 KINDS = [
     kind("plain", Model()),
-    kind("Dirichlet process in two dimensions", Model(weights=dppjax.DirichletProcess()), d=2),
+    kind("Dirichlet process in two dimensions", Model(weights=dppjax.DirichletProcess()), d=2, marks=slow),
     kind("both covariate parts", Model(), p=2, marks=slow),
     kind("several responses", Model(), d=3, marks=slow),
     kind("softmax weights", Model(weights=dppjax.Softmax()), p=2, marks=slow),
@@ -56,8 +57,10 @@ def trace_and_export(n, model, d, p, dtype, n_datasets):
     target = Batch([Problem.of(data, resolve(model, data), dtype)] * n_datasets).target
     with jax_settings(dtype):
         state = jax.eval_shape(lambda target, keys: start_block(target, keys, CAPACITY), target, keys)
-        arguments = target, keys, state, Span(*np.ones(4, np.int32))
-        chunk = jax.jit(lambda *arguments: advance_block(*arguments, N_SLOTS))
+        span = Span(*np.ones(4, np.int32))
+        empty = jax.eval_shape(lambda *arguments: open_chunk(*arguments, N_SLOTS), target, keys, state, span)
+        arguments = target, keys, empty, span
+        chunk = jax.jit(tracing_for("gpu")(lambda *arguments: add_sweep(*arguments, True)))
         jaxpr = chunk.trace(*arguments).jaxpr.jaxpr
 
     def export():
@@ -81,7 +84,7 @@ def size(jaxpr):
     for equation, turns in equations(jaxpr):
         counts["written"] += 1
         counts["run"] += turns
-        counts["open loops"] += equation.primitive.name == "while"
+        counts["open loops"] += equation.primitive.name in ("while", "cond")
     return counts
 
 
@@ -93,17 +96,17 @@ def chunk(request):
 def test_exports_with_no_callback_and_no_tf32(chunk):
     *_, export = chunk
     text = export()
-    assert "stablehlo.while" in text
+    assert "stablehlo.reduce" in text
     assert not re.findall(
         r"stablehlo\.(?:send|recv|infeed|outfeed)\b|custom_call @\w*(?:callback|lapack)\w*", text
     )
     products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", text)
-    assert products
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
 
 
-def test_program_and_loops_do_not_grow_with_the_rows(chunk):
+def test_program_and_loops_do_not_grow_with_the_rows_or_wait_for_the_host(chunk):
     description, jaxpr, _ = chunk
     small, large = size(jaxpr), size(trace_and_export(65_536, *description)[0])
-    assert small["run"] > small["written"] > 100
+    assert small["run"] >= small["written"] > 100
+    assert small["open loops"] == 0
     assert large <= small

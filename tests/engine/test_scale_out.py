@@ -59,3 +59,11 @@ def test_draws_do_not_depend_on_the_layout(tmp_path, on_one_device, n_devices, n
         # A block of another size may add in another order.
         for name in ("log_likelihood", "rho"):
             np.testing.assert_allclose(result[name], on_one_device[name], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_pure_sampler_runs_on_a_mesh(tmp_path):
+    (result,) = launch(tmp_path, "meshes", n_devices=2)
+    assert len(np.unique(result["alone"])) == 12
+    for name in ("mapped", "sharded"):
+        np.testing.assert_allclose(result[name], result["alone"], rtol=1e-4)

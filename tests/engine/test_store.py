@@ -37,7 +37,7 @@ def compiles(values=VALUES, factor=3):
     programs._PROGRAMS.clear()
     calls = []
     with jax.default_device(jax.devices()[0]):
-        result = programs.program(scaled, factor, (values,), lambda: calls.append(1))(values)
+        result = programs.program(programs.Source(scaled, factor), (values,), lambda: calls.append(1))(values)
     jax.tree.map(np.testing.assert_array_equal, result, scaled(values, factor))
     return bool(calls)
 
@@ -140,7 +140,7 @@ def test_a_program_with_a_large_64_bit_constant_runs_in_the_next_process(folder)
     for _ in range(2):
         programs._PROGRAMS.clear()
         with jax.default_device(jax.devices()[0]):
-            result = programs.program(summed_widely, 1000, (VALUES,), lambda: None)(VALUES)
+            result = programs.program(programs.Source(summed_widely, 1000), (VALUES,), lambda: None)(VALUES)
         np.testing.assert_array_equal(result, 499_500 * VALUES)
 
 

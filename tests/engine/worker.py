@@ -42,6 +42,25 @@ def chains():
     return {"k": fit.n_components, "log_likelihood": fit.log_likelihood, "rho": fit.rho}
 
 
+def meshes():
+    """The user's own loop: on one device, under `shard_map`, and with its keys sharded over a mesh."""
+    init, step = dppjax.sampler(dppjax.load_galaxy()[::8], capacity=3)
+    mesh, spec = jax.make_mesh((jax.device_count(),), ("chain",)), jax.P("chain")
+    keys = jax.random.split(jax.random.key(0), 4)
+    sharded = jax.device_put(keys, jax.NamedSharding(mesh, spec))
+
+    @jax.vmap
+    def chains(key):
+        return jax.lax.scan(lambda state, _: step(key, state), init(key), length=3)[1].log_likelihood
+
+    found = {"alone": jax.jit(chains)(keys)}
+    found["mapped"] = jax.jit(jax.shard_map(chains, mesh=mesh, in_specs=spec, out_specs=spec))(sharded)
+    with jax.set_mesh(mesh):
+        found["sharded"] = jax.jit(chains)(sharded)
+    assert len(found["sharded"].devices()) == len(found["mapped"].devices()) == jax.device_count()
+    return found
+
+
 if __name__ == "__main__":
     work, out, n_devices, *cluster = sys.argv[1:]
     # One core each, so that the devices and processes alone decide the blocks, on any machine.
@@ -63,4 +82,4 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
         )
-    np.savez(out, **{"blocks": blocks, "chains": chains}[work]())
+    np.savez(out, **{"blocks": blocks, "chains": chains, "meshes": meshes}[work]())

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from dppjax.data import Data
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
+from dppjax.posterior import accelerated
 from dppjax.posterior.mixture import Budget, Mixture, blocks, sample_slots
 
 MAX_ROWS = 5000
@@ -20,6 +21,9 @@ def coclustering(
     """The mean over draws of Σ_k P(z_i = k) P(z_j = k), which is free of the noise of sampled labels."""
     total = np.zeros((len(y), len(y)))
     for _, piece in mixture.pieces:
+        if mixture.suits_device(y):
+            total += accelerated.sum_of_coclustering(*piece.as_terms(y, x))
+            continue
         for draws in blocks(piece.n_draws, len(y) * piece.n_slots * piece.d):
             memberships = piece.select(np.arange(draws.start, draws.stop)).memberships(y, x)
             by_row = memberships.swapaxes(0, 1).reshape(len(y), -1)

@@ -43,7 +43,7 @@ class GroupedDraws:
 
     def chances(
         self, cells: Float[np.ndarray, "row cell"], x: Float[np.ndarray, "row covariate"]
-    ) -> Iterator[tuple[slice, Float[np.ndarray, "draw group row"], Float[np.ndarray, "draw row"]]]:
+    ) -> Iterator[tuple[Float[np.ndarray, "draw group row"], Float[np.ndarray, "draw row"]]]:
         """For blocks of rows: the chance of each of a draw's groups, and of being stray.
 
         A stray row takes the group of the nearest component. One row's weight goes to the background, or
@@ -51,7 +51,7 @@ class GroupedDraws:
         """
         members = (self.owners[:, None] == np.arange(self.owners.max() + 1)[:, None]).astype(float)
 
-        def find(rows: slice) -> tuple[slice, np.ndarray, np.ndarray]:
+        def find(rows: slice) -> tuple[np.ndarray, np.ndarray]:
             memberships, log_densities = row_terms(self.mixture, cells[rows], x[rows])
             log_odds = self.background.log_density(cells[rows]) - np.log(self.data.total) - log_densities
             inside = members @ memberships / (1 + np.exp(np.minimum(log_odds, 300)))[:, None]
@@ -59,9 +59,13 @@ class GroupedDraws:
             far = np.flatnonzero(stray.max(axis=0) > 0.01)
             nearest = row_terms(self._centres, cells[rows][far, : self.data.d], x[rows][far])[0]
             inside[..., far] += stray[:, None, far] * (members @ nearest)
-            return rows, inside / inside.sum(axis=1, keepdims=True), stray
+            return inside / inside.sum(axis=1, keepdims=True), stray
 
         return in_threads(find, blocks(len(cells), self.owners.size, _BLOCK_SIZE))
+
+    def partitions(self, cells: np.ndarray, x: np.ndarray) -> Int[np.ndarray, "draw row"]:
+        """Each row's likeliest group in each draw."""
+        return np.hstack([chances.argmax(axis=1) for chances, _ in self.chances(cells, x)])
 
     @cached_property
     def _centres(self) -> Mixture:

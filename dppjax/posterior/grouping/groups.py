@@ -60,8 +60,7 @@ class Groups(Shown):
 
         # Each draw's groups stand for those of the most central draw that hold most of their rows.
         rows = even_rows(data, _MATCHED_ROWS)
-        chances = self._draws.chances(data._cells[rows], data.x[rows])
-        self._partitions = np.hstack([of_groups.argmax(axis=1) for _, of_groups, _ in chances])
+        self._partitions = self._draws.partitions(data._cells[rows], data.x[rows])
         reference = np.unique(self._partitions[_most_central(self._partitions)], return_inverse=True)[1]
         self._stands_for = _overlaps(self._partitions, reference).argmax(axis=2)
         for _ in range(2):  # a group that no row prefers is dropped, and the rest are put in order
@@ -112,10 +111,8 @@ class Groups(Shown):
         found = []
         for sign in (1, -1):
             draw = credible[np.lexsort([-distances[credible], sign * self._counts.ravel()[credible]])[:1]]
-            chances = self._draws.select(draw).chances(data._cells, data.x)
-            labels = np.unique(
-                np.hstack([own[0].argmax(axis=0) for _, own, _ in chances]), return_inverse=True
-            )[1]
+            partition = self._draws.select(draw).partitions(data._cells, data.x)[0]
+            labels = np.unique(partition, return_inverse=True)[1]
             found.append(data.align(order_by_mean(labels, data)[labels], -1))
         return Alternatives(*found)
 
@@ -135,7 +132,7 @@ class Groups(Shown):
     def _average(self, cells: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The chance of each group, in the draws that have all and in every draw; and that of a stray."""
         matches, has_all, parts = self._matches.astype(float), self._has_all, []
-        for _, own, stray in self._draws.chances(cells, x):
+        for own, stray in self._draws.chances(cells, x):
             chances = matches @ own
             parts.append((chances[has_all].mean(axis=0).T, chances.mean(axis=0).T, stray.mean(axis=0)))
         given_all, overall, stray = map(np.concatenate, zip(*parts, strict=True))

@@ -1,0 +1,79 @@
+"""Run the programs on blocks of chains, which stay on their devices from one chunk to the next."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from dppjax.engine.chunk import Chunk, Span, add_sweep, advance_block, open_chunk, start_block
+from dppjax.engine.devices import Blocks, Layout
+from dppjax.engine.programs import Program, Source, program
+from dppjax.moves.sweep import Snapshot, is_due
+from dppjax.numerics import platform
+from dppjax.parts.state import State, Tally
+from dppjax.parts.target import Target
+
+
+@dataclass(frozen=True)
+class Programs:
+    """Each method takes one block, under its device."""
+
+    one_target: Target  # of a single data set, for its shapes
+    n_slots: int
+    on_compile: Callable[[], Any]
+
+    def start(self, capacity: int, target: Target, keys: Any) -> tuple[State, Snapshot]:
+        """Also the shapes of its draws. The first program compiles while the second is traced."""
+        starter = program(Source(start_block, capacity), (target, keys), self.on_compile)
+        shapes = self._first(target, keys, starter.shapes, Span(*np.zeros(4, np.int32))).shapes.snapshots
+        return starter(target, keys), jax.tree.map(
+            lambda leaf: np.zeros((*leaf.shape[1:3], 0, *leaf.shape[3:]), leaf.dtype), shapes
+        )
+
+    def advance(self, target: Target, keys: Any, state: State, span: Span) -> tuple[Target, Any, Chunk]:
+        """`state` is kept, in case the chunk must be run again. The chunk's own buffers are reused."""
+        device = jax.config.values["jax_default_device"]
+        target, keys, state = jax.device_put((target, keys, state), device)
+        chunk = self._first(target, keys, state, span)(target, keys, state, span)
+        if platform.form_of(device) != "cpu":
+            turns, placed = range(span.first, span.first + span.n_sweeps), jax.device_put(span, device)
+            dues = [bool(is_due(self.one_target, turn, span.n_warmup)) for turn in turns]
+            arguments = target, keys, chunk, placed
+            sweeps = {
+                due: program(Source(add_sweep, due, (2,)), arguments, self.on_compile) for due in set(dues)
+            }
+            for due in dues:
+                chunk = sweeps[due](target, keys, chunk, placed)
+        return target, keys, chunk
+
+    def _first(self, *arguments: Any) -> Program:
+        loops = platform.form_of(jax.config.values["jax_default_device"]) == "cpu"
+        return program(
+            Source(advance_block if loops else open_chunk, self.n_slots), arguments, self.on_compile
+        )
+
+
+@dataclass(frozen=True)
+class Advanced:
+    """The blocks after a chunk. Each of its parts is read from the devices when it is first asked for."""
+
+    layout: Layout
+    order: list[int]  # the data sets along the grid
+    n_chains: int
+    dtype: str
+    inputs: Blocks  # of the next chunk: the target, the keys and the state
+    results: Blocks  # whether a chain was full, and the tally
+
+    @cached_property
+    def outcome(self) -> tuple[np.ndarray, Tally]:
+        return self.read(self.results)
+
+    @cached_property
+    def state(self) -> State:
+        return self.read([state for _, _, state in self.inputs])
+
+    def read(self, blocks: Blocks) -> Any:
+        return self.layout.join(blocks, (len(self.order), self.n_chains), self.dtype)
