@@ -73,7 +73,32 @@ CASES = {
     "panel": Case(
         "the same on labelled tables, beside scikit-learn and mclust (needs --panel)",
         "panel:times",
-        at_most={"empty_share": 0.6, "filled_share": 0.2},
+        at_least={"empty_rand_index": 0.91, "empty_right_counts": 12},
+        at_most={"empty_share": 0.6, "filled_share": 0.2, "largest_loss": 0.03},
+    ),
+    "keys": Case(
+        "six keys on each of those tables and on the galaxy data (needs --panel)",
+        "groups:keys",
+        at_least={"settled_tables": 16, "least_agreement": 0.9},
+        at_most={"largest_time_share": 0.2},
+    ),
+    "shapes": Case(
+        "one skewed, heavy or flat group; rare and crossing groups",
+        "groups:shapes",
+        at_most={"wrong_counts": 0},
+    ),
+    "wide": Case(
+        "30 and 50 columns, with two keys", "groups:wide", at_least={"passes": 4, "least_agreement": 1}
+    ),
+    "blanks": Case(
+        "labelled tables with 15% of their cells hidden (needs --panel)",
+        "tables:blanks",
+        at_most={"largest_fall": 0.1},
+    ),
+    "real-tables": Case(
+        "the cost of a sweep with blanks, and with counts",
+        "tables:sweeps",
+        at_most={"blanks_over_complete": 3},
     ),
     "mixing": Case(
         "effective draws per CPU-second on those tables (needs --panel and --against)",

@@ -28,7 +28,7 @@ def study(job: Job) -> Figures:
     for name in ("default", "process"):
         with cost() as spent:
             found = subsampling.run_study(
-                0, splits, truth, subsampling.MODELS[name], subsampling.study_lengths(job.quick)
+                0, splits, truth, subsampling.METHODS[name], subsampling.study_lengths(job.quick)
             )
         figures |= {
             f"{name}_passes": int(found.scores["converged"].sum()),

@@ -1,7 +1,4 @@
-"""A folder of labelled tables, fitted by this checkout, by an earlier one and by the peers, in turn.
-
-Each table is a CSV file of numbers whose last column is the label, with 0 for noise.
-"""
+"""A folder of labelled tables, fitted by this checkout, by an earlier one and by the peers, in turn."""
 
 import json
 import os
@@ -9,7 +6,6 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -18,6 +14,7 @@ import numpy as np
 
 import dppjax
 from benchmarks.job import Figures, Job, Unavailable
+from benchmarks.labelled import labelled_tables, score
 from benchmarks.measure import effective_draws
 from dppjax.engine.capacity import capacity_for_rows
 from dppjax.engine.problem import Problem
@@ -34,12 +31,16 @@ MCLUST = (
 
 def times(job: Job) -> Figures:
     """Wall seconds of a new process that fits with the defaults and prints the summary."""
-    tables = {name: _time_table(job, y, truth) for name, y, truth in _tables(job)}
+    tables = {name: _time_table(job, y, truth) for name, y, truth in labelled_tables(job)}
     figures: Figures = {"converged": sum(table["empty"]["converged"] for table in tables.values())}
     for side in next(iter(tables.values())):
         runs = [table[side] for table in tables.values()]
         figures[f"{side}_seconds"] = _geometric_mean([run["seconds"] for run in runs])
         figures[f"{side}_rand_index"] = np.mean([run["rand_index"] for run in runs])
+        figures[f"{side}_right_counts"] = sum(run["right_count"] for run in runs)
+    if job.against:
+        losses = [table["earlier"]["rand_index"] - table["empty"]["rand_index"] for table in tables.values()]
+        figures["largest_loss"] = max(losses)
     return _with_shares(figures) | {"tables": tables}
 
 
@@ -60,7 +61,7 @@ def mixing(job: Job) -> Figures:
     if not job.against:
         raise Unavailable("it compares two checkouts; pass --against")
     tables: Figures = {}
-    for name, y, _ in _tables(job):
+    for name, y, _ in labelled_tables(job):
         if y.shape[1] > 1:
             tables[name], settings = {}, _stated(y)
             for side, where in [("earlier", Path(job.against)), ("now", HERE)]:
@@ -82,17 +83,7 @@ def _with_shares(figures: Figures) -> Figures:
     return figures
 
 
-def _tables(job: Job) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    if not job.panel or not (paths := sorted(Path(job.panel).glob("*.csv"))):
-        raise Unavailable("it needs labelled tables; pass --panel with a folder of them")
-    for path in paths[:1] if job.quick else paths:
-        table = np.loadtxt(path, delimiter=",", skiprows=1)
-        yield path.stem, table[:, :-1], table[:, -1]
-
-
 def _time_table(job: Job, y: np.ndarray, truth: np.ndarray) -> Figures:
-    from sklearn.metrics import adjusted_rand_score
-
     kept = np.sort(np.random.default_rng(0).permutation(len(y))[round(DROPPED * len(y)) :])
     with TemporaryDirectory() as store:
         runs = {"empty": _fit("default", y, HERE, store), "filled": _fit("default", y[kept], HERE, store)}
@@ -103,10 +94,7 @@ def _time_table(job: Job, y: np.ndarray, truth: np.ndarray) -> Figures:
         runs["mclust"] = _mclust(y, most=max(9, int(truth.max()) + 5))
     for side, run in runs.items():
         labels, real = run.pop("labels"), truth[kept] if side == "filled" else truth
-        run |= {
-            "rand_index": adjusted_rand_score(real[real > 0], labels[real > 0]),
-            "clusters": len(set(labels)),
-        }
+        run |= score(labels, real)
     return runs
 
 
@@ -132,11 +120,12 @@ def _fit(work: str, y: np.ndarray, checkout: Path, store: str, settings: Figures
         table, out = Path(folder, "y.npy"), Path(folder, "out.npz")
         np.save(table, y)
         script = Path(__file__).with_name("panel_fit.py")
-        seconds = _timed(
-            [sys.executable, "-P", script, work, table, out, json.dumps(settings or {})], environment
-        )
-        with np.load(out) as found:
-            return {name: value[()] for name, value in found.items()} | {"seconds": seconds}
+        command = [sys.executable, "-P", script, work, table, out, json.dumps(settings or {})]
+        started, seconds = time.time(), _timed(command, environment)
+        with np.load(out) as saved:
+            found = {name: value[()] for name, value in saved.items()}
+    seconds = found.pop("finished", started + seconds) - started
+    return found | {"seconds": seconds}
 
 
 def _has_mclust() -> bool:

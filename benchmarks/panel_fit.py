@@ -13,13 +13,15 @@ import numpy as np
 
 
 def default(y: np.ndarray) -> dict[str, Any]:
+    """The clock stops at the summary. A release without groups is scored by its coarser partition."""
     import jax
 
     import dppjax
 
     fit = dppjax.run_chains(jax.random.key(0), y, progress=False)
     print(fit.summary())
-    return {"labels": fit.partition(), "converged": fit.diagnostics().converged}
+    found = {"converged": fit.diagnostics().converged, "finished": time.time()}
+    return found | {"labels": fit.groups().labels if hasattr(fit, "groups") else fit.partition("vi")}
 
 
 def mixing(y: np.ndarray, rate: list[float], resolution: list[float], **lengths: int) -> dict[str, Any]:

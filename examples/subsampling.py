@@ -12,6 +12,7 @@ if not __package__:  # run as a script, from any folder
 import time
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -25,10 +26,30 @@ from examples.jackknife import jackknife_error
 from examples.options import QUICK, add_length, make_parser, plain_errors
 
 N_REPLICATES, N_QUICK_REPLICATES, N_TRAIN, N_TEST = 100, 4, 200, 100
-MODELS = {
-    "paper": priors.covariate_model(g=400, variance=priors.variance_prior(50, 300), rho_rate=1.2),
-    "default": dppjax.Model(),
-    "process": priors.linear_dependent_dp(dppjax.Gamma(1, 1)),  # the paper gives no priors for it here
+
+
+class Method(NamedTuple):
+    """A `joint` one fits the covariates as responses too, and predicts y by filling it in."""
+
+    model: dppjax.Model
+    joint: bool = False
+
+    def data(self, rows: pd.DataFrame) -> dppjax.Data:
+        if self.joint:
+            return dppjax.Data(rows[["y", *SETTING_COLUMNS]], categorical=["x2", "x3"])
+        return dppjax.Data(rows["y"], rows[SETTING_COLUMNS])
+
+    def predict(self, fit: dppjax.Fit, rows: pd.DataFrame) -> Float[np.ndarray, " row"]:
+        x = rows[SETTING_COLUMNS]
+        return fit.impute(x)["y"].to_numpy() if self.joint else fit.predict(x)
+
+
+METHODS = {
+    "paper": Method(priors.covariate_model(g=400, variance=priors.variance_prior(50, 300), rho_rate=1.2)),
+    "default": Method(dppjax.Model()),
+    "process": Method(priors.linear_dependent_dp(dppjax.Gamma(1, 1))),  # the paper gives no priors for it
+    "ppmx": Method(dppjax.Model(weights=dppjax.DirichletProcess(1), covariance="diagonal"), joint=True),
+    "repulsive-ppmx": Method(dppjax.Model(covariance="diagonal"), joint=True),
 }
 
 Split = tuple[pd.DataFrame, pd.DataFrame]
@@ -65,12 +86,12 @@ def draw_splits(rows: pd.DataFrame, n_replicates: int, seed: int) -> list[Split]
 
 
 def run_study(
-    seed: int, splits: list[Split], truth: pd.DataFrame, model: dppjax.Model, lengths: dict[str, int]
+    seed: int, splits: list[Split], truth: pd.DataFrame, method: Method, lengths: dict[str, int]
 ) -> Study:
-    subsamples = [dppjax.Data(train["y"], train[SETTING_COLUMNS]) for train, _ in splits]
-    fits = dppjax.run_replicates(jax.random.key(seed), subsamples, model=model, **lengths)
-    estimates = np.array([fit.predict(truth[SETTING_COLUMNS]) for fit in fits])
-    scores = [_scores(fit, test) for fit, (_, test) in zip(fits, splits, strict=True)]
+    subsamples = [method.data(train) for train, _ in splits]
+    fits = dppjax.run_replicates(jax.random.key(seed), subsamples, model=method.model, **lengths)
+    estimates = np.array([method.predict(fit, truth) for fit in fits])
+    scores = [_scores(method, fit, split) for fit, split in zip(fits, splits, strict=True)]
     return Study(estimates - truth["mean"].to_numpy(), pd.DataFrame(scores))
 
 
@@ -89,16 +110,16 @@ def least_squares(splits: list[Split], truth: pd.DataFrame) -> Study:
     return Study(np.array(errors), pd.DataFrame(scores))
 
 
-def _scores(fit: dppjax.Fit, test: pd.DataFrame) -> dict[str, float]:
+def _scores(method: Method, fit: dppjax.Fit, split: Split) -> dict[str, float]:
+    diagnostics = fit.diagnostics()
     with warnings.catch_warnings():  # one warning for each fit would be too many, so the rows are counted
         warnings.simplefilter("ignore", dppjax.DppjaxWarning)
-        lpml = fit.lpml()
-    diagnostics = fit.diagnostics()
-    return {
-        "train_error": np.sqrt(fit.squared_error()),
-        "test_error": np.linalg.norm(test["y"] - fit.predict(test[SETTING_COLUMNS])),
-        "lpml": float(lpml),
-        "unreliable_rows": (lpml.pareto_k > 0.7).sum(),
+        train, test = (np.linalg.norm(rows["y"] - method.predict(fit, rows)) for rows in split)
+        scores = {"train_error": train, "test_error": test}
+        if not method.joint:  # whose LPML would score the covariates too
+            lpml = fit.lpml()
+            scores |= {"lpml": float(lpml), "unreliable_rows": (lpml.pareto_k > 0.7).sum()}
+    return scores | {
         "clusters": fit.n_clusters.mean(),
         "rhat": diagnostics.table["rhat"].max(),
         "converged": float(diagnostics.converged),
@@ -110,7 +131,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = make_parser(__doc__)
     parser.add_argument("path", nargs="?", help="a table of y, x1, x2 and x3 (default: simulate)")
     parser.add_argument("--truth", help="x1, x2, x3 and mean (default: mqr2011_truth_means.csv beside path)")
-    parser.add_argument("--priors", choices=list(MODELS), default="default")
+    parser.add_argument("--priors", choices=list(METHODS), default="default")
     add_length(parser)
     options = parser.parse_args(arguments)
     if options.path:
@@ -125,7 +146,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     started = time.perf_counter()
     lengths = study_lengths(options.quick, options.length)
-    study = run_study(options.seed, splits, truth, MODELS[options.priors], lengths)
+    study = run_study(options.seed, splits, truth, METHODS[options.priors], lengths)
     seconds = time.perf_counter() - started
 
     baseline = least_squares(splits, truth)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,14 +18,20 @@ class Experiment(NamedTuple):
     files: tuple[str, ...] = ()
 
 
+def _study(title: str, method: str) -> Experiment:
+    return Experiment(partial(subsampling.run, title, method), subsampling.STUDY_FILES)
+
+
 EXPERIMENTS = {
     "galaxy": Experiment(galaxy.run),
     "spectra": Experiment(spectra.run),
     "eight": Experiment(eight.run, (eight.FILE,)),
     "biopics": Experiment(biopics.run, (biopics.FILE,)),
-    "subsampling-paper": Experiment(subsampling.with_paper_priors, subsampling.STUDY_FILES),
-    "subsampling-default": Experiment(subsampling.with_defaults, subsampling.STUDY_FILES),
-    "subsampling-dp": Experiment(subsampling.with_dirichlet_process, subsampling.STUDY_FILES),
+    "subsampling-paper": _study("DPP, the paper's priors", "paper"),
+    "subsampling-default": _study("DPP, default priors", "default"),
+    "subsampling-dp": _study("Linear dependent DP", "process"),
+    "subsampling-ppmx": _study("PPMx", "ppmx"),
+    "subsampling-repulsive-ppmx": _study("Repulsive PPMx", "repulsive-ppmx"),
     "all-rows": Experiment(subsampling.on_all_rows, (*subsampling.STUDY_FILES, subsampling.DENSITY_FILE)),
     "air-quality": Experiment(air_quality.run, (air_quality.FILE,)),
 }

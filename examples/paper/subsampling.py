@@ -10,7 +10,7 @@ from examples.datasets import SETTING_COLUMNS
 from examples.options import Lengths
 from examples.paper.cases import Case, Setup, run_cases
 from examples.paper.report import Estimate, Report, Row
-from examples.subsampling import MODELS, Study
+from examples.subsampling import METHODS, Study
 
 STUDY_FILES = ("mqr2011_sim.csv", "mqr2011_truth_means.csv")
 DENSITY_FILE = "mqr2011_truth_density.csv"
@@ -33,23 +33,11 @@ PUBLISHED_SCORES = {
 }
 
 
-def with_paper_priors(setup: Setup) -> Report:
-    return _study("DPP, the paper's priors", setup, MODELS["paper"])
-
-
-def with_defaults(setup: Setup) -> Report:
-    return _study("DPP, default priors", setup, MODELS["default"])
-
-
-def with_dirichlet_process(setup: Setup) -> Report:
-    return _study("Linear dependent DP", setup, MODELS["process"])
-
-
 def on_all_rows(setup: Setup) -> Report:
     rows, truth = datasets.subsampling(setup.folder / STUDY_FILES[0])
     true_densities = dppjax.read_table(setup.folder / DENSITY_FILE).groupby(SETTING_COLUMNS)
     data = dppjax.Data(rows["y"], rows[SETTING_COLUMNS])
-    cases = {"all rows": Case("the paper's", MODELS["paper"])}
+    cases = {"all rows": Case("the paper's", METHODS["paper"].model)}
     fits, report = run_cases("All the simulated rows", setup, data, cases, ALL_ROWS_LENGTHS)
     fit, settings = fits["all rows"], truth[SETTING_COLUMNS]
     report.notes.insert(0, f"The mode of K is {fit.posterior_k().mode}; the paper's is 11.")
@@ -71,19 +59,20 @@ def on_all_rows(setup: Setup) -> Report:
     return report
 
 
-def _study(name: str, setup: Setup, model: dppjax.Model) -> Report:
+def run(name: str, method: str, setup: Setup) -> Report:
     rows, truth = datasets.subsampling(setup.folder / STUDY_FILES[0])
     n_replicates = subsampling.N_QUICK_REPLICATES if setup.quick else subsampling.N_REPLICATES
     splits = subsampling.draw_splits(rows, n_replicates, setup.seed)
     lengths = subsampling.study_lengths(setup.quick, setup.length)
-    study = subsampling.run_study(setup.seed, splits, truth, model, lengths)
+    study = subsampling.run_study(setup.seed, splits, truth, METHODS[method], lengths)
     studies = {name: study, "Least squares": subsampling.least_squares(splits, truth)}
     convergence = {
         "Fits that pass every check": int(study.scores["converged"].sum()),
         "Median R-hat": Estimate(study.scores["rhat"].median(), digits=3),
         "Largest R-hat": Estimate(study.scores["rhat"].max(), digits=3),
-        "Unreliable rows of LPML in a fit": Estimate(study.scores["unreliable_rows"].mean()),
     }
+    if "unreliable_rows" in study.scores:
+        convergence["Unreliable rows of LPML in a fit"] = Estimate(study.scores["unreliable_rows"].mean())
     tables = {
         "Root MSE": root_mse_rows(truth, studies),
         "Scores": score_rows(studies),

@@ -199,7 +199,7 @@ def test_an_amount_is_reported_with_its_row_and_column(read):
         (CLEAN.replace("Köln", '"Köln'), {}, "quotation mark in row 4"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", {}, "Excel"),
         (b"PK\x03\x04cut short", {}, "damaged"),
-        (gzip.compress(CLEAN.encode())[:-9], {}, "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "damaged"),
         (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), {}, "'a.csv', 'b.csv', not one table"),
         (b"PAR1\0cut short", {}, "damaged Parquet"),
         (bytes(range(256)), {}, "not a text file"),
