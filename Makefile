@@ -7,6 +7,7 @@ DEVICE ?= cpu
 WORKERS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count() or 1, 4))")
 # For example: make bench BENCH_ARGS="--data path/to/files efficiency"
 BENCH_ARGS ?=
+VERIFY_TESTS ?= tests/numerics tests/moves tests/exactness
 
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
@@ -58,7 +59,7 @@ census: $(DEV_READY)
 verify: $(DEV_READY)
 	$(BIN)/python -c "import jax; print('Devices:', jax.devices())"
 	$(if $(ACCELERATOR),$(BIN)/python -c "import jax, sys; sys.exit(jax.default_backend() == 'cpu' and 'DEVICE is $(DEVICE) but JAX runs on the CPU. See docs/gpus.md.')")
-	$(BIN)/python -m pytest tests/numerics tests/moves tests/exactness
+	$(BIN)/python -m pytest $(VERIFY_TESTS)
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
 
 # pip is the last thing that venv writes, so a half-made environment is finished on the next try.

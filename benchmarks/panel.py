@@ -121,11 +121,10 @@ def _fit(work: str, y: np.ndarray, checkout: Path, store: str, settings: Figures
         np.save(table, y)
         script = Path(__file__).with_name("panel_fit.py")
         command = [sys.executable, "-P", script, work, table, out, json.dumps(settings or {})]
-        started, seconds = time.time(), _timed(command, environment)
+        seconds = _timed(command, environment)
         with np.load(out) as saved:
             found = {name: value[()] for name, value in saved.items()}
-    seconds = found.pop("finished", started + seconds) - started
-    return found | {"seconds": seconds}
+    return found | {"seconds": seconds - found.get("scoring", 0)}
 
 
 def _has_mclust() -> bool:

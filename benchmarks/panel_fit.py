@@ -13,15 +13,20 @@ import numpy as np
 
 
 def default(y: np.ndarray) -> dict[str, Any]:
-    """The clock stops at the summary. A release without groups is scored by its coarser partition."""
+    """A release without groups is scored by its coarser partition, whose time does not count."""
     import jax
 
     import dppjax
 
     fit = dppjax.run_chains(jax.random.key(0), y, progress=False)
     print(fit.summary())
-    found = {"converged": fit.diagnostics().converged, "finished": time.time()}
-    return found | {"labels": fit.groups().labels if hasattr(fit, "groups") else fit.partition("vi")}
+    started = time.perf_counter()
+    labels = fit.groups().labels if hasattr(fit, "groups") else fit.partition("vi")
+    return {
+        "labels": labels,
+        "converged": fit.diagnostics().converged,
+        "scoring": time.perf_counter() - started,
+    }
 
 
 def mixing(y: np.ndarray, rate: list[float], resolution: list[float], **lengths: int) -> dict[str, Any]:

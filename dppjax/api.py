@@ -16,7 +16,6 @@ from dppjax.engine import loop, storage
 from dppjax.engine.budget import Lengths
 from dppjax.engine.capacity import check_capacity, first_capacity
 from dppjax.engine.problem import Problem
-from dppjax.engine.pure import init_and_step
 from dppjax.engine.storage import PathLike
 from dppjax.errors import InputError
 from dppjax.fit import Fit, fits_from
@@ -131,6 +130,8 @@ def sampler(
     sizes adapt during a chain's first `n_warmup` steps. The capacity is fixed, so watch `info.at_capacity`.
     """
     from blackjax.base import SamplingAlgorithm
+
+    from dppjax.engine.pure import init_and_step
 
     dtype, n_warmup = _float_type(dtype), checks.whole_number("n_warmup", n_warmup, minimum=0)
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:

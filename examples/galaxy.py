@@ -3,8 +3,6 @@
 import argparse
 from pathlib import Path
 
-import jax
-
 import dppjax
 
 
@@ -16,7 +14,7 @@ def main(arguments: list[str] | None = None) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     lengths = {"n_chains": 4, "n_warmup": 50, "n_draws": 50} if options.quick else {}
 
-    fit = dppjax.run_chains(jax.random.key(0), dppjax.load_galaxy(), **lengths)
+    fit = dppjax.run_chains(0, dppjax.load_galaxy(), **lengths)
     print(fit.summary())
 
     path = options.out / "galaxy.png"

@@ -13,7 +13,7 @@ import dppjax
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These compile models of their own.
-SLOW = {"covariates.md", "multivariate.md", "scaling.md", "priors.md", "api.md"}
+SLOW = {"covariates.md", "multivariate.md", "scaling.md", "priors.md", "api.md", "real-tables.md"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.DppjaxWarning")
 

@@ -65,6 +65,7 @@ def _widen(draws: Draws, n_slots: int) -> Draws:
     have = draws.log_weights.shape[2]
     if have == n_slots:
         return draws
-    wide = {name: getattr(draws, name)[:, :, np.minimum(np.arange(n_slots), have - 1)] for name in _BY_SLOT}
+    slots = np.minimum(np.arange(n_slots), have - 1)
+    wide = {name: getattr(draws, name).take(slots, axis=2) for name in _BY_SLOT}
     wide["log_weights"][:, :, have:] = -np.inf
     return replace(draws, **wide)

@@ -33,7 +33,8 @@ def as_gpu(monkeypatch):
     return lambda: monkeypatch.setattr(platform, "form_of", lambda device: "gpu")
 
 
-@pytest.mark.parametrize("kind", [pytest.param(kind, marks=[slow] * (kind != "plain")) for kind in DATASETS])
+@slow
+@pytest.mark.parametrize("kind", DATASETS)
 def test_both_forms_make_the_same_draws(kind, as_gpu):
     """In float64, since rounding can tip a decision and part two chains."""
     on_cpu = run(DATASETS[kind], None, dtype="float64", **SHORT)
@@ -45,7 +46,9 @@ def test_both_forms_make_the_same_draws(kind, as_gpu):
     assert on_gpu.acceptance_rates == on_cpu.acceptance_rates
 
 
-@pytest.mark.parametrize(("d", "rho", "capacity"), [(1, 9, 13), (2, 1.2, 5), (2, 40, 26), (3, 0.3, 4)])
+@pytest.mark.parametrize(
+    ("d", "rho", "capacity"), [(1, 9, 13), (2, 1.2, 5), (3, 0.3, 4), pytest.param(2, 40, 26, marks=slow)]
+)
 def test_both_forms_give_the_same_determinant(d, rho, capacity):
     points, mask = GENERATOR.random((8, capacity, d)), GENERATOR.random((8, capacity)) < 0.7
     repulsion, found = dppjax.PowerExponential(rho).build(d), []
@@ -65,6 +68,7 @@ def test_the_gpus_forms_have_the_exact_posterior(name, as_gpu):
     assert_posterior(fit, TINY[name]["posterior"], 0.02)
 
 
+@slow
 def test_chains_stay_on_their_device_and_each_sweep_reuses_its_buffers(as_gpu, monkeypatch):
     advance, given, donated = blocks.Programs.advance, [], []
     call = blocks.Program.__call__

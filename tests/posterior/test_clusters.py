@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dppjax import Data, Fit, InputError
+from dppjax import Data, DataWarning, Fit, InputError
 from dppjax.posterior.clustering import search
 from dppjax.posterior.clustering.coclustering import sample_labels
 from dppjax.posterior.clustering.losses import Binder, VariationOfInformation
@@ -153,7 +153,8 @@ def test_new_rows_pool_many_draws_and_survive_the_far_tail():
     occupied = 1 - (1 - memberships(run)).prod(axis=1, keepdims=True)
     expected = ((joint(run, y, np.empty((1, 0))) * occupied) @ stands_for(run, fit.partition())).sum(axis=0)
     assert_allclose(fit.cluster_probabilities(y), expected / expected.sum(axis=1, keepdims=True), atol=1e-8)
-    assert fit.cluster_probabilities([1e5]).sum() == pytest.approx(1)
+    with pytest.warns(DataWarning, match="outside"):
+        assert fit.cluster_probabilities([1e5]).sum() == pytest.approx(1)
 
 
 def test_cluster_table():

@@ -1,5 +1,6 @@
 """Whether two sets of components are distinct, for one pair in each of several draws."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class Lump(NamedTuple):
         return Lump(sizes.sum(axis=1), coefficients, np.einsum("sk,skij->sij", shares, covariances))
 
 
+@cache
 def confusion_at(separation: float) -> float:
     """The share of a label's variance that its row leaves unexplained, for equal normals this far apart."""
     scores, weights = np.polynomial.hermite_e.hermegauss(99)
