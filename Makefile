@@ -58,7 +58,8 @@ census: $(DEV_READY)
 # One process at a time, since each claims most of a GPU's memory.
 verify: $(DEV_READY)
 	$(BIN)/python -c "import jax; print('Devices:', jax.devices())"
-	$(if $(ACCELERATOR),$(BIN)/python -c "import jax, sys; sys.exit(jax.default_backend() == 'cpu' and 'DEVICE is $(DEVICE) but JAX runs on the CPU. See docs/gpus.md.')")
+	@test $(DEVICE) = cpu || $(BIN)/python -c "import jax; exit(jax.default_backend() == 'cpu')" || \
+		{ echo "DEVICE is $(DEVICE), but JAX runs on the CPU. See docs/gpus.md."; exit 1; }
 	$(BIN)/python -m pytest $(VERIFY_TESTS)
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
 

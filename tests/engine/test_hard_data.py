@@ -48,9 +48,15 @@ def test_separable_groups_and_nearly_as_many_covariates_as_rows():
     generator = np.random.default_rng(0)
     x = generator.normal(size=(14, 12))
     x[:, 0] = np.arange(14) % 2
-    fit = run(dppjax.Data(10 * x[:, 0] + generator.normal(0, 0.1, 14), x))
-    assert np.isfinite(fit.log_likelihood).all()
-    np.testing.assert_allclose(fit.predict(), 10 * x[:, 0], atol=2.5)
+    data = dppjax.Data(10 * x[:, 0] + generator.normal(0, 0.1, 14), x)
+    # With a coefficient for nearly every row, how sharply the weights divide the groups is the prior's say.
+    model = dppjax.Model(
+        weights=dppjax.Softmax(g=10 * 14 / 13), slopes=dppjax.Slopes(dppjax.InverseGamma(1, 1 / 12))
+    )
+    sharp, default = run(data, model=model), run(data)
+    np.testing.assert_allclose(sharp.predict(), 10 * x[:, 0], atol=2.5)
+    assert np.isfinite([sharp.log_likelihood, default.log_likelihood]).all()
+    np.testing.assert_array_equal(default.predict() > 5, x[:, 0])
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """The notebook for a rented GPU, on the CPU and with token runs."""
 
 import json
+import subprocess
 import sys
 from pathlib import Path
 
@@ -22,3 +23,11 @@ def test_it_checks_measures_and_prints_a_table(tmp_path, monkeypatch, capsys):
         exec(source, names)
     printed = capsys.readouterr().out
     assert " passed in " in printed and "| default: cold_seconds | " in printed
+
+
+@pytest.mark.slow
+def test_verifying_a_gpu_fails_where_jax_runs_on_the_cpu(monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    command = ["make", "verify", "DEVICE=cuda", f"VENV={sys.prefix}", "DEV_READY="]  # which installs nothing
+    made = subprocess.run(command, cwd=EXAMPLES.parent, capture_output=True, text=True)
+    assert made.returncode and "JAX runs on the CPU" in made.stdout

@@ -124,7 +124,7 @@ class Ensemble:
             else {},
             family=(shared if self.shared else {"variance_scale": mixtures.variance_scale / units.unit**2})
             | ({"slope_scale": mixtures.slope_scale} if mixtures.slopes.size else {}),
-            growing={name: rng.random(size) < 0.5 for name in jump_plan(self.target)},
+            growing={name: rng.random(size) < 0.5 for name in jump_plan(self.target) | {"split": None}},
             sweeps=np.zeros(size, int),
         )
         narrow = {"f": np.float32, "i": np.int32, "b": bool}

@@ -126,6 +126,15 @@ CASES = {
         ),
         *(X[:, :1], 1, 24),
     ),
+    # A mass near 1 would hide its own factor in a jump.
+    "small mass": (
+        dj.Model(
+            locations=dj.IndependentNormal(1, 2),
+            variance=LEARNT_VARIANCE,
+            weights=dj.DirichletProcess(dj.Gamma(3, 10)),
+        ),
+        *(NO_X, 1, 16),
+    ),
 }
 
 
@@ -182,6 +191,7 @@ SLOW = {
     "several, diagonal": ["birth", "gibbs"],
     "shared, with slopes": ["gibbs"],
     "uniform K": ["sweep"],
+    "small mass": ["split"],
     "Dirichlet process": ["fitted split", "sweep"],
 }
 
@@ -347,7 +357,7 @@ MUTATIONS = {
         "_learn_scale",
         lambda learn: lambda *given: learn(*given[:3], given[3] & False),
     ),
-    "clusters: mass": ("Dirichlet process", "split", StickWeights, "of_clusters", without_mass),
+    "clusters: mass": ("small mass", "split", StickWeights, "of_clusters", without_mass),
     "clusters: empty child": (
         "Dirichlet process",
         "split",
