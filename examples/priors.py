@@ -1,5 +1,7 @@
 """The paper's way of stating priors, in dppjax's terms."""
 
+import numpy as np
+
 import dppjax
 
 
@@ -27,3 +29,17 @@ def linear_dependent_dp(
 ) -> dppjax.Model:
     """A Dirichlet process mixture of regressions, with dppjax's default base measure."""
     return dppjax.Model(weights=dppjax.DirichletProcess(mass), slopes=dppjax.Slopes(), variance=variance)
+
+
+def ppmx(means: np.ndarray, sds: np.ndarray, repulsive: bool) -> dppjax.Model:
+    """For a response, a numeric covariate and categorical ones, after ppmSuite's defaults.
+
+    A cluster has about a third of the response's variance and a tenth of the covariate's.
+    """
+    return dppjax.Model(
+        locations=None if repulsive else dppjax.IndependentNormal(means, sds),
+        weights=None if repulsive else dppjax.DirichletProcess(1),
+        variance=dppjax.InverseGamma(5, 4 * sds**2 / [3, 10]),
+        covariance="diagonal",
+        categories=dppjax.Dirichlet(0.1),
+    )

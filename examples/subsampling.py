@@ -41,15 +41,16 @@ class Method(NamedTuple):
 
     def predict(self, fit: dppjax.Fit, rows: pd.DataFrame) -> Float[np.ndarray, " row"]:
         x = rows[SETTING_COLUMNS]
-        return fit.impute(x)["y"].to_numpy() if self.joint else fit.predict(x)
+        return fit.impute(x, max_draws=256)["y"].to_numpy() if self.joint else fit.predict(x)
 
 
+MEANS, SDS = np.array([40, -0.5]), np.array([24.5, 2.3])  # of y and x1, roughly
 METHODS = {
     "paper": Method(priors.covariate_model(g=400, variance=priors.variance_prior(50, 300), rho_rate=1.2)),
     "default": Method(dppjax.Model()),
     "process": Method(priors.linear_dependent_dp(dppjax.Gamma(1, 1))),  # the paper gives no priors for it
-    "ppmx": Method(dppjax.Model(weights=dppjax.DirichletProcess(1), covariance="diagonal"), joint=True),
-    "repulsive-ppmx": Method(dppjax.Model(covariance="diagonal"), joint=True),
+    "ppmx": Method(priors.ppmx(MEANS, SDS, repulsive=False), joint=True),
+    "repulsive-ppmx": Method(priors.ppmx(MEANS, SDS, repulsive=True), joint=True),
 }
 
 Split = tuple[pd.DataFrame, pd.DataFrame]
