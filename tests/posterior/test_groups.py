@@ -63,6 +63,15 @@ def test_the_number_of_groups(components, expected):
     assert groups.posterior.mode == groups.labels.max() + 1 == len(groups.table) == expected
 
 
+def test_blanks_in_the_telling_column_do_not_join_two_groups():
+    components = [(300, [0, 0], ROUND), (300, [6, 0], ROUND)]
+    y = fit_of(components).data.y.copy()
+    y[::2, 0] = np.nan
+    groups = fit_of(components, y, missing="marginalize").groups()
+    assert groups.posterior[2] == 1
+    assert_allclose(groups.certainty[::2], 0.5, atol=0.1)
+
+
 def test_a_uniform_sample_is_one_group_with_no_strays():
     y = np.random.default_rng(0).uniform(0, 4, 400)
     groups = fit_of([(100, k + 0.5, 0.1) for k in range(4)], y).groups()

@@ -26,13 +26,18 @@ class GroupedDraws:
 
     @classmethod
     def of(
-        cls, mixture: Mixture, data: Data, y: Float[np.ndarray, "row d"], separation: float
+        cls, mixture: Mixture, data: Data, copies: Float[np.ndarray, "copy row cell"], separation: float
     ) -> "GroupedDraws":
+        """The draws are shared among completed copies of the rows."""
         background, owners = Background(data), np.full((mixture.n_draws, mixture.n_slots), STRAY)
         by_size = np.argsort(np.isfinite(mixture.log_weights).sum(axis=0), kind="stable")
         width = mixture.n_slots * (data.n + mixture.n_slots + mixture.d**2)
-        parts = [by_size[block] for block in blocks(len(by_size), width, _BLOCK_SIZE)]
-        found = in_threads(lambda draws: join(mixture.select(draws), data, background, y, separation), parts)
+        size = min(_BLOCK_SIZE, width * -(-len(by_size) // len(copies)))
+        parts = [by_size[block] for block in blocks(len(by_size), width, size)]
+        found = in_threads(
+            lambda i: join(mixture.select(parts[i]), data, background, copies[i % len(copies)], separation),
+            range(len(parts)),
+        )
         for draws, own in zip(parts, found, strict=True):
             owners[draws, : own.shape[1]] = own
         return cls(mixture, data, background, owners)

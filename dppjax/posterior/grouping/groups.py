@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 SEPARATION = 2.0
 BUDGET = Budget(fewest=64, most=384, terms=2e6)
-_MATCHED_ROWS, _N_CANDIDATES = 2000, 16
+_MATCHED_ROWS, _N_CANDIDATES, _N_COPIES = 2000, 16, 16
 
 
 def check_separation(separation: Any) -> float:
@@ -52,16 +52,16 @@ class Groups(Shown):
         (n_chains, n_draws), wanted = run.draws.n_components.shape, len(BUDGET.choose(run, max_draws))
         chains = np.arange(min(n_chains, wanted))
         index = n_draws * chains[:, None] + spread(n_draws, wanted // len(chains))
-        y = data.response
-        if np.isnan(y).any():
-            y = Imputation(run, None, None, 16).complete(np.random.default_rng(0), 1)[0, :, : data.d]
-        self._draws = GroupedDraws.of(Mixture.from_run(run, index.ravel()), data, y, separation)
+        copies = data._cells[None]
+        if np.isnan(copies).any():
+            copies = Imputation(run, None, None, 4 * _N_COPIES).complete(np.random.default_rng(0), _N_COPIES)
+        self._draws = GroupedDraws.of(Mixture.from_run(run, index.ravel()), data, copies, separation)
         self._counts = 1 + self._draws.owners.max(axis=1).reshape(index.shape)
 
         # Each draw's groups stand for those of the most central draw that hold most of their rows.
         rows = even_rows(data, _MATCHED_ROWS)
-        self._partitions = self._draws.partitions(data._cells[rows], data.x[rows])
-        reference = np.unique(self._partitions[_most_central(self._partitions)], return_inverse=True)[1]
+        self._partitions = self._draws.partitions(copies[0, rows], data.x[rows])
+        reference = np.unique(_most_central(self._partitions, self._counts.ravel()), return_inverse=True)[1]
         self._stands_for = _overlaps(self._partitions, reference).argmax(axis=2)
         for _ in range(2):  # a group that no row prefers is dropped, and the rest are put in order
             chances, self._certainty, self._stray = self._average(data._cells, data.x)
@@ -185,7 +185,10 @@ def _distances(partitions: Int[np.ndarray, "draw row"], labels: Int[np.ndarray, 
     return margins - 2 * entropy_term(overlaps).sum(axis=(1, 2))
 
 
-def _most_central(partitions: Int[np.ndarray, "draw row"]) -> int:
-    """Among draws of every number of groups, in proportion to their probability."""
-    candidates = np.argsort(partitions.max(axis=1), kind="stable")[spread(len(partitions), _N_CANDIDATES)]
-    return int(min(candidates, key=lambda draw: _distances(partitions, partitions[draw]).mean()))
+def _most_central(
+    partitions: Int[np.ndarray, "draw row"], counts: Int[np.ndarray, " draw"]
+) -> Int[np.ndarray, " row"]:
+    """Among some draws that have the likeliest number of groups."""
+    usual = np.flatnonzero(counts == np.bincount(counts).argmax())
+    candidates = partitions[usual[spread(len(usual), _N_CANDIDATES)]]
+    return min(candidates, key=lambda labels: _distances(partitions, labels).mean())

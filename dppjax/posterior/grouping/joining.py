@@ -22,11 +22,15 @@ Owners = Int[np.ndarray, "draw slot"]
 
 
 def join(
-    mixture: Mixture, data: Data, background: Background, y: Float[np.ndarray, "row d"], separation: float
+    mixture: Mixture,
+    data: Data,
+    background: Background,
+    cells: Float[np.ndarray, "row cell"],
+    separation: float,
 ) -> Owners:
-    """`y` is the response with its blanks filled in."""
-    memberships, log_densities = row_terms(mixture, data._cells, data.x)
-    log_ratios = background.log_density(data._cells) - log_densities
+    """`cells` have their blanks filled in. A blank makes a label unsure, but brings no two groups closer."""
+    memberships, log_densities = row_terms(mixture, cells, data.x)
+    log_ratios = background.log_density(cells) - log_densities
     weights = np.moveaxis(mixture.weights_at(data.x), 2, 0)
     is_stray = find_background(mixture, data, background, memberships, weights, log_ratios)
     held = memberships * data.counts
@@ -43,7 +47,7 @@ def join(
     most_confusion, clear_confusion = (pairs.confusion_at(factor * separation) for factor in (1, CLEAR))
 
     owners, is_parted = np.where(is_stray, STRAY, slots), np.zeros(overlaps.shape, bool)
-    draws, y = np.arange(mixture.n_draws), y - mixture.origin
+    draws, y = np.arange(mixture.n_draws), cells[:, : data.d] - mixture.origin
     while True:
         members = (owners[draws, None] == slots[:, None]).astype(float)
         exposures = _exposures(members, shares[draws], meetings[draws])
