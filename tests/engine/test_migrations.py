@@ -29,16 +29,23 @@ def test_a_formula_fit_saved_in_format_1_opens():
     assert (fit.partition() == -1).sum() == 1
 
 
-# By kind of model: a run that version 1 left in warm-up or among its draws, and how version 1 finished it.
-KINDS = [
-    "process",
-    *(pytest.param(kind, marks=pytest.mark.slow) for kind in ["covariates", "independent", "several"]),
-]
+def test_a_real_table_saved_in_format_2_opens():
+    fit = dppjax.load(FIXTURES / "format-2-table.nc")
+    np.testing.assert_array_equal(fit.data.counts, 1 + np.arange(30) % 3)
+    # Odd rows were simulated about a = 6.5 and mostly "f", and even rows about a = 0.5.
+    filled = fit.impute()
+    np.testing.assert_allclose(filled["a"][[2, 5]], [0.5, 6.5], atol=1.5)
+    assert filled["sex"][9] == "f"
+
+
+# By format and model: a run that was left in warm-up or among its draws, and how its release finished it.
+SLOW_KINDS = ["1-covariates", "1-independent", "1-several", "2-galaxy", "2-process", "2-table"]
+KINDS = ["1-process", *(pytest.param(kind, marks=pytest.mark.slow) for kind in SLOW_KINDS)]
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_format_1_checkpoint_resumes_and_extends_under_its_own_model(kind, tmp_path):
-    stopped, finished = (dppjax.load(FIXTURES / f"format-1-{kind}{end}.nc") for end in ("-stopped", ""))
+def test_a_checkpoint_resumes_and_extends_under_its_own_model(kind, tmp_path):
+    stopped, finished = (dppjax.load(FIXTURES / f"format-{kind}{end}.nc") for end in ("-stopped", ""))
     assert not stopped.complete
     stopped.save(tmp_path / "again.nc")
     resumed = dppjax.load(tmp_path / "again.nc").resume(progress=False)

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import dppjax
-from examples import air_quality, biopics, datasets, galaxy, subsampling
+from examples import air_quality, biopics, datasets, galaxy, groups, subsampling
 from examples.options import QUICK
 from examples.paper import command, scores
 
@@ -76,6 +76,12 @@ def test_bad_options_are_named(option, tmp_path, capsys):
 def test_scripts_start_from_any_folder(name, tmp_path):
     arguments = [sys.executable, EXAMPLES / f"{name}.py", "--help"]
     assert "--quick" in subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True).stdout
+
+
+@pytest.mark.slow
+def test_groups(tmp_path):
+    groups.main(["--out", str(tmp_path)])
+    assert is_png(tmp_path / "groups.png")
 
 
 @pytest.mark.slow
