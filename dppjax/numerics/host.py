@@ -1,12 +1,15 @@
 """NumPy's side of the arithmetic: stacks of small matrices, and work for every core."""
 
-from collections import deque
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float
+from threadpoolctl import ThreadpoolController
 
 from dppjax.machine import n_cores
 
@@ -15,17 +18,25 @@ T = TypeVar("T")
 
 MOST_THREADS = 4  # each holds a block in memory, and more would mostly wait for Python's lock
 
+_BLAS_TURN = threading.Lock()  # its limit is the process's, so callers take turns
+
 
 def in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
-    """`map`, in order, with only a few results held at once."""
-    n_threads = min(n_cores(), MOST_THREADS)
-    pending: deque[Future[T]] = deque()
+    """`map`, in order, with only a few results held at once. It cannot be nested.
+
+    BLAS gets one thread meanwhile. On a busy machine its own would take ten times as long.
+    """
+    n_threads, items = min(n_cores(), MOST_THREADS), iter(items)
     with ThreadPoolExecutor(n_threads) as pool:
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) > 2 * n_threads:
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
+        while some := list(islice(items, 4 * n_threads)):
+            with _BLAS_TURN, _libraries().limit(limits=1, user_api="blas"):
+                found = list(pool.map(function, some))
+            yield from found
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def invert_lower(lower: Float[np.ndarray, "*stack d d"]) -> Float[np.ndarray, "*stack d d"]:

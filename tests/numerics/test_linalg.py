@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from dppjax.numerics import linalg
 from dppjax.numerics.host import in_threads, invert_lower
@@ -23,3 +24,13 @@ def test_threads_keep_the_order_and_pass_errors_on():
     assert list(in_threads(abs, range(0, -50, -1))) == list(range(50))
     with pytest.raises(ZeroDivisionError):
         list(in_threads(lambda value: 1 / value, range(-20, 20)))
+
+
+def test_blas_has_one_thread_in_ours_and_gets_its_own_back():
+    def counts(_=None):
+        return [own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"]
+
+    with threadpool_limits(2):
+        before = counts()
+        for inside in in_threads(counts, range(20)):
+            assert min(inside, default=1) == 1 and counts() == before
