@@ -56,8 +56,8 @@ class Pair(NamedTuple):
         smaller = select(self.growing, state, merged)
 
         def enlarge(pick: Int[Array, ""]) -> State:
-            components = state.components.put(self.first, children.take(0).take(pick))
-            components = components.put(self.second, children.take(1).take(pick))
+            components = state.components.put(self.first, children.take((0, pick)))
+            components = components.put(self.second, children.take((1, pick)))
             return state._replace(components=components, active=state.active | second)
 
         def log_choice_ratio(larger: State) -> Float[Array, ""]:

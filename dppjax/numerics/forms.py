@@ -60,6 +60,8 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], carry: T, inputs: Any) -> tupl
 
 def entry(array: Array, index: Any) -> Array:
     """`array[index]`. A chain of choices fuses with its neighbours, where a gather makes two kernels."""
+    if for_gpu() and isinstance(index, tuple):  # of scalars
+        return reduce(entry, index, array)
     if not (
         for_gpu() and isinstance(index, jax.core.Tracer) and len(array) <= 2 * MOST_UNROLLED and array.size
     ):
