@@ -1,11 +1,14 @@
 """Normal components whose covariances learn a common one, and how closely they follow it."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dppjax.model.priors import SHAPE_RANGE
 from dppjax.numerics import linalg
+from dppjax.numerics.densities import log_logistic, logit, sigmoid
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import masked
 from dppjax.numerics.trees import pytree, select
@@ -14,6 +17,8 @@ from dppjax.parts.evidence import Evidence
 from dppjax.parts.normal import NormalFamily
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import State
+
+EDGE = 1e-7  # rounding can put a at an end of its range, where the logit is infinite
 
 
 @pytree
@@ -32,10 +37,16 @@ class SharedFamily(NormalFamily):
         return state._replace(family=own)
 
     def update_given(self, noise: Noise, state: State, evidence: Evidence) -> State:
-        """A random walk of log a with Σ and γ summed out, since they would pin it. Then they are drawn."""
+        """A random walk of a with Σ and γ summed out, since they would pin it. Then they are drawn.
+
+        It walks on the logit of a's place in its range, since data often press it against one end.
+        """
         shape, d = state.family["variance_shape"], len(self.scale)
-        step = 16 ** noise.uniform() / d  # the data tell more of a in more dimensions, but how much varies
-        shapes = jnp.stack([shape, shape * jnp.exp(step * noise.normal())])
+        # The data tell more of a in more dimensions, but how much varies.
+        step = 4 * (4 * d) ** -(noise.uniform() ** 2)
+        before = logit(jnp.clip(jnp.log(shape / self.shape) / math.log(SHAPE_RANGE), EDGE, 1 - EDGE))
+        after = before + step * noise.normal()
+        shapes = jnp.stack([shape, self.shape * SHAPE_RANGE ** sigmoid(after)])
         # A slot with no rows, put first, has the prior for its law.
         counts = jnp.pad(evidence.n_rows, (1, 0))
         scatters = jnp.pad(evidence.scatter_at(state.components.location), [(1, 0), (0, 0), (0, 0)])
@@ -45,8 +56,8 @@ class SharedFamily(NormalFamily):
 
         laws = jax.vmap(laws_at)(shapes)
         log_marginals = _log_marginals(laws.log_constant(), counts > 0)
-        inside = (shapes[1] >= self.shape) & (shapes[1] <= SHAPE_RANGE * self.shape)
-        accepted = inside & noise.accept((log_marginals[1] - log_marginals[0]).sum())
+        log_prior_ratio = log_logistic(after) - log_logistic(before)
+        accepted = noise.accept((log_marginals[1] - log_marginals[0]).sum() + log_prior_ratio)
 
         state = state.with_own("family", variance_shape=jnp.where(accepted, shapes[1], shape))
         law = jax.tree.map(lambda both: jnp.where(accepted, both[1, 1:], both[0, 1:]), laws)

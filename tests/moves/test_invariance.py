@@ -350,6 +350,7 @@ MUTATIONS = {
         "_log_marginals",
         lambda _: lambda logs, held: logs[:, :1] * held,
     ),
+    "shape: prior": ("several", "gibbs", shared, "log_logistic", zero),
     "common: clusters": (
         "several",
         "gibbs",
