@@ -139,7 +139,9 @@ def sampler(
             "dtype is float64, which your own loop needs too; work inside `with jax.enable_x64(True):`."
         )
     data, model, target, units = _problem(data, model, dtype)
-    slots = first_capacity(model, data.d, cheap=True) if capacity is None else check_capacity(capacity, model)
+    if capacity is None:
+        capacity = first_capacity(model, data.d, cheap=True, grows=False)
+    slots = check_capacity(capacity, model)
     return SamplingAlgorithm(*init_and_step(target, units, slots, n_warmup))  # type: ignore[arg-type]
 
 

@@ -20,7 +20,7 @@ LADDER = (12, 18, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
 PRIOR_TAIL = 1e-3
 
 
-def first_capacity(model: Model, d: int, cheap: bool) -> int:
+def first_capacity(model: Model, d: int, cheap: bool, grows: bool = True) -> int:
     """Room for the prior, within reason. A `cheap` run gets spare slots, which save a compilation."""
     if not model._finite:
         return 32
@@ -32,6 +32,8 @@ def first_capacity(model: Model, d: int, cheap: bool) -> int:
             f"The prior asks for {least} components or more, and the limit is {MAX_CAPACITY}. "
             "Lower rho, or the prior of n_components."
         )
+    if grows:  # rows hold K far below a prior that expects many, as a DPP does in many columns
+        least = model._count_range[0]
     wanted = max(18 if cheap else 12, least + 1, min(most + 1, 32 if cheap else 12))
     return next(size for size in LADDER if size >= wanted)
 

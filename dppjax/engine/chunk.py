@@ -19,6 +19,8 @@ from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
 
 Keys = UInt32[Array, "dataset chain 2"]
+# Far from the posterior any split helps, so K overshoots at first. That is no reason to add slots.
+SETTLING_SWEEPS = 150
 
 
 class Span(NamedTuple):
@@ -81,7 +83,9 @@ def _sweep_block(
     def one(target: Target, key: Array, state: State) -> tuple[State, Report]:
         return with_noise(partial(sweep, due=due), key, turn, target, state, span.n_warmup)
 
-    return _over_block(one, target, keys, state)
+    state, report = _over_block(one, target, keys, state)
+    has_settled = turn >= jnp.minimum(jax.lax.div(span.n_warmup, np.int32(2)), SETTLING_SWEEPS)
+    return state, report._replace(full=report.full & has_settled)
 
 
 def _empty(state: State, report: Report, n_slots: int) -> Chunk:

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import dppjax
-from dppjax.engine import budget, capacity, loop
+from dppjax.engine import budget, capacity, chunk, loop
 from dppjax.engine.problem import Problem
 from dppjax.model.defaults import resolve
+from dppjax.moves.sweep import Report
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 SIX_CLUSTERS = np.repeat(np.arange(6.0), 5) + np.random.default_rng(0).normal(0, 0.05, 30)
@@ -35,6 +36,17 @@ def test_the_capacity_grows_when_reached(monkeypatch):
     np.testing.assert_array_equal(fit.partition(), np.repeat(np.arange(6), 5))
 
 
+@pytest.mark.parametrize(("first", "counts"), [(0, False), (149, False), (150, True)])
+def test_running_out_of_slots_counts_only_once_chains_have_settled(monkeypatch, first, counts):
+    report = Report((), {}, np.ones((1, 1), bool))
+    monkeypatch.setattr(chunk, "_over_block", lambda *_: (None, report))
+    for n_warmup in (300, 5000):
+        span = chunk.Span(*np.array([first, 1, 1, n_warmup], np.int32))
+        assert chunk._sweep_block(None, None, None, span, span.first, True)[1].full == counts
+    without_warmup = span._replace(n_warmup=np.int32(0))
+    assert chunk._sweep_block(None, None, None, without_warmup, span.first, True)[1].full
+
+
 @pytest.mark.parametrize(
     ("y", "model"), [([1.0, 2.0], None), ([1, 2, 3, 10, 11], None), ([1.0], STATED), ([2.0] * 9, STATED)]
 )
@@ -49,6 +61,12 @@ def test_tiny_and_constant_data_run(y, model):
 def test_a_prior_on_many_components_starts_with_room():
     model = dppjax.Model(locations=dppjax.IndependentNormal(0, 1, dppjax.Uniform(40, 50)))
     assert capacity.first_capacity(model, 1, cheap=True) > 40
+
+
+def test_only_a_capacity_that_cannot_grow_follows_the_large_prior_count_of_a_wide_table():
+    model = resolve(dppjax.Model(), dppjax.Data(np.random.default_rng(0).normal(size=(200, 50))))
+    assert capacity.first_capacity(model, 50, cheap=False) == 12
+    assert capacity.first_capacity(model, 50, cheap=False, grows=False) == 48
 
 
 @pytest.mark.filterwarnings("error::dppjax.CapacityWarning")
