@@ -116,6 +116,11 @@ CASES = {
         at_most={"cold_seconds": 60, "rhat_k": 1.05},
     ),
     "tone": Case("two crossing regression lines", "covariates:tone", "tone.csv", at_most={"rhat_k": 1.05}),
+    "regressions": Case(
+        "cross-validation of the default priors with covariates, on four tables",
+        "covariates:regressions",
+        "biopics.csv",
+    ),
     "study": Case(
         "100 subsamples in one batch",
         "covariates:study",
