@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from dppjax.dpp import lattice
+from dppjax.numerics.densities import log1p
 from dppjax.numerics.fourier import log_det_on_grid, log_det_on_line
 from dppjax.numerics.trees import pytree
 
@@ -68,7 +69,7 @@ class PowerSpectrum(GridSpectrum):
         log_scale = self.log_unit_scales[nu_index] - jnp.log(rho) / self.frequencies.shape[1]
         decay = jnp.exp(nu * (log_scale + self.log_radii))
         phi = self.peak * jnp.where(np.arange(len(decay)) == 0, 1, jnp.exp(-decay))
-        return Kernel(phi / (1 - phi), log_expm1(-jnp.sum(self.sizes * jnp.log1p(-phi))))
+        return Kernel(phi / (1 - phi), log_expm1(-jnp.sum(self.sizes * log1p(-phi))))
 
 
 @pytree

@@ -84,6 +84,10 @@ def sigmoid(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return stored(jax.nn.sigmoid(values))
 
 
+def log1p(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return in_one_loop(jnp.log1p, values)
+
+
 def logit(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return in_one_loop(jax.scipy.special.logit, values)
 

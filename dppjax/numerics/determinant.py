@@ -24,6 +24,7 @@ from dppjax.numerics.hints import stored
 
 TOLERANCE = 0.05
 BLOCK = 12  # slots
+N_TILES = 4  # of pairs, so that the first covers half of the slots
 
 
 def chains_last(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -70,15 +71,40 @@ def _row(array: Array, index: Int[Array, ""]) -> Array:
 
 
 def pair_indices(size: int) -> tuple[Int[np.ndarray, " pair"], ...]:
-    """In 32 bits, since a program with larger constants cannot be stored."""
-    return tuple(index.astype(np.int32) for index in np.triu_indices(size, 1))
+    """Those of the lowest slots first. In 32 bits, since a program with larger constants cannot be stored."""
+    return tuple(index.astype(np.int32) for index in np.tril_indices(size, -1))
 
 
-def pair_lags(points: Float[Array, "capacity d chain"]) -> Float[Array, "pair d chain"]:
-    """t_i - t_j on the torus, in [-1/2, 1/2], for i < j."""
-    first, second = pair_indices(len(points))
-    lags = _take(points, first) - _take(points, second)
-    return lags - jnp.rint(lags)
+def _slots_in_use(mask: Bool[Array, "capacity chain"]) -> Int[Array, ""]:
+    """Up to the last that any chain uses."""
+    return jnp.where(mask, np.arange(1, 1 + len(mask), dtype=np.int32)[:, None], 0).max()
+
+
+def over_pairs(
+    function: Callable[[Float[Array, "pair d chain"]], Float[Array, "pair chain"]],
+    points: Float[Array, "capacity d chain"],
+    mask: Bool[Array, "capacity chain"],
+) -> Float[Array, "pair chain"]:
+    """A function of each pair's lag on the torus, in [-1/2, 1/2]. A pair that is not in use may get 0."""
+
+    def at(first: Any, second: Any) -> Array:
+        lags = _take(points, first) - _take(points, second)
+        return function(lags - jnp.rint(lags))
+
+    pairs = pair_indices(len(mask))
+    if for_gpu() or len(pairs[0]) < N_TILES:
+        return at(*pairs)
+    width = -(-len(pairs[0]) // N_TILES)
+    tiles = [jnp.asarray(np.resize(index, (N_TILES, width))) for index in pairs]
+
+    def fill(tile: Array, values: Array) -> Array:
+        found = stored(at(*stored([_row(index, tile) for index in tiles])))
+        return lax.dynamic_update_index_in_dim(values, found, tile, 0, allow_negative_indices=False)
+
+    points, count = stored(points), _slots_in_use(mask)
+    n_tiles = lax.div(count * (count - 1) + 2 * width - 1, np.int32(2 * width))
+    values = lax.fori_loop(np.int32(0), n_tiles, fill, jnp.zeros((N_TILES, width, mask.shape[1])))
+    return lax.collapse(values, 0, 2)[: len(pairs[0])]
 
 
 def squared_sine(lags: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -122,9 +148,7 @@ def _eliminate(
     """
     size = len(mask) + len(mask) % 2  # steps come in pairs, so an odd capacity gets an idle slot
     slots = np.arange(size, dtype=np.int32)
-    pairs = np.array(np.triu_indices(size, 1))
-    pairs = pairs[:, np.argsort(pairs[1] == len(mask), kind="stable")]
-    first, second = np.concatenate([[slots, slots], pairs], axis=1, dtype=np.int32)
+    first, second = np.concatenate([[slots, slots], pair_indices(size)], axis=1)
     position = np.empty((size, size), np.int32)
     position[first, second] = position[second, first] = np.arange(len(first))
 
@@ -144,8 +168,7 @@ def _eliminate(
     triangle = jnp.pad(correlations, ((size, 0), (0, 0)), constant_values=1)
     triangle = jnp.pad(triangle, ((0, len(first) - len(triangle)), (0, 0)))
     start = triangle, jnp.zeros_like(triangle[:size]), jnp.zeros_like(triangle[0])
-    last_in_use = jnp.where(mask, slots[: len(mask), None], 0).max()
-    triangle, scaled, log_det = lax.fori_loop(np.int32(0), last_in_use // 2 + 1, two_steps, start)
+    triangle, scaled, log_det = lax.fori_loop(np.int32(0), (_slots_in_use(mask) + 1) // 2, two_steps, start)
     return log_det, jnp.sum(2 - triangle[:size] + scaled**2, axis=0)
 
 

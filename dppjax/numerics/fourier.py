@@ -1,6 +1,7 @@
 """log det C where C(t) = w₀ + 2 Σ_k w_k cos(2π k·t), with k running over half of the spectral grid."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from dppjax.numerics.determinant import chains_last, log_det_from_pairs, pair_indices, pair_lags, squared_sine
+from dppjax.numerics.determinant import (
+    chains_last,
+    log_det_from_pairs,
+    over_pairs,
+    pair_indices,
+    squared_sine,
+)
 from dppjax.numerics.hints import stored
 
 # Written out, the recurrence runs twice as fast as a loop, but it takes time to compile.
@@ -23,8 +30,20 @@ def log_det_on_line(
     points: Float[Array, "capacity 1 chain"],
     mask: Bool[Array, "capacity chain"],
 ) -> Float[Array, " chain"]:
-    """At d = 1, by Clenshaw's recurrence on cos (k + m)θ = 2 cos mθ cos kθ - cos (k - m)θ, m = STRANDS."""
-    cosines: list[Any] = [1.0, 1 - 2 * stored(squared_sine(pair_lags(points)[:, 0]))]
+    """At d = 1."""
+    padded = stored(jnp.pad(weights, ((0, -len(weights) % STRANDS), (0, 0))))
+    covariances = over_pairs(partial(_cosine_series, padded), points, mask)
+    variance = 2 * weights.sum(axis=0) - weights[0]
+    # Near t = 0 and t = 1/2 the recurrence magnifies rounding errors in frequency k by k².
+    roundings = 4 + 4 * jnp.sum(np.arange(len(weights))[:, None] ** 2.0 * weights, axis=0) / variance
+    return log_det_from_pairs(covariances, variance, roundings, mask)
+
+
+def _cosine_series(
+    weights: Float[Array, "shell chain"], lags: Float[Array, "pair 1 chain"]
+) -> Float[Array, "pair chain"]:
+    """By Clenshaw's recurrence on cos (k + m)θ = 2 cos mθ cos kθ - cos (k - m)θ, with m = STRANDS."""
+    cosines: list[Any] = [1.0, 1 - 2 * stored(squared_sine(lags[:, 0]))]
     for _ in range(STRANDS - 1):
         cosines.append(2 * cosines[1] * cosines[-1] - cosines[-2])
     multiplier = 2 * cosines[STRANDS]
@@ -32,8 +51,7 @@ def log_det_on_line(
     def step(sums: Any, group: Any) -> tuple[Any, None]:
         return [(group[r : r + 1] - old + multiplier * new, new) for r, (new, old) in enumerate(sums)], None
 
-    padded = stored(jnp.pad(weights, ((0, -len(weights) % STRANDS), (0, 0))))
-    groups = padded.reshape(-1, STRANDS, weights.shape[1])
+    groups = weights.reshape(-1, STRANDS, weights.shape[1])
     sums = [(jnp.zeros_like(multiplier),) * 2] * STRANDS
     if len(weights) <= MAX_UNROLLED:
         for index in reversed(range(len(groups))):
@@ -41,11 +59,7 @@ def log_det_on_line(
     else:
         sums, _ = lax.scan(step, sums, groups, reverse=True)
     series = sum(new * cosines[r] - old * cosines[STRANDS - r] for r, (new, old) in enumerate(sums))
-    covariances = 2 * series - weights[:1]
-    variance = 2 * weights.sum(axis=0) - weights[0]
-    # Near t = 0 and t = 1/2 the recurrence magnifies rounding errors in frequency k by k².
-    roundings = 4 + 4 * jnp.sum(np.arange(len(weights))[:, None] ** 2.0 * weights, axis=0) / variance
-    return log_det_from_pairs(covariances, variance, roundings, mask)
+    return 2 * series - weights[:1]
 
 
 @chains_last

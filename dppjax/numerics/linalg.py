@@ -48,7 +48,12 @@ def combine(
 
 def over_columns(values: Float[Array, "*stack n"], columns: Float[Array, "column n"]) -> Array:
     """Σ value · column over the rows."""
-    return (values[..., None, :] * columns).sum(-1) if for_gpu() else stored(values) @ columns.T
+    if for_gpu():
+        return (values[..., None, :] * columns).sum(-1)
+    values = stored(values)
+    if 1 < len(columns) <= _TINY:  # a matrix product is slow when its result has so few columns
+        return jnp.stack([values @ column for column in columns], -1)
+    return values @ columns.T
 
 
 def row_products(

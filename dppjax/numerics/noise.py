@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from dppjax.numerics import forms
+from dppjax.numerics.densities import log1p
 from dppjax.numerics.hints import stored
 from dppjax.numerics.linalg import invert_triangular, product, transpose
 from dppjax.numerics.sums import exponentials, over_rows
@@ -115,7 +116,7 @@ class Noise:
         d = jnp.where(small, shape + 2 / 3, shape - 1 / 3)[None]
         normal = self.normal((attempts, *shape.shape))
         step = normal * jax.lax.rsqrt(9 * d)
-        log_cube = stored(3 * jnp.log1p(jnp.maximum(step, -0.9999)))
+        log_cube = 3 * log1p(jnp.maximum(step, -0.9999))
         log_chance = normal**2 / 2 + d * (log_cube - step * (3 + step * (3 + step)))
         good = jnp.log(self.uniform((attempts - 1, *shape.shape))) < log_chance[:-1]
         chosen = log_cube[-1]

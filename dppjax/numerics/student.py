@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from dppjax.numerics import linalg
 from dppjax.numerics.densities import squared_distances
 from dppjax.numerics.hints import stored
-from dppjax.numerics.sums import fold, larger
+from dppjax.numerics.sums import fold, larger, rough_log
 from dppjax.numerics.wishart import Wishart
 
 
@@ -48,7 +48,9 @@ class Student(NamedTuple):
         power = self.half_df + self.n_rows / 2
         log_gammas = _log_gamma_ratio(power, width / 2)
         height = stored(self.log_det + n_blocks * (log_gammas + width / 2 * jnp.log(weight / np.pi)))
-        return height - power * fold(jax.lax.add, jnp.log(1 + weight * fold(jax.lax.add, self.residuals**2)))
+        return height - power * fold(
+            jax.lax.add, rough_log(1 + weight * fold(jax.lax.add, self.residuals**2))
+        )
 
 
 def leave_one_out(

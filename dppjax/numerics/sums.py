@@ -34,6 +34,14 @@ def bounded_exp(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.exp(smaller(larger(values, -40.0), 40.0))
 
 
+def rough_log(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Within 0.001, from a float's exponent and a cubic in its mantissa, for values above 1e-37."""
+    bits = jax.lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+    part = (bits & (2**23 - 1)).astype(values.dtype) * 2.0**-23
+    octaves = (bits - (127 << 23)).astype(values.dtype) * 2.0**-23
+    return math.log(2) * (octaves + part * (1 - part) * (0.4229 - 0.1592 * part))
+
+
 def masked(
     active: Bool[Array, " term"], values: Float[Array, "term *rest"], fill: float = FLOOR
 ) -> Float[Array, "term *rest"]:

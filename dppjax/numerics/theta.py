@@ -5,13 +5,14 @@ bumps exp(-π²(t - j)² / b), of which the nearest two are enough.
 """
 
 import math
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from dppjax.numerics.determinant import chains_last, log_det_from_pairs, pair_lags, squared_sine
+from dppjax.numerics.determinant import chains_last, log_det_from_pairs, over_pairs, squared_sine
 from dppjax.numerics.forms import for_gpu
 from dppjax.numerics.hints import stored
 from dppjax.numerics.linalg import product
@@ -29,17 +30,21 @@ def log_det_of_thetas(
     mask: Bool[Array, "capacity chain"],
 ) -> Float[Array, " chain"]:
     """Of C(t) = Σ_m height_m Π_i θ(m · decay, t_i) / θ(m · decay, 0)."""
-    lags = jnp.moveaxis(pair_lags(points), 1, 0)
-    roundings = jnp.full_like(decay, 4 + ROUNDINGS * len(lags))
-    return log_det_from_pairs(_covariances(decay, heights, lags), heights.sum(axis=0), roundings, mask)
+    decays = jnp.arange(1.0, 1 + len(heights))[:, None] * decay[None]
+    coefficients = stored(_coefficients(jnp.maximum(decays, NARROW)))
+    covariances = over_pairs(partial(_covariances, decays, coefficients, heights), points, mask)
+    roundings = jnp.full_like(decay, 4 + ROUNDINGS * points.shape[1])
+    return log_det_from_pairs(covariances, heights.sum(axis=0), roundings, mask)
 
 
 def _covariances(
-    decay: Float[Array, " chain"], heights: Float[Array, "order chain"], lags: Float[Array, "d pair chain"]
+    decays: Float[Array, "order chain"],
+    coefficients: Float[Array, "power order chain"],
+    heights: Float[Array, "order chain"],
+    lags: Float[Array, "pair d chain"],
 ) -> Float[Array, "pair chain"]:
-    decays = jnp.arange(1.0, 1 + len(heights))[:, None] * decay[None]
+    lags = jnp.moveaxis(lags, 1, 0)
     is_narrow, cosines = decays < NARROW, stored(1 - 2 * squared_sine(lags))
-    coefficients = stored(_coefficients(jnp.maximum(decays, NARROW)))
     if for_gpu():
         bumps = _bumps(decays[:, None, None], lags[None])
         series = _polynomial(coefficients[:, :, None, None], cosines[None])

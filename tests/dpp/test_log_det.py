@@ -78,6 +78,14 @@ def test_spread_points_are_right_and_crowded_ones_right_or_refused(prior, d, ext
             assert log_det == pytest.approx(expected[:, 0], abs=1e-3)
 
 
+@pytest.mark.parametrize(("d", "extent"), [(1, 50), (2, 10)])
+def test_no_pair_is_missed_when_the_last_slots_are_idle_in_every_chain(d, extent):
+    prior, points = PowerExponential(3), patterns(d)[0][0]
+    for count in range(1, CAPACITY + 1):
+        log_det = evaluate(prior, points, np.arange(CAPACITY) < count)[0]
+        assert log_det == pytest.approx(direct(prior, points[:count], extent)[0], abs=1e-3)
+
+
 def test_each_chain_has_its_own_rho_and_nu():
     prior = PowerExponential(ShiftedGamma(), nu=[1, 2, 5])
     repulsion, excess, nu_index = prior.build(), np.linspace(3, 9, CHAINS), np.arange(CHAINS) % 3

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from dppjax.numerics.sums import FLOOR, rough_log_ratio
+from dppjax.numerics.sums import FLOOR, rough_log, rough_log_ratio
 
 
 def test_rough_log_ratio_is_near_in_each_row_and_nearer_over_rows():
@@ -22,3 +22,8 @@ def test_rough_log_ratio_is_finite_beyond_its_range():
     assert np.isfinite(rough).all()
     assert (rough[0, :2] < -80).all()
     assert (rough[0, 2:] > 80).all()
+
+
+def test_rough_log_is_within_its_bound():
+    values = np.concatenate([np.geomspace(1e-37, 1e37, 10_001), np.linspace(1, 2, 1001)]).astype(np.float32)
+    assert np.abs(rough_log(jnp.asarray(values)) - np.log(values.astype(float))).max() < 0.001

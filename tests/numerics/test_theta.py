@@ -18,6 +18,7 @@ def test_both_series_stay_within_the_rounding_that_the_determinant_allows_for(fo
         np.cos(8 * np.arctan(np.longdouble(1)) * np.outer(lags, frequencies)) @ weights / weights.sum(0)
     )
     with jax.enable_x64(True), tracing_for(form):
-        at = jnp.broadcast_to(lags[:, None], (1, *expected.shape))
-        found = jax.jit(lambda *given: theta._covariances(*given))(decay, np.ones((1, len(decay))), at)
+        at, decays = jnp.broadcast_to(lags[:, None, None], (len(lags), 1, len(decay))), decay[None]
+        coefficients = theta._coefficients(jnp.maximum(decays, theta.NARROW))
+        found = jax.jit(lambda *given: theta._covariances(*given))(decays, coefficients, decays**0, at)
     assert np.abs(np.asarray(found) - expected).max() < theta.ROUNDINGS * np.finfo(float).eps
