@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ MAX_CHUNK_DRAWS = 128
 MOST_CHAINS = 1024  # by default
 MAX_SWEEPS = 2**31 - 1
 
-HELD_DRAWS = 500  # in each chain of a run that stops by itself
+HELD_DRAWS = 500  # in each chain of a run that stops by itself, at its first look
+MOST_HELD = 1.4  # times as many, later
 BUDGET, CHEAP = 1_500_000, 150_000  # in units of `Size.work`
 
 # Just above the round sizes that data often have, so that dropping some rows seldom leaves the bucket.
@@ -112,7 +114,7 @@ def plan(
         return n_chains, warmup if n_warmup is None else n_warmup, n_draws, thin or 1, None
 
     # The shortest run should cost little, and the rule lengthens a warm-up that falls short.
-    fewest = min(usual_chains, 64 if most_work < 1.25 else 32 if most_work < 2.5 else 16)
+    fewest = min(usual_chains, 32 if most_work < 2.5 else 16)
     n_chains = n_chains or max(fewest, free_chains)
     paid_chains = n_chains if n_chains > free_chains else min(n_chains, fewest)
     first_warmup = safe_warmup // 2 if n_warmup is None else n_warmup
@@ -129,6 +131,8 @@ def plan(
     fair, most = map(allowance, (4, 4) if n_datasets == 1 else (2, 16))
     cheap = 0 if min_ess else int(CHEAP * affordable)
     goal = Goal(min_ess, cheap, most if min_ess else fair, most, n_warmup is None, thin is None)
+    if n_datasets == 1:  # replicates must keep equal numbers of draws
+        goal = replace(goal, most_draws=int(MOST_HELD * n_draws))
     return n_chains, first_warmup, n_draws, thin or 1, goal
 
 

@@ -61,6 +61,7 @@ class Goal:
     free_thin: bool
     found: str = ""  # by its last look, for the progress bar
     then_draws: int = 0  # that `extend` asked for before the rule had ended the run
+    most_draws: int = 0  # that a chain may hold before it is thinned; with 0 the run grows only by doubling
 
 
 @dataclass(frozen=True)

@@ -44,9 +44,10 @@ def test_the_default_call_converges_and_is_accurate(default_fit):
 def test_min_ess_lengthens_a_run_and_keeps_its_size(capsys):
     fit = dppjax.run_chains(0, GALAXY, min_ess=3000)
     assert fit.diagnostics().table["ess"].min() >= 3000
-    assert fit.n_draws == 500
+    assert 350 <= fit.n_draws <= 700
     assert " of 3000 effective draws" in capsys.readouterr().err
-    given = run(n_warmup=fit._run.settings.n_warmup, n_draws=500, thin=fit._run.settings.thin)
+    settings = fit._run.settings
+    given = run(n_chains=fit.n_chains, n_warmup=settings.n_warmup, n_draws=fit.n_draws, thin=settings.thin)
     assert_same_draws(fit, given)
 
 
@@ -69,7 +70,7 @@ def test_a_run_that_stops_by_itself_resumes_as_if_unbroken(chunks, tmp_path, mon
 
 
 def test_the_budget_ends_a_run_that_falls_short_of_min_ess(monkeypatch):
-    monkeypatch.setattr(stopping, "_lack", lambda *_, **__: "never enough")
+    monkeypatch.setattr(stopping, "_needs", lambda _, goal, cheap: [stopping.Need("", 2, goal.most_sweeps)])
     monkeypatch.setattr(budget, "BUDGET", 1)
     monkeypatch.setattr(budget, "MIN_ESS", 30_000)
     with pytest.warns(dppjax.ConvergenceWarning, match="budget ended the run.*min_ess=30000"):
@@ -80,7 +81,7 @@ def test_the_budget_ends_a_run_that_falls_short_of_min_ess(monkeypatch):
 
 def test_draws_agree_with_their_log_likelihood(default_fit):
     parts = default_fit.components
-    for chain, draw in [(0, 0), (17, 5), (63, -1)]:
+    for chain, draw in [(0, 0), (17, 5), (-1, -1)]:
         k = default_fit.n_components[chain, draw]
         weights, means, variances = (
             a[chain, draw, :k] for a in (parts.weights, parts.locations, parts.variances)

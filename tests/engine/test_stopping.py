@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dppjax
+from dppjax.diagnostics.traces import error_of_mean
 from dppjax.engine import budget, stopping
 from dppjax.engine.run import Settings
 from tests.synthetic import autoregression, small_run, with_draws
@@ -13,10 +14,10 @@ from tests.synthetic import autoregression, small_run, with_draws
 SIZE = budget.Size(n=96, d=1, p=0, q=0, n_covariates=0)
 
 
-def stopped(chains, fair_sweeps=None, **given):
+def stopped(chains, fair_sweeps=None, n_datasets=1, **given):
     """The run that the rule ends with, if `chains` are the log likelihoods of its sweeps."""
     lengths = budget.Lengths(len(chains), None, None, None, None)._replace(**given)
-    *planned, goal = budget.plan(SIZE, 1, SIZE.work, lengths)
+    *planned, goal = budget.plan(SIZE, n_datasets, SIZE.work, lengths)
     goal = replace(goal, fair_sweeps=fair_sweeps or chains.shape[1], most_sweeps=chains.shape[1])
     settings = Settings(*planned, "float32", 16, False, goal)
     while True:
@@ -33,18 +34,36 @@ def chains_with_time(time, n_chains=16, n_sweeps=20_000, seed=0):
     return autoregression(np.random.default_rng(seed), n_chains, n_sweeps, (time - 1) / (time + 1))
 
 
-@pytest.mark.parametrize(("time", "thin"), [(5, 1), (110, 8)])
-def test_it_goes_on_as_long_as_the_chains_need(time, thin):
-    run = stopped(chains_with_time(time))
-    assert (run.settings.thin, run.settings.n_draws, run.problems) == (thin, 500, [])
-    assert run.traces["log_likelihood"].size >= 400
+def test_it_goes_on_as_long_as_the_chains_need_and_less_than_by_doubling():
+    savings = []
+    for seed, time in enumerate(np.geomspace(20, 160, 40)):
+        alone, replicate = (stopped(chains_with_time(time, seed=seed), n_datasets=count) for count in (1, 2))
+        for run in (alone, replicate):
+            assert run.traces["log_likelihood"].size >= 400
+            assert run.problems == []
+        assert 350 <= alone.settings.n_draws <= 700
+        assert replicate.settings.n_draws == 500
+        savings.append(np.log(replicate.sweeps_done / alone.sweeps_done))
+    assert np.mean(savings) > 3 * np.std(savings) / np.sqrt(len(savings))
+
+
+def test_chains_that_mix_well_end_at_the_first_look():
+    assert stopped(chains_with_time(5)).sweeps_done == 600
+
+
+def test_stopping_at_the_first_good_look_leaves_the_reported_error_true():
+    traces = [
+        stopped(chains_with_time(30, n_sweeps=6000, seed=seed)).draws.log_likelihood for seed in range(300)
+    ]
+    scores = np.array([trace.mean() / error_of_mean(trace) for trace in traces])
+    assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=4 / np.sqrt(2 * len(scores)))
 
 
 def test_beyond_its_fair_share_a_run_goes_on_only_until_the_verdict_passes():
     run = stopped(chains_with_time(110), fair_sweeps=1000)
     assert run.sweeps_done > 1000
     assert run.problems == []
-    assert run.settings.thin < stopped(chains_with_time(110)).settings.thin
+    assert run.sweeps_done < stopped(chains_with_time(110)).sweeps_done
 
 
 def test_warm_up_outlasts_a_bias_that_all_starts_share():
