@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Shaped
-from scipy import special
 
 Values = Shaped[np.ndarray, "chain draw"]
 
@@ -75,7 +75,7 @@ class Trace:
             return Statistic()
         change = np.subtract(*self._outer_thirds)
         t = _ratio(abs(change.mean()), change.std(ddof=1) / np.sqrt(len(change)))
-        p_value = 2 * special.stdtr(len(change) - 1, -t)
+        p_value = 2 * scipy.special.stdtr(len(change) - 1, -t)
         return Statistic(_ratio(abs(change.mean()), self._scores.std()), float(p_value))
 
     @cached_property
@@ -91,7 +91,9 @@ class Trace:
         shared, freedom = max(covariance[0, 1], 0.0), len(self.values) - 2
         residual = max(covariance[0, 0] * covariance[1, 1] - shared**2, 0.0)
         t = _ratio(shared, np.sqrt(residual / freedom))
-        return Statistic(min(_ratio(shared, self._scores.var()), 1.0), float(special.stdtr(freedom, -t)))
+        return Statistic(
+            min(_ratio(shared, self._scores.var()), 1.0), float(scipy.special.stdtr(freedom, -t))
+        )
 
     @cached_property
     def share_errors(self) -> Float[np.ndarray, " k"]:
@@ -127,7 +129,7 @@ def normal_scores(trace: Values) -> Float[np.ndarray, "chain draw"]:
     else:
         _, which, counts = np.unique(trace.ravel(), return_inverse=True, return_counts=True)
     ranks = np.cumsum(counts) - (counts - 1) / 2
-    return special.ndtri((ranks - 3 / 8) / (trace.size + 1 / 4))[which].reshape(trace.shape)
+    return scipy.special.ndtri((ranks - 3 / 8) / (trace.size + 1 / 4))[which].reshape(trace.shape)
 
 
 def nested_rhat(scores: Values) -> Statistic:
@@ -146,7 +148,7 @@ def nested_rhat(scores: Values) -> Statistic:
     explained = sizes @ (group_means - means.mean()) ** 2 / (N_STARTS - 1)
     unexplained = (sizes - 1) @ between_chains / (n_chains - N_STARTS)
     value = np.sqrt(1 + _ratio(group_means.var(ddof=1), (between_chains + within_chains).mean()))
-    p_value = special.fdtrc(N_STARTS - 1, n_chains - N_STARTS, _ratio(explained, unexplained))
+    p_value = scipy.special.fdtrc(N_STARTS - 1, n_chains - N_STARTS, _ratio(explained, unexplained))
     return Statistic(float(value), float(p_value))
 
 

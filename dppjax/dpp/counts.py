@@ -57,13 +57,15 @@ def mean_count(phi: Float[np.ndarray, " shell"], sizes: Float[np.ndarray, " shel
 def gamma_quadrature(
     shape: float, rate: float, step: float
 ) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]:
-    """Nodes and weights for a mean over Gamma(shape, rate): the trapezoid rule in the logit of the quantile.
+    """Nodes and weights for a mean over Gamma(shape, rate): the trapezoid rule in u = log(e^x - 1).
 
-    The integrand is smooth and falls exponentially both ways in that variable, for any shape, so the error
-    falls exponentially with 1 / step.
+    The integrand is smooth and falls exponentially both ways in u, for any shape, so the error falls
+    exponentially with 1 / step. A small shape puts mass too near 0 to tell apart, and one node takes it.
     """
-    from scipy.special import expit, gammainccinv
-
-    logits = np.arange(-20, 20 + step, step)
-    weights = expit(logits) * expit(-logits)
-    return gammainccinv(shape, expit(-logits)) / rate, weights / weights.sum()
+    width, reach = step * max(1, math.sqrt(shape) / 2), 20 + 7 * math.sqrt(shape)
+    u = np.arange(max(shape - reach, -20), shape + reach, width)
+    x = np.logaddexp(0, u)
+    weights = width * np.exp((shape - 1) * np.log(x) + u - 2 * x - math.lgamma(shape))
+    x, weights = np.append(0, x), np.append(1 - weights.sum() if shape < 1 else 0, weights)
+    matters = weights > 1e-9 * step
+    return x[matters] / rate, weights[matters] / weights[matters].sum()

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -63,8 +64,6 @@ class PowerExponential(Spectral):
         n_frequencies: int | None = None,
     ) -> float:
         """The fixed ρ with E(K) = `mean_k`, where K ≥ 1 if `nonempty`."""
-        from scipy.optimize import brentq
-
         mean_k = checks.positive("mean_k", mean_k, "It is the expected number of points.", MAX_RHO / 2)
         nu = checks.positive("nu", nu, "Give one value, such as nu=2.")
         d = lattice.check_dimension(d)
@@ -83,7 +82,9 @@ class PowerExponential(Spectral):
             raise InputError(
                 f"`mean_k` = {mean_k:g} is more than this grid can give ({most:.4g}). Raise `n_frequencies`."
             )
-        return math.exp(brentq(lambda log_rho: mean_at(log_rho) - mean_k, low, high, xtol=1e-13))
+        return math.exp(
+            scipy.optimize.brentq(lambda log_rho: mean_at(log_rho) - mean_k, low, high, xtol=1e-13)
+        )
 
     def build(self, d: int = 1) -> Repulsion:
         d = lattice.check_dimension(d)
@@ -214,8 +215,6 @@ class PowerExponential(Spectral):
 
     def _lost_share(self, d: int) -> float:
         """∫φ outside the ball with the grid's volume, over ρ, at the prior mean of ρ, averaged over ν."""
-        from scipy.special import gammaincc
-
         if self._uses_theta(d):
             return 0.0
         side = 2 * lattice.grid_extent(self.n_frequencies, d) + 1
@@ -226,6 +225,6 @@ class PowerExponential(Spectral):
             log_edge = nu * math.log(self._scale(self._floor(nu, d) + excess, nu, d) * radius)
             if log_edge < -30:  # φ is flat over the grid, and the power would underflow
                 shares.append(-math.expm1(log_edge * d / nu - math.lgamma(d / nu + 1)))
-            else:
-                shares.append(gammaincc(d / nu, math.exp(min(log_edge, 700))))
-        return float(np.mean(shares))
+            elif log_edge < math.log(2 * d / nu + 40):  # beyond, under 1e-8 is lost
+                shares.append(scipy.special.gammaincc(d / nu, math.exp(log_edge)))
+        return float(sum(shares) / len(self._options))

@@ -10,7 +10,7 @@ import numpy as np
 
 from dppjax.engine.chunk import Chunk, Span, add_sweep, advance_block, open_chunk, start_block
 from dppjax.engine.devices import Blocks, Layout
-from dppjax.engine.programs import Program, Source, program
+from dppjax.engine.programs import Source, prepare, program
 from dppjax.moves.sweep import Snapshot, is_due
 from dppjax.numerics import platform
 from dppjax.parts.state import State, Tally
@@ -26,10 +26,11 @@ class Programs:
     on_compile: Callable[[], Any]
 
     def start(self, capacity: int, target: Target, keys: Any) -> tuple[State, Snapshot]:
-        """Also the shapes of its draws. The first program compiles while the second is traced."""
-        starter = program(Source(start_block, capacity), (target, keys), self.on_compile)
-        shapes = self._first(target, keys, starter.shapes, Span(*np.zeros(4, np.int32))).shapes.snapshots
-        return starter(target, keys), jax.tree.map(
+        """Also the shapes of its draws. The two programs load or compile side by side."""
+        starter = Source(start_block, capacity), (target, keys), self.on_compile
+        arguments = target, keys, prepare(*starter).shapes, Span(*np.zeros(4, np.int32))
+        shapes = prepare(self._first(), arguments, self.on_compile).shapes.snapshots
+        return program(*starter)(target, keys), jax.tree.map(
             lambda leaf: np.zeros((*leaf.shape[1:3], 0, *leaf.shape[3:]), leaf.dtype), shapes
         )
 
@@ -37,7 +38,9 @@ class Programs:
         """`state` is kept, in case the chunk must be run again. The chunk's own buffers are reused."""
         device = jax.config.values["jax_default_device"]
         target, keys, state = jax.device_put((target, keys, state), device)
-        chunk = self._first(target, keys, state, span)(target, keys, state, span)
+        chunk = program(self._first(), (target, keys, state, span), self.on_compile)(
+            target, keys, state, span
+        )
         if platform.form_of(device) != "cpu":
             turns, placed = range(span.first, span.first + span.n_sweeps), jax.device_put(span, device)
             dues = [bool(is_due(self.one_target, turn, span.n_warmup)) for turn in turns]
@@ -49,11 +52,9 @@ class Programs:
                 chunk = sweeps[due](target, keys, chunk, placed)
         return target, keys, chunk
 
-    def _first(self, *arguments: Any) -> Program:
+    def _first(self) -> Source:
         loops = platform.form_of(jax.config.values["jax_default_device"]) == "cpu"
-        return program(
-            Source(advance_block if loops else open_chunk, self.n_slots), arguments, self.on_compile
-        )
+        return Source(advance_block if loops else open_chunk, self.n_slots)
 
 
 @dataclass(frozen=True)

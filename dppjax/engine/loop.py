@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
+from importlib import import_module
 from typing import Any
 
 import jax
@@ -52,6 +53,7 @@ def sample(
             start_keys = np.stack([keys.derive(key, keys.STARTS, i, N_STARTS) for i in group])
             batches[tuple(group)] = batch = Batch([problems[i] for i in group], bar.compiling)
             batch.begin(settings, chain_keys, start_keys)
+        import_module("scipy.special")  # the verdict needs it, and Python is idle until the sweep has loaded
         return _finish(batches, bar, checkpoint)
 
 

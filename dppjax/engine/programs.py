@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
+from itertools import starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,10 +27,11 @@ _LOCK = threading.Lock()
 
 
 class Program(NamedTuple):
-    """It compiles in the background, so that the next one can be traced meanwhile."""
+    """It loads or compiles in the background, so that Python can go on meanwhile."""
 
     shapes: Any  # of its results
     compiled: Future[jax.stages.Compiled]
+    is_stored: bool
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled.result()(*arguments)
@@ -43,6 +45,13 @@ class Source(NamedTuple):
 
 def program(source: Source, arguments: tuple[Any, ...], on_compile: Callable[[], Any]) -> Program:
     """For arguments of these shapes, under this thread's settings and device."""
+    found = prepare(source, arguments, on_compile)
+    # JAX calls its loading experimental, and names no errors.
+    return prepare(source, arguments, on_compile) if found.is_stored and found.compiled.exception() else found
+
+
+def prepare(source: Source, arguments: tuple[Any, ...], on_compile: Callable[[], Any]) -> Program:
+    """The same without waiting, for its shapes alone: it may yet fail to load."""
     device = jax.config.values["jax_default_device"]
     leaves, structure = jax.tree.flatten(arguments)
     identity = (
@@ -56,7 +65,7 @@ def program(source: Source, arguments: tuple[Any, ...], on_compile: Callable[[],
         known = _PROGRAMS.get(identity)
         if known is None or (known.compiled.done() and known.compiled.exception()):
             key = _key(*identity) if store.folder() else None
-            known = _load(key, arguments, device) if key else None
+            known = _load(key, arguments, device) if key and known is None else None
             if known is None:
                 on_compile()
                 known = _compile(key, source, arguments, device)
@@ -104,17 +113,19 @@ def _source_digest() -> str | None:
 
 
 def _load(key: str, arguments: tuple[Any, ...], device: Any) -> Program | None:
-    if content := store.read(key):
-        with suppress(Exception):  # JAX calls this interface experimental, and names no errors
-            serialized, results = pickle.loads(content)
-            takes = jax.tree.structure((arguments, {}))
-            loaded = serialize_executable.deserialize_and_load(
+    try:
+        serialized, results, shapes = pickle.loads(store.read(key) or b"")
+    except Exception:  # unpickling can raise anything
+        return None
+    takes, keeps_64_bits = jax.tree.structure((arguments, {})), jax.config.values["jax_enable_x64"]
+
+    def finish() -> jax.stages.Compiled:
+        with jax.enable_x64(keeps_64_bits), jax.default_device(device):
+            return serialize_executable.deserialize_and_load(
                 serialized, takes, results, device.client, [device]
             )
-            ready: Future[jax.stages.Compiled] = Future()
-            ready.set_result(loaded)
-            return Program(loaded.out_info, ready)
-    return None
+
+    return Program(results.unflatten(starmap(jax.ShapeDtypeStruct, shapes)), _in_background(finish), True)
 
 
 def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device: Any) -> Program:
@@ -138,10 +149,15 @@ def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device
                 # Once loaded, a call of LAPACK crashes unless that is set up, and constants are narrowed.
                 sizes = [np.result_type(constant).itemsize for constant in compiled._params.const_args]
                 if b"lapack" not in serialized and (keeps_64_bits or 8 not in sizes):
-                    store.write(key, pickle.dumps((serialized, results)))
+                    shapes = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(lowered.out_info)]
+                    store.write(key, pickle.dumps((serialized, results, shapes)))
         return compiled
 
+    return Program(lowered.out_info, _in_background(finish), False)
+
+
+def _in_background(finish: Callable[[], jax.stages.Compiled]) -> Future[jax.stages.Compiled]:
     pool = ThreadPoolExecutor(1)
-    compiling = pool.submit(finish)
+    finishing = pool.submit(finish)
     pool.shutdown(wait=False)
-    return Program(lowered.out_info, compiling)
+    return finishing

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 from dppjax import checks
 from dppjax.data import Data, check_design
@@ -155,12 +155,14 @@ class DirichletProcess(WeightsPrior):
         size, mass = 4 * MAX_CAPACITY, self.mass
         if isinstance(mass, Gamma):
             mass = np.maximum(
-                special.gammaincinv(mass.shape, (np.arange(200) + 0.5) / 200) / mass.rate, 1e-300
+                scipy.special.gammaincinv(mass.shape, (np.arange(200) + 0.5) / 200) / mass.rate, 1e-300
             )
         alpha = np.reshape(np.asarray(mass), (-1, 1))
         z = np.exp(2j * np.pi * (np.arange(size) + 0.5) / size)  # the half step avoids the poles at z = -1
-        log_rising = special.loggamma(alpha * z + n) - special.loggamma(alpha * z)
-        values = np.exp(log_rising - special.gammaln(alpha + n) + special.gammaln(alpha)).mean(axis=0)
+        log_rising = scipy.special.loggamma(alpha * z + n) - scipy.special.loggamma(alpha * z)
+        values = np.exp(log_rising - scipy.special.gammaln(alpha + n) + scipy.special.gammaln(alpha)).mean(
+            axis=0
+        )
         probabilities = (np.fft.fft(values) * np.exp(-1j * np.pi * np.arange(size) / size)).real / size
         return np.where(probabilities > 1e-12, probabilities, 0)[: n + 1]
 
@@ -254,7 +256,7 @@ class Poisson(Prior):
 
     def log_law(self) -> Float[np.ndarray, " k"]:
         k = np.arange(MAX_CAPACITY + 2)
-        log_poisson = k * np.log(self.rate) - self.rate - special.gammaln(k + 1)
+        log_poisson = k * np.log(self.rate) - self.rate - scipy.special.gammaln(k + 1)
         return np.where(k > 0, log_poisson - np.log(-np.expm1(-self.rate)), -np.inf)
 
 

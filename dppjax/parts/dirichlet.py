@@ -1,11 +1,11 @@
 """Symmetric Dirichlet weights."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import special
 
 from dppjax.model.priors import MAX_CAPACITY, Dirichlet
 from dppjax.numerics.densities import log_normal
@@ -48,4 +48,4 @@ class DirichletWeights(Weights):
 def _build(prior: Dirichlet, *_: Any) -> tuple[Weights, Design]:
     delta: Any = prior.concentration
     k = np.maximum(np.arange(MAX_CAPACITY + 2), 1)
-    return DirichletWeights(delta, special.gammaln(k * delta) - k * special.gammaln(delta)), Design()
+    return DirichletWeights(delta, np.vectorize(math.lgamma)(k * delta) - k * math.lgamma(delta)), Design()

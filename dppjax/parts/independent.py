@@ -4,8 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import special
 
 from dppjax import checks
 from dppjax.model.priors import MAX_CAPACITY, IndependentNormal
@@ -57,5 +57,5 @@ def _build(prior: IndependentNormal, window: Any, origin: Any, unit: Any) -> Loc
     sd = checks.one_each("IndependentNormal's sd", prior.sd, len(unit), "responses")
     table: Any = np.zeros(MAX_CAPACITY + 2)
     if prior.n_components is not None:
-        table = prior.n_components.log_law() + special.gammaln(1 + np.arange(len(table)))
+        table = prior.n_components.log_law() + scipy.special.gammaln(1 + np.arange(len(table)))
     return IndependentLocations((mean - origin) / unit, sd / unit, table)

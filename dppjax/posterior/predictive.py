@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
 
 from dppjax import checks
 from dppjax.data import Data
@@ -74,15 +74,15 @@ def quantile(
     if level > 0.5:  # the CDF keeps its digits in the lower tail only
         return -quantile(weights, -means, scales, 1 - level)
     scales = np.broadcast_to(scales, means.shape)
-    term_quantiles = means + ndtri(level) * scales
+    term_quantiles = means + scipy.special.ndtri(level) * scales
     low, high = term_quantiles.min(axis=0), term_quantiles.max(axis=0)
     centre = (weights * means).sum(axis=0)
     variance = (weights * ((means - centre) ** 2 + scales**2)).sum(axis=0)
-    guess = np.clip(centre + ndtri(level) * np.sqrt(variance), low, high)
+    guess = np.clip(centre + scipy.special.ndtri(level) * np.sqrt(variance), low, high)
     result, unsolved = guess.copy(), np.arange(len(guess))
     for _ in range(_MAX_STEPS):
         scores = (guess - means) / scales
-        excess = np.einsum("tr,tr->r", weights, ndtr(scores)) - level
+        excess = np.einsum("tr,tr->r", weights, scipy.special.ndtr(scores)) - level
         slope = np.einsum("tr,tr->r", weights, np.exp(-0.5 * np.minimum(scores**2, 600)) / scales)
         low, high = np.where(excess < 0, guess, low), np.where(excess < 0, high, guess)
         newton, middle = guess - excess * np.sqrt(2 * np.pi) / slope, (low + high) / 2

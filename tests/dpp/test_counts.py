@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from dppjax.dpp import PowerExponential, ShiftedGamma, SpectralDensity, WhittleMatern
+from dppjax.dpp import PowerExponential, ShiftedGamma, SpectralDensity, WhittleMatern, counts
 
 
 def mean(law):
@@ -36,6 +36,13 @@ def test_moments_on_the_whole_lattice(d):
     assert mean(law) == pytest.approx(first)
     assert law @ (np.arange(len(law)) - first) ** 2 == pytest.approx(first - second)
     assert np.log(law[0]) == pytest.approx(-prior.log_normaliser(d, nonempty=False))
+
+
+@pytest.mark.parametrize("shape", [1e-3, 0.3, 1, 4, 50, 1e6])
+def test_the_quadrature_gives_the_laplace_transform_of_a_gamma_law(shape):
+    nodes, weights = counts.gamma_quadrature(shape, 2, 0.4)
+    at = np.array([0.1, 1, 5]) / max(shape, 1)
+    assert np.exp(-np.outer(at, nodes)) @ weights == pytest.approx((1 + at / 2) ** -shape, abs=1e-8)
 
 
 @pytest.mark.parametrize(("shape", "rate", "nu"), [(1, 1, 2), (3, 2, 10)])

@@ -96,6 +96,7 @@ def test_source_that_changed_under_a_process_turns_the_store_off(tmp_path, monke
         lambda path: path.write_bytes(path.read_bytes()[:-100] + bytes(100)),
         lambda path: path.chmod(0o666),
         lambda path: store.write(path.stem, pickle.dumps((b"not a program", None))),
+        lambda path: store.write(path.stem, pickle.dumps((b"", *pickle.loads(store.read(path.stem))[1:]))),
     ],
 )
 def test_a_damaged_entry_is_replaced(folder, damage):
@@ -206,6 +207,10 @@ def test_another_process_loads_the_sampler_and_makes_the_same_draws(tmp_path):
         "import sys, numpy, dppjax\n"
         "from dppjax.engine import programs\n"
         "if sys.argv[2] == 'stored': programs._compile = None\n"
+        "def load(*given, first=programs._load):\n"
+        "    assert programs._PROGRAMS or 'scipy.special' not in sys.modules, 'imported too early'\n"
+        "    return first(*given)\n"
+        "programs._load = load\n"
         f"numpy.save(sys.argv[1], dppjax.run_chains(0, dppjax.load_galaxy(), **{options}).log_likelihood)\n"
         "heavy = {'arviz_stats', 'xarray', 'pandas', 'matplotlib', 'blackjax', 'scipy.stats'}\n"
         "assert not heavy & set(sys.modules), heavy & set(sys.modules)\n"

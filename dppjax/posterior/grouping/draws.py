@@ -32,7 +32,7 @@ class GroupedDraws:
         background, owners = Background(data), np.full((mixture.n_draws, mixture.n_slots), STRAY)
         by_size = np.argsort(np.isfinite(mixture.log_weights).sum(axis=0), kind="stable")
         width = mixture.n_slots * (data.n + mixture.n_slots + mixture.d**2)
-        size = min(_BLOCK_SIZE, width * -(-len(by_size) // len(copies)))
+        size = min(_BLOCK_SIZE, width * -(-len(by_size) // max(len(copies), 2)))  # for two threads
         parts = [by_size[block] for block in blocks(len(by_size), width, size)]
         found = in_threads(
             lambda i: join(mixture.select(parts[i]), data, background, copies[i % len(copies)], separation),

@@ -4,8 +4,8 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy.special import ndtr
 
 from dppjax.numerics.host import invert_lower
 
@@ -98,7 +98,10 @@ def valley_evidence(
     width = (high - low + 1e-9) / N_BINS
     edges = low[:, None] + width[:, None] * np.arange(N_BINS + 1)
     expected = (
-        np.diff(sizes[:, None] @ ndtr((edges[:, None] - means[..., None]) / sds[..., None]))[:, 0] + 1e-9
+        np.diff(sizes[:, None] @ scipy.special.ndtr((edges[:, None] - means[..., None]) / sds[..., None]))[
+            :, 0
+        ]
+        + 1e-9
     )
 
     bins = np.clip((places - low[:, None]) / width[:, None] + 1, 0, N_BINS + 1).astype(int)
