@@ -20,46 +20,37 @@ from dppjax.machine import n_cores
 CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 8 * 2**20, 64
 TERMS_PER_CORE = 8192  # four for each thread that a core of an NVIDIA card holds
 CARDS = Path("/dev")
-_PASSES = "xla_disable_hlo_passes"
 # These change speed alone.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on short axes
     # The first pass would drop the barriers of `hints.stored`. The second would spread each small loop over
     # the cores, which already have a block of chains each.
-    _PASSES: "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_use_fusion_emitters": False,  # halves the time to compile
     "xla_backend_optimization_level": 1,  # saves another quarter, and the loops run as fast
     "xla_cpu_prefer_vector_width": 512,
 }
+if jax.__version_info__ < (0, 12, 1):  # this pass then fails on a loop that holds a barrier
+    _CPU_OPTIONS["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
 _NO_EFFECT = re.compile(r"_log|cache|explain|traceback|dump|default_device|platforms")
 
 
 @cache
 def compiler_options(backend: str) -> dict[str, Any]:
-    """Those that suit the installed XLA."""
+    """Those that the installed XLA knows."""
     if backend != "cpu":
         return {}
-
-    def tiny_loop(count: Any) -> Any:
-        return jax.lax.fori_loop(
-            0, count, lambda _, value: 2 * jax.lax.optimization_barrier(value + 1), count
-        )
-
-    probe, known = jax.jit(tiny_loop).lower(np.int32(0)), dict(_CPU_OPTIONS)
+    probe, known = jax.jit(lambda value: value).lower(np.float32(0)), dict(_CPU_OPTIONS)
     while True:
         try:
             probe.compile(known)
             return known
         except jax.errors.JaxRuntimeError as error:
             refused = [name for name in known if name in str(error)]
-            if refused:
-                del known[refused[0]]
-            elif known.get(_PASSES) == _CPU_OPTIONS[_PASSES]:
-                # It makes one kernel of a small loop, and older versions cannot put a barrier in that.
-                known[_PASSES] += ",small-while-loop-hoisting"
-            else:
+            if not refused:
                 return {}
+            del known[refused[0]]
 
 
 def strip_locations(lowered: jax.stages.Lowered) -> None:
