@@ -1,0 +1,172 @@
+"""The small models, and the moves, whose invariance is tested."""
+
+from functools import cache, partial
+
+import jax.numpy as jnp
+import numpy as np
+
+import dppjax as dj
+from dppjax.moves import gather, split
+from dppjax.moves.labels import draw_labels, update_given_labels
+from dppjax.moves.sweep import jump_plan, sweep
+from dppjax.numerics import sums
+from tests.moves.ensemble import Ensemble
+
+N_CHAINS, N_STEPS = 8192, 6
+X = np.array([[0.3, 1], [1.1, 0], [1.6, 1], [2.4, 0], [3.2, 1.5]])  # not centred
+NO_X = X[:, :0]
+LEARNT_VARIANCE = dj.InverseGamma(2.5, dj.Gamma(3, 3))
+
+# By name: the model, the covariates, d and the capacity, which is low enough to bind.
+CASES = {
+    "plain": (
+        dj.Model(
+            locations=dj.PowerExponential(dj.ShiftedGamma(2, 1.5), nu=[1, 2, 10]),
+            window=(-3, 5),
+            variance=LEARNT_VARIANCE,
+            weights=dj.Dirichlet(0.7),
+            resolution=0.4,
+        ),
+        *(NO_X, 1, 6),
+    ),
+    "covariates": (
+        dj.Model(
+            locations=dj.PowerExponential(2.5),
+            window=(-3, 5),
+            variance=LEARNT_VARIANCE,
+            weights=dj.Softmax(dj.InverseGamma(3, 16), mean=[1, -0.8, 0.5]),
+            slopes=dj.Slopes(dj.InverseGamma(3, 1), mean=[0.5, -1]),
+            standardize=False,
+        ),
+        *(X, 1, 6),
+    ),
+    "full": (
+        dj.Model(
+            locations=dj.PowerExponential(dj.ShiftedGamma(2, 1.5)),
+            window=[(-2, 3), (-4, 4)],
+            variance=dj.InverseGamma(2.5, dj.Gamma(4, [3, 1.5])),
+            weights=dj.Dirichlet(1.6),
+            slopes=dj.Slopes([[0.3, 0.1], [0.1, 0.5]]),
+            standardize=False,
+            resolution=[0.3, 0.5],
+        ),
+        *(X, 2, 6),
+    ),
+    "diagonal": (
+        dj.Model(
+            locations=dj.IndependentNormal([1, -1], [1.5, 2], dj.Poisson(2.5)),
+            variance=dj.InverseGamma(2.5, dj.Gamma(4, [3, 1.5])),
+            covariance="diagonal",
+            weights=dj.Softmax(8),
+            standardize=False,
+        ),
+        *(X[:, :1], 2, 6),
+    ),
+    "several": (
+        dj.Model(
+            locations=dj.PowerExponential(dj.ShiftedGamma(2, 1.5)),
+            window=[(-2, 3), (-4, 4)],
+            variance=dj.InverseGamma(1, dj.Gamma(3, [6, 3]), shared=True),
+            weights=dj.Dirichlet(1.6),
+            resolution=[0.2, 0.3],
+        ),
+        *(NO_X, 2, 6),
+    ),
+    "several, unshared": (
+        dj.Model(
+            locations=dj.IndependentNormal([1, -1, 0], [1.5, 2, 1], dj.Poisson(2.5)),
+            variance=dj.InverseGamma(1.5, dj.Gamma(4, [6, 3, 8])),
+            weights=dj.Dirichlet(0.7),
+        ),
+        *(NO_X, 3, 6),
+    ),
+    "several, diagonal": (
+        dj.Model(
+            locations=dj.IndependentNormal([1, -1], [1.5, 2], dj.Poisson(2.5)),
+            variance=dj.InverseGamma(1, dj.Gamma(3, [6, 3]), shared=True),
+            covariance="diagonal",
+            weights=dj.Dirichlet(1),
+        ),
+        *(NO_X, 2, 6),
+    ),
+    "shared, with slopes": (
+        dj.Model(
+            locations=dj.IndependentNormal([1, -1], [1.5, 2], dj.Poisson(2.5)),
+            variance=dj.InverseGamma(1, dj.Gamma(3, [6, 3]), shared=True),
+            weights=dj.Dirichlet(1),
+            slopes=dj.Slopes(dj.InverseGamma(3, 1)),
+            standardize=False,
+        ),
+        *(X[:, :1], 2, 6),
+    ),
+    "uniform K": (
+        dj.Model(
+            locations=dj.IndependentNormal(1, 2, dj.Uniform(2, 5)),
+            variance=dj.InverseGamma(3, 1.5),
+            weights=dj.Dirichlet(2),
+        ),
+        *(NO_X, 1, 6),
+    ),
+    "Dirichlet process": (
+        dj.Model(
+            locations=dj.IndependentNormal(1, 2),
+            variance=LEARNT_VARIANCE,
+            weights=dj.DirichletProcess(dj.Gamma(3, 3)),
+            slopes=dj.Slopes(dj.InverseGamma(3, 1)),
+            standardize=False,
+        ),
+        *(X[:, :1], 1, 24),
+    ),
+    # A mass near 1 would hide its own factor in a jump.
+    "small mass": (
+        dj.Model(
+            locations=dj.IndependentNormal(1, 2),
+            variance=LEARNT_VARIANCE,
+            weights=dj.DirichletProcess(dj.Gamma(3, 10)),
+        ),
+        *(NO_X, 1, 16),
+    ),
+}
+
+
+def gibbs(noise, target, state):
+    return update_given_labels(noise, target, state, draw_labels(noise, target, state)[0])
+
+
+def whole_sweep(noise, target, state):
+    state, report = sweep(noise, target, state, 0)
+    return state, report.tally
+
+
+def own_move(role, noise, target, state):
+    log_densities = target.family.log_densities(target.rows, state.components)
+    return getattr(target, role).update(noise, target.rows, state, log_densities, jnp.zeros(()))
+
+
+def planned_jump(name, noise, target, state):
+    move = jump_plan(target)[name].move
+    if target.weights.finite:
+        return move(noise, target, state)
+    state, labels, tally = move(noise, target, state, draw_labels(noise, target, state)[0])
+    return update_given_labels(noise, target, state, labels)[0], tally
+
+
+JUMPS = ("birth", "split", "fitted split")
+MOVES = {name: partial(planned_jump, name) for name in JUMPS} | {
+    "repulsion": partial(own_move, "locations"),
+    "softmax": partial(own_move, "weights"),
+    "short gathering": partial(gather.gather_or_scatter, n_steps=2),  # some components hold too many rows
+    "wide split": partial(split.split_or_merge, n_tries=8),  # which only many rows would plan
+    "gibbs": gibbs,
+    "sweep": whole_sweep,
+}
+
+
+@cache
+def ensemble_of(case):
+    return Ensemble(*CASES[case], N_CHAINS)
+
+
+def rank_badly(monkeypatch):
+    original = sums.rough_log_ratio
+    monkeypatch.setattr(sums, "rough_log_ratio", lambda *arguments: 0.3 - original(*arguments))

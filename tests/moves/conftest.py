@@ -1,0 +1,10 @@
+import pytest
+
+from dppjax.moves import relabel
+from dppjax.parts import repulsive
+
+
+@pytest.fixture
+def small_targets_move_as_large_ones_do(monkeypatch):
+    monkeypatch.setattr(repulsive, "BATCH_SLOTS", 3)
+    monkeypatch.setattr(relabel, "LEAST_COLUMNS", 2)
