@@ -38,9 +38,8 @@ class Programs:
         """`state` is kept, in case the chunk must be run again. The chunk's own buffers are reused."""
         device = jax.config.values["jax_default_device"]
         target, keys, state = jax.device_put((target, keys, state), device)
-        chunk = program(self._first(), (target, keys, state, span), self.on_compile)(
-            target, keys, state, span
-        )
+        first = program(self._first(), (target, keys, state, span), self.on_compile)
+        chunk = first(target, keys, state, span)
         if platform.form_of(device) != "cpu":
             turns, placed = range(span.first, span.first + span.n_sweeps), jax.device_put(span, device)
             dues = [bool(is_due(self.one_target, turn, span.n_warmup)) for turn in turns]

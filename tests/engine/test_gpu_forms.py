@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dppjax
-from dppjax.engine import blocks
+from dppjax.engine import blocks, programs
 from dppjax.engine.devices import Layout
 from dppjax.numerics import platform
 from dppjax.numerics.forms import tracing_for
@@ -71,7 +71,7 @@ def test_the_gpus_forms_have_the_exact_posterior(name, as_gpu):
 @slow
 def test_chains_stay_on_their_device_and_each_sweep_reuses_its_buffers(as_gpu, monkeypatch):
     advance, given, donated = blocks.Programs.advance, [], []
-    call = blocks.Program.__call__
+    call = programs.Program.__call__
 
     def watch_chunks(self, target, keys, state, span):
         given.append(all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((target, keys, state))))
@@ -85,7 +85,7 @@ def test_chains_stay_on_their_device_and_each_sweep_reuses_its_buffers(as_gpu, m
         return result
 
     monkeypatch.setattr(blocks.Programs, "advance", watch_chunks)
-    monkeypatch.setattr(blocks.Program, "__call__", watch_sweeps)
+    monkeypatch.setattr(programs.Program, "__call__", watch_sweeps)
     as_gpu()
     run(DATASETS["plain"], None, dtype="float64", **SHORT | {"n_draws": 300})
     n_blocks = given.count(False)
