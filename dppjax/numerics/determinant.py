@@ -10,7 +10,7 @@ Two choices shape this code.
 
 import math
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import wraps
 from typing import Any
 
 import jax
@@ -19,8 +19,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from dppjax.numerics.forms import for_gpu, loop, tracing_for
+from dppjax.numerics.forms import for_gpu, loop
 from dppjax.numerics.hints import stored
+from dppjax.numerics.lanes import in_lanes
 
 TOLERANCE = 0.05
 BLOCK = 12  # slots
@@ -30,34 +31,20 @@ N_TILES = 4  # of pairs, so that the first covers half of the slots
 def chains_last(function: Callable[..., Array]) -> Callable[..., Array]:
     """Turn a float64 function of arrays with a last axis of chains into a function of one chain.
 
-    Under `vmap` each mapped axis joins that last axis. The result has the type of the first argument.
+    The result has the type of the first argument.
     """
 
     def widen(array: Array) -> Array:
         return array if array.dtype == bool else lax.convert_element_type(array, np.float64)
 
-    @cache
-    def in_form(platform: str) -> Callable[..., Array]:
-        # jit traces once for all call sites, and hides the constants, which custom_vmap cannot have mapped.
-        @jax.custom_batching.custom_vmap
-        @jax.jit
-        def many_chains(*arrays: Array) -> Array:
-            with jax.enable_x64(True), tracing_for(platform):
-                return lax.convert_element_type(function(*map(widen, arrays)), arrays[0].dtype)
-
-        @many_chains.def_vmap
-        def more_chains(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
-            def merge(array: Array, is_mapped: bool) -> Array:
-                array = array if is_mapped else lax.broadcast(array, (size,))
-                return lax.collapse(jnp.moveaxis(array, 0, -2), array.ndim - 2)
-
-            return many_chains(*map(merge, arrays, mapped)).reshape(size, -1), True
-
-        return many_chains
+    @in_lanes
+    def many_chains(*arrays: Array) -> Array:
+        with jax.enable_x64(True):
+            return lax.convert_element_type(function(*map(widen, arrays)), arrays[0].dtype)
 
     @wraps(function)
     def one_chain(*arrays: Array) -> Array:
-        return stored(in_form("gpu" if for_gpu() else "cpu")(*(array[..., None] for array in arrays))[0])
+        return stored(many_chains(*(array[..., None] for array in arrays))[0])
 
     return one_chain
 
@@ -130,7 +117,7 @@ def log_det_from_pairs(
     first, second = pair_indices(len(mask))
     both = _take(mask, first) & _take(mask, second)
     log_det, inverse_trace = (_eliminate_in_blocks if for_gpu() else _eliminate)(
-        jnp.where(both, covariances * (1 / variance)[None], 0), mask
+        stored(jnp.where(both, covariances * stored(1 / variance)[None], 0)), mask
     )
     count = mask.sum(axis=0, dtype=variance.dtype)
     error = np.finfo(float).eps * (roundings + count) * count * inverse_trace

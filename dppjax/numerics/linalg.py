@@ -4,6 +4,8 @@ A LAPACK call for each matrix costs more than its arithmetic. Size 1 needs no lo
 model pays nothing for being a special case of the multivariate one.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from jaxtyping import Array, Float
 
 from dppjax.numerics.forms import for_gpu, loop, short_sum
 from dppjax.numerics.hints import stored
+from dppjax.numerics.lanes import in_lanes
 
 _TINY = 6  # up to this size, a loop costs more to enter than to run
 
@@ -68,7 +71,8 @@ def apply(matrix: Float[Array, "*#stack a b"], vector: Float[Array, "*#stack b"]
 
 
 def diagonal(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a"]:
-    return short_sum(jnp.where(identity_like(matrix) > 0, matrix, 0))
+    size = matrix.shape[-1]
+    return jax.lax.slice_in_dim(jnp.reshape(matrix, (*matrix.shape[:-2], size**2)), 0, None, size + 1, -1)
 
 
 def identity_like(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
@@ -76,50 +80,62 @@ def identity_like(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a 
 
 
 def whitener(matrix: Float[Array, "*stack a a"], is_diagonal: bool = False) -> Float[Array, "*stack a a"]:
-    """L⁻¹, where matrix = LLᵀ with L lower triangular. Not finite unless it is positive definite.
-
-    After step j the table's first j + 1 columns hold L⁻¹ so far, and the others what is left to factorise.
-    """
+    """L⁻¹, where matrix = LLᵀ with L lower triangular. Not finite unless it is positive definite."""
     size = matrix.shape[-1]
     if size <= 1:
         return jax.lax.rsqrt(matrix)
     if is_diagonal:
         return jnp.where(np.eye(size, dtype=bool), jax.lax.rsqrt(matrix), 0)
-    rows, columns = (jax.lax.broadcasted_iota(np.int32, matrix.shape, matrix.ndim - axis) for axis in (2, 1))
+    return _with_stack_last(_whiteners, matrix)
+
+
+def invert_triangular(lower: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
+    return 1 / lower if lower.shape[-1] <= 1 else _with_stack_last(_inverses, lower)
+
+
+def _with_stack_last(function: Callable[[Array], Array], matrix: Float[Array, "*stack a a"]) -> Array:
+    flat = jnp.reshape(matrix, (-1, *matrix.shape[-2:]))
+    return stored(function(stored(flat).transpose(1, 2, 0)).transpose(2, 0, 1)).reshape(matrix.shape)
+
+
+@in_lanes
+def _whiteners(matrices: Float[Array, "a a stack"]) -> Float[Array, "a a stack"]:
+    """After step j the table's first j + 1 columns hold L⁻¹ so far, and the rest what is to factorise."""
+    size = len(matrices)
+    rows, columns = (jax.lax.broadcasted_iota(np.int32, (size, size, 1), axis) for axis in (0, 1))
 
     def eliminate(j: Array, table: Array) -> Array:
-        column, row = _line(table, j, -1), _line(table, j, -2)
-        scale = jax.lax.rsqrt(_line(column, j, -2))
-        row, column = jnp.where(columns[..., :1, :] == j, 1, row) * scale, column * scale
+        column, row = _line(table, j, 1), _line(table, j, 0)
+        scale = jax.lax.rsqrt(_line(column, j, 0))
+        row, column = jnp.where(columns[:1] == j, 1, row) * scale, column * scale
         if size > _TINY:
             row, column = stored((row, column))
         below = jnp.where(columns == j, 0, table) - column * row
         return jnp.where(rows > j, below, jnp.where(rows == j, row, table))
 
     # In pairs, each step writes over what the other has read, where one alone would need a copy.
-    table = loop(size, eliminate, matrix, unroll=1 + (size > _TINY))
+    table = loop(size, eliminate, matrices, unroll=1 + (size > _TINY))
     return jnp.where(rows >= columns, table, 0)
+
+
+@in_lanes
+def _inverses(lower: Float[Array, "a a stack"]) -> Float[Array, "a a stack"]:
+    """By forward substitution."""
+    rows = jnp.arange(len(lower))[:, None, None]
+
+    def eliminate(j: Array, inverse: Array) -> Array:
+        column = _line(lower, j, 1)
+        row = _line(inverse, j, 0) / _line(column, j, 0)
+        return jnp.where(rows == j, row, inverse - column * row)
+
+    identity = jnp.broadcast_to(jnp.eye(len(lower), dtype=lower.dtype)[..., None], lower.shape)
+    return loop(len(lower), eliminate, identity)
 
 
 def _line(matrix: Array, index: Array | int, axis: int) -> Array:
     if isinstance(index, int):
         return jax.lax.slice_in_dim(matrix, index, index + 1, axis=axis)
     return jax.lax.dynamic_slice_in_dim(matrix, index, 1, axis, allow_negative_indices=False)
-
-
-def invert_triangular(lower: Float[Array, "*stack a a"]) -> Float[Array, "*stack a a"]:
-    """By forward substitution."""
-    size = lower.shape[-1]
-    if size <= 1:
-        return 1 / lower
-    rows = jnp.arange(size)[:, None]
-
-    def eliminate(j: Array, inverse: Array) -> Array:
-        column = _line(lower, j, -1)
-        row = _line(inverse, j, -2) / _line(column, j, -2)
-        return jnp.where(rows == j, row, inverse - column * row)
-
-    return loop(size, eliminate, identity_like(lower))
 
 
 def log_det_triangular(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack"]:

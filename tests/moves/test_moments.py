@@ -7,12 +7,15 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 from dppjax.moves import moments
+from dppjax.numerics import linalg
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components
 
 
 @pytest.mark.parametrize(("d", "p"), [(1, 0), (1, 2), (2, 1), (4, 0)])
-def test_a_merge_undoes_a_split_whose_jacobian_is_as_stated(d, p):
+def test_a_merge_undoes_a_split_whose_jacobian_is_as_stated(d, p, monkeypatch):
+    for name in ("_whiteners", "_inverses"):  # jacfwd cannot pass through their rule for vmap
+        monkeypatch.setattr(linalg, name, getattr(linalg, name).__wrapped__)
     rng, lower = np.random.default_rng(0), np.tril_indices(d)
     x = rng.normal(1, size=(20, p))
     design = np.column_stack([np.ones(20), x]) if p else np.ones((1, 1))

@@ -1,5 +1,6 @@
 """Small factorisations, against LAPACK."""
 
+import jax
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -15,6 +16,10 @@ def test_whiteners_and_inverses(size):
     factor = np.linalg.cholesky(matrix)
     for found in (linalg.whitener(matrix), linalg.invert_triangular(factor), invert_lower(factor)):
         np.testing.assert_allclose(found, np.linalg.inv(factor), atol=1e-5)
+    mapped = jax.vmap(jax.vmap(linalg.whitener), 1, 1), jax.vmap(linalg.invert_triangular)
+    for function, given in zip(mapped, (matrix, factor), strict=True):
+        np.testing.assert_allclose(function(given), np.linalg.inv(factor), atol=1e-5)
+    np.testing.assert_array_equal(linalg.diagonal(matrix), np.diagonal(matrix, 0, -2, -1))
     diagonal = matrix * np.eye(size, dtype=np.float32)
     np.testing.assert_allclose(linalg.whitener(diagonal, True), linalg.whitener(diagonal), rtol=1e-6)
     assert not np.isfinite(linalg.whitener(-matrix)).all()
