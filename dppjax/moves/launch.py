@@ -4,7 +4,7 @@
 mode. Arrays here have an axis of three: the parent, then the two children.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,8 +94,8 @@ def launch(
         first_child = jnp.where(blurred, 0.5, first_child)
         return members * (_ALL_OF + _FIRST_OF * first_child)
 
-    def iterate(_: Any, carry: Any) -> Any:
-        shares, fit, _ = carry
+    @jax.jit  # so that the shapes below and the loop share one trace
+    def iterate(shares: Float[Array, "3 n"], fit: Components) -> tuple[Array, Components, Proposal]:
         gradient, precision = _logit_derivatives(rows, rest, shares, fit.logits, centre)
         whitener = linalg.whitener(precision)
         newton = apply(transpose(whitener), apply(whitener, gradient.ravel())).reshape(gradient.shape)
@@ -113,8 +113,8 @@ def launch(
 
     shares = shares_of(divide(noise, target, state, members))
     fit = _first_guess(rows, rest, shares, state.components.log_odds.shape[1])
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, 0, (shares, fit, None))[-1])
-    return jax.lax.fori_loop(0, N_ITERATIONS, iterate, (shares, fit, blank))[-1]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, shares, fit)[-1])
+    return jax.lax.fori_loop(0, N_ITERATIONS, lambda _, carry: iterate(*carry[:2]), (shares, fit, blank))[-1]
 
 
 def _first_guess(rows: Rows, rest: jump.Rest, shares: Float[Array, "3 n"], n_odds: int) -> Components:

@@ -53,7 +53,7 @@ class _Division(NamedTuple):
         log_odds = mean / softening
         shares = sigmoid(jnp.stack([log_odds, -log_odds]))
         overlap = shares[0] * shares[1] / softening
-        entropy = -softening * (shares * jnp.log(shares)).sum(0)
+        entropy = -softening * short_sum(shares * jnp.log(shares), 0)
         logit_drop = (
             shares[0][..., None] * balance + entropy[..., None] * averages.design / averages.design_square
         )
@@ -89,8 +89,8 @@ def split(
     logits = jnp.stack([second_logits + shape.balance, second_logits])
 
     log_distance = d * jnp.log(stretch) + jax.nn.log_sigmoid(-gap) - log_det_triangular(parent.whitener)
-    log_covariances = (d + 1) * (log_det_triangular(within) - log_det_triangular(whiteners).sum(0))
-    log_order = (jnp.log(linalg.diagonal(pooled_root)) * np.arange(1 - d, d, 2, dtype=gap.dtype)).sum(-1)
+    log_covariances = (d + 1) * (log_det_triangular(within) - short_sum(log_det_triangular(whiteners), 0))
+    log_order = short_sum(jnp.log(linalg.diagonal(pooled_root)) * np.arange(1 - d, d, 2, dtype=gap.dtype))
     log_odds = parent.log_odds + sides * shape.preference
     children = Components(location, parent.slopes + slope_change, whiteners, logits, log_odds)
     return children, log_distance + log_covariances + log_order

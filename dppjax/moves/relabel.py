@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.student import leave_one_out
-from dppjax.numerics.sums import log_sum_exp, masked
+from dppjax.numerics.sums import log_sum_exp, masked, total
 from dppjax.numerics.trees import select
 from dppjax.numerics.wishart import Wishart
 from dppjax.parts.evidence import Evidence
@@ -67,4 +67,4 @@ def _log_weights(rows: Rows, scores: Float[Array, "slot #n"], labels: Labels) ->
 
 
 def _log_chances(labels: Labels, log_odds: Float[Array, "slot n"]) -> Float[Array, " n"]:
-    return (labels * log_odds).sum(0) - log_sum_exp(log_odds)
+    return total(labels * log_odds) - log_sum_exp(log_odds)

@@ -13,6 +13,7 @@ from dppjax.moves.moments import Direction, Shape
 from dppjax.moves.pairs import Pair
 from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_logistic, logit, sigmoid
+from dppjax.numerics.forms import short_sum
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import select
 from dppjax.parts.rows import Rows
@@ -56,7 +57,7 @@ def jump_at(
     rough_gain = jump.log_likelihood_gain(target, rest, old, new, rough=True)
     log_gain = rough_gain + jump.log_weights_gain(target, state, rest, old, new)
     log_prior = partial(target.log_component_prior, state)
-    log_prior_ratio = log_prior(children).sum(0) - log_prior(parent)
+    log_prior_ratio = short_sum(log_prior(children), 0) - log_prior(parent)
 
     def log_correction(pick: Int[Array, ""]) -> Float[Array, ""]:
         picked = [child.take(pick).take(None) for child in new]
@@ -120,4 +121,4 @@ def _tries(
     points = jnp.concatenate([points - jnp.floor(points), noise.uniform((len(present) - 3, n_tries))])
     is_present = ~growing & (jnp.arange(n_tries) == 0)
     standard = jnp.where(is_present, present[:, None], logit(points))
-    return standard, log_logistic(standard).sum(0)
+    return standard, short_sum(log_logistic(standard), 0)

@@ -72,7 +72,7 @@ def squared_distances(
     whitener: Float[Array, "*stack d d"],
 ) -> Float[Array, "*stack n"]:
     """Mahalanobis's, from μ + γᵀx."""
-    if len(y) + len(x) == 1 or (for_gpu() and len(y) <= 6):
+    if (len(y) <= 6) if for_gpu() else (len(y) + len(x) <= 4):
         scaled = product(stored(whitener), residuals(y, x, location, slopes))
     else:  # one product with the data, which all components and chains share
         loadings = jnp.concatenate([whitener, -product(whitener, transpose(slopes))], -1)
@@ -96,5 +96,18 @@ def log_logistic(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return in_one_loop(lambda size: -size - 2 * jnp.log(1 + jnp.exp(-size)), jnp.abs(values))
 
 
+def log_gamma(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Of positive values. For negative ones XLA's own needs a sine, which keeps it from vectorising."""
+
+    def by_stirling(values: Array) -> Array:
+        shifted = values + 4  # from there on, three terms of the series are enough for float32
+        inverse = 1 / shifted
+        series = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
+        steps = values * inverse * ((values + 1) * inverse) * ((values + 2) * inverse) * (1 - inverse)
+        return (values - 0.5) * jnp.log(shifted) - shifted + series - jnp.log(steps / math.sqrt(2 * math.pi))
+
+    return in_one_loop(by_stirling, values) if values.dtype == jnp.float32 else jax.lax.lgamma(values)
+
+
 def log_factorial(count: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return jax.lax.lgamma(count + 1)
+    return log_gamma(count + 1)

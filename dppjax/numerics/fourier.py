@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +19,7 @@ from dppjax.numerics.hints import stored
 
 # Written out, the recurrence runs twice as fast as a loop, but it takes time to compile.
 MAX_UNROLLED = 64
-# Every fourth frequency has a recurrence of its own, since one alone would wait for each result in turn.
+# Every fourth frequency has a recurrence of its own, which is a quarter as long to write out and to wait for.
 STRANDS = 4
 
 
@@ -43,23 +42,27 @@ def _cosine_series(
     weights: Float[Array, "shell chain"], lags: Float[Array, "pair 1 chain"]
 ) -> Float[Array, "pair chain"]:
     """By Clenshaw's recurrence on cos (k + m)θ = 2 cos mθ cos kθ - cos (k - m)θ, with m = STRANDS."""
-    cosines: list[Any] = [1.0, 1 - 2 * stored(squared_sine(lags[:, 0]))]
+    cosines = [jnp.ones_like(lags[:, 0]), 1 - 2 * stored(squared_sine(lags[:, 0]))]
     for _ in range(STRANDS - 1):
         cosines.append(2 * cosines[1] * cosines[-1] - cosines[-2])
-    multiplier = 2 * cosines[STRANDS]
+    multiplier, shape = 2 * cosines[STRANDS][None], (STRANDS, *cosines[0].shape)
 
-    def step(sums: Any, group: Any) -> tuple[Any, None]:
-        return [(group[r : r + 1] - old + multiplier * new, new) for r, (new, old) in enumerate(sums)], None
+    def step(sums: tuple[Array, Array], group: Array) -> tuple[tuple[Array, Array], None]:
+        new, old = sums
+        return (group - old + multiplier * new, new), None
 
-    groups = weights.reshape(-1, STRANDS, weights.shape[1])
-    sums = [(jnp.zeros_like(multiplier),) * 2] * STRANDS
+    groups = weights.reshape(-1, STRANDS, 1, weights.shape[1])
+    sums = (jnp.zeros(shape),) * 2
     if len(weights) <= MAX_UNROLLED:
         for index in reversed(range(len(groups))):
             sums, _ = step(sums, groups[index])
     else:
         sums, _ = lax.scan(step, sums, groups, reverse=True)
-    series = sum(new * cosines[r] - old * cosines[STRANDS - r] for r, (new, old) in enumerate(sums))
-    return 2 * series - weights[:1]
+    # Choices fuse with the recurrence, and a stack would not be vectorised.
+    strand = lax.broadcasted_iota(np.int32, shape, 0)
+    cosines = [jnp.broadcast_to(cosine, shape) for cosine in cosines]
+    rising, falling = lax.select_n(strand, *cosines[:-1]), lax.select_n(strand, *cosines[:0:-1])
+    return 2 * sum(stored(sums[0] * rising - sums[1] * falling)) - weights[:1]
 
 
 @chains_last

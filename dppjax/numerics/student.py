@@ -48,9 +48,8 @@ class Student(NamedTuple):
         power = self.half_df + self.n_rows / 2
         log_gammas = _log_gamma_ratio(power, width / 2)
         height = stored(self.log_det + n_blocks * (log_gammas + width / 2 * jnp.log(weight / np.pi)))
-        return height - power * fold(
-            jax.lax.add, rough_log(1 + weight * fold(jax.lax.add, self.residuals**2))
-        )
+        squares = fold(jax.lax.add, self.residuals**2)
+        return height - power * fold(jax.lax.add, rough_log(1 + weight * squares))
 
 
 def leave_one_out(

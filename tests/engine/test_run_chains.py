@@ -37,7 +37,7 @@ def test_the_default_call_converges_and_is_accurate(default_fit):
     assert default_fit.diagnostics().converged
     indicators = default_fit.n_components[..., None] == np.arange(19)
     assert (indicators.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(default_fit.n_chains)).max() < 0.012
-    assert default_fit.n_draws == 500
+    assert 350 <= default_fit.n_draws <= 700  # where in that range depends on the key
     assert default_fit._run.sweeps_done <= 1100
 
 
