@@ -8,6 +8,8 @@ import time
 from importlib import import_module
 from typing import Any
 
+from dppjax.machine import collector_paused
+
 __version__ = "0.1.0"
 _IMPORTED_AT = time.time()  # source that is newer may not be what this process runs
 
@@ -39,7 +41,8 @@ __all__ = sorted(_HOME)
 def __getattr__(name: str) -> Any:
     if name not in _HOME:
         raise AttributeError(f"module 'dppjax' has no attribute {name!r}")
-    return getattr(import_module(f"dppjax.{_HOME[name]}"), name)
+    with collector_paused():
+        return getattr(import_module(f"dppjax.{_HOME[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,9 +1,11 @@
 """The cores and memory that this process may use. A container or a batch job gets less than its host has."""
 
+import gc
 import math
 import os
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 GROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -21,6 +23,18 @@ def n_cores() -> int:
         if quota := re.fullmatch(r"\s*(\d+)\s+(\d+)\s*", text):
             allowed.append(math.ceil(int(quota[1]) / int(quota[2])))
     return max(min(allowed), 1)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """For imports and traces. They make many objects and little garbage, so it would search in vain."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
 
 
 def memory() -> tuple[int, int]:

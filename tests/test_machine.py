@@ -1,5 +1,6 @@
 """The limits of a container or a batch job, from stand-ins for the kernel's files."""
 
+import gc
 import os
 
 import numpy as np
@@ -44,3 +45,15 @@ def test_the_limits_of_every_group_above_count(version, tmp_path, monkeypatch):
     assert (machine.n_cores(), machine.memory()) == (3, (50 * MB, 30 * MB))
     with pytest.raises(dppjax.InputError, match="this process may have"):
         dppjax.run_chains(0, np.arange(9.0), n_chains=256, n_draws=1000)
+
+
+@pytest.mark.parametrize("was_running", [True, False])
+def test_the_collector_is_left_as_it_was_found_even_after_an_error(was_running):
+    try:
+        (gc.enable if was_running else gc.disable)()
+        with pytest.raises(KeyError), machine.collector_paused():
+            assert not gc.isenabled()
+            raise KeyError
+        assert gc.isenabled() == was_running
+    finally:
+        gc.enable()

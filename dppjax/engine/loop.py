@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from importlib import import_module
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from dppjax.engine.capacity import capacity_for_rows, check_capacity, first_capa
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run, Settings
 from dppjax.engine.storage import PathLike
-from dppjax.numerics import keys
+from dppjax.numerics import host, keys
 
 Batches = dict[tuple[int, ...], Batch]  # by the positions of their data sets in the call
 
@@ -53,7 +52,7 @@ def sample(
             start_keys = np.stack([keys.derive(key, keys.STARTS, i, N_STARTS) for i in group])
             batches[tuple(group)] = batch = Batch([problems[i] for i in group], bar.compiling)
             batch.begin(settings, chain_keys, start_keys)
-        import_module("scipy.special")  # the verdict needs it, and Python is idle until the sweep has loaded
+        host.load_libraries()  # Python is idle until the sweep has loaded
         return _finish(batches, bar, checkpoint)
 
 

@@ -18,9 +18,11 @@ from jax.experimental import serialize_executable
 
 import dppjax
 from dppjax.engine import store
+from dppjax.machine import collector_paused
 from dppjax.numerics import platform
 from dppjax.numerics.forms import tracing_for
 from dppjax.numerics.platform import compiler_options, describe_compiler, strip_locations
+from dppjax.numerics.unrolling import compile_rolled
 
 _PROGRAMS: dict[Any, "Program"] = {}
 _LOCK = threading.Lock()
@@ -129,20 +131,23 @@ def _load(key: str, arguments: tuple[Any, ...], device: Any) -> Program | None:
 
 
 def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device: Any) -> Program:
+    form = platform.form_of(device)
+
     def sized(*arguments: Any) -> Any:
-        with tracing_for(platform.form_of(device)):
+        with tracing_for(form):
             return source.function(*arguments, source.size)
 
     # What comes from JAX's own cache lacks its machine code once saved again. A new name is never there.
     sized.__name__ = source.function.__name__ + (f"_{uuid.uuid4().hex}" if key else "")
-    lowered = jax.jit(sized, donate_argnums=source.donated).lower(*arguments)
-    options = compiler_options(platform.form_of(device))
+    with collector_paused():
+        lowered = jax.jit(sized, donate_argnums=source.donated).lower(*arguments)
+    options = compiler_options(form)
     keeps_64_bits = jax.config.values["jax_enable_x64"]
     if key:
         strip_locations(lowered)
 
     def finish() -> jax.stages.Compiled:
-        compiled = lowered.compile(options)
+        compiled = compile_rolled(lowered, options) if form == "cpu" else lowered.compile(options)
         if key:
             with suppress(Exception):
                 serialized, _, results = serialize_executable.serialize(compiled)

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from importlib import import_module
 from itertools import islice
 from typing import TypeVar
 
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from threadpoolctl import ThreadpoolController
 
-from dppjax.machine import n_cores
+from dppjax.machine import collector_paused, n_cores
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -32,6 +33,13 @@ def in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
             with _BLAS_TURN, _libraries().limit(limits=1, user_api="blas"):
                 found = list(pool.map(function, some))
             yield from found
+
+
+def load_libraries() -> None:
+    """Those that the verdict and the answers will need, for a caller who has time to spare now."""
+    with collector_paused():
+        import_module("scipy.special")
+    _libraries()
 
 
 @cache
