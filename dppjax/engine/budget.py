@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -130,9 +129,9 @@ def plan(
     # Most replicates stop early, which pays for the few that need long.
     fair, most = map(allowance, (4, 4) if n_datasets == 1 else (2, 16))
     cheap = 0 if min_ess else int(CHEAP * affordable)
-    goal = Goal(min_ess, cheap, most if min_ess else fair, most, n_warmup is None, thin is None)
-    if n_datasets == 1:  # replicates must keep equal numbers of draws
-        goal = replace(goal, most_draws=int(MOST_HELD * n_draws))
+    most_draws = int(MOST_HELD * n_draws) if n_datasets == 1 else 0  # replicates must hold equally many
+    free = n_warmup is None, thin is None
+    goal = Goal(min_ess, cheap, most if min_ess else fair, most, *free, most_draws=most_draws)
     return n_chains, first_warmup, n_draws, thin or 1, goal
 
 
@@ -163,13 +162,14 @@ def check_fits(size: Size, settings: Settings, n_datasets: int) -> None:
             "use more chains."
         )
     n_chains = n_datasets * settings.n_chains
+    n_draws = max(settings.n_draws, settings.goal.most_draws if settings.goal else 0)
     # Joining the chunks holds the draws twice.
-    draws = n_chains * (2 * settings.n_draws + chunk_slots(size)) * size.draw_bytes(settings.capacity)
+    draws = n_chains * (2 * n_draws + chunk_slots(size)) * size.draw_bytes(settings.capacity)
     working = min(len(local_workers()), n_chains) * size.chain_bytes(settings.capacity, settings.dtype)
     if draws + working > (memory := machine.memory()[0]):
         raise InputError(
             f"This run needs about {(draws + working) / 1e9:,.1f} GB, and this process may have "
-            f"{memory / 1e9:,.1f} GB: {draws / 1e9:,.1f} GB for {n_chains:,} chains of {settings.n_draws:,} "
+            f"{memory / 1e9:,.1f} GB: {draws / 1e9:,.1f} GB for {n_chains:,} chains of {n_draws:,} "
             f"draws at capacity {settings.capacity}, and {working / 1e9:,.1f} GB to sweep over {size.n:,} "
             "rows. Lower n_chains or n_draws (thin keeps the same length in fewer draws), or use fewer rows "
             "or columns."
