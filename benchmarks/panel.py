@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -45,15 +46,14 @@ def times(job: Job) -> Figures:
 
 
 def galaxy(job: Job) -> Figures:
-    """The same for the galaxy data, as the median of three rounds."""
-    y, rounds = dppjax.load_galaxy(), []
-    for _ in range(3):
+    """The same for the galaxy data, as medians of three rounds. A run's length depends on its key."""
+    y, seconds = dppjax.load_galaxy(), defaultdict(list)
+    for turn in range(3):
+        runs = [("empty", HERE, turn), *(("filled", HERE, 3 * turn + i) for i in range(3))]
         with TemporaryDirectory() as store:
-            sides = {"empty": HERE, "filled": HERE} | ({"earlier": Path(job.against)} if job.against else {})
-            rounds.append(
-                {side: _fit("default", y, where, store)["seconds"] for side, where in sides.items()}
-            )
-    return _with_shares({f"{side}_seconds": np.median([one[side] for one in rounds]) for side in rounds[0]})
+            for side, where, key in runs + ([("earlier", Path(job.against), turn)] if job.against else []):
+                seconds[f"{side}_seconds"].append(_fit("default", y, where, store, {"key": key})["seconds"])
+    return _with_shares({name: np.median(values) for name, values in seconds.items()})
 
 
 def mixing(job: Job) -> Figures:

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 
-def default(y: np.ndarray) -> dict[str, Any]:
+def default(y: np.ndarray, key: int = 0) -> dict[str, Any]:
     """A release without groups is scored by its coarser partition, whose time does not count."""
     import jax
 
     import dppjax
 
-    fit = dppjax.run_chains(jax.random.key(0), y, progress=False)
+    fit = dppjax.run_chains(jax.random.key(key), y, progress=False)
     print(fit.summary())
     started = time.perf_counter()
     labels = fit.groups().labels if hasattr(fit, "groups") else fit.partition("vi")
