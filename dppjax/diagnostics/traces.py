@@ -91,9 +91,8 @@ class Trace:
         shared, freedom = max(covariance[0, 1], 0.0), len(self.values) - 2
         residual = max(covariance[0, 0] * covariance[1, 1] - shared**2, 0.0)
         t = _ratio(shared, np.sqrt(residual / freedom))
-        return Statistic(
-            min(_ratio(shared, self._scores.var()), 1.0), float(scipy.special.stdtr(freedom, -t))
-        )
+        p_value = float(scipy.special.stdtr(freedom, -t))
+        return Statistic(min(_ratio(shared, self._scores.var()), 1.0), p_value)
 
     @cached_property
     def share_errors(self) -> Float[np.ndarray, " k"]:

@@ -82,9 +82,8 @@ class PowerExponential(Spectral):
             raise InputError(
                 f"`mean_k` = {mean_k:g} is more than this grid can give ({most:.4g}). Raise `n_frequencies`."
             )
-        return math.exp(
-            scipy.optimize.brentq(lambda log_rho: mean_at(log_rho) - mean_k, low, high, xtol=1e-13)
-        )
+        found = scipy.optimize.brentq(lambda log_rho: mean_at(log_rho) - mean_k, low, high, xtol=1e-13)
+        return math.exp(found)
 
     def build(self, d: int = 1) -> Repulsion:
         d = lattice.check_dimension(d)
@@ -225,6 +224,6 @@ class PowerExponential(Spectral):
             log_edge = nu * math.log(self._scale(self._floor(nu, d) + excess, nu, d) * radius)
             if log_edge < -30:  # φ is flat over the grid, and the power would underflow
                 shares.append(-math.expm1(log_edge * d / nu - math.lgamma(d / nu + 1)))
-            elif log_edge < math.log(2 * d / nu + 40):  # beyond, under 1e-8 is lost
+            elif log_edge < math.log(2 * d / nu + 40):  # beyond, under 1e-8 is lost, and SciPy need not load
                 shares.append(scipy.special.gammaincc(d / nu, math.exp(log_edge)))
         return float(sum(shares) / len(self._options))

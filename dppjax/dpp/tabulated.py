@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from dppjax import checks
@@ -118,12 +119,12 @@ class GeneralizedCauchy(_RangeFamily):
     _family = "generalized_cauchy"
 
     def _phi(self, radii: Float[np.ndarray, " radius"], d: int) -> Float[np.ndarray, " radius"]:
-        from scipy.special import kve
-
         (nu,) = self._options
         x = np.minimum(2 * np.pi * self.alpha * radii, 1e6)
         with np.errstate(divide="ignore", invalid="ignore"):
-            log_profile = math.log(2) - math.lgamma(nu) + nu * np.log(x / 2) + np.log(kve(nu, x)) - x
+            log_profile = (
+                math.log(2) - math.lgamma(nu) + nu * np.log(x / 2) + np.log(scipy.special.kve(nu, x)) - x
+            )
         # K_ν overflows only near 0, where the profile's series begins 1 - x² / (4(ν - 1)).
         near_zero = -(x**2) / (4 * max(nu - 1, 1))
         return self.fraction * np.exp(

@@ -48,4 +48,5 @@ class DirichletWeights(Weights):
 def _build(prior: Dirichlet, *_: Any) -> tuple[Weights, Design]:
     delta: Any = prior.concentration
     k = np.maximum(np.arange(MAX_CAPACITY + 2), 1)
-    return DirichletWeights(delta, np.vectorize(math.lgamma)(k * delta) - k * math.lgamma(delta)), Design()
+    log_gammas = np.vectorize(math.lgamma)(k * delta)  # SciPy's would be imported before the programs load
+    return DirichletWeights(delta, log_gammas - k * math.lgamma(delta)), Design()

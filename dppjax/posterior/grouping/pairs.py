@@ -97,19 +97,14 @@ def valley_evidence(
     low, high = (centres - reaches).min(axis=0), (centres + reaches).max(axis=0)
     width = (high - low + 1e-9) / N_BINS
     edges = low[:, None] + width[:, None] * np.arange(N_BINS + 1)
-    expected = (
-        np.diff(sizes[:, None] @ scipy.special.ndtr((edges[:, None] - means[..., None]) / sds[..., None]))[
-            :, 0
-        ]
-        + 1e-9
-    )
+    below_edges = scipy.special.ndtr((edges[:, None] - means[..., None]) / sds[..., None])
+    expected = np.diff(sizes[:, None] @ below_edges)[:, 0] + 1e-9
 
     bins = np.clip((places - low[:, None]) / width[:, None] + 1, 0, N_BINS + 1).astype(int)
     bins += (N_BINS + 2) * np.arange(len(bins))[:, None]
     weights = ((sides > 0)[:, None].astype(float) @ held)[:, 0] * counted
-    seen = np.bincount(bins.ravel(), weights.ravel(), len(bins) * (N_BINS + 2)).reshape(len(bins), -1)[
-        :, 1:-1
-    ]
+    with_tails = np.bincount(bins.ravel(), weights.ravel(), len(bins) * (N_BINS + 2))
+    seen = with_tails.reshape(len(bins), -1)[:, 1:-1]
 
     peak = low + width * (expected.argmax(axis=1) + 0.5)
     turned = (peak > centres.mean(axis=0))[:, None]  # so that the lower peak comes after the higher
