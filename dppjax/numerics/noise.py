@@ -71,14 +71,17 @@ class Noise:
             return jnp.asarray(
                 sum((total < threshold).astype(jnp.int32) for total in running[:-1]), jnp.int32
             )
-        if len(odds) <= 32:
-            totals = jnp.where(jnp.tri(len(odds), dtype=bool), odds[None], 0).sum(-1)
-            return jnp.argmax((totals >= self.uniform() * totals[-1]) & (odds > 0)).astype(jnp.int32)
-        # First a stretch and then its entry, since a long running sum is slow.
-        width = 16 if len(odds) <= 256 else 32
-        stretches = stored(jnp.pad(odds, (0, -len(odds) % width)).reshape(-1, width))
-        stretch = self.choose(over_rows(stretches, jnp.ones(width, odds.dtype)))
-        return width * stretch + self.choose(stretches[stretch])
+        if len(odds) <= 64:
+            return self._choose(odds, jnp.where(jnp.tri(len(odds), dtype=bool), odds[None], 0).sum(-1))
+        # First a stretch and then its entry, since a long running sum is slow. More stages would be
+        # quicker on a CPU, but a GPU's program would then grow with the rows.
+        stretches = stored(jnp.pad(odds, (0, -len(odds) % 32)).reshape(-1, 32))
+        totals = over_rows(stretches, jnp.ones(32, odds.dtype))
+        stretch = self._choose(totals, jnp.cumsum(totals))
+        return 32 * stretch + self.choose(stretches[stretch])
+
+    def _choose(self, odds: Float[Array, " option"], running: Float[Array, " option"]) -> Int[Array, ""]:
+        return jnp.argmax((running >= self.uniform() * running[-1]) & (odds > 0)).astype(jnp.int32)
 
     def choose_try(
         self, log_odds: Float[Array, " try"], free: Bool[Array, ""], given: Int[Array, ""] | int = 0

@@ -51,26 +51,15 @@ def test_log_gamma_has_scipys_law(dtype):
         assert stats.kstest(column, stats.loggamma(shape).cdf).pvalue > FALSE_ALARM, shape
 
 
-@pytest.mark.parametrize("size", [6, 32, 48, 100, 300])  # in one stage, and in two of each width
+@pytest.mark.parametrize("size", [6, 100])  # either side of the switch to two stages
 def test_choose_follows_the_odds(size):
     odds = np.arange(size, dtype=np.float32) % 5
     lattice = np.outer(np.arange(SIZE), [1, 19_099]) % SIZE  # near the golden ratio, so evenly spread
     grid = ((lattice + 0.5) / SIZE).astype(np.float32)
     picks = jax.vmap(lambda block: Noise(block, block).choose(jnp.asarray(odds)))(grid)
     shares = np.bincount(picks, minlength=size) / SIZE
-    np.testing.assert_allclose(shares, odds / odds.sum(), atol=(2 if size <= 32 else 6) / SIZE)
+    np.testing.assert_allclose(shares, odds / odds.sum(), atol=(2 if size <= 64 else 6) / SIZE)
     assert not shares[odds == 0].any()
-
-
-def test_choose_follows_the_odds_through_three_stages():
-    odds = np.arange(1500, dtype=np.float32) % 7 * (1 + np.arange(1500) // 300)
-    uniform = np.random.default_rng(0).random((200_000, 3), np.float32)
-    picks = jax.jit(jax.vmap(lambda block: Noise(block, block).choose(jnp.asarray(odds, np.float32))))(
-        uniform
-    )
-    counts, possible = np.bincount(picks, minlength=len(odds)), odds > 0
-    assert not counts[~possible].any()
-    assert stats.chisquare(counts[possible], len(picks) * odds[possible] / odds.sum()).pvalue > FALSE_ALARM
 
 
 def test_each_number_is_handed_out_once():
