@@ -72,7 +72,7 @@ def squared_distances(
     whitener: Float[Array, "*stack d d"],
 ) -> Float[Array, "*stack n"]:
     """Mahalanobis's, from μ + γᵀx."""
-    if (len(y) <= 6) if for_gpu() else (len(y) + len(x) <= 4):
+    if (len(y) <= 6) if for_gpu() else (len(y) <= 4 and not len(x)):
         scaled = product(stored(whitener), residuals(y, x, location, slopes))
     else:  # one product with the data, which all components and chains share
         loadings = jnp.concatenate([whitener, -product(whitener, transpose(slopes))], -1)
