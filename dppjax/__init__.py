@@ -42,7 +42,8 @@ def __getattr__(name: str) -> Any:
     if name not in _HOME:
         raise AttributeError(f"module 'dppjax' has no attribute {name!r}")
     with collector_paused():
-        return getattr(import_module(f"dppjax.{_HOME[name]}"), name)
+        globals()[name] = getattr(import_module(f"dppjax.{_HOME[name]}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

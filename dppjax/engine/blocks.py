@@ -53,10 +53,7 @@ class Programs:
 
     def _first(self) -> Source:
         loops = platform.form_of(jax.config.values["jax_default_device"]) == "cpu"
-        # Rolled loops make a sweep with covariates 1.7 times as long. They are known to pay for plain rows.
-        rows = self.one_target.rows
-        extras = len(rows.x), len(rows.design) - 1, len(rows.levels), len(rows.blanks), rows.counts.tier - 1
-        return Source(advance_block if loops else open_chunk, self.n_slots, rolled=not any(extras))
+        return Source(advance_block if loops else open_chunk, self.n_slots)
 
 
 @dataclass(frozen=True)

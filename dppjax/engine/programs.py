@@ -43,7 +43,6 @@ class Source(NamedTuple):
     function: Callable[..., Any]
     size: int  # its last argument
     donated: tuple[int, ...] = ()  # the arguments whose memory it may reuse
-    rolled: bool = True  # whether a CPU's compiler leaves its loops as they are
 
 
 def program(source: Source, arguments: tuple[Any, ...], on_compile: Callable[[], Any]) -> Program:
@@ -148,8 +147,7 @@ def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device
         strip_locations(lowered)
 
     def finish() -> jax.stages.Compiled:
-        rolled = source.rolled and form == "cpu"
-        compiled = compile_rolled(lowered, options) if rolled else lowered.compile(options)
+        compiled = compile_rolled(lowered, options) if form == "cpu" else lowered.compile(options)
         if key:
             with suppress(Exception):
                 serialized, _, results = serialize_executable.serialize(compiled)

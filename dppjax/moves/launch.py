@@ -15,10 +15,9 @@ from dppjax.moves import jump
 from dppjax.moves.division import divide
 from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_matrix_normal, log_normal, sigmoid
-from dppjax.numerics.forms import short_sum
 from dppjax.numerics.linalg import apply, product, row_products, transpose
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import FLOOR, shares_beside
+from dppjax.numerics.sums import FLOOR, shares_beside, short_sum
 from dppjax.numerics.wishart import Wishart
 from dppjax.parts.categories import Categories
 from dppjax.parts.evidence import Evidence

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from dppjax.numerics import linalg
 from dppjax.numerics.densities import sigmoid
-from dppjax.numerics.forms import short_sum
 from dppjax.numerics.linalg import invert_triangular, log_det_triangular, product, transpose
+from dppjax.numerics.sums import short_sum
 from dppjax.numerics.trees import select
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components

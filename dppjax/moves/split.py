@@ -13,8 +13,8 @@ from dppjax.moves.moments import Direction, Shape
 from dppjax.moves.pairs import Pair
 from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_logistic, logit, sigmoid
-from dppjax.numerics.forms import short_sum
 from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import short_sum, total
 from dppjax.numerics.trees import select
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components, State, Tally
@@ -121,4 +121,4 @@ def _tries(
     points = jnp.concatenate([points - jnp.floor(points), noise.uniform((len(present) - 3, n_tries))])
     is_present = ~growing & (jnp.arange(n_tries) == 0)
     standard = jnp.where(is_present, present[:, None], logit(points))
-    return standard, short_sum(log_logistic(standard), 0)
+    return standard, total(log_logistic(standard))

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dppjax.numerics.forms import for_gpu, short_sum
+from dppjax.numerics.forms import for_gpu
 from dppjax.numerics.hints import in_one_loop, stored
 from dppjax.numerics.linalg import combine, log_det_triangular, product, transpose
-from dppjax.numerics.sums import FLOOR, fold, larger
+from dppjax.numerics.sums import FLOOR, fold, larger, short_sum
 
 
 def log_normal(
@@ -24,7 +24,7 @@ def log_scale_mixture(
     squares: Float[Array, "*stack"], size: Array | int, shape: Float[Array, ""], scale: Float[Array, ""]
 ) -> Float[Array, "*stack"]:
     """The log mean of v^(-size / 2) exp(-squares / 2v) under v ~ InverseGamma(shape, scale)."""
-    log_gammas = jax.lax.lgamma(shape + size / 2) - jax.lax.lgamma(shape)
+    log_gammas = lgamma(shape + size / 2) - lgamma(shape)
     return log_gammas - size / 2 * jnp.log(scale) - (shape + size / 2) * jnp.log1p(squares / (2 * scale))
 
 
@@ -96,8 +96,8 @@ def log_logistic(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return in_one_loop(lambda size: -size - 2 * jnp.log(1 + jnp.exp(-size)), jnp.abs(values))
 
 
-def log_gamma(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Of positive values. For negative ones XLA's own needs a sine, which keeps it from vectorising."""
+def lgamma(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log Γ of positive values. For negative ones XLA's own needs a sine, which keeps it from vectorising."""
 
     def by_stirling(values: Array) -> Array:
         shifted = values + 4  # from there on, three terms of the series are enough for float32
@@ -110,4 +110,4 @@ def log_gamma(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def log_factorial(count: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return log_gamma(count + 1)
+    return lgamma(count + 1)

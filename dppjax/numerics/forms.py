@@ -71,11 +71,3 @@ def entry(array: Array, index: Any) -> Array:
     for place in range(1, len(array)):
         found = jnp.where(index == place, array[place], found)
     return found
-
-
-def short_sum(values: Array, axis: int = -1) -> Array:
-    """A few terms that are written out fuse with their neighbours, and let the loop around them vectorise."""
-    if not 0 < values.shape[axis] <= (6 if for_gpu() else 3):
-        return values.sum(axis)
-    terms = (jax.lax.slice_in_dim(values, i, i + 1, axis=axis) for i in range(values.shape[axis]))
-    return jax.lax.squeeze(reduce(jax.lax.add, terms), [axis])

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dppjax.numerics.forms import for_gpu, loop, short_sum
+from dppjax.numerics.forms import for_gpu, loop
 from dppjax.numerics.hints import stored
 from dppjax.numerics.lanes import in_lanes
+from dppjax.numerics.sums import short_sum
 
 _TINY = 6  # up to this size, a loop costs more to enter than to run
+_VECTOR = 8
 
 
 def transpose(matrix: Float[Array, "*stack a b"]) -> Float[Array, "*stack b a"]:
@@ -42,11 +44,23 @@ def combine(
     """A linear combination of the data's columns, at every row."""
     if len(columns) == 1:
         return stored(coefficients) * columns[0]
-    return (
-        product(coefficients[..., None, :], columns)[..., 0, :]
-        if for_gpu()
-        else stored(coefficients @ columns)
-    )
+    if for_gpu() or len(columns) <= 3:  # XLA's own product of so few is a scalar loop
+        return stored(product(stored(coefficients)[..., None, :], columns)[..., 0, :])
+    return stored(coefficients @ columns)
+
+
+@jax.custom_vjp
+def combine_fixed(
+    coefficients: Float[Array, "*stack column"], columns: Float[Array, "column n"]
+) -> Float[Array, "*stack n"]:
+    """The same, with a quick gradient in the coefficients alone."""
+    return combine(coefficients, columns)
+
+
+combine_fixed.defvjp(
+    lambda coefficients, columns: (combine(coefficients, columns), columns),
+    lambda columns, by_row: (over_columns(by_row, columns), None),
+)
 
 
 def over_columns(values: Float[Array, "*stack n"], columns: Float[Array, "column n"]) -> Array:
@@ -85,7 +99,7 @@ def whitener(matrix: Float[Array, "*stack a a"], is_diagonal: bool = False) -> F
     if size <= 1:
         return jax.lax.rsqrt(matrix)
     if is_diagonal:
-        return jnp.where(np.eye(size, dtype=bool), jax.lax.rsqrt(matrix), 0)
+        return jnp.where(np.eye(size, dtype=bool), stored(jax.lax.rsqrt(diagonal(matrix)))[..., None], 0)
     return _with_stack_last(_whiteners, matrix)
 
 
@@ -101,7 +115,10 @@ def _with_stack_last(function: Callable[[Array], Array], matrix: Float[Array, "*
 @in_lanes
 def _whiteners(matrices: Float[Array, "a a stack"]) -> Float[Array, "a a stack"]:
     """After step j the table's first j + 1 columns hold L⁻¹ so far, and the rest what is to factorise."""
-    size = len(matrices)
+    size, _, count = matrices.shape
+    if size > _TINY and count % _VECTOR and not for_gpu():  # a remainder would be scalar
+        spare = jnp.broadcast_to(matrices[..., :1], (size, size, -count % _VECTOR))
+        matrices = jnp.concatenate([matrices, spare], -1)
     rows, columns = (jax.lax.broadcasted_iota(np.int32, (size, size, 1), axis) for axis in (0, 1))
 
     def eliminate(j: Array, table: Array) -> Array:
@@ -109,13 +126,13 @@ def _whiteners(matrices: Float[Array, "a a stack"]) -> Float[Array, "a a stack"]
         scale = jax.lax.rsqrt(_line(column, j, 0))
         row, column = jnp.where(columns[:1] == j, 1, row) * scale, column * scale
         if size > _TINY:
-            row, column = stored((row, column))
+            row, column, table = stored((row, column, table))
         below = jnp.where(columns == j, 0, table) - column * row
         return jnp.where(rows > j, below, jnp.where(rows == j, row, table))
 
     # In pairs, each step writes over what the other has read, where one alone would need a copy.
     table = loop(size, eliminate, matrices, unroll=1 + (size > _TINY))
-    return jnp.where(rows >= columns, table, 0)
+    return jnp.where(rows >= columns, table[..., :count], 0)
 
 
 @in_lanes
@@ -128,8 +145,7 @@ def _inverses(lower: Float[Array, "a a stack"]) -> Float[Array, "a a stack"]:
         row = _line(inverse, j, 0) / _line(column, j, 0)
         return jnp.where(rows == j, row, inverse - column * row)
 
-    identity = jnp.broadcast_to(jnp.eye(len(lower), dtype=lower.dtype)[..., None], lower.shape)
-    return loop(len(lower), eliminate, identity)
+    return loop(len(lower), eliminate, identity_like(lower.T).T)
 
 
 def _line(matrix: Array, index: Array | int, axis: int) -> Array:

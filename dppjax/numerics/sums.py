@@ -67,6 +67,14 @@ def fold(
     return operation(folded, values[-1]) if len(values) % 2 else folded
 
 
+def short_sum(values: Array, axis: int = -1) -> Array:
+    """A few terms that are written out fuse with their neighbours, and let the loop around them vectorise."""
+    if not 0 < values.shape[axis] <= (6 if for_gpu() else 3):
+        return values.sum(axis)
+    terms = (jax.lax.slice_in_dim(values, i, i + 1, axis=axis) for i in range(values.shape[axis]))
+    return jax.lax.squeeze(reduce(jax.lax.add, terms), [axis])
+
+
 def exponentials(
     values: Float[Array, "term *rest"],
 ) -> tuple[Float[Array, "term *rest"], Float[Array, "*rest"]]:

@@ -1,8 +1,10 @@
 """Compile for a CPU with LLVM's loops left rolled.
 
-Otherwise it writes out each short loop before it tries to vectorise it, which makes more code and slower
-code. XLA keeps this switch in a map that JAX's `compiler_options` cannot reach, so it is added on the way
-from one lowered program to the client. Nothing else that the process compiles is touched.
+Otherwise it writes out each short loop, which is slow to compile. A short sum inside a loop then keeps that
+loop from vectorising, so those that matter are written out by `sums.py` and `linalg.py`.
+
+XLA keeps this switch in a map that JAX's `compiler_options` cannot reach, so it is added on the way from one
+lowered program to the client. Nothing else that the process compiles is touched.
 """
 
 from typing import Any

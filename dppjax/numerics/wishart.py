@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dppjax.numerics import linalg
-from dppjax.numerics.densities import log_gamma
+from dppjax.numerics.densities import lgamma
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree
 
@@ -52,7 +52,7 @@ class Wishart:
         """The part of the log density that is free of Σ."""
         d, shapes = self.scale.shape[-1], self._shapes()
         log_det_half_scale = -2 * linalg.log_det_triangular(self.scale_whitener) - d * math.log(2)
-        log_gammas = log_gamma(shapes).sum(-1) + (not self.diagonal) * d * (d - 1) / 4 * math.log(math.pi)
+        log_gammas = lgamma(shapes).sum(-1) + (not self.diagonal) * d * (d - 1) / 4 * math.log(math.pi)
         return shapes[..., -1] * log_det_half_scale - log_gammas
 
     def typical(self) -> Float[Array, "*stack d d"]:

@@ -2,11 +2,11 @@
 
 from dataclasses import field
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dppjax.numerics import linalg, shares
+from dppjax.numerics.densities import lgamma
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree
 from dppjax.parts.rows import Rows
@@ -47,5 +47,5 @@ class Categories:
             jnp.zeros(sum(self.sizes), log_odds.dtype) if counts is None else counts
         )
         totals = jnp.where(shares.membership(self.sizes), shapes[..., None, :], 0).sum(-1)
-        log_beta = jax.lax.lgamma(shapes).sum(-1) - jax.lax.lgamma(totals).sum(-1)
+        log_beta = lgamma(shapes).sum(-1) - lgamma(totals).sum(-1)
         return (shapes * shares.to_log_shares(log_odds, self.sizes, jnp)).sum(-1) - log_beta

@@ -107,4 +107,4 @@ def _cross_products(
     squares = with_y - product(mixed, jnp.concatenate([near.location[:, None], near.slopes], 1))
     sums = jnp.block([[of_x, transpose(mixed)], [mixed, (squares + transpose(squares)) / 2]])
     order = np.r_[0, len(one_x) : sums.shape[-1], 1 : len(one_x)]
-    return sums[:, order][:, :, order]
+    return sums[:, order][:, :, order] if len(rows.x) else sums

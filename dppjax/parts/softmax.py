@@ -10,10 +10,10 @@ from dppjax import checks
 from dppjax.data import Data
 from dppjax.model.priors import InverseGamma, Softmax
 from dppjax.numerics.densities import log_normal, log_scale_mixture
-from dppjax.numerics.forms import loop, short_sum
-from dppjax.numerics.linalg import combine
+from dppjax.numerics.forms import loop
+from dppjax.numerics.linalg import combine, combine_fixed
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import exponentials, log_add, log_sum_exp, masked, over_rows, total
+from dppjax.numerics.sums import exponentials, log_add, log_sum_exp, masked, over_rows, short_sum, total
 from dppjax.numerics.trees import pytree, select
 from dppjax.parts.roles import Active, Added, Design, Logits, Weights, build_weights
 from dppjax.parts.rows import Rows
@@ -79,7 +79,7 @@ class SoftmaxWeights(Weights):
         active, log_step = state.active, state.weights["log_step"]
 
         def log_posterior(logits: Logits) -> Float[Array, ""]:
-            scores = masked(active, rows.scores(logits))
+            scores = masked(active, combine_fixed(logits, rows.design))
             log_likelihood = rows.total(log_sum_exp(scores + log_densities) - log_sum_exp(scores))
             return (
                 log_likelihood
