@@ -27,6 +27,7 @@ TILE_SIZE = 2**17
 Tile = tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]
 
 _PIECE_DRAWS = 512
+_MOST_ENTRIES = 2**24  # of the covariances, of which an answer holds several copies
 # An occupied slot's weight is below t / n with a chance of about t, so no slot that holds a row is dropped.
 _NEGLIGIBLE_ROWS = 1e-10
 # exp is many times slower where it underflows. Beside a term of 1, exp(-300) is nothing; so is its square.
@@ -298,7 +299,7 @@ class Mixture:
 
 @dataclass(frozen=True)
 class Budget:
-    """How many draws an answer uses unless told: `most`, or fewer if the data are large.
+    """How many draws an answer uses unless told: `most`, or fewer if the data are large or wide.
 
     The number depends on the fit alone, so the answer at a point does not depend on the other points asked
     for. Large data pin the parameters down, so fewer draws give the same absolute Monte Carlo error.
@@ -315,7 +316,8 @@ class Budget:
             first_draws = Mixture.from_run(run, spread(n_chains * n_draws, 64))
             n_slots = np.isfinite(first_draws.log_weights).sum(axis=0).mean()
             terms_per_draw = run.data.n * n_slots * (1 + run.data.d) / 2
-            max_draws = int(np.clip(self.terms / terms_per_draw, self.fewest, self.most))
+            affordable = min(self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * run.data.d**2))
+            max_draws = int(np.clip(affordable, self.fewest, self.most))
         return spread(n_chains * n_draws, whole_number("max_draws", max_draws, minimum=1))
 
     def mixture(self, run: Run, max_draws: int | None) -> Mixture:

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from dppjax import Data, DppjaxWarning, Fit, InputError, compare
 from dppjax.posterior.pareto import leave_one_out
+from dppjax.posterior.scores import SCORE_BUDGET
 from tests.synthetic import KINDS, joint, make_run, memberships, parameters, small_run, with_draws
 
 # The synthetic draws are no posterior, so their importance ratios may well have heavy tails.
@@ -82,6 +83,18 @@ def test_lpml_names_the_row_that_it_cannot_leave_out():
         fit.lpml()
     assert "(row 5)" in repr(fit.summary())
     assert "a (1 row), b (1 row)" in repr(compare({"a": fit, "b": fit}))
+
+
+def test_a_few_wide_rows_are_scored_with_as_many_draws_as_fit_in_memory():
+    narrow = make_run(n_chains=4, n_draws=1000)
+    shape, d = narrow.draws.log_weights.shape, 50
+    wide = with_draws(
+        replace(narrow, data=Data(np.random.default_rng(0).normal(size=(24, d)))),
+        locations=np.broadcast_to(0.0, (*shape, d)),
+        covariances=np.broadcast_to(np.eye(d), (*shape, d, d)),
+    )
+    assert len(SCORE_BUDGET.choose(narrow, None)) == len(SCORE_BUDGET.choose(wide, 4000)) == 4000
+    assert 8 * len(SCORE_BUDGET.choose(wide, None)) * wide.draws.n_components.mean() * d**2 < 150e6
 
 
 def test_a_score_survives_pickling():
