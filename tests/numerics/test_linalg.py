@@ -1,5 +1,7 @@
 """Small factorisations, against LAPACK."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -23,6 +25,19 @@ def test_whiteners_and_inverses(size):
     diagonal = matrix * np.eye(size, dtype=np.float32)
     np.testing.assert_allclose(linalg.whitener(diagonal, True), linalg.whitener(diagonal), rtol=1e-6)
     assert not np.isfinite(linalg.whitener(-matrix)).all()
+
+
+@pytest.mark.parametrize("n_columns", [1, 2, 3, 4, 8])
+def test_combinations_of_columns_and_their_gradients(n_columns):
+    generator = np.random.default_rng(0)
+    coefficients, columns, weights = (
+        generator.normal(size=shape).astype(np.float32)
+        for shape in [(5, n_columns), (n_columns, 32), (5, 32)]
+    )
+    for combine in (linalg.combine, linalg.combine_fixed):
+        values, pull_back = jax.vjp(partial(combine, columns=columns), coefficients)
+        np.testing.assert_allclose(values, coefficients @ columns, atol=1e-5)
+        np.testing.assert_allclose(pull_back(weights)[0], weights @ columns.T, atol=1e-5)
 
 
 def test_threads_keep_the_order_and_pass_errors_on():
