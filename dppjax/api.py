@@ -140,7 +140,7 @@ def sampler(
         )
     data, model, target, units = _problem(data, model, dtype)
     if capacity is None:
-        capacity = first_capacity(model, data.d, cheap=True, grows=False)
+        capacity = first_capacity(model, data.d, cheap=True, n_rows=None)
     slots = check_capacity(capacity, model)
     return SamplingAlgorithm(*init_and_step(target, units, slots, n_warmup))  # type: ignore[arg-type]
 

@@ -92,6 +92,11 @@ class Size(NamedTuple):
         return 8 * capacity * (1 + self.levels + self.d * (1 + self.d + self.n_covariates))
 
 
+def slot_factor(capacity: int) -> float:
+    """What a sweep's work is multiplied by."""
+    return max(capacity / 18, 1)
+
+
 def plan(
     size: Size, n_datasets: int, most_work: float, given: Lengths, capacity: int = 12
 ) -> tuple[int, int, int, int, Goal | None]:
@@ -120,18 +125,21 @@ def plan(
     wanted = min_ess or MIN_ESS
     # Draws must outnumber the effective ones, however far apart they are.
     n_draws = 2 * max(HELD_DRAWS // 2 // (thin or 1), 50, math.ceil(wanted / n_chains))
-    affordable = 1 / (size.work * max(capacity / 18, 1) * paid_chains * n_datasets)
+    affordable = 1 / (size.work * slot_factor(capacity) * paid_chains * n_datasets)
 
-    def allowance(least_runs: int) -> int:
-        sweeps = max(BUDGET * affordable, least_runs * n_draws * (thin or 1)) * max(wanted / MIN_ESS, 1)
+    def allowance(least_runs: int, budget: int = BUDGET) -> int:
+        sweeps = max(budget * affordable, least_runs * n_draws * (thin or 1)) * max(wanted / MIN_ESS, 1)
         return int(min(first_warmup + sweeps, MAX_SWEEPS))
 
     # Most replicates stop early, which pays for the few that need long.
-    fair, most = map(allowance, (4, 4) if n_datasets == 1 else (2, 16))
+    fair_runs, most_runs = (4, 4) if n_datasets == 1 else (2, 16)
+    fair, most, sure = allowance(fair_runs), allowance(most_runs), allowance(most_runs, budget=0)
     cheap = 0 if min_ess else int(CHEAP * affordable)
     most_draws = int(MOST_HELD * n_draws) if n_datasets == 1 else 0  # replicates must hold equally many
     free = n_warmup is None, thin is None
-    goal = Goal(min_ess, cheap, most if min_ess else fair, most, *free, most_draws=most_draws)
+    goal = Goal(
+        min_ess, cheap, most if min_ess else fair, most, *free, most_draws=most_draws, sure_sweeps=sure
+    )
     return n_chains, first_warmup, n_draws, thin or 1, goal
 
 

@@ -1,5 +1,6 @@
 """How many slots a chain has. Cost grows with the capacity, so it starts small and grows when reached."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 
 from dppjax import checks
+from dppjax.engine.budget import slot_factor
 from dppjax.engine.pilot import rough_count
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
@@ -18,10 +20,15 @@ from dppjax.parts.target import Target
 
 LADDER = (12, 18, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
 PRIOR_TAIL = 1e-3
+STRIDE = 1.6
+SOME_CLUSTERS, LEAST_ROWS = 8, 2.5  # and the rows that each has on average
 
 
-def first_capacity(model: Model, d: int, cheap: bool, grows: bool = True) -> int:
-    """Room for the prior, within reason. A `cheap` run gets spare slots, which save a compilation."""
+def first_capacity(model: Model, d: int, cheap: bool, n_rows: float | None) -> int:
+    """Room for the prior, within reason. A `cheap` run gets spare slots, which save a compilation.
+
+    Without `n_rows` the capacity cannot grow.
+    """
     if not model._finite:
         return 32
     prior = model.prior_k(d)
@@ -32,10 +39,27 @@ def first_capacity(model: Model, d: int, cheap: bool, grows: bool = True) -> int
             f"The prior asks for {least} components or more, and the limit is {MAX_CAPACITY}. "
             "Lower rho, or the prior of n_components."
         )
-    if grows:  # rows hold K far below a prior that expects many, as a DPP does in many columns
+    if n_rows is not None:  # rows hold K far below a prior that expects many, as a DPP does in many columns
         least = model._count_range[0]
     wanted = max(18 if cheap else 12, least + 1, min(most + 1, 32 if cheap else 12))
+    # But few rows cannot. Where one growth would not do, spare the run its compilations.
+    if n_rows is not None and (likely := _most_given_rows(model, prior, n_rows)) > STRIDE * wanted:
+        wanted = min(likely + 1, MAX_CAPACITY)
     return next(size for size in LADDER if size >= wanted)
+
+
+def _most_given_rows(model: Model, prior: np.ndarray, n_rows: float) -> int:
+    """The upper tail of K given some clusters, under Dirichlet weights (Miller and Harrison, 2018)."""
+    delta = getattr(model.weights, "concentration", 1.0)
+    clusters = min(SOME_CLUSTERS, math.ceil(n_rows / LEAST_ROWS))
+    if not (counts := [k for k in np.flatnonzero(prior > 0).tolist() if k >= clusters]):
+        return 0
+    log_odds = np.log(prior[counts]) + [
+        math.log(math.perm(k, clusters)) + math.lgamma(k * delta) - math.lgamma(k * delta + n_rows)
+        for k in counts
+    ]
+    cumulative = np.exp(log_odds - log_odds.max()).cumsum()
+    return counts[np.searchsorted(cumulative, (1 - PRIOR_TAIL) * cumulative[-1])]
 
 
 def capacity_for_rows(problem: Problem, slots: int) -> int:
@@ -61,8 +85,9 @@ def check_capacity(capacity: Any, model: Model) -> int:
 
 def grow(run: Run, target: Target) -> Run:
     """Add slots to its chains, in a long stride, since each one compiles the sweep again."""
-    state = State.from_names(run.state)
-    capacity = next(size for size in LADDER if size >= min(1.6 * run.settings.capacity, MAX_CAPACITY))
+    state, before, goal = State.from_names(run.state), run.settings.capacity, run.settings.goal
+    capacity = next(size for size in LADDER if size >= min(STRIDE * before, MAX_CAPACITY))
+    goal = goal and goal.dearer(slot_factor(capacity) / slot_factor(before), run.sweeps_done)
 
     def pad(leaf: Any, mode: Any = "edge") -> Any:
         widths = [(0, 0), (0, capacity - leaf.shape[1])] + [(0, 0)] * (leaf.ndim - 2)
@@ -71,6 +96,5 @@ def grow(run: Run, target: Target) -> Run:
     wider = state._replace(
         components=jax.tree.map(pad, state.components), active=pad(state.active, "constant")
     )
-    return replace(
-        run, settings=replace(run.settings, capacity=capacity), state=target.weights.widen(wider).by_name()
-    )
+    settings = replace(run.settings, capacity=capacity, goal=goal)
+    return replace(run, settings=settings, state=target.weights.widen(wider).by_name())

@@ -73,7 +73,7 @@ def _settings(
     size, dtype = budget.Size.covering(problem.size for problem in group), largest.target.rows.y.dtype.name
     if capacity is None:
         cheap = size.plain and size.work * len(group) < 50
-        slots = max(first_capacity(problem.model, size.d, cheap) for problem in group)
+        slots = max(first_capacity(own.model, size.d, cheap, own.data.total) for own in group)
         slots = capacity_for_rows(largest, slots)
     else:
         slots = max(check_capacity(capacity, problem.model) for problem in group)

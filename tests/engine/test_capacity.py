@@ -6,6 +6,7 @@ import pytest
 
 import dppjax
 from dppjax.engine import budget, capacity, chunk, loop
+from dppjax.engine.batch import Batch
 from dppjax.engine.problem import Problem
 from dppjax.model.defaults import resolve
 from dppjax.moves.sweep import Report
@@ -36,6 +37,16 @@ def test_the_capacity_grows_when_reached(monkeypatch):
     np.testing.assert_array_equal(fit.partition(), np.repeat(np.arange(6), 5))
 
 
+def test_a_run_that_grows_has_fewer_sweeps_left():
+    problem = Problem.of(dppjax.Data(SIX_CLUSTERS), resolve(STATED, dppjax.Data(SIX_CLUSTERS)), "float32")
+    batch, keys = Batch([problem]), np.zeros((1, 16, 2), np.uint32)
+    batch.begin(loop._settings([problem], [problem], budget.Lengths(8, *[None] * 4), 18), keys[:, :8], keys)
+    before = batch.runs()[0]
+    after = capacity.grow(before, batch.target)
+    assert after.settings.capacity == 32
+    assert after.settings.goal.most_sweeps == pytest.approx(before.settings.goal.most_sweeps * 18 / 32, abs=1)
+
+
 @pytest.mark.parametrize(("first", "counts"), [(0, False), (149, False), (150, True)])
 def test_running_out_of_slots_counts_only_once_chains_have_settled(monkeypatch, first, counts):
     report = Report((), {}, np.ones((1, 1), bool))
@@ -60,13 +71,26 @@ def test_tiny_and_constant_data_run(y, model):
 
 def test_a_prior_on_many_components_starts_with_room():
     model = dppjax.Model(locations=dppjax.IndependentNormal(0, 1, dppjax.Uniform(40, 50)))
-    assert capacity.first_capacity(model, 1, cheap=True) > 40
+    assert capacity.first_capacity(model, 1, cheap=True, n_rows=1000) > 40
 
 
 def test_only_a_capacity_that_cannot_grow_follows_the_large_prior_count_of_a_wide_table():
     model = resolve(dppjax.Model(), dppjax.Data(np.random.default_rng(0).normal(size=(200, 50))))
-    assert capacity.first_capacity(model, 50, cheap=False) == 12
-    assert capacity.first_capacity(model, 50, cheap=False, grows=False) == 48
+    assert capacity.first_capacity(model, 50, cheap=False, n_rows=200) == 12
+    assert capacity.first_capacity(model, 50, cheap=False, n_rows=None) == 48
+
+
+@pytest.mark.parametrize(("n_rows", "d", "slots"), [(20, 2, 12), (8, 2, 12), (20, 30, 32), (500, 30, 12)])
+def test_a_few_wide_rows_start_with_room_for_their_empty_components(n_rows, d, slots):
+    assert capacity.first_capacity(dppjax.Model(), d, cheap=False, n_rows=n_rows) == slots
+
+
+def test_growth_leaves_a_run_the_work_that_it_had_left_and_its_sure_sweeps():
+    lengths = budget.Lengths(*[None] * 5)
+    goal, wider = (budget.plan(budget.Size(160, 4, 0, 0, 0), 1, 9, lengths, slots)[-1] for slots in (18, 36))
+    assert goal.dearer(1, 700) == goal
+    assert goal.dearer(2, 300).most_sweeps == pytest.approx(wider.most_sweeps, abs=1)
+    assert goal.dearer(1000, 300).most_sweeps == goal.dearer(1000, 300).fair_sweeps == 300 + 2000
 
 
 @pytest.mark.filterwarnings("error::dppjax.CapacityWarning")
