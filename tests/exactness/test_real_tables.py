@@ -110,7 +110,7 @@ def exact(case):
 def test_the_posterior_is_that_of_the_seen_cells_of_the_repeated_rows(case):
     data, model = problem(case)
     capacity = 16 if "process" in case else CAPACITY
-    fit = run(data, model, n_chains=64, n_warmup=100, n_draws=500, thin=5, capacity=capacity)
+    fit = run(data, model, n_chains=64, n_warmup=100, n_draws=1000, thin=5, capacity=capacity)
     law, log_likelihood, error = exact(case)
     assert_count_law(fit.n_components, law, TOLERANCE)
     assert_mean(fit.log_likelihood, log_likelihood, error)
