@@ -44,8 +44,13 @@ def first_capacity(model: Model, d: int, cheap: bool, n_rows: float | None) -> i
     wanted = max(18 if cheap else 12, least + 1, min(most + 1, 32 if cheap else 12))
     # But few rows cannot. Where one growth would not do, spare the run its compilations.
     if n_rows is not None and (likely := _most_given_rows(model, prior, n_rows)) > STRIDE * wanted:
-        wanted = min(likely + 1, MAX_CAPACITY)
-    return next(size for size in LADDER if size >= wanted)
+        wanted = likely + 1
+    return _rung(wanted)
+
+
+def _rung(wanted: float) -> int:
+    """The first that is large enough, or else the last."""
+    return next(size for size in LADDER if size >= min(wanted, MAX_CAPACITY))
 
 
 def _most_given_rows(model: Model, prior: np.ndarray, n_rows: float) -> int:
@@ -71,7 +76,7 @@ def capacity_for_rows(problem: Problem, slots: int) -> int:
     spare = 3 if size.plain else 1.5
     rows = problem.target.rows
     wanted = spare * rough_count(rows.y.T[(rows.blanks < 0).all(0)], int(slots / spare) // 4 * 4)
-    return next(size for size in LADDER if size >= min(max(wanted, slots), MAX_CAPACITY))
+    return _rung(max(wanted, slots))
 
 
 def check_capacity(capacity: Any, model: Model) -> int:
@@ -86,7 +91,7 @@ def check_capacity(capacity: Any, model: Model) -> int:
 def grow(run: Run, target: Target) -> Run:
     """Add slots to its chains, in a long stride, since each one compiles the sweep again."""
     state, before, goal = State.from_names(run.state), run.settings.capacity, run.settings.goal
-    capacity = next(size for size in LADDER if size >= min(STRIDE * before, MAX_CAPACITY))
+    capacity = _rung(STRIDE * before)
     goal = goal and goal.dearer(slot_factor(capacity) / slot_factor(before), run.sweeps_done)
 
     def pad(leaf: Any, mode: Any = "edge") -> Any:
