@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from dppjax.engine.draws import in_user_units
 from dppjax.engine.start import start
 from dppjax.moves.sweep import sweep
-from dppjax.numerics.forms import on_either
+from dppjax.numerics.deferred import on_either
 from dppjax.numerics.keys import two_words
 from dppjax.numerics.linalg import invert_triangular
 from dppjax.numerics.meshes import on_any_mesh
@@ -58,5 +58,5 @@ def init_and_step(
             draw = in_user_units(report.snapshot, units, jnp, invert_triangular)
             return state, Info(**draw, acceptance=report.tally, at_capacity=report.full)
 
-    first, then = (on_any_mesh(partial(on_either, function)) for function in (init, step))
+    first, then = (on_any_mesh(on_either(function)) for function in (init, step))
     return jax.jit(lambda key: first(two_words(key))), jax.jit(lambda key, state: then(two_words(key), state))

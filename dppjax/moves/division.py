@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from dppjax.numerics import linalg
 from dppjax.numerics.forms import loop
 from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import over_rows
 from dppjax.parts.state import State
 from dppjax.parts.target import Target
 
@@ -23,7 +24,7 @@ def divide(noise: Noise, target: Target, state: State, members: Float[Array, " n
     if len(target.rows.y) == 1:
         return by_distance
     way, whitened = noise.index(3), _whitened(target, state, members)
-    start = jnp.where(way == 1, whitened @ by_distance, noise.normal((len(whitened),)))
+    start = jnp.where(way == 1, over_rows(whitened, by_distance), noise.normal((len(whitened),)))
     return jnp.where(way == 0, by_distance, _across_a_valley(whitened, members.sum(), start))
 
 
@@ -53,7 +54,7 @@ def _across_a_valley(
 
     def turn(_: Any, direction: Float[Array, " d"]) -> Float[Array, " d"]:
         sides = jnp.where(linalg.combine(direction, whitened) > 0, 1, -1).astype(whitened.dtype)
-        return whitened @ sides - NORMAL_PULL * count * direction * jax.lax.rsqrt(
+        return over_rows(whitened, sides) - NORMAL_PULL * count * direction * jax.lax.rsqrt(
             (direction**2).sum() + 1e-20
         )
 

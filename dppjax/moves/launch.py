@@ -98,7 +98,7 @@ def launch(
         gradient, precision = _logit_derivatives(rows, rest, shares, fit.logits, centre)
         whitener = linalg.whitener(precision)
         newton = apply(transpose(whitener), apply(whitener, gradient.ravel())).reshape(gradient.shape)
-        logits = fit.logits - newton / jnp.maximum(jnp.linalg.norm(newton) / MAX_NEWTON_STEP, 1)
+        logits = fit.logits - newton / jnp.maximum(linalg.norm(newton) / MAX_NEWTON_STEP, 1)
         trust = jnp.where(blurred & (jnp.arange(3) > 0), 2 * BLUR_SHARE, 1).astype(shares.dtype)
         shares, scaled = trust[:, None] * shares, family.fit_slope_scale(state, rest.active, fit, _RIVALS)
         evidence, levels = family.evidence(scaled, rows, shares, fit, ANCHOR), categories.counts(rows, shares)

@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.moves import jump
 from dppjax.numerics import linalg
-from dppjax.numerics.forms import entry
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import masked
 from dppjax.numerics.trees import select
@@ -27,7 +26,7 @@ class Pair(NamedTuple):
     def choose(cls, noise: Noise, target: Target, state: State, names: tuple[str, str]) -> "Pair":
         growing, odds = state.growing[names[0]], _merge_odds(target, state)
         first = noise.choose(jnp.where(growing, jump.shares(target, state), odds.sum(-1)))
-        second = jnp.where(growing, jump.free_slot(state.active), noise.choose(entry(odds, first)))
+        second = jnp.where(growing, jump.free_slot(state.active), noise.choose(odds[first]))
         return cls(names, growing, first, second)
 
     def log_joints(self, target: Target, state: State) -> Float[Array, "2 n"]:

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dppjax.numerics import forms
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import exponentials
 
@@ -49,7 +48,7 @@ def binomial(noise: Noise, counts: Float[Array, " n"], chance: Float[Array, " n"
 
     start = jnp.exp(counts * jnp.log1p(-chance)), noise.uniform(chance.shape), jnp.zeros_like(chance)
     terms = jnp.arange(min(tier, MOST_TERMS), dtype=chance.dtype)
-    return found + sign * forms.scan(lambda carry, k: (invert(k, carry), None), start, terms)[0][2]
+    return found + sign * jax.lax.scan(lambda carry, k: (invert(k, carry), None), start, terms)[0][2]
 
 
 def multinomial(

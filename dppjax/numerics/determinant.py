@@ -20,11 +20,12 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from dppjax.numerics.forms import for_gpu, loop
-from dppjax.numerics.hints import stored
+from dppjax.numerics.hints import apart, stored
 from dppjax.numerics.lanes import in_lanes
+from dppjax.numerics.linalg import diagonal, line
 
 TOLERANCE = 0.05
-BLOCK = 12  # slots
+STEPS = 3  # of the elimination, in one of a GPU's kernels. Their code grows as the cube of this.
 N_TILES = 4  # of pairs, so that the first covers half of the slots
 
 
@@ -162,32 +163,35 @@ def _eliminate(
 def _eliminate_in_blocks(
     correlations: Float[Array, "pair chain"], mask: Bool[Array, "capacity chain"]
 ) -> tuple[Float[Array, " chain"], Float[Array, " chain"]]:
-    """The same steps on the whole square and every slot, in blocks that each make one or two kernels."""
-    n_blocks = -(-len(mask) // BLOCK)
-    width = -(-len(mask) // n_blocks)
-    size = n_blocks * width
+    """The same steps on the whole square and every slot, a few to a kernel.
+
+    A last row keeps the pivots, so that a kernel has one result.
+    """
+    size = -(-len(mask) // STEPS) * STEPS
     first, second = pair_indices(len(mask))
-    position = np.where(np.eye(size, dtype=bool), 1, 0).astype(np.int32)
+    position = np.eye(size + 1, size, dtype=np.int32)
     position[first, second] = position[second, first] = 2 + np.arange(len(first))
     ends = jnp.broadcast_to(jnp.arange(2.0)[:, None], (2, mask.shape[1]))
-    square = _take(jnp.concatenate([ends, correlations]), position)
+    table = apart(_take(jnp.concatenate([ends, correlations]), position))
+    rows = lax.broadcasted_iota(np.int32, (size + 1, 1, 1), 0)
+    columns = lax.broadcasted_iota(np.int32, (1, size, 1), 1)
 
-    def block(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        square, log_det, squares = carry
-        lines = lax.dynamic_slice_in_dim(square, width * turn, width, allow_negative_indices=False)
-        corner = lax.dynamic_slice_in_dim(lines, width * turn, width, 1, allow_negative_indices=False)
-        units = np.arange(size) == width * turn + np.arange(width)[:, None]
-        columns = list(lines - jnp.asarray(units[..., None], lines.dtype))
-        entries = [list(row) for row in corner]
-        for k in range(width):
-            scale, log_det = lax.rsqrt(entries[k][k]), log_det + jnp.log(entries[k][k])
-            columns[k] *= scale[None]
-            for i in range(k + 1, width):
-                columns[i] -= (entries[i][k] * scale)[None] * columns[k]
+    def block(turn: Array | int, table: Array) -> Array:
+        slots = [STEPS * turn + step for step in range(STEPS)]
+        down = [line(table, k, 1) - (rows == k) for k in slots]
+        across = [line(table, k, 0) - (columns == k) for k in slots]
+        corner = [[line(line(table, k, 0), j, 1) for j in slots[: i + 1]] for i, k in enumerate(slots)]
+        square = pivots = table
+        for k in range(STEPS):
+            inverse = 1 / corner[k][k]
+            square -= down[k] * across[k] * inverse
+            pivots = jnp.where(columns == slots[k], corner[k][k], pivots)
+            for i in range(k + 1, STEPS):
+                factor = corner[i][k] * inverse
+                down[i], across[i] = down[i] - factor * down[k], across[i] - factor * across[k]
                 for j in range(k + 1, i + 1):
-                    entries[i][j] -= entries[i][k] * entries[j][k] * scale**2
-        squares += sum(column**2 for column in columns)
-        return square - sum(column[:, None] * column[None] for column in columns), log_det, squares
+                    corner[i][j] -= factor * corner[j][k]
+        return apart(jnp.where(rows < size, square, pivots))
 
-    _, log_det, squares = loop(n_blocks, block, (square, 0 * square[0, 0], jnp.zeros_like(square[0])))
-    return log_det, size + squares.sum(axis=0)
+    table = loop(size // STEPS, block, table)
+    return jnp.log(table[-1]).sum(0), (2 - diagonal(jnp.moveaxis(table[:-1], -1, 0))).sum(1)

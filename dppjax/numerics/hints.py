@@ -1,4 +1,4 @@
-"""Control over what XLA's CPU backend fuses. It changes speed alone, and only this folder may use it."""
+"""Control over what XLA fuses. It changes speed alone, and only this folder may use it."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -19,6 +19,14 @@ def stored(values: T) -> T:
         return values
     wide = jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, (0,)), values)
     return jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, (0,)), jax.lax.optimization_barrier(wide))
+
+
+def apart(values: T) -> T:
+    """On a GPU, end a kernel here. XLA is slow to weigh large kernels, and compiles equal ones once.
+
+    It is slowest where a sum or a maximum meets its own terms again, which it would hand to Triton.
+    """
+    return jax.lax.optimization_barrier(values) if for_gpu() else values
 
 
 def in_one_loop(function: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:

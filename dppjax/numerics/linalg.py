@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dppjax.numerics.forms import for_gpu, loop
-from dppjax.numerics.hints import stored
+from dppjax.numerics.hints import apart, stored
 from dppjax.numerics.lanes import in_lanes
 from dppjax.numerics.sums import short_sum
 
@@ -84,6 +84,10 @@ def apply(matrix: Float[Array, "*#stack a b"], vector: Float[Array, "*#stack b"]
     return short_sum(matrix * vector[..., None, :])
 
 
+def norm(values: Float[Array, "..."]) -> Float[Array, ""]:
+    return jnp.sqrt(apart((values**2).sum()))
+
+
 def diagonal(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack a"]:
     size = matrix.shape[-1]
     return jax.lax.slice_in_dim(jnp.reshape(matrix, (*matrix.shape[:-2], size**2)), 0, None, size + 1, -1)
@@ -122,8 +126,8 @@ def _whiteners(matrices: Float[Array, "a a stack"]) -> Float[Array, "a a stack"]
     rows, columns = (jax.lax.broadcasted_iota(np.int32, (size, size, 1), axis) for axis in (0, 1))
 
     def eliminate(j: Array, table: Array) -> Array:
-        column, row = _line(table, j, 1), _line(table, j, 0)
-        scale = jax.lax.rsqrt(_line(column, j, 0))
+        column, row = line(table, j, 1), line(table, j, 0)
+        scale = jax.lax.rsqrt(line(column, j, 0))
         row, column = jnp.where(columns[:1] == j, 1, row) * scale, column * scale
         if size > _TINY:
             row, column, table = stored((row, column, table))
@@ -141,14 +145,15 @@ def _inverses(lower: Float[Array, "a a stack"]) -> Float[Array, "a a stack"]:
     rows = jnp.arange(len(lower))[:, None, None]
 
     def eliminate(j: Array, inverse: Array) -> Array:
-        column = _line(lower, j, 1)
-        row = _line(inverse, j, 0) / _line(column, j, 0)
+        column = line(lower, j, 1)
+        row = line(inverse, j, 0) / line(column, j, 0)
         return jnp.where(rows == j, row, inverse - column * row)
 
     return loop(len(lower), eliminate, identity_like(lower.T).T)
 
 
-def _line(matrix: Array, index: Array | int, axis: int) -> Array:
+def line(matrix: Array, index: Array | int, axis: int) -> Array:
+    """A row or a column, with its axis kept."""
     if isinstance(index, int):
         return jax.lax.slice_in_dim(matrix, index, index + 1, axis=axis)
     return jax.lax.dynamic_slice_in_dim(matrix, index, 1, axis, allow_negative_indices=False)

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from dppjax.numerics import forms
 from dppjax.numerics.densities import log1p
 from dppjax.numerics.hints import stored
 from dppjax.numerics.linalg import invert_triangular, product, transpose
@@ -65,12 +64,6 @@ class Noise:
 
     def choose(self, odds: Float[Array, " option"]) -> Int[Array, ""]:
         """An index with probability proportional to `odds`."""
-        if forms.for_gpu() and len(odds) <= 2 * forms.MOST_UNROLLED:
-            running = list(accumulate(odds))
-            threshold = self.uniform() * running[-1]
-            return jnp.asarray(
-                sum((total < threshold).astype(jnp.int32) for total in running[:-1]), jnp.int32
-            )
         if len(odds) <= 64:
             return self._choose(odds, jnp.where(jnp.tri(len(odds), dtype=bool), odds[None], 0).sum(-1))
         # First a stretch and then its entry, since a long running sum is slow. More stages would be
@@ -139,7 +132,7 @@ class Noise:
             return carry, jax.tree.map(lambda leaf: leaf[None], output)
         sizes, run, _ = _traced(step, carry)
         blocks = self.uniform((times, sizes[0])), self.normal((times, sizes[1]))
-        return forms.scan(lambda carry, blocks: run(blocks, carry), carry, blocks)
+        return jax.lax.scan(lambda carry, blocks: run(blocks, carry), carry, blocks)
 
     def when(
         self, due: Bool[Array, ""] | bool, step: Callable[["Noise", T], tuple[T, Any]], carry: T

@@ -33,15 +33,16 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 if jax.__version_info__ < (0, 12, 1):  # this pass then fails on a loop that holds a barrier
     _CPU_OPTIONS["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
+# Tuning would time rival kernels on the card. That is slow, and another winner may round otherwise.
+_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0}
 _NO_EFFECT = re.compile(r"_log|cache|explain|traceback|dump|default_device|platforms")
 
 
 @cache
 def compiler_options(backend: str) -> dict[str, Any]:
     """Those that the installed XLA knows."""
-    if backend != "cpu":
-        return {}
-    probe, known = jax.jit(lambda value: value).lower(np.float32(0)), dict(_CPU_OPTIONS)
+    probe = jax.jit(lambda value: value).lower(np.float32(0))
+    known = dict(_CPU_OPTIONS if backend == "cpu" else _GPU_OPTIONS)
     while True:
         try:
             probe.compile(known)
@@ -66,7 +67,7 @@ def describe_compiler(device: Any) -> tuple[Any, ...]:
     settings = {name: value for name, value in jax.config.values.items() if not _NO_EFFECT.search(name)}
     versions = sys.version, jax.__version__, jaxlib.__version__, device.client.platform_version
     hardware = device.platform, device.device_kind, device.id, getattr(device, "compute_capability", None)
-    flags = os.environ.get("XLA_FLAGS", ""), _CPU_OPTIONS, sorted(settings.items())
+    flags = os.environ.get("XLA_FLAGS", ""), _CPU_OPTIONS, _GPU_OPTIONS, sorted(settings.items())
     return *versions, *hardware, _processor(), *flags
 
 

@@ -11,11 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from dppjax.numerics.forms import MOST_UNROLLED, for_gpu
-from dppjax.numerics.hints import stored
+from dppjax.numerics.forms import for_gpu
+from dppjax.numerics.hints import apart, stored
 
 FLOOR = -1e30
 """Stands for log 0 where -inf would turn a difference or a gradient into NaN."""
+
+_SHORT_ON_GPU = (
+    6  # terms. Written out, a sum needs no kernel of its own, but each term takes time to compile.
+)
 
 
 def larger(first: Float[Array, "*#shape"], second: Float[Array, "*#shape"] | float) -> Float[Array, "*shape"]:
@@ -57,9 +61,9 @@ def over_rows(values: Float[Array, "*stack #n"], present: Float[Array, " n"]) ->
 def fold(
     operation: Callable[[Array, Array], Array], values: Float[Array, "term *rest"]
 ) -> Float[Array, "*rest"]:
-    """Reduce the first axis: by halves, or for a GPU term by term, which makes a single kernel."""
-    if for_gpu() and len(values) <= 2 * MOST_UNROLLED:
-        return reduce(operation, values)
+    """Reduce the first axis: by halves, or on a GPU by XLA's own reduction. It is a sum or `larger`."""
+    if for_gpu() and len(values) > _SHORT_ON_GPU:
+        return apart(values.max(0)) if operation is larger else values.sum(0)
     if len(values) == 1:
         return values[0]
     half = len(values) // 2
@@ -69,7 +73,7 @@ def fold(
 
 def short_sum(values: Array, axis: int = -1) -> Array:
     """A few terms that are written out fuse with their neighbours, and let the loop around them vectorise."""
-    if not 0 < values.shape[axis] <= (6 if for_gpu() else 3):
+    if not 0 < values.shape[axis] <= (_SHORT_ON_GPU if for_gpu() else 3):
         return values.sum(axis)
     terms = (jax.lax.slice_in_dim(values, i, i + 1, axis=axis) for i in range(values.shape[axis]))
     return jax.lax.squeeze(reduce(jax.lax.add, terms), [axis])
@@ -88,6 +92,11 @@ def exponentials(
 
 def total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
     return terms.sum(0) if terms[0].size <= 1 and not for_gpu() else stored(fold(jax.lax.add, terms))
+
+
+def softmax(values: Float[Array, " term"]) -> Float[Array, " term"]:
+    terms, _ = exponentials(values)
+    return terms / apart(total(terms))
 
 
 @jax.custom_jvp

@@ -11,7 +11,7 @@ from dppjax.numerics.densities import log_matrix_normal, log_normal_rows, log_sc
 from dppjax.numerics.linalg import log_det_triangular, over_columns, product, transpose
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.student import Student
-from dppjax.numerics.sums import masked
+from dppjax.numerics.sums import masked, over_rows
 from dppjax.numerics.trees import pytree, select
 from dppjax.numerics.wishart import Wishart
 from dppjax.parts.evidence import Evidence
@@ -54,7 +54,7 @@ class NormalFamily(Part):
     def fit(self, state: State, y: Float[Array, "d n"], members: Float[Array, " n"]) -> tuple[Array, Wishart]:
         """The mean of some rows, and the posterior of Σ given them under a flat prior of μ and no slopes."""
         count = members.sum()
-        mean = y @ members / jnp.maximum(count, 1)
+        mean = over_rows(y, members) / jnp.maximum(count, 1)
         centred = y - mean[:, None]
         scatter = over_columns(centred * members, centred) + count * jnp.diag(self.rounding)
         return mean, self.covariance_law(state, jnp.maximum(count - 1, 0), scatter)

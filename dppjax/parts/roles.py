@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from functools import singledispatch
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.data import Data
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import masked
+from dppjax.numerics.sums import masked, softmax
 from dppjax.parts.evidence import Evidence
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import State, Tally
@@ -93,7 +92,7 @@ class Weights(Part, ABC):
 
     def shares(self, logits: Logits, active: Active) -> Float[Array, " slot"]:
         """Roughly the average weights. They serve only to choose among proposals."""
-        return jax.nn.softmax(masked(active, logits[:, 0]))
+        return softmax(masked(active, logits[:, 0]))
 
     def update_given(self, noise: Noise, state: State, counts: Float[Array, " slot"]) -> State:
         """Its moves given how many rows each slot holds."""

@@ -76,7 +76,7 @@ class SharedFamily(NormalFamily):
         prior, df = self.scale_prior, self._df(state.family["variance_shape"])
         whiteners = masked(occupied, state.components.whitener, 0).reshape(-1, len(self.scale))
         of_prior = self._df(prior.shape) * self.shape * prior.rate / prior.shape
-        inverse_scale = jnp.diag(of_prior) + df * (whiteners.T @ whiteners)
+        inverse_scale = jnp.diag(of_prior) + df * linalg.product(whiteners.T, whiteners)
         shape = prior.shape + occupied.sum().astype(df.dtype) * df / 2
         root = Wishart.of(shape, inverse_scale, self.diagonal).draw(noise, ())
         common = linalg.product(root.T, root)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.numerics.forms import entry
 from dppjax.numerics.trees import select
 
 _DICTIONARIES = ("locations", "weights", "family", "growing")
@@ -28,7 +27,7 @@ class Components(NamedTuple):
     log_odds: Float[Array, "*stack odds"]  # of the categorical responses' levels
 
     def take(self, index: Any) -> "Components":
-        return Components(*(entry(field, index) for field in self))
+        return Components(*(field[index] for field in self))
 
     def put(self, slot: Int[Array, ""] | int, component: "Components") -> "Components":
         """Replace one entry of the first axis."""
