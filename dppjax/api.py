@@ -17,7 +17,7 @@ from dppjax.engine.budget import Lengths
 from dppjax.engine.capacity import check_capacity, first_capacity
 from dppjax.engine.problem import Problem
 from dppjax.engine.storage import PathLike
-from dppjax.errors import InputError
+from dppjax.errors import InputError, library
 from dppjax.fit import Fit, fits_from
 from dppjax.model.defaults import resolve
 from dppjax.model.model import Model
@@ -45,7 +45,7 @@ def run_chains(
     """Sample the posterior of a mixture with many chains at once, on every core or device.
 
     Args:
-        key: A JAX key, or an integer seed. The same key gives the same draws.
+        key: A JAX key, or an integer seed. On the same CPU, the same key gives the same draws.
         data: The responses, of shape (n,) or (n, d), or a `Data`.
         model: The priors. Those left out are chosen from the data.
         n_chains: The default is 32 for small data, or 64 with `n_draws`, and falls to 4 as sweeps get dearer.
@@ -129,10 +129,9 @@ def sampler(
     `step` returns the next state, which is opaque, and an `Info` with the draw in the data's units. Step
     sizes adapt during a chain's first `n_warmup` steps. The capacity is fixed, so watch `info.at_capacity`.
     """
-    from blackjax.base import SamplingAlgorithm
-
     from dppjax.engine.pure import init_and_step
 
+    algorithm = library("blackjax.base", "dppjax.sampler").SamplingAlgorithm
     dtype, n_warmup = _float_type(dtype), checks.whole_number("n_warmup", n_warmup, minimum=0)
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise InputError(
@@ -142,7 +141,7 @@ def sampler(
     if capacity is None:
         capacity = first_capacity(model, data.d, cheap=True, n_rows=None)
     slots = check_capacity(capacity, model)
-    return SamplingAlgorithm(*init_and_step(target, units, slots, n_warmup))  # type: ignore[arg-type]
+    return algorithm(*init_and_step(target, units, slots, n_warmup))
 
 
 def load(path: PathLike) -> Fit:

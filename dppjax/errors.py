@@ -3,6 +3,8 @@
 import os
 import sys
 import warnings
+from importlib import import_module
+from types import ModuleType
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
@@ -25,6 +27,16 @@ class ConvergenceWarning(DppjaxWarning):
 
 class DataWarning(DppjaxWarning):
     """Something in the data is likely to distort the answer."""
+
+
+def library(name: str, purpose: str) -> ModuleType:
+    """Import a dependency that only some work needs, and that a machine with no network may lack."""
+    try:
+        return import_module(name)
+    except ModuleNotFoundError as error:
+        package = (error.name or name).partition(".")[0]
+        remedy = f"Install it: pip install {package.replace('_', '-')}"
+        raise ModuleNotFoundError(f"{purpose} needs {package}. {remedy}", name=package) from None
 
 
 def warn(message: str, category: type[DppjaxWarning] = DppjaxWarning) -> None:

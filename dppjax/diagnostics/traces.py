@@ -159,8 +159,12 @@ def error_of_mean(trace: Values) -> float:
         return float(trace.mean(axis=1, dtype=float).std(ddof=1) / np.sqrt(n_chains))
     if n_draws < MIN_DRAWS:
         return np.nan
-    values = trace.astype(float)
-    return float(values.std(ddof=1) / np.sqrt(_size_from_autocorrelations(_halves(values))))
+    return float(trace.std(ddof=1, dtype=float) / np.sqrt(size_of_mean(trace)))
+
+
+def size_of_mean(trace: Values) -> float:
+    """The number of independent draws that would locate the mean as well."""
+    return _size_from_autocorrelations(_halves(trace.astype(float)))
 
 
 def _size_from_autocorrelations(chains: Float[np.ndarray, "chain draw"]) -> float:

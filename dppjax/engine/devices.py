@@ -133,8 +133,8 @@ def _mention_an_unused_card() -> None:
     if unused_card():
         warn(
             'This machine has an NVIDIA card, but JAX runs on the CPU. To use it: pip install "jax[cuda13]", '
-            'or "jax[cuda12]" for a driver before 580 or a card before compute capability 7.5, such as a '
-            "V100. JAX_PLATFORMS=cpu silences this."
+            'or "jax[cuda12]" "nvidia-cudnn-cu12<9.11" for a driver before 580 or a card before compute '
+            "capability 7.5, such as a V100. JAX_PLATFORMS=cpu silences this."
         )
 
 

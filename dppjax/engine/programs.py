@@ -41,11 +41,13 @@ class Program(NamedTuple):
 
 class Source(NamedTuple):
     function: Callable[..., Any]
-    size: int  # its last argument
+    size: int | None = None  # its last argument, if it takes one that is not traced
     donated: tuple[int, ...] = ()  # the arguments whose memory it may reuse
 
 
-def program(source: Source, arguments: tuple[Any, ...], on_compile: Callable[[], Any]) -> Program:
+def program(
+    source: Source, arguments: tuple[Any, ...], on_compile: Callable[[], Any] = lambda: None
+) -> Program:
     """For arguments of these shapes, under this thread's settings and device."""
     found = prepare(source, arguments, on_compile)
     # JAX calls its loading experimental, and names no errors.
@@ -100,18 +102,25 @@ def _modules(structure: Any) -> set[str]:
 @cache
 def _source_digest() -> str | None:
     """None if the package was edited or upgraded under this process."""
-    from importlib.metadata import version
-
     root = Path(dppjax.__file__).parent
     try:
         paths = sorted(root.rglob("*.py"))
         sources = [(path.relative_to(root).as_posix(), path.read_bytes()) for path in paths]
         if not paths or max(path.stat().st_ctime for path in paths) > dppjax._IMPORTED_AT:
             return None
-        facts = dppjax.__version__, np.__version__, version("blackjax"), sources
-    except (OSError, ImportError):
+        facts = dppjax.__version__, np.__version__, _version("blackjax"), sources
+    except OSError:
         return None
     return hashlib.sha256(pickle.dumps(facts)).hexdigest()
+
+
+def _version(package: str) -> str | None:
+    """None for a library that only some models need, and that is not installed."""
+    from importlib import metadata
+
+    with suppress(metadata.PackageNotFoundError):
+        return metadata.version(package)
+    return None
 
 
 def _load(key: str, arguments: tuple[Any, ...], device: Any) -> Program | None:
@@ -135,7 +144,7 @@ def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device
 
     def sized(*arguments: Any) -> Any:
         with tracing_for(form):
-            return source.function(*arguments, source.size)
+            return source.function(*arguments, *[] if source.size is None else [source.size])
 
     # What comes from JAX's own cache lacks its machine code once saved again. A new name is never there.
     sized.__name__ = source.function.__name__ + (f"_{uuid.uuid4().hex}" if key else "")

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -16,7 +17,7 @@ import numpy as np
 from dppjax.data import Data
 from dppjax.engine.migrations import migrate
 from dppjax.engine.run import Draws, Goal, Run, Settings
-from dppjax.errors import InputError
+from dppjax.errors import InputError, library
 from dppjax.files import replacing, temporary_beside
 from dppjax.model.model import model_from_record, model_to_record
 
@@ -43,14 +44,18 @@ _DRAW_AXES = {
 
 def check_writable(path: PathLike) -> None:
     """Raise now the error that `save` would raise after hours of sampling. An existing file is untouched."""
+    _netcdf()
     with temporary_beside(_target(path)):
         pass
 
 
+def _netcdf() -> ModuleType:
+    return library("h5netcdf", "Saving or opening a fit")
+
+
 def save(run: Run, path: PathLike) -> None:
     """Write a run. At every moment the path holds either its old contents or the whole new file."""
-    import h5netcdf
-
+    h5netcdf = _netcdf()
     # Nobody else knows the temporary name, and cluster file systems often refuse locks.
     with replacing(_target(path)) as temporary, h5netcdf.File(temporary, "w", locking=False) as file:
         _write(file, run)
@@ -58,9 +63,7 @@ def save(run: Run, path: PathLike) -> None:
 
 def load_run(path: PathLike) -> Run:
     """Read what `save` wrote."""
-    import h5netcdf
-
-    source = _as_path(path)
+    h5netcdf, source = _netcdf(), _as_path(path)
     foreign = f"{source} is not a saved dppjax fit. Give a file that fit.save() wrote."
     damaged = f"{source} is truncated or damaged. Copy it again from its source, or run the fit again."
     try:

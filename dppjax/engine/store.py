@@ -6,6 +6,7 @@ Loading an entry runs its code, so only files that nobody else could have writte
 import hashlib
 import os
 import re
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -29,12 +30,10 @@ def folder() -> Path | None:
         return Path(os.path.expanduser(of_jax), "dppjax")
     if home := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
         return Path(home, "dppjax")
-    import platformdirs
-
-    with suppress(RuntimeError, KeyError):  # a user with no home
-        if (default := platformdirs.user_cache_path("dppjax", appauthor=False)).is_absolute():
-            return default
-    return None
+    default = Path(
+        os.path.expanduser("~/Library/Caches" if sys.platform == "darwin" else "~/.cache"), "dppjax"
+    )
+    return default if default.is_absolute() else None  # a user may have no home
 
 
 def is_private(status: os.stat_result) -> bool:

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from dppjax import checks
 from dppjax.data import Data
+from dppjax.errors import library
 from dppjax.model.priors import InverseGamma, Softmax
 from dppjax.numerics.densities import log_normal, log_scale_mixture
-from dppjax.numerics.forms import loop
 from dppjax.numerics.linalg import combine, combine_fixed
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import exponentials, log_add, log_sum_exp, masked, over_rows, short_sum, total
@@ -74,8 +74,7 @@ class SoftmaxWeights(Weights):
         self, noise: Noise, rows: Rows, state: State, log_densities: Float[Array, "slot n"], gain: Array
     ) -> tuple[State, Tally]:
         """Unused slots are standard normal, apart from the rest, and then dropped."""
-        from blackjax.mcmc import hmc
-
+        hmc = library("blackjax.mcmc.hmc", "A model with covariates in the weights")
         active, log_step = state.active, state.weights["log_step"]
 
         def log_posterior(logits: Logits) -> Float[Array, ""]:
@@ -95,20 +94,12 @@ class SoftmaxWeights(Weights):
         # The other parameters have moved since the last sweep, so blackjax's state must be built again.
         start = hmc.init(logits, log_posterior)
         step, masses = jnp.exp(log_step) * (0.5 + noise.uniform()), jnp.ones(logits.size, logits.dtype)
-        end, info = hmc.build_kernel(_leapfrogs)(noise.key(), start, log_posterior, step, masses, 1)
+        end, info = hmc.build_kernel()(noise.key(), start, log_posterior, step, masses, N_LEAPFROGS)
 
         # One component has no likelihood to speak of, and would drive the step up.
         log_step += gain * jnp.where(state.n_components > 1, jnp.nan_to_num(info.acceptance_rate) - GOAL, 0)
         state = state.with_components(logits=end.position).with_own("weights", log_step=log_step)
         return state, {"softmax": tally(info.is_accepted)}
-
-
-def _leapfrogs(*energies: Any) -> Any:
-    """All the steps as one. Where they are written out, only the last computes the density itself."""
-    from blackjax.mcmc.integrators import velocity_verlet
-
-    leapfrog = velocity_verlet(*energies)
-    return lambda start, step: loop(N_LEAPFROGS, lambda _, point: leapfrog(point, step), start)
 
 
 def _level(logits: Float[Array, "slot *rest"], active: Active) -> Float[Array, "*rest"]:

@@ -57,6 +57,7 @@ def density(
         points = _default_grid(run.data.response[:, positions], mixture)
     else:
         points = _checked_grid(grid, mixture.d)
+        mixture = mixture.for_rows(points.size // mixture.d)
     shape = points.shape if mixture.d == 1 else points.shape[:-1]
 
     if x is None:
@@ -87,7 +88,7 @@ def band(evaluate: Evaluator, points: Points, n_draws: int, level: float) -> Flo
 
 def log_predictive_density(run: Run, y: Any, x: Any, max_draws: int | None) -> Float[np.ndarray, " row"]:
     response, design = new_rows(run.data, y, x)
-    mixture = BUDGET.mixture(run, max_draws)
+    mixture = BUDGET.mixture(run, max_draws).for_rows(len(response))
     result = np.empty(len(response))
     for rows in blocks(len(response), mixture.n_draws):
         result[rows] = log_mean(mixture.log_density(response[rows], design[rows]))

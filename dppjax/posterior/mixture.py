@@ -93,6 +93,7 @@ class Mixture:
     category_sizes: tuple[int, ...]
     centre: Float[np.ndarray, " covariate"]
     origin: Float[np.ndarray, " d"]  # a typical response, subtracted first so that an offset costs no digits
+    on_device: bool = False
 
     @classmethod
     def from_run(cls, run: Run, index: Int[np.ndarray, " draw"]) -> "Mixture":
@@ -138,6 +139,10 @@ class Mixture:
         n_slots = np.isfinite(self.log_weights[:, draws]).sum(axis=0).max()
         names = ("log_weights", "weight_slopes", "locations", "slopes", "covariances", "category_shares")
         return replace(self, **{name: getattr(self, name)[:n_slots].take(draws, axis=-1) for name in names})
+
+    def for_rows(self, n_rows: int) -> "Mixture":
+        """For an answer that will evaluate this many rows in all, which may be enough to repay a GPU."""
+        return replace(self, on_device=accelerated.suits(n_rows * self.locations.size))
 
     def marginal(self, columns: list[int]) -> "Mixture":
         """The mixtures of some columns of the response."""
@@ -233,7 +238,7 @@ class Mixture:
         return result
 
     def suits_device(self, y: Float[np.ndarray, "row cell"]) -> bool:
-        return accelerated.suits(len(y) * self.locations.size) and not np.isnan(y[:, : self.d]).any()
+        return self.on_device and not np.isnan(y[:, : self.d]).any()
 
     def as_terms(
         self, y: np.ndarray, x: np.ndarray
@@ -244,7 +249,7 @@ class Mixture:
         features = np.hstack([np.ones((len(y), 1)), y[:, : self.d] - self.origin, u, levels])
         (coefficients, log_peak), width, first = self._whitening, features.shape[1], 1 + self.d
         scores, log_factors = np.zeros((2, self.n_slots, width, self.n_draws))
-        scores[:, 0], log_factors[:, 0] = np.maximum(self.log_weights, -1e300), log_peak
+        scores[:, 0], log_factors[:, 0] = np.maximum(self.log_weights, accelerated.UNUSED), log_peak
         scores[:, first : first + self.weight_slopes.shape[1]] = self.weight_slopes
         log_factors[:, first + len(self.centre) :] = self._log_shares[:, : levels.shape[1]]
         residuals = np.pad(coefficients, [(0, 0), (0, 0), (0, width - coefficients.shape[2]), (0, 0)])

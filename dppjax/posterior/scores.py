@@ -87,9 +87,10 @@ class PointwiseScores:
 
 
 def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScores:
-    data, mixture = run.data, Mixture.from_run(run, index)
+    data = run.data
     distinct, inverse = np.unique(np.hstack([data._cells, data.x]), axis=0, return_inverse=True)
     y, x = np.hsplit(distinct, [data._cells.shape[1]])
+    mixture = Mixture.from_run(run, index).for_rows(len(y))
 
     def score(rows: slice) -> Float[np.ndarray, "4 row"]:
         log_likelihood = mixture.log_density(y[rows], x[rows])

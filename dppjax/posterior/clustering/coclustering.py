@@ -12,6 +12,7 @@ from dppjax.posterior.mixture import Budget, Mixture, blocks, sample_slots
 
 MAX_ROWS = 5000
 TINY_SHARE = 0.02  # a cluster is tiny if it holds one row, or at most this share of the rows
+_PAIRS_PER_ROW = 256  # BLAS multiplies about so many pairs in the time that one row's density takes
 _TINY_BUDGET = Budget(fewest=100, most=4000, terms=5e7)
 
 
@@ -20,8 +21,9 @@ def coclustering(
 ) -> Float[np.ndarray, "row row"]:
     """The mean over draws of Σ_k P(z_i = k) P(z_j = k), which is free of the noise of sampled labels."""
     total = np.zeros((len(y), len(y)))
+    on_device = mixture.for_rows(len(y) ** 2 // _PAIRS_PER_ROW).suits_device(y)
     for _, piece in mixture.pieces:
-        if mixture.suits_device(y):
+        if on_device:
             total += accelerated.sum_of_coclustering(*piece.as_terms(y, x))
             continue
         for draws in blocks(piece.n_draws, len(y) * piece.n_slots * piece.d):
