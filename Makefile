@@ -7,10 +7,11 @@ DEVICE ?= cpu
 WORKERS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count() or 1, 4))")
 # For example: make bench BENCH_ARGS="--data path/to/files efficiency"
 BENCH_ARGS ?=
-VERIFY_TESTS ?= tests/numerics tests/moves tests/exactness
+VERIFY_TESTS ?= tests/numerics tests/dpp tests/parts tests/moves tests/exactness
 
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
+# Many tests expect a CPU's default sizes. `make verify` runs those that suit any device.
+PYTEST := JAX_PLATFORMS=cpu $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
 USER_READY := $(VENV)/.ready-user-$(DEVICE)
 DEV_READY := $(VENV)/.ready-dev-$(DEVICE)
 ACCELERATOR := $(filter-out cpu,$(DEVICE))
@@ -29,7 +30,7 @@ help:
 	@echo "make lint       run ruff, mypy and import-linter"
 	@echo "make bench      run the benchmarks, into results/"
 	@echo "make census     count what a sweep would launch on an H100; it needs no GPU"
-	@echo "make verify     run the exactness tests and the benchmarks; add DEVICE=cuda on a GPU"
+	@echo "make verify     run the GPU command and the exactness tests; add DEVICE=cuda on a GPU"
 
 demo: $(USER_READY)
 	$(BIN)/python examples/galaxy.py
@@ -60,8 +61,8 @@ verify: $(DEV_READY)
 	$(BIN)/python -c "import jax; print('Devices:', jax.devices())"
 	@test $(DEVICE) = cpu || $(BIN)/python -c "import jax; exit(jax.default_backend() == 'cpu')" || \
 		{ echo "DEVICE is $(DEVICE), but JAX runs on the CPU. See docs/gpus.md."; exit 1; }
+	$(BIN)/python -m benchmarks gpu $(BENCH_ARGS)
 	$(BIN)/python -m pytest $(VERIFY_TESTS)
-	$(BIN)/python -m benchmarks $(BENCH_ARGS)
 
 # pip is the last thing that venv writes, so a half-made environment is finished on the next try.
 $(BIN)/pip:

@@ -8,13 +8,18 @@ from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 
-from benchmarks import plot
 from benchmarks.cases import CASES, Case
+from benchmarks.gpu import command as gpu
 from benchmarks.job import Figures, Job, Unavailable, run_fresh
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The status is 1 if a case crashed. A missed target is a result, not an error."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments and arguments[0] == "gpu":
+        return gpu.main(arguments[1:])
+    from benchmarks import plot
+
     options = _parse(arguments)
     options.out.mkdir(parents=True, exist_ok=True)
     json_path, plot_path = options.out / "benchmarks.json", options.out / "benchmarks.png"
@@ -31,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return int(any("failed" in case for case in cases.values()))
 
 
-def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     listing = [
         f"  {name:16}{case.about}" + (f" (needs {case.file})" if case.file else "")
         for name, case in CASES.items()
@@ -39,7 +44,7 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description=__doc__,
-        epilog="\n".join(["cases:", *listing]),
+        epilog="\n".join(["cases:", *listing, "", "`python -m benchmarks gpu` is a short check of a GPU."]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help="the default is all of them")

@@ -97,6 +97,7 @@ def census(case: Case) -> dict[str, Any]:
         }
     figures = {"chunk": {name: np.mean([sweeps[due][name] for due in dues]) for name in sweeps[True]}}
     figures["chunk"]["peak_bytes"] = sweeps[True]["peak_bytes"]
+    figures["chunk"]["compile_cpu_seconds"] = sum(own["compile_cpu_seconds"] for own in sweeps.values())
     if case.has_step:
         init, step = dppjax.sampler(data, capacity=CAPACITY)
         figures["step"] = _compiled(jax.jit(jax.vmap(step)), keys[0], jax.eval_shape(jax.vmap(init), keys[0]))
@@ -112,6 +113,8 @@ def _compiled(function: Any, *arguments: Any, static: tuple[Any, ...] = ()) -> d
     import jax
     from jax.experimental.topologies import get_topology_desc
 
+    from benchmarks.measure import cost
+
     description = " ".join(f"{name}: {value}" for name, value in CARD.items())
     target = (
         f'platform_name: "CUDA" dnn_version_info {{ major: 9 }} '
@@ -122,11 +125,15 @@ def _compiled(function: Any, *arguments: Any, static: tuple[Any, ...] = ()) -> d
     shapes = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=on_card), arguments
     )
-    program = function.lower(*shapes, *static).compile({"xla_gpu_autotune_level": 0})  # tuning needs the card
+    with cost() as spent:
+        program = function.lower(*shapes, *static).compile(
+            {"xla_gpu_autotune_level": 0}
+        )  # as the engine does
     found, memory = launches.count(program.as_text()), program.memory_analysis()
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     seconds = found["bytes"] / CARD["memory_bandwidth"] + found["float64"] / FLOAT64_PER_SECOND
     return found | {
+        "compile_cpu_seconds": spent["cpu_seconds"],
         "peak_bytes": held + memory.temp_size_in_bytes,
         "estimated_seconds": seconds + found["launches"] * LAUNCH_SECONDS,
     }

@@ -28,6 +28,7 @@ class Job:
     against: str = ""  # an earlier checkout
     cores: list[int] | None = None  # to pin the process to, counted among those allowed
     n: int = 0
+    side: str = ""  # what the GPU command runs it on
     launched: float = 0.0  # the clock just before the process began
 
     def lengths(self, **full: int) -> dict[str, Any]:
@@ -39,16 +40,22 @@ class Job:
         return time.time() - self.launched
 
 
-def run_fresh(job: Job) -> Figures:
-    """A new process has compiled nothing, and its peak memory is the job's own."""
+def run_fresh(job: Job, seconds: float | None = None, settings: dict[str, str] | None = None) -> Figures:
+    """A new process has compiled nothing, and its peak memory is the job's own.
+
+    Args:
+        seconds: After which the process is killed.
+        settings: Variables of its environment.
+    """
     environment = dict(os.environ)
     if not job.quick:
         environment |= {"JAX_ENABLE_COMPILATION_CACHE": "false", "DPPJAX_CACHE": "off"}
+    environment |= settings or {}
     with TemporaryDirectory() as folder:
         out = Path(folder, "figures.json")
         message = json.dumps(asdict(replace(job, launched=time.time())))
         command = [sys.executable, "-m", __name__, message, str(out)]
-        subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, check=True)
+        subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, timeout=seconds, check=True)
         figures = json.loads(out.read_text())
     if "unavailable" in figures:
         raise Unavailable(figures["unavailable"])

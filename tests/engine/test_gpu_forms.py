@@ -11,6 +11,7 @@ from dppjax.engine.devices import Layout
 from dppjax.numerics import platform
 from dppjax.numerics.forms import tracing_for
 from dppjax.posterior import accelerated
+from tests.compiling import on_the_cpu
 from tests.exactness.fitting import run
 from tests.exactness.test_references import TINY, assert_posterior, data_of, model_of
 from tests.synthetic import KINDS, make_run, small_run
@@ -37,7 +38,8 @@ def as_gpu(monkeypatch):
 @pytest.mark.parametrize("kind", DATASETS)
 def test_both_forms_make_the_same_draws(kind, as_gpu):
     """In float64, since rounding can tip a decision and part two chains."""
-    on_cpu = run(DATASETS[kind], None, dtype="float64", **SHORT)
+    with on_the_cpu():
+        on_cpu = run(DATASETS[kind], None, dtype="float64", **SHORT)
     as_gpu()
     on_gpu = run(DATASETS[kind], None, dtype="float64", **SHORT)
     assert len(np.unique(on_cpu.n_components)) > 1
@@ -123,11 +125,31 @@ def test_the_heavy_answers_agree_on_a_device(kind, as_gpu, monkeypatch):
         )
         return fit.waic().pointwise, fit.coclustering(), fit.density([9, 12], columns=0).upper
 
-    expected, calls, log_joint = answers(), [], accelerated._log_joint
+    expected, calls, on_device = answers(), set(), accelerated._run
     as_gpu()
     monkeypatch.setattr(accelerated, "LEAST_TERMS", 0)
     monkeypatch.setattr(accelerated, "BLOCK_TERMS", 4000)
-    monkeypatch.setattr(accelerated, "_log_joint", lambda *given: calls.append(1) or log_joint(*given))
+    monkeypatch.setattr(accelerated, "BLOCK_DRAWS", 32)
+    monkeypatch.setattr(accelerated, "_run", lambda *given: calls.add(given[0]) or on_device(*given))
     for found, wanted in zip(answers(), expected, strict=True):
         assert_allclose(found, wanted, rtol=1e-9, atol=1e-12)
-    assert calls
+    assert len(calls) == 2
+
+
+def test_the_answers_of_small_data_compile_nothing(as_gpu, monkeypatch):
+    as_gpu()
+    monkeypatch.setattr(accelerated, "_run", None)
+    fit = dppjax.Fit(make_run("bivariate", n=400, n_chains=64, n_draws=100))
+    assert "LPML" in str(fit.summary()) and fit.density().mean.shape == (64, 64)
+
+
+def test_what_an_answer_compiles_is_stored_and_serves_fits_of_other_sizes(as_gpu, monkeypatch, tmp_path):
+    as_gpu()
+    monkeypatch.setenv("DPPJAX_CACHE", str(tmp_path / "store"))
+    monkeypatch.setattr(accelerated, "LEAST_TERMS", 0)
+    monkeypatch.setattr(accelerated, "BLOCK_TERMS", 2**16)
+    monkeypatch.setattr(programs, "_source_digest", lambda: "source")
+    for n in (24, 50):
+        monkeypatch.setattr(programs, "_PROGRAMS", {})
+        assert np.isfinite(dppjax.Fit(make_run(n=n, n_draws=n)).waic())
+        monkeypatch.setattr(programs, "_compile", None)

@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -159,6 +160,21 @@ def test_where_it_is(monkeypatch):
     for name, place in places.items():
         assert store.folder() == Path(place)
         monkeypatch.delenv(name)
+    monkeypatch.delenv("LOCALAPPDATA", raising=False)
+    monkeypatch.setenv("HOME", "/d")
+    for system, place in {"linux": "/d/.cache/dppjax", "darwin": "/d/Library/Caches/dppjax"}.items():
+        monkeypatch.setattr(sys, "platform", system)
+        assert store.folder() == Path(place)
+
+
+def test_it_works_without_blackjax(monkeypatch):
+    def absent(package):
+        raise metadata.PackageNotFoundError(package)
+
+    monkeypatch.setattr(dppjax, "_IMPORTED_AT", float("inf"))
+    with_it = programs._source_digest.__wrapped__()
+    monkeypatch.setattr(metadata, "version", absent)
+    assert programs._source_digest.__wrapped__() not in (None, with_it)
 
 
 def test_the_least_recently_used_entries_make_room(folder, monkeypatch):

@@ -1,4 +1,4 @@
-"""The notebook for a rented GPU, on the CPU and with token runs."""
+"""The notebook for a rented GPU, on the CPU and with one case."""
 
 import json
 import subprocess
@@ -18,11 +18,11 @@ def test_it_checks_measures_and_prints_a_table(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("shutil.which", lambda name: None)
     monkeypatch.setenv("VENV", sys.prefix)
     exec(settings, names := {})
-    names |= {"TESTS": "tests/numerics/test_sums.py", "BENCHMARKS": "default --quick", "OUT": str(tmp_path)}
+    names |= {"TESTS": "tests/numerics/test_sums.py", "CASES": "galaxy", "OUT": str(tmp_path)}
     for source in rest:
         exec(source, names)
     printed = capsys.readouterr().out
-    assert " passed in " in printed and "| default: cold_seconds | " in printed
+    assert " passed in " in printed and "| galaxy | CPU | 82 rows, 256 chains | " in printed
 
 
 @pytest.mark.slow

@@ -12,8 +12,9 @@ from dppjax.engine.problem import Problem
 from dppjax.model.defaults import resolve
 from dppjax.moves.sweep import jump_plan
 from dppjax.numerics.noise import with_noise
-from dppjax.numerics.platform import compiler_options, jax_settings
+from dppjax.numerics.platform import jax_settings
 from dppjax.parts.state import Components, State
+from tests.compiling import jit
 from tests.exactness.prior import Mixtures, draw_joint
 
 BLOCK = 128  # chains in one call
@@ -41,19 +42,19 @@ class Ensemble:
         self.keys = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
         self.start = self._to_state(rng, mixtures)
         if self.start.locations:
-            self._interaction = _jit(jax.vmap(self.target.locations.log_interaction))
+            self._interaction = jit(jax.vmap(self.target.locations.log_interaction))
             self.start = self.start.with_own("locations", log_interaction=self.log_interaction(self.start))
 
     def log_interaction(self, state):
         return _in_blocks(self._interaction, state)
 
-    def advance(self, move, times):
+    def advance(self, move, times, form=None):
         """Apply `move(noise, target, state) -> (state, tally)`. Returns the state and the summed tallies."""
 
         def step(key, y, state, turn, target):
             return with_noise(move, key, turn, target._replace(rows=target.rows._replace(y=y)), state)
 
-        compiled = _jit(jax.vmap(step, (0, 0, 0, None, None)))
+        compiled = jit(jax.vmap(step, (0, 0, 0, None, None)), form)
         target = jax.device_put(self.target)
 
         def run(keys, y, state):
@@ -129,10 +130,6 @@ class Ensemble:
         )
         narrow = {"f": np.float32, "i": np.int32, "b": bool}
         return jax.tree.map(lambda leaf: leaf.astype(narrow[leaf.dtype.kind]), state)
-
-
-def _jit(function):
-    return jax.jit(function, compiler_options=compiler_options(jax.default_backend()))
 
 
 def _in_blocks(function, *arguments):

@@ -34,17 +34,27 @@ SLOW = {
     "small mass": ["split"],
     "Dirichlet process": ["fitted split", "sweep"],
 }
+IN_THE_GPUS_FORMS = {
+    "plain": ["split", "sweep"],
+    "covariates": ["fitted split", "softmax"],
+    "several": ["birth", "sweep"],
+}
 
 
 @pytest.mark.parametrize(
-    ("case", "move"),
-    [(case, move) for case, moves in QUICK.items() for move in moves]
-    + [pytest.param(case, move, marks=pytest.mark.slow) for case, moves in SLOW.items() for move in moves],
+    ("case", "move", "form"),  # no form means the device's own
+    [(case, move, None) for case, moves in QUICK.items() for move in moves]
+    + [
+        pytest.param(case, move, form, marks=pytest.mark.slow)
+        for form, cases in [(None, SLOW), ("gpu", IN_THE_GPUS_FORMS)]
+        for case, moves in cases.items()
+        for move in moves
+    ],
 )
-def test_move_keeps_the_joint_law(case, move):
+def test_move_keeps_the_joint_law(case, move, form):
     ensemble = ensemble_of(case)
     before = ensemble.start
-    after, tally = ensemble.advance(MOVES[move], N_STEPS)
+    after, tally = ensemble.advance(MOVES[move], N_STEPS, form)
 
     assert drifts(ensemble, after) == {}
     if after.locations:

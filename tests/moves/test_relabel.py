@@ -13,7 +13,7 @@ from dppjax.engine.start import start
 from dppjax.model.defaults import resolve
 from dppjax.moves import relabel
 from dppjax.numerics.noise import with_noise
-from dppjax.numerics.platform import compiler_options
+from tests.compiling import jit
 
 Y = np.array([[1, 0.3], [2, -1], [4, 1.2], [8, 0.1], [16, -0.6]]) / [6, 1]  # each set has a sum of its own
 MEANS, WEIGHTS = np.array([[0.5, 0.2], [1.2, -0.3]]), np.array([0.65, 0.35])
@@ -56,9 +56,7 @@ def test_the_labels_keep_their_posterior(dropped, monkeypatch):
     before = rng.choice(len(LABELS), SIZE, p=expected)
     indicators = np.pad(LABELS[before, None] == np.arange(3)[:, None], [(0, 0), (0, 0), (0, 3)])
     step = jax.vmap(lambda key, labels: with_noise(move, key, 0, labels))
-    sums = jax.jit(step, compiler_options=compiler_options(jax.default_backend()))(
-        rng.integers(2**32, size=(SIZE, 2), dtype=np.uint32), np.float32(indicators)
-    )
+    sums = jit(step)(rng.integers(2**32, size=(SIZE, 2), dtype=np.uint32), np.float32(indicators))
     after = np.abs(np.asarray(sums)[:, None] - LABELS @ Y[:, 0]).argmin(1)
     assert np.mean(after != before) > 0.2
     p_value = stats.chisquare(np.bincount(after, minlength=len(LABELS)), SIZE * expected).pvalue

@@ -11,6 +11,7 @@ from dppjax.numerics.binomial import binomial
 from dppjax.numerics.noise import Noise, with_noise
 from dppjax.numerics.platform import jax_settings
 from dppjax.numerics.threefry import threefry, uniforms
+from tests.compiling import jit
 
 FALSE_ALARM = 1e-5  # of each statistical check
 KEY = np.array([0x13198A2E, 0x03707344], np.uint32)
@@ -51,6 +52,7 @@ def test_log_gamma_has_scipys_law(dtype):
         assert stats.kstest(column, stats.loggamma(shape).cdf).pvalue > FALSE_ALARM, shape
 
 
+@pytest.mark.usefixtures("each_form")
 @pytest.mark.parametrize("size", [6, 100])  # either side of the switch to two stages
 def test_choose_follows_the_odds(size):
     odds = np.arange(size, dtype=np.float32) % 5
@@ -94,7 +96,7 @@ def test_binomials_have_their_law(count, tier):
     def draw(noise):
         return binomial(noise, np.full(len(chances) * size, count, np.float32), chances.repeat(size), tier)
 
-    drawn = np.asarray(jax.jit(lambda: with_noise(draw, np.uint32([1, 2]), 0))()).reshape(-1, size)
+    drawn = np.asarray(jit(lambda: with_noise(draw, np.uint32([1, 2]), 0))()).reshape(-1, size)
     law = stats.binom(count, np.float64(chances)[:, None])
     assert (drawn == drawn.round()).all() and (law.pmf(drawn) > 1e-13).all()
     uniforms = law.cdf(drawn - 1) + np.random.default_rng(0).random(drawn.shape) * law.pmf(drawn)

@@ -1,8 +1,18 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special
 
-from dppjax.numerics.sums import FLOOR, rough_log, rough_log_ratio
+from dppjax.numerics.sums import FLOOR, log_sum_exp, rough_log, rough_log_ratio, softmax
+
+
+@pytest.mark.usefixtures("each_form")
+@pytest.mark.parametrize("n_terms", [1, 5, 13])
+def test_sums_of_exponentials(n_terms):
+    values = np.random.default_rng(0).normal(100, 3, (n_terms, 4)).astype(np.float32)
+    values[1::3] = FLOOR
+    np.testing.assert_allclose(log_sum_exp(jnp.asarray(values)), special.logsumexp(values, 0), rtol=1e-6)
+    np.testing.assert_allclose(softmax(jnp.asarray(values[:, 0])), special.softmax(values[:, 0]), atol=1e-6)
 
 
 def test_rough_log_ratio_is_near_in_each_row_and_nearer_over_rows():

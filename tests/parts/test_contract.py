@@ -12,9 +12,9 @@ import dppjax as dj
 from dppjax.engine.start import start
 from dppjax.model.defaults import resolve
 from dppjax.numerics.noise import with_noise
-from dppjax.numerics.platform import compiler_options
 from dppjax.parts import roles
 from dppjax.parts.build import build_target
+from tests.compiling import jit
 
 KEY, CAPACITY = np.array([1, 2], np.uint32), 5
 GENERATOR = np.random.default_rng(0)
@@ -33,7 +33,6 @@ FIELDS = {"locations": {"location"}, "weights": {"logits"}, "family": {"slopes",
 every_model = pytest.mark.parametrize("model", MODELS)
 every_role = pytest.mark.parametrize("role", FIELDS)
 models_that_jump = pytest.mark.parametrize("model", ["repulsive", "independent"])
-jit = partial(jax.jit, compiler_options=compiler_options(jax.default_backend()))
 
 
 @cache

@@ -1,0 +1,9 @@
+import pytest
+
+from tests.compiling import as_the_engine
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def each_form(request):
+    with as_the_engine(request.param):
+        yield
