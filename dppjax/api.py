@@ -21,6 +21,8 @@ from dppjax.errors import InputError, library
 from dppjax.fit import Fit, fits_from
 from dppjax.model.defaults import resolve
 from dppjax.model.model import Model
+from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.tree import SEPARATION
 from dppjax.report import comparison
 
 if TYPE_CHECKING:
@@ -149,14 +151,20 @@ def load(path: PathLike) -> Fit:
     return Fit(storage.load_run(path))
 
 
-def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> comparison.Comparison:
-    """Compare fits of the same response by their clusters and their leave-one-out predictions.
+def compare(
+    *fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    n_groups: int | None = None,
+    separation: float = SEPARATION,
+) -> comparison.Comparison:
+    """Compare fits of the same response by their groups, their clusters and their leave-one-out predictions.
 
     Args:
         fits: A dict from names to fits, a list of fits, or the fits as separate arguments. Unnamed ones are
             called "fit 0", "fit 1" and so on. They may use different covariates.
+        n_groups, separation: Choose each fit's groups, as in `Fit.groups`.
     """
-    return comparison.compare({name: fit._answers for name, fit in _by_name(fits).items()})
+    cut = Cut.of(separation, n_groups)
+    return comparison.compare({name: fit._answers.at_cut(cut) for name, fit in _by_name(fits).items()})
 
 
 def _by_name(arguments: tuple[object, ...]) -> dict[str, Fit]:

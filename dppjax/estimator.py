@@ -14,7 +14,9 @@ from dppjax import api, checks
 from dppjax.data import Data
 from dppjax.errors import DataWarning
 from dppjax.model.model import Model
-from dppjax.posterior.grouping.groups import SEPARATION, check_separation
+from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.groups import Groups
+from dppjax.posterior.grouping.tree import SEPARATION
 
 
 class RepulsiveMixture(DensityMixin, BaseEstimator):
@@ -22,6 +24,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
 
     Args:
         separation: How distinct groups must be, as in `Fit.groups`.
+        n_groups: Their number, in place of a separation. By default it is inferred.
         missing: "marginalize" accepts NaN, and uses the cells that a row has.
         random_state: An integer gives the fit that `run_chains` gives for that seed.
 
@@ -39,6 +42,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         *,
         model: Model | None = None,
         separation: float = SEPARATION,
+        n_groups: int | None = None,
         missing: str = "error",
         n_chains: int | None = None,
         n_warmup: int | None = None,
@@ -50,7 +54,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         progress: bool = False,
         random_state: Any = None,
     ) -> None:
-        self.model, self.separation, self.missing = model, separation, missing
+        self.model, self.separation, self.n_groups, self.missing = model, separation, n_groups, missing
         self.n_chains, self.n_warmup, self.n_draws, self.thin = n_chains, n_warmup, n_draws, thin
         self.min_ess, self.capacity, self.dtype = min_ess, capacity, dtype
         self.progress, self.random_state = progress, random_state
@@ -58,7 +62,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Sample the posterior given the rows of X. `y` is ignored."""
         options = self.get_params(deep=False)
-        self._separation = check_separation(options.pop("separation"))
+        self._cut = Cut.of(options.pop("separation"), options.pop("n_groups"))
         rows = self._checked(X, reset=True, ensure_min_samples=2)
         names = getattr(self, "feature_names_in_", None)
         data = Data(
@@ -66,10 +70,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         )
         self.fit_ = api.run_chains(_seed(options.pop("random_state")), data, **options)
 
-        self.labels_, self.converged_ = (
-            self.fit_.groups(self._separation).labels,
-            self.fit_.diagnostics().converged,
-        )
+        self.labels_, self.converged_ = self._groups().labels, self.fit_.diagnostics().converged
         self.n_groups_ = int(self.labels_.max()) + 1
         rows = self.fit_.impute().to_numpy() if np.isnan(rows).any() else rows
         members = [rows[self.labels_ == group] for group in range(self.n_groups_)]
@@ -87,7 +88,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
 
     def predict_proba(self, X: Any) -> Float[np.ndarray, "row group"]:
         check_is_fitted(self, "fit_")
-        return self.fit_.groups(self._separation).probabilities(self._checked(X, reset=False))
+        return self._groups().probabilities(self._checked(X, reset=False))
 
     def score_samples(self, X: Any) -> Float[np.ndarray, " row"]:
         """Each row's log posterior predictive density."""
@@ -104,13 +105,16 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         size, seed = checks.whole_number("n_samples", n_samples, minimum=1), _seed(self.random_state)
         rows = self.fit_.predict_draws(seed, n_draws=size).reshape(size, -1)
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # tails pass the window
-            running = self.fit_.groups(self._separation).probabilities(rows).cumsum(axis=1)
+            running = self._groups().probabilities(rows).cumsum(axis=1)
         return rows, (running[:, :-1] < np.random.default_rng([seed, 1]).random((size, 1))).sum(axis=1)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "marginalize"
         return tags
+
+    def _groups(self) -> Groups:
+        return self.fit_.groups(self._cut.separation, n=self._cut.n)
 
     def _checked(self, X: Any, **options: Any) -> Float[np.ndarray, "row d"]:
         finite = "allow-nan" if self.missing == "marginalize" else True

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial, wraps
-from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec, TypeVar
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
@@ -18,31 +18,26 @@ from dppjax.engine.run import Run
 from dppjax.engine.storage import PathLike
 from dppjax.errors import warn
 from dppjax.model.model import Model
-from dppjax.posterior import densities, predictive, scores
+from dppjax.posterior import densities, predictive, replication, scores
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, warn_if_outside
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.components import Components, named_components
 from dppjax.posterior.densities import Density
 from dppjax.posterior.doubts import with_warnings
-from dppjax.posterior.grouping.groups import SEPARATION, Groups
+from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.groups import Groups
+from dppjax.posterior.grouping.tree import SEPARATION
 from dppjax.posterior.imputation import Imputation
 from dppjax.posterior.scores import Score
 from dppjax.report.export import to_arviz
-from dppjax.report.plots import chains, curves, page, partitions, repulsion
+from dppjax.report.methods import method, with_cut
+from dppjax.report.plots import chains, checking, curves, page, partitions, profiles, repulsion, tree
 from dppjax.report.summary import headline, summarise
 from dppjax.tables import Section, Shown
 
 if TYPE_CHECKING:
     import pandas as pd
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-
-def _method(report: Callable[Concatenate[Answers, P], T]) -> Callable[Concatenate[Fit, P], T]:
-    """A function of answers as a method, with its own signature and help."""
-    return wraps(report)(lambda fit, /, *arguments, **options: report(fit._answers, *arguments, **options))
 
 
 class Fit(Shown):
@@ -173,10 +168,22 @@ class Fit(Shown):
         return predictive.quantiles(self._answers.run, x, probabilities, max_draws)
 
     def predict_draws(
-        self, key: PRNGKeyArray | int, x: Any = None, n_draws: int = 1000
-    ) -> Float[np.ndarray, "..."]:
-        """New responses given x, with axes (draw, row, column). A draw's rows share one posterior draw."""
-        return predictive.simulate(self._answers.run, key, x, n_draws)
+        self, key: PRNGKeyArray | int, x: Any = None, n_draws: int = 1000, *, frame: bool = False
+    ) -> Any:
+        """New responses given x, with axes (draw, row, column). A draw's rows share one posterior draw.
+
+        Args:
+            frame: To get a frame, indexed by draw and row. Unlike the array, it holds the categories too.
+        """
+        return predictive.simulate(self._answers.run, key, x, n_draws, frame)
+
+    def predictive_check(self, level: float = 0.9) -> pd.DataFrame:
+        """Each response's moments, quantiles or category shares, beside those of tables that the fit makes.
+
+        `expected`, `lower` and `upper` describe those tables, and `p` is the share of them in which the
+        statistic exceeds the `observed` one. A `p` near 0 or 1 marks something that the model misses.
+        """
+        return replication.predictive_check(self._answers.run, level)
 
     def log_predictive_density(
         self, y: Any, x: Any = None, *, max_draws: int | None = None
@@ -207,16 +214,25 @@ class Fit(Shown):
         return Imputation(self._answers.run, rows, x, None).draws(key, n_draws)
 
     def groups(
-        self, separation: float = SEPARATION, *, level: float = 0.9, max_draws: int | None = None
+        self,
+        separation: float = SEPARATION,
+        *,
+        n: int | None = None,
+        level: float = 0.9,
+        max_draws: int | None = None,
     ) -> Groups:
         """The groups in the data. A skewed or heavy-tailed one takes several components, which this joins.
 
+        Each draw has a tree of joins. By default it is cut where one law with a single peak no longer
+        explains a branch's rows as well as its components do.
+
         Args:
-            separation: How distinct groups must be, as a distance between two equal normals in standard
-                deviations. Below 2 such a pair has a single mode. Larger values give fewer groups.
-            level: The probability of the table's intervals, and of the partitions that count as credible.
+            separation: Another height at which to cut, as a distance between two equal normals in standard
+                deviations. Below 2 such a pair has a single peak. Larger values give fewer groups.
+            n: The number of groups, in place of a separation. It may be up to the most clusters in any draw.
+            level: The probability of the intervals, and of the partitions that count as credible.
         """
-        return self._answers.groups(separation, level, max_draws)
+        return self._answers.at_cut(Cut.of(separation, n, "n")).groups(level, max_draws)
 
     def partition(self, loss: Loss = "binder", *, max_draws: int | None = None) -> Int[np.ndarray, " row"]:
         """The clustering with the least posterior expected loss that a deterministic search finds.
@@ -294,19 +310,24 @@ class Fit(Shown):
         """R-hat, effective sample sizes and a verdict, from quantities that do not depend on labels."""
         return self._answers.diagnostics
 
-    summary = _method(summarise)
-    plot = _method(page.overview)
-    plot_density = _method(curves.density)
-    plot_components = _method(chains.components)
-    plot_trace = _method(chains.trace)
-    plot_coclustering = _method(partitions.coclustering)
-    plot_conditional = _method(curves.conditional)
-    plot_clusters = _method(partitions.clusters)
-    plot_categories = _method(partitions.categories)
-    plot_spectrum = _method(repulsion.spectrum)
-    plot_pair_correlation = _method(repulsion.pair_correlation)
-    plot_pairs = _method(curves.pairs)
-    to_arviz = _method(to_arviz)
+    summary = with_cut(summarise)
+    plot = with_cut(page.overview)
+    plot_density = with_cut(curves.density)
+    plot_components = with_cut(chains.components)
+    plot_trace = method(chains.trace)
+    plot_coclustering = with_cut(partitions.coclustering)
+    plot_conditional = method(curves.conditional)
+    plot_clusters = with_cut(partitions.clusters)
+    plot_categories = with_cut(partitions.categories)
+    plot_tree = with_cut(tree.tree)
+    plot_profiles = with_cut(profiles.profiles)
+    plot_shares = with_cut(profiles.shares)
+    plot_quantiles = with_cut(profiles.quantiles)
+    plot_check = method(checking.check)
+    plot_spectrum = method(repulsion.spectrum)
+    plot_pair_correlation = method(repulsion.pair_correlation)
+    plot_pairs = with_cut(curves.pairs)
+    to_arviz = method(to_arviz)
 
     def save(self, path: PathLike) -> None:
         """Write the fit to a netCDF file, which `dppjax.load` reads back."""

@@ -7,12 +7,13 @@ from pathlib import Path
 import pandas as pd
 
 import dppjax
-from dppjax.cli import folder, tables
+from dppjax.cli import folder, grouping, tables
 from dppjax.cli.model import build_model
 from dppjax.cli.sampling import sample_into
 from dppjax.data import Data
 from dppjax.data.names import find_name, listing, match_name
 from dppjax.errors import InputError
+from dppjax.posterior.grouping.cut import Cut
 
 
 def run(options: argparse.Namespace) -> None:
@@ -21,7 +22,7 @@ def run(options: argparse.Namespace) -> None:
             "--formula names the response and the covariates. Leave out --response, --covariates and "
             "--categorical."
         )
-    out = Path(options.out).expanduser()
+    out, cut = Path(options.out).expanduser(), grouping.asked(options) or Cut()
     folder.check_free(out, options.overwrite)
     frame, rows = tables.read_rows(options)
     if any(
@@ -35,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
     lengths = {"n_chains": options.chains, "n_warmup": options.warmup, "n_draws": options.draws}
     settings = {name: getattr(options, name) for name in ("thin", "min_ess", "capacity", "dtype")}
     sample = partial(dppjax.run_chains, options.seed, data, model=model, **lengths, **settings)
-    sample_into(out, options, data, rows, sample)
+    sample_into(out, options, data, rows, sample, cut)
 
 
 def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:

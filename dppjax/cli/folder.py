@@ -1,24 +1,28 @@
 """The folder of a fit's results."""
 
+import argparse
 import hashlib
 import io
 import os
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import Final
 
 import numpy as np
 import pandas as pd
 
-from dppjax.cli import messages, tables
+from dppjax.cli import grouping, messages, tables
 from dppjax.data import Data
 from dppjax.errors import InputError
 from dppjax.files import write_file
 from dppjax.fit import Fit
+from dppjax.posterior.grouping.cut import Cut
 
 FIT, SUMMARY, ROWS, CLUSTERS, PLOT = "fit.nc", "summary.txt", "rows.csv", "clusters.csv", "overview.png"
 GROUPS = "groups.csv"
 REPORTS = (SUMMARY, ROWS, GROUPS, CLUSTERS, PLOT)
+LOSS: Final = "vi"  # Binder's loss would put each doubtful row in a cluster of its own
 _AS_TEXT = {"dtype": str, "na_filter": False, "header": None, "encoding": "utf-8-sig"}
 
 
@@ -26,6 +30,12 @@ def fit_path(given: str) -> Path:
     """The saved fit that a folder or a file name stands for."""
     path = Path(given).expanduser()
     return path / FIT if path.is_dir() else path
+
+
+def cut_for(options: argparse.Namespace) -> Cut:
+    """The one that is asked for, or else that of the saved fit's folder."""
+    path = fit_path(options.fit)
+    return grouping.asked(options) or (grouping.remembered(path.parent) if path.name == FIT else Cut())
 
 
 def check_free(folder: Path, overwrite: bool) -> None:
@@ -104,38 +114,38 @@ def is_as_written(folder: Path, rows: pd.DataFrame, data: Data) -> bool:
     return False
 
 
-def summary_text(fit: Fit) -> str:
-    return messages.translate(str(fit.summary()))
+def summary_text(fit: Fit, cut: Cut) -> str:
+    return messages.translate(str(fit.summary(separation=cut.separation, n_groups=cut.n)))
 
 
-def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame) -> str:
+def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame, cut: Cut) -> str:
     """Write everything but the fit itself, and return the summary."""
-    groups, filled = fit.groups(), _with_blanks(fit.data)
+    groups, filled = fit.groups(cut.separation, n=cut.n), _with_blanks(fit.data)
     results = {f"{name}_filled": own.array for name, own in fit.impute()[filled].items()} if filled else {}
     results |= {
         "group": tables.labels_or_blank(groups.labels),
         "group_certainty": groups.certainty.round(4),
         "stray": pd.arrays.BooleanArray(groups.stray, ~fit.data.kept),
-        "cluster": tables.labels_or_blank(fit.partition()),
-        "certainty": fit.certainty().round(4),
+        "cluster": tables.labels_or_blank(fit.partition(LOSS)),
+        "certainty": fit.certainty(LOSS).round(4),
     }
     write_file(folder / ROWS, tables.to_csv_file(tables.with_results(rows, results)))
     pending_path(folder, fit.data).unlink(missing_ok=True)
     write_file(folder / GROUPS, tables.to_csv_file(groups.table.reset_index()))
-    write_file(folder / CLUSTERS, tables.to_csv_file(fit.clusters().reset_index()))
-    summary = summary_text(fit)
+    write_file(folder / CLUSTERS, tables.to_csv_file(fit.clusters(LOSS).reset_index()))
+    summary = summary_text(fit, cut)
     write_file(folder / SUMMARY, f"{summary}\n".encode())
-    write_file(folder / PLOT, _overview(fit))
+    write_file(folder / PLOT, _overview(fit, cut))
     return summary
 
 
-def _overview(fit: Fit) -> bytes:
+def _overview(fit: Fit, cut: Cut) -> bytes:
     import matplotlib
 
     matplotlib.use("agg")  # there may be no display
     import matplotlib.pyplot as plt
 
-    figure, image = fit.plot(), io.BytesIO()
+    figure, image = fit.plot(separation=cut.separation, n_groups=cut.n), io.BytesIO()
     figure.savefig(image, format="png", dpi=130)
     plt.close(figure)
     return image.getvalue()

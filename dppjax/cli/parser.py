@@ -35,7 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("fit", "fit a mixture to columns of a file", _fit),
         ("summary", "print the summary of a saved fit", _summary),
         ("predict", "predict the responses or clusters of new rows", _predict),
-        ("resume", "finish an interrupted fit, or add draws to one", _resume),
+        ("resume", "finish an interrupted fit, add draws to one, or choose other groups", _resume),
         ("prior", "show what a prior implies for the number of components", _prior),
         ("cache", "show or clear the store of compiled programs", _cache),
     ):
@@ -54,6 +54,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--formula", help="in place of those two, such as 'log(gross) ~ year + C(country)'")
     add("--out", metavar="DIR", required=True, help="the folder for the results")
     add("--overwrite", action="store_true", help="replace results that are already there")
+    _grouping(parser)
     _reading(parser)
     add_prior_options(parser)
     add_shape_options(parser)
@@ -71,6 +72,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 def _summary(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", metavar="FIT", help=_FIT_HELP)
+    _grouping(parser)
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
@@ -80,6 +82,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--level", type=_level, default=0.9, help="the probability of the prediction interval (default: 0.9)")
     add("--out", metavar="FILE", help="the CSV file to write (default: standard output)")
     add("--overwrite", action="store_true", help="replace that file if it exists")
+    _grouping(parser)
     _reading(parser)
 
 
@@ -89,6 +92,7 @@ def _resume(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=_whole(1), metavar="N", help="add this many draws to each chain")
     add("--out", metavar="DIR", help="the folder for the results (default: update the fit's own)")
     add("--overwrite", action="store_true", help="replace results that are already in that other folder")
+    _grouping(parser)
     _running(parser)
 
 
@@ -101,6 +105,18 @@ def _prior(parser: argparse.ArgumentParser) -> None:
 
 def _cache(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--clear", action="store_true", help="delete the programs; later fits compile again")
+
+
+def _grouping(parser: argparse.ArgumentParser) -> None:
+    section = parser.add_argument_group("groups (a folder of results remembers the choice)")
+    add = section.add_mutually_exclusive_group().add_argument
+    add("--groups", type=_whole(1), metavar="N", help="the number of groups (default: inferred)")
+    add(
+        "--separation",
+        type=float,
+        metavar="S",
+        help="how many standard deviations apart they are (default: 2)",
+    )
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:

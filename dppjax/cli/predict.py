@@ -19,6 +19,7 @@ from dppjax.data.table import as_table, complete_rows
 from dppjax.errors import DataWarning, InputError
 from dppjax.files import write_file
 from dppjax.fit import Fit
+from dppjax.posterior.grouping.cut import Cut
 
 
 def run(options: argparse.Namespace) -> None:
@@ -29,7 +30,7 @@ def run(options: argparse.Namespace) -> None:
         )
     if out is not None and os.path.lexists(out) and not options.overwrite:
         raise InputError(f"{out} already exists. Give another --out, or add --overwrite.")
-    fit = dppjax.load(folder.fit_path(options.fit))
+    cut, fit = folder.cut_for(options), dppjax.load(folder.fit_path(options.fit))
     frame, rows = tables.read_rows(options)
     responses, covariates = variables(fit.data)
     names = list(frame.columns)
@@ -54,7 +55,7 @@ def run(options: argparse.Namespace) -> None:
     if len(observed) == len(responses):
         seen = frame[observed].notna()
         is_enough = seen.any(axis=1) if fit.data._source.marginalizes else seen.all(axis=1)
-        results |= _clusters(fit, frame, usable & is_enough.to_numpy())
+        results |= _clusters(fit, frame, usable & is_enough.to_numpy(), cut)
     rows = tables.with_results(rows, results)
     if out is None:
         sys.stdout.write(tables.to_csv(rows).replace("\r\n", "\n"))
@@ -84,22 +85,23 @@ def _filled(fit: Fit, frame: pd.DataFrame, level: float) -> dict[str, Any]:
     return {f"{name}_{end}": column for end, part in parts.items() for name, column in part.items()}
 
 
-def _clusters(fit: Fit, frame: pd.DataFrame, usable: Bool[np.ndarray, " n"]) -> dict[str, Any]:
-    """The likeliest group and cluster, and the density, of each row whose response is known."""
+def _clusters(fit: Fit, frame: pd.DataFrame, usable: Bool[np.ndarray, " n"], cut: Cut) -> dict[str, Any]:
+    """The likeliest group and cluster, the density and each group's probability, where y is known."""
     if not usable.any():
         return {}
     y = frame[usable]
     x = y if fit.data.x_names else None
-    of_groups = fit.groups().probabilities(y, x)
+    of_groups, certainties, _ = fit.groups(cut.separation, n=cut.n)._scores(y, x)
+    labels = of_groups.argmax(axis=1)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # it has just been given
-        probabilities = fit.cluster_probabilities(y, x)
+        probabilities = fit.cluster_probabilities(y, x, loss=folder.LOSS)
     return {
-        "group": tables.labels_or_blank(_spread(of_groups.argmax(axis=1), usable, -1)),
-        "group_certainty": _spread(of_groups.max(axis=1).round(4), usable, np.nan),
+        "group": tables.labels_or_blank(_spread(labels, usable, -1)),
+        "group_certainty": _spread(certainties[np.arange(len(y)), labels].round(4), usable, np.nan),
         "cluster": tables.labels_or_blank(_spread(probabilities.argmax(axis=1), usable, -1)),
         "certainty": _spread(probabilities.max(axis=1).round(4), usable, np.nan),
         "log_density": _spread(fit.log_predictive_density(y, x), usable, np.nan),
-    }
+    } | {f"group_{k}_probability": _spread(own.round(4), usable, np.nan) for k, own in enumerate(of_groups.T)}
 
 
 def _spread(values: np.ndarray, usable: Bool[np.ndarray, " n"], fill: float) -> np.ndarray:

@@ -9,15 +9,21 @@ from pathlib import Path
 import pandas as pd
 
 import dppjax
-from dppjax.cli import folder, messages, tables
+from dppjax.cli import folder, grouping, messages, tables
 from dppjax.data import Data
 from dppjax.engine import store
 from dppjax.files import write_file
 from dppjax.fit import Fit
+from dppjax.posterior.grouping.cut import Cut
 
 
 def sample_into(
-    out: Path, options: argparse.Namespace, data: Data, rows: pd.DataFrame, sample: Callable[..., Fit]
+    out: Path,
+    options: argparse.Namespace,
+    data: Data,
+    rows: pd.DataFrame,
+    sample: Callable[..., Fit],
+    cut: Cut,
 ) -> None:
     """Call `sample(progress=, checkpoint=)`. Results already in `out` stay until there is a new fit."""
     target, pending = out / folder.FIT, folder.pending_path(out, data)
@@ -34,10 +40,10 @@ def sample_into(
             raise
         finally:
             if _version(target) != before:
-                _remove_reports(out)
+                _start_afresh(out, cut)
         fit.save(target)
-        _remove_reports(out)
-        summary = folder.write_reports(out, fit, rows)
+        _start_afresh(out, cut)
+        summary = folder.write_reports(out, fit, rows, cut)
     except KeyboardInterrupt:
         if _version(target) == before:
             raise KeyboardInterrupt("There was nothing to save yet.") from None
@@ -67,8 +73,9 @@ def _version(path: Path) -> tuple[int, int] | None:
     return (path.stat().st_ino, path.stat().st_mtime_ns) if path.exists() else None
 
 
-def _remove_reports(out: Path) -> None:
+def _start_afresh(out: Path, cut: Cut) -> None:
     """Reports of the fit that was replaced must not pass for those of the new one."""
     for name in folder.REPORTS:
         with suppress(OSError):
             (out / name).unlink()
+    grouping.remember(out, cut)

@@ -7,4 +7,5 @@ from dppjax.cli import folder
 
 
 def run(options: argparse.Namespace) -> None:
-    print(folder.summary_text(dppjax.load(folder.fit_path(options.fit))))
+    cut = folder.cut_for(options)
+    print(folder.summary_text(dppjax.load(folder.fit_path(options.fit)), cut))

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from itertools import islice
@@ -22,15 +23,19 @@ MOST_THREADS = 4  # each holds a block in memory, and more would mostly wait for
 _BLAS_TURN = threading.Lock()  # its limit is the process's, so callers take turns
 
 
-def in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
-    """`map`, in order, with only a few results held at once. It cannot be nested.
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For many small products. On a busy machine BLAS's own threads would take ten times as long."""
+    with _BLAS_TURN, _libraries().limit(limits=1, user_api="blas"):
+        yield
 
-    BLAS gets one thread meanwhile. On a busy machine its own would take ten times as long.
-    """
+
+def in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
+    """`map`, in order, with only a few results held at once. It cannot be nested."""
     n_threads, items = min(n_cores(), MOST_THREADS), iter(items)
     with ThreadPoolExecutor(n_threads) as pool:
         while some := list(islice(items, 4 * n_threads)):
-            with _BLAS_TURN, _libraries().limit(limits=1, user_api="blas"):
+            with one_blas_thread():
                 found = list(pool.map(function, some))
             yield from found
 

@@ -1,5 +1,6 @@
 """The answers of one run that are dear enough to remember. Reports are functions of these."""
 
+from copy import copy
 from functools import cached_property
 
 from dppjax import checks
@@ -8,7 +9,9 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior.clustering.search import Clusterings
 from dppjax.posterior.doubts import advice
-from dppjax.posterior.grouping.groups import SEPARATION, Groups, check_separation
+from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.forest import Forest
+from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.scores import SCORE_BUDGET, PointwiseScores, pointwise_scores
 
 
@@ -20,7 +23,9 @@ class Answers:
                 f"takes {run.settings.n_warmup}. Finish it with `fit = fit.resume()`."
             )
         self.run, self.data, self.clusterings = run, run.data, Clusterings(run)
-        self._groups: dict[tuple[float, float, int | None], Groups] = {}
+        self._cut = Cut()
+        self._forests: dict[int | None, Forest] = {}
+        self._groups: dict[tuple[Cut, float, int | None], Groups] = {}
         self._scores: dict[int, PointwiseScores] = {}
 
     @cached_property
@@ -32,12 +37,21 @@ class Answers:
     def counts(self) -> dict[str, CountPosterior]:
         return {name: count_posterior(trace) for name, trace in self.run.counts.items()}
 
-    def groups(
-        self, separation: float = SEPARATION, level: float = 0.9, max_draws: int | None = None
-    ) -> Groups:
-        key = check_separation(separation), checks.positive("level", level, "Try 0.9.", below=1), max_draws
+    def at_cut(self, cut: Cut) -> "Answers":
+        """A view whose groups are those of this cut. It shares what is remembered."""
+        if cut == self._cut:
+            return self
+        view = copy(self)
+        view._cut = cut
+        return view
+
+    def groups(self, level: float = 0.9, max_draws: int | None = None) -> Groups:
+        max_draws = max_draws if max_draws is None else checks.whole_number("max_draws", max_draws, minimum=1)
+        key = self._cut, checks.positive("level", level, "Try 0.9.", below=1), max_draws
+        if max_draws not in self._forests:
+            self._forests[max_draws] = Forest.of(self.run, max_draws)
         if key not in self._groups:
-            self._groups[key] = Groups(self.run, *key)
+            self._groups[key] = Groups(self._forests[max_draws], *key[:2])
         return self._groups[key]
 
     def scores(self, max_draws: int | None = None) -> PointwiseScores:

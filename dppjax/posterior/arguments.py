@@ -66,6 +66,16 @@ def labels_of(rows: Any, size: int) -> Any:
     return rows.index if library_of(rows) == "pandas" and len(rows) == size else np.arange(size)
 
 
+def cells_frame(data: Data, cells: Float[np.ndarray, "row cell"], index: Any) -> Any:
+    """Coded responses as a frame, with the categories' own levels."""
+    import pandas as pd
+
+    columns: dict[str, Any] = dict(zip(data.y_names, cells.T, strict=False))
+    for (name, levels), codes in zip(data.categories.items(), cells.T[data.d :], strict=True):
+        columns[name] = pd.Categorical.from_codes(np.nan_to_num(codes, nan=-1).astype(int), levels)
+    return pd.DataFrame({name: columns[name] for name in data._y_coding.names}, index)
+
+
 def warn_if_outside(run: Run, y: Any) -> None:
     """No component lies beyond the window, so a row there goes to whichever is widest."""
     data = run.data

@@ -53,10 +53,8 @@ def density(
     averages_slopes = x is None and run.draws.slopes.shape[3] > 0
     budget = _AVERAGE_BUDGET if averages_slopes else _BAND_BUDGET
     mixture = budget.mixture(run, max_draws).marginal(positions)
-    if grid is None:
-        points = _default_grid(run.data.response[:, positions], mixture)
-    else:
-        points = _checked_grid(grid, mixture.d)
+    points = grid_for(run.data.response[:, positions], mixture, grid)
+    if grid is not None:
         mixture = mixture.for_rows(points.size // mixture.d)
     shape = points.shape if mixture.d == 1 else points.shape[:-1]
 
@@ -142,6 +140,10 @@ def _distinct(x: Float[np.ndarray, "row covariate"], counts: np.ndarray) -> tupl
     """The distinct rows, and their shares of the observations."""
     distinct, which = np.unique(x, axis=0, return_inverse=True)
     return distinct, np.bincount(which, counts) / counts.sum()
+
+
+def grid_for(response: Float[np.ndarray, "row d"], mixture: Mixture, grid: ArrayLike | None) -> np.ndarray:
+    return _default_grid(response, mixture) if grid is None else _checked_grid(grid, mixture.d)
 
 
 def _checked_grid(grid: ArrayLike, d: int) -> Float[np.ndarray, "..."]:

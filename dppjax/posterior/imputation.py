@@ -15,7 +15,7 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.blanks import Blanks, blank_columns
 from dppjax.numerics.keys import generator_from
-from dppjax.posterior.arguments import labels_of, new_rows
+from dppjax.posterior.arguments import cells_frame, labels_of, new_rows
 from dppjax.posterior.mixture import TILE_SIZE, Budget, blocks, softmax
 from dppjax.posterior.predictive import quantile
 
@@ -135,21 +135,15 @@ class Imputation:
 
     def _category_shares(self) -> Iterator[tuple[int, Float[np.ndarray, "term level"]]]:
         mixture, (slots, draws) = self._mixture, self._terms
-        ends = np.cumsum(mixture.category_sizes, dtype=int)
-        return enumerate(np.split(mixture.category_shares[slots, :, draws], ends, axis=1)[:-1], mixture.d)
+        return enumerate((own[slots, :, draws] for own in mixture.by_category()), mixture.d)
 
     def _fill(self, cells: np.ndarray, rows: np.ndarray, column: int, values: np.ndarray) -> None:
         cells[..., rows, column] = np.where(np.isnan(self._y[rows, column]), values, self._y[rows, column])
 
     def _frame(self, cells: Cells) -> pd.DataFrame:
-        import pandas as pd
-
         data = self._data
         index = labels_of(self._given, len(cells))
         if self._given is None:
             cells = data.align(cells, np.nan)
             index = data.row_labels if data.kept.all() else np.arange(len(cells))
-        columns: dict[str, Any] = dict(zip(data.y_names, cells.T, strict=False))
-        for (name, levels), codes in zip(data.categories.items(), cells.T[data.d :], strict=True):
-            columns[name] = pd.Categorical.from_codes(np.nan_to_num(codes, nan=-1).astype(int), levels)
-        return pd.DataFrame({name: columns[name] for name in data._y_coding.names}, index)
+        return cells_frame(data, cells, index)

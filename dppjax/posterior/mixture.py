@@ -7,6 +7,7 @@ A row of y may have blanks, and may go on with the codes of its categories.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -212,6 +213,18 @@ class Mixture:
     def log_categories(self, y: Float[np.ndarray, "row cell"]) -> Float[np.ndarray, "slot row draw"] | float:
         codes = y[:, self.d :]
         return indicators(codes, self.category_sizes) @ self._log_shares if codes.size else 0.0
+
+    def by_category(self) -> list[Float[np.ndarray, "slot level draw"]]:
+        """The shares of each categorical response's levels."""
+        return np.split(self.category_shares, np.cumsum(self.category_sizes, dtype=int), axis=1)[:-1]
+
+    def draw_codes(self, slots: Any, draws: Any, generator: np.random.Generator) -> Int[np.ndarray, "..."]:
+        """A level of each categorical response, on a last axis, from these components."""
+        codes = np.empty((*np.broadcast(slots, draws).shape, len(self.category_sizes)), int)
+        for column, shares in enumerate(self.by_category()):
+            running = shares[slots, :-1, draws].cumsum(axis=-1)
+            codes[..., column] = (running < generator.random((*codes.shape[:-1], 1))).sum(axis=-1)
+        return codes
 
     def given_seen(
         self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]

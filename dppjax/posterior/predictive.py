@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from dppjax import checks
 from dppjax.data import Data
+from dppjax.data.names import listing
 from dppjax.engine.run import Run
-from dppjax.errors import InputError
+from dppjax.errors import InputError, warn
 from dppjax.numerics.keys import generator_from
-from dppjax.posterior.arguments import covariates
+from dppjax.posterior.arguments import cells_frame, covariates, labels_of
 from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, sample_slots
 
 # A quantile takes several passes, each with a normal CDF for every term.
@@ -97,24 +98,42 @@ def quantile(
     return result
 
 
-def simulate(run: Run, key: PRNGKeyArray | int, x: Any, n_draws: int) -> Float[np.ndarray, "..."]:
-    n_draws = checks.whole_number("n_draws", n_draws, minimum=1)
-    generator, design, d = generator_from(key), covariates(run.data, x), run.data.d
-    if (size := len(design) * n_draws * d) > _MAX_SIMULATED:
+def simulate(run: Run, key: PRNGKeyArray | int, x: Any, n_draws: int, frame: bool) -> Any:
+    data, n_draws = run.data, checks.whole_number("n_draws", n_draws, minimum=1)
+    generator, design = generator_from(key), covariates(data, x)
+    if (size := len(design) * n_draws * data.d) > _MAX_SIMULATED:
         raise InputError(
             f"{n_draws:,} draws for {len(design):,} rows would take {size * 8e-9:.1f} GB. "
-            f"Lower n_draws to {_MAX_SIMULATED // (len(design) * d):,}, or pass fewer rows of x at a time."
+            f"Lower n_draws to {_MAX_SIMULATED // (len(design) * data.d):,}, or pass fewer rows of x."
         )
-    index = generator.integers(run.draws.n_components.size, size=n_draws)
-    result = np.empty((len(design), n_draws, d))
+    cells = simulated_cells(run, generator, design, n_draws)
+    if checks.flag("frame", frame):
+        import pandas as pd
+
+        rows = data.row_labels if x is None and data.x_names else labels_of(x, len(design))
+        index = pd.MultiIndex.from_product([range(n_draws), list(rows)], names=["draw", "row"])
+        index = index if data.x_names else index.droplevel("row")
+        return cells_frame(data, cells.swapaxes(0, 1).reshape(len(index), -1), index)
+    if data.categories:
+        warn(f"An array holds only numeric responses. For {listing(data.categories)} too, pass frame=True.")
+    values = _present(cells[..., : data.d], data, x)
+    return values.swapaxes(0, 1) if data.x.shape[1] else values
+
+
+def simulated_cells(
+    run: Run, generator: np.random.Generator, x: Float[np.ndarray, "row covariate"], n_draws: int
+) -> Float[np.ndarray, "row draw cell"]:
+    """The categories have a stream of their own, so that they change no numeric draw."""
+    index, d = generator.integers(run.draws.n_components.size, size=n_draws), run.data.d
+    result, (of_codes,) = np.empty((len(x), n_draws, run.data._cells.shape[1])), generator.spawn(1)
     for block in blocks(n_draws, run.draws.covariances[0, 0].size):
         mixture = Mixture.from_run(run, index[block])
-        for rows, draws, piece in mixture.tiles(len(design)):
+        for rows, draws, piece in mixture.tiles(len(x)):
             shape = (rows.stop - rows.start, len(draws))
             row, draw = np.indices(shape, sparse=True)
-            slot = sample_slots(piece.weights_at(design[rows]), generator.random(shape))
-            means = np.broadcast_to(piece.means_at(design[rows]), (piece.n_slots, d, *shape))
+            slot = sample_slots(piece.weights_at(x[rows]), generator.random(shape))
+            means = np.broadcast_to(piece.means_at(x[rows]), (piece.n_slots, d, *shape))
             noise = np.einsum("rsij,rsj->rsi", piece.factors[slot, draw], generator.normal(size=(*shape, d)))
-            result[rows, block.start + draws] = means[slot, :, row, draw] + noise
-    values = _present(result, run.data, x)
-    return values.swapaxes(0, 1) if run.data.x.shape[1] else values
+            result[rows, block.start + draws, :d] = means[slot, :, row, draw] + noise
+            result[rows, block.start + draws, d:] = piece.draw_codes(slot, draw, of_codes)
+    return result

@@ -29,19 +29,37 @@ class Comparison(Shown):
             holds one row or at most 2% of the rows. `difference` is `lpml` less the best one, and
             `difference_se` its standard error, from the rows' paired terms. `unreliable_rows` counts the
             terms of LPML with a Pareto k above 0.7, and `converged` is the verdict of `fit.diagnostics()`.
+            `groups` is their number, and `agreement` the adjusted Rand index with the best fit's.
+        agreement: That index for every pair of fits. It is 1 for equal groups, and near 0 by chance.
     """
 
     table: "pd.DataFrame"
+    agreement: "pd.DataFrame"
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot each fit's LPML, less the best, against its number of clusters. Returns the axes."""
         return rivals.comparison(self.table, ax=ax)
 
     def _sections(self) -> list[Section]:
-        header = ["", "clusters", "tiny clusters", "LPML", "difference", "standard error"]
-        columns = ["clusters", "tiny_clusters", "lpml", "difference", "difference_se"]
-        rows = [[str(name), *(number(v, ".2f") for v in row)] for name, row in self.table[columns].iterrows()]
-        notes = ["Higher LPML predicts better. A difference within two standard errors is weak evidence."]
+        header = [
+            "",
+            "groups",
+            "agreement",
+            "clusters",
+            "tiny clusters",
+            "LPML",
+            "difference",
+            "standard error",
+        ]
+        columns = ["groups", "agreement", "clusters", "tiny_clusters", "lpml", "difference", "difference_se"]
+        rows = [
+            [str(name), str(int(groups)), *(number(value, ".2f") for value in others)]
+            for name, (groups, *others) in self.table[columns].iterrows()
+        ]
+        notes = [
+            "Higher LPML predicts better. A difference within two standard errors is weak evidence.",
+            "Agreement is the adjusted Rand index of a fit's groups with those of the first.",
+        ]
         unreliable = [f"{name} ({count(n, 'row')})" for name, n in self.table["unreliable_rows"].items() if n]
         if unreliable:
             notes.append(
@@ -60,8 +78,10 @@ def compare(named: dict[str, Answers]) -> Comparison:
     pointwise = {name: answers.scores() for name, answers in named.items()}
     scores = {name: terms.lpml() for name, terms in pointwise.items()}
     order = sorted(named, key=lambda name: -scores[name])
+    labels, counts = [named[name].groups()._consensus.labels for name in order], named[order[0]].data.counts
+    agreement = [[rand_index(one, other, counts) for other in labels] for one in labels]
     rows = []
-    for name in order:
+    for name, own, agreed in zip(order, labels, agreement[0], strict=True):
         answers, difference = (
             named[name],
             Score(scores[name].pointwise - scores[order[0]].pointwise, None, named[name].data.counts),
@@ -75,9 +95,24 @@ def compare(named: dict[str, Answers]) -> Comparison:
                 "difference_se": difference.standard_error,
                 "unreliable_rows": len(pointwise[name].unreliable_rows()),
                 "converged": answers.diagnostics.converged,
+                "groups": int(own.max()) + 1,
+                "agreement": agreed,
             }
         )
-    return Comparison(pd.DataFrame(rows, index=pd.Index(order, name="fit")))
+    index = pd.Index(order, name="fit")
+    return Comparison(pd.DataFrame(rows, index), pd.DataFrame(agreement, index, order))
+
+
+def rand_index(one: np.ndarray, other: np.ndarray, counts: np.ndarray) -> float:
+    """Hubert and Arabie's. scikit-learn's takes no counts, and takes a second to import."""
+
+    def pairs(labels: np.ndarray) -> float:
+        sizes = np.bincount(labels, counts)
+        return float(sizes @ (sizes - 1) / 2)
+
+    first, second, both = pairs(one), pairs(other), pairs(one * (other.max() + 1) + other)
+    by_chance = first * second / max(pairs(0 * one), 1)
+    return 1.0 if first == second == both else float((both - by_chance) / ((first + second) / 2 - by_chance))
 
 
 def _check_same_response(named: dict[str, Answers]) -> None:

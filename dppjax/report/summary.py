@@ -116,7 +116,7 @@ def _counts(answers: Answers) -> Section:
     means = [f"{p.mean:.3f} ± {number(p.mean_error, '.3f')}" for p in posteriors.values()]
     rows.append(["mean", f"{prior @ np.arange(len(prior)):.3f}", *means])
     note = "± is the Monte Carlo error."
-    note = f"A group may take several clusters, which fit.clusters() lists. {note}"
+    note = f"A group may take several clusters, which fit.clusters('vi') lists. {note}"
     if "components" in posteriors:
         note = f"The prior is of the components; clusters are those that hold a row. {note}"
     return Section(f"Number of {' and '.join(posteriors)}", Table(["k", "prior", *posteriors], rows), [note])

@@ -75,7 +75,9 @@ class Clusterings:
                 labels = found[np.argsort(self._searched)]
             else:
                 labels = _assign_all(data, mixture, loss, self._searched, found)
-            self._found[key] = Clustering(data, mixture, order_by_mean(labels, data)[labels])
+            self._found[key] = Clustering(
+                data, mixture, order_by_mean(labels, data.response, data.counts)[labels]
+            )
         return self._found[key]
 
     def _search(self, loss: Loss, max_draws: int | None) -> Labels:
@@ -148,8 +150,10 @@ def even_rows(data: Data, most: int) -> Int[np.ndarray, " chosen"]:
     return order[np.searchsorted(data.counts[order].cumsum(), spread(data.total, most), side="right")]
 
 
-def order_by_mean(labels: Labels, data: Data) -> Int[np.ndarray, " cluster"]:
+def order_by_mean(
+    labels: Labels, y: Float[np.ndarray, "row d"], counts: np.ndarray
+) -> Int[np.ndarray, " cluster"]:
     """Each cluster's rank by its mean response."""
     members = labels == np.arange(labels.max() + 1)[:, None]
-    means = np.array([moments(data.response[rows], data.counts[rows])[0] for rows in members])
+    means = np.array([moments(y[rows], counts[rows])[0] for rows in members])
     return np.argsort(np.lexsort(means.T[::-1]))

@@ -1,89 +1,103 @@
-"""A set of draws whose components have been joined into groups."""
+"""A set of draws whose components have been joined into groups, and what they say of any rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data import Data
-from dppjax.model.margins import moments
+from dppjax.model.margins import margins
 from dppjax.numerics.host import in_threads
-from dppjax.posterior.grouping.background import Background
-from dppjax.posterior.grouping.joining import STRAY, Owners, join, row_terms
-from dppjax.posterior.mixture import Mixture, blocks
+from dppjax.posterior.grouping.tree import STRAY, Owners
+from dppjax.posterior.mixture import Mixture, blocks, exponentiate
 
-_BLOCK_SIZE = 2**20
+Cells = Float[np.ndarray, "row cell"]
+Covariates = Float[np.ndarray, "row covariate"]
+_BLOCK_SIZE = 2**18
+_FAR = 0.01  # as a chance of being stray. Below it, which group is nearest changes no label.
+
+
+class Extent(NamedTuple):
+    """A flat law over the data's ranges, without far outliers, and with equally likely categories."""
+
+    widths: Float[np.ndarray, " cell"]
+    total: int
+
+    @classmethod
+    def of(cls, data: Data) -> "Extent":
+        ranges = [own.bulk_range() or 1.0 for own in margins(data)]
+        return cls(np.array([*ranges, *map(len, data.categories.values())]), data.total)
+
+    def log_density(self, cells: Cells) -> Float[np.ndarray, " row"]:
+        """With the weight of one row."""
+        return -(~np.isnan(cells) @ np.log(self.widths)) - np.log(self.total)
 
 
 @dataclass(frozen=True)
 class GroupedDraws:
     mixture: Mixture
-    data: Data
-    background: Background
+    extent: Extent
     owners: Owners
 
-    @classmethod
-    def of(
-        cls, mixture: Mixture, data: Data, copies: Float[np.ndarray, "copy row cell"], separation: float
-    ) -> "GroupedDraws":
-        """The draws are shared among completed copies of the rows."""
-        background, owners = Background(data), np.full((mixture.n_draws, mixture.n_slots), STRAY)
-        by_size = np.argsort(np.isfinite(mixture.log_weights).sum(axis=0), kind="stable")
-        width = mixture.n_slots * (data.n + mixture.n_slots + mixture.d**2)
-        size = min(_BLOCK_SIZE, width * -(-len(by_size) // max(len(copies), 2)))  # for two threads
-        parts = [by_size[block] for block in blocks(len(by_size), width, size)]
-        found = in_threads(
-            lambda i: join(mixture.select(parts[i]), data, background, copies[i % len(copies)], separation),
-            range(len(parts)),
-        )
-        for draws, own in zip(parts, found, strict=True):
-            owners[draws, : own.shape[1]] = own
-        return cls(mixture, data, background, owners)
+    @property
+    def members(self) -> Float[np.ndarray, "draw group slot"]:
+        return (self.owners[:, None] == np.arange(self.owners.max() + 1)[:, None]).astype(float)
 
     def select(self, draws: Int[np.ndarray, " chosen"]) -> "GroupedDraws":
         mixture = self.mixture.select(draws)
         return replace(self, mixture=mixture, owners=self.owners[draws, : mixture.n_slots])
 
-    def chances(
-        self, cells: Float[np.ndarray, "row cell"], x: Float[np.ndarray, "row covariate"]
-    ) -> Iterator[tuple[Float[np.ndarray, "draw group row"], Float[np.ndarray, "draw row"]]]:
-        """For blocks of rows: the chance of each of a draw's groups, and of being stray.
+    def chances(self, cells: Cells, x: Covariates) -> Float[np.ndarray, "draw group row"]:
+        """What they lack of 1 is the chance of being stray."""
+        members = self.members
+        return self.by_block(lambda rows: members @ self.memberships(cells[rows], x[rows]), len(cells))
 
-        A stray row takes the group of the nearest component. One row's weight goes to the background, or
-        else a far row would join whichever group is widest.
-        """
-        members = (self.owners[:, None] == np.arange(self.owners.max() + 1)[:, None]).astype(float)
+    def by_block(self, function: Callable[[slice], np.ndarray], n_rows: int) -> np.ndarray:
+        """Join the results for blocks of rows along their last axis."""
+        return np.concatenate(list(in_threads(function, blocks(n_rows, self.owners.size, _BLOCK_SIZE))), -1)
 
-        def find(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            memberships, log_densities = row_terms(self.mixture, cells[rows], x[rows])
-            log_odds = self.background.log_density(cells[rows]) - np.log(self.data.total) - log_densities
-            inside = members @ memberships / (1 + np.exp(np.minimum(log_odds, 300)))[:, None]
-            stray = np.maximum(1 - inside.sum(axis=1), 0)
-            far = np.flatnonzero(stray.max(axis=0) > 0.01)
-            nearest = row_terms(self._centres, cells[rows][far, : self.data.d], x[rows][far])[0]
-            inside[..., far] += stray[:, None, far] * (members @ nearest)
-            return inside / inside.sum(axis=1, keepdims=True), stray
+    def memberships(self, cells: Cells, x: Covariates) -> Float[np.ndarray, "draw slot row"]:
+        """A row may also belong to no component. Otherwise a far one would surely join the widest."""
+        return _memberships(self.mixture, cells, x, self.extent.log_density(cells))
 
-        return in_threads(find, blocks(len(cells), self.owners.size, _BLOCK_SIZE))
-
-    def partitions(self, cells: np.ndarray, x: np.ndarray) -> Int[np.ndarray, "draw row"]:
-        """Each row's likeliest group in each draw."""
-        return np.hstack([chances.argmax(axis=1) for chances, _ in self.chances(cells, x)])
+    def placed(
+        self, memberships: Float[np.ndarray, "draw slot row"], cells: Cells, x: Covariates
+    ) -> Float[np.ndarray, "draw slot row"]:
+        """With a row's chance of being stray given to the nearest component that is in a group."""
+        placed = memberships * (self.owners != STRAY)[..., None]
+        stray = 1 - placed.sum(axis=1, keepdims=True)
+        far = np.flatnonzero(stray.max(axis=(0, 1)) > _FAR)
+        nearest = _memberships(
+            self._centres, cells[far, : self.mixture.d], x[far], np.full(len(far), -np.inf)
+        )
+        placed[..., far] += stray[..., far] * nearest
+        return placed
 
     @cached_property
     def _centres(self) -> Mixture:
         """The groups' components, all alike and so narrow that a row belongs to the nearest."""
-        sds = np.nan_to_num(moments(self.data.response, self.data.counts)[1])
-        narrow = np.diag(np.where(sds > 0, sds / 100, 1) ** 2)[..., None]
+        mixture = self.mixture
+        narrow = np.diag((self.extent.widths[: mixture.d] / 500) ** 2)[..., None]
         # Slots stay in use, so that they keep their places.
-        log_weights = np.where(
-            np.isfinite(self.mixture.log_weights), -1e300 * (self.owners.T == STRAY), -np.inf
-        )
+        log_weights = np.where(np.isfinite(mixture.log_weights), -1e300 * (self.owners.T == STRAY), -np.inf)
         return replace(
-            self.mixture,
+            mixture,
             log_weights=log_weights,
-            weight_slopes=self.mixture.weight_slopes[:, :0],
-            covariances=np.broadcast_to(narrow, self.mixture.covariances.shape),
+            weight_slopes=mixture.weight_slopes[:, :0],
+            covariances=np.broadcast_to(narrow, mixture.covariances.shape),
         )
+
+
+def _memberships(
+    mixture: Mixture, cells: Cells, x: Covariates, log_rival: Float[np.ndarray, " row"]
+) -> Float[np.ndarray, "draw slot row"]:
+    memberships = np.zeros((mixture.n_draws, mixture.n_slots, len(cells)))
+    for rows, draws, piece in mixture.tiles(len(cells)):
+        terms = piece.log_joint(cells[rows], x[rows])
+        rival = np.exp(np.minimum(log_rival[rows, None] - exponentiate(terms), 300))
+        terms *= 1 / (terms.sum(axis=0) + rival)
+        memberships[draws, : piece.n_slots, rows] = np.moveaxis(terms, 2, 0)
+    return memberships

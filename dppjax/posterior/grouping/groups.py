@@ -1,39 +1,37 @@
-"""`Groups`: what the draws' groups say together."""
+"""`Groups`: one cut of the draws' trees, as users read it."""
 
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
-from dppjax import checks
 from dppjax.data.names import count
 from dppjax.diagnostics.statistics import CountPosterior, count_posterior
 from dppjax.diagnostics.traces import Trace
-from dppjax.engine.run import Run
-from dppjax.posterior.arguments import new_rows, warn_if_outside
+from dppjax.errors import InputError
+from dppjax.posterior import densities
+from dppjax.posterior.arguments import Column, covariates, new_rows, position, warn_if_outside
 from dppjax.posterior.clustering.clusters import as_frame
-from dppjax.posterior.clustering.losses import entropy_term
-from dppjax.posterior.clustering.search import even_rows, order_by_mean
-from dppjax.posterior.grouping.draws import GroupedDraws
-from dppjax.posterior.grouping.joining import STRAY
-from dppjax.posterior.grouping.table import parameters
-from dppjax.posterior.imputation import Imputation
-from dppjax.posterior.mixture import Budget, Mixture, spread
-from dppjax.tables import Section, Shown, fitted_table, number
+from dppjax.posterior.clustering.search import even_rows
+from dppjax.posterior.grouping import curves, ranking, text
+from dppjax.posterior.grouping.consensus import Consensus, Scores
+from dppjax.posterior.grouping.curves import Band, summarised
+from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.draws import Extent, GroupedDraws
+from dppjax.posterior.grouping.forest import Forest
+from dppjax.posterior.grouping.parameters import GroupDraws
+from dppjax.tables import Section, Shown
 
 if TYPE_CHECKING:
     import pandas as pd
 
-SEPARATION = 2.0
-BUDGET = Budget(fewest=64, most=384, terms=2e6)
-_MATCHED_ROWS, _N_CANDIDATES, _N_COPIES = 2000, 16, 16
-
-
-def check_separation(separation: Any) -> float:
-    return checks.positive("separation", separation, "It is in standard deviations: try 2.", below=20)
+_AVERAGED_ROWS = 64  # of covariates, each of which has a density of its own
+_ENDS = ("", " lower", " upper")
 
 
 class Alternatives(NamedTuple):
@@ -44,151 +42,202 @@ class Alternatives(NamedTuple):
 
 
 class Groups(Shown):
-    """The groups in the data, as `fit.groups()` returns them. Arrays follow the rows as given."""
+    """The groups in the data, as `fit.groups()` returns them. Arrays follow the rows as given.
 
-    def __init__(self, run: Run, separation: float, level: float, max_draws: int | None) -> None:
-        self._run, self._level, data = run, level, run.data
-        # As many from each chain, for the Monte Carlo errors.
-        (n_chains, n_draws), wanted = run.draws.n_components.shape, len(BUDGET.choose(run, max_draws))
-        chains = np.arange(min(n_chains, wanted))
-        index = n_draws * chains[:, None] + spread(n_draws, wanted // len(chains))
-        copies = data._cells[None]
-        if np.isnan(copies).any():
-            copies = Imputation(run, None, None, 4 * _N_COPIES).complete(np.random.default_rng(0), _N_COPIES)
-        self._draws = GroupedDraws.of(Mixture.from_run(run, index.ravel()), data, copies, separation)
-        self._counts = 1 + self._draws.owners.max(axis=1).reshape(index.shape)
+    Intervals have the `level` that `fit.groups` was given.
+    """
 
-        # Each draw's groups stand for those of the most central draw that hold most of their rows.
-        rows = even_rows(data, _MATCHED_ROWS)
-        self._partitions = self._draws.partitions(copies[0, rows], data.x[rows])
-        reference = np.unique(_most_central(self._partitions, self._counts.ravel()), return_inverse=True)[1]
-        self._stands_for = _overlaps(self._partitions, reference).argmax(axis=2)
-        for _ in range(2):  # a group that no row prefers is dropped, and the rest are put in order
-            chances, self._certainty, self._stray = self._average(data._cells, data.x)
-            kept, labels = np.unique(chances.argmax(axis=1), return_inverse=True)
-            if len(kept) == chances.shape[1]:
-                break
-            self._stands_for = _overlaps(self._partitions, labels[rows]).argmax(axis=2)
-        self._ranks = order_by_mean(labels, data)
-        self._labels, self._certainty = self._ranks[labels], self._certainty[np.arange(data.n), kept[labels]]
+    def __init__(self, forest: Forest, cut: Cut, level: float) -> None:
+        self._forest, self._cut, self._level, self._data = forest, cut, level, forest.run.data
+        self._cut_forest = own = forest if cut.n is None else forest.with_clusters(cut.n)
+        draws = GroupedDraws(own.mixture, Extent.of(self._data), own.trees.cut(*cut))
+        self._consensus = Consensus(draws, self._data, keeps_all=cut.n is not None)
 
     @property
     def labels(self) -> Int[np.ndarray, " row"]:
         """Each row's group, from 0 in order of mean response. Only a dropped row has -1."""
-        return self._run.data.align(self._labels, -1)
+        return self._data.align(self._consensus.labels, -1)
 
     @property
     def certainty(self) -> Float[np.ndarray, " row"]:
-        """The probability of each label. It is low for all of a group that many draws join to another."""
-        return self._run.data.align(np.minimum(self._certainty, 1), np.nan)
+        """The probability that each row belongs to its group.
+
+        It is low for a stray, for a group that many draws join to a larger one, and for the lesser part of
+        a group that many draws divide.
+        """
+        return self._data.align(self._consensus.certainty, np.nan)
 
     @property
     def stray(self) -> Bool[np.ndarray, " row"]:
-        """Whether a row is likelier to be background noise than not. Its label is the nearest group."""
-        return self._run.data.align(self._stray > 0.5, False)
+        """Whether a row is likelier to be in no group than in one. Its label is the nearest group."""
+        return self._data.align(self._consensus.stray, False)
 
     @cached_property
     def posterior(self) -> CountPosterior:
-        """The probability of each number of groups, with Monte Carlo errors."""
-        return count_posterior(Trace(self._counts))
+        """The probability of each number of groups, with Monte Carlo errors. A stated `n` plays no part."""
+        counts = 1 + self._forest.trees.cut(self._cut.separation).max(axis=1)
+        return count_posterior(Trace(counts.reshape(self._forest.index.shape)))
 
     @property
-    def table(self) -> pd.DataFrame:
-        """Each group's rows, and its share, means, spreads and slopes with their credible intervals."""
-        return as_frame(list(self._columns.items()), "group")
+    def cuts(self) -> pd.DataFrame:
+        """The numbers of groups that are likeliest over some span of `separation`.
 
-    def probabilities(self, y: Any, x: Any = None) -> Float[np.ndarray, "row group"]:
-        """The probability of each group for new rows. A row far from them all takes the nearest."""
-        warn_if_outside(self._run, y)
-        return self._average(*new_rows(self._run.data, y, x))[0][:, np.argsort(self._ranks)]
+        `probability` is the highest that the number has at any separation.
+        """
+        return as_frame(list(self._forest.cuts.items()), "cut").set_index("groups")
 
     @cached_property
     def alternatives(self) -> Alternatives:
         """The partitions with fewest and most groups, of the credible share that lies nearest `labels`."""
-        data = self._run.data
-        distances = _distances(self._partitions, self._labels[even_rows(data, _MATCHED_ROWS)])
-        credible = np.flatnonzero(distances <= np.quantile(distances, self._level, method="higher"))
-        found = []
-        for sign in (1, -1):
-            draw = credible[np.lexsort([-distances[credible], sign * self._counts.ravel()[credible]])[:1]]
-            partition = self._draws.select(draw).partitions(data._cells, data.x)[0]
-            labels = np.unique(partition, return_inverse=True)[1]
-            found.append(data.align(order_by_mean(labels, data)[labels], -1))
-        return Alternatives(*found)
-
-    @property
-    def _matches(self) -> Bool[np.ndarray, "draw group own"]:
-        n_own = self._draws.owners.max() + 1
-        stands_for = np.pad(self._stands_for, [(0, 0), (0, n_own - self._stands_for.shape[1])])
-        exists = np.arange(n_own) < self._counts.reshape(-1, 1)
-        return (stands_for[:, None] == np.arange(stands_for.max() + 1)[:, None]) & exists[:, None]
-
-    @property
-    def _has_all(self) -> Bool[np.ndarray, " draw"]:
-        """Whether a draw tells all the groups apart."""
-        found = self._matches.any(axis=2).sum(axis=1)
-        return found == found.max()
-
-    def _average(self, cells: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The chance of each group, in the draws that have all and in every draw; and that of a stray."""
-        matches, has_all, parts = self._matches.astype(float), self._has_all, []
-        for own, stray in self._draws.chances(cells, x):
-            chances = matches @ own
-            parts.append((chances[has_all].mean(axis=0).T, chances.mean(axis=0).T, stray.mean(axis=0)))
-        given_all, overall, stray = map(np.concatenate, zip(*parts, strict=True))
-        return given_all, overall, stray
+        return Alternatives(*(self._data.align(own, -1) for own in self._consensus.extremes(self._level)))
 
     @cached_property
-    def _columns(self) -> dict[str, np.ndarray]:
-        data, chosen = self._run.data, np.flatnonzero(self._has_all)
-        draws, numbers = self._draws.select(chosen), self._ranks[self._matches[chosen].argmax(axis=1)]
-        owners = np.where(draws.owners == STRAY, STRAY, np.take_along_axis(numbers, draws.owners, 1))
-        sizes = np.bincount(self._labels, data.counts).astype(int)
-        columns = {
-            "size": sizes,
-            "certainty": np.bincount(self._labels, data.counts * self._certainty) / sizes,
-        }
-        for name, values in parameters(draws.mixture, data, owners).items():
-            lower, upper = np.quantile(values, [(1 - self._level) / 2, (1 + self._level) / 2], axis=0)
-            columns |= {name: values.mean(axis=0), f"{name} lower": lower, f"{name} upper": upper}
-        return columns
+    def draws(self) -> GroupDraws:
+        """Draws of each group's `shares`, `means`, `sds`, `slopes` and `categories`, and of the `labels`."""
+        return GroupDraws._of(self._consensus.whole, self._data)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each group's size, and its share, means, spreads and slopes with their credible intervals.
+
+        All leave out the strays, which the last column counts. With covariates, a mean holds at the group's
+        average covariates, which the table gives too, and an sd is that of rows with those same covariates.
+        """
+        size, certainty, strays = self._tallies
+        columns = [("size", size), ("certainty", certainty)]
+        for statistic in self.draws._statistics():
+            names = (statistic.name + end for end in _ENDS)
+            columns += zip(names, summarised(statistic.draws, self._level), strict=True)
+        return as_frame([*columns, ("strays", strays)], "group")
+
+    @property
+    def long_table(self) -> pd.DataFrame:
+        """The estimates with a row each: `group`, `statistic`, `column`, `estimate`, `lower`, `upper`."""
+        import pandas as pd
+
+        rows = [
+            (group, kind, column, *values)
+            for kind, column, draws in self.draws._statistics()
+            for group, values in enumerate(summarised(draws, self._level).T)
+        ]
+        frame = pd.DataFrame(rows, columns=["group", "statistic", "column", "estimate", "lower", "upper"])
+        return frame.sort_values("group", kind="stable", ignore_index=True)
+
+    @property
+    def ranking(self) -> pd.DataFrame:
+        """The responses, in order of how well each one alone tells the groups apart.
+
+        `information` is the share of the uncertainty about a row's group that the column removes: 0 for a
+        useless column, and 1 for one that settles it.
+        """
+        names, order = np.array([*self._data.y_names, *self._data.categories]), self._best_columns
+        found = zip(("information", "lower", "upper"), self._information[:, order], strict=True)
+        return as_frame([("column", names[order]), *found], "rank").set_index("column")
+
+    def probabilities(self, y: Any, x: Any = None) -> Float[np.ndarray, "row group"]:
+        """The probability of each group for new rows, if they are in one. A far row takes the nearest."""
+        return self._scores(y, x).probabilities
+
+    def shares(self, x: Any = None) -> Band:
+        """Each group's share at some covariates, as `.mean`, `.lower` and `.upper` of shape (rows, groups).
+
+        Args:
+            x: Rows of covariates. None means the fitted rows, or a single row if there are no covariates.
+        """
+        found = curves.shares(self._consensus.whole, covariates(self._data, x), self._level)
+        mean, lower, upper = (self._as_given(own, x) for own in found)
+        return Band(mean, lower, upper, self._level)
+
+    def density(
+        self, grid: ArrayLike | None = None, x: Any = None, *, column: Column = 0
+    ) -> densities.Density:
+        """Each group's density times its share, with the axes (group, point).
+
+        Args:
+            grid: Values of the response. The default covers the data.
+            x: Rows of covariates to average over, such as a single one. None means the fitted rows.
+            column: The name or position of a numeric response.
+        """
+        draws, index = self._consensus.whole, position(column, self._data.y_names, "column")
+        points = densities.grid_for(self._data.response[:, [index]], draws.mixture.marginal([index]), grid)
+        found = np.exp(curves.log_densities(draws, index, points.ravel(), self._averaged(x)))
+        mean, lower, upper = summarised(found, self._level).reshape(3, -1, *points.shape)
+        return densities.Density(points, mean, lower, upper, self._level)
+
+    def quantiles(
+        self, x: Any = None, probabilities: ArrayLike = (0.05, 0.5, 0.95), *, column: Column = 0
+    ) -> Float[np.ndarray, "row group probability"]:
+        """Quantiles of a response for a new member of each group. `x` is as in `shares`."""
+        levels = curves.checked_probabilities(probabilities)
+        index, rows = position(column, self._data.y_names, "column"), covariates(self._data, x)
+        return self._as_given(curves.quantiles(self._consensus.whole, index, rows, levels), x)
+
+    def cutoffs(self, column: Column = 0, x: Any = None) -> pd.DataFrame:
+        """Where, between the medians of neighbouring groups in one column, the upper becomes likelier.
+
+        `below` and `above` are the groups. `probability` is that of there being such a value, and the rest
+        is given that there is. `x` is as in `density`.
+        """
+        import pandas as pd
+
+        draws, index = self._consensus.whole, position(column, self._data.y_names, "column")
+        design, rows = self._averaged(x), []
+        medians = curves.quantiles(draws, index, design, np.array([0.5]))[..., 0].mean(axis=0)
+        for pair in map(np.array, pairwise(np.argsort(medians))):
+            found = curves.cutoffs(draws, index, pair, medians[pair], design)
+            real = found[~np.isnan(found)]
+            rows.append(
+                (
+                    *pair,
+                    *(summarised(real, self._level) if real.size else [np.nan] * 3),
+                    real.size / found.size,
+                )
+            )
+        return pd.DataFrame(rows, columns=["below", "above", "cutoff", "lower", "upper", "probability"])
+
+    def _scores(self, y: Any, x: Any) -> Scores:
+        warn_if_outside(self._forest.run, y)
+        return self._consensus.scores(*new_rows(self._data, y, x))
+
+    def _as_given(self, values: np.ndarray, x: Any) -> np.ndarray:
+        return self._data.align(values, np.nan) if x is None and self._data.x_names else values
+
+    def _averaged(self, x: Any) -> Float[np.ndarray, "row covariate"]:
+        data = self._data
+        if not len(rows := data.x[even_rows(data, _AVERAGED_ROWS)] if x is None else covariates(data, x)):
+            raise InputError("x has no rows. Pass one or more, or leave it out.")
+        return rows
+
+    @cached_property
+    def _tallies(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each group's size, the mean certainty of those rows, and its strays."""
+        found, counts = self._consensus, self._data.counts
+        size, strays = (
+            np.bincount(found.labels, counts * own).astype(int) for own in (~found.stray, found.stray)
+        )
+        return (
+            size,
+            np.bincount(found.labels, counts * ~found.stray * found.certainty) / np.maximum(size, 1),
+            strays,
+        )
+
+    @cached_property
+    def _information(self) -> Float[np.ndarray, "3 response"]:
+        return summarised(ranking.information(self._consensus.whole, self._data), self._level)
+
+    @property
+    def _best_columns(self) -> Int[np.ndarray, " response"]:
+        """Positions among the numeric responses and then the categorical ones."""
+        return np.argsort(-self._information[0].round(6), kind="stable")
 
     def _sections(self) -> list[Section]:
-        columns, posterior = self._columns, self.posterior
-        cells = {"size": [f"{size:,}" for size in columns["size"]]}
-        cells["certainty"] = [f"{value:.2f}" for value in columns["certainty"]]
-        for name in sorted(list(columns)[2::3], key=lambda name: name.startswith("sd ")):
-            style = ".2f" if name.startswith("share") else ".4g"
-            ends = zip(*(columns[name + end] for end in ("", " lower", " upper")), strict=True)
-            cells[name] = ["{} ({}, {})".format(*(number(value, style) for value in own)) for own in ends]
-        table, notes = fitted_table("group", cells, columns["size"], "fit.groups().table")
-        chances = zip(posterior.values, posterior.probabilities, posterior.errors, strict=True)
-        listed = ", ".join(f"{k}: {p:.2f} ± {number(error, '.2f')}" for k, p, error in chances if p >= 0.005)
-        notes = [f"Probability of each number of groups: {listed}. Brackets hold {self._level:.0%}.", *notes]
-        if strays := self._run.data.counts @ (self._stray > 0.5):
-            notes.append(f"Stray, and given to the nearest group: {count(strays, 'row')}.")
-        return [Section(count(len(columns["size"]), "group"), table, notes)]
-
-
-def _overlaps(
-    partitions: Int[np.ndarray, "draw row"], labels: Int[np.ndarray, " row"]
-) -> Int[np.ndarray, "draw own group"]:
-    shape = len(partitions), partitions.max() + 1, labels.max() + 1
-    cells = (np.arange(shape[0])[:, None] * shape[1] + partitions) * shape[2] + labels
-    return np.bincount(cells.ravel(), minlength=np.prod(shape)).reshape(shape)
-
-
-def _distances(partitions: Int[np.ndarray, "draw row"], labels: Int[np.ndarray, " row"]) -> np.ndarray:
-    """The variation of information, times the number of rows."""
-    overlaps = _overlaps(partitions, labels)
-    margins = sum(entropy_term(overlaps.sum(axis)).sum(axis=1) for axis in (1, 2))
-    return margins - 2 * entropy_term(overlaps).sum(axis=(1, 2))
-
-
-def _most_central(
-    partitions: Int[np.ndarray, "draw row"], counts: Int[np.ndarray, " draw"]
-) -> Int[np.ndarray, " row"]:
-    """Among some draws that have the likeliest number of groups."""
-    usual = np.flatnonzero(counts == np.bincount(counts).argmax())
-    candidates = partitions[usual[spread(len(usual), _N_CANDIDATES)]]
-    return min(candidates, key=lambda labels: _distances(partitions, labels).mean())
+        (size, certainty, strays), order = self._tallies, self._best_columns
+        best = [[*self._data.y_names, *self._data.categories][j] for j in order]
+        table, more = text.table(size, certainty, self.draws._statistics(), best, self._level, self._cut)
+        notes = [
+            f"{text.on_count(self.posterior, self._cut)} Brackets hold {self._level:.0%}.",
+            *text.on_cuts(self._forest.cuts, len(size)),
+            *text.on_columns(best, self._information[0, order]),
+            *text.on_rows(int(strays.sum()), self.draws.slopes is not None),
+        ]
+        return [Section(count(len(size), "group"), table, [*notes, *more])]

@@ -32,17 +32,25 @@ _CONTOUR_MASSES = (0.5, 0.8, 0.95)
 
 def density(
     answers: Answers,
-    column: Column = 0,
+    column: Column | None = None,
     *,
     level: float = 0.9,
-    loss: Loss | None = "binder",
+    loss: Loss | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The density of a response and its band, over a histogram and a rug coloured by cluster.
+    """The density of a response and its band, with each group's part, over a histogram and a rug.
 
     With covariates it is the average over the fitted rows.
+
+    Args:
+        column: The default is the one that best tells the groups apart.
+        loss: To colour the rug by the clusters of `partition(loss)` instead.
     """
-    index = position(column, answers.data.y_names, "column")
+    index = (
+        partitions.best_columns(answers)[0]
+        if column is None
+        else position(column, answers.data.y_names, "column")
+    )
     values, (labels, _, noun) = answers.data.response[:, index], partitions.Labelling.of(answers, loss)
     # An average over rows is costly, and the fit's own choice of draws allows for that.
     curve = densities.density(
@@ -52,10 +60,20 @@ def density(
     ax = style.axes(ax)
     seen = ~np.isnan(values) & (answers.data.counts > 0)
     values, counts = values[seen], answers.data.counts[seen]
-    heights, edges = np.histogram(values, _bin_edges(values, curve.grid), density=True, weights=counts)
+    heights, edges = np.histogram(values, bin_edges(values, curve.grid), density=True, weights=counts)
     ax.stairs(heights, edges, fill=True, color=style.PALE, label="data")
-    _shade(ax, curve.grid, curve.lower, curve.upper, style.BAND, f"{100 * level:g}% band")
+    style.shade(ax, curve.grid, curve.lower, curve.upper, style.BAND, f"{100 * level:g}% band")
     ax.plot(curve.grid, curve.mean, color=style.INK, label="posterior mean")
+    if loss is None and labels.any():
+        parts = answers.groups().density(curve.grid, column=index).mean
+        for part, colour in zip(parts, style.cluster_colours(labels), strict=True):
+            ax.plot(
+                curve.grid,
+                np.where(part > 1e-3 * part.max(), part, np.nan),
+                "--",
+                color=colour,
+                linewidth=1.2,
+            )
     top = 1.05 * max(curve.upper.max(), curve.mean.max(), heights.max())
     rows = style.sample_rows(labels[seen], _RUG_ROWS)
     colours = np.take(style.cluster_colours(labels), labels[seen][rows]).tolist()
@@ -66,7 +84,7 @@ def density(
     return ax
 
 
-def _bin_edges(values: Float[np.ndarray, " row"], grid: Float[np.ndarray, " point"]) -> np.ndarray:
+def bin_edges(values: Float[np.ndarray, " row"], grid: Float[np.ndarray, " point"]) -> np.ndarray:
     """Bins that hold a whole number of rounding steps, or rounded data would look like a comb."""
     distinct = np.unique(values)
     span = distinct[-1] - distinct[0] if len(distinct) > 1 else grid[-1] - grid[0]
@@ -74,10 +92,6 @@ def _bin_edges(values: Float[np.ndarray, " row"], grid: Float[np.ndarray, " poin
     step = np.diff(distinct).min(initial=width)
     width = step * np.round(width / step)
     return distinct[0] - step / 2 + width * np.arange(int((span + step / 2) / width) + 2)
-
-
-def _shade(ax: Axes, grid: Any, lower: Any, upper: Any, colour: str, label: str | None = None) -> None:
-    ax.fill_between(grid, lower, upper, color=colour, alpha=0.25, linewidth=0, label=label)
 
 
 def conditional(
@@ -103,8 +117,7 @@ def conditional(
         raise InputError("Pass x or covariate, not both: x already sets every covariate.")
     index = position(column, data.y_names, "column")
     if x is None:
-        covariate = min(sum(run.model._covariates(data), ()), default=0) if covariate is None else covariate
-        varied = np.array([position(covariate, data.x_names, "covariate")])
+        varied = np.array([partitions.covariate_position(answers, covariate)])
         rows = _typical_rows(data.x, varied[0])
     else:
         rows = data.encode(x)
@@ -125,7 +138,7 @@ def conditional(
         mean, lower, upper = band(condition(mixture, row[None]), grid[:, None], mixture.n_draws, level)
         settings = [f"{data.x_names[j]} = {row[j]:.4g}" for j in varied]
         name = ", ".join(settings if len(settings) <= 3 else [*settings[:3], "..."])
-        _shade(ax, grid, lower, upper, style.colour(i))
+        style.shade(ax, grid, lower, upper, style.colour(i))
         ax.plot(grid, mean, color=style.colour(i), label=style.plain(name))
     ax.set_xlim(grid[0], grid[-1])
     ax.set_ylim(bottom=0)
@@ -142,9 +155,7 @@ def _typical_rows(
     settings = np.unique(np.quantile(x[:, varied], [0.1, 0.5, 0.9], method="nearest"))
     if len(settings) == 1:
         settings = np.unique([x[:, varied].min(), x[:, varied].max()])
-    rows = np.tile(np.quantile(x, 0.5, axis=0, method="lower"), (len(settings), 1))
-    rows[:, varied] = settings
-    return rows
+    return partitions.at_medians(x, varied, settings)
 
 
 def _covering_grid(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, " point"]:
@@ -167,12 +178,13 @@ def pairs(
     The contours enclose 50%, 80% and 95% of the probability. Returns a square array of axes.
 
     Args:
-        columns: The responses to show. The default is the first five.
+        columns: The responses to show. The default is the five that best tell the groups apart.
         loss: To show the clusters of `partition(loss)` instead.
         ax: A square array of axes, with a row for each of the columns.
     """
     data = answers.data
-    chosen = response_positions(data, columns)[: _DEFAULT_PAIRS if columns is None else None]
+    best = columns is None and data.d > _DEFAULT_PAIRS
+    chosen = partitions.best_columns(answers)[:_DEFAULT_PAIRS] if best else response_positions(data, columns)
     size = len(chosen)
     if size < 2:
         raise InputError("A plot of pairs needs at least two response columns. For one, use plot_density().")

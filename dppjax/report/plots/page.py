@@ -9,36 +9,38 @@ from typing import TYPE_CHECKING
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.clustering.search import Loss
 from dppjax.report import summary
-from dppjax.report.plots import chains, curves, partitions, repulsion, style
+from dppjax.report.plots import chains, curves, partitions, profiles, repulsion, style, tree
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
-    """Six panels: the density, K, the groups and their uncertainty, a detail of the model, and a trace.
+    """Six panels: the density, K, the rows by group, the tree of joins, a detail of the model, and a trace.
 
     Args:
-        loss: To show the clusters of `partition(loss)` instead.
+        loss: To show the clusters of `partition(loss)` instead, and their co-clustering in place of the tree.
     """
     import matplotlib.pyplot as plt
 
     partitions.Labelling.of(answers, loss)  # a wrong loss must fail before there is a figure to leave behind
     density, clusters = partial(curves.density, loss=loss), partial(partitions.clusters, loss=loss)
     detail: Callable[..., object]
-    if answers.data.categories:
+    if answers.data.d > 2:
+        detail = profiles.profiles
+    elif answers.data.categories:
         detail = partitions.categories
     elif any(answers.run.model._covariates(answers.data)):
         detail = curves.conditional
     elif answers.data.d > 1:
-        detail = partial(density, column=1)
+        detail = partial(density, column=partitions.best_columns(answers)[1])
     elif answers.run.model._repulsion:
         detail = repulsion.pair_correlation
     else:
         detail = partial(chains.trace, quantity="log_likelihood")
-    coclustering = partial(partitions.coclustering, loss=loss)
+    joins = tree.tree if loss is None else partial(partitions.coclustering, loss=loss)
     panels: list[Callable[..., object]]
-    panels = [density, chains.components, clusters, coclustering, detail, chains.trace]
+    panels = [density, chains.components, clusters, joins, detail, chains.trace]
 
     figure, grid = plt.subplots(3, 2, figsize=(11, 11), layout="constrained", width_ratios=(1.25, 1))
     for panel, ax in zip(panels, grid.flat, strict=True):

@@ -35,23 +35,45 @@ class Labelling(NamedTuple):
         return cls(answers.clusterings.best(loss).labels, answers.clusterings.best(loss).certainty, "cluster")
 
 
+def best_columns(answers: Answers) -> list[int]:
+    """The numeric responses, in order of how well they tell the groups apart."""
+    d = answers.data.d
+    return [int(j) for j in answers.groups()._best_columns if j < d] if d > 1 else [0]
+
+
+def covariate_position(answers: Answers, covariate: Column | None) -> int:
+    """By default, that of the first that the model uses."""
+    first = min(sum(answers.run.model._covariates(answers.data), ()), default=0)
+    return position(first if covariate is None else covariate, answers.data.x_names, "covariate")
+
+
+def at_medians(x: Float[np.ndarray, "row covariate"], varied: int, values: np.ndarray) -> np.ndarray:
+    """Rows with these values of one covariate. The medians occur in the data, so an indicator is 0 or 1."""
+    rows = np.tile(np.quantile(x, 0.5, axis=0, method="lower"), (len(values), 1))
+    rows[:, varied] = values
+    return rows
+
+
 def clusters(
     answers: Answers,
     horizontal: Column | None = None,
     vertical: Column | None = None,
     *,
-    loss: Loss | None = "binder",
+    loss: Loss | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The rows, coloured by cluster and fainter where the cluster is less certain.
+    """The rows, coloured by group and fainter where that is less certain.
 
     Args:
         horizontal, vertical: Each a response, a covariate or "certainty". The default is the response over
-            the first covariate; without covariates, the first two responses, or certainty over the only one.
+            the first covariate; without covariates, the two responses that best tell the groups apart, or
+            certainty over the only one.
+        loss: To show the clusters of `partition(loss)` instead.
     """
     data = answers.data
     names = [*data.y_names, *data.x_names, "certainty"]
-    across, up = (data.d, 0) if data.x_names else (0, 1)
+    best = [*best_columns(answers), 1]
+    across, up = (data.d, best[0]) if data.x_names else sorted(best[:2])
     if horizontal is not None:
         across = position(horizontal, names, "horizontal")
     if vertical is not None:
@@ -102,8 +124,8 @@ def cluster_legend(ax: Axes, labels: Int[np.ndarray, " row"], noun: str, **optio
     style.legend(ax, handles=handles, title=title, ncols=1 + (len(handles) > 5), handletextpad=0.1, **options)
 
 
-def coclustering(answers: Answers, *, loss: Loss | None = "binder", ax: Axes | None = None) -> Axes:
-    """The probability that two rows share a component, with rows sorted by cluster and then by response."""
+def coclustering(answers: Answers, *, loss: Loss | None = None, ax: Axes | None = None) -> Axes:
+    """The probability that two rows share a component, with rows sorted by group and then by response."""
     from matplotlib.patches import Rectangle
 
     data, (labels, _, noun) = answers.data, Labelling.of(answers, loss)

@@ -60,6 +60,10 @@ def legend(ax: Axes, **options: Any) -> None:
     ax.legend(**(defaults | options))
 
 
+def shade(ax: Axes, grid: Any, lower: Any, upper: Any, colour: str, label: str | None = None) -> None:
+    ax.fill_between(grid, lower, upper, color=colour, alpha=0.25, linewidth=0, label=label)
+
+
 def whole_ticks(axis: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 

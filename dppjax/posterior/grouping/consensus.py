@@ -1,0 +1,168 @@
+"""One set of groups from those of many draws. The most central draw names them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dppjax.data import Data
+from dppjax.posterior.clustering.losses import entropy_term
+from dppjax.posterior.clustering.search import even_rows, order_by_mean
+from dppjax.posterior.grouping.draws import Cells, Covariates, GroupedDraws
+from dppjax.posterior.grouping.tree import STRAY, Owners
+from dppjax.posterior.mixture import spread
+
+LEAST_SUPPORT = 0.5  # the share of the draws that must have a group
+_MATCHED_ROWS, _ROWS_OF_EACH, _N_CANDIDATES = 2000, 8, 16
+# Rows are scored under as many draws as make this many terms. Many rows leave draws little to differ in.
+_TERMS, _FEWEST_DRAWS = 3e7, 16
+
+
+class Scores(NamedTuple):
+    """Of some rows."""
+
+    probabilities: Float[np.ndarray, "row group"]  # given that the groups exist and the row is in one
+    certainties: Float[np.ndarray, "row group"]
+    stray: Float[np.ndarray, " row"]
+
+
+class Consensus:
+    """A draw's own group stands for the group that holds most of its rows.
+
+    Attributes:
+        central: The draw that names the groups.
+        whole: The draws that tell all the groups apart, with the groups' own numbers for owners.
+        labels, certainty, stray: Of the fitted rows.
+    """
+
+    def __init__(self, draws: GroupedDraws, data: Data, keeps_all: bool) -> None:
+        """With `keeps_all`, even a group that few draws have is kept."""
+        self._draws, self._data, self._rows = draws, data, even_rows(data, _MATCHED_ROWS)
+        self._counts = 1 + draws.owners.max(axis=1)
+        chances = draws.chances(data._cells[self._rows], data.x[self._rows])
+        self._partitions = chances.argmax(axis=1)
+        self.central = _most_central(self._partitions, self._counts)
+        self._owners, self._main_owners = self._matched(chances, keeps_all)
+        self._n_groups = self._owners.max() + 1
+        self._has_all = (self._owners[:, None] == np.arange(self._n_groups)[:, None]).any(axis=2).all(axis=1)
+
+        scores = self.scores(data._cells, data.x)
+        labels = _one_for_each(scores.probabilities)
+        self.certainty = np.minimum(scores.certainties[np.arange(data.n), labels], 1)
+        self.stray = scores.stray > 0.5
+        self.stray &= np.bincount(labels, ~self.stray * data.counts)[labels] > 0  # or it would have no rows
+        ranks = order_by_mean(
+            labels[~self.stray], data._cells[~self.stray, : data.d], data.counts[~self.stray]
+        )
+        self.labels, renumbered = ranks[labels], np.append(ranks, STRAY)
+        self._owners, self._main_owners = renumbered[self._owners], renumbered[self._main_owners]
+        self.whole = replace(draws, owners=self._owners).select(np.flatnonzero(self._has_all))
+
+    @property
+    def central_owners(self) -> Int[np.ndarray, " slot"]:
+        return self._owners[self.central]
+
+    def scores(self, cells: Cells, x: Covariates) -> Scores:
+        chosen, weights = self._thinned()
+        draws = replace(self._draws, owners=self._owners).select(chosen)
+        groups, slots = np.arange(self._n_groups)[:, None, None], slice(draws.mixture.n_slots)
+        all_parts = (draws.owners == groups) * self._has_all[chosen, None] / self._has_all[chosen].sum()
+        # Where a draw divides a group, only its largest part is that group.
+        main_parts = (self._main_owners[chosen, slots] == groups) * weights[:, None]
+        outright = np.concatenate([main_parts, [(draws.owners != STRAY) * weights[:, None]]])
+
+        def score(rows: slice) -> np.ndarray:
+            memberships = draws.memberships(cells[rows], x[rows])
+            placed = np.tensordot(all_parts, draws.placed(memberships, cells[rows], x[rows]))
+            return np.vstack([placed / placed.sum(axis=0), np.tensordot(outright, memberships)])
+
+        found = draws.by_block(score, len(cells)).T
+        return Scores(found[:, : self._n_groups], found[:, self._n_groups : -1], 1 - found[:, -1])
+
+    def extremes(self, level: float) -> list[Int[np.ndarray, " row"]]:
+        """The partitions with fewest and most groups, of the share of draws nearest to the labels."""
+        data, distances = self._data, _distances(self._partitions, self.labels[self._rows])
+        credible, found = np.flatnonzero(distances <= np.quantile(distances, level, method="higher")), []
+        for sign in (1, -1):
+            draw = self._draws.select(
+                credible[np.lexsort([-distances[credible], sign * self._counts[credible]])[:1]]
+            )
+            placed = draw.members @ draw.placed(draw.memberships(data._cells, data.x), data._cells, data.x)
+            labels = np.unique(placed[0].argmax(axis=0), return_inverse=True)[1]
+            found.append(order_by_mean(labels, data.response, data.counts)[labels])
+        return found
+
+    def _matched(self, chances: Float[np.ndarray, "draw own row"], keeps_all: bool) -> tuple[Owners, Owners]:
+        """The group that each component stands for; and the same for those of each group's largest part."""
+        overlaps = self._overlaps(chances)  # the last of their groups is the strays
+        names = np.arange(overlaps.shape[2] - 1)  # of the groups, in the central draw
+        while True:
+            groups = np.arange(len(names))
+            stands_for = np.where(overlaps.any(axis=2), overlaps.argmax(axis=2), len(groups))
+            stands_for[self.central, names] = groups
+            stands = stands_for[..., None] == np.arange(len(groups) + 1)
+            support = stands[..., :-1].any(axis=1).mean(axis=0)
+            if keeps_all or len(groups) == 1 or support.min() >= LEAST_SUPPORT:
+                break
+            # The weakest group joins the one in which the draws that lack it put most of its rows.
+            weak = support.argmin()
+            homes = np.einsum("so,sog->g", overlaps[..., weak], stands)
+            overlaps[..., np.where(np.arange(len(homes)) == weak, -1, homes).argmax()] += overlaps[..., weak]
+            overlaps, names = np.delete(overlaps, weak, axis=2), np.delete(names, weak)
+
+        largest = np.where(stands, overlaps, -1).argmax(axis=1)
+        is_main = np.take_along_axis(largest, stands_for, 1) == np.arange(stands_for.shape[1])
+        every, owners = np.append(groups, STRAY)[stands_for], self._draws.owners
+        every, main = (
+            np.where(owners == STRAY, STRAY, np.take_along_axis(own, owners, 1))
+            for own in (every, np.where(is_main, every, STRAY))
+        )
+        return every, main
+
+    def _overlaps(self, chances: Float[np.ndarray, "draw own row"]) -> Float[np.ndarray, "draw own 1+group"]:
+        """How many rows each draw's groups share with the central draw's, and with its strays."""
+        data, draws = self._data, self._draws
+        central = draws.select(np.array([self.central])).chances(data._cells, data.x)[0]
+        central = np.vstack([central, 1 - central.sum(axis=0)])
+        overlaps = chances @ (central[:, self._rows].argmax(axis=0)[:, None] == np.arange(len(central)))
+        # An even sample can miss a rare group, so each one's surest rows are added, with the weight of one.
+        surest = np.argsort(-central[:-1], axis=1, kind="stable")[:, :_ROWS_OF_EACH]
+        extra = draws.chances(data._cells[surest.ravel()], data.x[surest.ravel()])
+        extra = extra.reshape(*extra.shape[:2], *surest.shape) * np.take_along_axis(central[:-1], surest, 1)
+        overlaps[..., :-1] += extra.mean(axis=-1)
+        return overlaps
+
+    def _thinned(self) -> tuple[Int[np.ndarray, " chosen"], Float[np.ndarray, " chosen"]]:
+        """Draws that have all the groups and draws that do not, with weights that keep their shares."""
+        terms = self._data.n * self._draws.mixture.n_slots * (1 + self._data.d) / 2
+        share = min(max(_TERMS / terms, _FEWEST_DRAWS) / len(self._has_all), 1)
+        kinds = [np.flatnonzero(kind) for kind in (self._has_all, ~self._has_all) if kind.any()]
+        chosen = [own[spread(len(own), int(np.ceil(share * len(own))))] for own in kinds]
+        weights = [np.full(len(some), len(own) / len(some)) for own, some in zip(kinds, chosen, strict=True)]
+        return np.concatenate(chosen), np.concatenate(weights) / len(self._has_all)
+
+
+def _one_for_each(probabilities: Float[np.ndarray, "row group"]) -> Int[np.ndarray, " row"]:
+    """Each row's likeliest group. One that would be empty takes its likeliest row that another can spare."""
+    labels = probabilities.argmax(axis=1)
+    for group in np.setdiff1d(np.arange(probabilities.shape[1]), labels):
+        labels[np.where(np.bincount(labels)[labels] > 1, probabilities[:, group], -1).argmax()] = group
+    return labels
+
+
+def _distances(partitions: Int[np.ndarray, "draw row"], labels: Int[np.ndarray, " row"]) -> np.ndarray:
+    """The variation of information over the joint entropy. Without that, tiny groups would seem central."""
+    shape = len(partitions), partitions.max() + 1, labels.max() + 1
+    cells = (np.arange(shape[0])[:, None] * shape[1] + partitions) * shape[2] + labels
+    overlaps = np.bincount(cells.ravel(), minlength=np.prod(shape)).reshape(shape)
+    margins = sum(entropy_term(overlaps.sum(axis)).sum(axis=1) for axis in (1, 2))
+    joint = entropy_term(overlaps).sum(axis=(1, 2))
+    return (margins - 2 * joint) / (entropy_term(np.array(len(labels))) - joint + 1e-9)
+
+
+def _most_central(partitions: Int[np.ndarray, "draw row"], counts: Int[np.ndarray, " draw"]) -> int:
+    """Among some draws that have the median number of groups."""
+    usual = np.flatnonzero(counts == np.quantile(counts, 0.5, method="higher"))
+    candidates = usual[spread(len(usual), _N_CANDIDATES)]
+    return int(min(candidates, key=lambda draw: _distances(partitions, partitions[draw]).mean()))

@@ -1,0 +1,90 @@
+"""The groups along covariates or along one response: shares, densities, quantiles and cut-offs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from dppjax import checks
+from dppjax.posterior.grouping.draws import Covariates, GroupedDraws
+from dppjax.posterior.mixture import blocks, log_sum
+from dppjax.posterior.predictive import quantile
+
+_CUTOFF_POINTS = 129
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A posterior mean, and the ends of a credible interval with equal tails and probability `level`."""
+
+    mean: Float[np.ndarray, "..."]
+    lower: Float[np.ndarray, "..."]
+    upper: Float[np.ndarray, "..."]
+    level: float
+
+
+def summarised(draws: Float[np.ndarray, "draw *shape"], level: float) -> Float[np.ndarray, "3 *shape"]:
+    return np.array([draws.mean(axis=0), *np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)])
+
+
+def shares(draws: GroupedDraws, x: Covariates, level: float) -> Float[np.ndarray, "3 row group"]:
+    (distinct, inverse), members = np.unique(x, axis=0, return_inverse=True), draws.members
+    parts = []
+    for rows in blocks(len(distinct), draws.owners.size):
+        found = (members @ np.moveaxis(draws.mixture.weights_at(distinct[rows]), 2, 0)).mT
+        parts.append(np.broadcast_to(summarised(found, level), (3, rows.stop - rows.start, members.shape[1])))
+    return np.concatenate(parts, axis=1)[:, inverse]
+
+
+def log_densities(
+    draws: GroupedDraws, column: int, points: Float[np.ndarray, " point"], x: Covariates
+) -> Float[np.ndarray, "draw group point"]:
+    """Of each group's share times its density, averaged over the rows of x."""
+    mixture, (distinct, counts) = draws.mixture.marginal([column]), np.unique(x, axis=0, return_counts=True)
+    by_slot = np.full((mixture.n_slots, len(points), mixture.n_draws), -np.inf)
+    for row, count in zip(distinct, counts, strict=True):
+        by_slot = np.logaddexp(
+            by_slot, mixture.log_joint(points[:, None], row[None]) + np.log(count / len(x))
+        )
+    is_member = draws.members.transpose(1, 2, 0)[:, :, None] > 0
+    return np.array([log_sum(np.where(own, by_slot, -np.inf)) for own in is_member]).transpose(2, 0, 1)
+
+
+def cutoffs(
+    draws: GroupedDraws, column: int, pair: np.ndarray, ends: Float[np.ndarray, " 2"], x: Covariates
+) -> Float[np.ndarray, " draw"]:
+    """The first value between the `ends` at which the second group becomes the likelier; else NaN."""
+    points = np.linspace(ends[0], ends[1], _CUTOFF_POINTS)
+    lower, upper = log_densities(draws, column, points, x)[:, pair].swapaxes(0, 1)
+    odds = upper - lower
+    crosses = (odds[:, :-1] < 0) & (odds[:, 1:] >= 0)
+    has_one, found = np.flatnonzero(crosses.any(axis=1)), np.full(len(odds), np.nan)
+    first = crosses[has_one].argmax(axis=1)
+    before, after = odds[has_one, first], odds[has_one, first + 1]
+    found[has_one] = points[first] + (points[1] - points[0]) * before / (before - after)
+    return found
+
+
+def checked_probabilities(probabilities: ArrayLike) -> Float[np.ndarray, " probability"]:
+    return np.ravel(checks.numbers("probabilities", probabilities, positive=True, below=1, max_ndim=1))
+
+
+def quantiles(
+    draws: GroupedDraws, column: int, x: Covariates, probabilities: Float[np.ndarray, " probability"]
+) -> Float[np.ndarray, "row group probability"]:
+    """Of a new member of each group. The components of all draws make one long mixture."""
+    mixture, (distinct, inverse) = draws.mixture, np.unique(x, axis=0, return_inverse=True)
+    found = np.empty((len(distinct), draws.owners.max() + 1, len(probabilities)))
+    for rows in blocks(len(distinct), draws.owners.size, 2**19):
+        shape = mixture.n_slots, rows.stop - rows.start, mixture.n_draws
+        logits = np.broadcast_to(mixture.logits_at(distinct[rows]), shape)
+        means = np.broadcast_to(mixture.means_at(distinct[rows])[:, column], shape)
+        for group in range(found.shape[1]):
+            own = np.where((group == draws.owners.T)[:, None], logits, -np.inf)
+            slot, draw = np.nonzero(group == draws.owners.T)
+            weights = np.exp(own - log_sum(own.copy()))[slot, :, draw] / mixture.n_draws
+            scales = np.sqrt(mixture.covariances[slot, column, column, draw])[:, None]
+            for position, level in enumerate(probabilities):
+                found[rows, group, position] = quantile(weights, means[slot, :, draw], scales, level)
+    return found[inverse]

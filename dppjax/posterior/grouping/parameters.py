@@ -1,0 +1,101 @@
+"""Each group's parameters, in every draw that tells all the groups apart."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dppjax.data import Data
+from dppjax.posterior.clustering.clusters import level_names, slope_names
+from dppjax.posterior.clustering.coclustering import sample_labels
+from dppjax.posterior.clustering.search import even_rows
+from dppjax.posterior.grouping.draws import GroupedDraws
+
+_WEIGHT_ROWS = 2000
+
+
+class Statistic(NamedTuple):
+    kind: str
+    column: str
+    draws: Float[np.ndarray, "draw group"]
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind} {self.column}" if self.column else self.kind
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GroupDraws:
+    """Posterior draws of the groups, free of label switching. Entry i of every array is of one draw.
+
+    Use them for any contrast between groups, or for an outcome by group, with its uncertainty. With one
+    response there is no axis for its columns. A part that the model lacks is None.
+
+    Attributes:
+        shares: Of all rows. They lack the share of the strays.
+        means: With covariates, at the group's `covariate_means`.
+        sds: With covariates, the spread of rows that have those same covariates.
+        slopes: Of the means, with the axes (draw, group, covariate, column).
+        covariate_means: The average covariates of the group's rows.
+        categories: For each categorical response, the shares of its levels in `data.categories`.
+    """
+
+    shares: Float[np.ndarray, "draw group"]
+    means: Float[np.ndarray, "draw group ..."]
+    sds: Float[np.ndarray, "draw group ..."]
+    slopes: Float[np.ndarray, "draw group covariate ..."] | None
+    covariate_means: Float[np.ndarray, "draw group covariate"] | None
+    categories: dict[str, Float[np.ndarray, "draw group level"]]
+    _source: tuple[GroupedDraws, Data] = field(repr=False)
+
+    @classmethod
+    def _of(cls, draws: GroupedDraws, data: Data) -> "GroupDraws":
+        """The moments of the mixture of each group's components."""
+        mixture, members, x = draws.mixture, draws.members, data.x[even_rows(data, _WEIGHT_ROWS)]
+        at_rows = np.broadcast_to(mixture.weights_at(x), (mixture.n_slots, len(x), mixture.n_draws))
+        weights = members * at_rows.mean(axis=1).T[:, None]
+        shares = weights.sum(axis=-1)
+        within = weights / shares[..., None]
+
+        u = members @ np.einsum("krs,rp->skp", at_rows, (x - mixture.centre) / len(x)) / shares[..., None]
+        shifts = np.einsum("sgp,kdps->sgkd", u[..., : mixture.slopes.shape[2]], mixture.slopes)
+        means = mixture.locations.transpose(2, 0, 1)[:, None] + shifts
+        mean = np.einsum("sgk,sgkd->sgd", within, means)
+        variances = np.einsum("kdds->skd", mixture.covariances)[:, None] + (means - mean[:, :, None]) ** 2
+        sd = np.sqrt(np.einsum("sgk,sgkd->sgd", within, variances))
+        slopes = np.einsum("sgk,kdps->sgpd", within, mixture.slopes)
+        levels = (np.einsum("sgk,kls->sgl", within, own) for own in mixture.by_category())
+        mean, sd, slopes = (own[..., 0] if data.d == 1 else own for own in (mean, sd, slopes))
+        optional = slopes if slopes.size else None, u + mixture.centre if u.size else None
+        return cls(
+            shares, mean, sd, *optional, dict(zip(data.categories, levels, strict=True)), (draws, data)
+        )
+
+    @cached_property
+    def labels(self) -> Int[np.ndarray, "draw row"]:
+        """A group for each row, drawn given each draw. It is -1 where the row is stray, or was dropped."""
+        draws, data = self._source
+        slots = sample_labels(draws.mixture, data._cells, data.x)
+        return data.align(np.take_along_axis(draws.owners.astype(np.int16), slots, 1).T, np.int16(-1)).T
+
+    def __repr__(self) -> str:
+        return "{} draws of {} groups".format(*self.shares.shape)
+
+    def _statistics(self) -> list[Statistic]:
+        (draws, data), stack = self._source, self.shares.shape
+        found = [Statistic("share", "", self.shares)]
+        means, sds = (own.reshape(*stack, -1) for own in (self.means, self.sds))
+        for j, name in enumerate(data.y_names):
+            found += [Statistic("mean", name, means[..., j]), Statistic("sd", name, sds[..., j])]
+        levels = (level for own in self.categories.values() for level in np.moveaxis(own, 2, 0))
+        found += [Statistic("share", *own) for own in zip(level_names(data), levels, strict=True)]
+        for (j, i), name in slope_names(draws.mixture, data).items():
+            slopes = np.reshape(self.slopes, (*stack, -1, data.d))  # type: ignore[arg-type]
+            found.append(Statistic("slope", name.removeprefix("slope "), slopes[..., i, j]))
+        if self.covariate_means is not None:
+            found += [
+                Statistic("mean", name, self.covariate_means[..., i]) for i, name in enumerate(data.x_names)
+            ]
+        return found

@@ -1,0 +1,37 @@
+"""How well each response, by itself, tells the groups apart."""
+
+import numpy as np
+from jaxtyping import Float
+
+from dppjax.data import Data
+from dppjax.posterior.clustering.search import even_rows
+from dppjax.posterior.grouping.draws import GroupedDraws
+from dppjax.posterior.mixture import softmax, spread
+
+_ROWS, _DRAWS = 1000, 32
+
+
+def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw response"]:
+    """The share of the entropy of a row's group, given its covariates, that seeing one response removes.
+
+    A blank removes none. The numeric responses come first.
+    """
+    draws, rows = draws.select(spread(draws.mixture.n_draws, _DRAWS)), even_rows(data, _ROWS)
+    mixture, members, cells, x = draws.mixture, draws.members, data._cells[rows], data.x[rows]
+    log_weights = np.broadcast_to(mixture.log_weights_at(x), (mixture.n_slots, len(rows), mixture.n_draws))
+
+    def entropy(log_terms: Float[np.ndarray, "slot row draw"]) -> Float[np.ndarray, " draw"]:
+        chances = members @ np.moveaxis(softmax(log_terms), 2, 0) + 1e-300
+        chances /= chances.sum(axis=1, keepdims=True)
+        return -(chances * np.log(chances)).sum(axis=(1, 2))
+
+    left = []
+    for j, column in enumerate(cells.T):
+        filled = np.nan_to_num(column)
+        if j < data.d:
+            terms = mixture.marginal([j]).log_joint(filled[:, None], x)
+        else:
+            terms = log_weights + np.log(mixture.by_category()[j - data.d][:, filled.astype(int)] + 1e-300)
+        left.append(entropy(np.where(np.isnan(column)[:, None], log_weights, terms)))
+    before = entropy(log_weights.copy())
+    return np.maximum(before - np.array(left), 0).T / (before[:, None] + 1e-9)

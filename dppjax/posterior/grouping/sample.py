@@ -1,0 +1,105 @@
+"""The rows by which a draw's sets of components are judged: a bounded sample, each with a drawn label."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dppjax.engine.run import Run
+from dppjax.numerics.blanks import blank_columns
+from dppjax.posterior.clustering.search import even_rows
+from dppjax.posterior.grouping import unimodal
+from dppjax.posterior.mixture import Mixture, log_sum, sample_slots, softmax
+
+MOST_ROWS, MOST_X_ROWS = 2000, 128
+# No real group follows the one-peaked law exactly. Where parts overlap, it may fall short by this much of
+# the log likelihood for each row and column, up to so many columns.
+TOLERANCE, TOLERANT_COLUMNS = 0.02, 5
+SEEN_SHARE = 0.1  # of a component's rows. With fewer, its place in that column is mostly the prior's.
+OUTNUMBERED = 10  # times, by other rows, within the reach of a set that is only background
+
+
+@dataclass(frozen=True)
+class LabelledRows:
+    """Under one draw. Blanks have been drawn, and rounded values spread over their step."""
+
+    y: Float[np.ndarray, "row d"]
+    x: Float[np.ndarray, "row used_covariate"]
+    codes: Int[np.ndarray, "row categorical"]
+    labels: Int[np.ndarray, " row"]
+    log_weights: Float[np.ndarray, "slot row"]
+    log_joint: Float[np.ndarray, "slot row"]
+    sizes: Float[np.ndarray, " slot"]  # in the whole table
+    is_seen: Bool[np.ndarray, "slot d"]
+
+    def have_one_peak(self, slots: Int[np.ndarray, " member"], overlap: float) -> bool:
+        """Whether one law explains the rows of these components as well as they do.
+
+        `overlap` is Bhattacharyya's coefficient of the parts that overlap most.
+        """
+        own, d = np.isin(self.labels, slots), self.y.shape[1]
+        if own.sum() <= d + self.x.shape[1] + 3:  # too few to fit that law
+            return False
+        block = np.ix_(slots, own)
+        of_mixture = (log_sum(self.log_joint[block]) - log_sum(self.log_weights[block])).sum()
+        of_one = unimodal.log_likelihood(self.y[own], self.x[own], self.codes[own])
+        return of_one >= of_mixture - TOLERANCE * min(d, TOLERANT_COLUMNS) * overlap * own.sum()
+
+    def are_background(self, slots: Int[np.ndarray, " member"]) -> bool:
+        """Whether they are a thin scatter: where most of their rows lie, many more others do."""
+        own = np.isin(self.labels, slots)
+        if not 0 < OUTNUMBERED * own.sum() < len(own):
+            return False
+        log_densities = log_sum(self.log_joint[slots])
+        reached = log_densities >= np.quantile(log_densities[own], 0.25)
+        return (reached & ~own).sum() > OUTNUMBERED * own.sum()
+
+
+class Sample(NamedTuple):
+    cells: Float[np.ndarray, "row cell"]
+    x: Float[np.ndarray, "row covariate"]
+    x_rows: Float[np.ndarray, "#few covariate"]  # at which components are compared
+    used: list[int]  # the covariates that the model uses
+    steps: Float[np.ndarray, "#d"]  # of rounding
+    total: int
+
+    @classmethod
+    def of(cls, run: Run) -> "Sample":
+        data, rows = run.data, even_rows(run.data, MOST_ROWS)
+        used = sorted(set(sum(run.model._covariates(data), ())))
+        x_rows = data.x[even_rows(data, MOST_X_ROWS if used else 1)]
+        steps = np.atleast_1d(run.model.resolution or 0.0)
+        return cls(data._cells[rows], data.x[rows], x_rows, used, steps, data.total)
+
+    def labelled(self, draw: Mixture, generator: np.random.Generator) -> LabelledRows:
+        (n, _), d, x = self.cells.shape, draw.d, self.x
+        chances = softmax(draw.log_joint(self.cells, x))
+        labels, chances = sample_slots(chances, generator.random((n, 1)))[:, 0], chances[..., 0]
+        cells, is_blank = _completed(draw, self.cells, x, labels, generator), np.isnan(self.cells[:, :d])
+        cells[:, :d] += self.steps * (generator.random((n, d)) - 0.5)
+
+        log_weights = np.broadcast_to(draw.log_weights_at(x)[..., 0], chances.shape)
+        # A sample would miss a small component, which its weight does not.
+        sizes = chances.sum(axis=1) if n == self.total else self.total * np.exp(log_weights).mean(axis=1)
+        is_seen = chances @ ~is_blank >= SEEN_SHARE * chances.sum(axis=1, keepdims=True)
+        rows = cells[:, :d], x[:, self.used], cells[:, d:].astype(int), labels
+        return LabelledRows(*rows, log_weights, draw.log_joint(cells, x)[..., 0], sizes, is_seen)
+
+
+def _completed(
+    draw: Mixture, cells: np.ndarray, x: np.ndarray, labels: np.ndarray, generator: np.random.Generator
+) -> Float[np.ndarray, "row cell"]:
+    """With each blank drawn from the row's own component."""
+    cells, d = cells.copy(), draw.d
+    if (rows := np.flatnonzero(np.isnan(cells[:, :d]).any(axis=1))).size:
+        columns, own = blank_columns(np.isnan(cells[rows, :d])), (labels[rows], np.arange(len(rows)), 0)
+        noise = generator.normal(size=(len(columns), 1, len(rows), 1))
+        residuals = draw.given_seen(cells[rows, :d], x[rows])[1].residuals(noise)
+        means = np.broadcast_to(draw.means_at(x[rows]), (draw.n_slots, d, len(rows), 1))
+        for column, residual in zip(columns, residuals, strict=True):
+            drawn = means[own[0], column, own[1], 0] + residual[own]
+            cells[rows[column >= 0], column[column >= 0]] = drawn[column >= 0]
+    if np.isnan(codes := cells[:, d:]).any():
+        codes[:] = np.where(np.isnan(codes), draw.draw_codes(labels, 0, generator), codes)
+    return cells

@@ -1,0 +1,90 @@
+"""Groups as a short table and a few sentences."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dppjax.data.names import count
+from dppjax.diagnostics.statistics import CountPosterior
+from dppjax.posterior.grouping.curves import summarised
+from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.parameters import Statistic
+from dppjax.tables import Table, fitted_table, number
+
+_SUPPORTED, _MOST_CUTS, _MOST_COLUMNS = 0.5, 5, 5
+
+
+def table(
+    size: np.ndarray,
+    certainty: np.ndarray,
+    statistics: list[Statistic],
+    best: Sequence[str],
+    level: float,
+    cut: Cut,
+) -> tuple[Table, list[str]]:
+    """The share comes first, then the `best` columns and any slopes, and the spreads last."""
+
+    def place(statistic: Statistic) -> tuple[bool, int]:
+        names = [statistic.column.startswith(f"{name}[") or statistic.column == name for name in best]
+        return statistic.kind == "sd", names.index(True) if any(names) else len(
+            best
+        ) if statistic.column else -1
+
+    cells = {"size": [f"{own:,}" for own in size], "certainty": [f"{value:.2f}" for value in certainty]}
+    for statistic in sorted(statistics, key=place):
+        write = share if statistic.kind == "share" else number
+        found = summarised(statistic.draws, level).T
+        cells[statistic.name] = ["{} ({}, {})".format(*map(write, own)) for own in found]
+    asked = f"n={cut.n}" if cut.n else "" if cut == Cut() else f"{cut.separation:g}"
+    return fitted_table("group", cells, size, f"fit.groups({asked}).table")
+
+
+def share(value: float) -> str:
+    """Two decimals, or more if a small share needs them for two digits."""
+    if value < 1e-5:
+        return f"{value:.0e}"
+    return f"{value:.{max(2, 1 - math.floor(math.log10(value)))}f}"
+
+
+def on_count(posterior: CountPosterior, cut: Cut) -> str:
+    chances = zip(posterior.values, posterior.probabilities, posterior.errors, strict=True)
+    listed = ", ".join(f"{k}: {p:.2f} ± {number(error, '.2f')}" for k, p, error in chances if p >= 0.005)
+    asked = "" if cut.n is None else "That number was asked for. "
+    at = "" if cut == Cut() else f" at separation {cut.separation:g}"
+    return f"{asked}Probability of each number of groups{at}: {listed}."
+
+
+def on_cuts(cuts: dict[str, np.ndarray], shown: int) -> list[str]:
+    """Those that most draws have at some separation, and that hold over the widest spans."""
+    rows = [
+        row for row in zip(*cuts.values(), strict=True) if row[0] not in (1, shown) and row[3] >= _SUPPORTED
+    ]
+    widest = sorted(sorted(rows, key=lambda row: row[1] / row[2])[:_MOST_CUTS])
+    listed = ", ".join(f"{n} at separation {low:.1f} to {high:.1f}" for n, low, high, _ in widest)
+    return (
+        [f"Other numbers that the data support: {listed}. fit.groups(n={widest[0][0]}) gives one."]
+        if rows
+        else []
+    )
+
+
+def on_columns(best: Sequence[str], information: np.ndarray) -> list[str]:
+    listed = ", ".join(
+        f"{name} ({value:.2f})" for name, value in zip(best[:_MOST_COLUMNS], information, strict=False)
+    )
+    return (
+        [f"Best at telling the groups apart, from 0 to 1: {listed}."]
+        if len(best) > 1 and information.any()
+        else []
+    )
+
+
+def on_rows(strays: int, has_slopes: bool) -> list[str]:
+    notes = [f"Stray, left out above, and labelled by the nearest group: {count(strays, 'row')}."] * (
+        strays > 0
+    )
+    meaning = (
+        "A mean holds at the group's average covariates, and an sd is that of rows with those covariates."
+    )
+    return notes + [meaning] * has_slopes

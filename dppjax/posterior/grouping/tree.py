@@ -1,0 +1,124 @@
+"""Each draw's tree of joins, and its cuts. docs/groups.md gives the rule."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dppjax.posterior.grouping.distances import Overlaps
+from dppjax.posterior.grouping.sample import LabelledRows, Sample
+from dppjax.posterior.mixture import Mixture
+
+STRAY = -1
+SEPARATION = 2.0  # two equal normals that are any nearer have a single peak
+# A sample of a large table can miss a rare group. So many rows beyond such a gap are never a tail.
+GAP, GAP_ROWS = 6.0, 10
+FEWEST_ROWS = 1.5  # expected in a group, since one row has no shape
+MINOR_SHARE = 0.2  # a smaller set counts as nearer, in proportion, so that a cut finds the large groups first
+_EXACT_BELOW = 1.8  # within a group, greater heights are squeezed in between this and SEPARATION
+
+Owners = Int[np.ndarray, "draw slot"]
+"""Each component's group, counted from 0 in each draw, or STRAY."""
+
+
+class Trees(NamedTuple):
+    """Each slot heads a set until its `height`, where that set joins its `parent`'s (Sibson, 1973).
+
+    The root's height is infinite. A stray's parent is STRAY, and its height is negative, by its size.
+    """
+
+    parents: Int[np.ndarray, "draw slot"]
+    heights: Float[np.ndarray, "draw slot"]
+
+    def cut(self, separation: float, n: int | None = None) -> Owners:
+        """At a height, or into `n` sets."""
+        ranks = np.argsort(np.argsort(-self.heights, axis=1, kind="stable"), axis=1)
+        is_head = self.heights > separation if n is None else (ranks < n) & (self.heights > -np.inf)
+        owners = np.where(is_head, np.arange(is_head.shape[1]), self.parents)
+        for _ in range(is_head.shape[1].bit_length()):
+            owners = np.where(owners == STRAY, STRAY, np.take_along_axis(owners, owners, 1))
+        return np.where(owners == STRAY, STRAY, np.take_along_axis(is_head.cumsum(axis=1) - 1, owners, 1))
+
+
+class Join(NamedTuple):
+    kept: int
+    added: int
+    height: float
+    fewer: float  # rows, in the smaller set
+
+
+def grow(draw: Mixture, sample: Sample, generator: np.random.Generator) -> Trees:
+    """The tree of one draw, with no axis of draws."""
+    rows = sample.labelled(draw, generator)
+    slots = np.flatnonzero(rows.sizes >= min(rows.sizes.max(), 0.5))
+    overlaps, sizes = Overlaps.of(draw, slots, sample.x_rows, rows.is_seen[slots]), rows.sizes[slots]
+    groups = _default_groups(list(_joins(overlaps, sizes, lambda apart, _: apart)), slots, rows)
+    groups[_strays(groups, slots, rows)] = STRAY
+
+    real = np.flatnonzero(groups != STRAY)
+    is_within = groups[real, None] == groups[real]
+
+    def height(apart: np.ndarray, fewer: np.ndarray) -> np.ndarray:
+        weight = np.minimum(fewer / (MINOR_SHARE * sizes[real].sum()), 1)
+        near = weight * apart
+        squeezed = SEPARATION - (SEPARATION - _EXACT_BELOW) * _EXACT_BELOW / np.maximum(near, _EXACT_BELOW)
+        beyond = SEPARATION + weight * np.maximum(apart - SEPARATION, 1e-6)
+        return np.where(is_within, np.minimum(near, squeezed), beyond)
+
+    parents = np.full(draw.n_slots, STRAY)
+    heights = np.where(np.isfinite(draw.log_weights[:, 0]), -1 / (1 + rows.sizes), -np.inf)
+    heights[slots[real]] = np.inf
+    for join in _joins(overlaps.take(real), sizes[real], height):
+        kept, added = slots[real[[join.kept, join.added]]]
+        parents[added], heights[added] = kept, join.height
+    return Trees(parents, heights)
+
+
+def _joins(
+    overlaps: Overlaps,
+    sizes: Float[np.ndarray, " set"],
+    height: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> Iterator[Join]:
+    """Join the lowest pair of sets, again and again. `height` takes their separation and the lesser size."""
+    sizes, is_open, last = sizes.copy(), ~np.tri(len(sizes), dtype=bool), 0.0
+    for _ in range(len(sizes) - 1):
+        fewer = np.minimum.outer(sizes, sizes)
+        heights = np.where(is_open, height(overlaps.separations(), fewer), np.inf)
+        kept, added = divmod(int(heights.argmin()), len(sizes))
+        last = max(heights[kept, added], np.nextafter(last, np.inf))  # a union may lie nearer than its parts
+        yield Join(kept, added, last, fewer[kept, added])
+        overlaps, sizes[kept] = overlaps.joined(kept, added), sizes[kept] + sizes[added]
+        is_open[added] = is_open[:, added] = False
+
+
+def _default_groups(joins: list[Join], slots: Int[np.ndarray, " leaf"], rows: LabelledRows) -> np.ndarray:
+    """The largest branches that have one peak, each named by its first leaf."""
+    heads, branches = np.arange(len(slots)), []
+    has_gap, overlap = np.zeros(len(slots), bool), np.zeros(len(slots))
+    for kept, added, apart, fewer in joins:
+        heads[heads == added] = kept
+        has_gap[kept] |= has_gap[added] or (apart > GAP and fewer >= GAP_ROWS)
+        overlap[kept] = max(overlap[kept], overlap[added], np.exp(-(max(apart, SEPARATION) ** 2) / 8))
+        if not has_gap[kept]:
+            branches.append((np.flatnonzero(heads == kept), apart, overlap[kept]))
+
+    groups = np.arange(len(slots))
+    for leaves, apart, common in reversed(branches):
+        is_done = groups[leaves[0]] == groups[leaves[-1]]
+        if not is_done and (apart <= SEPARATION or rows.have_one_peak(slots[leaves], common)):
+            groups[leaves] = leaves[0]
+    return groups
+
+
+def _strays(
+    groups: Int[np.ndarray, " leaf"], slots: Int[np.ndarray, " leaf"], rows: LabelledRows
+) -> np.ndarray:
+    """The background, any group that is only more of it, and the groups of a single row."""
+    sizes, members = rows.sizes[slots], [groups == group for group in np.unique(groups)]
+    is_stray = np.any([own & rows.are_background(slots[own]) for own in members], axis=0)
+    for own in members:
+        is_few = sizes[own].sum() < sizes[is_stray].sum()
+        if sizes[own].sum() < FEWEST_ROWS or (is_few and rows.have_one_peak(slots[own | is_stray], 1)):
+            is_stray |= own
+    return is_stray & (groups != groups[sizes.argmax()])

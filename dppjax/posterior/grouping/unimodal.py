@@ -1,0 +1,69 @@
+"""How well a single skewed, heavy-tailed or flat law explains some rows.
+
+In each column the log density is a concave quadratic, -a - bz - cz², in the row's normal score z, so it has
+one peak. It is normal for (b, c) = (0, 1/2), lognormal for (σ, 1/2), uniform for (0, 0), and near Student's t
+with ν degrees of freedom for (0, 1/2 + 1/2ν). The columns are tied by a normal or a t₄ copula.
+"""
+
+import math
+
+import numpy as np
+import scipy
+from jaxtyping import Float, Int
+
+_STEPS = 8  # for each unit of z. The density is constant within one, which costs under 0.001 a row.
+_SCORES = np.arange(-4 * _STEPS, 4 * _STEPS + 1) / _STEPS
+# Up to a lognormal with σ = 2, and to the tails of t₂.
+_SKEWS, _TAILS = (grid.reshape(-1, 1) for grid in np.meshgrid(np.arange(-20, 21) / 10, np.arange(16) / 20))
+_LOG_SHAPES = -_SKEWS * _SCORES - _TAILS * _SCORES**2
+_SHAPES = np.exp(_LOG_SHAPES)
+
+
+def log_likelihood(
+    y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "row covariate"], codes: Int[np.ndarray, "row column"]
+) -> float:
+    """The maximum, less half a unit for each parameter: on average, that of a draw from the posterior.
+
+    Covariates shift the means linearly, and categories are independent.
+    """
+    (n, d), p = y.shape, x.shape[1]
+    if p:
+        centred = x - x.mean(axis=0)
+        y = y - centred @ np.linalg.lstsq(centred, y - y.mean(axis=0))[0]
+    total, uniforms = _margins(y)
+    for column in codes.T:
+        counts = np.unique(column, return_counts=True)[1]
+        total += counts @ np.log(counts / n) - (len(counts) - 1) / 2
+    return total + (_copula(uniforms) if d > 1 else 0) - d * (4 + p + (d - 1) / 2) / 2
+
+
+def _margins(y: Float[np.ndarray, "row d"]) -> tuple[float, Float[np.ndarray, "row d"]]:
+    """The columns' log likelihood, and each value's probability under its fitted law.
+
+    The gaps between sorted values are nearly exponential, with rates n times the density (Pyke, 1965).
+    """
+    (n, d), order = y.shape, y.argsort(axis=0)
+    gaps = np.diff(np.take_along_axis(y, order, 0), axis=0) + 1e-150  # a column may be all ties
+    steps = np.abs(_SCORES).argmin() + np.rint(_STEPS * scipy.special.ndtri(np.arange(1, n) / n)).astype(int)
+    sums = np.transpose([np.bincount(steps, column, len(_SCORES)) for column in gaps.T])
+    scales = _SHAPES @ sums / (n - 1)
+    log_densities = (_LOG_SHAPES @ np.bincount(steps, minlength=len(_SCORES)) / (n - 1))[:, None]
+    log_densities = log_densities - np.log(n * scales)
+    best = log_densities.argmax(axis=0)
+    running = (gaps * _SHAPES[best][:, steps].T / scales[best, np.arange(d)]).cumsum(axis=0)
+    uniforms = np.empty_like(y)
+    np.put_along_axis(uniforms, order, (1 + np.vstack([np.zeros(d), running])) / (n + 1), 0)
+    # Sorted values have n! times the density of the rows, and the gaps' law holds all of that but √(2πn).
+    return n * log_densities.max(axis=0).sum() - d * math.log(2 * math.pi * n) / 2, uniforms
+
+
+def _copula(uniforms: Float[np.ndarray, "row d"]) -> float:
+    n, d = uniforms.shape
+    correlation = np.corrcoef(scipy.special.ndtri(uniforms).T) + 1e-9 * np.eye(d)
+    normal = -n * np.linalg.slogdet(correlation)[1] / 2
+    root = np.sqrt(4 * uniforms * (1 - uniforms))  # t₄ has its quantiles in closed form
+    t = np.sign(uniforms - 0.5) * 2 * np.sqrt(np.maximum(np.cos(np.arccos(root) / 3) / root - 1, 0))
+    squares = (t @ np.linalg.inv(correlation) * t).sum(axis=1)
+    constant = math.lgamma(2 + d / 2) - d * math.lgamma(2.5)
+    gain = n * constant - (2 + d / 2) * np.log1p(squares / 4).sum() + 2.5 * np.log1p(t**2 / 4).sum()
+    return normal + max(gain, 0)

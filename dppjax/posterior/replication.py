@@ -1,0 +1,66 @@
+"""The posterior predictive check: the data beside tables that the fit would have made."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dppjax import checks
+from dppjax.engine.run import Run
+from dppjax.model.margins import moments
+from dppjax.posterior.clustering.clusters import level_names
+from dppjax.posterior.predictive import simulated_cells
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_ROWS = 5000
+_N_TABLES = 200
+_QUANTILES = {"least": 0, "5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95, "greatest": 1}
+
+
+class Replicas(NamedTuple):
+    """The replicas have the data's covariates and blanks."""
+
+    seen: Float[np.ndarray, "row cell"]
+    made: Float[np.ndarray, "table row cell"]
+
+    @classmethod
+    def of(cls, run: Run, n_tables: int = _N_TABLES) -> Replicas:
+        """Of many observations, a random sample. The seed is fixed, so that a fit always gives one answer."""
+        data, generator = run.data, np.random.default_rng(0)
+        chosen = np.sort(generator.choice(data.total, min(data.total, MOST_ROWS), replace=False))
+        rows = np.searchsorted(data.counts.cumsum(), chosen, side="right")
+        made = simulated_cells(run, generator, data.x[rows], n_tables).swapaxes(0, 1)
+        return cls(data._cells[rows], np.where(np.isnan(data._cells[rows]), np.nan, made))
+
+
+def predictive_check(run: Run, level: float) -> pd.DataFrame:
+    import pandas as pd
+
+    level, data = checks.positive("level", level, "Try 0.9.", below=1), run.data
+    replicas, found = Replicas.of(run), {}
+    tables = np.concatenate([replicas.seen[None], replicas.made])
+    is_seen = ~np.isnan(replicas.seen)
+    for j, name in enumerate(data.y_names):
+        if (values := tables[:, is_seen[:, j], j]).size:
+            found[name, "mean"], found[name, "sd"] = moments(values.T, np.ones(values.shape[1]))
+            found |= {(name, key): np.quantile(values, share, axis=1) for key, share in _QUANTILES.items()}
+    levels = [(j, code) for j, own in enumerate(data.categories.values(), data.d) for code in range(len(own))]
+    for name, (j, code) in zip(level_names(data), levels, strict=True):
+        found[name, "share"] = (tables[..., j] == code).sum(axis=1) / max(is_seen[:, j].sum(), 1)
+
+    values = np.array(list(found.values()))
+    seen, made = values[:, :1], values[:, 1:]
+    lower, upper = np.quantile(made, [(1 - level) / 2, (1 + level) / 2], axis=1)
+    above = (made > seen).mean(axis=1) + (made == seen).mean(axis=1) / 2
+    columns = {
+        "observed": seen[:, 0],
+        "expected": made.mean(axis=1),
+        "lower": lower,
+        "upper": upper,
+        "p": above,
+    }
+    return pd.DataFrame(columns, pd.MultiIndex.from_tuples(found, names=["column", "statistic"]))

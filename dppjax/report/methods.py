@@ -1,0 +1,39 @@
+"""Turn a function of answers into a method of `Fit`, with its own signature and help."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from dppjax.posterior.answers import Answers
+from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.tree import SEPARATION
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def method(report: Callable[Concatenate[Answers, P], T]) -> Callable[Concatenate[Any, P], T]:
+    return wraps(report)(lambda fit, /, *arguments, **options: report(fit._answers, *arguments, **options))
+
+
+def with_cut(report: Callable[Concatenate[Answers, P], T]) -> Callable[..., T]:
+    """For one that shows groups. It gains the arguments that choose them."""
+
+    def call(
+        fit: Any,
+        /,
+        *arguments: Any,
+        n_groups: int | None = None,
+        separation: float = SEPARATION,
+        **options: Any,
+    ) -> T:
+        return report(fit._answers.at_cut(Cut.of(separation, n_groups)), *arguments, **options)
+
+    own, added = inspect.signature(report), inspect.signature(call).parameters
+    signature = own.replace(parameters=[*own.parameters.values(), added["n_groups"], added["separation"]])
+    wraps(report)(call).__signature__ = signature  # type: ignore[attr-defined]
+    call.__doc__ = (
+        f"{inspect.getdoc(report)}\n\n`n_groups` or `separation` chooses the groups, as in `groups`."
+    )
+    return call
