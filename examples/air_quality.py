@@ -30,7 +30,7 @@ def map_and_cities(clustered: dppjax.Fit, predicting: dppjax.Fit) -> Figure:
     """The stations by cluster, beside the density of a new reading in three cities."""
     figure = Figure(figsize=(11, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
-    clustered.plot_clusters("longitude", "latitude", ax=left)
+    clustered.plot_clusters("longitude", "latitude", loss="binder", ax=left)
     density = predicting.density(x=CITIES)
     for city, mean, lower, upper in zip(
         CITIES.index, density.mean, density.lower, density.upper, strict=True

@@ -90,6 +90,30 @@ def with_draws(run, **arrays):
     return replace(run, draws=replace(run.draws, **arrays))
 
 
+def fit_of(components, y=None, **options):
+    """Draws close to these (rows, mean, covariance), and rows from them unless `y` is given."""
+    rng, shape = np.random.default_rng(0), (4, 10, len(components))
+    sizes, means, covariances = zip(*components, strict=True)
+    means = np.reshape(means, (len(sizes), -1))
+    covariances = np.reshape(covariances, (*means.shape, -1))
+    if y is None:
+        y = np.vstack([rng.multivariate_normal(*own) for own in zip(means, covariances, sizes, strict=True)])
+    run = make_run(n_chains=4, n_draws=10, data=dppjax.Data(y, **options))
+    run = with_draws(
+        replace(run, model=replace(run.model, window=None)),
+        n_components=np.full(shape[:2], len(sizes)),
+        n_clusters=np.full(shape[:2], len(sizes)),
+        log_weights=np.log(rng.dirichlet(sizes, shape[:2])),
+        locations=means
+        + rng.normal(size=(*shape, 1)) / np.sqrt(sizes)[:, None] * covariances[:, 0, :1] ** 0.5,
+        covariances=np.broadcast_to(covariances, (*shape[:2], *covariances.shape)),
+        weight_slopes=np.zeros((*shape, 0)),
+        slopes=np.zeros((*shape, 0, means.shape[1])),
+        category_shares=np.zeros((*shape, 0)),
+    )
+    return dppjax.Fit(run)
+
+
 def in_warmup(run):
     return replace(run, sweeps_done=40, draws=run.draws.map(lambda a: a[:, :0]))
 

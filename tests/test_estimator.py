@@ -47,6 +47,11 @@ def test_it_gives_the_answers_of_its_fit(fitted):
     assert abs(groups.mean() - 0.5) < 4 * 0.025
 
 
+def test_it_takes_a_number_of_groups():
+    one = RepulsiveMixture(n_groups=1, **SHORT).fit(X)
+    assert one.n_groups_ == 1 and one.predict_proba(X).shape == (90, 1)
+
+
 def test_it_survives_pickle_and_joblib(fitted, tmp_path):
     rows = pd.DataFrame({"mass": [1.0, 5.0]})
     joblib.dump(fitted, tmp_path / "model")

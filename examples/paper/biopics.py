@@ -47,7 +47,8 @@ def run(setup: Setup) -> Report:
     report.figure = Figure(figsize=(11, 7), layout="constrained")
     (first, second), (boxes, predictive) = report.figure.subplots(2, 2)
     for name, ax in [("B", first), ("G", second)]:
-        fits[name].plot_clusters("year", "log_box_office", ax=ax).set_title(f"Test {name}", loc="left")
+        fits[name].plot_clusters("year", "log_box_office", loss="binder", ax=ax)
+        ax.set_title(f"Test {name}", loc="left")
         ax.set_xlabel("decades since 1920")
     labels = fits["B"].partition()
     clusters = range(labels.max() + 1)

@@ -45,7 +45,7 @@ def run(setup: Setup) -> Report:
     report.figure = Figure(figsize=(13, 6.4), layout="constrained")
     grid = report.figure.subplots(2, 3, width_ratios=(2, 1, 1))
     for name, (density, count, rho) in zip(shown, grid, strict=True):
-        fits[name].plot_density(ax=density).set_title(f"Test {name}", loc="left")
+        fits[name].plot_density(loss="binder", ax=density).set_title(f"Test {name}", loc="left")
         fits[name].plot_components(ax=count)
         rho.hist(fits[name].rho.ravel(), bins=40, density=True)
         rho.set(xlabel="ρ", ylabel="posterior density")

@@ -59,7 +59,7 @@ def run(setup: Setup) -> Report:
 
     report.figure = Figure(figsize=(10, 3.6), layout="constrained")
     left, right = report.figure.subplots(1, 2, width_ratios=(1.4, 1))
-    fits["4"].plot_density(ax=left).set_title("Test 4", loc="left")
+    fits["4"].plot_density(loss="binder", ax=left).set_title("Test 4", loc="left")
     laws = {"4": fits["4"].posterior_k(), "6": fits["6"].posterior_k(), "7": fits["7"].posterior_clusters()}
     for name, law in laws.items():
         label = f"Test {name}: {CASES[name].prior}"

@@ -63,7 +63,7 @@ def copy(results, tmp_path):
 @pytest.fixture
 def no_plot(monkeypatch):
     """The plot is the slowest part of a small run, and `results` has drawn one."""
-    monkeypatch.setattr("dppjax.cli.folder._overview", lambda fit: b"")
+    monkeypatch.setattr("dppjax.cli.folder._overview", lambda fit, cut: b"")
 
 
 def test_fit_writes_the_rows_with_their_clusters(results):
@@ -84,6 +84,21 @@ def test_summary_repeats_the_saved_one(results, capsys):
     assert out == (results / "summary.txt").read_text("utf-8")
     assert "39 rows (1 dropped); 4 chains of 20 draws after 150 warm-up sweeps" in out
     assert "Slopes(covariance=InverseGamma(" in out
+
+
+def test_a_saved_fit_takes_another_cut_and_its_folder_remembers_it(copy, source, no_plot, capsys):
+    def predicted(*more):
+        assert run("predict", copy, source, "--out", copy.parent / "new.csv", "--overwrite", *more) == 0
+        return read(copy.parent / "new.csv").filter(regex=r"group_\d_probability").dropna()
+
+    assert_allclose(predicted()["group_1_probability"], np.delete(GROUP, 5))
+    assert run("summary", copy, "--groups", 1) == 0 and "That number was asked for" in capsys.readouterr().out
+    assert run("resume", copy, "--groups", 30) == 2 and names_in(copy) == RESULTS
+    assert run("resume", copy, "--groups", 1, "--quiet") == 0
+    assert read(copy / "groups.csv")["size"].tolist() == [39]
+    assert (predicted().shape[1], predicted("--separation", 2).shape[1]) == (1, 2)
+    (copy / "cut.json").write_text("{")
+    assert run("summary", copy) == 2 and "cut.json is damaged" in capsys.readouterr().err
 
 
 def test_results_survive_a_refused_or_failed_run(copy, source, capsys):

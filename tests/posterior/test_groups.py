@@ -1,42 +1,18 @@
 """Groups, from draws that are written down, so that the right answer is known."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
-from scipy.optimize import isotonic_regression
 
 import dppjax
 from dppjax import Data, DataWarning, Fit, InputError
-from dppjax.posterior.grouping import pairs
-from tests.synthetic import KINDS, make_run, relabelled, small_run, with_draws
+from dppjax.posterior.grouping import unimodal
+from dppjax.posterior.grouping.distances import Overlaps
+from dppjax.posterior.mixture import Mixture
+from tests.synthetic import KINDS, fit_of, relabelled, small_run, with_draws
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-
-def fit_of(components, y=None, **options):
-    """Draws close to these (rows, mean, covariance), and rows from them unless `y` is given."""
-    rng, shape = np.random.default_rng(0), (4, 10, len(components))
-    sizes, means, covariances = zip(*components, strict=True)
-    means = np.reshape(means, (len(sizes), -1))
-    covariances = np.reshape(covariances, (*means.shape, -1))
-    if y is None:
-        y = np.vstack([rng.multivariate_normal(*own) for own in zip(means, covariances, sizes, strict=True)])
-    run = make_run(n_chains=4, n_draws=10, data=Data(y, **options))
-    run = with_draws(
-        replace(run, model=replace(run.model, window=None)),
-        log_weights=np.log(rng.dirichlet(sizes, shape[:2])),
-        locations=means
-        + rng.normal(size=(*shape, 1)) / np.sqrt(sizes)[:, None] * covariances[:, 0, :1] ** 0.5,
-        covariances=np.broadcast_to(covariances, (*shape[:2], *covariances.shape)),
-        weight_slopes=np.zeros((*shape, 0)),
-        slopes=np.zeros((*shape, 0, means.shape[1])),
-        category_shares=np.zeros((*shape, 0)),
-    )
-    return Fit(run)
-
 
 WIDE, TALL, ROUND = np.diag([16, 1]), np.diag([1, 16]), np.eye(2)
 SKEWED = [(300, 0, 0.3), (300, 1, 0.7), (150, 2.5, 2)]
@@ -54,9 +30,9 @@ TWO_SKEWED = [*SKEWED, *[(size, 15 + mean, variance) for size, mean, variance in
         ([(990, 0, 1), (10, 9, 0.5)], 2),
         ([(300, [0, 0], WIDE), (300, [0, 0], TALL)], 2),
         ([(300, [0, 0], WIDE), (300, [0, 0], ROUND)], 1),
-        ([(200, [2 * k, (k - 4) ** 2 / 4], ROUND) for k in range(9)], 1),
+        ([(7, 9.7, 0.2), (72, 21, 4), (3, 33, 1)], 3),
     ],
-    ids=["skewed", "two skewed", "heavy", "one mode", "valley", "rare", "cross", "nested", "arc"],
+    ids=["skewed", "two skewed", "heavy", "one mode", "valley", "rare", "cross", "nested", "a few far rows"],
 )
 def test_the_number_of_groups(components, expected):
     groups = fit_of(components).groups()
@@ -112,7 +88,8 @@ def test_doubt_between_draws_is_reported():
     locations[:, :3], covariances[:, :3] = 2.7, 15
     groups = Fit(with_draws(fit._run, locations=locations, covariances=covariances)).groups()
     assert (groups.posterior[1], groups.posterior[2]) == (0.3, 0.7)
-    assert_allclose([np.median(groups.certainty[groups.labels == k]) for k in (0, 1)], [1, 0.7], atol=1e-3)
+    medians = [np.median(groups.certainty[groups.labels == k]) for k in (0, 1)]
+    assert_allclose(medians, [1, 0.7], atol=1 / 300)  # one row's weight goes to being stray
     assert not groups.alternatives.coarsest.any()
     assert_array_equal(groups.alternatives.finest, groups.labels)
 
@@ -136,17 +113,91 @@ def test_every_model_has_groups_that_ignore_the_slots(kind):
     assert_array_equal(probabilities.argmax(axis=1), groups.labels)
 
 
-def test_the_confusion_of_two_normals():
-    def integrand(z):
-        return 2 / (1 / stats.norm.pdf(z) + 1 / stats.norm.pdf(z, 3))
+@pytest.mark.parametrize(
+    "law", [stats.norm(3, 2), stats.lognorm(1), stats.t(3), stats.uniform()], ids=lambda law: law.dist.name
+)
+@pytest.mark.parametrize("d", [1, 3])
+def test_the_one_peaked_law_explains_a_sample_about_as_well_as_its_true_law(law, d):
+    y, none = law.rvs((2000, d), random_state=0), np.empty((2000, 0))
+    # Half of the least that the rule tolerates for each cell.
+    assert unimodal.log_likelihood(y, none, none) == pytest.approx(law.logpdf(y).sum(), abs=0.01 * y.size)
 
-    assert pairs.confusion_at(3) == pytest.approx(integrate.quad(integrand, -10, 13)[0], rel=1e-4)
+
+def test_the_one_peaked_law_cannot_follow_a_valley():
+    y, none = np.random.default_rng(0).normal(4 * (np.arange(2000) % 2))[:, None], np.empty((2000, 0))
+    true = np.log((stats.norm.pdf(y) + stats.norm.pdf(y, 4)) / 2).sum()
+    assert unimodal.log_likelihood(y, none, none) < true - 0.05 * y.size
 
 
-def test_the_rival_of_a_valley_is_the_isotonic_regression():
-    heights = np.random.default_rng(0).gamma(1, size=(20, 12))
-    for found, row, peak in zip(pairs._falling_from_peak(heights), heights, heights.argmax(1), strict=True):
-        assert_allclose(found, [*row[:peak], *isotonic_regression(row[peak:], increasing=False).x])
+def test_separation_is_from_bhattacharyyas_distance():
+    fit = fit_of([(900, 0, 1), (300, 3, 1), (50, 1, 9)])
+    draw = Mixture.from_run(fit._run, np.array([0]))
+    found = Overlaps.of(draw, np.arange(3), np.empty((1, 0)), np.ones((1, 1), bool)).separations()
+    first, second, wide = fit.components.locations[0, 0, :3]
+    common = integrate.quad(lambda y: np.sqrt(stats.norm.pdf(y, first) * stats.norm.pdf(y, wide, 3)), -20, 20)
+    assert_allclose(found[0, 1:], [second - first, np.sqrt(-8 * np.log(common[0]))], rtol=1e-6)
+
+
+NESTED = [(100, centre + step, 1) for centre in (0, 60, 200) for step in (0, 8, 18)]
+
+
+def test_any_number_of_groups_is_a_cut_of_one_tree():
+    fit, leaves = fit_of(NESTED), np.repeat(np.arange(9), 100)
+    labels = {n: fit.groups(n=n).labels for n in range(1, 10)}
+    assert_array_equal(labels[3], leaves // 3)
+    assert_array_equal(labels[9], leaves)
+    assert_array_equal(labels[9], fit.groups().labels)
+    assert_array_equal(labels[6], fit.groups(9).labels)
+    for n in range(1, 9):
+        assert len(set(zip(labels[n], labels[n + 1], strict=True))) == n + 1
+    assert {3, 6, 9} <= set(fit.groups().cuts.query("probability > 0.9").index)
+    assert "Other numbers that the data support: 2 at" in str(fit.summary())
+
+
+def test_a_stated_number_divides_a_group():
+    assert len(fit_of(SKEWED).groups(n=3).table) == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"n": 7}, "No draw has 7 clusters"), ({"n": 2, "separation": 3}, "not both"), ({"n": 0}, "at least 1")],
+)
+def test_an_impossible_cut_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        Fit(small_run("plain")).groups(**options)
+
+
+def test_an_unrelated_outlier_changes_no_group_and_is_unsure():
+    components = [(300, 0, 1), (300, 4, 1)]
+    plain = fit_of(components)
+    groups = fit_of([*components, (1, 1e4, 1)], np.append(plain.data.y, 1e4)).groups()
+    assert len(groups.table) == 2 and (groups.labels[:-1] == plain.groups().labels).mean() > 0.99
+    assert groups.stray[-1] and groups.certainty[-1] < 0.01
+    assert groups.table["size"].sum() == 600 and groups.table["strays"].tolist() == [0, 1]
+    assert_allclose(groups.table["mean y"], [0, 4], atol=0.1)
+
+
+def test_a_column_that_a_whole_group_lacks_does_not_join_it_to_another():
+    """Its component then has the prior's spread in that column."""
+    components = [(200, [0, 0], ROUND), (200, [8, 0], np.diag([1, 400]))]
+    y = fit_of(components).data.y.copy()
+    y[200:, 1] = np.nan
+    assert_array_equal(fit_of(components, y, missing="marginalize").groups().labels, np.arange(400) // 200)
+
+
+def test_certainty_is_low_where_other_draws_divide_the_group():
+    fit = fit_of([(200, 0, 1), (100, 8, 1)])
+    locations, covariances = fit._run.draws.locations.copy(), fit._run.draws.covariances.copy()
+    locations[:, :7], covariances[:, :7] = 2.7, 15
+    groups = Fit(with_draws(fit._run, locations=locations, covariances=covariances)).groups()
+    assert not groups.labels.any()
+    assert_allclose([np.median(own) for own in np.split(groups.certainty, [200])], [1, 0.7], atol=1 / 300)
+
+
+def test_a_rare_group_in_a_large_table_is_found_and_its_share_is_legible():
+    groups = fit_of([(19_980, 0, 1), (20, 12, 1)]).groups(max_draws=8)
+    assert groups.table["size"].tolist() == [pytest.approx(19_980, abs=5), 20]
+    assert f"{groups.table['share'][1]:.5f}".rstrip("0")[:5] in str(groups) and "0.00 " not in str(groups)
 
 
 @pytest.mark.slow

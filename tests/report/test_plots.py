@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dppjax import Data, Fit, InputError, compare
 from dppjax.report.plots import style
-from tests.synthetic import in_warmup, make_run, small_run, with_draws
+from tests.synthetic import fit_of, in_warmup, make_run, small_run, with_draws
 
 # Matplotlib would take what lies between the dollars for a formula, and fail on it.
 NAMES = ["gross $^{ in $", "net $_$", "$\\cost$", "$x^$"]
@@ -90,10 +90,33 @@ def test_trace_shows_the_mean_of_many_chains(ax):
 
 def test_clusters_and_coclustering_show_the_fit(ax):
     fit = Fit(small_run("softmax"))
-    points = fit.plot_clusters("dose", "certainty", ax=ax).collections[0].get_offsets()
+    points = fit.plot_clusters("dose", "certainty", loss="binder", ax=ax).collections[0].get_offsets()
     assert_allclose(points, np.column_stack([fit.data.x[:, 1], fit.certainty()]))
     order = np.lexsort((fit.data.y, fit.partition()))
-    assert_allclose(fit.plot_coclustering().images[0].get_array(), fit.coclustering(order))
+    assert_allclose(fit.plot_coclustering(loss="binder").images[0].get_array(), fit.coclustering(order))
+
+
+@pytest.mark.parametrize("name", ["tree", "profiles", "shares", "quantiles", "check"])
+def test_the_plots_of_groups_render(name, ax):
+    assert getattr(awkward_fit("both"), f"plot_{name}")(ax=ax) is ax
+    ax.figure.draw_without_rendering()
+    assert ax.has_data()
+
+
+def test_plots_take_the_cut(ax):
+    fit = fit_of([(100, [centre, 0], np.eye(2)) for centre in (0, 8, 30)])
+    for plot in (fit.plot_tree, fit.plot_clusters, fit.plot_profiles):
+        cuts = [{}, {"n_groups": 2}, {"separation": 12}]
+        assert [len(plot(ax=Figure().add_subplot(), **cut).get_legend().texts) for cut in cuts] == [3, 2, 2]
+    heights = {line.get_ydata()[-1] for line in fit.plot_tree(ax=ax).lines}
+    assert_allclose(sorted(heights), [2, 8, 22], rtol=0.05)
+
+
+def test_shares_show_the_fit(ax):
+    fit = Fit(small_run("softmax"))
+    ages, shares = fit.plot_shares("age", n_groups=2, ax=ax).lines[1].get_data()
+    x = {"age": ages, "dose": np.full(len(ages), np.sort(fit.data.x[:, 1])[11])}
+    assert_allclose(shares, fit.groups(n=2).shares(x).mean[:, 1])
 
 
 def test_no_two_large_clusters_share_a_colour():
@@ -133,6 +156,8 @@ def test_degenerate_data_have_a_density_plot(y, ax):
         ("plain", lambda fit: fit.plot_density(ax="left"), "Matplotlib Axes"),
         ("plain", lambda fit: fit.plot_trace("mu"), "log_likelihood"),
         ("plain", lambda fit: fit.plot_conditional(), "no covariates"),
+        ("plain", lambda fit: fit.plot_shares(), "no covariates"),
+        ("plain", lambda fit: fit.plot_tree(n_groups=9), "No draw has"),
         ("plain", lambda fit: fit.plot_pairs(), "at least two"),
         ("plain", lambda fit: Fit(in_warmup(fit._run)).plot(), "resume"),
         ("both", lambda fit: fit.plot_conditional(fit.data.x), "1 to 9"),

@@ -53,7 +53,8 @@ class Overlaps(NamedTuple):
         That is exact if the components within each set are either equal or far apart. With covariates it is
         averaged over the rows where both sets occur, or else the pieces of one curve would be groups.
         """
-        own, meetings = self.log_products.diagonal(), self.log_weights.T[:, None] + self.log_weights.T[..., None]
+        own, log_weights = self.log_products.diagonal(), self.log_weights.T
+        meetings = log_weights[:, None] + log_weights[..., None]
         log_cosines = self.log_products.T - (own[:, None] + own[..., None]) / 2
         return np.sqrt(8 * np.maximum(log_sum(meetings.copy()) - log_sum(meetings + log_cosines), 0))
 

@@ -186,13 +186,8 @@ class Groups(Shown):
         for pair in map(np.array, pairwise(np.argsort(medians))):
             found = curves.cutoffs(draws, index, pair, medians[pair], design)
             real = found[~np.isnan(found)]
-            rows.append(
-                (
-                    *pair,
-                    *(summarised(real, self._level) if real.size else [np.nan] * 3),
-                    real.size / found.size,
-                )
-            )
+            estimate = summarised(real, self._level) if real.size else [np.nan] * 3
+            rows.append((*pair, *estimate, real.size / found.size))
         return pd.DataFrame(rows, columns=["below", "above", "cutoff", "lower", "upper", "probability"])
 
     def _scores(self, y: Any, x: Any) -> Scores:
@@ -215,11 +210,8 @@ class Groups(Shown):
         size, strays = (
             np.bincount(found.labels, counts * own).astype(int) for own in (~found.stray, found.stray)
         )
-        return (
-            size,
-            np.bincount(found.labels, counts * ~found.stray * found.certainty) / np.maximum(size, 1),
-            strays,
-        )
+        certain = np.bincount(found.labels, counts * ~found.stray * found.certainty)
+        return size, certain / np.maximum(size, 1), strays
 
     @cached_property
     def _information(self) -> Float[np.ndarray, "3 response"]:

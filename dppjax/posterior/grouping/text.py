@@ -27,9 +27,7 @@ def table(
 
     def place(statistic: Statistic) -> tuple[bool, int]:
         names = [statistic.column.startswith(f"{name}[") or statistic.column == name for name in best]
-        return statistic.kind == "sd", names.index(True) if any(names) else len(
-            best
-        ) if statistic.column else -1
+        return statistic.kind == "sd", [*names, True].index(True) if statistic.column else -1
 
     cells = {"size": [f"{own:,}" for own in size], "certainty": [f"{value:.2f}" for value in certainty]}
     for statistic in sorted(statistics, key=place):
@@ -62,29 +60,19 @@ def on_cuts(cuts: dict[str, np.ndarray], shown: int) -> list[str]:
     ]
     widest = sorted(sorted(rows, key=lambda row: row[1] / row[2])[:_MOST_CUTS])
     listed = ", ".join(f"{n} at separation {low:.1f} to {high:.1f}" for n, low, high, _ in widest)
-    return (
-        [f"Other numbers that the data support: {listed}. fit.groups(n={widest[0][0]}) gives one."]
-        if rows
-        else []
-    )
+    if not rows:
+        return []
+    return [f"Other numbers that the data support: {listed}. fit.groups(n={widest[0][0]}) gives one."]
 
 
 def on_columns(best: Sequence[str], information: np.ndarray) -> list[str]:
-    listed = ", ".join(
-        f"{name} ({value:.2f})" for name, value in zip(best[:_MOST_COLUMNS], information, strict=False)
-    )
-    return (
-        [f"Best at telling the groups apart, from 0 to 1: {listed}."]
-        if len(best) > 1 and information.any()
-        else []
-    )
+    if len(best) == 1 or not information.any():
+        return []
+    listed = [f"{name} ({value:.2f})" for name, value in zip(best, information, strict=True)]
+    return [f"Best at telling the groups apart, from 0 to 1: {', '.join(listed[:_MOST_COLUMNS])}."]
 
 
 def on_rows(strays: int, has_slopes: bool) -> list[str]:
-    notes = [f"Stray, left out above, and labelled by the nearest group: {count(strays, 'row')}."] * (
-        strays > 0
-    )
-    meaning = (
-        "A mean holds at the group's average covariates, and an sd is that of rows with those covariates."
-    )
-    return notes + [meaning] * has_slopes
+    stray = f"Stray, left out above, and labelled by the nearest group: {count(strays, 'row')}."
+    means = "A mean holds at the group's average covariates, and an sd is that of rows with those covariates."
+    return [stray] * (strays > 0) + [means] * has_slopes

@@ -18,16 +18,12 @@ if TYPE_CHECKING:
 def tree(answers: Answers, *, ax: Axes | None = None) -> Axes:
     """How the clusters of the most central draw join into groups, and those into larger ones."""
     groups = answers.groups()
-    central, forest, labelling = (
-        groups._consensus.central,
-        groups._cut_forest,
-        partitions.Labelling.of(answers, None),
-    )
+    central, forest = groups._consensus.central, groups._cut_forest
+    labelling = partitions.Labelling.of(answers, None)
     parents, heights = (field[central] for field in forest.trees)
     owners, palette = groups._consensus.central_owners, style.cluster_colours(labelling.labels)
-    sizes = expected_counts(forest.mixture.select(np.array([central])), answers.data, 0 * labelling.labels)[
-        :, 0, 0
-    ]
+    draw = forest.mixture.select(np.array([central]))
+    sizes = expected_counts(draw, answers.data, 0 * labelling.labels)[:, 0, 0]
     leaves = np.flatnonzero(heights > 0)
     joins = leaves[np.argsort(heights[leaves])][:-1]
 
