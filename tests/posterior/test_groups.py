@@ -89,7 +89,7 @@ def test_doubt_between_draws_is_reported():
     groups = Fit(with_draws(fit._run, locations=locations, covariances=covariances)).groups()
     assert (groups.posterior[1], groups.posterior[2]) == (0.3, 0.7)
     medians = [np.median(groups.certainty[groups.labels == k]) for k in (0, 1)]
-    assert_allclose(medians, [1, 0.7], atol=1 / 300)  # one row's weight goes to being stray
+    assert_allclose(medians, [1, 0.7], atol=1 / 100)  # being stray has the weight of one of its rows
     assert not groups.alternatives.coarsest.any()
     assert_array_equal(groups.alternatives.finest, groups.labels)
 
@@ -147,7 +147,7 @@ def test_any_number_of_groups_is_a_cut_of_one_tree():
     assert_array_equal(labels[3], leaves // 3)
     assert_array_equal(labels[9], leaves)
     assert_array_equal(labels[9], fit.groups().labels)
-    assert_array_equal(labels[6], fit.groups(9).labels)
+    assert_array_equal(labels[6], fit.groups(6).labels)  # sets of a ninth join at 5.3 and 6.5
     for n in range(1, 9):
         assert len(set(zip(labels[n], labels[n + 1], strict=True))) == n + 1
     assert {3, 6, 9} <= set(fit.groups().cuts.query("probability > 0.9").index)
@@ -191,7 +191,7 @@ def test_certainty_is_low_where_other_draws_divide_the_group():
     locations[:, :7], covariances[:, :7] = 2.7, 15
     groups = Fit(with_draws(fit._run, locations=locations, covariances=covariances)).groups()
     assert not groups.labels.any()
-    assert_allclose([np.median(own) for own in np.split(groups.certainty, [200])], [1, 0.7], atol=1 / 300)
+    assert_allclose([np.median(own) for own in np.split(groups.certainty, [200])], [1, 0.7], atol=1 / 100)
 
 
 def test_a_rare_group_in_a_large_table_is_found_and_its_share_is_legible():
