@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from dppjax.engine import loop, storage
 from dppjax.engine.budget import Lengths
 from dppjax.engine.capacity import check_capacity, first_capacity
 from dppjax.engine.problem import Problem
+from dppjax.engine.run import Aim
 from dppjax.engine.storage import PathLike
 from dppjax.errors import InputError, library
 from dppjax.fit import Fit, fits_from
@@ -39,6 +40,8 @@ def run_chains(
     n_draws: int | None = None,
     thin: int | None = None,
     min_ess: int | None = None,
+    until: Aim | None = None,
+    max_seconds: float | None = None,
     capacity: int | None = None,
     dtype: Any = "float32",
     progress: bool = True,
@@ -53,25 +56,31 @@ def run_chains(
         n_chains: The default is 32 for small data, or 64 with `n_draws`, and falls to 4 as sweeps get dearer.
         n_warmup: Sweeps that each chain discards, and during which step sizes adapt. If `n_draws` is left out
             too, warm-up lasts until the chains have forgotten their starts.
-        n_draws: Draws that each chain keeps. By default the run goes on until the verdict passes with
-            `min_ess` effective draws, or until its budget is spent, and it keeps about 500.
+        n_draws: Draws that each chain keeps. By default the run goes on until what it aims at has
+            settled, or until its budget is spent, and it keeps about 500.
         thin: Sweeps for each kept draw. The default is 1 if `n_draws` is given.
-        min_ess: The effective draws that each checked quantity needs. The default is 400, and more where
-            they are cheap.
+        min_ess: The effective draws that K and each other checked quantity need. The default is 400, and more
+            where they are cheap.
+        until: What the run waits for, and its verdict covers. "groups" means the groups and the density, and
+            goes on for K only while that is cheap. "components" means K and the hyperparameters, and is the
+            default with `n_draws` or `min_ess`.
+        max_seconds: Ends the run after about so long, with draws and ready to `extend`. Compiling counts, and
+            cannot be cut short. The draws then depend on the machine's speed.
         capacity: Fixes the most components that a chain can hold. By default it grows as needed.
         dtype: "float32" or "float64".
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar, or a few lines where there is no terminal.
         checkpoint: A file to save the fit to after each chunk of sweeps. `load(path).resume()` finishes it.
 
     Example:
         >>> fit = run_chains(0, dppjax.load_galaxy())
         >>> fit.posterior_k()
     """
-    problem, lengths = (
-        _problem(data, model, _float_type(dtype)),
-        _lengths(n_chains, n_warmup, n_draws, thin, min_ess),
-    )
-    return fits_from(partial(loop.sample, key, [problem], lengths, capacity), progress, checkpoint)[0]
+    if until is None:
+        until = "groups" if n_draws is None and min_ess is None else "components"
+    problem = _problem(data, model, _float_type(dtype))
+    lengths = _lengths(until, n_chains, n_warmup, n_draws, thin, min_ess)
+    sample = partial(loop.sample, key, [problem], lengths, capacity)
+    return fits_from(sample, progress, checkpoint, max_seconds)[0]
 
 
 def run_replicates(
@@ -84,6 +93,8 @@ def run_replicates(
     n_draws: int | None = None,
     thin: int | None = None,
     min_ess: int | None = None,
+    until: Aim | None = None,
+    max_seconds: float | None = None,
     capacity: int | None = None,
     dtype: Any = "float32",
     progress: bool = True,
@@ -92,7 +103,8 @@ def run_replicates(
 
     Data sets may differ in size, and models in any number. Those that differ in their parts, or in their
     number of columns, run one group after another. The other arguments are those of `run_chains`. Each
-    data set stops by itself, within its share of the budget.
+    data set stops by itself, within its share of the budget. `until` is "components" by default, since
+    groups are judged one data set at a time, which can take longer than the sampling.
 
     Args:
         datasets: A list of data sets. With a list of models, it may also be a single data set.
@@ -109,13 +121,14 @@ def run_replicates(
             f"There are {len(datasets)} datasets and {len(models)} models; pass at least one data set, "
             "and one model for all or one for each."
         )
-    problems, dtype, lengths = [], _float_type(dtype), _lengths(n_chains, n_warmup, n_draws, thin, min_ess)
+    problems, dtype = [], _float_type(dtype)
+    lengths = _lengths("components" if until is None else until, n_chains, n_warmup, n_draws, thin, min_ess)
     for index, pair in enumerate(zip(datasets, models, strict=True)):
         try:
             problems.append(_problem(*pair, dtype))
         except InputError as error:
             raise InputError(f"In replicate {index}: {error}") from None
-    return fits_from(partial(loop.sample, key, problems, lengths, capacity), progress, None)
+    return fits_from(partial(loop.sample, key, problems, lengths, capacity), progress, None, max_seconds)
 
 
 def sampler(
@@ -227,12 +240,17 @@ def _float_type(dtype: Any) -> str:
     return name
 
 
-def _lengths(*given: Any) -> Lengths:
+def _lengths(until: Any, *given: Any) -> Lengths:
     minimums = {"n_chains": 1, "n_warmup": 0, "n_draws": 1, "thin": 1, "min_ess": 1}
-    lengths = Lengths._make(
+    if not isinstance(until, str) or until not in get_args(Aim):
+        raise InputError(f"until is {until!r}; pass 'groups' or 'components'.")
+    numbers = (
         None if value is None else checks.whole_number(name, value, minimum=minimum)
         for (name, minimum), value in zip(minimums.items(), given, strict=True)
     )
+    lengths = Lengths._make([*numbers, until])
+    if lengths.min_ess and until == "groups":
+        raise InputError("min_ess waits for the components, which until='groups' does not; pass one of them.")
     if lengths.n_draws and lengths.min_ess:
         raise InputError("n_draws fixes the length that min_ess would decide; pass one of them.")
     return lengths

@@ -49,6 +49,8 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         n_draws: int | None = None,
         thin: int | None = None,
         min_ess: int | None = None,
+        until: str | None = None,
+        max_seconds: float | None = None,
         capacity: int | None = None,
         dtype: Any = "float32",
         progress: bool = False,
@@ -57,6 +59,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         self.model, self.separation, self.n_groups, self.missing = model, separation, n_groups, missing
         self.n_chains, self.n_warmup, self.n_draws, self.thin = n_chains, n_warmup, n_draws, thin
         self.min_ess, self.capacity, self.dtype = min_ess, capacity, dtype
+        self.until, self.max_seconds = until, max_seconds
         self.progress, self.random_state = progress, random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:

@@ -14,17 +14,18 @@ from dppjax import checks
 from dppjax.data import Data
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics
 from dppjax.engine import loop, storage
+from dppjax.engine.clock import Clock
 from dppjax.engine.run import Run
 from dppjax.engine.storage import PathLike
 from dppjax.errors import warn
 from dppjax.model.model import Model
 from dppjax.posterior import densities, predictive, replication, scores
-from dppjax.posterior.answers import Answers
+from dppjax.posterior.answers import Answer, Answers
 from dppjax.posterior.arguments import Column, warn_if_outside
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.components import Components, named_components
 from dppjax.posterior.densities import Density
-from dppjax.posterior.doubts import with_warnings
+from dppjax.posterior.doubts import warn_if_full, warn_if_unconverged, warn_if_unsettled
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.grouping.tree import SEPARATION
@@ -126,11 +127,12 @@ class Fit(Shown):
 
     def posterior_k(self) -> CountPosterior:
         """The posterior of the number of components, with Monte Carlo errors."""
-        return self._answers.counts.get("components") or self.posterior_clusters()
+        counts = self._checked("components").counts
+        return counts.get("components") or counts["clusters"]
 
     def posterior_clusters(self) -> CountPosterior:
         """The posterior of the number of occupied components, with Monte Carlo errors."""
-        return self._answers.counts["clusters"]
+        return self._checked("components").counts["clusters"]
 
     def density(
         self,
@@ -151,7 +153,7 @@ class Fit(Shown):
             level: The posterior probability of the band at each point.
             columns: Names or positions of response columns, for their marginal density.
         """
-        return densities.density(self._answers.run, grid, x, level, columns, max_draws)
+        return densities.density(self._checked("density").run, grid, x, level, columns, max_draws)
 
     def predict(self, x: Any = None, *, max_draws: int | None = None) -> Float[np.ndarray, "..."]:
         """E(y | x), with axes (row, column).
@@ -159,13 +161,13 @@ class Fit(Shown):
         Here and in the next two methods, x=None means the fitted rows. There is no row axis without
         covariates, and no column axis for one response.
         """
-        return predictive.mean(self._answers.run, x, max_draws)
+        return predictive.mean(self._checked("mean").run, x, max_draws)
 
     def predict_quantiles(
         self, x: Any = None, probabilities: ArrayLike = (0.05, 0.5, 0.95), *, max_draws: int | None = None
     ) -> Float[np.ndarray, "..."]:
         """Quantiles of a new response given x, with axes (row, probability, column)."""
-        return predictive.quantiles(self._answers.run, x, probabilities, max_draws)
+        return predictive.quantiles(self._checked("density").run, x, probabilities, max_draws)
 
     def predict_draws(
         self, key: PRNGKeyArray | int, x: Any = None, n_draws: int = 1000, *, frame: bool = False
@@ -175,7 +177,7 @@ class Fit(Shown):
         Args:
             frame: To get a frame, indexed by draw and row. Unlike the array, it holds the categories too.
         """
-        return predictive.simulate(self._answers.run, key, x, n_draws, frame)
+        return predictive.simulate(self._checked("density").run, key, x, n_draws, frame)
 
     def predictive_check(self, level: float = 0.9) -> pd.DataFrame:
         """Each response's moments, quantiles or category shares, beside those of tables that the fit makes.
@@ -232,7 +234,10 @@ class Fit(Shown):
             n: The number of groups, in place of a separation. It may be up to the most clusters in any draw.
             level: The probability of the intervals, and of the partitions that count as credible.
         """
-        return self._answers.at_cut(Cut.of(separation, n, "n")).groups(level, max_draws)
+        answers = self._answers.at_cut(Cut.of(separation, n, "n"))
+        groups = answers.groups(level, max_draws)
+        warn_if_unsettled(answers, "groups", groups.problems)
+        return groups
 
     def partition(self, loss: Loss = "binder", *, max_draws: int | None = None) -> Int[np.ndarray, " row"]:
         """The clustering with the least posterior expected loss that a deterministic search finds.
@@ -243,25 +248,25 @@ class Fit(Shown):
             loss: "binder" counts the pairs wrongly joined or parted, and tends to leave doubtful rows in
                 tiny clusters. "vi", the variation of information, gives fewer clusters.
         """
-        return self.data.align(self._answers.clusterings.best(loss, max_draws).labels.copy(), -1)
+        return self.data.align(self._clustering(loss, max_draws).labels.copy(), -1)
 
     def certainty(self, loss: Loss = "binder", *, max_draws: int | None = None) -> Float[np.ndarray, " row"]:
         """The probability that each row is in a component that stands for its cluster in `partition(loss)`.
 
         In each draw a component stands for the cluster that holds most of its rows. A dropped row has NaN.
         """
-        return self.data.align(self._answers.clusterings.best(loss, max_draws).certainty.copy(), np.nan)
+        return self.data.align(self._clustering(loss, max_draws).certainty.copy(), np.nan)
 
     def cluster_probabilities(
         self, y: Any, x: Any = None, *, loss: Loss = "binder", max_draws: int | None = None
     ) -> Float[np.ndarray, "row cluster"]:
         """The probability that each new row joins each cluster of `partition(loss)`, if it joins one."""
         warn_if_outside(self._run, y)
-        return self._answers.clusterings.best(loss, max_draws).probabilities(y, x)
+        return self._clustering(loss, max_draws).probabilities(y, x)
 
     def clusters(self, loss: Loss = "binder", *, max_draws: int | None = None) -> pd.DataFrame:
         """A table of `partition(loss)`: size, mean, spread, certainty, covariate means and slopes."""
-        return self._answers.clusterings.best(loss, max_draws).table()
+        return self._clustering(loss, max_draws).table()
 
     def coclustering(
         self, rows: ArrayLike | None = None, *, max_draws: int | None = None
@@ -271,7 +276,7 @@ class Fit(Shown):
         Args:
             rows: Positions in the data as given, or a mask; at most 5,000. The default is every row.
         """
-        return self._answers.clusterings.coclustering(rows, max_draws)
+        return self._checked("components").clusterings.coclustering(rows, max_draws)
 
     def lpml(self, *, max_draws: int | None = None) -> Score:
         """The log pseudo marginal likelihood, Σ log p(y_i | the other rows). Higher is better.
@@ -333,21 +338,37 @@ class Fit(Shown):
         """Write the fit to a netCDF file, which `dppjax.load` reads back."""
         storage.save(self._run, path)
 
-    def extend(self, n_draws: int, *, progress: bool = True, checkpoint: PathLike | None = None) -> Fit:
+    def extend(
+        self,
+        n_draws: int,
+        *,
+        progress: bool = True,
+        checkpoint: PathLike | None = None,
+        max_seconds: float | None = None,
+    ) -> Fit:
         """Continue every chain for `n_draws` more draws. Returns a new fit and leaves this one as it is."""
         n_draws = checks.whole_number("n_draws", n_draws, minimum=1)
-        return fits_from(partial(loop.go_on, self._run, n_draws), progress, checkpoint)[0]
+        return fits_from(partial(loop.go_on, self._run, n_draws), progress, checkpoint, max_seconds)[0]
 
-    def resume(self, *, progress: bool = True, checkpoint: PathLike | None = None) -> Fit:
+    def resume(
+        self, *, progress: bool = True, checkpoint: PathLike | None = None, max_seconds: float | None = None
+    ) -> Fit:
         """Finish an interrupted run, with the draws that it would have made. Returns a new fit."""
-        return fits_from(partial(loop.go_on, self._run, 0), progress, checkpoint)[0]
+        return fits_from(partial(loop.go_on, self._run, 0), progress, checkpoint, max_seconds)[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without the answers that it remembers, which may be large."""
         return Fit, (self._run,)
 
     def _sections(self) -> list[Section]:
-        return [headline(self._run)]
+        return [headline(self._run, self._answers if self.n_draws else None)]
+
+    def _checked(self, answer: Answer) -> Answers:
+        warn_if_unsettled(self._answers, answer, self._answers.problems_of(answer))
+        return self._answers
+
+    def _clustering(self, loss: Loss, max_draws: int | None) -> Any:
+        return self._checked("components").clusterings.best(loss, max_draws)
 
     @cached_property
     def _answers(self) -> Answers:
@@ -362,10 +383,31 @@ class Interrupted(KeyboardInterrupt):
         self.fits, self.fit = list(fits), fits[0]
 
 
-def fits_from(sample: Callable[..., list[Run]], progress: bool, checkpoint: PathLike | None) -> list[Fit]:
+def fits_from(
+    sample: Callable[[loop.Oversight], list[Run]],
+    progress: bool,
+    checkpoint: PathLike | None,
+    max_seconds: float | None,
+) -> list[Fit]:
+    clock = Clock(None if max_seconds is None else checks.positive("max_seconds", max_seconds))
     if checkpoint is not None:
         storage.check_writable(checkpoint)
+    judged: dict[int, Answers] = {}  # the last look at each run, whose work its fit inherits
+
+    def judge(run: Run, answer: Answer) -> bool:
+        if (answers := judged.get(id(run.chain_keys))) is None or answers.run.draws is not run.draws:
+            answers = judged[id(run.chain_keys)] = Answers(run)
+        # More of the same would not find a mode that all chains have missed.
+        return answers.problems_of(answer) == answers.trust.missed_mode
+
     try:
-        return [Fit(run) for run in with_warnings(sample(progress, checkpoint))]
+        runs = sample(loop.Oversight(checks.flag("progress", progress), checkpoint, clock, judge))
     except loop.Stopped as stopped:
         raise Interrupted([Fit(run) for run in stopped.runs]) from None
+    fits = [Fit(run) for run in runs]
+    for fit, run in zip(fits, runs, strict=True):
+        if (answers := judged.get(id(run.chain_keys))) and answers.run.draws is run.draws:
+            fit._answers = answers
+    warn_if_full(runs)
+    warn_if_unconverged([fit._answers for fit in fits])
+    return fits

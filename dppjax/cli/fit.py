@@ -34,7 +34,7 @@ def run(options: argparse.Namespace) -> None:
     model = build_model(options, has_covariates=bool(data.x_names))
 
     lengths = {"n_chains": options.chains, "n_warmup": options.warmup, "n_draws": options.draws}
-    settings = {name: getattr(options, name) for name in ("thin", "min_ess", "capacity", "dtype")}
+    settings = {name: getattr(options, name) for name in ("thin", "min_ess", "until", "capacity", "dtype")}
     sample = partial(dppjax.run_chains, options.seed, data, model=model, **lengths, **settings)
     sample_into(out, options, data, rows, sample, cut)
 

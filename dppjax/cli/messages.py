@@ -3,10 +3,11 @@
 import re
 import sys
 
-_FLAGS = "missing|decimal|delimiter|encoding|sheet|skip_rows|na_values|thin|capacity|dtype|resolution"
+_FLAGS = "missing|decimal|delimiter|encoding|sheet|skip_rows|na_values|thin|until|capacity|dtype|resolution"
 _REWRITES = {
     r"\bmin_ess=": "--min-ess ",
     r"\bmin_ess\b": "--min-ess",
+    r"\bmax_seconds\b": "--max-seconds",
     r"\bheader=True": "--header",
     r"\bheader=False": "--no-header",
     r"\bn_(chains|draws|warmup)=": r"--\1 ",

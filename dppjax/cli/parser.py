@@ -65,6 +65,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=_whole(1), metavar="N", help="draws kept from each chain")
     add("--thin", type=_whole(1), metavar="N", help="sweeps for each draw")
     add("--min-ess", type=_whole(1), metavar="N", help="effective draws at which to stop (default: 400)")
+    add(
+        "--until",
+        choices=("groups", "components"),
+        help="what must settle (default: groups, with the density)",
+    )
     add("--capacity", type=_whole(1), metavar="N", help="the most components that a chain can hold")
     add("--dtype", choices=("float32", "float64"), default="float32", help="the precision (default: float32)")
     _running(parser)
@@ -139,6 +144,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
 def _running(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     switch: dict[str, Any] = {"action": argparse.BooleanOptionalAction, "default": True}
+    add("--max-seconds", type=float, metavar="S", help="end the sampling after about so long, ready for more")
     add("--checkpoint", **switch, help="save the fit as it runs, so that it survives a crash (default: on)")
     add("--cache", **switch, help="use the store of compiled programs (default: on)")
     add("--quiet", action="store_true", help="print only warnings and errors")

@@ -25,7 +25,7 @@ def sample_into(
     sample: Callable[..., Fit],
     cut: Cut,
 ) -> None:
-    """Call `sample(progress=, checkpoint=)`. Results already in `out` stay until there is a new fit."""
+    """Call `sample(progress=, checkpoint=, max_seconds=)`. Results already in `out` stay until there is a new fit."""
     target, pending = out / folder.FIT, folder.pending_path(out, data)
     was_there, was_pending, before = out.exists(), pending.exists(), _version(target)
     out.mkdir(parents=True, exist_ok=True)
@@ -33,7 +33,10 @@ def sample_into(
     try:
         try:
             with _store(options.cache):
-                fit = sample(progress=not options.quiet, checkpoint=target if options.checkpoint else None)
+                checkpoint = target if options.checkpoint else None
+                fit = sample(
+                    progress=not options.quiet, checkpoint=checkpoint, max_seconds=options.max_seconds
+                )
         except dppjax.Interrupted as interrupted:
             if not options.checkpoint:
                 interrupted.fit.save(target)

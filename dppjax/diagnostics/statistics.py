@@ -81,7 +81,7 @@ class Diagnostics(Shown):
     Attributes:
         quantities: The statistics of each label-free quantity, by name.
         acceptance: The share of proposals accepted after warm-up, for each move that was tried.
-        problems: One sentence for each quantity that fails a check.
+        problems: One sentence for each check that fails, of the answers that the run aimed at.
         advice: Which answers can still be trusted, and what to do; empty if there are none.
     """
 
@@ -90,10 +90,11 @@ class Diagnostics(Shown):
     problems: tuple[str, ...]
     advice: str
     _many_chains: bool
+    _unsettled: tuple[str, ...] = ()  # of the quantities, in a run that did not aim at them
 
     @property
     def converged(self) -> bool:
-        """True if no check fails."""
+        """True if no check fails, of the answers that the run aimed at."""
         return not self.problems
 
     @property
@@ -125,6 +126,10 @@ class Diagnostics(Shown):
             notes.append("Accepted: " + ", ".join(f"{k} {v:.1%}" for k, v in self.acceptance.items()) + ".")
         if self.problems:
             notes += [f"NOT CONVERGED: {'; '.join(self.problems)}.", self.advice]
+        elif self._unsettled:
+            notes.append(
+                f"The groups and the density pass. The run did not wait for: {'; '.join(self._unsettled)}."
+            )
         elif self._many_chains:
             notes.append("Every check passes. With many short chains, read nested R-hat rather than R-hat.")
             if any(q.nested_rhat > verdict.MAX_NESTED_RHAT for q in self.quantities.values()):
@@ -140,11 +145,13 @@ class Diagnostics(Shown):
         return [Section("", self._table(), self._notes())]
 
 
-def diagnose(traces: dict[str, Trace], acceptance: dict[str, float], advice: str) -> Diagnostics:
-    problems = tuple(verdict.find_problems(traces))
+def diagnose(
+    traces: dict[str, Trace], acceptance: dict[str, float], problems: list[str], advice: str
+) -> Diagnostics:
+    others = [] if problems else verdict.find_problems(traces)
     quantities = {name: _describe(trace) for name, trace in traces.items()}
     many_chains = traces["log_likelihood"].many_chains
-    return Diagnostics(quantities, acceptance, problems, advice, many_chains)
+    return Diagnostics(quantities, acceptance, tuple(problems), advice, many_chains, tuple(others))
 
 
 def _describe(trace: Trace) -> Quantity:

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
 Values = Shaped[np.ndarray, "chain draw"]
 
 N_STARTS = 16
 """Chain c starts from point c % N_STARTS. Nested R-hat needs groups of chains that share a start."""
 
+N_FAMILIES = 4
 MANY_CHAINS = 2 * N_STARTS  # nested R-hat needs two chains from each start
 MIN_DRAWS = 8  # a lone chain is cut into four parts, and each needs a variance
 SETTLED = 0.97
@@ -114,6 +115,12 @@ class Trace:
     def _outer_thirds(self) -> tuple[Float[np.ndarray, " chain"], Float[np.ndarray, " chain"]]:
         third = self.values.shape[1] // 3
         return self._scores[:, :third].mean(axis=1), self._scores[:, -third:].mean(axis=1)
+
+
+def families(n_chains: int) -> Int[np.ndarray, " chain"]:
+    """Only the chains of one family help each other in warm-up. Those that share a start are of one family."""
+    chains = np.arange(n_chains)
+    return chains if n_chains < 4 else chains // 2 % N_FAMILIES
 
 
 def is_constant(trace: Values) -> bool:

@@ -17,18 +17,23 @@ MAX_MEMORY = 0.1  # share of the posterior variance
 FALSE_ALARM = 1e-4
 
 
-def find_problems(traces: dict[str, Trace]) -> list[str]:
-    """One sentence for each quantity that fails; none if the run can be trusted."""
+def find_unjudged(traces: dict[str, Trace]) -> list[str]:
+    """The reasons why no answer of these draws can be judged."""
     if (n_draws := min(trace.values.shape[1] for trace in traces.values())) < MIN_DRAWS:
         return [f"judging convergence takes {MIN_DRAWS} draws a chain, and there are {n_draws}"]
-    problems = []
+    broken = [name for name, trace in traces.items() if not np.isfinite(trace.values).all()]
+    return [f"{name} is not finite in some draws" for name in broken]
+
+
+def find_problems(traces: dict[str, Trace]) -> list[str]:
+    """One sentence for each quantity that fails; none if they can be trusted."""
+    if problems := find_unjudged(traces):
+        return problems
     for name, trace in traces.items():
         values = trace.values
-        if not np.isfinite(values).all():
-            problems.append(f"{name} is not finite in some draws")
-        elif trace.is_settled:
+        if trace.is_settled:
             continue
-        elif (values == values[:, :1]).all():
+        if (values == values[:, :1]).all():
             problems.append(
                 f"chains are stuck at different {name}, from {values.min():g} to {values.max():g}"
             )

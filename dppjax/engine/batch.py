@@ -1,5 +1,6 @@
 """Advance the runs that share one compiled program, a chunk of sweeps at a time."""
 
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
@@ -11,9 +12,10 @@ import numpy as np
 from jaxtyping import UInt32
 
 from dppjax.diagnostics.traces import N_STARTS
-from dppjax.engine import budget, capacity, draws, stopping
+from dppjax.engine import budget, capacity, draws, families, stopping
 from dppjax.engine.blocks import Advanced, Programs
 from dppjax.engine.chunk import Span
+from dppjax.engine.clock import Clock, hurried
 from dppjax.engine.devices import Blocks, Layout, OutOfMemory
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
@@ -47,7 +49,14 @@ class Batch:
 
     progress: list[Progress]  # each chunk replaces it whole, so Ctrl-C never sees half of one
 
-    def __init__(self, problems: Sequence[Problem], on_compile: Callable[[], Any] = lambda: None) -> None:
+    def __init__(
+        self,
+        problems: Sequence[Problem],
+        on_compile: Callable[[], Any] = lambda: None,
+        clock: Clock | None = None,
+        judge: stopping.Judge = lambda run, answer: True,
+    ) -> None:
+        self._clock, self._judge = clock or Clock(), judge
         self.problems, self.size = problems, budget.Size.covering(problem.size for problem in problems)
         self.target = _stack([problem.padded(self.size) for problem in problems])
         self.dtype = self.target.rows.y.dtype.name
@@ -58,8 +67,9 @@ class Batch:
 
     def begin(self, settings: Settings, chain_keys: Keys, start_keys: Keys) -> None:
         keys = start_keys[:, np.arange(settings.n_chains) % N_STARTS]
+        chains = keys, np.broadcast_to(np.arange(settings.n_chains) % 2 == 1, keys.shape[:2])
         start = partial(self._programs.start, settings.capacity)
-        state, none = self._retried(settings, lambda layout: layout.map(start, self.target, keys, self.dtype))
+        state, none = self._retried(settings, lambda own: own.map(start, self.target, chains, self.dtype))
         self.progress = []
         for i, (data, model, _, units) in enumerate(self.problems):
             empty, named = draws.to_draws(_take(none, i), units), _take(state, i).by_name()
@@ -81,26 +91,30 @@ class Batch:
         runs, progress = self.unfinished, list(self.progress)
         settings = next(iter(runs.values())).settings
         spans = {i: self._span(run, len(runs)) for i, run in runs.items()}
+        started = time.monotonic()
         advanced, snapshots = self._retried(settings, partial(self._run, runs, spans))
+        self._clock.record(time.monotonic() - started, sum(int(span.n_sweeps) for span in spans.values()))
+        sweeps_left = self._clock.sweeps_left(len(runs))
         full = {
             i: bool(advanced.outcome[0][advanced.order.index(i)].any())
             and run.model._count_range[1] > settings.capacity
             for i, run in runs.items()
         }
         grows = any(full.values()) and not settings.fixed_capacity and settings.capacity < MAX_CAPACITY
-        kept = cache(
-            partial(_kept, advanced, snapshots, max(span.n_sweeps // span.thin for span in spans.values()))
-        )
+        most_kept = max(-(-span.n_sweeps // span.thin) for span in spans.values())
+        kept = cache(partial(_kept, advanced, snapshots, most_kept))
         for i in runs:
             if grows:
                 progress[i] = self._grown(progress[i])
             else:
-                progress[i] = self._after(i, advanced, kept, int(spans[i].n_sweeps), full[i])
+                progress[i] = self._after(i, advanced, kept, int(spans[i].n_sweeps), full[i], sweeps_left)
         if all(now.run.complete for now in progress):
             # With `thin` given the rule adds draws, and the fits of one call must still stack.
             most = max(now.run.settings.n_draws for now in progress)
             progress = [self._lengthened(now, most, settings.capacity) for now in progress]
-        self.progress, self._held = progress, None if grows else advanced
+        is_changed = any(progress[i].state is None and not progress[i].run.complete for i in runs)
+        progress = [now._replace(run=hurried(now.run, sweeps_left)) for now in progress]
+        self.progress, self._held = progress, None if is_changed else advanced
 
     def runs(self) -> list[Run]:
         self.progress = [now.with_draws().with_state() for now in self.progress]
@@ -117,7 +131,9 @@ class Batch:
 
     def _span(self, run: Run, n_running: int) -> Span:
         settings, done = run.settings, run.sweeps_done
-        end = settings.n_warmup if done < settings.n_warmup else settings.n_sweeps
+        end = settings.n_sweeps
+        if done < settings.n_warmup:
+            end = families.next_meeting(done, settings.n_warmup) or settings.n_warmup
         n_sweeps = min(budget.chunk_draws(self.size, settings, n_running) * settings.thin, end - done)
         return Span(*np.array([done, n_sweeps, settings.thin, settings.n_warmup], np.int32))
 
@@ -145,11 +161,22 @@ class Batch:
         return advanced, [chunk.snapshots for *_, chunk in results]
 
     def _after(
-        self, index: int, advanced: Advanced, kept: Callable[[], Snapshot], n_sweeps: int, full: bool
+        self,
+        index: int,
+        advanced: Advanced,
+        kept: Callable[[], Snapshot],
+        n_sweeps: int,
+        full: bool,
+        sweeps_left: float,
     ) -> Progress:
         (before, pending, _), place = self.progress[index], advanced.order.index(index)
-        run = replace(before, sweeps_done=before.sweeps_done + n_sweeps)
+        pace = self._clock.seconds_per_sweep or before.seconds_per_sweep
+        run = replace(before, sweeps_done=before.sweeps_done + n_sweeps, seconds_per_sweep=pace)
         now = Progress(run, pending, lambda: _take(advanced.state, place))
+        if run.sweeps_done == families.next_meeting(before.sweeps_done, run.settings.n_warmup):
+            return self._helped(
+                now, _take(kept(), np.s_[place, :, (n_sweeps - 1) // run.settings.thin]), index
+            )
         if before.sweeps_done < run.settings.n_warmup:
             return now
         tally = _take(advanced.outcome[1], place)
@@ -166,8 +193,16 @@ class Batch:
         if not run.complete:
             return now
         now = now.with_draws()
-        now = now._replace(run=stopping.look(now.run))
+        now = now._replace(run=stopping.look(now.run, self._judge, sweeps_left))
         return now.with_state() if now.run.complete else now
+
+    def _helped(self, now: Progress, last: Snapshot, index: int) -> Progress:
+        shapes = last.hyperparameters.get("variance_shape", self.problems[index].target.family.shape)
+        sources = families.sources(now.run, last.log_likelihood, last.n_clusters, shapes)
+        if (sources == np.arange(len(sources))).all():
+            return now
+        run = now.with_state().run
+        return Progress(replace(run, state=_take(run.state, sources)), now.pending)
 
     def _retried(self, settings: Settings, work: Callable[[Layout], T]) -> T:
         """With smaller blocks, for as long as a device runs out of memory."""

@@ -25,12 +25,12 @@ class Programs:
     n_slots: int
     on_compile: Callable[[], Any]
 
-    def start(self, capacity: int, target: Target, keys: Any) -> tuple[State, Snapshot]:
-        """Also the shapes of its draws. The two programs load or compile side by side."""
-        starter = Source(start_block, capacity), (target, keys), self.on_compile
-        arguments = target, keys, prepare(*starter).shapes, Span(*np.zeros(4, np.int32))
+    def start(self, capacity: int, target: Target, chains: tuple[Any, Any]) -> tuple[State, Snapshot]:
+        """From keys and crowdedness, with the shapes of its draws. The two programs load or compile side by side."""
+        starter = Source(start_block, capacity), (target, *chains), self.on_compile
+        arguments = target, chains[0], prepare(*starter).shapes, Span(*np.zeros(4, np.int32))
         shapes = prepare(self._first(), arguments, self.on_compile).shapes.snapshots
-        return program(*starter)(target, keys), jax.tree.map(
+        return program(*starter)(target, *chains), jax.tree.map(
             lambda leaf: np.zeros((*leaf.shape[1:3], 0, *leaf.shape[3:]), leaf.dtype), shapes
         )
 

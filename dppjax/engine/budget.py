@@ -8,7 +8,7 @@ import numpy as np
 
 from dppjax import machine
 from dppjax.data import Data
-from dppjax.engine.run import Goal, Settings
+from dppjax.engine.run import Aim, Goal, Settings
 from dppjax.engine.stopping import MIN_ESS
 from dppjax.errors import InputError
 from dppjax.model.model import Model
@@ -35,6 +35,7 @@ class Lengths(NamedTuple):
     n_draws: int | None
     thin: int | None
     min_ess: int | None
+    until: Aim = "components"
 
 
 def bucket(n: int) -> int:
@@ -104,7 +105,7 @@ def plan(
 
     `most_work` is that of the call's dearest data set, so that its fits have as many chains as each other.
     """
-    n_chains, n_warmup, n_draws, thin, min_ess = given
+    n_chains, n_warmup, n_draws, thin, min_ess, until = given
     easy = size.plain and size.n <= 1024 and size.tier == 1
     safe_warmup = 200 if easy else 600 if size.n <= 10_240 else 1000
     # The sweeps of all chains together that such a model tends to need, within a bound on the work.

@@ -9,9 +9,9 @@ import numpy as np
 
 from dppjax import checks
 from dppjax.engine.budget import slot_factor
-from dppjax.engine.pilot import rough_count
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
+from dppjax.engine.search import Search
 from dppjax.errors import InputError
 from dppjax.model.model import Model
 from dppjax.model.priors import MAX_CAPACITY
@@ -21,6 +21,7 @@ from dppjax.parts.target import Target
 LADDER = (12, 18, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
 PRIOR_TAIL = 1e-3
 STRIDE = 1.6
+SPARE_FACTOR, SPARE_SLOTS = 1.3, 4  # beyond the components that a search finds, for those that come and go
 SOME_CLUSTERS, LEAST_ROWS = 8, 2.5  # and the rows that each has on average
 
 
@@ -68,15 +69,10 @@ def _most_given_rows(model: Model, prior: np.ndarray, n_rows: float) -> int:
 
 
 def capacity_for_rows(problem: Problem, slots: int) -> int:
-    """Room for the components that the rows seem to need. With covariates the responses do not tell."""
-    size = problem.size
-    if size.p or size.q or problem.model._count_range[1] <= slots:
+    """Room for the components that the rows seem to need."""
+    if problem.model._count_range[1] <= slots:
         return slots
-    # In one column components are cheap, so many come and go beside the ones that are needed.
-    spare = 3 if size.plain else 1.5
-    rows = problem.target.rows
-    wanted = spare * rough_count(rows.y.T[(rows.blanks < 0).all(0)], int(slots / spare) // 4 * 4)
-    return _rung(max(wanted, slots))
+    return _rung(max(SPARE_FACTOR * len(Search(problem).best()[0]) + SPARE_SLOTS, slots))
 
 
 def check_capacity(capacity: Any, model: Model) -> int:

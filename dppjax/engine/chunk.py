@@ -39,11 +39,13 @@ class Chunk(NamedTuple):
     full: Bool[Array, "dataset chain"]
 
 
-def start_block(target: Target, keys: Keys, capacity: int) -> State:
-    def one(target: Target, key: Array) -> State:
-        return with_noise(partial(start, capacity=capacity), key, 0, target)
+def start_block(target: Target, keys: Keys, crowded: Bool[Array, "dataset chain"], capacity: int) -> State:
+    def one(target: Target, key: Array, crowded: Array) -> State:
+        return with_noise(
+            lambda noise, *given: start(noise, given[0], capacity, given[1]), key, 0, target, crowded
+        )
 
-    return _over_block(one, target, keys)
+    return _over_block(one, target, keys, crowded)
 
 
 def advance_block(target: Target, keys: Keys, state: State, span: Span, n_slots: int) -> Chunk:

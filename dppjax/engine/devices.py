@@ -38,7 +38,7 @@ class Layout:
         workers = local_workers()
         # Devices and hosts may differ, and must agree on the blocks.
         most_here = min(chains_per_block(device, chain_bytes, uneven) for device in workers)
-        most, n_workers = _from_all_hosts(np.array([most_here, len(workers)])).min(0).tolist()
+        most, n_workers = from_all_hosts(np.array([most_here, len(workers)])).min(0).tolist()
         n_workers *= jax.process_count()
         if n_datasets >= n_workers and n_chains <= most:
             block = (_even_share(n_datasets, most // n_chains, n_workers), n_chains)
@@ -96,7 +96,7 @@ class Layout:
                 raise
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-        if _from_all_hosts(np.array([results is None])).any() or results is None:
+        if from_all_hosts(np.array([results is None])).any() or results is None:
             raise OutOfMemory
         return results
 
@@ -105,7 +105,7 @@ class Layout:
         rows, columns = (-(-size // step) for size, step in zip(grid, self.block, strict=True))
 
         def join(*parts: np.ndarray) -> np.ndarray:
-            by_host, shape = _from_all_hosts(np.stack(parts)), parts[0].shape
+            by_host, shape = from_all_hosts(np.stack(parts)), parts[0].shape
             ordered = by_host.swapaxes(0, 1).reshape(len(by_host) * len(parts), *shape)[: rows * columns]
             tiles = ordered.reshape(rows, columns, *shape).swapaxes(1, 2)
             return tiles.reshape(rows * shape[0], columns * shape[1], *shape[2:])[: grid[0], : grid[1]]
@@ -144,7 +144,7 @@ def _even_share(total: int, most: int, n_workers: int) -> int:
     return math.ceil(total / n_blocks)
 
 
-def _from_all_hosts(array: np.ndarray) -> np.ndarray:
+def from_all_hosts(array: np.ndarray) -> np.ndarray:
     """With a new first axis of hosts."""
     if jax.process_count() == 1 or array.size == 0:
         return np.broadcast_to(array, (jax.process_count(), *array.shape))

@@ -2,23 +2,32 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from dppjax import checks
 from dppjax.diagnostics.traces import N_STARTS
-from dppjax.engine import budget, storage
+from dppjax.engine import budget, stopping, storage
 from dppjax.engine.bar import Bar
 from dppjax.engine.batch import Batch
 from dppjax.engine.capacity import capacity_for_rows, check_capacity, first_capacity
+from dppjax.engine.clock import Clock
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run, Settings
 from dppjax.engine.storage import PathLike
 from dppjax.numerics import host, keys
 
 Batches = dict[tuple[int, ...], Batch]  # by the positions of their data sets in the call
+
+
+class Oversight(NamedTuple):
+    """How a call is watched. None of it is saved with a run."""
+
+    progress: bool
+    checkpoint: PathLike | None
+    clock: Clock
+    judge: stopping.Judge
 
 
 class Stopped(KeyboardInterrupt):
@@ -33,8 +42,7 @@ def sample(
     problems: Sequence[Problem],
     lengths: budget.Lengths,
     capacity: int | None,
-    progress: bool,
-    checkpoint: PathLike | None,
+    oversight: Oversight,
 ) -> list[Run]:
     groups: dict[Any, list[int]] = {}
     for index, problem in enumerate(problems):
@@ -45,23 +53,24 @@ def sample(
         _settings([problems[i] for i in group], problems, lengths, capacity) for group in groups.values()
     ]
 
-    batches = {}
-    with closing(Bar(checks.flag("progress", progress))) as bar:
+    batches, (progress, checkpoint, clock, judge) = {}, oversight
+    with closing(Bar(progress, clock)) as bar:
         for group, settings in zip(groups.values(), plans, strict=True):
             chain_keys = np.stack([keys.derive(key, keys.CHAINS, i, settings.n_chains) for i in group])
             start_keys = np.stack([keys.derive(key, keys.STARTS, i, N_STARTS) for i in group])
-            batches[tuple(group)] = batch = Batch([problems[i] for i in group], bar.compiling)
+            batches[tuple(group)] = batch = Batch([problems[i] for i in group], bar.compiling, clock, judge)
             batch.begin(settings, chain_keys, start_keys)
         host.load_libraries()  # Python is idle until the sweep has loaded
         return _finish(batches, bar, checkpoint)
 
 
-def go_on(run: Run, extra_draws: int, progress: bool, checkpoint: PathLike | None) -> list[Run]:
+def go_on(run: Run, extra_draws: int, oversight: Oversight) -> list[Run]:
     """Finish a run, and add draws to it."""
     problem, run = Problem.of(run.data, run.model, run.settings.dtype), run.extended(extra_draws)
     budget.check_fits(problem.size, run.settings, 1)
-    with closing(Bar(progress)) as bar:
-        batch = Batch([problem], bar.compiling)
+    progress, checkpoint, clock, judge = oversight
+    with closing(Bar(progress, clock)) as bar:
+        batch = Batch([problem], bar.compiling, clock, judge)
         batch.restore(run)
         return _finish({(0,): batch}, bar, checkpoint)
 
@@ -79,7 +88,8 @@ def _settings(
         slots = max(check_capacity(capacity, problem.model) for problem in group)
     most_work = max(problem.size.work for problem in problems)
     n_chains, n_warmup, n_draws, thin, goal = budget.plan(size, len(problems), most_work, lengths, slots)
-    settings = Settings(n_chains, n_warmup, n_draws, thin, dtype, slots, capacity is not None, goal)
+    is_fixed = capacity is not None
+    settings = Settings(n_chains, n_warmup, n_draws, thin, dtype, slots, is_fixed, goal, lengths.until)
     budget.check_fits(size, settings, len(group))
     return settings
 

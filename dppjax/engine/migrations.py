@@ -6,7 +6,7 @@ from dppjax.engine.run import Run
 
 
 def migrate(run: Run, version: int) -> Run:
-    for step in [_give_parts_their_state][version - 1 :]:
+    for step in [_give_parts_their_state, _aim_at_components][version - 1 :]:
         run = step(run)
     return run
 
@@ -28,3 +28,8 @@ def _give_parts_their_state(run: Run) -> Run:
     }
     no_categories = {"components.log_odds": run.state["components.logits"][..., :0]}
     return replace(run, state={new: run.state[old] for old, new in names.items()} | no_categories)
+
+
+def _aim_at_components(run: Run) -> Run:
+    """Version 2 knew no other aim."""
+    return replace(run, settings=replace(run.settings, until="components"))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import jax
 import numpy as np
@@ -13,6 +14,9 @@ from dppjax.diagnostics.traces import Trace, is_constant
 from dppjax.diagnostics.verdict import find_problems
 from dppjax.model.model import Model
 from dppjax.numerics.trees import pytree
+
+Aim = Literal["groups", "components"]
+"""What a run must settle: the groups and the density, or K, the log likelihood and the hyperparameters."""
 
 
 @pytree
@@ -90,6 +94,7 @@ class Settings:
     capacity: int  # the present one
     fixed_capacity: bool
     goal: Goal | None = None
+    until: Aim = "components"
 
     @property
     def n_sweeps(self) -> int:
@@ -111,6 +116,7 @@ class Run:
     capacity_reached: bool  # some kept draw was limited by the capacity
     # The chains' last state, by name. Each array has the chain axis first; the engine alone reads them.
     state: dict[str, np.ndarray]
+    seconds_per_sweep: float | None = None  # where it last ran, for advice
 
     @property
     def complete(self) -> bool:

@@ -1,7 +1,7 @@
 """Dispersed starting points of finite density."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dppjax.moves.sweep import jump_plan
 from dppjax.numerics.noise import Noise
@@ -9,15 +9,21 @@ from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components, State
 from dppjax.parts.target import Target
 
-MOST_SEEDS = 8
+FEW_SEEDS = 8  # at most
+ROWS_PER_SEED = 5  # at least, in a crowded start
 
 
-def start(noise: Noise, target: Target, capacity: int) -> State:
-    """A random number of equal components, at rows that lie far apart."""
+def start(noise: Noise, target: Target, capacity: int, crowded: Bool[Array, ""] | bool = False) -> State:
+    """Equal components at rows that lie far apart: a few, or so many that they nearly fill the slots.
+
+    Chains merge down more easily than they split up.
+    """
     rows = target.rows
     d, p, q = len(rows.y), len(rows.x), len(rows.design)
     n_odds = len(rows.levels) - len(target.categories.sizes)
-    active = jnp.arange(capacity) <= noise.index(min(MOST_SEEDS, (capacity + 1) // 2))
+    few = 1 + noise.index(min(FEW_SEEDS, (capacity + 1) // 2))
+    many = jnp.minimum(5 * capacity // 6 - 1, rows.present.sum() // ROWS_PER_SEED).astype(few.dtype)
+    active = jnp.arange(capacity) < jnp.maximum(few, crowded * many)
     blanks = (jnp.zeros((capacity, *shape), rows.y.dtype) for shape in [(p, d), (d, d), (q,), (n_odds,)])
     growing = {name: jnp.asarray(True) for name in jump_plan(target)}
     state = State(

@@ -4,9 +4,9 @@ It reads the draws and the settings alone, so a run that is saved and resumed ta
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from dppjax.diagnostics import stopping
 from dppjax.engine.run import Goal, Run, Settings
@@ -15,38 +15,58 @@ MIN_ESS = 400
 AMPLE_ERROR = 0.012  # of any count's probabilities, while draws are cheap
 MARGIN = 1.15  # on the length that seems enough, so that the next look is likely to be the last
 
+Judge = Callable[[Run, Literal["density", "groups"]], bool]
+"""Whether an answer has settled. The answers lie above the engine, so its caller brings this."""
+
 
 class Need(NamedTuple):
     """A reason to go on."""
 
     found: str
     growth: float  # of the draws, that should meet it
-    most_sweeps: int  # that it is worth
+    most_sweeps: float  # that it is worth
 
 
-def look(run: Run) -> Run:
+def look(run: Run, judge: Judge, sweeps_left: float = math.inf) -> Run:
     """At the end of its planned sweeps: the run with a longer plan, or else with none left."""
-    settings, goal = run.settings, run.settings.goal
-    if goal is None:
+    if (goal := run.settings.goal) is None:
         return run
-    doubled = _longer(settings, goal, 2)
-    again = replace(
-        doubled, n_warmup=run.sweeps_done * 3 // 2, goal=replace(goal, found="starts not forgotten")
-    )
+    limit = run.sweeps_done + sweeps_left
+    if run.settings.until == "components":
+        longer = _for_components(run, goal, min(goal.most_sweeps, limit))
+    else:
+        longer = _for_components(run, goal, min(goal.cheap_sweeps, limit)) or _for_groups(
+            run, goal, judge, limit
+        )
+    return longer or (run.extended(goal.then_draws) if goal.then_draws else run)
+
+
+def _for_components(run: Run, goal: Goal, limit: float) -> Run | None:
+    again = _afresh(run, goal)
     # Starting again must leave room to double once more.
-    if goal.free_warmup and 2 * again.n_sweeps <= goal.most_sweeps and stopping.remember_starts(run.traces):
-        none = run.draws.map(lambda values: values[:, :0].copy())
-        return replace(run, settings=again, draws=none, acceptance={}, capacity_reached=False)
+    if goal.free_warmup and 2 * again.settings.n_sweeps <= limit and stopping.remember_starts(run.traces):
+        return again
+    if run.sweeps_done >= limit:
+        return None
     needs = [
         need
-        for need in _needs(run, goal, cheap=doubled.n_sweeps <= goal.cheap_sweeps)
-        if _longer(settings, goal, need.growth).n_sweeps <= need.most_sweeps
+        for need in _needs(run, goal, cheap=_longer(run.settings, goal, 2).n_sweeps <= goal.cheap_sweeps)
+        if _longer(run.settings, goal, need.growth).n_sweeps <= min(need.most_sweeps, limit)
     ]
-    if not needs:
-        return run.extended(goal.then_draws) if goal.then_draws else run
-    longer = _longer(settings, goal, max(need.growth for need in needs))
-    draws = run.draws.map(lambda values: values[:, 1::2].copy()) if longer.thin > settings.thin else run.draws
-    return replace(run, settings=replace(longer, goal=replace(goal, found=needs[0].found)), draws=draws)
+    return _lengthened(run, goal, max(need.growth for need in needs), needs[0].found) if needs else None
+
+
+def _for_groups(run: Run, goal: Goal, judge: Judge, limit: float) -> Run | None:
+    """It only doubles, which keeps the looks few. The groups are the dearer to judge, so they come last."""
+    doubled, again = _longer(run.settings, goal, 2), _afresh(run, goal)
+    for answer, worth in (("density", goal.fair_sweeps), ("groups", goal.most_sweeps)):
+        most = min(worth, limit)
+        if doubled.n_sweeps <= most and not judge(run, answer):  # type: ignore[arg-type]
+            may_restart = goal.free_warmup and again.settings.n_sweeps <= most
+            if may_restart and stopping.remember_starts({"": run.traces["log_likelihood"]}):
+                return again
+            return _lengthened(run, goal, 2, f"waiting for the {answer}")
+    return None
 
 
 def _needs(run: Run, goal: Goal, cheap: bool) -> Iterator[Need]:
@@ -60,6 +80,21 @@ def _needs(run: Run, goal: Goal, cheap: bool) -> Iterator[Need]:
     if cheap and (error := max(trace.share_errors.max() for trace in run.counts.values())) > AMPLE_ERROR:
         found = f"Monte Carlo error {error:.3f}, aiming at {AMPLE_ERROR}"
         yield Need(found, MARGIN * (error / AMPLE_ERROR) ** 2, goal.most_sweeps)
+
+
+def _afresh(run: Run, goal: Goal) -> Run:
+    """All sweeps so far, and half as many again, become warm-up."""
+    settings = replace(_longer(run.settings, goal, 2), n_warmup=run.sweeps_done * 3 // 2)
+    settings = replace(settings, goal=replace(goal, found="starts not forgotten"))
+    none = run.draws.map(lambda values: values[:, :0].copy())
+    return replace(run, settings=settings, draws=none, acceptance={}, capacity_reached=False)
+
+
+def _lengthened(run: Run, goal: Goal, growth: float, found: str) -> Run:
+    longer, draws = _longer(run.settings, goal, growth), run.draws
+    if longer.thin > run.settings.thin:
+        draws = draws.map(lambda values: values[:, 1::2].copy())
+    return replace(run, settings=replace(longer, goal=replace(goal, found=found)), draws=draws)
 
 
 def _longer(settings: Settings, goal: Goal, growth: float) -> Settings:

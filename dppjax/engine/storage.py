@@ -23,7 +23,7 @@ from dppjax.model.model import model_from_record, model_to_record
 
 FORMAT = "dppjax"
 # Raise this whenever the layout or the meaning of a record changes, and add a step to `migrations`.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 PathLike = str | os.PathLike[str]
 
@@ -127,6 +127,7 @@ def _write(file: Any, run: Run) -> None:
         "settings": asdict(run.settings),
         "sweeps_done": int(run.sweeps_done),
         "capacity_reached": bool(run.capacity_reached),
+        "seconds_per_sweep": run.seconds_per_sweep,
     }
     file.attrs["format"] = FORMAT
     file.attrs["format_version"] = FORMAT_VERSION
@@ -189,6 +190,7 @@ def _read(file: Any) -> Run:
         draws=Draws(**draws, hyperparameters=_read_group(file["hyperparameters"])),
         acceptance=_read_group(file["acceptance"]),
         state=_read_group(file["state"]),
+        seconds_per_sweep=record.get("seconds_per_sweep"),
         **_read_group(file["run"]),
     )
 

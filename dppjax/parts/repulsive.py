@@ -56,6 +56,7 @@ class RepulsiveLocations(Locations):
         excess = prior.rho_shape / prior.rho_rate * jnp.exp(noise.normal() / 2)
         own = {"rho_excess": excess, "nu_index": noise.index(prior.n_nu), "log_step": 0 * excess}
         state = state.with_components(location=location)._replace(locations=own)
+        state = self.follow_count(state, jnp.zeros_like(k))[0]
         # The DPP may have no room for k points. It always has room for one.
         masks = jnp.arange(len(location)) < jnp.stack([k, (k + 1) // 2, jnp.ones_like(k)])[:, None]
         values = jax.vmap(lambda mask: self.log_interaction(state._replace(active=mask)))(masks)

@@ -2,17 +2,27 @@
 
 from copy import copy
 from functools import cached_property
+from typing import Literal
 
 from dppjax import checks
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics, count_posterior, diagnose
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior.clustering.search import Clusterings
-from dppjax.posterior.doubts import advice
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.forest import Forest
 from dppjax.posterior.grouping.groups import Groups
+from dppjax.posterior.remedies import advice
 from dppjax.posterior.scores import SCORE_BUDGET, PointwiseScores, pointwise_scores
+from dppjax.posterior.trust import Trust
+
+Answer = Literal["groups", "density", "mean", "components"]
+SUBJECTS: dict[Answer, str] = {
+    "groups": "the groups",
+    "density": "the density",
+    "mean": "the predicted mean",
+    "components": "the clusters and hyperparameters",
+}
 
 
 class Answers:
@@ -23,15 +33,46 @@ class Answers:
                 f"takes {run.settings.n_warmup}. Finish it with `fit = fit.resume()`."
             )
         self.run, self.data, self.clusterings = run, run.data, Clusterings(run)
-        self._cut = Cut()
+        self.trust, self._cut = Trust(run), Cut()
         self._forests: dict[int | None, Forest] = {}
         self._groups: dict[tuple[Cut, float, int | None], Groups] = {}
         self._scores: dict[int, PointwiseScores] = {}
 
+    def problems_of(self, answer: Answer) -> list[str]:
+        """One sentence for each of its checks that fails."""
+        if answer == "groups":
+            return self.trust.unjudged or list(self.groups().problems)
+        own = self.run.problems if answer == "components" else getattr(self.trust, answer)
+        return [*self.trust.missed_mode, *own]
+
+    @property
+    def problems(self) -> list[str]:
+        """Of the answers that the run aimed at."""
+        if self.run.settings.until == "components":
+            return self.problems_of("components")
+        default = self.at_cut(Cut())
+        return list(dict.fromkeys(default.problems_of("groups") + default.problems_of("density")))
+
+    @property
+    def settled(self) -> tuple[list[str], list[str]]:
+        """The subjects that have settled, and those that have not."""
+        fails = {subject: bool(self.problems_of(answer)) for answer, subject in SUBJECTS.items()}
+        return [own for own in fails if not fails[own]], [own for own in fails if fails[own]]
+
+    @property
+    def advice(self) -> str:
+        """For a run that fails a check."""
+        trusted = self.at_cut(Cut()).settled[0]
+        remedy = advice(self.run, False, bool(self.trust.missed_mode))
+        return (
+            f"These pass their own checks, and can be trusted: {'; '.join(trusted)}. " * bool(trusted)
+            + remedy
+        )
+
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        run = self.run
-        return diagnose(run.traces, run.acceptance_rates, advice(run) if run.problems else "")
+        run, problems = self.run, self.problems
+        return diagnose(run.traces, run.acceptance_rates, problems, self.advice if problems else "")
 
     @cached_property
     def counts(self) -> dict[str, CountPosterior]:
@@ -51,7 +92,7 @@ class Answers:
         if max_draws not in self._forests:
             self._forests[max_draws] = Forest.of(self.run, max_draws)
         if key not in self._groups:
-            self._groups[key] = Groups(self._forests[max_draws], *key[:2])
+            self._groups[key] = Groups(self._forests[max_draws], *key[:2], self.trust)
         return self._groups[key]
 
     def scores(self, max_draws: int | None = None) -> PointwiseScores:

@@ -1,4 +1,4 @@
-"""The warnings that end a run, and what to do about them."""
+"""The warnings that end a run or come with an answer, and what to do about them."""
 
 from collections.abc import Sequence
 
@@ -6,47 +6,37 @@ from dppjax.data.names import count
 from dppjax.diagnostics.stopping import least_size
 from dppjax.engine.run import Run
 from dppjax.errors import CapacityWarning, ConvergenceWarning, warn
-from dppjax.posterior.trust import other_verdicts
+from dppjax.posterior.answers import SUBJECTS, Answer, Answers
+from dppjax.posterior.remedies import advice
 
 
-def with_warnings(runs: list[Run]) -> list[Run]:
-    warn_if_full(runs)
-    warn_if_unconverged(runs)
-    return runs
+def warn_if_unsettled(answers: Answers, answer: Answer, problems: Sequence[str]) -> None:
+    if problems:
+        remedy = advice(answers.run, answer == "components", bool(answers.trust.missed_mode))
+        warn(
+            f"{SUBJECTS[answer].capitalize()} may be wrong: {'; '.join(problems)}. {remedy}",
+            ConvergenceWarning,
+        )
 
 
-def advice(run: Run) -> str:
-    """For a run that fails a check."""
-    if not run.complete:
-        return "The run is not finished: fit.resume() does the rest."
-    settings = run.settings
-    n_warmup, n_draws = (
-        max(4 * settings.n_warmup, settings.n_draws * settings.thin, 500),
-        max(settings.n_draws, 500),
-    )
-    remedy = (
-        f"Run longer: try n_warmup={n_warmup}, n_draws={n_draws}, thin={4 * settings.thin}. "
-        "If only effective draws are lacking, fit.extend() adds more."
-    )
-    return " ".join([*other_verdicts(run), remedy])
-
-
-def warn_if_unconverged(runs: Sequence[Run]) -> None:
-    """Raise one ConvergenceWarning if any of the runs fails a check."""
-    failures = {i: problems for i, run in enumerate(runs) if (problems := run.problems or _shortfall(run))}
+def warn_if_unconverged(fits: Sequence[Answers]) -> None:
+    """Raise one ConvergenceWarning if any of the runs fails a check of what it aimed at."""
+    failures = {
+        i: problems for i, own in enumerate(fits) if (problems := own.problems or _shortfall(own.run))
+    }
     if not failures:
         return
     first = min(failures)
-    if len(runs) == 1:
+    if len(fits) == 1:
         opening = "The chains have not converged, so the results may be wrong"
     else:
         shown = ", ".join(map(str, list(failures)[:10])) + (", ..." if len(failures) > 10 else "")
         opening = (
-            f"The chains have not converged in {len(failures)} of {count(len(runs), 'fit')} "
+            f"The chains have not converged in {len(failures)} of {count(len(fits), 'fit')} "
             f"(at index {shown}). In fit {first}"
         )
     warn(
-        f"{opening}: {'; '.join(failures[first])}. {advice(runs[first])} fit.diagnostics() has the details.",
+        f"{opening}: {'; '.join(failures[first])}. {fits[first].advice} fit.diagnostics() has the details.",
         ConvergenceWarning,
     )
 

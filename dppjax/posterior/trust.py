@@ -1,51 +1,108 @@
-"""Which answers of an unconverged run can still be trusted. The density often settles long before K does."""
+"""The checks of the density, and of the mode that the chains are in. Both often settle long before K does."""
+
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.diagnostics.traces import MIN_DRAWS, Trace
-from dppjax.diagnostics.verdict import find_problems
+from dppjax.data.names import count
+from dppjax.diagnostics.traces import Trace
+from dppjax.diagnostics.verdict import find_problems, find_unjudged
+from dppjax.engine.families import standings
+from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
-from dppjax.posterior.mixture import Mixture, spread
+from dppjax.engine.search import Search
+from dppjax.posterior.mixture import Mixture, log_sum, softmax, spread
 
 N_ROWS, MOST_CHAINS, TOTAL_DRAWS = 16, 64, 4096
+RIVAL_DRAWS = 8
+FAR_BETTER = 20.0, 0.02  # in the log, and more for each row. The estimates on both sides are rough.
 AtRows = Float[np.ndarray, "quantity chain draw"]
 
 
-def other_verdicts(run: Run) -> list[str]:
-    """A sentence each on the density and the predictions, from the verdict's checks at some fitted rows."""
-    if run.draws.n_components.shape[1] < MIN_DRAWS or not np.isfinite(run.draws.log_likelihood).all():
+class Trust:
+    """Each list has a sentence for each check that fails."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self.unjudged = run, find_unjudged(run.traces)
+
+    @cached_property
+    def missed_mode(self) -> list[str]:
+        """All chains may be trapped alike. It takes a better fit, and a better one given the priors too."""
+        run, data = self._run, self._run.data
+        if self.unjudged:
+            return []
+        search = Search(Problem.of(data, run.model, run.settings.dtype))
+        (shares, log_likelihood), rows = search.best(), search.rows
+        if not len(rows):
+            return []
+        mixture = Mixture.from_run(run, spread(run.draws.n_components.size, RIVAL_DRAWS))
+        terms = mixture.log_joint(data.response[rows], data.x[rows])
+        gain, margin = (
+            log_likelihood - log_sum(terms.copy()).sum(axis=0).max(),
+            FAR_BETTER @ np.r_[1, len(rows)],
+        )
+        if not gain > margin:
+            return []
+        if (
+            search.log_evidence(shares) - max(map(search.log_evidence, np.moveaxis(softmax(terms), 2, 0)))
+            < margin
+        ):
+            return []
+        return [
+            f"every chain has missed a far better fit: a separate search finds {count(len(shares), 'component')} "
+            f"with a log likelihood that is higher by {gain:,.0f}"
+        ]
+
+    @cached_property
+    def density(self) -> list[str]:
+        if self.unjudged:
+            return self.unjudged
+        return self._left_behind() or _judged("the density", self._at_rows[0], "its height")
+
+    @cached_property
+    def mean(self) -> list[str]:
+        unit = "the response's standard deviation"
+        return self.unjudged or _judged("the predicted mean", self._at_rows[1], unit)
+
+    def _left_behind(self) -> list[str]:
+        """The chosen rows would miss a chain that fits only some other rows badly."""
+        run, draws = self._run, self._run.draws
+        shape = draws.hyperparameters.get("variance_shape", getattr(run.model.variance, "shape", 1.0))
+        means = draws.log_likelihood.mean(axis=1)
+        is_behind = standings(run, means, draws.n_clusters.mean(axis=1), np.asarray(shape))[1].any(axis=1)
+        if not is_behind.any():
+            return []
+        return [
+            f"{is_behind.sum()} of {len(means)} chains are trapped in a poorer fit "
+            f"(their mean log likelihoods run from {means.min():,.0f} to {means.max():,.0f})"
+        ]
+
+    @cached_property
+    def _at_rows(self) -> tuple[AtRows, AtRows]:
+        """The density over its mean, and each response's standardised mean, at rows spread through the data."""
+        run, data = self._run, self._run.data
+        n_chains, n_draws = run.draws.n_components.shape
+        rows = np.lexsort(data.response.T[::-1])[spread(data.n, N_ROWS)]
+        y, x = data._cells[rows], data.x[rows]
+        settings, n_chains = np.unique(x, axis=0), min(n_chains, MOST_CHAINS)
+        sd = np.nanstd(data.response, axis=0)
+        by_chain, means = [], []
+        for chain in range(n_chains):
+            mixture = Mixture.from_run(run, chain * n_draws + spread(n_draws, TOTAL_DRAWS // n_chains))
+            by_chain.append(mixture.log_density(y, x))
+            mean = np.einsum("krs,kdrs->drs", mixture.weights_at(settings), mixture.means_at(settings))
+            means.append((mean / np.where(sd > 0, sd, 1)[:, None, None]).reshape(-1, mixture.n_draws))
+        log_densities = np.stack(by_chain, 1)
+        densities = np.exp(log_densities - log_densities.max((1, 2), keepdims=True))
+        return densities / densities.mean((1, 2), keepdims=True), np.stack(means, 1)
+
+
+def _judged(subject: str, values: AtRows, unit: str) -> list[str]:
+    if not (failures := find_problems({str(index): Trace(trace) for index, trace in enumerate(values)})):
         return []
-    log_densities, means = _at_rows(run)
-    densities = np.exp(log_densities - log_densities.max((1, 2), keepdims=True))
-    relative = densities / densities.mean((1, 2), keepdims=True)
-    return [
-        _sentence("The density", relative, "its height"),
-        _sentence("The predicted mean", means, "the response's standard deviation"),
-    ]
-
-
-def _sentence(subject: str, values: AtRows, unit: str) -> str:
-    if not find_problems({str(index): Trace(trace) for index, trace in enumerate(values)}):
-        return f"{subject} passes the same checks, and can be trusted."
+    problem = f"{subject} fails the checks at {len(failures)} of {count(len(values), 'point')}"
     if values.shape[1] == 1:
-        return f"{subject} fails the checks too."
+        return [problem]
     gap = values.mean(2).std(1, ddof=1).mean()
-    share = f"{gap:.1%}" if gap > 0.01 else f"{gap:.2%}"
-    return f"{subject} fails the checks too: it varies between chains by {share} of {unit}."
-
-
-def _at_rows(run: Run) -> tuple[AtRows, AtRows]:
-    """The log density, and the standardised mean of each response, at rows spread through the data."""
-    data, (n_chains, n_draws) = run.data, run.draws.n_components.shape
-    rows = np.lexsort(data.response.T[::-1])[spread(data.n, N_ROWS)]
-    y, x = data._cells[rows], data.x[rows]
-    settings, n_chains = np.unique(x, axis=0), min(n_chains, MOST_CHAINS)
-    sd = np.nanstd(data.response, axis=0)
-    log_densities, means = [], []
-    for chain in range(n_chains):
-        mixture = Mixture.from_run(run, chain * n_draws + spread(n_draws, TOTAL_DRAWS // n_chains))
-        log_densities.append(mixture.log_density(y, x))
-        mean = np.einsum("krs,kdrs->drs", mixture.weights_at(settings), mixture.means_at(settings))
-        means.append((mean / np.where(sd > 0, sd, 1)[:, None, None]).reshape(-1, mixture.n_draws))
-    return np.stack(log_densities, 1), np.stack(means, 1)
+    return [f"{problem} (it varies between chains by {gap:.{1 if gap > 0.01 else 2}%} of {unit})"]

@@ -27,7 +27,9 @@ def summarise(answers: Answers) -> Summary:
     """The main answers and whether to trust them, for a terminal or a notebook."""
     run, diagnostics = answers.run, answers.diagnostics
     sections = (
-        Section(title(run), None, [_extent(run), *_caution_lines(run, diagnostics.converged)]),
+        Section(
+            title(run), None, [_extent(run), *_caution_lines(run, diagnostics.converged), _settled(answers)]
+        ),
         *answers.groups()._sections(),
         Section("Model", None, [f"{name}: {part}" for name, part in run.model.describe().items()]),
         _counts(answers),
@@ -37,19 +39,21 @@ def summarise(answers: Answers) -> Summary:
     return Summary(sections)
 
 
-def headline(run: Run) -> Section:
-    """A few lines that are quick to make, even for a run with no draws."""
+def headline(run: Run, answers: Answers | None) -> Section:
+    """A few lines, even for a run with no draws and so no answers."""
     lines, converged = [_extent(run)], True
-    if run.draws.n_components.size:
+    if answers:
         for name, trace in run.counts.items():
             draws = trace.values
             shares = np.bincount(draws.ravel()) / draws.size
             mode = f"{shares.argmax()} (probability {shares.max():.2f}), mean {draws.mean():.2f}"
             constant = f"{shares.argmax()} in every draw"
             lines.append(f"{name}: {constant if is_constant(draws) else f'most probably {mode}'}")
-        converged = not run.problems
-    cautions = _caution_lines(run, converged)
-    return Section(title(run), None, lines + (cautions or ["Every convergence check passes."]))
+        converged = not answers.problems
+    passes = "Every convergence check passes."
+    if run.settings.until == "groups" and run.problems:
+        passes = "The groups and the density have settled, but these counts have not."
+    return Section(title(run), None, lines + (_caution_lines(run, converged) or [passes]))
 
 
 def title(run: Run) -> str:
@@ -74,6 +78,11 @@ def cautions(run: Run, converged: bool) -> dict[str, str]:
             "low. Run again with a larger capacity."
         )
     return found
+
+
+def _settled(answers: Answers) -> str:
+    lists = zip(("Settled", "Not settled"), answers.settled, strict=True)
+    return " ".join(f"{verdict}: {'; '.join(subjects)}." for verdict, subjects in lists if subjects)
 
 
 def _caution_lines(run: Run, converged: bool) -> list[str]:

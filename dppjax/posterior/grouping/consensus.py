@@ -32,6 +32,7 @@ class Consensus:
 
     Attributes:
         central: The draw that names the groups.
+        partitions, counts: Each draw's own labels for a sample of the rows, and its number of groups.
         whole: The draws that tell all the groups apart, with the groups' own numbers for owners.
         labels, certainty, stray: Of the fitted rows.
     """
@@ -39,10 +40,10 @@ class Consensus:
     def __init__(self, draws: GroupedDraws, data: Data, keeps_all: bool) -> None:
         """With `keeps_all`, even a group that few draws have is kept."""
         self._draws, self._data, self._rows = draws, data, even_rows(data, _MATCHED_ROWS)
-        self._counts = 1 + draws.owners.max(axis=1)
+        self.counts = 1 + draws.owners.max(axis=1)
         chances = draws.chances(data._cells[self._rows], data.x[self._rows])
-        self._partitions = chances.argmax(axis=1)
-        self.central = _most_central(self._partitions, self._counts)
+        self.partitions = chances.argmax(axis=1)
+        self.central = _most_central(self.partitions, self.counts)
         self._owners, self._main_owners = self._matched(chances, keeps_all)
         self._n_groups = self._owners.max() + 1
         self._has_all = (self._owners[:, None] == np.arange(self._n_groups)[:, None]).any(axis=2).all(axis=1)
@@ -82,11 +83,11 @@ class Consensus:
 
     def extremes(self, level: float) -> list[Int[np.ndarray, " row"]]:
         """The partitions with fewest and most groups, of the share of draws nearest to the labels."""
-        data, distances = self._data, _distances(self._partitions, self.labels[self._rows])
+        data, distances = self._data, _distances(self.partitions, self.labels[self._rows])
         credible, found = np.flatnonzero(distances <= np.quantile(distances, level, method="higher")), []
         for sign in (1, -1):
             draw = self._draws.select(
-                credible[np.lexsort([-distances[credible], sign * self._counts[credible]])[:1]]
+                credible[np.lexsort([-distances[credible], sign * self.counts[credible]])[:1]]
             )
             placed = draw.members @ draw.placed(draw.memberships(data._cells, data.x), data._cells, data.x)
             labels = np.unique(placed[0].argmax(axis=0), return_inverse=True)[1]

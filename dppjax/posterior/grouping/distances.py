@@ -11,6 +11,8 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.posterior.mixture import Mixture, log_sum
 
+CONCENTRIC = 1.0  # as a separation of the means alone. A smaller, narrower component so near is the other's peak.
+
 
 class Overlaps(NamedTuple):
     """Between sets of components, at some rows of covariates."""
@@ -38,11 +40,14 @@ class Overlaps(NamedTuple):
         gaps = counted * (means[first] - means[second])
         log_dets = np.linalg.slogdet([pooled, one, other])[1]
         distances = (gaps * np.linalg.solve(pooled, gaps)).sum(axis=1) / 8
-        distances += (log_dets[0] / 2 - log_dets[1] / 4 - log_dets[2] / 4)[:, None]
+        log_weights = np.broadcast_to(draw.log_weights_at(x)[slots, :, 0], (len(slots), len(x)))
+        wider, log_odds = np.linalg.eigvalsh(one - other)[..., None], log_weights[first] - log_weights[second]
+        is_nested = ((wider[:, 0] >= 0) & (log_odds > 0)) | ((wider[:, -1] <= 0) & (log_odds < 0))
+        is_peak = is_nested & (distances < CONCENTRIC**2 / 8)
+        distances += ~is_peak * (log_dets[0] / 2 - log_dets[1] / 4 - log_dets[2] / 4)[:, None]
         for shares in (own[slots, :, 0] for own in draw.by_category()):
             distances -= np.log(np.sqrt(shares[first] * shares[second]).sum(axis=1, keepdims=True) + 1e-300)
 
-        log_weights = np.broadcast_to(draw.log_weights_at(x)[slots, :, 0], (len(slots), len(x)))
         log_products = (log_weights[:, None] + log_weights) / 2
         log_products[first, second] = log_products[second, first] = log_products[first, second] - distances
         return cls(log_products, log_weights)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from dppjax.data.names import count
+from dppjax.diagnostics.agreement import find_disagreements
 from dppjax.diagnostics.statistics import CountPosterior, count_posterior
 from dppjax.diagnostics.traces import Trace
 from dppjax.errors import InputError
@@ -25,6 +26,7 @@ from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.draws import Extent, GroupedDraws
 from dppjax.posterior.grouping.forest import Forest
 from dppjax.posterior.grouping.parameters import GroupDraws
+from dppjax.posterior.trust import Trust
 from dppjax.tables import Section, Shown
 
 if TYPE_CHECKING:
@@ -47,7 +49,8 @@ class Groups(Shown):
     Intervals have the `level` that `fit.groups` was given.
     """
 
-    def __init__(self, forest: Forest, cut: Cut, level: float) -> None:
+    def __init__(self, forest: Forest, cut: Cut, level: float, trust: Trust) -> None:
+        self._trust = trust
         self._forest, self._cut, self._level, self._data = forest, cut, level, forest.run.data
         self._cut_forest = own = forest if cut.n is None else forest.with_clusters(cut.n)
         draws = GroupedDraws(own.mixture, Extent.of(self._data), own.trees.cut(*cut))
@@ -71,6 +74,16 @@ class Groups(Shown):
     def stray(self) -> Bool[np.ndarray, " row"]:
         """Whether a row is likelier to be in no group than in one. Its label is the nearest group."""
         return self._data.align(self._consensus.stray, False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether independent chains agree on the labels and the count, and no far better fit is known."""
+        return not self.problems
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """One sentence for each of those checks that fails."""
+        return tuple(self._trust.unjudged or self._trust.missed_mode + self._disagreements)
 
     @cached_property
     def posterior(self) -> CountPosterior:
@@ -190,6 +203,13 @@ class Groups(Shown):
             rows.append((*pair, *estimate, real.size / found.size))
         return pd.DataFrame(rows, columns=["below", "above", "cutoff", "lower", "upper", "probability"])
 
+    @cached_property
+    def _disagreements(self) -> list[str]:
+        found, (n_chains, n_draws) = self._consensus, self._forest.run.draws.n_components.shape
+        return find_disagreements(
+            found.partitions, found.counts, self._cut_forest.index.ravel() // n_draws, n_chains
+        )
+
     def _scores(self, y: Any, x: Any) -> Scores:
         warn_if_outside(self._forest.run, y)
         return self._consensus.scores(*new_rows(self._data, y, x))
@@ -227,6 +247,7 @@ class Groups(Shown):
         best = [[*self._data.y_names, *self._data.categories][j] for j in order]
         table, more = text.table(size, certainty, self.draws._statistics(), best, self._level, self._cut)
         notes = [
+            *([f"NOT SETTLED: {'; '.join(self.problems)}."] if self.problems else []),
             f"{text.on_count(self.posterior, self._cut)} Brackets hold {self._level:.0%}.",
             *text.on_cuts(self._forest.cuts, len(size)),
             *text.on_columns(best, self._information[0, order]),

@@ -1,0 +1,60 @@
+"""Whether independent families of chains find the same groups.
+
+Draws differ even in one chain, and more so where the data leave doubt. So each check is of what the families
+differ by beyond the differences between neighbouring draws.
+"""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dppjax.diagnostics.traces import N_FAMILIES, families
+
+LEAST_AGREEMENT = 0.9  # of any two families, on the scale of the adjusted Rand index
+MOST_SPREAD = 0.3  # of a count's probability between families. One of four that differs wholly makes 0.5.
+_N_PAIRS = 20_000
+_LEAST_APART = (
+    0.1  # as a share of the pairs, since the index has no scale where nearly all rows are one group
+)
+
+
+def find_disagreements(
+    partitions: Int[np.ndarray, "draw row"],
+    counts: Int[np.ndarray, " draw"],
+    chains: Int[np.ndarray, " draw"],
+    n_chains: int,
+) -> list[str]:
+    """One sentence for each check that fails. The draws of a chain are together, and in order."""
+    sides = families(n_chains)[chains] if n_chains > 1 else np.arange(len(chains)) * N_FAMILIES // len(chains)
+    n_sides = max(families(n_chains).max() + 1, N_FAMILIES * (n_chains == 1))
+    if np.bincount(sides, minlength=n_sides).min() < 2:
+        return ["too few of the chains have these groups in two draws or more"]
+    one, other = np.random.default_rng(0).integers(partitions.shape[1], size=(2, _N_PAIRS))
+    together, noise = _by_side(partitions[:, one] == partitions[:, other], chains, sides)
+    noise, shares = noise.mean(axis=1), together.mean(axis=1)
+    gaps = ((together[:, None] - together) ** 2).mean(axis=2) - noise - noise[:, None]
+    by_chance = shares[:, None] * np.maximum(1 - shares, _LEAST_APART) + 1e-12
+    problems = []
+    if (agreement := 1 - (gaps / (by_chance + by_chance.T)).max()) < LEAST_AGREEMENT:
+        problems.append(
+            f"independent chains label the rows differently (index {agreement:.2f}, limit {LEAST_AGREEMENT})"
+        )
+    values = np.unique(counts)
+    chances, noise = _by_side(counts[:, None] == values, chains, sides)
+    excess = chances.var(axis=0, ddof=1) - noise.mean(axis=0)
+    if excess.max() > MOST_SPREAD**2:
+        worst = chances[:, excess.argmax()]
+        problems.append(
+            f"independent chains differ on the number of groups (the probability of {values[excess.argmax()]} "
+            f"runs from {worst.min():.2f} to {worst.max():.2f})"
+        )
+    return problems
+
+
+def _by_side(
+    events: np.ndarray, chains: Int[np.ndarray, " draw"], sides: Int[np.ndarray, " draw"]
+) -> tuple[Float[np.ndarray, "side event"], Float[np.ndarray, "side event"]]:
+    """Each event's share of the draws, and the variance that it would have if they were independent."""
+    members = (sides == np.arange(sides.max() + 1)[:, None]).astype(np.float32)
+    steps, sizes = members[:, 1:] * (chains[1:] == chains[:-1]), members.sum(axis=1, keepdims=True)
+    changes = steps @ (events[1:] != events[:-1]) / np.maximum(steps.sum(axis=1, keepdims=True), 1)
+    return members @ events / sizes, changes / 2 / sizes

@@ -1,0 +1,32 @@
+"""What to do about an answer that has not settled, and how long that takes."""
+
+from dppjax.engine.run import Run
+from dppjax.tables import duration
+
+
+def advice(run: Run, of_components: bool, missed_mode: bool) -> str:
+    settings, goal = run.settings, run.settings.goal
+    if not run.complete:
+        return f"The run is not finished: fit.resume() does the rest{_time(run, settings.n_sweeps - run.sweeps_done)}."
+    if missed_mode and settings.fixed_capacity:
+        return "Raise capacity, or leave it out, and run again."
+    if of_components and settings.until == "groups":
+        most = (
+            f", in {duration(run.seconds_per_sweep * goal.most_sweeps)} at most"
+            if goal and run.seconds_per_sweep
+            else ""
+        )
+        return f'The run aimed at the groups and the density. until="components" waits for these too{most}.'
+    n_warmup = max(4 * settings.n_warmup, settings.n_draws * settings.thin, 500)
+    n_draws, thin = max(settings.n_draws, 500), 4 * settings.thin
+    aim = ', until="groups"' * (settings.until == "groups")
+    return (
+        f"Run longer: try n_warmup={n_warmup}, n_draws={n_draws}, thin={thin}{aim}"
+        f"{_time(run, n_warmup + n_draws * thin)}. If only effective draws are lacking, fit.extend() adds more."
+    )
+
+
+def _time(run: Run, n_sweeps: int) -> str:
+    return (
+        f", which takes about {duration(run.seconds_per_sweep * n_sweeps)}" if run.seconds_per_sweep else ""
+    )
