@@ -82,7 +82,8 @@ def census(case: Case) -> dict[str, Any]:
     keys, span = np.zeros((case.n_datasets, case.n_chains, 2), np.uint32), Span(*np.ones(4, np.int32))
     dues = [bool(is_due(first_of(batch.target), turn, 0)) for turn in range(8)]
     with jax_settings("float32"), tracing_for("gpu"):
-        state = jax.eval_shape(lambda *given: start_block(*given, CAPACITY), batch.target, keys)
+        crowded = np.zeros(keys.shape[:2], bool)
+        state = jax.eval_shape(lambda *given: start_block(*given, CAPACITY), batch.target, keys, crowded)
         chunk = jax.eval_shape(lambda *given: open_chunk(*given, 128), batch.target, keys, state, span)
         sweeps = {
             due: _compiled(

@@ -20,8 +20,9 @@ from dppjax.engine.storage import PathLike
 from dppjax.errors import warn
 from dppjax.model.model import Model
 from dppjax.posterior import densities, predictive, replication, scores
-from dppjax.posterior.answers import Answer, Answers
+from dppjax.posterior.answers import Answer, Answers, Judge
 from dppjax.posterior.arguments import Column, warn_if_outside
+from dppjax.posterior.clustering.clusters import Clustering
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.components import Components, named_components
 from dppjax.posterior.densities import Density
@@ -191,7 +192,7 @@ class Fit(Shown):
         self, y: Any, x: Any = None, *, max_draws: int | None = None
     ) -> Float[np.ndarray, " row"]:
         """log p(y | x, data) for each new row."""
-        return densities.log_predictive_density(self._answers.run, y, x, max_draws)
+        return densities.log_predictive_density(self._checked("density").run, y, x, max_draws)
 
     def impute(self, rows: Any = None, x: Any = None, *, max_draws: int | None = None) -> pd.DataFrame:
         """The responses, with each blank replaced by its posterior mean or its likeliest category.
@@ -367,7 +368,7 @@ class Fit(Shown):
         warn_if_unsettled(self._answers, answer, self._answers.problems_of(answer))
         return self._answers
 
-    def _clustering(self, loss: Loss, max_draws: int | None) -> Any:
+    def _clustering(self, loss: Loss, max_draws: int | None) -> Clustering:
         return self._checked("components").clusterings.best(loss, max_draws)
 
     @cached_property
@@ -392,22 +393,14 @@ def fits_from(
     clock = Clock(None if max_seconds is None else checks.positive("max_seconds", max_seconds))
     if checkpoint is not None:
         storage.check_writable(checkpoint)
-    judged: dict[int, Answers] = {}  # the last look at each run, whose work its fit inherits
-
-    def judge(run: Run, answer: Answer) -> bool:
-        if (answers := judged.get(id(run.chain_keys))) is None or answers.run.draws is not run.draws:
-            answers = judged[id(run.chain_keys)] = Answers(run)
-        # More of the same would not find a mode that all chains have missed.
-        return answers.problems_of(answer) == answers.trust.missed_mode
-
+    judge = Judge()
     try:
         runs = sample(loop.Oversight(checks.flag("progress", progress), checkpoint, clock, judge))
     except loop.Stopped as stopped:
         raise Interrupted([Fit(run) for run in stopped.runs]) from None
     fits = [Fit(run) for run in runs]
     for fit, run in zip(fits, runs, strict=True):
-        if (answers := judged.get(id(run.chain_keys))) and answers.run.draws is run.draws:
-            fit._answers = answers
+        fit._answers = judge.answers(run)
     warn_if_full(runs)
     warn_if_unconverged([fit._answers for fit in fits])
     return fits

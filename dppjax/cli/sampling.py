@@ -2,6 +2,7 @@
 
 import argparse
 import shlex
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -46,7 +47,9 @@ def sample_into(
                 _start_afresh(out, cut)
         fit.save(target)
         _start_afresh(out, cut)
-        summary = folder.write_reports(out, fit, rows, cut)
+        # The run has warned of what it aimed at, and the summary says what else has settled.
+        with warnings.catch_warnings(action="ignore", category=dppjax.ConvergenceWarning):
+            summary = folder.write_reports(out, fit, rows, cut)
     except KeyboardInterrupt:
         if _version(target) == before:
             raise KeyboardInterrupt("There was nothing to save yet.") from None

@@ -11,7 +11,7 @@ from dppjax.diagnostics.traces import N_FAMILIES, families
 
 LEAST_AGREEMENT = 0.9  # of any two families, on the scale of the adjusted Rand index
 MOST_SPREAD = 0.3  # of a count's probability between families. One of four that differs wholly makes 0.5.
-_N_PAIRS = 20_000
+_N_PAIRS = 8000
 _LEAST_APART = (
     0.1  # as a share of the pairs, since the index has no scale where nearly all rows are one group
 )

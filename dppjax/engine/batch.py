@@ -198,11 +198,10 @@ class Batch:
 
     def _helped(self, now: Progress, last: Snapshot, index: int) -> Progress:
         shapes = last.hyperparameters.get("variance_shape", self.problems[index].target.family.shape)
-        sources = families.sources(now.run, last.log_likelihood, last.n_clusters, shapes)
+        run, sources = families.meet(now.run, last.log_likelihood, last.n_clusters, shapes)
         if (sources == np.arange(len(sources))).all():
-            return now
-        run = now.with_state().run
-        return Progress(replace(run, state=_take(run.state, sources)), now.pending)
+            return now._replace(run=run)
+        return Progress(replace(run, state=_take(now.with_state().run.state, sources)), now.pending)
 
     def _retried(self, settings: Settings, work: Callable[[Layout], T]) -> T:
         """With smaller blocks, for as long as a device runs out of memory."""

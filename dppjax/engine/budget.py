@@ -21,10 +21,31 @@ MAX_SWEEPS = 2**31 - 1
 
 HELD_DRAWS = 500  # in each chain of a run that stops by itself, at its first look
 MOST_HELD = 1.4  # times as many, later
-BUDGET, CHEAP = 1_500_000, 150_000  # in units of `Size.work`
+# In units of `Size.work`: for the components, the groups and the density, and for more than was aimed at.
+BUDGET, FOR_GROUPS, FOR_DENSITY, CHEAP = 1_500_000, 1_000_000, 500_000, 150_000
 
 # Just above the round sizes that data often have, so that dropping some rows seldom leaves the bucket.
-_BUCKETS = (32, 64, 96, 128, 160, 224, 320, 416, 512, 768, 1024, 1536, 2048, 3072, 5120, 7680, 10240, 15360)
+_BUCKETS = (
+    32,
+    64,
+    96,
+    128,
+    160,
+    224,
+    320,
+    416,
+    512,
+    640,
+    768,
+    1024,
+    1536,
+    2048,
+    3072,
+    5120,
+    7680,
+    10240,
+    15360,
+)
 
 
 class Lengths(NamedTuple):
@@ -135,6 +156,8 @@ def plan(
     # Most replicates stop early, which pays for the few that need long.
     fair_runs, most_runs = (4, 4) if n_datasets == 1 else (2, 16)
     fair, most, sure = allowance(fair_runs), allowance(most_runs), allowance(most_runs, budget=0)
+    if until == "groups":  # where the posterior has many modes, the density would take the whole budget
+        fair, most = allowance(1, FOR_DENSITY), allowance(most_runs, FOR_GROUPS)
     cheap = 0 if min_ess else int(CHEAP * affordable)
     most_draws = int(MOST_HELD * n_draws) if n_datasets == 1 else 0  # replicates must hold equally many
     free = n_warmup is None, thin is None

@@ -4,34 +4,43 @@ Families never share anything, so their agreement is still evidence. No kept dra
 sampler's own, so the posterior is untouched.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dppjax.diagnostics.traces import families
 from dppjax.engine.run import Run
 
-N_PARTS, LEAST_GAP = 12, 20  # of the warm-up, and the sweeps in one
-FIRST_PART, LAST_PART = 3, 10  # chains first settle alone, and at the end the copies drift apart
+GAP = 25  # sweeps between meetings
+FIRST_MEETING = 75  # chains first settle alone
+LAST_SHARE = 5 / 6  # of the warm-up. In the rest the copies drift apart.
+GROWTH = 1.25  # of a warm-up at whose end some family is behind
 
 
 def next_meeting(sweeps_done: int, n_warmup: int) -> int | None:
-    """The sweeps done at the first meeting after these."""
-    gap = max(n_warmup // N_PARTS, LEAST_GAP)
-    meeting = gap * max(sweeps_done // gap + 1, FIRST_PART)
-    return meeting if meeting * N_PARTS <= n_warmup * LAST_PART else None
+    """The sweeps done at the first meeting after these. Late ones are further apart, and so few."""
+    gap = GAP * 2 ** (sweeps_done // (40 * GAP)).bit_length()
+    meeting = max(gap * (sweeps_done // gap + 1), FIRST_MEETING)
+    return meeting if meeting <= LAST_SHARE * n_warmup else None
 
 
-def sources(
+def meet(
     run: Run,
     log_likelihoods: Float[np.ndarray, " chain"],
     counts: Int[np.ndarray, " chain"],
     variance_shapes: Float[np.ndarray, " #chain"],
-) -> Int[np.ndarray, " chain"]:
-    """The chain whose state each goes on from."""
-    family = families(len(counts))
+) -> tuple[Run, Int[np.ndarray, " chain"]]:
+    """The run, with a longer warm-up if a whole family is behind; and the chain that each goes on from."""
+    family, settings, goal = families(len(counts)), run.settings, run.settings.goal
     leads, is_hopeless = standings(run, log_likelihoods, counts, variance_shapes)
-    leads = np.where(is_hopeless & (family[:, None] == family), leads, 0)
-    return np.where(leads.any(axis=1), leads.argmax(axis=1), np.arange(len(counts)))
+    own = np.where(is_hopeless & (family[:, None] == family), leads, 0)
+    sources = np.where(own.any(axis=1), own.argmax(axis=1), np.arange(len(counts)))
+    is_behind = any(is_hopeless[family == one].all(axis=0).any() for one in np.unique(family))
+    if is_behind and goal and goal.free_warmup and not next_meeting(run.sweeps_done, settings.n_warmup):
+        longer = replace(settings, n_warmup=int(GROWTH * settings.n_warmup) + GAP)
+        run = replace(run, settings=longer) if longer.n_sweeps <= goal.fair_sweeps else run
+    return run, sources
 
 
 def standings(

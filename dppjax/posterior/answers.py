@@ -100,3 +100,21 @@ class Answers:
         if len(index) not in self._scores:
             self._scores[len(index)] = pointwise_scores(self.run, index)
         return self._scores[len(index)]
+
+
+class Judge:
+    """Tells the engine whether an answer has settled. A fit inherits the work of the last look at its run."""
+
+    def __init__(self) -> None:
+        self._latest: dict[int, Answers] = {}
+
+    def __call__(self, run: Run, answer: Answer) -> bool:
+        answers = self.answers(run)
+        # More of the same would not find a mode that all chains have missed.
+        return answers.problems_of(answer) == answers.trust.missed_mode
+
+    def answers(self, run: Run) -> Answers:
+        known = self._latest.get(key := id(run.chain_keys))  # all stages of a run share that array
+        if known is None or known.run.draws is not run.draws:
+            known = self._latest[key] = Answers(run)
+        return known

@@ -1,5 +1,6 @@
 """What to do about an answer that has not settled, and how long that takes."""
 
+from dppjax.engine.budget import BUDGET, FOR_GROUPS
 from dppjax.engine.run import Run
 from dppjax.tables import duration
 
@@ -7,16 +8,15 @@ from dppjax.tables import duration
 def advice(run: Run, of_components: bool, missed_mode: bool) -> str:
     settings, goal = run.settings, run.settings.goal
     if not run.complete:
-        return f"The run is not finished: fit.resume() does the rest{_time(run, settings.n_sweeps - run.sweeps_done)}."
+        left = _time(run, settings.n_sweeps - run.sweeps_done, "at least" if goal else "about")
+        return f"The run is not finished: fit.resume() does the rest{left}."
     if missed_mode and settings.fixed_capacity:
         return "Raise capacity, or leave it out, and run again."
     if of_components and settings.until == "groups":
-        most = (
-            f", in {duration(run.seconds_per_sweep * goal.most_sweeps)} at most"
-            if goal and run.seconds_per_sweep
-            else ""
+        longest = _time(run, int(goal.most_sweeps * BUDGET / FOR_GROUPS), "up to") if goal else ""
+        return (
+            f'The run aimed at the groups and the density. For these too, pass until="components"{longest}.'
         )
-        return f'The run aimed at the groups and the density. until="components" waits for these too{most}.'
     n_warmup = max(4 * settings.n_warmup, settings.n_draws * settings.thin, 500)
     n_draws, thin = max(settings.n_draws, 500), 4 * settings.thin
     aim = ', until="groups"' * (settings.until == "groups")
@@ -26,7 +26,6 @@ def advice(run: Run, of_components: bool, missed_mode: bool) -> str:
     )
 
 
-def _time(run: Run, n_sweeps: int) -> str:
-    return (
-        f", which takes about {duration(run.seconds_per_sweep * n_sweeps)}" if run.seconds_per_sweep else ""
-    )
+def _time(run: Run, n_sweeps: int, bound: str = "about") -> str:
+    pace = run.seconds_per_sweep
+    return f", which takes {bound} {duration(pace * n_sweeps)}" if pace else ""

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +16,17 @@ from dppjax.diagnostics import traces
 from dppjax.diagnostics.statistics import count_posterior
 from dppjax.diagnostics.traces import Trace
 from dppjax.diagnostics.verdict import find_problems
-from dppjax.posterior.doubts import warn_if_unconverged
-from tests.synthetic import autoregression, in_warmup, make_run, small_run, with_draws
+from dppjax.posterior import doubts
+from dppjax.posterior.answers import Answers
+from tests.synthetic import autoregression, make_run, small_run, with_draws
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:dppjax", "error::dppjax.errors.DppjaxWarning")
 
 CUTS = np.array([-1.0, 0.3, 1.2, 2.5])
+
+
+def warn_if_unconverged(runs):
+    doubts.warn_if_unconverged([Answers(run) for run in runs])
 
 
 def to_count(values):
@@ -195,24 +201,31 @@ def test_the_warning_says_what_to_do():
     with pytest.warns(ConvergenceWarning, match=r"2 of 3 fits \(at index 1, 2\)") as caught:
         warn_if_unconverged([good, stuck, stuck])
     assert len(caught) == 1
-    with pytest.warns(ConvergenceWarning, match="(?i)resume"):
-        warn_if_unconverged([in_warmup(small_run("plain"))])
+    unfinished = replace(stuck, sweeps_done=60, seconds_per_sweep=0.5)
+    with pytest.warns(ConvergenceWarning, match=r"resume\(\) does the rest, which takes about \d+ s"):
+        warn_if_unconverged([unfinished])
+    with pytest.warns(ConvergenceWarning, match="thin=4, which takes about 21 min"):
+        warn_if_unconverged([replace(stuck, seconds_per_sweep=0.5)])
 
 
 @pytest.mark.parametrize("kind", ["plain", "both", "bivariate"])
 def test_each_answer_gets_a_verdict_of_its_own(kind):
     run = make_run(kind, n_chains=4, n_draws=300)
     run = with_draws(run, n_clusters=np.indices((4, 300))[0] + 1)
-    with pytest.warns(ConvergenceWarning, match="stuck.*The density passes.*The predicted mean passes"):
+    with pytest.warns(ConvergenceWarning, match="stuck.*can be trusted: .*the density; the predicted mean"):
         warn_if_unconverged([run])
 
     first = np.arange(4) == 0
     wider = with_draws(run, covariances=(run.draws.covariances.T * (1 + 3 * first)).T)
-    assert re.match("The density fails.*The predicted mean passes", Fit(wider).diagnostics().advice)
+    with pytest.warns(ConvergenceWarning, match="The density may be wrong"):
+        Fit(wider).density()
+    with warnings.catch_warnings(action="error"):
+        Fit(wider).predict()
     # One chain in four, moved by two standard deviations, spreads them by one.
     shift = 2 * run.data.response.std(0) * first[:, None, None, None]
-    advice = Fit(with_draws(run, locations=run.draws.locations + shift)).diagnostics().advice
-    gap = re.search(r"mean fails the checks too: it varies between chains by (\S+)%", advice)[1]
+    with pytest.warns(ConvergenceWarning, match="The predicted mean may be wrong") as caught:
+        Fit(with_draws(run, locations=run.draws.locations + shift)).predict()
+    gap = re.search(r"it varies between chains by (\S+)%", str(caught[0].message))[1]
     assert float(gap) == pytest.approx(100, abs=10)
 
 

@@ -56,7 +56,9 @@ def trace_and_export(n, model, d, p, dtype, n_datasets):
     keys = np.zeros((n_datasets, N_CHAINS, 2), np.uint32)
     target = Batch([Problem.of(data, resolve(model, data), dtype)] * n_datasets).target
     with jax_settings(dtype):
-        state = jax.eval_shape(lambda target, keys: start_block(target, keys, CAPACITY), target, keys)
+        state = jax.eval_shape(
+            lambda target, keys: start_block(target, keys, keys[..., 0] > 0, CAPACITY), target, keys
+        )
         span = Span(*np.ones(4, np.int32))
         empty = jax.eval_shape(lambda *arguments: open_chunk(*arguments, N_SLOTS), target, keys, state, span)
         arguments = target, keys, empty, span

@@ -25,7 +25,7 @@ def stopped(chains, fair_sweeps=None, n_datasets=1, **given):
         three = np.full(kept.shape, 3)
         run = replace(small_run("plain"), settings=settings, sweeps_done=settings.n_sweeps)
         run = with_draws(run, n_components=three, n_clusters=three, log_likelihood=kept, hyperparameters={})
-        settings = stopping.look(run).settings
+        settings = stopping.look(run, None).settings
         if settings == run.settings:
             return run
 

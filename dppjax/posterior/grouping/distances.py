@@ -11,7 +11,9 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.posterior.mixture import Mixture, log_sum
 
-CONCENTRIC = 1.0  # as a separation of the means alone. A smaller, narrower component so near is the other's peak.
+CONCENTRIC = (
+    1.0  # as a separation of the means alone. A smaller, narrower component so near is the other's peak.
+)
 
 
 class Overlaps(NamedTuple):

@@ -1,0 +1,47 @@
+"""The groups' verdict, on partitions whose differences are known."""
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from dppjax.diagnostics.agreement import find_disagreements
+from dppjax.diagnostics.traces import N_STARTS, families
+
+FOUR, CHAINS = np.arange(400) % 4, np.repeat(np.arange(16), 4)
+
+
+def problems(partitions, chains=CHAINS):
+    return find_disagreements(partitions, partitions.max(axis=1) + 1, chains, chains.max() + 1)
+
+
+def test_chains_that_share_a_start_are_of_one_family_and_each_has_both_kinds_of_start():
+    family = families(64)
+    assert (family[:N_STARTS] == family.reshape(-1, N_STARTS)).all()
+    for n_chains in (4, 8, 16):
+        assert np.array_equal(families(n_chains)[::2], families(n_chains)[1::2])
+    assert families(3).tolist() == [0, 1, 2]
+
+
+def test_doubt_that_all_chains_share_seldom_fails():
+    """Half of the draws have one group and half have four, with the fewest draws that groups use."""
+    coins = np.random.default_rng(0).random((200, 64, 1)) < 0.5
+    assert np.mean([bool(problems(FOUR * coin)) for coin in coins]) < 0.1
+
+
+def test_one_family_with_other_labels_fails_by_their_rand_index():
+    other = np.where(np.arange(400) < 100, (FOUR + 1) % 4, FOUR)
+    (problem,) = problems(np.where((families(16) == 2)[CHAINS, None], other, FOUR))
+    # Four standard errors, from the sample of pairs.
+    assert float(problem.split("index ")[1][:4]) == pytest.approx(adjusted_rand_score(FOUR, other), abs=0.05)
+
+
+def test_one_family_with_a_tiny_group_of_its_own_fails_on_the_count():
+    other = np.where(np.arange(400) < 3, 4, FOUR)
+    (problem,) = problems(np.where((families(16) == 0)[CHAINS, None], other, FOUR))
+    assert "number of groups" in problem and "from 0.00 to 1.00" in problem
+
+
+def test_the_parts_of_a_lone_chain_stand_in_for_families():
+    lone = np.zeros(64, int)
+    assert not problems(np.tile(FOUR, (64, 1)), lone)
+    assert problems(np.where(np.arange(64)[:, None] < 16, FOUR // 2, FOUR), lone)

@@ -1,0 +1,116 @@
+"""What a run waits for, how long it may take, and what it says meanwhile. All fits share one program."""
+
+import re
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import dppjax
+from dppjax import ConvergenceWarning, Fit, InputError
+from dppjax.engine import clock, stopping
+from dppjax.engine.run import Goal
+from tests.synthetic import fit_of, make_run, with_draws
+
+GALAXY = dppjax.load_galaxy()
+
+
+def unsettled_k(until):
+    run = make_run(n_chains=4, n_draws=500, gap=30.0)
+    run = with_draws(run, n_clusters=np.indices((4, 500))[0] + 1)
+    goal = Goal(None, 0, 5000, 20_000, True, True, most_draws=700)
+    return replace(run, settings=replace(run.settings, goal=goal, until=until))
+
+
+def test_a_run_that_aims_at_the_groups_does_not_wait_for_k():
+    run = unsettled_k("groups")
+    assert stopping.look(run, lambda *_: True).complete
+    assert not stopping.look(unsettled_k("components"), lambda *_: True).complete
+    cheap = replace(run.settings, goal=replace(run.settings.goal, cheap_sweeps=2000))
+    assert not stopping.look(replace(run, settings=cheap), lambda *_: True).complete
+
+
+@pytest.mark.parametrize(("failing", "sweeps"), [("density", 4100), ("groups", 16_100)])
+def test_each_answer_has_a_budget_of_its_own(failing, sweeps):
+    run = unsettled_k("groups")
+    while not (longer := stopping.look(run, lambda _, answer: answer != failing)).complete:
+        run = replace(run, settings=longer.settings, sweeps_done=longer.settings.n_sweeps)
+    assert run.sweeps_done == sweeps
+    assert stopping.look(unsettled_k("groups"), lambda *_: False, sweeps_left=499).complete
+
+
+def test_an_answer_that_was_not_aimed_at_warns_when_it_is_asked_for():
+    fit = Fit(unsettled_k("groups"))
+    with warnings.catch_warnings(action="error"):
+        assert fit.diagnostics().converged and fit.groups().converged and fit.density()
+        assert "Not settled: the clusters and hyperparameters." in " ".join(str(fit.summary()).split())
+    for answer in (fit.posterior_k, fit.posterior_clusters, fit.partition):
+        with pytest.warns(ConvergenceWarning, match='stuck.*until="components"'):
+            answer()
+    assert not Fit(unsettled_k("components")).diagnostics().converged
+
+
+def test_groups_on_which_families_differ_warn():
+    run = fit_of([(200, 0, 1), (100, 8, 1)])._run
+    locations, covariances = run.draws.locations.copy(), run.draws.covariances.copy()
+    locations[:2], covariances[:2] = 2.7, 15
+    fit = Fit(with_draws(run, locations=locations, covariances=covariances))
+    with pytest.warns(ConvergenceWarning, match="The groups may be wrong.*label the rows differently"):
+        groups = fit.groups()
+    assert not groups.converged and "NOT SETTLED" in str(groups)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"until": "k"}, "'groups' or 'components'"),
+        ({"until": "groups", "min_ess": 500}, "one of them"),
+        ({"max_seconds": 0}, "max_seconds"),
+    ],
+)
+def test_bad_aims_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        dppjax.run_chains(0, GALAXY, **options)
+
+
+def test_the_aim_is_saved_and_outlasts_an_extension(tmp_path):
+    dppjax.run_chains(0, GALAXY, progress=False).save(tmp_path / "fit.nc")
+    run = dppjax.load(tmp_path / "fit.nc").extend(4, progress=False)._run
+    assert run.settings.until == "groups" and run.seconds_per_sweep > 0
+
+
+@pytest.fixture
+def slow_clock(monkeypatch):
+    """Each chunk seems to take a second, whatever the machine."""
+    ticks = {"now": 0}
+    record = clock.Clock.record
+
+    def tick(self, _, n_sweeps):
+        ticks["now"] += 1
+        record(self, 1, n_sweeps)
+
+    monkeypatch.setattr(clock.Clock, "record", tick)
+    monkeypatch.setattr(clock.Clock, "elapsed", property(lambda self: ticks["now"]))
+    return ticks
+
+
+@pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "options", [{"min_ess": 10**4}, {"n_warmup": 10**6, "n_draws": 10**4, "n_chains": 32}]
+)
+@pytest.mark.parametrize("seconds", [0.5, 8])
+def test_max_seconds_ends_a_run_with_draws_and_ready_to_extend(slow_clock, seconds, options):
+    fit = dppjax.run_chains(0, GALAXY, max_seconds=seconds, progress=False, **options)
+    assert slow_clock["now"] <= max(seconds, 2)
+    assert fit.complete and fit.n_draws == fit._run.settings.n_draws > 0
+    longer = fit.extend(10, progress=False)
+    np.testing.assert_array_equal(longer.log_likelihood[:, :-10], fit.log_likelihood)
+
+
+def test_a_log_gets_a_few_plain_lines(slow_clock, capsys):
+    dppjax.run_chains(0, GALAXY, n_chains=32, n_warmup=100, n_draws=128 * 30)
+    text = capsys.readouterr().err
+    assert "\r" not in text and len(text.splitlines()) <= 7
+    assert re.search(r"sampling \(about \d+ s left\)", text)
+    assert text.splitlines()[-1] == "dppjax: done (3,940 sweeps in 32 s)"
