@@ -73,15 +73,27 @@ CASES = {
     "panel": Case(
         "the same on labelled tables, beside scikit-learn and mclust (needs --panel)",
         "panel:times",
-        at_least={"empty_rand_index": 0.91, "empty_right_counts": 12},
-        at_most={"empty_share": 0.6, "filled_share": 0.2, "largest_loss": 0.03},
+        at_least={
+            "newer_empty_rand_index": 0.7,
+            "newer_empty_told_rand_index": 0.77,
+            "older_empty_rand_index": 0.9,
+            "settled": 26,
+            "least_agreement": 0.9,
+        },
+        at_most={"newer_filled_share": 0.25, "filled_share": 2, "longest_seconds": 30},
     ),
-    "keys": Case(
-        "six keys on each of those tables and on the galaxy data (needs --panel)",
-        "groups:keys",
-        at_least={"settled_tables": 16, "least_agreement": 0.9},
-        at_most={"largest_time_share": 0.2},
+    "modes": Case(
+        "20 to 40 groups on a line or a grid, and 3 among columns of noise",
+        "groups:modes",
+        at_most={"wrong_counts": 0, "failed_verdicts": 0},
     ),
+    "errors": Case(
+        "reported Monte Carlo errors over the spread of 50 keys",
+        "errors:spreads",
+        at_least={"least": 0.75},
+        at_most={"greatest": 1.25},
+    ),
+    "many-rows": Case("the groups of 100,000 rows", "groups:many_rows", at_most={"seconds": 3}),
     "shapes": Case(
         "one skewed, heavy or flat group; rare and crossing groups",
         "groups:shapes",

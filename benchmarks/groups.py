@@ -6,20 +6,41 @@ import numpy as np
 
 import dppjax
 from benchmarks.job import Figures, Job
-from benchmarks.labelled import labelled_tables, rand_index, score
+from benchmarks.labelled import rand_index, score
 from benchmarks.measure import cost, timed_fit
 
 
-def keys(job: Job) -> Figures:
-    tables = {name: _with_keys(job, y, truth, 6) for name, y, truth in labelled_tables(job)}
-    galaxy = _with_keys(job, dppjax.load_galaxy(), None, 6)
-    everything = [*tables.values(), galaxy]
-    return {
-        "settled_tables": sum(own["settled"] for own in tables.values()),
-        "least_agreement": min(own["least_agreement"] for own in everything),
-        "largest_time_share": max(own["time_share"] for own in everything),
-        "tables": tables | {"galaxy": galaxy},
+def modes(job: Job) -> Figures:
+    """Groups that a chain finds only if it starts from enough components, under ten keys."""
+    generator, rows, cases = np.random.default_rng(0), np.arange(1000), {}
+    for k in (20, 30, 40):
+        cases[f"{k} on a line"] = 10.0 * (rows % k)[:, None], rows % k
+    cases["25 on a grid"] = 10.0 * np.stack(np.divmod(rows % 25, 5), axis=1), rows % 25
+    cases["3 in 20 columns"] = 6.0 * np.eye(20)[rows[:300] % 3] * (np.arange(20) < 2), rows[:300] % 3
+    tables = {
+        name: _with_keys(
+            job, centres + generator.normal(size=centres.shape), 1 + truth, 2 if job.quick else 10
+        )
+        for name, (centres, truth) in list(cases.items())[: 1 if job.quick else None]
     }
+    runs = [run for own in tables.values() for run in own["runs"]]
+    return {
+        "wrong_counts": sum(not run["right_count"] for run in runs),
+        "failed_verdicts": sum(not run["converged"] for run in runs),
+        "widest_gap": max(run["gap_of_chains"] for run in runs),
+        "tables": tables,
+    }
+
+
+def many_rows(job: Job) -> Figures:
+    """The time of `groups()` for two skewed groups and one of a thousandth, after a short run."""
+    n, generator = 2000 if job.quick else 100_000, np.random.default_rng(0)
+    truth = np.where(np.arange(n) < n // 1000, 2, np.arange(n) % 2)
+    y = generator.gamma(4, 0.5, (n, 2)) + 10 * np.eye(3, 2)[truth] - 10 * (truth == 2)[:, None]
+    fit = dppjax.run_chains(0, y, **job.lengths(n_chains=4, n_warmup=200, n_draws=50))
+    with cost() as spent:
+        labels = fit.groups().labels
+    return score(labels, 1 + truth) | {"seconds": spent["seconds"]}
 
 
 def wide(job: Job) -> Figures:
@@ -60,21 +81,11 @@ def shapes(job: Job) -> Figures:
     return {"wrong_counts": sum(not own["right_count"] for own in found.values()), "samples": found}
 
 
-def _with_keys(job: Job, y: np.ndarray, truth: np.ndarray | None, n_keys: int) -> Figures:
-    runs, labels, chances = [], [], []
+def _with_keys(job: Job, y: np.ndarray, truth: np.ndarray, n_keys: int) -> Figures:
+    runs, labels = [], []
     for key in range(n_keys):
         fit, spent = timed_fit(key, y, **job.lengths())
-        with cost() as grouping:
-            labels.append(fit.groups().labels)
-        chances.append(np.bincount(fit.n_clusters.ravel(), minlength=257) / fit.n_clusters.size)
-        run = {"seconds": spent["seconds"], "groups_seconds": grouping["seconds"]}
-        run["converged"] = fit.diagnostics().converged
-        runs.append(run | ({} if truth is None else score(labels[-1], truth)))
-    distance = max(np.abs(one - other).sum() / 2 for one, other in combinations(chances, 2))
-    return {
-        "settled": all(run["converged"] for run in runs) and distance <= 0.1,
-        "largest_total_variation": distance,
-        "least_agreement": min(rand_index(*pair) for pair in combinations(labels, 2)),
-        "time_share": np.median([run["groups_seconds"] / run["seconds"] for run in runs]),
-        "runs": runs,
-    }
+        labels.append(fit.groups().labels)
+        run = {"seconds": spent["seconds"], "converged": fit.diagnostics().converged}
+        runs.append(run | score(labels[-1], truth) | {"gap_of_chains": np.ptp(fit.log_likelihood.mean(1))})
+    return {"least_agreement": min(rand_index(*pair) for pair in combinations(labels, 2)), "runs": runs}

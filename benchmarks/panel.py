@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections import defaultdict
+from itertools import combinations
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 
 import dppjax
 from benchmarks.job import Figures, Job, Unavailable
-from benchmarks.labelled import labelled_tables, score
+from benchmarks.labelled import labelled_tables, rand_index, score
 from benchmarks.measure import effective_draws
 from dppjax.engine.capacity import capacity_for_rows
 from dppjax.engine.problem import Problem
@@ -23,26 +24,35 @@ from dppjax.model.defaults import resolve
 from dppjax.model.margins import margins
 
 HERE = Path(__file__).parents[1]
-DROPPED = 0.05
+_OWN = "empty", "filled", "again"
 MCLUST = (
-    "suppressMessages(library(mclust)); files <- commandArgs(TRUE); y <- read.table(files[1]);"
-    "write(Mclust(y, G = 1:as.integer(files[3]), verbose = FALSE)$classification, files[2], 1)"
+    "suppressMessages(library(mclust)); given <- commandArgs(TRUE); y <- read.table(given[1]);"
+    "write(Mclust(y, G = given[3]:given[4], verbose = FALSE)$classification, given[2], 1)"
 )
+# Harder real tables, and a third of all that no default was tuned on. docs/benchmarks.md has their sources.
+NEWER = {"biopsy", "diabetes", "dlbcl_small", "olive_areas", "olive_regions"}
+NEWER |= {"oslo_plants", "salmon", "seeds", "voles", "walleye"}
+HELD_OUT = {"crabs", "ecoli", "iris", "oslo_plants", "penguins", "seeds", "skewed", "voles"}
 
 
 def times(job: Job) -> Figures:
-    """Wall seconds of a new process that fits with the defaults and prints the summary."""
-    tables = {name: _time_table(job, y, truth) for name, y, truth in labelled_tables(job)}
-    figures: Figures = {"converged": sum(table["empty"]["converged"] for table in tables.values())}
-    for side in next(iter(tables.values())):
-        runs = [table[side] for table in tables.values()]
-        figures[f"{side}_seconds"] = _geometric_mean([run["seconds"] for run in runs])
-        figures[f"{side}_rand_index"] = np.mean([run["rand_index"] for run in runs])
-        figures[f"{side}_right_counts"] = sum(run["right_count"] for run in runs)
-    if job.against:
-        losses = [table["earlier"]["rand_index"] - table["empty"]["rand_index"] for table in tables.values()]
-        figures["largest_loss"] = max(losses)
-    return _with_shares(figures) | {"tables": tables}
+    """Wall seconds and accuracy of a new process that fits with the defaults and prints the summary."""
+    tables = {name: _time_table(job, y, truth, name in NEWER) for name, y, truth in labelled_tables(job)}
+    figures: Figures = {
+        "settled": sum(all(table[side]["converged"] for side in _OWN) for table in tables.values()),
+        "least_agreement": min(table["empty"]["agreement"] for table in tables.values()),
+        "longest_seconds": max(table["filled"]["seconds"] for table in tables.values()),
+    }
+    names = set(tables)
+    sets = {"": names, "newer_": names & NEWER, "older_": names - NEWER, "held_out_": names & HELD_OUT}
+    for prefix, chosen in sets.items():
+        for side in ("empty", "filled", "earlier", "sklearn", "mclust"):
+            if chosen and all(side in tables[name] for name in chosen):
+                figures |= _means(f"{prefix}{side}", [tables[name][side] for name in chosen])
+    for name, rival in [("newer_filled", "newer_earlier"), ("filled", "mclust")]:
+        if f"{rival}_seconds" in figures:
+            figures[f"{name}_share"] = figures[f"{name}_seconds"] / figures[f"{rival}_seconds"]
+    return figures | {"tables": tables}
 
 
 def galaxy(job: Job) -> Figures:
@@ -83,18 +93,30 @@ def _with_shares(figures: Figures) -> Figures:
     return figures
 
 
-def _time_table(job: Job, y: np.ndarray, truth: np.ndarray) -> Figures:
-    kept = np.sort(np.random.default_rng(0).permutation(len(y))[round(DROPPED * len(y)) :])
+def _means(name: str, runs: list[Figures]) -> Figures:
+    indices = [key for key in ("rand_index", "told_rand_index") if key in runs[0]]
+    return {f"{name}_{key}": np.mean([run[key] for run in runs]) for key in indices} | {
+        f"{name}_seconds": _geometric_mean([run["seconds"] for run in runs]),
+        f"{name}_right_counts": sum(run["right_count"] for run in runs),
+    }
+
+
+def _time_table(job: Job, y: np.ndarray, truth: np.ndarray, compares: bool) -> Figures:
+    """Under three keys, of which the first fills the store. "Told" is given the true number of groups."""
+    n = len(set(truth[truth > 0]))
     with TemporaryDirectory() as store:
-        runs = {"empty": _fit("default", y, HERE, store), "filled": _fit("default", y[kept], HERE, store)}
-    if job.against:
-        runs["earlier"] = _fit("default", y, Path(job.against), "off")
+        runs = {side: _fit("default", y, HERE, store, {"key": key, "n": n}) for key, side in enumerate(_OWN)}
+        for key in (0, 1) if job.against and compares else ():
+            runs["earlier"] = _fit("default", y, Path(job.against), store, {"key": key})
+    pairs = combinations([runs[side]["labels"] for side in _OWN], 2)
+    runs["empty"]["agreement"] = min(rand_index(*pair) for pair in pairs)
     runs["sklearn"] = _fit("sklearn", y, HERE, "off")
     if _has_mclust():
-        runs["mclust"] = _mclust(y, most=max(9, int(truth.max()) + 5))
-    for side, run in runs.items():
-        labels, real = run.pop("labels"), truth[kept] if side == "filled" else truth
-        run |= score(labels, real)
+        runs["mclust"] = _mclust(y, 1, max(9, n + 5)) | {"told": _mclust(y, n, n)["labels"]}
+    for run in runs.values():
+        run |= score(run.pop("labels"), truth)
+        if "told" in run:
+            run["told_rand_index"] = score(run.pop("told"), truth)["rand_index"]
     return runs
 
 
@@ -132,11 +154,11 @@ def _has_mclust() -> bool:
     return bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
 
 
-def _mclust(y: np.ndarray, most: int) -> Figures:
+def _mclust(y: np.ndarray, least: int, most: int) -> Figures:
     with TemporaryDirectory() as folder:
         table, out = Path(folder, "y.txt"), Path(folder, "labels.txt")
         np.savetxt(table, y)
-        seconds = _timed(["Rscript", "-e", MCLUST, table, out, str(most)], None)
+        seconds = _timed(["Rscript", "-e", MCLUST, table, out, str(least), str(most)], None)
         return {"labels": np.loadtxt(out), "seconds": seconds}
 
 

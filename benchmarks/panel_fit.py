@@ -12,19 +12,20 @@ from typing import Any
 import numpy as np
 
 
-def default(y: np.ndarray, key: int = 0) -> dict[str, Any]:
-    """A release without groups is scored by its coarser partition, whose time does not count."""
+def default(y: np.ndarray, key: int = 0, n: int | None = None) -> dict[str, Any]:
+    """A release without groups is scored by its coarser partition. The time of scoring does not count."""
     import jax
 
     import dppjax
 
     fit = dppjax.run_chains(jax.random.key(key), y, progress=False)
     print(fit.summary())
-    started = time.perf_counter()
-    labels = fit.groups().labels if hasattr(fit, "groups") else fit.partition("vi")
-    return {
-        "labels": labels,
-        "converged": fit.diagnostics().converged,
+    started, groups = time.perf_counter(), fit.groups() if hasattr(fit, "groups") else None
+    told = {"told": fit.groups(n=min(n, fit.n_clusters.max())).labels} if n else {}
+    return told | {
+        "labels": groups.labels if groups else fit.partition("vi"),
+        "converged": getattr(groups, "converged", fit.diagnostics().converged),
+        "all_converged": fit.diagnostics().converged,
         "scoring": time.perf_counter() - started,
     }
 

@@ -8,6 +8,7 @@ from scipy import signal, special, stats
 
 import dppjax
 from dppjax.engine.run import Draws, Run, Settings
+from dppjax.model.defaults import resolve
 
 KINDS = ("plain", "softmax", "slopes", "both", "bivariate", "process")
 
@@ -39,7 +40,9 @@ def make_run(kind="plain", *, n=24, n_chains=3, n_draws=20, gap=3.0, seed=0, dat
     if kind == "process":
         log_weights -= np.where(active, 0, 5 * np.arange(n_slots))
         hyperparameters = {"mass": rng.gamma(2, size=shape[:2])}
-        model = dppjax.Model(locations=dppjax.IndependentNormal(13, 6), weights=dppjax.DirichletProcess())
+        model = dppjax.Model(
+            locations=dppjax.IndependentNormal(13, 6), weights=dppjax.DirichletProcess(), slopes=None
+        )
     else:
         log_weights[~active] = -np.inf
         for array in values.values():
@@ -69,7 +72,7 @@ def make_run(kind="plain", *, n=24, n_chains=3, n_draws=20, gap=3.0, seed=0, dat
     )
     return Run(
         data=data,
-        model=replace(model, variance=dppjax.InverseGamma(3, 3)),
+        model=replace(model, variance=dppjax.InverseGamma(3, 3), resolution=0.0),
         settings=Settings(n_chains, 100, n_draws, 1, "float32", n_slots, False),
         centre=data.x.mean(axis=0),
         chain_keys=rng.integers(2**32, size=(n_chains, 2), dtype=np.uint32),
@@ -100,7 +103,7 @@ def fit_of(components, y=None, **options):
         y = np.vstack([rng.multivariate_normal(*own) for own in zip(means, covariances, sizes, strict=True)])
     run = make_run(n_chains=4, n_draws=10, data=dppjax.Data(y, **options))
     run = with_draws(
-        replace(run, model=replace(run.model, window=None)),
+        replace(run, model=resolve(dppjax.Model(resolution=0), run.data)),
         n_components=np.full(shape[:2], len(sizes)),
         n_clusters=np.full(shape[:2], len(sizes)),
         log_weights=np.log(rng.dirichlet(sizes, shape[:2])),

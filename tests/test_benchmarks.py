@@ -135,7 +135,13 @@ def test_the_panel_scores_every_side(tmp_path):
     np.savetxt(tmp_path / "two.csv", table, delimiter=",", header="y,label")
     assert main(["panel", "--panel", str(tmp_path), "--out", str(tmp_path)]) == 0
     figures = json.loads((tmp_path / "benchmarks.json").read_text())["cases"]["panel"]["figures"]
-    assert figures["converged"] == figures["empty_rand_index"] == figures["filled_rand_index"] == 1
+    assert (
+        figures["settled"]
+        == figures["empty_told_rand_index"]
+        == figures["empty_rand_index"]
+        == figures["filled_rand_index"]
+        == 1
+    )
     assert figures["sklearn_rand_index"] > 0.5
 
 

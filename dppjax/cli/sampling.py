@@ -26,7 +26,7 @@ def sample_into(
     sample: Callable[..., Fit],
     cut: Cut,
 ) -> None:
-    """Call `sample(progress=, checkpoint=, max_seconds=)`. Results already in `out` stay until there is a new fit."""
+    """`sample` takes the options of `Fit.resume`. Results in `out` stay until there is a new fit."""
     target, pending = out / folder.FIT, folder.pending_path(out, data)
     was_there, was_pending, before = out.exists(), pending.exists(), _version(target)
     out.mkdir(parents=True, exist_ok=True)

@@ -11,6 +11,7 @@ from dppjax.diagnostics.traces import N_FAMILIES, families
 
 LEAST_AGREEMENT = 0.9  # of any two families, on the scale of the adjusted Rand index
 MOST_SPREAD = 0.3  # of a count's probability between families. One of four that differs wholly makes 0.5.
+CHANCE = 4  # times the mean that chance gives a squared gap, and so two standard errors
 _N_PAIRS = 8000
 _LEAST_APART = (
     0.1  # as a share of the pairs, since the index has no scale where nearly all rows are one group
@@ -31,7 +32,7 @@ def find_disagreements(
     one, other = np.random.default_rng(0).integers(partitions.shape[1], size=(2, _N_PAIRS))
     together, noise = _by_side(partitions[:, one] == partitions[:, other], chains, sides)
     noise, shares = noise.mean(axis=1), together.mean(axis=1)
-    gaps = ((together[:, None] - together) ** 2).mean(axis=2) - noise - noise[:, None]
+    gaps = ((together[:, None] - together) ** 2).mean(axis=2) - CHANCE * (noise + noise[:, None])
     by_chance = shares[:, None] * np.maximum(1 - shares, _LEAST_APART) + 1e-12
     problems = []
     if (agreement := 1 - (gaps / (by_chance + by_chance.T)).max()) < LEAST_AGREEMENT:
@@ -44,8 +45,8 @@ def find_disagreements(
     if excess.max() > MOST_SPREAD**2:
         worst = chances[:, excess.argmax()]
         problems.append(
-            f"independent chains differ on the number of groups (the probability of {values[excess.argmax()]} "
-            f"runs from {worst.min():.2f} to {worst.max():.2f})"
+            "independent chains differ on the number of groups "
+            f"(the probability of {values[excess.argmax()]} runs from {worst.min():.2f} to {worst.max():.2f})"
         )
     return problems
 

@@ -118,7 +118,7 @@ class Trace:
 
 
 def families(n_chains: int) -> Int[np.ndarray, " chain"]:
-    """Only the chains of one family help each other in warm-up. Those that share a start are of one family."""
+    """Only the chains of one family help each other in warm-up. A start belongs to one family."""
     chains = np.arange(n_chains)
     return chains if n_chains < 4 else chains // 2 % N_FAMILIES
 
@@ -161,12 +161,11 @@ def nested_rhat(scores: Values) -> Statistic:
 def error_of_mean(trace: Values) -> float:
     """The Monte Carlo standard error of a trace's mean; NaN for a lone chain that is too short to tell."""
     n_chains, n_draws = trace.shape
-    if n_chains >= MANY_CHAINS or (n_chains > 1 and n_draws < MIN_DRAWS):
-        # Chains are independent, so this holds at any autocorrelation.
-        return float(trace.mean(axis=1, dtype=float).std(ddof=1) / np.sqrt(n_chains))
-    if n_draws < MIN_DRAWS:
-        return np.nan
-    return float(trace.std(ddof=1, dtype=float) / np.sqrt(size_of_mean(trace)))
+    # Chains are independent, so this holds at any autocorrelation. Few of them give it only roughly.
+    between = trace.mean(axis=1, dtype=float).std(ddof=1) / np.sqrt(n_chains) if n_chains > 1 else np.nan
+    if n_chains >= N_STARTS or n_draws < MIN_DRAWS:
+        return float(between)
+    return float(np.fmax(between, trace.std(ddof=1, dtype=float) / np.sqrt(size_of_mean(trace))))
 
 
 def size_of_mean(trace: Values) -> float:

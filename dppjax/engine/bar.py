@@ -19,7 +19,7 @@ class Bar:
         if self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             from tqdm import tqdm
 
-            layout = "{desc} |{bar}| {elapsed}{postfix}"
+            layout = "{desc} |{bar}| {n_fmt}/{total_fmt} sweeps, {elapsed}{postfix}"
             self._bar = tqdm(desc="starting", bar_format=layout, mininterval=0.2, file=sys.stderr)
 
     def compiling(self) -> None:

@@ -196,7 +196,7 @@ class Batch:
         now = now._replace(run=stopping.look(now.run, self._judge, sweeps_left))
         return now.with_state() if now.run.complete else now
 
-    def _helped(self, now: Progress, last: Snapshot, index: int) -> Progress:
+    def _helped(self, now: Progress, last: Any, index: int) -> Progress:
         shapes = last.hyperparameters.get("variance_shape", self.problems[index].target.family.shape)
         run, sources = families.meet(now.run, last.log_likelihood, last.n_clusters, shapes)
         if (sources == np.arange(len(sources))).all():

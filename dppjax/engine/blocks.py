@@ -26,7 +26,7 @@ class Programs:
     on_compile: Callable[[], Any]
 
     def start(self, capacity: int, target: Target, chains: tuple[Any, Any]) -> tuple[State, Snapshot]:
-        """From keys and crowdedness, with the shapes of its draws. The two programs load or compile side by side."""
+        """Also the shapes of its draws. The two programs load or compile side by side."""
         starter = Source(start_block, capacity), (target, *chains), self.on_compile
         arguments = target, chains[0], prepare(*starter).shapes, Span(*np.zeros(4, np.int32))
         shapes = prepare(self._first(), arguments, self.on_compile).shapes.snapshots

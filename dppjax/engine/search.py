@@ -140,7 +140,7 @@ class Search:
         by_count -= d * ((distinct - 1) * np.log(np.pi) + np.log(distinct)) / 2
         before, after = (np.linalg.slogdet(self._kept(own))[1] for own in (scale, scale + scatters))
         z = (means - locations.centre) / locations.spread
-        log_base = -(z**2 / 2 + np.log(2.5 * locations.spread)).sum(axis=-1)
+        log_base = -(z**2 / 2 + np.log(math.sqrt(2 * math.pi) * locations.spread)).sum(axis=-1)
         return by_count[which] + (self._df * before - (self._df + counts - 1) * after) / 2 + log_base
 
     def _log_counts(self, most: int) -> Float[np.ndarray, " k"]:

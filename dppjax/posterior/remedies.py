@@ -22,7 +22,8 @@ def advice(run: Run, of_components: bool, missed_mode: bool) -> str:
     aim = ', until="groups"' * (settings.until == "groups")
     return (
         f"Run longer: try n_warmup={n_warmup}, n_draws={n_draws}, thin={thin}{aim}"
-        f"{_time(run, n_warmup + n_draws * thin)}. If only effective draws are lacking, fit.extend() adds more."
+        f"{_time(run, n_warmup + n_draws * thin)}. "
+        "If only effective draws are lacking, fit.extend() adds more."
     )
 
 

@@ -50,8 +50,8 @@ class Trust:
         ):
             return []
         return [
-            f"every chain has missed a far better fit: a separate search finds {count(len(shares), 'component')} "
-            f"with a log likelihood that is higher by {gain:,.0f}"
+            "every chain has missed a far better fit: a separate search finds "
+            f"{count(len(shares), 'component')} with a log likelihood that is higher by {gain:,.0f}"
         ]
 
     @cached_property
@@ -80,7 +80,7 @@ class Trust:
 
     @cached_property
     def _at_rows(self) -> tuple[AtRows, AtRows]:
-        """The density over its mean, and each response's standardised mean, at rows spread through the data."""
+        """The relative density, and each response's standardised mean, at rows spread through the data."""
         run, data = self._run, self._run.data
         n_chains, n_draws = run.draws.n_components.shape
         rows = np.lexsort(data.response.T[::-1])[spread(data.n, N_ROWS)]

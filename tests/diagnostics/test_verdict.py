@@ -202,7 +202,7 @@ def test_the_warning_says_what_to_do():
         warn_if_unconverged([good, stuck, stuck])
     assert len(caught) == 1
     unfinished = replace(stuck, sweeps_done=60, seconds_per_sweep=0.5)
-    with pytest.warns(ConvergenceWarning, match=r"resume\(\) does the rest, which takes about \d+ s"):
+    with pytest.warns(ConvergenceWarning, match=r"resume\(\) does the rest, which takes about \d+ (s|min)"):
         warn_if_unconverged([unfinished])
     with pytest.warns(ConvergenceWarning, match="thin=4, which takes about 21 min"):
         warn_if_unconverged([replace(stuck, seconds_per_sweep=0.5)])

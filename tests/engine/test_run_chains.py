@@ -41,7 +41,8 @@ def test_the_default_call_converges_and_is_accurate(default_fit):
     assert default_fit._run.sweeps_done <= 1100
 
 
-def test_min_ess_lengthens_a_run_and_keeps_its_size(capsys):
+def test_min_ess_lengthens_a_run_and_keeps_its_size(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     fit = dppjax.run_chains(0, GALAXY, min_ess=3000)
     assert fit.diagnostics().table["ess"].min() >= 3000
     assert 350 <= fit.n_draws <= 700
@@ -165,7 +166,8 @@ def test_the_callers_settings_do_not_reach_the_engine():
     assert_same_draws(fit, brief())
 
 
-def test_progress_bar(capsys):
+def test_progress_bar(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     brief(progress=True)
     assert "30/30" in capsys.readouterr().err
     brief()

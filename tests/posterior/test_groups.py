@@ -25,6 +25,7 @@ TWO_SKEWED = [*SKEWED, *[(size, 15 + mean, variance) for size, mean, variance in
         (SKEWED, 1),
         (TWO_SKEWED, 2),
         ([(500, 0, 1), (100, 0, 25)], 1),
+        ([(1500, [0, 0], ROUND), (500, [0.2, 0], ROUND / 30)], 1),
         ([(1000, 0, 1), (1000, 1.8, 1)], 1),
         ([(1000, 0, 1), (1000, 3, 1)], 2),
         ([(990, 0, 1), (10, 9, 0.5)], 2),
@@ -32,7 +33,18 @@ TWO_SKEWED = [*SKEWED, *[(size, 15 + mean, variance) for size, mean, variance in
         ([(300, [0, 0], WIDE), (300, [0, 0], ROUND)], 1),
         ([(7, 9.7, 0.2), (72, 21, 4), (3, 33, 1)], 3),
     ],
-    ids=["skewed", "two skewed", "heavy", "one mode", "valley", "rare", "cross", "nested", "a few far rows"],
+    ids=[
+        "skewed",
+        "two skewed",
+        "heavy",
+        "peaked",
+        "one mode",
+        "valley",
+        "rare",
+        "cross",
+        "nested",
+        "a few far rows",
+    ],
 )
 def test_the_number_of_groups(components, expected):
     groups = fit_of(components).groups()

@@ -34,6 +34,7 @@ def test_doubts_appear_in_the_repr():
     assert "NOT CONVERGED" in repr(Fit(with_draws(run, n_clusters=np.indices((4, 100))[0] + 1)))
 
 
+@pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 def test_notebooks_show_names_as_text():
     fit = Fit(make_run(data=Data({"<i>$a$": small_run("plain").data.y})))
     for shown in (fit, fit.summary()):

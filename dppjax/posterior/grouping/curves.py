@@ -81,8 +81,8 @@ def quantiles(
         logits = np.broadcast_to(mixture.logits_at(distinct[rows]), shape)
         means = np.broadcast_to(mixture.means_at(distinct[rows])[:, column], shape)
         for group in range(found.shape[1]):
-            own = np.where((group == draws.owners.T)[:, None], logits, -np.inf)
-            slot, draw = np.nonzero(group == draws.owners.T)
+            is_member = np.equal(draws.owners.T, group)
+            own, (slot, draw) = np.where(is_member[:, None], logits, -np.inf), np.nonzero(is_member)
             weights = np.exp(own - log_sum(own.copy()))[slot, :, draw] / mixture.n_draws
             scales = np.sqrt(mixture.covariances[slot, column, column, draw])[:, None]
             for position, level in enumerate(probabilities):

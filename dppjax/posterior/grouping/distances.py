@@ -46,7 +46,7 @@ class Overlaps(NamedTuple):
         wider, log_odds = np.linalg.eigvalsh(one - other)[..., None], log_weights[first] - log_weights[second]
         is_nested = ((wider[:, 0] >= 0) & (log_odds > 0)) | ((wider[:, -1] <= 0) & (log_odds < 0))
         is_peak = is_nested & (distances < CONCENTRIC**2 / 8)
-        distances += ~is_peak * (log_dets[0] / 2 - log_dets[1] / 4 - log_dets[2] / 4)[:, None]
+        distances = distances + ~is_peak * (log_dets[0] / 2 - log_dets[1] / 4 - log_dets[2] / 4)[:, None]
         for shares in (own[slots, :, 0] for own in draw.by_category()):
             distances -= np.log(np.sqrt(shares[first] * shares[second]).sum(axis=1, keepdims=True) + 1e-300)
 
