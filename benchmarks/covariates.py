@@ -27,7 +27,7 @@ def tone(job: Job) -> Figures:
 
 
 def _default_fit(job: Job, data: dppjax.Data) -> Figures:
-    fit, spent = timed_fit(0, data, **job.lengths())
+    fit, spent = timed_fit(0, data, until="components", **job.lengths())
     return {"cold_seconds": job.age(), **mixing(fit), "call": spent}
 
 

@@ -1,5 +1,6 @@
 """Whether default fits find the groups, whatever the key, and find none where there are none."""
 
+from copy import copy
 from itertools import combinations, product
 
 import numpy as np
@@ -39,8 +40,8 @@ def many_rows(job: Job) -> Figures:
     y = generator.gamma(4, 0.5, (n, 2)) + 10 * np.eye(3, 2)[truth] - 10 * (truth == 2)[:, None]
     fit = dppjax.run_chains(0, y, **job.lengths(n_chains=4, n_warmup=200, n_draws=50))
     with cost() as spent:
-        labels = fit.groups().labels
-    return score(labels, 1 + truth) | {"seconds": spent["seconds"]}
+        labels = copy(fit).groups().labels  # a copy has forgotten the groups that the verdict found
+    return {"seconds": spent["seconds"], "found": score(labels, 1 + truth)}
 
 
 def wide(job: Job) -> Figures:

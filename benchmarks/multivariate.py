@@ -33,7 +33,7 @@ def ten_dimensions(job: Job) -> Figures:
 
 
 def _compare(job: Job, y: np.ndarray, truth: np.ndarray) -> Figures:
-    fit, spent = timed_fit(0, y, **job.lengths())
+    fit, spent = timed_fit(0, y, until="components", **job.lengths())
     cold_seconds = job.age()
     with cost() as search:
         labels = fit.groups().labels

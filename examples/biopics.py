@@ -50,7 +50,7 @@ def main(arguments: list[str] | None = None) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
 
     model = paper_model(g=200, mean=5, variance=10) if options.priors == "paper" else None
-    lengths = QUICK._asdict() if options.quick else {}
+    lengths = QUICK._asdict() if options.quick else {"until": "components"}
     fit = dppjax.run_chains(jax.random.key(options.seed), data, model=model, **lengths)
     print(fit.summary())
 

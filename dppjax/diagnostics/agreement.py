@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 from dppjax.diagnostics.traces import N_FAMILIES, families
 
 LEAST_AGREEMENT = 0.9  # of any two families, on the scale of the adjusted Rand index
-MOST_SPREAD = 0.3  # of a count's probability between families. One of four that differs wholly makes 0.5.
+MOST_SPREAD = 0.3  # of a count's probability between chains. A quarter that differ wholly make 0.45.
 CHANCE = 4  # times the mean that chance gives a squared gap, and so two standard errors
+_FEWEST_DRAWS = 4  # of each chain, to compare chains rather than families
 _N_PAIRS = 8000
 _LEAST_APART = (
     0.1  # as a share of the pairs, since the index has no scale where nearly all rows are one group
@@ -39,7 +40,9 @@ def find_disagreements(
         problems.append(
             f"independent chains label the rows differently (index {agreement:.2f}, limit {LEAST_AGREEMENT})"
         )
-    values = np.unique(counts)
+    # A family may hold chains of two modes, which its average would hide.
+    values, (_, own, sizes) = np.unique(counts), np.unique(chains, return_inverse=True, return_counts=True)
+    sides = own if n_chains > 1 and sizes.min() >= _FEWEST_DRAWS else sides
     chances, noise = _by_side(counts[:, None] == values, chains, sides)
     excess = chances.var(axis=0, ddof=1) - noise.mean(axis=0)
     if excess.max() > MOST_SPREAD**2:
@@ -57,5 +60,6 @@ def _by_side(
     """Each event's share of the draws, and the variance that it would have if they were independent."""
     members = (sides == np.arange(sides.max() + 1)[:, None]).astype(np.float32)
     steps, sizes = members[:, 1:] * (chains[1:] == chains[:-1]), members.sum(axis=1, keepdims=True)
-    changes = steps @ (events[1:] != events[:-1]) / np.maximum(steps.sum(axis=1, keepdims=True), 1)
-    return members @ events / sizes, changes / 2 / sizes
+    shares, n_steps = members @ events / sizes, steps.sum(axis=1, keepdims=True)
+    changes = steps @ (events[1:] != events[:-1]) / np.maximum(n_steps, 1)
+    return shares, np.where(n_steps > 0, changes / 2, shares * (1 - shares)) / sizes

@@ -101,6 +101,12 @@ def test_a_saved_fit_takes_another_cut_and_its_folder_remembers_it(copy, source,
     assert run("summary", copy) == 2 and "cut.json is damaged" in capsys.readouterr().err
 
 
+def test_the_aim_and_the_time_reach_the_run(source, tmp_path, no_plot):
+    assert fit_into(tmp_path, source, "--until", "groups", "--max-seconds", 1e-9) == 0
+    settings = dppjax.load(tmp_path / "fit.nc")._run.settings
+    assert settings.until == "groups" and settings.n_warmup < 150
+
+
 def test_results_survive_a_refused_or_failed_run(copy, source, capsys):
     before = {path.name: path.read_bytes() for path in copy.iterdir()}
     assert fit_into(copy, source) == 2

@@ -22,10 +22,11 @@ def test_chains_that_share_a_start_are_of_one_family_and_each_has_both_kinds_of_
     assert families(3).tolist() == [0, 1, 2]
 
 
-def test_doubt_that_all_chains_share_seldom_fails():
+@pytest.mark.parametrize("chains", [CHAINS, np.arange(64)], ids=["four draws each", "one draw each"])
+def test_doubt_that_all_chains_share_seldom_fails(chains):
     """Half of the draws have one group and half have four, with the fewest draws that groups use."""
     coins = np.random.default_rng(0).random((200, 64, 1)) < 0.5
-    assert np.mean([bool(problems(FOUR * coin)) for coin in coins]) < 0.1
+    assert np.mean([bool(problems(FOUR * coin, chains)) for coin in coins]) < 0.1
 
 
 def test_one_family_with_other_labels_fails_by_their_rand_index():
@@ -39,6 +40,11 @@ def test_one_family_with_a_tiny_group_of_its_own_fails_on_the_count():
     other = np.where(np.arange(400) < 3, 4, FOUR)
     (problem,) = problems(np.where((families(16) == 0)[CHAINS, None], other, FOUR))
     assert "number of groups" in problem and "from 0.00 to 1.00" in problem
+
+
+def test_chains_in_two_modes_fail_even_if_every_family_has_both():
+    (problem,) = problems(np.where(CHAINS[:, None] % 2, FOUR // 2, FOUR))
+    assert "number of groups" in problem
 
 
 def test_the_parts_of_a_lone_chain_stand_in_for_families():
