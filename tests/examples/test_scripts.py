@@ -34,7 +34,9 @@ def check_scores_against_the_library(fit):
     result = scores.score(fit, seed=0)
     # Pareto smoothing changes the harmonic mean a little.
     assert -np.log(means.inverse_density).sum() == pytest.approx(result.lpml.value, rel=0.02)
-    assert result.lpml_given_labels.value > result.lpml.value
+    # Both estimate one number. Given the labels, the harmonic mean tends to be too high.
+    error = np.hypot(result.lpml_given_labels.error, result.lpml.error)
+    assert result.lpml_given_labels.value > result.lpml.value - 4 * error
     assert all(estimate.error > 0 for estimate in result)
 
 
