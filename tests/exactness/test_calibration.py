@@ -77,12 +77,13 @@ def test_density_bands_have_their_stated_coverage(study, level):
 
 def test_lpml_against_refits_without_each_row():
     y = np.array([-3.0, -2.6, -2.1, -1.8, -1.7, -1.5, -0.2, 0.1, 0.4, 0.6, 2.0, 2.2, 2.6, 2.7, 3.3])
-    settings = {"n_chains": 8, "n_warmup": 100, "n_draws": 1000, "capacity": CAPACITY}
+    # At this length the outermost row's difference has a standard error of about 0.01.
+    settings = {"n_chains": 8, "n_warmup": 100, "n_draws": 8000, "capacity": CAPACITY}
     *refits, fit = run_many([*(np.delete(y, i) for i in range(len(y))), y], MODEL, **settings)
     exact = np.concatenate(
-        [refit.log_predictive_density(y[i : i + 1], max_draws=8000) for i, refit in enumerate(refits)]
+        [refit.log_predictive_density(y[i : i + 1], max_draws=64_000) for i, refit in enumerate(refits)]
     )
-    lpml = fit.lpml(max_draws=8000)
+    lpml = fit.lpml(max_draws=64_000)
     print(f"off by {lpml - exact.sum():.3f}, and by {np.abs(lpml.pointwise - exact).max():.3f} in one row")
     np.testing.assert_allclose(lpml.pointwise, exact, rtol=0, atol=0.06)
     assert lpml == pytest.approx(exact.sum(), abs=0.2)
