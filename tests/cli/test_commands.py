@@ -179,8 +179,10 @@ def test_ctrl_c_leaves_a_fit_that_resumes(checkpoint, copy, results, source, no_
 
     assert run("resume", copy, "--no-cache", "--quiet") == 0
     assert names_in(copy) == RESULTS
-    for name in ("rows.csv", "summary.txt"):
-        assert (copy / name).read_bytes() == (results / name).read_bytes()
+    assert (copy / "rows.csv").read_bytes() == (results / "rows.csv").read_bytes()
+    # The advice ends the summary, and its estimate of time is measured.
+    summaries = {(own / "summary.txt").read_text("utf-8").rpartition("takes")[0] for own in (copy, results)}
+    assert len(summaries) == 1 and "Diagnostics" in summaries.pop()
 
 
 def test_cache_shows_and_clears_the_store_and_nothing_else(tmp_path, monkeypatch, capsys):

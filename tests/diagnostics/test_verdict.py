@@ -60,7 +60,10 @@ def test_statistics_equal_arviz(shape, correlation):
         floats = trace.astype(float)
         assert Trace(trace).rhat == pytest.approx(array_stats.rhat(floats, method="rank"))
         assert Trace(trace).size == pytest.approx(array_stats.ess(floats, method="bulk"))
-        assert traces.error_of_mean(trace) == pytest.approx(array_stats.mcse(floats, method="mean"))
+        assert traces.size_of_mean(trace) == pytest.approx(array_stats.ess(floats, method="mean"))
+        within, between = array_stats.mcse(floats, method="mean"), stats.sem(floats.mean(axis=1))
+        expected = between if len(trace) >= 16 else max(within, between)
+        assert traces.error_of_mean(trace) == pytest.approx(float(expected))
 
 
 def test_nested_rhat_equals_arviz():

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dppjax import Data, Fit
+from dppjax import ConvergenceWarning, Data, Fit
 from tests.synthetic import KINDS, in_warmup, make_run, small_run, with_draws
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:dppjax", "error::dppjax.errors.DppjaxWarning")
@@ -34,11 +34,12 @@ def test_doubts_appear_in_the_repr():
     assert "NOT CONVERGED" in repr(Fit(with_draws(run, n_clusters=np.indices((4, 100))[0] + 1)))
 
 
-@pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 def test_notebooks_show_names_as_text():
     fit = Fit(make_run(data=Data({"<i>$a$": small_run("plain").data.y})))
     for shown in (fit, fit.summary()):
         assert "&lt;i&gt;<span>$</span>a" in shown._repr_html_()
         assert "<i>" not in shown._repr_html_()
-    for shown in (fit.summary(), fit.diagnostics(), fit.posterior_k()):
+    with pytest.warns(ConvergenceWarning):
+        posterior = fit.posterior_k()
+    for shown in (fit.summary(), fit.diagnostics(), posterior):
         assert "<table>" in shown._repr_html_()
