@@ -14,9 +14,8 @@ MOST_SPREAD = 0.3  # of a count's probability between chains. A quarter that dif
 CHANCE = 4  # times the mean that chance gives a squared gap, and so two standard errors
 _FEWEST_DRAWS = 4  # of each chain, to compare chains rather than families
 _N_PAIRS = 8000
-_LEAST_APART = (
-    0.1  # as a share of the pairs, since the index has no scale where nearly all rows are one group
-)
+# As a share of the pairs, since the index has no scale where nearly all rows are one group.
+_LEAST_APART = 0.1
 
 
 def find_disagreements(

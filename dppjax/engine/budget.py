@@ -26,26 +26,8 @@ BUDGET, FOR_GROUPS, FOR_DENSITY, CHEAP = 1_500_000, 1_000_000, 500_000, 150_000
 
 # Just above the round sizes that data often have, so that dropping some rows seldom leaves the bucket.
 _BUCKETS = (
-    32,
-    64,
-    96,
-    128,
-    160,
-    224,
-    320,
-    416,
-    512,
-    640,
-    768,
-    1024,
-    1536,
-    2048,
-    3072,
-    5120,
-    7680,
-    10240,
-    15360,
-)
+    32, 64, 96, 128, 160, 224, 320, 416, 512, 640, 768, 1024, 1536, 2048, 3072, 5120, 7680, 10240, 15360
+)  # fmt: skip
 
 
 class Lengths(NamedTuple):

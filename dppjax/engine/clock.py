@@ -1,4 +1,4 @@
-"""How fast a run goes, and what `max_seconds` leaves it. Nothing else in a run reads the time."""
+"""How fast a run goes, and what `max_seconds` leaves it."""
 
 import math
 import time

@@ -17,9 +17,8 @@ from dppjax.numerics.hints import apart, stored
 FLOOR = -1e30
 """Stands for log 0 where -inf would turn a difference or a gradient into NaN."""
 
-_SHORT_ON_GPU = (
-    6  # terms. Written out, a sum needs no kernel of its own, but each term takes time to compile.
-)
+# Terms. Written out, a sum needs no kernel of its own, but each term takes time to compile.
+_SHORT_ON_GPU = 6
 
 
 def larger(first: Float[Array, "*#shape"], second: Float[Array, "*#shape"] | float) -> Float[Array, "*shape"]:

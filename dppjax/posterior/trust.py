@@ -16,7 +16,7 @@ from dppjax.posterior.mixture import Mixture, log_sum, softmax, spread
 
 N_ROWS, MOST_CHAINS, TOTAL_DRAWS = 16, 64, 4096
 RIVAL_DRAWS = 8
-FAR_BETTER = 20.0, 0.02  # in the log, and more for each row. The estimates on both sides are rough.
+FAR_BETTER, MORE_PER_ROW = 20.0, 0.02  # in the log. The estimates on both sides are rough.
 AtRows = Float[np.ndarray, "quantity chain draw"]
 
 
@@ -38,16 +38,11 @@ class Trust:
             return []
         mixture = Mixture.from_run(run, spread(run.draws.n_components.size, RIVAL_DRAWS))
         terms = mixture.log_joint(data.response[rows], data.x[rows])
-        gain, margin = (
-            log_likelihood - log_sum(terms.copy()).sum(axis=0).max(),
-            FAR_BETTER @ np.r_[1, len(rows)],
-        )
-        if not gain > margin:
+        gain = log_likelihood - log_sum(terms.copy()).sum(axis=0).max()
+        if not gain > (margin := FAR_BETTER + MORE_PER_ROW * len(rows)):
             return []
-        if (
-            search.log_evidence(shares) - max(map(search.log_evidence, np.moveaxis(softmax(terms), 2, 0)))
-            < margin
-        ):
+        of_chains = max(map(search.log_evidence, np.moveaxis(softmax(terms), 2, 0)))
+        if search.log_evidence(shares) - of_chains < margin:
             return []
         return [
             "every chain has missed a far better fit: a separate search finds "
