@@ -73,31 +73,30 @@ def census(case: Case) -> dict[str, Any]:
     from dppjax.engine.chunk import Span, add_sweep, first_of, open_chunk, start_block
     from dppjax.engine.problem import Problem
     from dppjax.model.defaults import resolve
-    from dppjax.moves.sweep import is_due
     from dppjax.numerics.forms import tracing_for
     from dppjax.numerics.platform import jax_settings
 
     data = case.data()
     batch = Batch([Problem.of(data, resolve(dppjax.Model(), data), "float32")] * case.n_datasets)
-    keys, span = np.zeros((case.n_datasets, case.n_chains, 2), np.uint32), Span(*np.ones(4, np.int32))
-    dues = [bool(is_due(first_of(batch.target), turn, 0)) for turn in range(8)]
+    keys, span = np.zeros((case.n_datasets, case.n_chains, 2), np.uint32), Span.of(first_of(batch.target))
+    rests = [span.resting(first_of(batch.target), turn) for turn in range(8)]
     with jax_settings("float32"), tracing_for("gpu"):
         crowded = np.zeros(keys.shape[:2], bool)
         state = jax.eval_shape(lambda *given: start_block(*given, CAPACITY), batch.target, keys, crowded)
         chunk = jax.eval_shape(lambda *given: open_chunk(*given, 128), batch.target, keys, state, span)
         sweeps = {
-            due: _compiled(
+            resting: _compiled(
                 jax.jit(add_sweep, static_argnums=4, donate_argnums=2),
                 batch.target,
                 keys,
                 chunk,
                 span,
-                static=(due,),
+                static=(resting,),
             )
-            for due in set(dues)
+            for resting in set(rests)
         }
-    figures = {"chunk": {name: np.mean([sweeps[due][name] for due in dues]) for name in sweeps[True]}}
-    figures["chunk"]["peak_bytes"] = sweeps[True]["peak_bytes"]
+    figures = {"chunk": {name: np.mean([sweeps[resting][name] for resting in rests]) for name in sweeps[()]}}
+    figures["chunk"]["peak_bytes"] = sweeps[()]["peak_bytes"]
     figures["chunk"]["compile_cpu_seconds"] = sum(own["compile_cpu_seconds"] for own in sweeps.values())
     if case.has_step:
         init, step = dppjax.sampler(data, capacity=CAPACITY)

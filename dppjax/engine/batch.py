@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import UInt32
 
 from dppjax.diagnostics.traces import N_STARTS
-from dppjax.engine import budget, capacity, draws, families, stopping
+from dppjax.engine import budget, capacity, draws, families, schedule, stopping
 from dppjax.engine.blocks import Advanced, Programs
 from dppjax.engine.chunk import Span
 from dppjax.engine.clock import Clock, hurried
@@ -20,7 +20,7 @@ from dppjax.engine.devices import Blocks, Layout, OutOfMemory
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
 from dppjax.model.priors import MAX_CAPACITY
-from dppjax.moves.sweep import Snapshot, jump_plan
+from dppjax.moves.sweep import Snapshot, jump_plan, paces
 from dppjax.parts.state import State
 
 T = TypeVar("T")
@@ -113,7 +113,9 @@ class Batch:
             most = max(now.run.settings.n_draws for now in progress)
             progress = [self._lengthened(now, most, settings.capacity) for now in progress]
         is_changed = any(progress[i].state is None and not progress[i].run.complete for i in runs)
-        progress = [now._replace(run=hurried(now.run, sweeps_left)) for now in progress]
+        after = [hurried(now.run, sweeps_left) for now in progress]
+        after = schedule.scheduled(after, paces(self._programs.one_target))
+        progress = [now._replace(run=run) for now, run in zip(progress, after, strict=True)]
         self.progress, self._held = progress, None if is_changed else advanced
 
     def runs(self) -> list[Run]:
@@ -135,7 +137,8 @@ class Batch:
         if done < settings.n_warmup:
             end = families.next_meeting(done, settings.n_warmup) or settings.n_warmup
         n_sweeps = min(budget.chunk_draws(self.size, settings, n_running) * settings.thin, end - done)
-        return Span(*np.array([done, n_sweeps, settings.thin, settings.n_warmup], np.int32))
+        target = self._programs.one_target
+        return Span.of(target, done, n_sweeps, settings.thin, settings.n_warmup, schedule.periods(run))
 
     def _run(self, runs: dict[int, Run], spans: dict[int, Span], layout: Layout) -> tuple[Advanced, Blocks]:
         """The data sets of a block share their span, so those that do are laid out together."""
@@ -172,6 +175,10 @@ class Batch:
         (before, pending, _), place = self.progress[index], advanced.order.index(index)
         pace = self._clock.seconds_per_sweep or before.seconds_per_sweep
         run = replace(before, sweeps_done=before.sweeps_done + n_sweeps, seconds_per_sweep=pace)
+        if schedule.is_tallied(before):
+            tally = _take(advanced.outcome[1], place)
+            totals = {move: run.acceptance.get(move, 0) + new.astype(float) for move, new in tally.items()}
+            run = replace(run, acceptance=totals)
         now = Progress(run, pending, lambda: _take(advanced.state, place))
         if run.sweeps_done == families.next_meeting(before.sweeps_done, run.settings.n_warmup):
             return self._helped(
@@ -179,11 +186,7 @@ class Batch:
             )
         if before.sweeps_done < run.settings.n_warmup:
             return now
-        tally = _take(advanced.outcome[1], place)
-        acceptance = {
-            move: run.acceptance.get(move, 0) + np.asarray(new, float) for move, new in tally.items()
-        }
-        run = replace(run, acceptance=acceptance, capacity_reached=run.capacity_reached or full)
+        run = replace(run, capacity_reached=run.capacity_reached or full)
         if jax.process_count() > 1:  # hosts must exchange their arrays in one order, and so in one thread
             kept()
         own, units = np.s_[place, :, : n_sweeps // run.settings.thin], self.problems[index].units

@@ -11,7 +11,7 @@ import numpy as np
 from dppjax.engine.chunk import Chunk, Span, add_sweep, advance_block, open_chunk, start_block
 from dppjax.engine.devices import Blocks, Layout
 from dppjax.engine.programs import Source, prepare, program
-from dppjax.moves.sweep import Snapshot, is_due
+from dppjax.moves.sweep import Snapshot
 from dppjax.numerics import platform
 from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
@@ -28,7 +28,7 @@ class Programs:
     def start(self, capacity: int, target: Target, chains: tuple[Any, Any]) -> tuple[State, Snapshot]:
         """Also the shapes of its draws. The two programs load or compile side by side."""
         starter = Source(start_block, capacity), (target, *chains), self.on_compile
-        arguments = target, chains[0], prepare(*starter).shapes, Span(*np.zeros(4, np.int32))
+        arguments = target, chains[0], prepare(*starter).shapes, Span.of(self.one_target)
         shapes = prepare(self._first(), arguments, self.on_compile).shapes.snapshots
         return program(*starter)(target, *chains), jax.tree.map(
             lambda leaf: np.zeros((*leaf.shape[1:3], 0, *leaf.shape[3:]), leaf.dtype), shapes
@@ -42,13 +42,13 @@ class Programs:
         chunk = first(target, keys, state, span)
         if platform.form_of(device) != "cpu":
             turns, placed = range(span.first, span.first + span.n_sweeps), jax.device_put(span, device)
-            dues = [bool(is_due(self.one_target, turn, span.n_warmup)) for turn in turns]
+            rests = [span.resting(self.one_target, turn) for turn in turns]
             arguments = target, keys, chunk, placed
             sweeps = {
-                due: program(Source(add_sweep, due, (2,)), arguments, self.on_compile) for due in set(dues)
+                own: program(Source(add_sweep, own, (2,)), arguments, self.on_compile) for own in set(rests)
             }
-            for due in dues:
-                chunk = sweeps[due](target, keys, chunk, placed)
+            for resting in rests:
+                chunk = sweeps[resting](target, keys, chunk, placed)
         return target, keys, chunk
 
     def _first(self) -> Source:

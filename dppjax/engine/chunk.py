@@ -3,7 +3,7 @@
 A block has the axes (data set, chain). Its target has the first of them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, UInt32
 
 from dppjax.engine.start import start
-from dppjax.moves.sweep import Report, Snapshot, is_due, sweep
+from dppjax.moves.sweep import Due, Report, Snapshot, paces, sweep
 from dppjax.numerics.noise import with_noise
 from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
@@ -30,6 +30,30 @@ class Span(NamedTuple):
     n_sweeps: Int[Any, ""]
     thin: Int[Any, ""]
     n_warmup: Int[Any, ""]
+    periods: tuple[Int[Any, ""], ...]  # of the jumps that have a pace
+
+    @classmethod
+    def of(
+        cls,
+        target: Target,
+        first: int = 0,
+        n_sweeps: int = 1,
+        thin: int = 1,
+        n_warmup: int = 0,
+        periods: Mapping[str, int] | None = None,
+    ) -> "Span":
+        """For the target of one data set. A jump that has no period keeps that of warm-up."""
+        own = [(periods or {}).get(name, pace.in_warmup) for name, pace in paces(target).items()]
+        first, n_sweeps, thin, n_warmup, *own = np.array([first, n_sweeps, thin, n_warmup, *own], np.int32)
+        return cls(first, n_sweeps, thin, n_warmup, tuple(own))
+
+    def due(self, target: Target, turn: Any) -> Due:
+        return {name: turn % period == 0 for name, period in zip(paces(target), self.periods, strict=True)}
+
+    def resting(self, target: Target, turn: int) -> tuple[str, ...]:
+        """For a GPU. Each set of jumps is a program of its own there, so only those of warm-up are used."""
+        due = self.due(target, turn)
+        return tuple(name for name, pace in paces(target).items() if pace.in_warmup > 1 and not due[name])
 
 
 class Chunk(NamedTuple):
@@ -53,7 +77,7 @@ def advance_block(target: Target, keys: Keys, state: State, span: Span, n_slots:
 
     @jax.jit  # so that the shapes below and the loop share one trace
     def step(state: State, turn: Array) -> tuple[State, Report]:
-        return _sweep_block(target, keys, state, span, turn, is_due(first_of(target), turn, span.n_warmup))
+        return _sweep_block(target, keys, state, span, turn, span.due(first_of(target), turn))
 
     def body(index: Array, chunk: Chunk) -> Chunk:
         state, report = step(chunk.state, span.first + index)
@@ -65,13 +89,13 @@ def advance_block(target: Target, keys: Keys, state: State, span: Span, n_slots:
 
 def open_chunk(target: Target, keys: Keys, state: State, span: Span, n_slots: int) -> Chunk:
     """A GPU would wait for the host at each turn of that loop. So the host queues `add_sweep` instead."""
-    report = jax.eval_shape(partial(_sweep_block, due=True), target, keys, state, span, span.first)[1]
+    report = jax.eval_shape(partial(_sweep_block, due={}), target, keys, state, span, span.first)[1]
     return _empty(jax.tree.map(jnp.copy, state), report, n_slots)
 
 
-def add_sweep(target: Target, keys: Keys, chunk: Chunk, span: Span, due: int) -> Chunk:
+def add_sweep(target: Target, keys: Keys, chunk: Chunk, span: Span, resting: tuple[str, ...]) -> Chunk:
     turn = chunk.state.sweeps[0, 0]
-    state, report = _sweep_block(target, keys, chunk.state, span, turn, bool(due))
+    state, report = _sweep_block(target, keys, chunk.state, span, turn, dict.fromkeys(resting, False))
     return _recorded(chunk, state, report, jax.lax.div(turn - span.first, span.thin))
 
 
@@ -80,7 +104,7 @@ def first_of(tree: Any) -> Any:
 
 
 def _sweep_block(
-    target: Target, keys: Keys, state: State, span: Span, turn: Array, due: Any
+    target: Target, keys: Keys, state: State, span: Span, turn: Array, due: Due
 ) -> tuple[State, Report]:
     def one(target: Target, key: Array, state: State) -> tuple[State, Report]:
         return with_noise(partial(sweep, due=due), key, turn, target, state, span.n_warmup)

@@ -4,7 +4,7 @@ import hashlib
 import pickle
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -41,7 +41,7 @@ class Program(NamedTuple):
 
 class Source(NamedTuple):
     function: Callable[..., Any]
-    size: int | None = None  # its last argument, if it takes one that is not traced
+    static: Hashable = None  # its last argument, if it takes one that is not traced
     donated: tuple[int, ...] = ()  # the arguments whose memory it may reuse
 
 
@@ -144,7 +144,7 @@ def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device
 
     def sized(*arguments: Any) -> Any:
         with tracing_for(form):
-            return source.function(*arguments, *[] if source.size is None else [source.size])
+            return source.function(*arguments, *[] if source.static is None else [source.static])
 
     # What comes from JAX's own cache lacks its machine code once saved again. A new name is never there.
     sized.__name__ = source.function.__name__ + (f"_{uuid.uuid4().hex}" if key else "")

@@ -1,7 +1,7 @@
 """What a run leaves behind: its draws, and all that is needed to continue it. All arrays are NumPy's."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -95,6 +95,7 @@ class Settings:
     fixed_capacity: bool
     goal: Goal | None = None
     until: Aim = "components"
+    periods: dict[str, int] = field(default_factory=dict)  # of the splits, once warm-up has chosen them
 
     @property
     def n_sweeps(self) -> int:
@@ -112,7 +113,7 @@ class Run:
     chain_keys: UInt32[np.ndarray, "chain 2"]
     sweeps_done: int  # warm-up included
     draws: Draws  # those made so far: none while the run is in warm-up
-    acceptance: dict[str, Float[np.ndarray, "chain 2"]]  # by move: accepted and tried, after warm-up
+    acceptance: dict[str, Float[np.ndarray, "chain 2"]]  # by move: accepted and tried, afresh after warm-up
     capacity_reached: bool  # some kept draw was limited by the capacity
     # The chains' last state, by name. Each array has the chain axis first; the engine alone reads them.
     state: dict[str, np.ndarray]
@@ -154,5 +155,7 @@ class Run:
 
     @property
     def acceptance_rates(self) -> dict[str, float]:
+        if self.sweeps_done < self.settings.n_warmup:
+            return {}
         totals = {move: counts.sum(axis=0, dtype=float) for move, counts in self.acceptance.items()}
         return {move: float(accepted / tried) for move, (accepted, tried) in totals.items() if tried > 0}

@@ -1,6 +1,6 @@
 """One sweep: the labels, the moves given them, the jumps that suit a target, and each part's own moves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,12 +20,29 @@ from dppjax.parts.target import Target
 T = TypeVar("T")
 
 
+class Pace(NamedTuple):
+    """The limits within which warm-up chooses a split's period, in sweeps."""
+
+    moves: tuple[str, str]  # the split and the merge
+    in_warmup: int
+    longest: int
+    ample: float  # the acceptance at which it is worth running in every sweep
+
+
+# A fitted split travels further than a blind one, and is often the only way between two modes.
+FITTED = Pace(fitted.NAMES, in_warmup=2, longest=4, ample=0.05)
+BLIND = Pace(split.NAMES, in_warmup=1, longest=8, ample=0.15)
+
+Due = Mapping[str, Bool[Array, ""] | bool]
+"""Whether each jump runs; one that is left out does. Resting saves work only if all chains rest."""
+
+
 class Jump(NamedTuple):
     """A finite mixture's moves take and give a state. The others take and give its labels too."""
 
     move: Callable[..., tuple[Any, ...]]
     times: int  # in a sweep that makes it
-    period: int = 1  # in sweeps, of the one dear jump; it is even, and in warm-up 2
+    pace: Pace | None = None  # without one, every sweep does
 
 
 class Snapshot(NamedTuple):
@@ -46,7 +63,7 @@ class Report(NamedTuple):
 
 
 def jump_plan(target: Target) -> dict[str, Jump]:
-    """The jumps of a sweep, in order. They depend on sizes alone."""
+    """The jumps that are worth compiling for a target of this size, in order."""
     rows, finite, plan = target.rows, target.weights.finite, {}
     (d, n), is_regression = rows.y.shape, len(rows.x) + rows.design.size > 1
     plain = d == 1 and not is_regression and not len(rows.levels)
@@ -57,18 +74,16 @@ def jump_plan(target: Target) -> dict[str, Jump]:
         and len(rows.levels) <= 6
     )
 
-    def add(
-        names: tuple[str, str], move: Any, at_pair: Any, n_tries: int, times: int, period: int = 1
-    ) -> None:
-        of_clusters = partial(split_or_merge_clusters, names=names, jump_at=partial(at_pair, n_tries=n_tries))
-        plan[names[0]] = Jump(partial(move, n_tries=n_tries) if finite else of_clusters, times, period)
+    def add(pace: Pace, move: Any, at_pair: Any, n_tries: int, times: int) -> None:
+        names, jump_at = pace.moves, partial(at_pair, n_tries=n_tries)
+        of_clusters = partial(split_or_merge_clusters, names=names, jump_at=jump_at)
+        plan[names[0]] = Jump(partial(move, n_tries=n_tries) if finite else of_clusters, times, pace)
 
-    if not plain:  # in few columns it finds clusters in warm-up, and the blind split does the rest
-        period = 8 if blind and d <= 2 else 2
-        add(fitted.NAMES, fitted.fitted_split_or_merge, fitted.jump_at, 2 if d == 1 else 4, 1, period)
+    if not plain:
+        add(FITTED, fitted.fitted_split_or_merge, fitted.jump_at, 2 if d == 1 else 4, 1)
     if blind:  # with many rows the tries come to dominate a sweep, and few of them are accepted
         n_tries, times = (8, 1) if n > 2048 else (16, 1) if d > 1 else (16 if plain else 32, 3)
-        add(split.NAMES, split.split_or_merge, split.jump_at, n_tries, times)
+        add(BLIND, split.split_or_merge, split.jump_at, n_tries, times)
     if not finite:  # rows begin clusters of their own when the labels are drawn
         return plan
     if not plain and not is_regression:
@@ -76,23 +91,13 @@ def jump_plan(target: Target) -> dict[str, Jump]:
     return plan | {"birth": Jump(partial(birth_or_death, n_tries=4), 1)}
 
 
-def is_due(target: Target, turn: Any, n_warmup: Any) -> Any:
-    """Whether the dear jump runs in this sweep, for traced numbers or the host's."""
-    period = max((jump.period for jump in jump_plan(target).values()), default=1)
-    return period == 1 or (turn % period == 0) | ((turn < n_warmup) & (turn % 2 == 0))
+def paces(target: Target) -> dict[str, Pace]:
+    return {name: jump.pace for name, jump in jump_plan(target).items() if jump.pace}
 
 
 def sweep(
-    noise: Noise,
-    target: Target,
-    state: State,
-    n_warmup: Int[Array, ""] | int,
-    due: Bool[Array, ""] | bool = True,
+    noise: Noise, target: Target, state: State, n_warmup: Int[Array, ""] | int, due: Due | None = None
 ) -> tuple[State, Report]:
-    """
-    Args:
-        due: Whether the dear jump runs. Under `vmap`, sitting out saves work only if all chains do so.
-    """
     labels, log_likelihood, target = draw_labels(noise, target, state)
     counts = target.rows.add_up(labels)
     n_components, overflows = target.weights.count(state, counts)
@@ -100,7 +105,7 @@ def sweep(
     n_clusters = (counts > 0).sum(dtype=jnp.int32)
     snapshot = Snapshot(state.components, state.active, n_components, n_clusters, log_likelihood, reported)
 
-    jumps = partial(_jumps, noise, target, due)
+    jumps = partial(_jumps, noise, target, due or {})
     if target.weights.finite:
         state, given = update_given_labels(noise, target, state, labels)
         (state,), tally, full = jumps(state)
@@ -125,14 +130,14 @@ def update_parts(
 
 
 def _jumps(
-    noise: Noise, target: Target, due: Bool[Array, ""] | bool, *moved: Any
+    noise: Noise, target: Target, due: Due, *moved: Any
 ) -> tuple[tuple[Any, ...], Tally, Bool[Array, ""]]:
     """Also whether any of them found every slot in use."""
     tally: Tally = {}
     full = jnp.asarray(False)
-    for jump in jump_plan(target).values():
-        if jump.period > 1:
-            moved, (counted, reached) = noise.when(due, partial(_repeat, target, jump), moved)
+    for name, jump in jump_plan(target).items():
+        if jump.pace:
+            moved, (counted, reached) = noise.when(due.get(name, True), partial(_repeat, target, jump), moved)
         else:
             moved, (counted, reached) = _repeat(target, jump, noise, moved)
         tally, full = tally | counted, full | reached

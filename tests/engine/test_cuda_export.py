@@ -10,7 +10,7 @@ from jax.extend.core import jaxprs_in_params
 
 import dppjax
 from dppjax.engine.batch import Batch
-from dppjax.engine.chunk import Span, add_sweep, open_chunk, start_block
+from dppjax.engine.chunk import Span, add_sweep, first_of, open_chunk, start_block
 from dppjax.engine.problem import Problem
 from dppjax.model.defaults import resolve
 from dppjax.numerics.forms import tracing_for
@@ -59,10 +59,10 @@ def trace_and_export(n, model, d, p, dtype, n_datasets):
         state = jax.eval_shape(
             lambda target, keys: start_block(target, keys, keys[..., 0] > 0, CAPACITY), target, keys
         )
-        span = Span(*np.ones(4, np.int32))
+        span = Span.of(first_of(target))
         empty = jax.eval_shape(lambda *arguments: open_chunk(*arguments, N_SLOTS), target, keys, state, span)
         arguments = target, keys, empty, span
-        chunk = jax.jit(tracing_for("gpu")(lambda *arguments: add_sweep(*arguments, True)))
+        chunk = jax.jit(tracing_for("gpu")(lambda *arguments: add_sweep(*arguments, ())))
         jaxpr = chunk.trace(*arguments).jaxpr.jaxpr
 
     def export():
