@@ -1,18 +1,21 @@
 """A scikit-learn estimator. Nothing else in the package imports that library."""
 
 import warnings
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dppjax import api, checks
 from dppjax.data import Data
-from dppjax.errors import DataWarning
+from dppjax.data.responses import read_counts
+from dppjax.data.table import Table
+from dppjax.errors import DataWarning, InputError
+from dppjax.model.defaults import needs_spread
 from dppjax.model.model import Model
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.groups import Groups
@@ -28,7 +31,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         missing: "marginalize" accepts NaN, and uses the cells that a row has.
         random_state: An integer gives the fit that `run_chains` gives for that seed.
 
-    The other arguments are those of `run_chains`.
+    The other arguments are those of `run_chains`. A constant column is left out of the fit and its scores.
 
     Attributes:
         fit_: The `Fit`.
@@ -62,45 +65,54 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         self.until, self.max_seconds = until, max_seconds
         self.progress, self.random_state = progress, random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Sample the posterior given the rows of X. `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Sample the posterior given the rows of X. `y` is ignored.
+
+        Args:
+            sample_weight: How many times each row was observed, in whole numbers.
+        """
         options = self.get_params(deep=False)
         self._cut = Cut.of(options.pop("separation"), options.pop("n_groups"))
         rows = self._checked(X, reset=True, ensure_min_samples=2)
-        names = getattr(self, "feature_names_in_", None)
-        data = Data(
-            rows if names is None else dict(zip(names, rows.T, strict=True)), missing=options.pop("missing")
-        )
+        counts = _counts(sample_weight, rows)
+        self._constants = _constants(rows[counts > 0], self.model)
+        names = getattr(self, "feature_names_in_", [f"y{j}" for j in range(rows.shape[1])])
+        named = {name: own for name, own, varies in zip(names, rows.T, self._varies, strict=True) if varies}
+        is_plain = self._varies.all() and not hasattr(self, "feature_names_in_")
+        data = Data(rows if is_plain else named, missing=options.pop("missing"), counts=counts)
         self.fit_ = api.run_chains(_seed(options.pop("random_state")), data, **options)
 
         self.labels_, self.converged_ = self._groups().labels, self.fit_.diagnostics().converged
         self.n_groups_ = int(self.labels_.max()) + 1
-        rows = self.fit_.impute().to_numpy() if np.isnan(rows).any() else rows
-        members = [rows[self.labels_ == group] for group in range(self.n_groups_)]
-        self.weights_ = np.array([len(own) / data.n for own in members])
-        self.means_ = np.array([own.mean(axis=0) for own in members])
-        self.covariances_ = np.array([np.atleast_2d(np.cov(own.T, ddof=0)) for own in members])
+        rows = self._widened(self.fit_.impute().to_numpy() if np.isnan(rows).any() else data.response)
+        members = [(rows[own], counts[own]) for own in self.labels_ == np.arange(self.n_groups_)[:, None]]
+        self.weights_ = np.array([times.sum() / data.total for _, times in members])
+        self.means_ = np.array([np.average(own, 0, times) for own, times in members])
+        self.covariances_ = np.array(
+            [np.atleast_2d(np.cov(own.T, ddof=0, fweights=times)) for own, times in members]
+        )
         return self
 
-    def fit_predict(self, X: Any, y: Any = None) -> Int[np.ndarray, " row"]:
-        return self.fit(X).labels_.copy()
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Int[np.ndarray, " row"]:
+        return self.fit(X, sample_weight=sample_weight).labels_.copy()
 
     def predict(self, X: Any) -> Int[np.ndarray, " row"]:
-        """Each row's likeliest group."""
-        return self.predict_proba(X).argmax(axis=1)
+        """Each row's likeliest group. A wholly blank row has -1, as in `labels_`."""
+        rows = self._new_rows(X)
+        return np.where(np.isnan(rows).all(axis=1), -1, self._groups().probabilities(rows).argmax(axis=1))
 
     def predict_proba(self, X: Any) -> Float[np.ndarray, "row group"]:
-        check_is_fitted(self, "fit_")
-        return self._groups().probabilities(self._checked(X, reset=False))
+        rows = self._new_rows(X)
+        return self._groups().probabilities(rows)
 
     def score_samples(self, X: Any) -> Float[np.ndarray, " row"]:
         """Each row's log posterior predictive density."""
-        check_is_fitted(self, "fit_")
-        return self.fit_.log_predictive_density(self._checked(X, reset=False))
+        rows = self._new_rows(X)
+        return self.fit_.log_predictive_density(rows)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean of `score_samples`."""
-        return float(self.score_samples(X).mean())
+        return float(np.average(self.score_samples(X), weights=sample_weight))
 
     def sample(self, n_samples: int = 1) -> tuple[Float[np.ndarray, "row d"], Int[np.ndarray, " row"]]:
         """New rows from the posterior predictive distribution, and a group drawn for each."""
@@ -109,12 +121,26 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         rows = self.fit_.predict_draws(seed, n_draws=size).reshape(size, -1)
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # tails pass the window
             running = self._groups().probabilities(rows).cumsum(axis=1)
-        return rows, (running[:, :-1] < np.random.default_rng([seed, 1]).random((size, 1))).sum(axis=1)
+        uniforms = np.random.default_rng([seed, 1]).random((size, 1))
+        return self._widened(rows), (running[:, :-1] < uniforms).sum(axis=1)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "marginalize"
         return tags
+
+    @property
+    def _varies(self) -> Bool[np.ndarray, " d"]:
+        return np.isnan(self._constants)
+
+    def _widened(self, rows: Float[np.ndarray, "row varying"]) -> Float[np.ndarray, "row d"]:
+        wide = np.tile(self._constants, (len(rows), 1))
+        wide[:, self._varies] = rows
+        return wide
+
+    def _new_rows(self, X: Any) -> Float[np.ndarray, "row varying"]:
+        check_is_fitted(self, "fit_")
+        return self._checked(X, reset=False)[:, self._varies]
 
     def _groups(self) -> Groups:
         return self.fit_.groups(self._cut.separation, n=self._cut.n)
@@ -122,6 +148,21 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
     def _checked(self, X: Any, **options: Any) -> Float[np.ndarray, "row d"]:
         finite = "allow-nan" if self.missing == "marginalize" else True
         return validate_data(self, X, dtype=np.float64, ensure_all_finite=finite, **options)
+
+
+def _counts(sample_weight: Any, rows: Float[np.ndarray, "row d"]) -> Int[np.ndarray, " row"]:
+    sample_weight = np.full(len(rows), sample_weight) if isinstance(sample_weight, Real) else sample_weight
+    counts = read_counts(sample_weight, Table("X", {}, np.arange(len(rows))), "sample_weight")
+    if not counts.any():
+        raise InputError("Every sample_weight is zero, which leaves no data. Check the weights.")
+    return counts
+
+
+def _constants(rows: Float[np.ndarray, "row d"], model: Any) -> Float[np.ndarray, " d"]:
+    """The value of each column to leave out, and NaN for the others. If all are constant, the fit says so."""
+    low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
+    is_left_out = (low == high) & (low < high).any() & (not isinstance(model, Model) or needs_spread(model))
+    return np.where(is_left_out, low, np.nan)
 
 
 def _seed(random_state: Any) -> int:

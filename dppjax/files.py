@@ -17,9 +17,9 @@ def temporary_beside(target: Path) -> Iterator[Path]:
     try:
         temporary.touch(exist_ok=False)
         yield temporary
-    except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as either
+    except OSError as error:
         raise InputError(
-            f"Cannot write {target}: {getattr(error, 'strerror', None) or error}. Check that its folder "
+            f"Cannot write {target}: {error.strerror or error}. Check that its folder "
             "exists, is writable and has room, and that no other program has the file open."
         ) from error
     finally:

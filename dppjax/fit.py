@@ -21,7 +21,7 @@ from dppjax.errors import warn
 from dppjax.model.model import Model
 from dppjax.posterior import densities, predictive, replication, scores
 from dppjax.posterior.answers import Answer, Answers, Judge
-from dppjax.posterior.arguments import Column, warn_if_outside
+from dppjax.posterior.arguments import Column, new_rows, warn_if_outside
 from dppjax.posterior.clustering.clusters import Clustering
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.components import Components, named_components
@@ -197,6 +197,8 @@ class Fit(Shown):
     def impute(self, rows: Any = None, x: Any = None, *, max_draws: int | None = None) -> pd.DataFrame:
         """The responses, with each blank replaced by its posterior mean or its likeliest category.
 
+        The frame has the index and dtypes of the rows as given, so nullable integers are rounded.
+
         Args:
             rows: New rows, in place of the fitted ones. A column that a frame or dict lacks is blank, so
                 this predicts any response from the others. Results are on the scale of a formula's left.
@@ -262,8 +264,9 @@ class Fit(Shown):
         self, y: Any, x: Any = None, *, loss: Loss = "binder", max_draws: int | None = None
     ) -> Float[np.ndarray, "row cluster"]:
         """The probability that each new row joins each cluster of `partition(loss)`, if it joins one."""
-        warn_if_outside(self._run, y)
-        return self._clustering(loss, max_draws).probabilities(y, x)
+        cells, design = new_rows(self.data, y, x, partial=True)
+        warn_if_outside(self._run, y, cells)
+        return self._clustering(loss, max_draws).probabilities(cells, design)
 
     def clusters(self, loss: Loss = "binder", *, max_draws: int | None = None) -> pd.DataFrame:
         """A table of `partition(loss)`: size, mean, spread, certainty, covariate means and slopes."""

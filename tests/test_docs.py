@@ -1,6 +1,7 @@
-"""Run the Python blocks of each page in order, in an empty folder."""
+"""Run the Python blocks of each page in order, in an empty folder. A comment must name each warning."""
 
 import re
+import warnings
 from pathlib import Path
 
 import jax
@@ -15,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These compile models of their own.
 SLOW = {"covariates.md", "multivariate.md", "scaling.md", "priors.md", "api.md", "real-tables.md"}
 
-pytestmark = pytest.mark.filterwarnings("ignore::dppjax.DppjaxWarning")
+UNSEEN = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)  # by default
 
 
 def blocks(page):
@@ -24,9 +25,8 @@ def blocks(page):
 
 @pytest.fixture(scope="module")
 def fit():
-    return dppjax.run_chains(
-        jax.random.key(0), dppjax.load_galaxy(), n_warmup=100, n_draws=50, progress=False
-    )
+    """That of the first example."""
+    return dppjax.run_chains(jax.random.key(0), dppjax.load_galaxy(), progress=False)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,12 @@ def test_snippets_run(page, fit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {} if page.name == "README.md" else {"jax": jax, "np": np, "dppjax": dppjax, "fit": fit}
     for block in blocks(page):
-        exec(compile(block, str(page), "exec"), names)
+        with warnings.catch_warnings(record=True, action="always") as raised:
+            exec(compile(block, str(page), "exec"), names)
+        seen = {
+            own.category.__name__: str(own.message) for own in raised if not issubclass(own.category, UNSEEN)
+        }
+        assert set(seen) <= set(re.findall(r"#.*\b(\w+Warning)\b", block)), f"{seen} in:\n{block}"
     plt.close("all")
 
 

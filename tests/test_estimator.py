@@ -59,6 +59,38 @@ def test_it_survives_pickle_and_joblib(fitted, tmp_path):
         assert_array_equal(again.predict_proba(rows), fitted.predict_proba(rows))
 
 
+def test_whole_weights_are_counts():
+    weights = 1 + 2 * TRUTH
+    found = RepulsiveMixture(**SHORT).fit(X, sample_weight=1.0 * weights)
+    assert_array_equal(found.fit_.data.counts, weights)
+    assert_allclose(found.weights_, [0.25, 0.75])
+    assert found.score(X, sample_weight=weights) == pytest.approx(found.score(X.repeat(weights, 0)))
+
+
+@pytest.mark.parametrize(("weight", "fault"), [(0.5, "fractional"), (-1, "negative"), (0, "zero")])
+def test_other_weights_are_refused(weight, fault):
+    with pytest.raises(dppjax.InputError, match=f"sample_weight is {fault}"):
+        RepulsiveMixture().fit_predict(X, sample_weight=np.full(90, weight))
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+def test_a_constant_column_changes_nothing(fitted):
+    wide = np.column_stack([np.full(90, 7.0), X])
+    found = RepulsiveMixture(**SHORT).fit(wide)
+    assert_array_equal(found.predict_proba(wide), fitted.predict_proba(X))
+    assert_allclose(found.means_, np.column_stack([[7, 7], fitted.means_]))
+    assert_allclose(found.covariances_, np.pad(fitted.covariances_, [(0, 0), (1, 0), (1, 0)]), atol=1e-12)
+    assert (found.sample(5)[0][:, 0] == 7).all()
+    with pytest.raises(dppjax.InputError, match="constant"):
+        RepulsiveMixture().fit(wide[:, :1])
+
+
+def test_a_wholly_blank_row_has_no_group():
+    rows, estimator = np.vstack([X, [np.nan]]), RepulsiveMixture(missing="marginalize", **SHORT)
+    for labels in (estimator.fit_predict(rows), estimator.predict(rows)):
+        assert_array_equal(labels, [*TRUTH, -1])
+
+
 @pytest.mark.slow
 def test_pipelines_and_searches_run_in_parallel():
     pipeline = make_pipeline(StandardScaler(), RepulsiveMixture(**SHORT))

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
+from dppjax import background
 from dppjax.cli import messages
 from dppjax.cli.parser import build_parser
 from dppjax.errors import InputError
@@ -37,5 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return USER_ERROR
     except KeyboardInterrupt as interrupt:
         messages.say(f"interrupted. {interrupt}")
+        if argv is None and background.is_busy():  # the process is ours, and would wait for the compiler
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
         return INTERRUPTED
     return 0

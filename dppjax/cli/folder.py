@@ -87,7 +87,12 @@ def earlier_rows(folder: Path, data: Data) -> pd.DataFrame:
 
 def _n_results(names: list[str], data: Data) -> int:
     """How many of the last columns are results. The first release wrote two."""
-    results = [*(f"{name}_filled" for name in _with_blanks(data)), "group", "group_certainty", "stray"]
+    results = [
+        *(f"{name}_filled" for name in with_blanks(data, data._cells)),
+        "group",
+        "group_certainty",
+        "stray",
+    ]
     for expected in ([*results, "cluster", "certainty"], ["cluster", "certainty"]):
         found = names[-len(expected) :]
         if len(names) > len(expected) and all(
@@ -98,8 +103,8 @@ def _n_results(names: list[str], data: Data) -> int:
     return 0
 
 
-def _with_blanks(data: Data) -> list[str]:
-    has_blanks = np.isnan(data._cells).any(axis=0)
+def with_blanks(data: Data, cells: np.ndarray) -> list[str]:
+    has_blanks = np.isnan(cells).any(axis=0)
     return [name for name, has in zip([*data.y_names, *data.categories], has_blanks, strict=True) if has]
 
 
@@ -120,8 +125,12 @@ def summary_text(fit: Fit, cut: Cut) -> str:
 
 def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame, cut: Cut) -> str:
     """Write everything but the fit itself, and return the summary."""
-    groups, filled = fit.groups(cut.separation, n=cut.n), _with_blanks(fit.data)
-    results = {f"{name}_filled": own.array for name, own in fit.impute()[filled].items()} if filled else {}
+    groups, filled = fit.groups(cut.separation, n=cut.n), with_blanks(fit.data, fit.data._cells)
+    results = (
+        {f"{name}_filled": own.array for name, own in fit.impute().rename(columns=str)[filled].items()}
+        if filled
+        else {}
+    )
     results |= {
         "group": tables.labels_or_blank(groups.labels),
         "group_certainty": groups.certainty.round(4),

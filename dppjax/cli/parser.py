@@ -133,6 +133,13 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         help="incomplete rows; marginalize uses the responses that they have (default: error)",
     )
     add("--na-values", nargs="+", action="extend", metavar="TEXT", help="every spelling of a missing value")
+    add(
+        "--as-text",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="keep codes such as 042 and NA as written",
+    )
     add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, 'tab' or 'space'")
     add("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark, '.' or ','")
     add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")

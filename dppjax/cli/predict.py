@@ -14,7 +14,9 @@ from jaxtyping import Bool
 import dppjax
 from dppjax.cli import folder, tables
 from dppjax.data.data import variables
+from dppjax.data.files.cells import is_number
 from dppjax.data.names import find_name, match_name
+from dppjax.data.spellings import MISSING
 from dppjax.data.table import as_table, complete_rows
 from dppjax.errors import DataWarning, InputError
 from dppjax.files import write_file
@@ -31,7 +33,7 @@ def run(options: argparse.Namespace) -> None:
     if out is not None and os.path.lexists(out) and not options.overwrite:
         raise InputError(f"{out} already exists. Give another --out, or add --overwrite.")
     cut, fit = folder.cut_for(options), dppjax.load(folder.fit_path(options.fit))
-    frame, rows = tables.read_rows(options)
+    frame, rows = tables.read_rows(options, _codes(fit))
     responses, covariates = variables(fit.data)
     names = list(frame.columns)
     if not covariates and len(responses) == 1 and names == ["column_1"]:  # one number a line
@@ -50,12 +52,12 @@ def run(options: argparse.Namespace) -> None:
     )
 
     results = _predictions(fit, frame, usable, options.level) if covariates else {}
+    if observed and (fills or len(observed) == len(responses)):
+        seen = frame[observed].notna()
+        is_enough = seen.any(axis=1) if fills or fit.data._source.marginalizes else seen.all(axis=1)
+        results |= _clusters(fit, frame, usable & is_enough.to_numpy(), cut, len(observed) == len(responses))
     if fills and observed:
         results |= _filled(fit, frame[usable], options.level)
-    if len(observed) == len(responses):
-        seen = frame[observed].notna()
-        is_enough = seen.any(axis=1) if fit.data._source.marginalizes else seen.all(axis=1)
-        results |= _clusters(fit, frame, usable & is_enough.to_numpy(), cut)
     rows = tables.with_results(rows, results)
     if out is None:
         sys.stdout.write(tables.to_csv(rows).replace("\r\n", "\n"))
@@ -78,14 +80,29 @@ def _predictions(
     }
 
 
+def _codes(fit: Fit) -> list[str]:
+    """The categorical columns that have a level which reading would change."""
+    levels = {**fit.data._x_coding.levels_of, **fit.data.categories}
+    texts = {name: [level for level in own if isinstance(level, str)] for name, own in levels.items()}
+    return [
+        name
+        for name, own in texts.items()
+        if own and (all(map(is_number, own)) or any(level.casefold() in MISSING for level in own))
+    ]
+
+
 def _filled(fit: Fit, frame: pd.DataFrame, level: float) -> dict[str, Any]:
-    """Each response, with its blanks filled in from the others. The frame's index puts them in their rows."""
-    lower, upper = fit.impute_interval(frame, level=level)
+    """Each response that has blanks, filled in from the others. The frame's index puts them in their rows."""
+    data, (lower, upper) = fit.data, fit.impute_interval(frame, level=level)
     parts = {"filled": fit.impute(frame), "filled_lower": lower, "filled_upper": upper}
-    return {f"{name}_{end}": column for end, part in parts.items() for name, column in part.items()}
+    parts = {end: part.rename(columns=str) for end, part in parts.items()}
+    blanks = folder.with_blanks(data, data.encode_response(frame, _partial=True))
+    return {f"{name}_{end}": part[name] for name in blanks for end, part in parts.items() if name in part}
 
 
-def _clusters(fit: Fit, frame: pd.DataFrame, usable: Bool[np.ndarray, " n"], cut: Cut) -> dict[str, Any]:
+def _clusters(
+    fit: Fit, frame: pd.DataFrame, usable: Bool[np.ndarray, " n"], cut: Cut, has_all: bool
+) -> dict[str, Any]:
     """The likeliest group and cluster, the density and each group's probability, where y is known."""
     if not usable.any():
         return {}
@@ -100,7 +117,7 @@ def _clusters(fit: Fit, frame: pd.DataFrame, usable: Bool[np.ndarray, " n"], cut
         "group_certainty": _spread(certainties[np.arange(len(y)), labels].round(4), usable, np.nan),
         "cluster": tables.labels_or_blank(_spread(probabilities.argmax(axis=1), usable, -1)),
         "certainty": _spread(probabilities.max(axis=1).round(4), usable, np.nan),
-        "log_density": _spread(fit.log_predictive_density(y, x), usable, np.nan),
+        **({"log_density": _spread(fit.log_predictive_density(y, x), usable, np.nan)} if has_all else {}),
     } | {f"group_{k}_probability": _spread(own.round(4), usable, np.nan) for k, own in enumerate(of_groups.T)}
 
 

@@ -13,6 +13,7 @@ import dppjax
 from dppjax.cli import folder, grouping, messages, tables
 from dppjax.data import Data
 from dppjax.engine import store
+from dppjax.errors import InputError
 from dppjax.files import write_file
 from dppjax.fit import Fit
 from dppjax.posterior.grouping.cut import Cut
@@ -45,7 +46,11 @@ def sample_into(
         finally:
             if _version(target) != before:
                 _start_afresh(out, cut)
-        fit.save(target)
+        try:
+            fit.save(target)
+        except InputError:
+            print(folder.summary_text(fit, cut))  # all that can be kept of it
+            raise
         _start_afresh(out, cut)
         # The run has warned of what it aimed at, and the summary says what else has settled.
         with warnings.catch_warnings(action="ignore", category=dppjax.ConvergenceWarning):

@@ -4,21 +4,27 @@ import argparse
 import csv
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from dppjax.data.files.cells import parse_number
 from dppjax.data.files.read import read_file
+from dppjax.data.names import match_name
 
-_READING = ("delimiter", "decimal", "encoding", "sheet", "skip_rows", "header", "na_values")
+_READING = ("delimiter", "decimal", "encoding", "sheet", "skip_rows", "header", "na_values", "as_text")
 _FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 
 
-def read_rows(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The file's table for computing with, and the same for writing out, where 007 is still 007."""
-    table = read_file(options.file, **{name: getattr(options, name) for name in _READING})
+def read_rows(options: argparse.Namespace, codes: Sequence[str] = ()) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The file's table for computing with, and the same for writing out, where 007 is still 007.
+
+    Args:
+        codes: Columns to keep as text, if the file has them.
+    """
+    reading = {name: getattr(options, name) for name in _READING}
+    table = read_file(options.file, is_text=lambda name: match_name(name, codes), **reading)
     frame = table.frame.set_axis(table.rows)
     shown = frame.copy(deep=False)
     for position, cells in table.codes.items():

@@ -9,9 +9,17 @@ from jaxtyping import Float
 
 from dppjax.data.column import Column, Level, library_of
 from dppjax.data.limits import check_size
-from dppjax.data.names import count, listing, match_name
-from dppjax.data.table import Table, as_array, as_table, check_finite, column_names, complete_rows
-from dppjax.errors import InputError
+from dppjax.data.names import count, listing, match_name, quote, resembles
+from dppjax.data.table import (
+    Table,
+    as_array,
+    as_table,
+    check_finite,
+    column_names,
+    complete_rows,
+    filled_rows,
+)
+from dppjax.errors import DataWarning, InputError, warn
 
 
 class Coding(Protocol):
@@ -21,6 +29,10 @@ class Coding(Protocol):
     names: tuple[str, ...]  # of the columns that come out
     groups: dict[str, tuple[int, ...]]  # the columns that each variable or term stands for
     is_named: bool  # if not, new rows may have any names
+
+    @property
+    def levels_of(self) -> Mapping[str, Sequence[Level]]:
+        """The variables that are categorical."""
 
     @property
     def changes_numbers(self) -> bool:
@@ -51,6 +63,10 @@ class TreatmentCoding:
         self.changes_numbers = any(
             type(level) in (int, float) for own in levels.values() for level in own or ()
         )
+
+    @property
+    def levels_of(self) -> Mapping[str, Sequence[Level]]:
+        return {name: own for name, own in self.levels.items() if own is not None}
 
     @classmethod
     def learn(cls, table: Table) -> "TreatmentCoding":
@@ -87,8 +103,6 @@ def new_table(coding: Coding, new: Any, argument: str, partial: bool = False) ->
     is_series = library_of(new) == "pandas" and hasattr(new, "index") and not hasattr(new, "columns")
     if is_series and _has_all([str(label) for label in new.index[:1000]], coding.variables):
         new = new.to_dict()
-    if isinstance(new, list) and new and all(isinstance(row, Mapping) for row in new):
-        new = {name: [row.get(name) for row in new] for name in new[0]}
     names = column_names(new)
     present = [name for name in coding.variables if match_name(name, names or ())]
     if names is None:
@@ -104,6 +118,22 @@ def new_table(coding: Coding, new: Any, argument: str, partial: bool = False) ->
         table = as_table(new, argument, only=coding.names if is_coded else coding.variables)
     check_finite(table)
     return table, is_coded
+
+
+def warn_of_misspellings(new: Any, used: Table, covariates: Sequence[str]) -> None:
+    """Of an unused column that has a response's name, nearly, and has values only where that one has none."""
+    names = column_names(new) or []
+    known = {match_name(name, names) for name in (*used.columns, *covariates)}
+    for name, is_blank in zip(used.columns, used.blanks(), strict=True):
+        for other in names if is_blank.any() else ():
+            if other not in known and resembles(other, name):
+                is_filled = filled_rows(new, other)
+                if is_filled.any() and not (is_filled & ~is_blank).any():
+                    warn(
+                        f"The column {quote(other)} was not used, and {quote(name)} counts as blank. If they "
+                        f"are the same, name it {quote(name)}.",
+                        DataWarning,
+                    )
 
 
 def _has_all(names: Sequence[str], wanted: Sequence[str]) -> bool:

@@ -6,7 +6,7 @@ import numbers
 import re
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
@@ -14,18 +14,16 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.data.limits import MAX_CATEGORIES
-from dppjax.data.names import quote
+from dppjax.data.names import listing, quote
+from dppjax.data.spellings import MISSING_NUMBER, Reading
 from dppjax.errors import InputError
 
 Level = str | bool | int | float
 
-MISSING_WORDS = "dppjax_missing"
-"""In the `attrs` of a frame that was read from a file: by column, the words that were taken as missing."""
-
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 # A number with a currency, a unit or a bound, as in "$56.7M", "12 %" or "<0.5".
 AMOUNT = re.compile(r"[-+−(<>~≤≥]?\s?[$€£¥]?\s?-?\d[\d.,' ]*([eE][-+]?\d+)?\s?([%$€£¥)*]|[A-Za-z]{1,2})?")
-_DATE = re.compile(r"(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})([T ].*)?|\d+:\d\d:\d\d(\.\d+)?")
+_DATE = re.compile(r"(-?\d{4,}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})([T ].*)?|\d+:\d\d:\d\d(\.\d+)?")
 _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -39,7 +37,7 @@ class Column:
     values: Float[np.ndarray, " n"]
     levels: tuple[Level, ...] | None = None
     is_text: bool = False
-    missing_words: tuple[str, ...] = ()
+    reading: Reading = field(default_factory=Reading)
 
     @property
     def is_boolean(self) -> bool:
@@ -70,6 +68,7 @@ class Column:
             raise InputError(
                 f"{subject} is categorical, but numbers are needed. Convert it to numbers.{hint}"
             )
+        self._refuse_missing_words(subject, labels)
         if all(_NUMBER.fullmatch(str(level).strip()) for level in self.levels):
             raise InputError(
                 f"{subject} holds numbers written as text, such as {self._culprit(labels)}. Convert it to "
@@ -93,6 +92,7 @@ class Column:
                 )
             # A few whole numbers beside some text, as in 1, 2, "3+", are ordinary categories.
             if 2 * len(amounts) > len(levels) and (len(amounts) > 5 or any("." in text for text in amounts)):
+                self._refuse_missing_words(subject, labels)
                 raise InputError(
                     f"{subject} looks numeric, but has the text {self._culprit(labels)}. Write plain "
                     f"numbers, {remedy}"
@@ -118,6 +118,17 @@ class Column:
                 f"categories: {', '.join(map(quote, levels))}."
             )
         return codes
+
+    def _refuse_missing_words(self, subject: str, labels: np.ndarray) -> None:
+        """If they alone keep the column from being numbers."""
+        levels = [str(level).strip() for level in self.levels or ()]
+        words = [level for level in levels if not _NUMBER.fullmatch(level)]
+        if 0 < len(words) < len(levels) and all(word.casefold() in MISSING_NUMBER for word in words):
+            raise InputError(
+                f"{subject} must be numbers, but has the text {self._culprit(labels)}. If that means a "
+                f"missing value, leave it empty, or add {listing(words)} to the file's na_values=, whose "
+                "list replaces the usual spellings."
+            )
 
     def _codes(self) -> np.ndarray:
         return np.nan_to_num(self.values, nan=-1).astype(int)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dppjax.data.coding import Coding, TreatmentCoding, encode, new_table
+from dppjax.data.coding import Coding, TreatmentCoding, encode, new_table, warn_of_misspellings
 from dppjax.data.column import Level
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES
-from dppjax.data.names import count, find_name, listing, quote
+from dppjax.data.names import count, find_name, listing, name_rows, quote
 from dppjax.data.record import Source, read_record, write_record
 from dppjax.data.responses import ResponseCoding, check_numeric, chosen_columns, read_counts
 from dppjax.data.table import (
@@ -20,11 +20,12 @@ from dppjax.data.table import (
     check_finite,
     check_same_order,
     column_names,
-    complete_rows,
     kept_rows,
     row_labels,
+    warn_of_changes,
     warn_of_lookalikes,
 )
+from dppjax.data.template import Template
 from dppjax.errors import InputError
 
 
@@ -85,9 +86,9 @@ class Data:
         check_numeric(responses, [name for name in responses.columns if name not in chosen])
         kept = kept_rows(responses, covariates, missing)
         tables, counts = (responses.take(kept), covariates.take(kept)), read_counts(counts, responses)[kept]
-        self._code(Source(None, *tables, kept, counts, missing == "marginalize", chosen))
-        for table in tables:
-            warn_of_lookalikes(table)
+        template = Template.of(y, x).only(responses.columns)
+        self._code(Source(None, *tables, kept, counts, missing == "marginalize", chosen, template=template))
+        self._warn_of_categories(responses, covariates)
 
     @classmethod
     def from_formula(cls, formula: str, frame: Any, *, missing: str = "error", counts: Any = None) -> "Data":
@@ -117,9 +118,15 @@ class Data:
         chosen = tuple(name for name, is_categorical in written.items() if is_categorical)
         data = cls.__new__(cls)
         source = Source(formula, rows, rows, kept, counts, missing == "marginalize", chosen, tuple(names))
-        data._code(source, (left, right))
-        warn_of_lookalikes(rows)
+        data._code(replace(source, template=Template.of(frame).only(written)), (left, right))
+        data._warn_of_categories(table)
         return data
+
+    def _warn_of_categories(self, *as_given: Table) -> None:
+        categorical = {*self._y_coding.levels, *self._x_coding.levels_of}
+        for table in as_given:
+            warn_of_lookalikes(table.take(self.kept))
+            warn_of_changes(table.only(name for name in table.columns if name in categorical))
 
     def _code(self, source: Source, codings: tuple[Coding, Coding] | None = None) -> None:
         check_finite(source.responses)
@@ -240,8 +247,14 @@ class Data:
         """
         coding = self._y_coding.plain() if column_names(new) is None else self._y_coding
         table, is_coded = new_table(coding, new, "y", _partial)
-        if not _partial and not self._source.marginalizes:
-            complete_rows([table], "error", "Fill them in or leave those rows out.")
+        if coding is self._y_coding and not is_coded:
+            warn_of_misspellings(new, table, self._x_coding.variables)
+        is_blank = table.blanks().all(axis=0)  # such a row would have the density 1
+        if is_blank.any() and not _partial and not self._source.marginalizes:
+            raise InputError(
+                f"Values are missing (NaN) in every response of {name_rows(table.labels[is_blank])}. "
+                "Fill them in or leave those rows out."
+            )
         return (coding.plain() if is_coded else coding).apply(table)
 
     def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

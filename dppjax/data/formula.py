@@ -14,7 +14,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 from jaxtyping import Float
 
-from dppjax.data.column import Column
+from dppjax.data.column import Column, Level
 from dppjax.data.evaluate import Factor
 from dppjax.data.expression import Call, Node, Variable, parse_expression, variables_of
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES, check_size
@@ -52,6 +52,21 @@ class FormulaCoding:
         self.variables = _variables(list(self._factors.values()))
         self.names: tuple[str, ...] = ()
         self.groups: dict[str, tuple[int, ...]] = {}
+
+    @property
+    def levels_of(self) -> dict[str, tuple[Level, ...]]:
+        """Of the variables that are factors as they stand, or in C()."""
+        found = {}
+        for factor in self._factors.values():
+            node = factor.node
+            node = (
+                node.arguments[0]
+                if isinstance(node, Call) and node.function == "C" and node.arguments
+                else node
+            )
+            if factor.levels and isinstance(node, Variable):
+                found[node.name] = factor.levels
+        return found
 
     @property
     def changes_numbers(self) -> bool:

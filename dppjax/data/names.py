@@ -31,6 +31,13 @@ def find_name(wanted: str, names: Sequence[str], place: str) -> str:
     return found
 
 
+def resembles(one: str, other: str) -> bool:
+    """Whether one name could be a slip for the other: nearly the same letters, or a unit more or less."""
+    words = [set(re.findall(r"[^\W_]+", name.casefold())) for name in (one, other)]
+    is_part = all(words) and (words[0] <= words[1] or words[1] <= words[0])
+    return is_part or bool(get_close_matches(_loose(one), [_loose(other)]))
+
+
 def quote(value: Any) -> str:
     """A name or value as it appears in a message: on one line, and not too long."""
     text = repr(value.item() if isinstance(value, np.generic) else value)

@@ -5,7 +5,7 @@ again, through the same checks as fresh input, so a file has no way to supply co
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from dppjax.data.column import Column
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES, check_size
 from dppjax.data.table import Table
+from dppjax.data.template import Template
 from dppjax.errors import InputError
 
 _VERSION = 2
@@ -33,6 +34,7 @@ class Source:
     # Every name in the frame, which '.' and loosely typed names in the formula were resolved against.
     frame_columns: tuple[str, ...] = ()
     centres_splines: bool = True  # the first release did not, and its fits keep their columns
+    template: Template = field(default_factory=Template)  # of the responses
 
 
 def write_record(
@@ -54,9 +56,11 @@ def write_record(
     }
     labels = source.responses.labels
     if labels.dtype == object:
-        arrays["labels_json"] = np.frombuffer(json.dumps(labels.tolist()).encode("ascii"), np.int8).copy()
+        arrays["labels_json"] = _as_bytes(labels.tolist())
     else:
         arrays["labels"] = labels.copy()
+    if source.template.index is not None:
+        arrays["template_json"] = _as_bytes(source.template.to_record())
     if source.formula is not None:
         meta["frame_columns"] = list(source.frame_columns)
         meta["centres_splines"] = source.centres_splines
@@ -72,7 +76,7 @@ def read_record(meta: Any, arrays: Any) -> tuple[Source, Float[np.ndarray, "n co
         return _read(meta, arrays)
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError, RecursionError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
         raise InputError(f"The saved data are damaged ({error}). Use another copy, or fit again.") from None
 
 
@@ -83,7 +87,7 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
     if "labels" in arrays:
         labels = np.array(arrays["labels"], dtype=np.int64)
     else:
-        labels = np.array(json.loads(np.asarray(arrays["labels_json"], np.int8).tobytes()), dtype=object)
+        labels = np.array(_from_bytes(arrays["labels_json"]), dtype=object)
     marginalizes, categorical = bool(meta.get("marginalizes")), _names(meta.get("categorical", []))
     counts = np.array(arrays.get("counts", np.ones(len(labels))), dtype=np.int64)
     _require(values.ndim == 2 and values.size > 0 and _is_usable(values, marginalizes), "variables")
@@ -102,14 +106,27 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
         tables.append(Table(argument, columns, labels, bool(entry["is_named"])))
     _require(bool(tables[0].columns), "response")
     _require(set(categorical) < set(tables[0].columns), "categorical responses")
+    template = Template()
+    if "template_json" in arrays:
+        template = Template.from_record(_from_bytes(arrays["template_json"]))
+        _require(template.index is not None and len(template.index) == len(kept), "index")
     rows = kept, counts, marginalizes, categorical
     if formula is None:
         _require(not tables[1].blanks().any(), "covariates")
-        return Source(None, tables[0], tables[1], *rows), values
+        return Source(None, tables[0], tables[1], *rows, template=template), values
     coded = np.array(arrays["coded"], dtype=np.float64)
     _require(_is_usable(coded, marginalizes), "coded columns")
     names, centres_splines = _names(meta["frame_columns"]), bool(meta.get("centres_splines"))
-    return Source(formula, tables[0], tables[0], *rows, names, centres_splines), coded
+    return Source(formula, tables[0], tables[0], *rows, names, centres_splines, template), coded
+
+
+def _as_bytes(value: Any) -> Int[np.ndarray, " byte"]:
+    """JSON that grows with the rows goes into an array."""
+    return np.frombuffer(json.dumps(value).encode("ascii"), np.int8).copy()
+
+
+def _from_bytes(array: Any) -> Any:
+    return json.loads(np.asarray(array, np.int8).tobytes())
 
 
 def _is_usable(values: np.ndarray, may_be_blank: bool) -> bool:

@@ -33,6 +33,10 @@ class ResponseCoding:
         in_order = sorted(names, key=lambda pair: pair[0]) if levels else names
         self.names = tuple(name for _, name in in_order)
 
+    @property
+    def levels_of(self) -> dict[str, tuple[Level, ...]]:
+        return self.levels
+
     @classmethod
     def learn(cls, numeric: Coding, table: Table, categorical: Sequence[str]) -> "ResponseCoding":
         numeric.apply(table)  # which fixes a formula's columns
@@ -86,13 +90,13 @@ def check_numeric(table: Table, names: Sequence[str]) -> None:
         table.columns[name].as_numbers(table.subject(name), table.labels, hint)
 
 
-def read_counts(counts: Any, rows: Table) -> Int[np.ndarray, " n"]:
+def read_counts(counts: Any, rows: Table, argument: str = "counts") -> Int[np.ndarray, " n"]:
     if counts is None:
         return np.ones(len(rows), np.int64)
-    table = as_table(counts, "counts")
+    table = as_table(counts, argument)
     if (len(table), len(table.columns)) != (len(rows), 1):
         raise InputError(
-            f"counts has shape {(len(table), len(table.columns))}. Pass one number for each of the "
+            f"{argument} has shape {(len(table), len(table.columns))}. Pass one number for each of the "
             f"{count(len(rows), 'row')}."
         )
     if table.is_indexed and rows.is_indexed:
@@ -105,10 +109,12 @@ def read_counts(counts: Any, rows: Table) -> Int[np.ndarray, " n"]:
     ]:
         if where.any():
             raise InputError(
-                f"counts is {fault} in {name_rows(rows.labels[where])}. A count is how many times its row "
-                "was observed, and each of those has a label of its own, so it cannot be a weight. Pass "
+                f"{argument} is {fault} in {name_rows(rows.labels[where])}. A count is how many times its "
+                "row was observed, and each of those has a label of its own, so it cannot be a weight. Pass "
                 "whole numbers from 0."
             )
     if values.sum() > MAX_ROWS:
-        raise InputError(f"counts add up to {values.sum():,.0f}, and the limit is {MAX_ROWS:,}. Subsample.")
+        raise InputError(
+            f"{argument} adds up to {values.sum():,.0f}, and the limit is {MAX_ROWS:,}. Subsample."
+        )
     return values.astype(np.int64)

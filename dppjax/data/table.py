@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dppjax.data.column import MISSING_WORDS, Column, Level, as_column, as_level, library_of
+from dppjax.data.column import Column, Level, as_column, as_level, library_of
 from dppjax.data.limits import MAX_COVARIATES, MAX_MAGNITUDE, check_size
 from dppjax.data.names import count, find_name, listing, name_rows, quote
+from dppjax.data.spellings import READING, Reading
 from dppjax.errors import DataWarning, InputError, warn
 
 
@@ -55,7 +56,7 @@ class Table:
 
 
 def column_names(obj: Any) -> list[str] | None:
-    """The names in a frame, a dict or a record array; None for anything else."""
+    """The names in a frame, a dict, a list of dicts or a record array; None for anything else."""
     pairs = _named_columns(obj)
     return None if pairs is None else [name for name, _ in pairs]
 
@@ -92,8 +93,8 @@ def as_table(
     columns = {}
     for name, values in pairs:
         subject = f"{argument} column {quote(name)}" if is_named or len(pairs) > 1 else argument
-        words = getattr(values, "attrs", {}).get(MISSING_WORDS, {}).get(getattr(values, "name", ""), ())
-        column = replace(as_column(values, subject), missing_words=tuple(words))
+        reading = getattr(values, "attrs", {}).get(READING, {}).get(getattr(values, "name", ""), ())
+        column = replace(as_column(values, subject), reading=Reading(*reading))
         # A bare boolean array is an indicator, and keeps its plain name.
         columns[name] = Column(column.values) if not is_named and column.levels == (False, True) else column
     return Table(
@@ -141,7 +142,7 @@ def complete_rows(tables: Sequence[Table], missing: str, remedy: str) -> Bool[np
         for name, column in table.columns.items():
             if (here := np.isnan(column.values)).any():
                 absent |= here
-                written = f" (written as {listing(column.missing_words)})" if column.missing_words else ""
+                written = f" (written as {listing(words)})" if (words := column.reading.missing_words) else ""
                 places.append(f"{here.sum():,} in {table.subject(name)}{written}")
     where = ", ".join(places[:10]) + (", ..." if len(places) > 10 else "")
     if absent.all():
@@ -204,6 +205,22 @@ def warn_of_lookalikes(table: Table) -> None:
                 break
 
 
+def warn_of_changes(categorical: Table) -> None:
+    """A file's reader cannot know which columns hold categories, so it leaves word of what it changed."""
+    for name, column in categorical.columns.items():
+        if change := column.reading.change:
+            remedy = f"To keep its text, read the file with as_text=[{quote(name)}]."
+            warn(f"{categorical.subject(name)} holds categories, but {change} {remedy}", DataWarning)
+
+
+def filled_rows(obj: Any, name: str) -> Bool[np.ndarray, " #n"]:
+    """Where a named column has a value. One that could not be a response has none."""
+    try:
+        return ~as_table(obj, name, only=[name]).blanks()[0]
+    except InputError:
+        return np.zeros(1, bool)
+
+
 def check_same_order(first: np.ndarray, second: np.ndarray, subject: str) -> None:
     """Refuse two indexes that show that pairing rows by position would mismatch them."""
     if not np.array_equal(first, second) and Counter(first.tolist()) == Counter(second.tolist()):
@@ -219,6 +236,9 @@ def _named_columns(obj: Any) -> list[tuple[str, Any]] | None:
         raise InputError("The frame is lazy. Call its collect() first.")
     if isinstance(obj, Mapping) or (library == "pandas" and hasattr(obj, "columns")):
         return [(str(name), values) for name, values in obj.items()]
+    if isinstance(obj, list | tuple) and obj and all(isinstance(row, Mapping) for row in obj):
+        keys = dict.fromkeys(key for row in obj for key in row)
+        return [(str(key), [row.get(key) for row in obj]) for key in keys]
     if library == "polars" and hasattr(obj, "get_columns"):
         return [(series.name, series) for series in obj.get_columns()]
     if library == "pyarrow" and hasattr(obj, "column_names"):

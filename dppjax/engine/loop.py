@@ -16,6 +16,7 @@ from dppjax.engine.clock import Clock
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run, Settings
 from dppjax.engine.storage import PathLike
+from dppjax.errors import InputError, warn
 from dppjax.numerics import host, keys
 
 Batches = dict[tuple[int, ...], Batch]  # by the positions of their data sets in the call
@@ -95,12 +96,19 @@ def _settings(
 
 
 def _finish(batches: Batches, bar: Bar, checkpoint: PathLike | None) -> list[Run]:
+    faults: set[str] = set()
+
     def collect() -> list[Run]:
         runs = {
             i: run for group, batch in batches.items() for i, run in zip(group, batch.runs(), strict=True)
         }
         if checkpoint is not None and jax.process_index() == 0:
-            storage.save(runs[0], checkpoint)
+            try:
+                storage.save(runs[0], checkpoint)
+            except InputError as error:
+                if str(error) not in faults:
+                    faults.add(str(error))
+                    warn(f"The checkpoint was not written. The run goes on, and will try again. {error}")
         return [runs[i] for i in sorted(runs)]
 
     try:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from dppjax.engine.families import FIRST_MEETING, next_meeting
 from dppjax.engine.run import Run
 from dppjax.moves.sweep import Pace
@@ -27,7 +29,7 @@ def scheduled(runs: Sequence[Run], paces: dict[str, Pace]) -> list[Run]:
         return list(runs)
     tallies = [run.acceptance for run, has_ended in zip(runs, ended, strict=True) if has_ended]
     chosen = {
-        name: period(pace, *sum(own[move].sum(axis=0) for own in tallies for move in pace.moves))
+        name: period(pace, *np.sum([own[move] for own in tallies for move in pace.moves], axis=(0, 1)))
         for name, pace in paces.items()
     }
     return [

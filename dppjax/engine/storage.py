@@ -1,6 +1,7 @@
 """Save a run to a netCDF file and load it again, exactly. docs/saving.md describes the format."""
 
 import errno
+import io
 import json
 import os
 import zlib
@@ -18,7 +19,7 @@ from dppjax.data import Data
 from dppjax.engine.migrations import migrate
 from dppjax.engine.run import Draws, Goal, Run, Settings
 from dppjax.errors import InputError, library
-from dppjax.files import replacing, temporary_beside
+from dppjax.files import temporary_beside, write_file
 from dppjax.model.model import model_from_record, model_to_record
 
 FORMAT = "dppjax"
@@ -55,10 +56,11 @@ def _netcdf() -> ModuleType:
 
 def save(run: Run, path: PathLike) -> None:
     """Write a run. At every moment the path holds either its old contents or the whole new file."""
-    h5netcdf = _netcdf()
-    # Nobody else knows the temporary name, and cluster file systems often refuse locks.
-    with replacing(_target(path)) as temporary, h5netcdf.File(temporary, "w", locking=False) as file:
+    target, image = _target(path), io.BytesIO()
+    # In memory, since HDF5 crashes the process after a write has failed.
+    with _netcdf().File(image, "w") as file:
         _write(file, run)
+    write_file(target, image.getvalue())
 
 
 def load_run(path: PathLike) -> Run:

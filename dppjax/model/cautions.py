@@ -1,56 +1,147 @@
-"""Warnings about responses that a mixture of normals would misread."""
+"""Warnings about columns that a mixture of normals would misread."""
+
+import re
+from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
+from dppjax import machine
 from dppjax.data import Data
-from dppjax.data.names import quote
+from dppjax.data.names import count, quote
 from dppjax.data.responses import CATEGORICAL
-from dppjax.errors import DataWarning, warn
+from dppjax.errors import DataWarning, InputError, warn
 from dppjax.model.margins import Margin
+from dppjax.model.redundancy import redundancies
 
 CONTINUOUS = 10  # distinct values
-# A spike holds this share of the rows or more, and this many times the rows of any other value.
-SPIKE_SHARE, SPIKE_HEIGHT = 0.05, 5
+SPIKE_HEIGHT = 5  # times the rows of any other value
+MOST_CODES = 3  # at each end, as with -999, -998 and -997
+# The least gap from the other values, in their range: of a code made of nines, and of any repeated value
+# beside continuous ones and beside a few.
+NINES_GAP, TIED_GAP, DISCRETE_GAP = 0.25, 1, 10
+# Measurements give about one tie for every two pairs of neighbouring whole numbers. So many pairs and no
+# tie have a chance near exp(-10).
+ID_NEIGHBOURS = 20
+_ID_NAME = re.compile(r"(^|[\W_])(id|Id|ID)$|[a-z](Id|ID)$")
+MANY_COPIES = 100_000  # of rows with blanks. A fit then takes minutes.
+_BYTES_PER_CELL = 400  # of a chain's working memory, roughly
 
 
-def warn_of_outliers(data: Data, margins: list[Margin]) -> None:
-    for name, column, margin in zip(data.y_names, data.response.T, margins, strict=True):
-        low, high = margin.fences()
-        if (far := np.flatnonzero((column < low) | (column > high))).size:
-            rows = ", ".join(f"row {data.row_labels[i]} ({column[i]:g})" for i in far[:5])
-            more = f" and {far.size - 5} more" if far.size > 5 else ""
-            warn(
-                f"Outliers in {name}, {rows}{more}, have stretched the window "
-                f"{np.ptp(margin.values) / margin.bulk_range():.3g} times, which merges the clusters among "
-                "the other rows. Correct or drop them, transform the response, or pass "
-                "Model(window=(low, high)) round the other rows.",
-                DataWarning,
-            )
+def check_copies(data: Data) -> None:
+    """Each observation of a row with a blank needs values of its own, so its count saves no work."""
+    copies = np.isnan(data.response).any(axis=1) * (data.counts - 1)
+    if (total := int(copies.sum())) < MANY_COPIES:
+        return
+    needed, row = total * data.d * _BYTES_PER_CELL, copies.argmax()
+    message = (
+        f"Row {quote(data.row_labels[row])} has a blank and the count {data.counts[row]:,}. Each observation "
+        f"with a blank is sampled by itself, so such rows add {total:,} to every sweep, and about "
+        f"{needed / 1e9:.1f} GB for each core. Divide all the counts by a common factor, or pass "
+        'missing="drop".'
+    )
+    if needed * machine.n_cores() > machine.memory()[0] / 2:
+        raise InputError(message)
+    warn(message, DataWarning)
 
 
-def warn_of_spikes(data: Data, margins: list[Margin]) -> None:
-    """Rows that share a value get components of their own, whatever groups they belong to."""
+def warn_of_columns(data: Data, margins: list[Margin], window_follows_data: bool) -> None:
     has_continuous = any(len(margin.values) >= CONTINUOUS for margin in margins)
-    for name, (values, counts) in zip(data.y_names, margins, strict=True):
-        if has_continuous and len(values) in (2, 3):
-            warn(
-                f"{name} has only {len(values)} values, so each would get clusters of its own. If they are "
-                f"categories, name it in {CATEGORICAL.format(quote(name))}.",
-                DataWarning,
-            )
-        elif len(values) >= CONTINUOUS and (spikes := _spikes(counts)).size:
-            top = spikes[0]
-            kind = {0: "a floor", len(values) - 1: "a ceiling"}.get(top, "a code")
-            warn(
-                f"{name} is exactly {values[top]:g} in {counts[top] / counts.sum():.0%} of its rows, which "
-                f"will get clusters of their own. If that is {kind} and not a measurement, use the true "
-                'values or leave the column out. Or blank those cells and pass missing="marginalize", '
-                "which forgets what the value says of them.",
-                DataWarning,
-            )
+    for name, column, margin in zip(data.y_names, data.response.T, margins, strict=True):
+        if window_follows_data and (found := _outliers(name, column, margin, data.row_labels)):
+            warn(found, DataWarning)
+        elif found := _identifier(name, margin) or _far_codes(name, margin, "will get clusters of their own"):
+            warn(found, DataWarning)
+            continue
+        if (
+            found := _few_values(name, margin)
+            if has_continuous and len(margin.values) < 4
+            else _spike(name, margin)
+        ):
+            warn(found, DataWarning)
+    for name, column in zip(data.x_names, data.x.T, strict=True):
+        if found := _far_codes(name, Margin.of(column, data.counts), "will sway the slopes", tied_too=False):
+            warn(found, DataWarning)
+    for found in redundancies(data):
+        warn(found, DataWarning)
 
 
-def _spikes(counts: np.ndarray) -> np.ndarray:
-    """The commonest value, or the two commonest as with a floor and a ceiling, if they stand far out."""
-    order = np.argsort(-counts, kind="stable")[:3]
-    return order[:2][counts[order[:2]] >= max(SPIKE_SHARE * counts.sum(), SPIKE_HEIGHT * counts[order[2]])]
+def _outliers(name: str, column: np.ndarray, margin: Margin, labels: np.ndarray) -> str:
+    low, high = margin.fences()
+    if not (far := np.flatnonzero((column < low) | (column > high))).size:
+        return ""
+    rows = ", ".join(f"row {labels[i]} ({column[i]:g})" for i in far[:5])
+    more = f" and {far.size - 5} more" if far.size > 5 else ""
+    return (
+        f"Outliers in {name}, {rows}{more}, have stretched the window "
+        f"{np.ptp(margin.values) / margin.bulk_range():.3g} times, which merges the clusters among "
+        "the other rows. Correct or drop them, transform the response, or pass "
+        "Model(window=(low, high)) round the other rows."
+    )
+
+
+def _identifier(name: str, margin: Margin) -> str:
+    """Whole numbers that all occur equally often, which measurements would not."""
+    values, counts = margin
+    if len(values) < CONTINUOUS or np.ptp(counts) or (values % 1).any():
+        return ""
+    gaps = np.diff(values)
+    if (gaps == gaps.min()).sum() < ID_NEIGHBOURS and not _ID_NAME.search(name):
+        return ""
+    return (
+        f"{name} looks like an identifier: its {len(values):,} whole numbers, from {values[0]:.0f} to "
+        f"{values[-1]:.0f}, each occur {'once' if counts[0] == 1 else f'{counts[0]:,} times'}. The groups "
+        "would follow how the rows were numbered. Leave it out of the responses."
+    )
+
+
+def _far_codes(name: str, margin: Margin, harm: str, tied_too: bool = True) -> str:
+    """Values such as -999, which often stand for a missing one."""
+    if not (codes := max(_detached(margin, tied_too), key=len, default=[])):
+        return ""
+    values = " or ".join(f"{value:.10g}" for value in margin.values[codes])
+    return (
+        f"{name} is exactly {values} in {_share(margin.counts[codes].sum(), margin)}, far from its other "
+        f"values. Those rows {harm}. If that is a code for a missing value, blank those cells, as with "
+        'na_values= for a file, and pass missing="drop" or missing="marginalize".'
+    )
+
+
+def _detached(margin: Margin, tied_too: bool) -> Iterator[list[int]]:
+    """Sets of positions at the ends, whose values all look like codes beside the rest."""
+    (values, counts), size = margin, len(margin.values)
+    for below, above in product(range(MOST_CODES + 1), repeat=2):
+        if len(rest := values[below : max(size - above, 0)]) >= 2:
+            ends = [*range(below), *range(size - above, size)]
+            gaps = np.maximum(rest[0] - values[ends], values[ends] - rest[-1]) / (rest[-1] - rest[0])
+            is_nines = [bool(re.fullmatch(r"-9|-?9\.?9[9.]*", f"{value:.7g}")) for value in values[ends]]
+            of_nines, of_tied = (NINES_GAP, TIED_GAP) if len(rest) >= CONTINUOUS else (TIED_GAP, DISCRETE_GAP)
+            is_tied = tied_too & (counts[ends] > 1) & (len(rest) > 2)
+            if (gaps > np.where(is_nines, of_nines, np.where(is_tied, of_tied, np.inf))).all():
+                yield ends
+
+
+def _few_values(name: str, margin: Margin) -> str:
+    return (len(margin.values) > 1) * (
+        f"{name} has only {len(margin.values)} values, so each would get clusters of its own. If they are "
+        f"categories, name it in {CATEGORICAL.format(quote(name))}."
+    )
+
+
+def _spike(name: str, margin: Margin) -> str:
+    """The commonest value, if it stands far out. So may the next, as with a floor and a ceiling."""
+    values, counts = margin
+    order = np.argsort(-counts, kind="stable")
+    if len(values) < CONTINUOUS or counts[top := order[0]] < SPIKE_HEIGHT * counts[order[2]]:
+        return ""
+    kind = {0: "a floor", len(values) - 1: "a ceiling"}.get(top, "a code")
+    return (
+        f"{name} is exactly {values[top]:.10g} in {_share(counts[top], margin)}, which will get clusters of "
+        f"their own. If that is {kind} and not a measurement, use the true values or leave the column out. "
+        'Or blank those cells and pass missing="marginalize", which forgets what the value says of them.'
+    )
+
+
+def _share(n_rows: int, margin: Margin) -> str:
+    share = n_rows / margin.size
+    return f"{share:.0%} of its rows" if 0.01 <= share <= 0.99 else count(int(n_rows), "row")

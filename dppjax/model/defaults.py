@@ -1,6 +1,7 @@
 """Fill in what a `Model` leaves open, from the data and regardless of its units. See docs/priors.md."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -9,7 +10,7 @@ from dppjax import checks
 from dppjax.data import Data
 from dppjax.dpp import PowerExponential
 from dppjax.errors import InputError
-from dppjax.model.cautions import warn_of_outliers, warn_of_spikes
+from dppjax.model.cautions import check_copies, warn_of_columns
 from dppjax.model.margins import margins, moments
 from dppjax.model.model import Model
 from dppjax.model.priors import (
@@ -30,13 +31,14 @@ SHARED_SPREAD = 3e-3  # float32 could not factorise a common covariance that is 
 def resolve(model: Model, data: Data) -> Model:
     """The model with every default chosen, and checked against the data."""
     data = data._rows(data.counts > 0, data.counts[data.counts > 0])
+    check_copies(data)
     columns = margins(data)
     if unseen := [name for name, column in zip(data.y_names, columns, strict=True) if not column.size]:
         raise InputError(f"The response {unseen[0]} is blank in every row that counts. Leave it out.")
     if model.categories and not data.categories:
         raise InputError("categories needs a categorical response; pass Data(y, categorical=[...]).")
     weights, slopes = _covariate_parts(model, data)
-    locations = model.locations or (PowerExponential() if weights.finite else IndependentNormal())
+    locations = _locations(model)
     reach = _reach(data, slopes, model.standardize)
     low, high = np.nanmin(reach, axis=0), np.nanmax(reach, axis=0)
 
@@ -51,7 +53,6 @@ def resolve(model: Model, data: Data) -> Model:
             locations = replace(locations, n_components=Uniform())
     elif window is None:
         _require_spread(data, "window=(low, high)")
-        warn_of_outliers(data, columns)
         margin = WINDOW_MARGIN * (high - low)
         window = _plain(np.column_stack([low - margin, high + margin]))
     else:
@@ -68,7 +69,7 @@ def resolve(model: Model, data: Data) -> Model:
             steps = np.array([column.rounding_step() for column in columns])
             # A regression can fit untied rows exactly too, so it keeps a floor.
             resolution = _plain(np.clip(steps, 1e-4 * spread if slopes else 0, spread / 4))
-    warn_of_spikes(data, columns)
+    warn_of_columns(data, columns, model.window is None and window is not None)
     return replace(
         model,
         categories=model.categories or (Dirichlet() if data.categories else None),
@@ -79,6 +80,18 @@ def resolve(model: Model, data: Data) -> Model:
         slopes=slopes,
         resolution=0.0 if resolution is None else resolution,
     )
+
+
+def needs_spread(model: Model) -> bool:
+    """Whether a default takes its scale from the responses, so that a constant one cannot be fitted."""
+    locations = _locations(model)
+    reach = locations.sd if isinstance(locations, IndependentNormal) else model.window
+    return model.variance is None or reach is None
+
+
+def _locations(model: Model) -> Any:
+    is_finite = model.weights is None or model.weights.finite
+    return model.locations or (PowerExponential() if is_finite else IndependentNormal())
 
 
 def _covariate_parts(model: Model, data: Data) -> tuple[WeightsPrior, Slopes | None]:

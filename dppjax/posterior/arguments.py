@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.data import Data
-from dppjax.data.column import library_of
 from dppjax.data.names import name_rows
 from dppjax.engine.run import Run
 from dppjax.errors import DataWarning, InputError, warn
 from dppjax.model.defaults import WINDOW_MARGIN
+from dppjax.posterior.frames import labels_of
 
 Column = int | str
 """A column's name, or its position."""
@@ -61,29 +61,14 @@ def new_rows(
     return response, np.broadcast_to(design, (len(response), design.shape[1]))
 
 
-def labels_of(rows: Any, size: int) -> Any:
-    """A frame's index, or else positions."""
-    return rows.index if library_of(rows) == "pandas" and len(rows) == size else np.arange(size)
-
-
-def cells_frame(data: Data, cells: Float[np.ndarray, "row cell"], index: Any) -> Any:
-    """Coded responses as a frame, with the categories' own levels."""
-    import pandas as pd
-
-    columns: dict[str, Any] = dict(zip(data.y_names, cells.T, strict=False))
-    for (name, levels), codes in zip(data.categories.items(), cells.T[data.d :], strict=True):
-        columns[name] = pd.Categorical.from_codes(np.nan_to_num(codes, nan=-1).astype(int), levels)
-    return pd.DataFrame({name: columns[name] for name in data._y_coding.names}, index)
-
-
-def warn_if_outside(run: Run, y: Any) -> None:
+def warn_if_outside(run: Run, y: Any, cells: Float[np.ndarray, "row cell"]) -> None:
     """No component lies beyond the window, so a row there goes to whichever is widest."""
     data = run.data
     low, high = np.nanmin(data.response, axis=0), np.nanmax(data.response, axis=0)
     window = np.column_stack([low, high]) + WINDOW_MARGIN * np.outer(high - low, [-1, 1])
     window = window if run.model.window is None else np.broadcast_to(run.model.window, window.shape)
     low, high = np.minimum(low, window[:, 0]), np.maximum(high, window[:, 1])
-    response = data.encode_response(y)[:, : data.d]
+    response = cells[:, : data.d]
     if (outside := (response < low) | (response > high)).any():
         j, rows = outside.any(axis=0).argmax(), np.asarray(labels_of(y, len(response)))[outside.any(axis=1)]
         warn(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,8 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.blanks import Blanks, blank_columns
 from dppjax.numerics.keys import generator_from
-from dppjax.posterior.arguments import cells_frame, labels_of, new_rows
+from dppjax.posterior.arguments import new_rows
+from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
 from dppjax.posterior.mixture import TILE_SIZE, Budget, blocks, softmax
 from dppjax.posterior.predictive import quantile
 
@@ -73,7 +74,8 @@ class Imputation:
             ):
                 for end, level in zip(ends, (tail, 1 - tail), strict=True):
                     end[law.rows, columns] = quantile(law.weights, means, sds, level)
-        lower, upper = (self._frame(end)[list(self._data.y_names)] for end in ends)
+        is_numeric = np.isin(self._data._y_coding.names, self._data.y_names)
+        lower, upper = (own.loc[:, is_numeric] for own in map(self._frame, ends, (np.floor, np.ceil)))
         return lower, upper
 
     def draws(self, key: PRNGKeyArray | int, n_draws: int) -> pd.DataFrame:
@@ -140,10 +142,8 @@ class Imputation:
     def _fill(self, cells: np.ndarray, rows: np.ndarray, column: int, values: np.ndarray) -> None:
         cells[..., rows, column] = np.where(np.isnan(self._y[rows, column]), values, self._y[rows, column])
 
-    def _frame(self, cells: Cells) -> pd.DataFrame:
-        data = self._data
-        index = labels_of(self._given, len(cells))
-        if self._given is None:
-            cells = data.align(cells, np.nan)
-            index = data.row_labels if data.kept.all() else np.arange(len(cells))
-        return cells_frame(data, cells, index)
+    def _frame(self, cells: Cells, to_whole: Callable[[np.ndarray], np.ndarray] = np.rint) -> pd.DataFrame:
+        data, given = self._data, self._given
+        if given is None:
+            return cells_frame(data, data.align(cells, np.nan), fitted_index(data), None, to_whole)
+        return cells_frame(data, cells, labels_of(given, len(cells)), given, to_whole)

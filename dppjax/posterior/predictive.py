@@ -13,7 +13,8 @@ from dppjax.data.names import listing
 from dppjax.engine.run import Run
 from dppjax.errors import InputError, warn
 from dppjax.numerics.keys import generator_from
-from dppjax.posterior.arguments import cells_frame, covariates, labels_of
+from dppjax.posterior.arguments import covariates
+from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
 from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, sample_slots
 
 # A quantile takes several passes, each with a normal CDF for every term.
@@ -110,8 +111,10 @@ def simulate(run: Run, key: PRNGKeyArray | int, x: Any, n_draws: int, frame: boo
     if checks.flag("frame", frame):
         import pandas as pd
 
-        rows = data.row_labels if x is None and data.x_names else labels_of(x, len(design))
-        index = pd.MultiIndex.from_product([range(n_draws), list(rows)], names=["draw", "row"])
+        rows = fitted_index(data)[data.kept] if x is None and data.x_names else labels_of(x, len(design))
+        index = pd.MultiIndex.from_product(
+            [range(n_draws), pd.Index(rows, tupleize_cols=False)], names=["draw", "row"]
+        )
         index = index if data.x_names else index.droplevel("row")
         return cells_frame(data, cells.swapaxes(0, 1).reshape(len(index), -1), index)
     if data.categories:

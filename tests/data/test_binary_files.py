@@ -2,6 +2,8 @@
 
 import datetime
 import io
+import re
+import struct
 import zipfile
 from decimal import Decimal
 
@@ -122,3 +124,107 @@ def test_parquet_compares_missing_values_in_each_columns_type(path):
 def test_long_ids_keep_their_digits_beside_a_null(path):
     pq.write_table(pa.table({"id": [2**53 + 1, None], "small": [3, None]}), path)
     assert tables.to_csv(read_table(path)) == f"id,small\r\n{2**53 + 1},3\r\n,\r\n"
+
+
+def write_xls(path, cells, edit=lambda content: content):
+    sheet = (book := xlwt.Workbook()).add_sheet("table")
+    for i, value in enumerate(cells):
+        if value == "#DIV/0!":
+            sheet.row(i).set_cell_error(0, value)
+        else:
+            sheet.write(i, 0, xlwt.Formula(value[1:]) if str(value).startswith("=") else value)
+    book.save(content := io.BytesIO())
+    path.write_bytes(edit(content.getvalue()))
+
+
+XLS_EMPTY = b"\x03\0\0\0\0\0\xff\xff"
+
+
+@pytest.mark.parametrize("saved", [XLS_EMPTY + b"\0", bytes(8) + b"\x02"])
+def test_an_xls_formula_needs_its_saved_value(path, saved):
+    write_xls(path, ["y", 1.5, "=A2*2", 4], lambda content: content.replace(XLS_EMPTY + b"\0", saved))
+    with pytest.raises(InputError, match=r"in cell A3.*recalculate it and save"):
+        read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("formula", "saved", "expected"),
+    [
+        ("=A2*2", struct.pack("<d", 3), [1.5, 3, 4]),
+        ("=A2*0", bytes(8), [1.5, 0, 4]),
+        ("=A2/0", b"\x02\0\x07\0\0\0\xff\xff", [1.5, np.nan, 4]),
+        ('=IF(A2>0;"";1)', XLS_EMPTY, [1.5, 4]),
+    ],
+)
+def test_an_xls_formula_gives_its_saved_value(path, formula, saved, expected):
+    write_xls(path, ["y", 1.5, formula, 4], lambda content: content.replace(XLS_EMPTY, saved))
+    np.testing.assert_array_equal(read_table(path).y, expected)
+
+
+def test_an_xls_error_is_a_missing_value_even_in_the_last_row(path):
+    write_xls(path, ["y", 1.5, "#DIV/0!", 4, "#DIV/0!"])
+    np.testing.assert_array_equal(read_table(path).y, [1.5, np.nan, 4, np.nan])
+    with pytest.raises(InputError, match="written as '#DIV/0!'"):
+        Data(read_table(path))
+
+
+@pytest.mark.parametrize("share", [0.1, 0.3, 0.5, 0.7, 0.9])
+def test_a_truncated_xls_is_called_damaged(path, share):
+    write_xls(path, ["y", *range(2000)], lambda content: content[: int(share * len(content))])
+    with pytest.raises(InputError, match="damaged"):
+        read_table(path)
+
+
+def read_ods(path, cell):
+    pd.DataFrame({"y": [1.5, 77, 4]}).to_excel(content := io.BytesIO(), engine="odf", index=False)
+    with zipfile.ZipFile(content) as source, zipfile.ZipFile(path, "w") as target:
+        for name in source.namelist():
+            old = r'<table:table-cell [^>]*value="77.0".*?</table:table-cell>'
+            target.writestr(name, re.sub(old, cell, source.read(name).decode()))
+    return read_table(path).y
+
+
+@pytest.mark.parametrize("saved", ["", ' office:value-type="float"'])
+def test_an_ods_formula_needs_its_saved_value(path, saved):
+    with pytest.raises(InputError, match=r"in cell A3.*recalculate it and save"):
+        read_ods(path, f'<table:table-cell table:formula="of:=[.A2]>2"{saved}/>')
+
+
+@pytest.mark.parametrize(
+    ("saved", "shown", "value"),
+    [
+        ('"float" office:value="3"', "3", 3),
+        ('"string" office:string-value=""', "#DIV/0!", np.nan),
+        ('"float" office:value="0"', "Err:502", np.nan),
+    ],
+)
+def test_an_ods_formula_gives_its_saved_value_or_error(path, saved, shown, value):
+    cell = f'table:formula="of:=[.A2]*2" office:value-type={saved}><text:p>{shown}</text:p>'
+    found = read_ods(path, f"<table:table-cell {cell}</table:table-cell>")
+    np.testing.assert_array_equal(found, [1.5, value, 4])
+
+
+@pytest.mark.parametrize("days", ["1e9", "1e12", "-1e12", "1e300"])
+def test_a_huge_duration_is_text_or_a_clear_error(read_sheet, days):
+    try:
+        frame = read_sheet([["y", "took"], [1.5, datetime.timedelta(77)]], {"<v>77</v>": f"<v>{days}</v>"})
+    except InputError as error:
+        assert "too large" in str(error)
+    else:
+        assert frame.y.tolist() == [1.5] and frame.took.notna().all()
+
+
+@pytest.mark.parametrize(
+    ("column", "first"),
+    [
+        (pa.array([1, 2], pa.time64("ns")), "00:00:00.000000001"),
+        (pa.array([2_932_897, 0], pa.date32()), "10000-01-01"),
+        (pa.array([[1], [2]], pa.list_(pa.time64("ns"))), "['00:00:00.000000001']"),
+    ],
+)
+def test_parquet_times_that_python_lacks_are_text(path, column, first):
+    pq.write_table(pa.table({"y": [1.5, 2], "at": column}), path)
+    frame = read_table(path)
+    assert frame.y.tolist() == [1.5, 2] and str(frame["at"][0]) == first
+    with pytest.raises(InputError, match=r"dates or times|nested lists"):
+        Data(frame.y, frame[["at"]])

@@ -137,7 +137,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(path, saved_bytes, 
     def fail(*args, **options):
         raise failure
 
-    monkeypatch.setattr(storage, "_write_array", fail)
+    monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(raised):
         save(small_run("both"), path)
     assert path.read_bytes() == saved_bytes

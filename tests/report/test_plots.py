@@ -120,7 +120,7 @@ def test_shares_show_the_fit(ax):
 
 
 def test_no_two_large_clusters_share_a_colour():
-    colours = style.cluster_colours(np.repeat(np.arange(12), [1, 9, 2, 8, 3, 7, 4, 6, 5, 50, 1, 1]))
+    colours = style.cluster_colours(np.array([1, 9, 2, 8, 3, 7, 4, 6, 5, 50, 1, 1]))
     assert len(set(colours[1:10]) - {style.GREY}) == 9
     assert {colours[0], *colours[10:]} == {style.GREY}
 
@@ -169,3 +169,38 @@ def test_a_refused_plot_leaves_no_figure(kind, call, message):
     with pytest.raises(InputError, match=message):
         call(Fit(small_run(kind)))
     assert not plt.get_fignums()
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_legends_give_the_totals_of_counts():
+    y = 10.0 * (np.arange(20) % 2) + np.linspace(-1, 1, 20)
+    fit = fit_of([(10, 0, 1), (70, 10, 1)], y, counts=1 + 6 * (np.arange(20) % 2))
+    assert legend_of(fit.plot_clusters()) == legend_of(fit.plot_clusters(loss="vi")) == ["0 (10)", "1 (70)"]
+
+
+def test_a_labels_colour_does_not_depend_on_the_sizes():
+    assert style.cluster_colours(np.array([5, 60, 9]))[:2] == style.cluster_colours(np.array([70, 4]))
+
+
+@pytest.mark.parametrize("right", ["C(year)", "C(year, contr.sum)", "C(year, contr.treatment(2012))"])
+def test_a_categorical_covariate_is_shown_by_its_levels(right):
+    frame = {"y": small_run("plain").data.y, "year": 2010 + np.arange(24) // 8}
+    fit = Fit(make_run("both", data=Data.from_formula(f"y ~ {right}", frame)))
+    years = ["2010", "2011", "2012"]
+    ax = fit.plot_conditional(covariate="year")
+    assert legend_of(ax) == [f"year = {year}" for year in years]
+    expected = fit.density(ax.lines[0].get_xdata(), {"year": [2010, 2011, 2012]}).mean
+    assert_allclose([line.get_ydata() for line in ax.lines], expected)
+    assert legend_of(fit.plot_conditional({"year": [2010, 2012]})) == ["year = 2010", "year = 2012"]
+    for ax in (fit.plot_shares(), fit.plot_quantiles(), fit.plot_clusters()):
+        assert (ax.get_xlabel(), [tick.get_text() for tick in ax.get_xticklabels()]) == ("year", years)
+
+
+def test_categories_can_be_shown_by_cluster():
+    frame = {"y": small_run("plain").data.y, "kind": np.arange(24) % 2}
+    fit = Fit(make_run(data=Data(frame, categorical="kind")))
+    heights = [bar.get_height() for bar in fit.plot_categories(loss="vi").patches]
+    assert_allclose(heights, fit.clusters("vi")[["share kind[0]", "share kind[1]"]].to_numpy().ravel())

@@ -2,13 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from dppjax.data.names import quote
+from dppjax.data.limits import MAX_CATEGORIES
+from dppjax.data.names import count, listing, quote
+from dppjax.data.spellings import MISSING, MISSING_NUMBER, Reading
 from dppjax.errors import DataWarning, InputError, warn
 
 
@@ -32,13 +34,6 @@ class StoredNumber(str):
     """A number that a workbook stored as one, so that its decimal mark is not in doubt."""
 
 
-_MISSING = frozenset({
-    "", "na", "n/a", "n.a.", "nan", "-nan", "null", "<na>", "\\n", ".", "..", "?", "-", "--", "–", "—",
-    "#n/a", "#na", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!",
-    "#field!", "#blocked!", "#connect!", "#busy!", "#unknown!", "#python!", "#getting_data",
-})  # fmt: skip
-# Among text, these are more likely to be real categories. ND and nil are not here: they mean a low value.
-_MISSING_NUMBER = _MISSING | {"none", "missing", "unknown"}
 _ACCOUNTANTS_MINUS = re.compile(r"\( ?([\d.,][^()]*?) ?\)|([\d.,].*?) ?-")
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
 _LEADING_ZERO = re.compile(r"^0\d+$|^\d{16,}$", re.MULTILINE)
@@ -74,7 +69,7 @@ def is_number(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     """Whether a cell is neither a number nor a usual spelling of a missing one."""
-    return cell.casefold() not in _MISSING_NUMBER and not is_number(cell)
+    return cell.casefold() not in MISSING_NUMBER and not is_number(cell)
 
 
 def is_code(column: list[str]) -> bool:
@@ -87,17 +82,26 @@ def numbers_among(spellings: Iterable[str]) -> list[float]:
 
 
 def convert(
-    grid: Grid, name: str, delimiter: str | None, decimal: str | None, missing: frozenset[str] | None
+    grid: Grid,
+    name: str,
+    delimiter: str | None,
+    decimal: str | None,
+    missing: frozenset[str] | None,
+    as_text: Collection[str],
 ) -> list[np.ndarray]:
     """Each column as numbers if all its cells are, with one decimal mark for those that could have either."""
+    marks = [decimal] if decimal else list(_NUMBERS)
     readings = [
-        _readings(column, [decimal] if decimal else list(_NUMBERS), missing) for column in grid.columns
+        {} if heading in as_text else _readings(column, marks, missing)
+        for heading, column in zip(grid.names, grid.columns, strict=True)
     ]
     evident = {mark for found in readings if len(found) == 1 for mark in found}
     arrays = []
     for heading, column, found in zip(grid.names, grid.columns, readings, strict=True):
         if not found:
-            arrays.append(_text(column, missing))
+            arrays.append(
+                _without(column, {"", *(missing or ())}) if heading in as_text else _text(column, missing)
+            )
             continue
         mark = next(iter(found))
         if len(found) == 2 and (differs := (found["."] != found[","]) & ~np.isnan(found["."])).any():
@@ -123,9 +127,7 @@ def _readings(column: list[str], marks: list[str], missing: frozenset[str] | Non
                 continue
         values = []
         for cell in column:
-            is_missing = (
-                cell.casefold() in _MISSING_NUMBER if missing is None else not cell or cell in missing
-            )
+            is_missing = cell.casefold() in MISSING_NUMBER if missing is None else not cell or cell in missing
             if (value := np.nan if is_missing else parse_number(cell, mark)) is None:
                 break
             values.append(value)
@@ -149,7 +151,7 @@ def _likely_mark(cell: str, place: str, delimiter: str | None) -> str:
 def _text(column: list[str], missing: frozenset[str] | None) -> np.ndarray:
     distinct = set(column)
     if missing is None:
-        absent = {cell for cell in distinct if cell.casefold() in _MISSING}
+        absent = {cell for cell in distinct if cell.casefold() in MISSING}
         if "+" in distinct:  # then "-" is a test's result
             absent -= {"-", "--"}
     else:
@@ -157,4 +159,28 @@ def _text(column: list[str], missing: frozenset[str] | None) -> np.ndarray:
     if {cell.casefold() for cell in distinct - absent} <= {"true", "false"}:
         flags = [None if cell in absent else cell.casefold() == "true" for cell in column]
         return np.array(flags, dtype=object if None in flags else bool)
+    return _without(column, absent)
+
+
+def _without(column: list[str], absent: Collection[str]) -> np.ndarray:
     return np.array([None if cell in absent else str(cell) for cell in column], dtype=object)
+
+
+def reading_of(column: list[str], values: np.ndarray, is_blank: np.ndarray, is_told: bool) -> Reading:
+    """What became of a column's text. `is_told` says that the user listed the missing values."""
+    written = [column[row] for row in np.flatnonzero(is_blank) if column[row]]
+    words, changes = tuple(sorted(set(written))), []
+    if values.dtype.kind in "if" and len(np.unique(values[~is_blank])) <= MAX_CATEGORIES:
+        spellings: dict[float, list[str]] = {}
+        for cell, value in dict(zip(column, values.tolist(), strict=True)).items():
+            spellings.setdefault(value, []).append(cell)
+        lossy = [own for value, own in spellings.items() if value == value and (len(own) > 1 or is_code(own))]
+        if worst := max(lossy, key=len, default=None):
+            number = float(values[column.index(worst[0])])
+            changes.append(f"the file's {listing(worst)} became the number {number:.15g}.")
+    if words and not is_told:
+        changes.append(
+            f"the file's {listing(words)} became blank in {count(len(written), 'row')}. If that is right, "
+            "say so in na_values=."
+        )
+    return Reading(words, " Also, ".join(changes))

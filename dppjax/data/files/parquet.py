@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from decimal import Decimal
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def read_parquet(content: bytes, name: str, missing: frozenset[str] | None) -> p
         rows, columns = file.metadata.num_rows, file.metadata.num_columns
         check_size(name, rows, columns, max_columns=columns)
         long_types = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
-        frame = file.read().to_pandas(types_mapper=long_types.get)
+        frame = _with_odd_times_as_text(file.read()).to_pandas(types_mapper=long_types.get)
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError, LookupError, TypeError) as error:
@@ -42,6 +42,31 @@ def read_parquet(content: bytes, name: str, missing: frozenset[str] | None) -> p
     for position, (_, column) in enumerate(frame.items()):
         frame.isetitem(position, _plain(column.mask(_is_among(column, missing)) if missing else column))
     return frame
+
+
+def _with_odd_times_as_text(table: Any) -> Any:
+    """Python's dates and times have no nanoseconds, and no year after 9999."""
+    import pyarrow as pa
+
+    def has_times(kind: Any) -> bool:
+        return pa.types.is_temporal(kind) or any(
+            has_times(kind.field(i).type) for i in range(kind.num_fields)
+        )
+
+    def as_text(kind: Any) -> Any:
+        if pa.types.is_struct(kind):
+            return pa.struct([own.with_type(as_text(own.type)) for own in kind])
+        if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+            return pa.large_list(as_text(kind.value_type))
+        return pa.string() if pa.types.is_temporal(kind) else kind
+
+    for position, (field, column) in enumerate(zip(table.schema, table.columns, strict=True)):
+        try:
+            if has_times(field.type):
+                column.to_pandas()
+        except (ValueError, OverflowError):
+            table = table.set_column(position, field.name, column.cast(as_text(field.type)))
+    return table
 
 
 def _is_among(column: pd.Series, spellings: frozenset[str]) -> np.ndarray:

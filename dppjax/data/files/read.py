@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Int
 
-from dppjax.data.column import MISSING_WORDS
 from dppjax.data.files import archives, cells, delimited, layout, parquet, workbooks
 from dppjax.data.files.encoding import decode
 from dppjax.data.limits import check_memory
-from dppjax.data.names import quote
+from dppjax.data.names import find_name, quote
+from dppjax.data.spellings import READING
 from dppjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -52,6 +52,7 @@ def read_table(
     skip_rows: int | None = None,
     header: bool | None = None,
     na_values: Iterable[str | float] | str | float | None = None,
+    as_text: Iterable[str] | str | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV or Parquet file, a workbook, or one number a line, compressed or not, as a frame.
 
@@ -66,6 +67,8 @@ def read_table(
         skip_rows: How many rows lie above the table, blank ones included.
         header: Whether the table starts with names. Without them, columns are column_1, column_2, ...
         na_values: The spellings of a missing value, in place of the usual ones. An empty cell always is one.
+        as_text: Columns to keep as they are written, such as the codes 042 and NA. Only an empty cell, or one
+            of `na_values`, is missing there. A Parquet file keeps its own types.
     """
     return read_file(
         path,
@@ -76,6 +79,7 @@ def read_table(
         skip_rows=skip_rows,
         header=header,
         na_values=na_values,
+        as_text=as_text,
     ).frame
 
 
@@ -89,12 +93,14 @@ def read_file(
     skip_rows: Any = None,
     header: Any = None,
     na_values: Any = None,
+    as_text: Any = None,
+    is_text: Callable[[str], Any] = lambda name: False,
 ) -> FileTable:
-    """As `read_table`, with the rows' numbers in the file."""
+    """As `read_table`, with the rows' numbers in the file. `is_text` picks more columns for `as_text`."""
     import pandas as pd
 
     _check_options(delimiter, decimal, skip_rows, header)
-    missing = _spellings(na_values)
+    missing, as_text = _spellings(na_values), _names(as_text)
     content, name = _read_bytes(path), os.fspath(path)
     content = archives.unpack(content, name, _TEXT_EXPANSION)
     is_workbook = workbooks.is_workbook(content)
@@ -117,15 +123,21 @@ def read_file(
         raise InputError(f"{name} is empty{where}. Give a file with at least one row of data.")
 
     grid = layout.find_table(rows, name, None if is_workbook else delimiter, header, skip_rows is None)
-    frame = pd.DataFrame(dict(enumerate(cells.convert(grid, name, delimiter, decimal, missing))))
+    kept = {*(find_name(own, grid.names, name) for own in as_text), *filter(is_text, grid.names)}
+    arrays = cells.convert(grid, name, delimiter, decimal, missing, kept)
+    frame = pd.DataFrame(dict(enumerate(arrays)))
     frame.columns = pd.Index(grid.names)
-    words = {
-        heading: sorted({column[row] for row in np.flatnonzero(absent)} - {""})
-        for heading, column, absent in zip(grid.names, grid.columns, frame.isna().to_numpy().T, strict=True)
+    readings = [
+        cells.reading_of(*own, is_told=missing is not None)
+        for own in zip(grid.columns, arrays, frame.isna().to_numpy().T, strict=True)
+    ]
+    if changed := {heading: list(own) for heading, own in zip(grid.names, readings, strict=True) if any(own)}:
+        frame.attrs[READING] = changed
+    codes = {
+        j: column
+        for j, column in enumerate(grid.columns)
+        if cells.is_code(column) or (arrays[j].dtype == object and readings[j].change)
     }
-    if any(words.values()):
-        frame.attrs[MISSING_WORDS] = {heading: found for heading, found in words.items() if found}
-    codes = {j: column for j, column in enumerate(grid.columns) if cells.is_code(column)}
     return FileTable(frame, np.array(grid.rows), codes)
 
 
@@ -151,6 +163,14 @@ def _check_options(delimiter: Any, decimal: Any, skip_rows: Any, header: Any) ->
         raise InputError(f"skip_rows is {quote(skip_rows)}. Pass the number of rows above the table.")
     if header is not None and not isinstance(header, bool):
         raise InputError(f"header is {quote(header)}. Pass True or False, and place it with skip_rows.")
+
+
+def _names(as_text: Any) -> list[str]:
+    is_many = isinstance(as_text, Iterable) and not isinstance(as_text, str)
+    names = list(as_text) if is_many else [] if as_text is None else [as_text]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"as_text is {quote(as_text)}. Pass a list of the columns' names.")
+    return names
 
 
 def _spellings(na_values: Any) -> frozenset[str] | None:

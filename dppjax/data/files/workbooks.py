@@ -3,26 +3,24 @@
 import datetime
 import io
 import re
+import struct
 import unicodedata
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import islice
 from typing import Any
 
-from dppjax.data.files import archives
+from dppjax.data.files import archives, unsaved
 from dppjax.data.files.cells import Row, StoredNumber, is_number
 from dppjax.data.limits import check_memory
 from dppjax.data.names import listing, match_name, quote
 from dppjax.errors import InputError
 
+Values = list[list[Any]]
+
 _XLS = b"\xd0\xcf\x11\xe0"
 _XML_EXPANSION, _CELL_BYTES = 4, 40  # of memory, for a byte of XML and for a cell, empty or not
-_UNSAVED = "formula without a saved value, in cell "
-_FORMULA = re.compile(
-    rb"<(?P<tag>(?P<space>\w+:|)c)(?P<attributes>\s[^<>]*|)>\s*<(?P=space)f\b[^<>]*(?:/>|>[^<]*</(?P=space)f>)"
-    rb"\s*(?:<(?P=space)v\b[^<>]*(?:/>|>(?P<value>[^<]*)</(?P=space)v>)\s*)?</(?P=tag)>"
-)
 
 
 def is_workbook(content: bytes) -> bool:
@@ -35,18 +33,24 @@ def read_workbook(content: bytes, name: str, sheet: Any, skip_rows: int) -> list
 
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(_prepared(content, name)))
-        rows = [row for row in _choose_sheet(book, name, sheet) if row.number > skip_rows]
+        values = cache(partial(_values, book, name))
+        if (title := _choose_sheet(book, values, name, sheet)) is None:
+            return []
+        lost = unsaved.lost_in_xls(content, book.sheet_names.index(title)) if content.startswith(_XLS) else {}
+        rows = [row for row in _rows(values(title), lost) if row.number > skip_rows]
     except InputError:
         raise
-    except (calamine.CalamineError, *archives.FAULTS) as error:
+    except (calamine.CalamineError, struct.error, IndexError, OverflowError, *archives.FAULTS) as error:
         raise InputError(
             f"{name} is damaged, needs a password, or is not an Excel or OpenDocument workbook ({error}). "
             "Save the table again as plain xlsx or CSV."
         ) from None
-    if unsaved := [cell for row in rows for cell in row.cells if cell.startswith(_UNSAVED)]:
-        raise InputError(
-            f"{name} has a {unsaved[0]}. Open it in a spreadsheet program, recalculate it and save it."
-        )
+    for row in rows:
+        if unsaved.UNSAVED in row.cells:
+            raise InputError(
+                f"{name} has a {unsaved.UNSAVED}, in cell {_letters(row.cells.index(unsaved.UNSAVED))}"
+                f"{row.number}. Open it in a spreadsheet program, recalculate it and save it."
+            )
     return rows
 
 
@@ -62,7 +66,9 @@ def _prepared(content: bytes, name: str) -> bytes:
         for member, part in parts.items():
             if re.fullmatch(r"xl/worksheets/[^/]*\.xml", member):
                 _check_extent(part, name)
-                part = _with_unsaved_marked(part.replace(b' t="e"', b' t="str"'), is_stale)
+                part = unsaved.marked_xlsx(part, is_stale)
+            elif member == "content.xml":
+                part = unsaved.marked_ods(part)
             target.writestr(member, part)
     return prepared.getvalue()
 
@@ -76,48 +82,54 @@ def _check_extent(sheet: bytes, name: str) -> None:
         check_memory(name, width * int(places[-1][1]) * _CELL_BYTES, remedy)
 
 
-def _with_unsaved_marked(sheet: bytes, is_stale: bool) -> bytes:
-    """Programs that cannot calculate save no value, or else 0 for each and a request to recalculate."""
-    all_zero = is_stale and all(found["value"] == b"0" for found in _FORMULA.finditer(sheet))
-
-    def mark(found: re.Match[bytes]) -> bytes:
-        if not all_zero and (found["value"] or b't="str"' in found["attributes"]):
-            return found[0]
-        place = re.search(rb' r="(\w+)"', found["attributes"])
-        attribute, text = (place[0], place[1]) if place else (b"", b"?")
-        value = b"<%sv>%s%s</%sv>" % (found["space"], _UNSAVED.encode(), text, found["space"])
-        return b'<%s%s t="str">%s</%s>' % (found["tag"], attribute, value, found["tag"])
-
-    return _FORMULA.sub(mark, sheet)
+def _values(book: Any, name: str, title: str) -> Values:
+    sheet = book.get_sheet_by_name(title)
+    try:
+        return sheet.to_python(skip_empty_area=False)
+    except BaseException as error:  # Rust's panics are no Exception, and their class cannot be imported
+        if not isinstance(error, OverflowError) and type(error).__name__ != "PanicException":
+            raise
+        raise InputError(
+            f"{name} has a date or a duration that is too large to be one, in the sheet {quote(title)}. "
+            "Format its column as numbers."
+        ) from None
 
 
-def _choose_sheet(book: Any, name: str, sheet: Any) -> Iterator[Row]:
+def _choose_sheet(book: Any, values: Callable[[str], Values], name: str, sheet: Any) -> str | None:
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
     sheets = {each.name: each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet}
-    titles, load = list(sheets), cache(book.get_sheet_by_name)
+    titles = list(sheets)
     if sheet is None:
         visible = [title for title in titles if sheets[title].visible == SheetVisibleEnum.Visible]
-        tops = {title: top for title in visible if (top := list(islice(_rows(load(title)), 200)))}
+        tops = {title: top for title in visible if (top := list(islice(_rows(values(title), {}), 200)))}
         # A sheet of notes has no numbers.
         filled = [title for title, top in tops.items() if any(any(map(is_number, r.cells)) for r in top)]
         if len(filled := filled or list(tops)) > 1:
             raise InputError(f'{name} has the sheets {listing(filled, 30)}. Pass sheet="..." to choose one.')
-        return _rows(load(filled[0])) if filled else iter([])
+        return filled[0] if filled else None
     if isinstance(sheet, str) and (title := match_name(sheet, titles)):
-        return _rows(load(title))
+        return title
     if type(sheet) is int and 0 <= sheet < len(titles):
-        return _rows(load(titles[sheet]))
+        return titles[sheet]
     raise InputError(f"{name} has no sheet {quote(sheet)}. The choices are: {listing(titles, 30)}.")
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
-    for number, values in enumerate(sheet.to_python(skip_empty_area=False), 1):
+def _rows(grid: Values, lost: unsaved.Cells) -> Iterator[Row]:
+    for (i, j), text in lost.items():
+        grid += [[] for _ in range(i + 1 - len(grid))]
+        grid[i] += [""] * (j + 1 - len(grid[i]))
+        grid[i][j] = text
+    for number, values in enumerate(grid, 1):
         cells = [_cell(value) for value in values]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             yield Row(number, cells)
+
+
+def _letters(column: int) -> str:
+    return "" if column < 0 else _letters(column // 26 - 1) + chr(65 + column % 26)
 
 
 def _cell(value: Any) -> str:

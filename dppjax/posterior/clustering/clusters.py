@@ -12,7 +12,6 @@ from dppjax.data import Data
 from dppjax.model.margins import moments
 from dppjax.numerics.host import in_threads
 from dppjax.numerics.shares import indicators
-from dppjax.posterior.arguments import new_rows
 from dppjax.posterior.clustering.losses import Labels
 from dppjax.posterior.mixture import TILE_SIZE, Mixture, Tile, blocks, exponentiate
 
@@ -85,9 +84,10 @@ class Clustering:
         probabilities = average_over_components(self._mixture, self._data, self._stands_for)
         return np.minimum(probabilities[np.arange(self._data.n), self.labels], 1)
 
-    def probabilities(self, y: Any, x: Any) -> Float[np.ndarray, "row cluster"]:
+    def probabilities(
+        self, response: Float[np.ndarray, "row cell"], design: Float[np.ndarray, "row covariate"]
+    ) -> Float[np.ndarray, "row cluster"]:
         """A new row has not informed the posterior, so each draw counts by the density that it gives it."""
-        response, design = new_rows(self._data, y, x)
         n_clusters = self._counts.shape[1]
         total, log_scale = np.zeros((len(response), n_clusters)), np.full(len(response), -np.inf)
         for draws, piece in self._mixture.pieces:

@@ -148,7 +148,10 @@ class Groups(Shown):
         return as_frame([("column", names[order]), *found], "rank").set_index("column")
 
     def probabilities(self, y: Any, x: Any = None) -> Float[np.ndarray, "row group"]:
-        """The probability of each group for new rows, if they are in one. A far row takes the nearest."""
+        """The probability of each group for new rows, if they are in one. A far row takes the nearest.
+
+        It is given the cells that a row has. A column that a frame or dict lacks is blank.
+        """
         return self._scores(y, x).probabilities
 
     def shares(self, x: Any = None) -> Band:
@@ -211,8 +214,9 @@ class Groups(Shown):
         )
 
     def _scores(self, y: Any, x: Any) -> Scores:
-        warn_if_outside(self._forest.run, y)
-        return self._consensus.scores(*new_rows(self._data, y, x))
+        cells, design = new_rows(self._data, y, x, partial=True)
+        warn_if_outside(self._forest.run, y, cells)
+        return self._consensus.scores(cells, design)
 
     def _as_given(self, values: np.ndarray, x: Any) -> np.ndarray:
         return self._data.align(values, np.nan) if x is None and self._data.x_names else values

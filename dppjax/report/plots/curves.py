@@ -18,6 +18,7 @@ from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.densities import band, condition
 from dppjax.posterior.mixture import Mixture, spread
 from dppjax.report.plots import partitions, style
+from dppjax.report.plots.covariates import Covariate, describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +52,8 @@ def density(
         if column is None
         else position(column, answers.data.y_names, "column")
     )
-    values, (labels, _, noun) = answers.data.response[:, index], partitions.Labelling.of(answers, loss)
+    values, labelling = answers.data.response[:, index], partitions.Labelling.of(answers, loss)
+    labels = labelling.labels
     # An average over rows is costly, and the fit's own choice of draws allows for that.
     curve = densities.density(
         answers.run, None, None, level, index, None if answers.data.x_names else _CURVE_DRAWS
@@ -66,7 +68,7 @@ def density(
     ax.plot(curve.grid, curve.mean, color=style.INK, label="posterior mean")
     if loss is None and labels.any():
         parts = answers.groups().density(curve.grid, column=index).mean
-        for part, colour in zip(parts, style.cluster_colours(labels), strict=True):
+        for part, colour in zip(parts, labelling.colours, strict=True):
             ax.plot(
                 curve.grid,
                 np.where(part > 1e-3 * part.max(), part, np.nan),
@@ -76,10 +78,10 @@ def density(
             )
     top = 1.05 * max(curve.upper.max(), curve.mean.max(), heights.max())
     rows = style.sample_rows(labels[seen], _RUG_ROWS)
-    colours = np.take(style.cluster_colours(labels), labels[seen][rows]).tolist()
+    colours = np.take(labelling.colours, labels[seen][rows]).tolist()
     ax.vlines(values[rows], -0.055 * top, -0.012 * top, colors=colours, linewidth=0.9)
     ax.set(xlim=(curve.grid[0], curve.grid[-1]), ylim=(-0.065 * top, top))
-    style.label(ax, f"Density, with the rows by {noun}", answers.data.y_names[index], "density")
+    style.label(ax, f"Density, with the rows by {labelling.noun}", answers.data.y_names[index], "density")
     style.legend(ax)
     return ax
 
@@ -107,7 +109,7 @@ def conditional(
 
     Args:
         x: Up to nine rows of covariates. By default one covariate takes its 10%, 50% and 90% quantiles, and
-            the others their medians.
+            the others their medians. A categorical one takes its levels, or the nine commonest.
         covariate: The one to vary when x is not given. The default is the first that the model uses.
     """
     run, data, level = answers.run, answers.data, checks.positive("level", level, "Try 0.9.", below=1)
@@ -117,8 +119,8 @@ def conditional(
         raise InputError("Pass x or covariate, not both: x already sets every covariate.")
     index = position(column, data.y_names, "column")
     if x is None:
-        varied = np.array([partitions.covariate_position(answers, covariate)])
-        rows = _typical_rows(data.x, varied[0])
+        chosen = Covariate.chosen(answers, covariate)
+        rows, varied = chosen.rows(data, _typical_values(chosen)), np.array([chosen.column])
     else:
         rows = data.encode(x)
         if not 1 <= len(rows) <= _MAX_CURVES:
@@ -136,26 +138,30 @@ def conditional(
     ax = style.axes(ax)
     for i, row in enumerate(rows):
         mean, lower, upper = band(condition(mixture, row[None]), grid[:, None], mixture.n_draws, level)
-        settings = [f"{data.x_names[j]} = {row[j]:.4g}" for j in varied]
+        settings = describe(data, row, varied)
         name = ", ".join(settings if len(settings) <= 3 else [*settings[:3], "..."])
         style.shade(ax, grid, lower, upper, style.colour(i))
         ax.plot(grid, mean, color=style.colour(i), label=style.plain(name))
     ax.set_xlim(grid[0], grid[-1])
     ax.set_ylim(bottom=0)
     style.label(ax, f"Conditional density, with {100 * level:g}% bands", data.y_names[index], "density")
-    others = "others at their medians" if x is None and len(data.x_names) > 1 else None
+    others = (
+        "others at their medians"
+        if x is None and len(data.x_names) > max(len(chosen.levels) - 1, 1)
+        else None
+    )
     style.legend(ax, handles=ax.lines[-len(rows) :], title=others)
     return ax
 
 
-def _typical_rows(
-    x: Float[np.ndarray, "row covariate"], varied: int
-) -> Float[np.ndarray, "chosen covariate"]:
-    """Rows at values that occur in the data, so that an indicator is 0 or 1."""
-    settings = np.unique(np.quantile(x[:, varied], [0.1, 0.5, 0.9], method="nearest"))
-    if len(settings) == 1:
-        settings = np.unique([x[:, varied].min(), x[:, varied].max()])
-    return partitions.at_medians(x, varied, settings)
+def _typical_values(covariate: Covariate) -> Float[np.ndarray, " chosen"]:
+    """Values that occur in the data."""
+    values = covariate.values
+    if covariate.levels:
+        distinct, sizes = np.unique(values, return_counts=True)
+        return np.sort(distinct[np.argsort(-sizes, kind="stable")[:_MAX_CURVES]])
+    settings = np.unique(np.quantile(values, [0.1, 0.5, 0.9], method="nearest"))
+    return settings if len(settings) > 1 else np.unique([values.min(), values.max()])
 
 
 def _covering_grid(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, " point"]:
@@ -188,7 +194,7 @@ def pairs(
     size = len(chosen)
     if size < 2:
         raise InputError("A plot of pairs needs at least two response columns. For one, use plot_density().")
-    labels, certainty, noun = partitions.Labelling.of(answers, loss)
+    labelling = partitions.Labelling.of(answers, loss)
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -206,13 +212,13 @@ def pairs(
             panel.set_axis_off()
             continue
         if j < i:
-            partitions.scatter(panel, data.response[:, across], data.response[:, up], labels, certainty, 0.5)
+            partitions.scatter(panel, data.response[:, across], data.response[:, up], labelling, 0.5)
             _contours(panel, answers, across, up)
             panel.set(xlim=grid[j, j].get_xlim(), ylim=grid[i, i].get_xlim())
         left = (data.y_names[up] if i else "density") if j == 0 else ""
         style.label(panel, "", data.y_names[across] if i == size - 1 else "", left)
         panel.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
-    partitions.cluster_legend(grid[0, 1], labels, noun, loc="center")
+    partitions.cluster_legend(grid[0, 1], labelling, loc="center")
     return grid
 
 

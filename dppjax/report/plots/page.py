@@ -29,7 +29,7 @@ def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
     if answers.data.d > 2:
         detail = profiles.profiles
     elif answers.data.categories:
-        detail = partitions.categories
+        detail = partial(partitions.categories, loss=loss)
     elif any(answers.run.model._covariates(answers.data)):
         detail = curves.conditional
     elif answers.data.d > 1:

@@ -13,6 +13,7 @@ from dppjax.posterior.arguments import Column, position
 from dppjax.posterior.clustering.clusters import level_names
 from dppjax.posterior.clustering.search import Loss
 from dppjax.report.plots import style
+from dppjax.report.plots.covariates import Covariate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,33 +26,24 @@ class Labelling(NamedTuple):
     labels: Int[np.ndarray, " row"]
     certainty: Float[np.ndarray, " row"]
     noun: str
+    sizes: Int[np.ndarray, " cluster"]  # in observations
 
     @classmethod
     def of(cls, answers: Answers, loss: Loss | None) -> Labelling:
         """The clusters under a loss, or with none the groups."""
-        if loss is None:
-            groups, kept = answers.groups(), answers.data.kept
-            return cls(groups.labels[kept], groups.certainty[kept], "group")
-        return cls(answers.clusterings.best(loss).labels, answers.clusterings.best(loss).certainty, "cluster")
+        found = answers.groups()._consensus if loss is None else answers.clusterings.best(loss)
+        sizes = np.bincount(found.labels, answers.data.counts).astype(int)
+        return cls(found.labels, found.certainty, "group" if loss is None else "cluster", sizes)
+
+    @property
+    def colours(self) -> list[str]:
+        return style.cluster_colours(self.sizes)
 
 
 def best_columns(answers: Answers) -> list[int]:
     """The numeric responses, in order of how well they tell the groups apart."""
     d = answers.data.d
     return [int(j) for j in answers.groups()._best_columns if j < d] if d > 1 else [0]
-
-
-def covariate_position(answers: Answers, covariate: Column | None) -> int:
-    """By default, that of the first that the model uses."""
-    first = min(sum(answers.run.model._covariates(answers.data), ()), default=0)
-    return position(first if covariate is None else covariate, answers.data.x_names, "covariate")
-
-
-def at_medians(x: Float[np.ndarray, "row covariate"], varied: int, values: np.ndarray) -> np.ndarray:
-    """Rows with these values of one covariate. The medians occur in the data, so an indicator is 0 or 1."""
-    rows = np.tile(np.quantile(x, 0.5, axis=0, method="lower"), (len(values), 1))
-    rows[:, varied] = values
-    return rows
 
 
 def clusters(
@@ -82,12 +74,18 @@ def clusters(
         other = 0 if up else 1
         across, up = (other, up) if horizontal is None else (across, other)
 
-    labels, certainty, noun = Labelling.of(answers, loss)
-    columns = [*data.response.T, *data.x.T, certainty]
-    ax = style.axes(ax)
-    shown = scatter(ax, columns[across], columns[up], labels, certainty)
-    style.label(ax, f"{noun.title()}s" + style.sample_note(shown, data.n), names[across], names[up])
-    cluster_legend(ax, labels, noun)
+    labelling, ax = Labelling.of(answers, loss), style.axes(ax)
+    columns = [
+        *(Covariate(name, values, 0) for name, values in zip(data.y_names, data.response.T, strict=True)),
+        *(Covariate.at(data, j) for j in range(len(data.x_names))),
+        Covariate("certainty", labelling.certainty, 0),
+    ]
+    shown = scatter(ax, columns[across].values, columns[up].values, labelling)
+    title = f"{labelling.noun.title()}s" + style.sample_note(shown, data.n)
+    style.label(ax, title, columns[across].name, columns[up].name)
+    columns[across].mark(ax.xaxis)
+    columns[up].mark(ax.yaxis)
+    cluster_legend(ax, labelling)
     return ax
 
 
@@ -95,32 +93,32 @@ def scatter(
     ax: Axes,
     across: Float[np.ndarray, " row"],
     up: Float[np.ndarray, " row"],
-    labels: Int[np.ndarray, " row"],
-    certainty: Float[np.ndarray, " row"],
+    labelling: Labelling,
     scale: float = 1.0,
 ) -> int:
     """Draw the rows, or a sample if they are many, and return how many were drawn."""
     from matplotlib.colors import to_rgba_array
 
-    rows = style.sample_rows(labels, _POINTS)
-    colours = to_rgba_array(style.cluster_colours(labels))[labels[rows]]
-    colours[:, 3] = 0.25 + 0.65 * certainty[rows] ** 2
+    rows = style.sample_rows(labelling.labels, _POINTS)
+    colours = to_rgba_array(labelling.colours)[labelling.labels[rows]]
+    colours[:, 3] = 0.25 + 0.65 * labelling.certainty[rows] ** 2
     size = scale * np.clip(5000 / len(rows), 5, 26)
     ax.scatter(across[rows], up[rows], s=size, c=colours, linewidths=0, zorder=2)
     return len(rows)
 
 
-def cluster_legend(ax: Axes, labels: Int[np.ndarray, " row"], noun: str, **options: object) -> None:
+def cluster_legend(ax: Axes, labelling: Labelling, **options: object) -> None:
     """Name the largest clusters, with their sizes."""
     from matplotlib.lines import Line2D
 
-    sizes, colours = np.bincount(labels), style.cluster_colours(labels)
+    sizes, colours, noun = labelling.sizes, labelling.colours, labelling.noun
     largest = [k for k, colour in enumerate(colours) if colour != style.GREY]
     handles = [
         Line2D([], [], marker="o", linestyle="", color=colours[k], label=f"{k} ({sizes[k]:,})")
         for k in largest
     ]
-    title = f"{noun} (rows)" if len(largest) == len(sizes) else f"largest {noun}s (rows)"
+    unit = "rows" if sizes.sum() == len(labelling.labels) else "total count"
+    title = f"{noun} ({unit})" if len(largest) == len(sizes) else f"largest {noun}s ({unit})"
     style.legend(ax, handles=handles, title=title, ncols=1 + (len(handles) > 5), handletextpad=0.1, **options)
 
 
@@ -128,7 +126,8 @@ def coclustering(answers: Answers, *, loss: Loss | None = None, ax: Axes | None 
     """The probability that two rows share a component, with rows sorted by group and then by response."""
     from matplotlib.patches import Rectangle
 
-    data, (labels, _, noun) = answers.data, Labelling.of(answers, loss)
+    data, labelling = answers.data, Labelling.of(answers, loss)
+    labels = labelling.labels
     rows = style.sample_rows(labels, _MATRIX_ROWS)
     rows = rows[np.lexsort((data.response[rows, 0], labels[rows]))]
     matrix = answers.clusterings.coclustering(np.flatnonzero(data.kept)[rows])
@@ -140,7 +139,7 @@ def coclustering(answers: Answers, *, loss: Loss | None = None, ax: Axes | None 
     )
     sizes = np.bincount(labels[rows])
     starts, depth = sizes.cumsum() - sizes, 0.025 * len(rows)
-    for start, size, colour in zip(starts, sizes, style.cluster_colours(labels), strict=True):
+    for start, size, colour in zip(starts, sizes, labelling.colours, strict=True):
         # A strip of the cluster's colour along both edges ties the blocks to the other plots.
         for corner, wide, high in [
             ((start, -1.3 * depth), size, depth),
@@ -154,25 +153,33 @@ def coclustering(answers: Answers, *, loss: Loss | None = None, ax: Axes | None 
     ax.spines[:].set(visible=True, color=style.PALE)
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.04, 1)), label="P(same component)")
     bar.outline.set_visible(False)
-    style.label(ax, "Co-clustering" + style.sample_note(len(rows), data.n), f"rows, by {noun}")
+    style.label(ax, "Co-clustering" + style.sample_note(len(rows), data.n), f"rows, by {labelling.noun}")
     return ax
 
 
-def categories(answers: Answers, *, ax: Axes | None = None) -> Axes:
-    """Each group's share of every level of the categorical responses, with 90% intervals."""
+def categories(answers: Answers, *, loss: Loss | None = None, ax: Axes | None = None) -> Axes:
+    """Each group's share of every level of the categorical responses, with 90% intervals.
+
+    Args:
+        loss: To show the shares among the rows of each cluster of `partition(loss)` instead.
+    """
     if not (names := level_names(answers.data)):
         raise InputError("This fit has no categorical response. Name one in Data(y, categorical=[...]).")
-    table, labels = answers.groups().table, Labelling.of(answers, None).labels
-    shares, lower, upper = (
-        table[[f"share {name}{end}" for name in names]].to_numpy() for end in ("", " lower", " upper")
+    labelling = Labelling.of(answers, loss)
+    table = answers.groups().table if loss is None else answers.clusterings.best(loss).table()
+    shares, *ends = (
+        table[[f"share {name}{end}" for name in names]].to_numpy()
+        for end in (["", " lower", " upper"] if loss is None else [""])
     )
 
     ax, width = style.axes(ax), 0.8 / len(table)
-    for group, colour in enumerate(style.cluster_colours(labels)):
-        places = np.arange(len(names)) + (group + 0.5) * width - 0.4
-        ax.bar(places, shares[group], width, color=colour)
-        ax.vlines(places, lower[group], upper[group], color="black", linewidth=0.8)
+    for label, colour in enumerate(labelling.colours):
+        places = np.arange(len(names)) + (label + 0.5) * width - 0.4
+        ax.bar(places, shares[label], width, color=colour)
+        if ends:
+            ax.vlines(places, ends[0][label], ends[1][label], color="black", linewidth=0.8)
     ax.set_xticks(range(len(names)), list(map(style.plain, names)), rotation=90 * (len(names) > 5))
-    style.label(ax, "Categories by group, with 90% intervals", "", "share of the group")
-    cluster_legend(ax, labels, "group")
+    title = f"Categories by {labelling.noun}" + ", with 90% intervals" * bool(ends)
+    style.label(ax, title, "", f"share of the {labelling.noun}")
+    cluster_legend(ax, labelling)
     return ax

@@ -24,10 +24,15 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def cluster_colours(labels: Int[np.ndarray, " row"]) -> list[str]:
-    """A colour for each cluster: the clearest go to the largest, and those left over are grey."""
-    ranks = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))
-    return [COLOURS[rank] if rank < len(COLOURS) else GREY for rank in ranks]
+def cluster_colours(sizes: Int[np.ndarray, " cluster"]) -> list[str]:
+    """By label, so that it has one colour in every plot. With too many, the small ones are grey.
+
+    A large one whose label has no colour takes that of a small one.
+    """
+    largest = np.sort(np.argsort(-sizes, kind="stable")[: len(COLOURS)])
+    spare = (own for label, own in enumerate(COLOURS) if label not in largest)
+    chosen = {label: COLOURS[label] if label < len(COLOURS) else next(spare) for label in largest}
+    return [chosen.get(label, GREY) for label in range(len(sizes))]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:

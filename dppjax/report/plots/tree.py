@@ -21,7 +21,7 @@ def tree(answers: Answers, *, ax: Axes | None = None) -> Axes:
     central, forest = groups._consensus.central, groups._cut_forest
     labelling = partitions.Labelling.of(answers, None)
     parents, heights = (field[central] for field in forest.trees)
-    owners, palette = groups._consensus.central_owners, style.cluster_colours(labelling.labels)
+    owners, palette = groups._consensus.central_owners, labelling.colours
     draw = forest.mixture.select(np.array([central]))
     sizes = expected_counts(draw, answers.data, 0 * labelling.labels)[:, 0, 0]
     leaves = np.flatnonzero(heights > 0)
@@ -63,5 +63,5 @@ def tree(answers: Answers, *, ax: Axes | None = None) -> Axes:
     ax.set_xlim(-0.5, len(order) + 0.2 * len(order))  # room for the legend
     ax.set_ylim(bottom=0)
     style.label(ax, "Tree of the most central draw", "clusters, by their expected rows", "separation")
-    partitions.cluster_legend(ax, labelling.labels, "group", loc="upper right")
+    partitions.cluster_legend(ax, labelling, loc="upper right")
     return ax

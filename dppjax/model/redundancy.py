@@ -1,0 +1,68 @@
+"""Categorical responses that follow from another response.
+
+Given a component they are independent of the rest, so only more components can explain such a tie.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dppjax.data import Data
+from dppjax.data.names import quote
+from dppjax.model.margins import Margin
+
+# Of the errors that guessing the commonest level would make: the fewest that are evidence, and the share
+# that a rule may leave.
+LEAST_ERRORS, MOST_LEFT = 10, 0.05
+LEAST_ROWS = 40  # to tell a cut from a gap
+STRETCH = 0.1  # of the rows, whose span measures how dense they are
+
+Column = Float[np.ndarray, " n"]
+
+
+def redundancies(data: Data) -> Iterator[str]:
+    columns = dict(zip(data.categories, data._cells.T[data.d :], strict=True))
+    pairs = []
+    for names in combinations(columns, 2):
+        ways = (names, names[::-1])
+        pairs += [(one, other) for one, other in ways if _follows(columns[one], columns[other], data.counts)][
+            :1
+        ]
+    for name, numbers in zip(data.y_names, data.response.T, strict=True):
+        pairs += [(name, own) for own, codes in columns.items() if _is_cut_from(numbers, codes, data.counts)]
+    for source, derived in pairs:
+        yield (
+            f"The response {quote(derived)} follows from {quote(source)}, so its levels will get clusters of "
+            "their own, whatever the other columns say. If one is derived from the other, leave one out."
+        )
+
+
+def _follows(source: Column, derived: Column, counts: Int[np.ndarray, " n"]) -> bool:
+    """As a region does from a town."""
+    if not (seen := ~np.isnan(source + derived)).any():
+        return False
+    codes = source[seen].astype(int), derived[seen].astype(int)
+    table = np.zeros([own.max() + 1 for own in codes])
+    np.add.at(table, codes, counts[seen])
+    repeats = table.sum() - table.any(axis=1).sum()  # each level's first row would fit any rule
+    by_guessing = repeats * (1 - table.sum(axis=0).max() / table.sum())
+    return by_guessing >= LEAST_ERRORS and table.sum() - table.max(axis=1).sum() <= MOST_LEFT * by_guessing
+
+
+def _is_cut_from(numbers: Column, codes: Column, counts: Int[np.ndarray, " n"]) -> bool:
+    """As an age band is from an age. Real groups may not overlap either, but they part where rows are few."""
+    seen = ~np.isnan(numbers + codes)
+    numbers, codes, counts = numbers[seen], codes[seen], counts[seen]
+    spans = np.array(sorted((numbers[codes == own].min(), numbers[codes == own].max()) for own in set(codes)))
+    if len(spans) < 2 or counts.sum() < LEAST_ROWS or (spans[1:, 0] <= spans[:-1, 1]).any():
+        return False
+    margin = Margin.of(numbers, counts)
+    half = round(STRETCH * margin.size / 2)
+    cuts = margin.counts.cumsum()[np.searchsorted(margin.values, spans[:-1, 1])]
+    at_cuts, anywhere = (
+        margin.at(ranks + half - 1) - margin.at(ranks - half)
+        for ranks in (cuts, np.linspace(half, margin.size - half, 50).astype(int))
+    )
+    return bool(at_cuts.min() <= 2 * np.median(anywhere))

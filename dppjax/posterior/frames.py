@@ -1,0 +1,67 @@
+"""Coded responses as frames, with the index, labels and dtypes of the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from dppjax.data import Data
+from dppjax.data.names import match_name
+from dppjax.data.template import Template, in_dtype
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def labels_of(rows: Any, size: int) -> Any:
+    """A frame's index, or else positions."""
+    index = Template.of(rows).index
+    return index if index is not None and len(index) == size else np.arange(size)
+
+
+def fitted_index(data: Data) -> Any:
+    """Of the rows as given. Fits of formats 1 and 2 lack the labels of their dropped rows."""
+    if (index := data._source.template.index) is not None:
+        return index
+    if np.array_equal(data.row_labels, np.flatnonzero(data.kept)):
+        return np.arange(len(data.kept))
+    return data.row_labels if data.kept.all() else data.align(data.row_labels.astype(object), None)
+
+
+def cells_frame(
+    data: Data,
+    cells: Float[np.ndarray, "row cell"],
+    index: Any,
+    given: Any = None,
+    to_whole: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> pd.DataFrame:
+    """
+    Args:
+        given: New rows, whose dtypes come before those of the fitted ones.
+        to_whole: Rounds the values of a column of nullable integers, so that they can fill its blanks.
+    """
+    import pandas as pd
+
+    fitted, new = data._source.template, Template.of(given)
+    columns: dict[str, Any] = dict(zip(data.y_names, cells.T, strict=False))
+    for (name, levels), codes in zip(data.categories.items(), cells.T[data.d :], strict=True):
+        columns[name] = pd.Categorical.from_codes(np.nan_to_num(codes, nan=-1).astype(int), levels)
+
+    def restored(name: str) -> pd.Series:
+        dtypes: list[Any] = [
+            new.dtypes.get(match_name(name, list(new.dtypes)) or ""),
+            fitted.dtypes.get(name),
+        ]
+        values, own = columns[name], dtypes[given is None]
+        if to_whole and name in data.y_names and hasattr(own, "numpy_dtype") and own.kind in "iu":
+            limits = np.iinfo(own.numpy_dtype)
+            values = to_whole(values).clip(limits.min, limits.max)
+        return in_dtype(pd.Series(values), *dtypes)
+
+    labels = fitted.labels | new.labels
+    return pd.DataFrame({labels.get(name, name): restored(name) for name in data._y_coding.names}).set_axis(
+        index
+    )
