@@ -3,11 +3,11 @@
 import io
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from dppjax import background
 from dppjax.cli import messages
 from dppjax.cli.parser import build_parser
 from dppjax.errors import InputError
@@ -38,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return USER_ERROR
     except KeyboardInterrupt as interrupt:
         messages.say(f"interrupted. {interrupt}")
-        if argv is None and background.is_busy():  # the process is ours, and would wait for the compiler
+        # If the process is ours, it need not wait for a compilation, which cannot be stopped.
+        if argv is None and threading.active_count() > 1:
             sys.stdout.flush()
             os._exit(INTERRUPTED)
         return INTERRUPTED

@@ -1,18 +1,17 @@
 """Cut chains into blocks, and run the blocks on every core, device and host."""
 
 import math
-from collections import deque
 from collections.abc import Callable
-from concurrent.futures import as_completed
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from itertools import product
+from queue import SimpleQueue
 from typing import Any
 
 import jax
 import numpy as np
 
-from dppjax.background import in_background
 from dppjax.errors import InputError, warn
 from dppjax.numerics.platform import chains_per_block, jax_settings, local_workers, unused_card
 
@@ -76,31 +75,27 @@ class Layout:
 
     def run(self, function: Callable[..., Any], blocks: Blocks, dtype: Any) -> Blocks:
         """Call `function` on each block. Its results stay on the device."""
-        done: dict[int, Any] = {}
-        waiting = deque(range(len(self.workers), len(blocks)))
+        # A block takes whichever device is idle, so none holds two blocks at once and a faster one does more.
+        idle: SimpleQueue[Any] = SimpleQueue()
+        for worker in self.workers:
+            idle.put(worker)
 
-        def work(device: Any, index: int) -> None:
-            """A device takes the next block once it is idle, so it holds one, and a faster one does more."""
-            with jax_settings(dtype), jax.default_device(device):
-                while True:
-                    done[index] = jax.block_until_ready(function(*blocks[index]))
-                    try:
-                        index = waiting.popleft()
-                    except IndexError:
-                        return
+        def work(index: int) -> Any:
+            device = self.workers[index] if len(blocks) <= len(self.workers) else idle.get()
+            try:
+                with jax_settings(dtype), jax.default_device(device):
+                    return jax.block_until_ready(function(*blocks[index]))
+            finally:
+                idle.put(device)
 
-        results, devices = None, self.workers[: len(blocks)]
+        pool, results = ThreadPoolExecutor(len(self.workers)), None
         try:
-            for future in as_completed(
-                [in_background(partial(work, own, i)) for i, own in enumerate(devices)]
-            ):
-                future.result()
-            results = [done[index] for index in range(len(blocks))]
+            results = list(pool.map(work, range(len(blocks))))
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
         finally:
-            waiting.clear()
+            pool.shutdown(wait=False, cancel_futures=True)
         if from_all_hosts(np.array([results is None])).any() or results is None:
             raise OutOfMemory
         return results

@@ -5,7 +5,7 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from itertools import starmap
@@ -17,7 +17,6 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 import dppjax
-from dppjax.background import in_background
 from dppjax.engine import store
 from dppjax.machine import collector_paused
 from dppjax.numerics import platform
@@ -137,7 +136,7 @@ def _load(key: str, arguments: tuple[Any, ...], device: Any) -> Program | None:
                 serialized, takes, results, device.client, [device]
             )
 
-    return Program(results.unflatten(starmap(jax.ShapeDtypeStruct, shapes)), in_background(finish), True)
+    return Program(results.unflatten(starmap(jax.ShapeDtypeStruct, shapes)), _in_background(finish), True)
 
 
 def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device: Any) -> Program:
@@ -168,4 +167,11 @@ def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device
                     store.write(key, pickle.dumps((serialized, results, shapes)))
         return compiled
 
-    return Program(lowered.out_info, in_background(finish), False)
+    return Program(lowered.out_info, _in_background(finish), False)
+
+
+def _in_background(finish: Callable[[], jax.stages.Compiled]) -> Future[jax.stages.Compiled]:
+    pool = ThreadPoolExecutor(1)
+    finishing = pool.submit(finish)
+    pool.shutdown(wait=False)
+    return finishing

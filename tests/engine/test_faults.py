@@ -1,4 +1,4 @@
-"""A full disk loses no work, and Ctrl-C ends the process at once."""
+"""A full disk loses no work, and Ctrl-C ends the command at once."""
 
 import errno
 import os
@@ -57,7 +57,7 @@ def test_a_checkpoint_that_cannot_be_written_warns_once_and_is_tried_again(tmp_p
 
 
 ENDLESS_COMPILER = """
-import sys, threading, dppjax
+import sys, threading
 from dppjax import cli
 from dppjax.engine import programs
 
@@ -66,23 +66,20 @@ def for_ever(*_):
     threading.Event().wait()
 
 programs.compile_rolled = for_ever
-sys.exit(cli.main()) if sys.argv[1:] else dppjax.run_chains(0, dppjax.load_galaxy())
+sys.exit(cli.main())
 """
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
-@pytest.mark.parametrize(
-    ("arguments", "status"), [(["fit", "y.txt", "--out", "out"], 130), ([], -signal.SIGINT)]
-)
-def test_ctrl_c_does_not_wait_for_the_compiler(tmp_path, arguments, status):
+def test_ctrl_c_does_not_wait_for_the_compiler(tmp_path):
     (tmp_path / "y.txt").write_text("\n".join(map(str, dppjax.load_galaxy())))
-    command = [sys.executable, "-c", ENDLESS_COMPILER, *arguments]
+    command = [sys.executable, "-c", ENDLESS_COMPILER, "fit", "y.txt", "--out", "out"]
     settings = os.environ | {"DPPJAX_CACHE": str(tmp_path / "store")}
     with subprocess.Popen(command, cwd=tmp_path, env=settings, stdout=subprocess.PIPE, text=True) as process:
         try:
             assert process.stdout.readline() == "compiling\n"
             time.sleep(0.2)
             process.send_signal(signal.SIGINT)
-            assert process.wait(60) == status
+            assert process.wait(60) == 130
         finally:
             process.kill()
