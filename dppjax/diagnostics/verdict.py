@@ -46,10 +46,25 @@ def find_problems(traces: dict[str, Trace]) -> list[str]:
     return problems
 
 
+def least_growth(trace: Trace, n_chains: int) -> float:
+    """How many times as long this many such chains must be to pass. Chains in separate modes need more.
+
+    Both 1/ESS and R-hat² - 1 fall in proportion to the length.
+    """
+    if trace.is_settled:
+        return 1
+    by_size = MIN_ESS * len(trace.values) / (n_chains * trace.size) if trace.size > 0 else 1
+    by_rhat = 1 if trace.many_chains else (trace.rhat**2 - 1) / (_most_rhat(n_chains) ** 2 - 1)
+    return min(max(1, by_size, by_rhat), trace.values.size)
+
+
+def _most_rhat(n_chains: int) -> float:
+    """At a given total ESS, split R-hat grows with the number of chains that share it."""
+    return 1.05 if n_chains < 8 else 1.1
+
+
 def _judge_few_chains(trace: Trace) -> str | None:
-    # At a given total ESS, split R-hat grows with the number of chains that share it.
-    limit = 1.05 if len(trace.values) < 8 else 1.1
-    if trace.rhat > limit:
+    if trace.rhat > (limit := _most_rhat(len(trace.values))):
         return f"differs between chains or their halves (R-hat {trace.rhat:.3f}, limit {limit})"
     return None
 

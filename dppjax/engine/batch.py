@@ -54,7 +54,7 @@ class Batch:
         problems: Sequence[Problem],
         on_compile: Callable[[], Any] = lambda: None,
         clock: Clock | None = None,
-        judge: stopping.Judge = lambda run, answer: True,
+        judge: stopping.Judge = lambda run, answer: None,
     ) -> None:
         self._clock, self._judge = clock or Clock(), judge
         self.problems, self.size = problems, budget.Size.covering(problem.size for problem in problems)

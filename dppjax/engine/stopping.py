@@ -15,8 +15,16 @@ MIN_ESS = 400
 AMPLE_ERROR = 0.012  # of any count's probabilities, while draws are cheap
 MARGIN = 1.15  # on the length that seems enough, so that the next look is likely to be the last
 
-Judge = Callable[[Run, Literal["density", "groups"]], bool]
-"""Whether an answer has settled. The answers lie above the engine, so its caller brings this."""
+
+class Lack(NamedTuple):
+    """Of an answer that has not settled."""
+
+    growth: float = 1  # of the draws, that it needs at the least
+    is_trapped: bool = False  # some chain is, and only a warm-up can free it
+
+
+Judge = Callable[[Run, Literal["density", "groups"]], Lack | None]
+"""None if an answer is not worth waiting for. The answers lie above the engine, so its caller brings this."""
 
 
 class Need(NamedTuple):
@@ -57,15 +65,25 @@ def _for_components(run: Run, goal: Goal, limit: float) -> Run | None:
 
 
 def _for_groups(run: Run, goal: Goal, judge: Judge, limit: float) -> Run | None:
-    """It only doubles, which keeps the looks few. The groups are the dearer to judge, so they come last."""
+    """It only doubles, which keeps the looks few, and only for an answer that the budget can reach.
+
+    The groups are the dearer to judge, so they come last.
+    """
     doubled, again = _longer(run.settings, goal, 2), _afresh(run, goal)
     for answer, worth in (("density", goal.fair_sweeps), ("groups", goal.most_sweeps)):
         most = min(worth, limit)
-        if doubled.n_sweeps <= most and not judge(run, answer):  # type: ignore[arg-type]
-            may_restart = goal.free_warmup and again.settings.n_sweeps <= most
-            if may_restart and stopping.remember_starts({"": run.traces["log_likelihood"]}):
-                return again
-            return _lengthened(run, goal, 2, f"waiting for the {answer}")
+        if doubled.n_sweeps > most or not (lack := judge(run, answer)):  # type: ignore[arg-type]
+            continue
+        may_restart = goal.free_warmup and again.settings.n_sweeps <= most
+        if may_restart and (lack.is_trapped or stopping.remember_starts({"": run.traces["log_likelihood"]})):
+            longer = again
+        elif lack.is_trapped:
+            continue
+        else:
+            longer = _lengthened(run, goal, 2, f"waiting for the {answer}")
+        needed = 2 ** math.ceil(math.log2(lack.growth)) * run.settings.n_draws * run.settings.thin
+        if longer.settings.n_warmup + needed <= most:
+            return longer
     return None
 
 

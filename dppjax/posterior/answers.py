@@ -7,6 +7,7 @@ from typing import Literal
 from dppjax import checks
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics, count_posterior, diagnose
 from dppjax.engine.run import Run
+from dppjax.engine.stopping import Lack
 from dppjax.errors import InputError
 from dppjax.posterior.clustering.search import Clusterings
 from dppjax.posterior.grouping.cut import Cut
@@ -103,15 +104,19 @@ class Answers:
 
 
 class Judge:
-    """Tells the engine whether an answer has settled. A fit inherits the work of the last look at its run."""
+    """Tells the engine what an answer lacks. A fit inherits the work of the last look at its run."""
 
     def __init__(self) -> None:
         self._latest: dict[int, Answers] = {}
 
-    def __call__(self, run: Run, answer: Answer) -> bool:
+    def __call__(self, run: Run, answer: Answer) -> Lack | None:
         answers = self.answers(run)
         # More of the same would not find a mode that all chains have missed.
-        return answers.problems_of(answer) == answers.trust.missed_mode
+        if answers.problems_of(answer) == (trust := answers.trust).missed_mode:
+            return None
+        if trust.unjudged:
+            return Lack()
+        return Lack(trust.density_growth if answer == "density" else 1, bool(trust.is_behind.any()))
 
     def answers(self, run: Run) -> Answers:
         known = self._latest.get(key := id(run.chain_keys))  # all stages of a run share that array

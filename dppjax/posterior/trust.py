@@ -3,11 +3,11 @@
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dppjax.data.names import count
 from dppjax.diagnostics.traces import Trace
-from dppjax.diagnostics.verdict import find_problems, find_unjudged
+from dppjax.diagnostics.verdict import find_problems, find_unjudged, least_growth
 from dppjax.engine.families import standings
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
@@ -60,12 +60,24 @@ class Trust:
         unit = "the response's standard deviation"
         return self.unjudged or _judged("the predicted mean", self._at_rows[1], unit)
 
-    def _left_behind(self) -> list[str]:
-        """The chosen rows would miss a chain that fits only some other rows badly."""
+    @cached_property
+    def is_behind(self) -> Bool[np.ndarray, " chain"]:
         run, draws = self._run, self._run.draws
         shape = draws.hyperparameters.get("variance_shape", getattr(run.model.variance, "shape", 1.0))
-        means = draws.log_likelihood.mean(axis=1)
-        is_behind = standings(run, means, draws.n_clusters.mean(axis=1), np.asarray(shape))[1].any(axis=1)
+        means = draws.log_likelihood.mean(axis=1), draws.n_clusters.mean(axis=1)
+        return standings(run, *means, np.asarray(shape))[1].any(axis=1)
+
+    @property
+    def density_growth(self) -> float:
+        """Of the draws, for the density to pass even if the chains that are behind catch up."""
+        is_level = ~self.is_behind[:MOST_CHAINS]
+        if is_level.sum() < 2:
+            return 1
+        return max(least_growth(Trace(own[is_level]), len(is_level)) for own in self._at_rows[0])
+
+    def _left_behind(self) -> list[str]:
+        """The chosen rows would miss a chain that fits only some other rows badly."""
+        means, is_behind = self._run.draws.log_likelihood.mean(axis=1), self.is_behind
         if not is_behind.any():
             return []
         return [

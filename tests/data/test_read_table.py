@@ -270,3 +270,8 @@ pieces = st.sampled_from([*',;\t |"\n\n\n\r#.-', "# ", "1", "25", "a", "NA", "To
 def test_any_file_gives_rows_or_an_input_error(read, content, header):
     with suppress(InputError), warnings.catch_warnings(action="ignore"):
         assert read(content, header=header).size > 0
+
+
+def test_decimal_commas_that_count_from_one_are_no_row_names(tmp_path):
+    (path := tmp_path / "table.csv").write_text("y;town\n1,5;Bern\n2,25;Graz\n3,5;Linz\n")
+    assert read_table(path).y.tolist() == [1.5, 2.25, 3.5]

@@ -15,7 +15,7 @@ from dppjax import ConvergenceWarning, Fit
 from dppjax.diagnostics import traces
 from dppjax.diagnostics.statistics import count_posterior
 from dppjax.diagnostics.traces import Trace
-from dppjax.diagnostics.verdict import find_problems
+from dppjax.diagnostics.verdict import find_problems, least_growth
 from dppjax.posterior import doubts
 from dppjax.posterior.answers import Answers
 from tests.synthetic import autoregression, make_run, small_run, with_draws
@@ -239,3 +239,11 @@ def test_heavy_libraries_wait_until_they_are_needed():
         "assert not heavy & set(sys.modules), heavy & set(sys.modules)\n"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("correlation", [0.98, 0.99])
+def test_the_forecast_of_growth_is_near_what_slow_chains_need(correlation):
+    """They have (1 - r) / (1 + r) effective draws for each draw."""
+    rng, needed = np.random.default_rng(0), 100 / (8 * 500 * (1 - correlation) / (1 + correlation))
+    forecasts = [least_growth(Trace(autoregression(rng, 8, 500, correlation)), 8) for _ in range(30)]
+    assert 0.6 * needed < np.median(forecasts) < 1.3 * needed

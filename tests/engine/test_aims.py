@@ -11,6 +11,8 @@ import dppjax
 from dppjax import ConvergenceWarning, Fit, InputError
 from dppjax.engine import clock, stopping
 from dppjax.engine.run import Goal
+from dppjax.engine.stopping import Lack
+from dppjax.posterior.answers import Judge
 from tests.synthetic import fit_of, make_run, with_draws
 
 GALAXY = dppjax.load_galaxy()
@@ -25,19 +27,42 @@ def unsettled_k(until):
 
 def test_a_run_that_aims_at_the_groups_does_not_wait_for_k():
     run = unsettled_k("groups")
-    assert stopping.look(run, lambda *_: True).complete
-    assert not stopping.look(unsettled_k("components"), lambda *_: True).complete
+    assert stopping.look(run, lambda *_: None).complete
+    assert not stopping.look(unsettled_k("components"), lambda *_: None).complete
     cheap = replace(run.settings, goal=replace(run.settings.goal, cheap_sweeps=2000))
-    assert not stopping.look(replace(run, settings=cheap), lambda *_: True).complete
+    assert not stopping.look(replace(run, settings=cheap), lambda *_: None).complete
 
 
 @pytest.mark.parametrize(("failing", "sweeps"), [("density", 4100), ("groups", 16_100)])
 def test_each_answer_has_a_budget_of_its_own(failing, sweeps):
     run = unsettled_k("groups")
-    while not (longer := stopping.look(run, lambda _, answer: answer != failing)).complete:
+    while not (longer := stopping.look(run, lambda _, answer: {failing: Lack()}.get(answer))).complete:
         run = replace(run, settings=longer.settings, sweeps_done=longer.settings.n_sweeps)
     assert run.sweeps_done == sweeps
-    assert stopping.look(unsettled_k("groups"), lambda *_: False, sweeps_left=499).complete
+    assert stopping.look(unsettled_k("groups"), lambda *_: Lack(), sweeps_left=499).complete
+
+
+@pytest.mark.parametrize(("growth", "waits"), [(1, True), (8, True), (8.1, False)])
+def test_a_run_waits_only_for_what_its_budget_can_reach(growth, waits):
+    judge = lambda _, answer: {"density": Lack(growth)}.get(answer)  # noqa: E731
+    assert stopping.look(unsettled_k("groups"), judge).complete != waits
+
+
+def test_a_trapped_chain_gets_a_new_warm_up_or_nothing():
+    run, judge = unsettled_k("groups"), lambda *_: Lack(is_trapped=True)
+    assert stopping.look(run, judge).settings.n_warmup == 900
+    fixed = replace(run.settings, goal=replace(run.settings.goal, free_warmup=False))
+    assert stopping.look(replace(run, settings=fixed), judge).complete
+
+
+def test_the_judge_leaves_a_trapped_chain_out_of_its_forecast():
+    run = make_run(n_chains=4, n_draws=500)
+    assert Judge()(run, "density") is None
+    is_first = np.arange(4)[:, None] == 0
+    moved = with_draws(run, locations=run.draws.locations + 2 * is_first[..., None, None])
+    assert (lack := Judge()(moved, "density")).growth > 4 and not lack.is_trapped
+    behind = with_draws(moved, log_likelihood=run.draws.log_likelihood - 500 * is_first)
+    assert Judge()(behind, "density") == Lack(1, is_trapped=True)
 
 
 def test_an_answer_that_was_not_aimed_at_warns_when_it_is_asked_for():

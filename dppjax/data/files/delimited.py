@@ -85,6 +85,7 @@ def _has_row_names(lines: list[str], delimiter: str) -> bool:
         firsts = [fields[0] for fields in body]
         if body and {len(fields) for fields in body} == {len(names) + 1} and len(set(firsts)) == len(body):
             counts = len(body) > 2 and firsts == [str(1 + row) for row in range(len(body))]
+            counts &= not set(lines[0]) & set("\t;|") - {delimiter}  # or 1,5;a and 2,5;b would pass
             return all(line[0] == '"' for line in lines) or (counts and not all(map(is_number, lines[1:])))
     return False
 
