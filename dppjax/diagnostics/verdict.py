@@ -15,6 +15,7 @@ MAX_DRIFT = 0.1  # posterior standard deviations
 MAX_MEMORY = 0.1  # share of the posterior variance
 # With many chains a limit counts as passed only if chance alone would go so far less often than this.
 FALSE_ALARM = 1e-4
+FORECAST_ERROR = 2  # on simulated chains, a forecast of the length that passes is seldom too high by more
 
 
 def find_unjudged(traces: dict[str, Trace]) -> list[str]:
@@ -55,7 +56,7 @@ def least_growth(trace: Trace, n_chains: int) -> float:
         return 1
     by_size = MIN_ESS * len(trace.values) / (n_chains * trace.size) if trace.size > 0 else 1
     by_rhat = 1 if trace.many_chains else (trace.rhat**2 - 1) / (_most_rhat(n_chains) ** 2 - 1)
-    return min(max(1, by_size, by_rhat), trace.values.size)
+    return min(max(1, by_size / FORECAST_ERROR, by_rhat / FORECAST_ERROR), trace.values.size)
 
 
 def _most_rhat(n_chains: int) -> float:

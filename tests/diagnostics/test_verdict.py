@@ -241,9 +241,11 @@ def test_heavy_libraries_wait_until_they_are_needed():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("correlation", [0.98, 0.99])
-def test_the_forecast_of_growth_is_near_what_slow_chains_need(correlation):
-    """They have (1 - r) / (1 + r) effective draws for each draw."""
-    rng, needed = np.random.default_rng(0), 100 / (8 * 500 * (1 - correlation) / (1 + correlation))
-    forecasts = [least_growth(Trace(autoregression(rng, 8, 500, correlation)), 8) for _ in range(30)]
-    assert 0.6 * needed < np.median(forecasts) < 1.3 * needed
+@pytest.mark.parametrize("correlation", [0.98, 0.995])
+def test_slow_chains_seldom_pass_sooner_than_was_forecast(correlation):
+    rng, shares = np.random.default_rng(0), []
+    for _ in range(30):
+        chains = autoregression(rng, 8, 500 * 64, correlation)
+        passes = (g for g in 2 ** np.arange(7) if not find_problems({"": Trace(chains[:, : 500 * g : g])}))
+        shares.append(least_growth(Trace(chains[:, :500]), 8) / next(passes))
+    assert np.quantile(shares, 0.9) <= 1 and np.median(shares) > 1 / 8

@@ -60,7 +60,7 @@ def test_the_judge_leaves_a_trapped_chain_out_of_its_forecast():
     assert Judge()(run, "density") is None
     is_first = np.arange(4)[:, None] == 0
     moved = with_draws(run, locations=run.draws.locations + 2 * is_first[..., None, None])
-    assert (lack := Judge()(moved, "density")).growth > 4 and not lack.is_trapped
+    assert (lack := Judge()(moved, "density")).growth > 2 and not lack.is_trapped
     behind = with_draws(moved, log_likelihood=run.draws.log_likelihood - 500 * is_first)
     assert Judge()(behind, "density") == Lack(1, is_trapped=True)
 
