@@ -7,6 +7,8 @@ DEVICE ?= cpu
 WORKERS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count() or 1, 4))")
 # For example: make bench BENCH_ARGS="--data path/to/files efficiency"
 BENCH_ARGS ?=
+# Whether posteriors are exact, each move keeps them, and earlier files and scikit-learn's tools still work.
+PROMISES := tests/exactness tests/moves tests/engine/test_migrations.py tests/test_estimator.py
 VERIFY_TESTS ?= tests/numerics tests/dpp tests/parts tests/moves tests/exactness
 
 BIN := $(VENV)/bin
@@ -20,13 +22,14 @@ ifeq ($(filter $(DEVICE),cpu cuda cuda12),)
 $(error DEVICE is '$(DEVICE)'; use cpu, cuda or cuda12)
 endif
 
-.PHONY: help demo setup test test-slow lint bench census verify
+.PHONY: help demo setup test test-exact test-slow lint bench census verify
 
 help:
 	@echo "make demo       fit the galaxy data"
 	@echo "make setup      install the package and the development tools in $(VENV)"
 	@echo "make test       run the tests"
-	@echo "make test-slow  run the longer tests that 'make test' leaves out"
+	@echo "make test-exact run the longer tests of exactness, invariance and compatibility"
+	@echo "make test-slow  run all the longer tests, those included"
 	@echo "make lint       run ruff, mypy and import-linter"
 	@echo "make bench      run the benchmarks, into results/"
 	@echo "make census     count what a sweep would launch on an H100; it needs no GPU"
@@ -39,6 +42,9 @@ setup: $(DEV_READY)
 
 test: $(DEV_READY)
 	$(PYTEST)
+
+test-exact: $(DEV_READY)
+	$(PYTEST) -m slow $(PROMISES)
 
 test-slow: $(DEV_READY)
 	$(PYTEST) -m slow

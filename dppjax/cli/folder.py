@@ -87,12 +87,8 @@ def earlier_rows(folder: Path, data: Data) -> pd.DataFrame:
 
 def _n_results(names: list[str], data: Data) -> int:
     """How many of the last columns are results. The first release wrote two."""
-    results = [
-        *(f"{name}_filled" for name in with_blanks(data, data._cells)),
-        "group",
-        "group_certainty",
-        "stray",
-    ]
+    filled = [f"{name}_filled" for name in with_blanks(data, data._cells)]
+    results = [*filled, "group", "group_certainty", "stray"]
     for expected in ([*results, "cluster", "certainty"], ["cluster", "certainty"]):
         found = names[-len(expected) :]
         if len(names) > len(expected) and all(
@@ -126,11 +122,7 @@ def summary_text(fit: Fit, cut: Cut) -> str:
 def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame, cut: Cut) -> str:
     """Write everything but the fit itself, and return the summary."""
     groups, filled = fit.groups(cut.separation, n=cut.n), with_blanks(fit.data, fit.data._cells)
-    results = (
-        {f"{name}_filled": own.array for name, own in fit.impute().rename(columns=str)[filled].items()}
-        if filled
-        else {}
-    )
+    results = {f"{name}_filled": own.array for name, own in fit.impute()[filled].items()} if filled else {}
     results |= {
         "group": tables.labels_or_blank(groups.labels),
         "group_certainty": groups.certainty.round(4),

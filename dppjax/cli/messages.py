@@ -15,7 +15,7 @@ _REWRITES = {
     rf"""\b({_FLAGS})=(["']?)(\w+)\2""": r"--\1 \3",
     rf"\b({_FLAGS})=": r"--\1 ",
     r"--skip_rows": "--skip-rows",
-    r"--na_values ?(?=[.,])|--na_values": "--na-values",
+    r"--na_values( (?=[.,]))?": "--na-values",
     r"as_text=\[(.*?)\]": r"--as-text \1",
     r"window=\(low, high\)": "--window LOW HIGH",
     r"variance=InverseGamma\(shape, scale\)": "--variance SHAPE SCALE",

@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,10 @@ from jaxtyping import Bool
 
 import dppjax
 from dppjax.cli import folder, tables
+from dppjax.data.column import Level
 from dppjax.data.data import variables
-from dppjax.data.files.cells import is_number
+from dppjax.data.files.cells import is_as_read
 from dppjax.data.names import find_name, match_name
-from dppjax.data.spellings import MISSING
 from dppjax.data.table import as_table, complete_rows
 from dppjax.errors import DataWarning, InputError
 from dppjax.files import write_file
@@ -80,22 +81,20 @@ def _predictions(
     }
 
 
-def _codes(fit: Fit) -> list[str]:
+def _codes(fit: Fit) -> dict[str, Sequence[Level]]:
     """The categorical columns that have a level which reading would change."""
     levels = {**fit.data._x_coding.levels_of, **fit.data.categories}
-    texts = {name: [level for level in own if isinstance(level, str)] for name, own in levels.items()}
-    return [
-        name
-        for name, own in texts.items()
-        if own and (all(map(is_number, own)) or any(level.casefold() in MISSING for level in own))
-    ]
+    return {
+        name: own
+        for name, own in levels.items()
+        if any(isinstance(level, str) and not is_as_read(level) for level in own)
+    }
 
 
 def _filled(fit: Fit, frame: pd.DataFrame, level: float) -> dict[str, Any]:
     """Each response that has blanks, filled in from the others. The frame's index puts them in their rows."""
     data, (lower, upper) = fit.data, fit.impute_interval(frame, level=level)
     parts = {"filled": fit.impute(frame), "filled_lower": lower, "filled_upper": upper}
-    parts = {end: part.rename(columns=str) for end, part in parts.items()}
     blanks = folder.with_blanks(data, data.encode_response(frame, _partial=True))
     return {f"{name}_{end}": part[name] for name in blanks for end, part in parts.items() if name in part}
 

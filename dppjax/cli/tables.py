@@ -12,21 +12,29 @@ import pandas as pd
 from dppjax.data.files.cells import parse_number
 from dppjax.data.files.read import read_file
 from dppjax.data.names import match_name
+from dppjax.data.spellings import MISSING
 
 _READING = ("delimiter", "decimal", "encoding", "sheet", "skip_rows", "header", "na_values", "as_text")
 _FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 
 
-def read_rows(options: argparse.Namespace, codes: Sequence[str] = ()) -> tuple[pd.DataFrame, pd.DataFrame]:
+def read_rows(
+    options: argparse.Namespace, codes: Mapping[str, Sequence[Any]] | None = None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The file's table for computing with, and the same for writing out, where 007 is still 007.
 
     Args:
-        codes: Columns to keep as text, if the file has them.
+        codes: The levels of columns to keep as text. There a word for a missing value may be a level.
     """
     reading = {name: getattr(options, name) for name in _READING}
-    table = read_file(options.file, is_text=lambda name: match_name(name, codes), **reading)
+    codes = codes or {}
+    table = read_file(options.file, is_text=lambda name: match_name(name, list(codes)), **reading)
     frame = table.frame.set_axis(table.rows)
     shown = frame.copy(deep=False)
+    for position, (name, column) in enumerate(shown.items()):
+        if options.na_values is None and (known := match_name(name, list(codes))):
+            is_word = column.astype(str).str.casefold().isin(MISSING)
+            frame.isetitem(position, column.mask(is_word & ~column.isin(codes[known])))
     for position, cells in table.codes.items():
         shown.isetitem(position, cells)
     return frame, with_row_numbers(shown)

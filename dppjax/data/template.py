@@ -1,10 +1,10 @@
-"""The index, labels and dtypes of the user's pandas objects, for the answers that are frames."""
+"""The index and dtypes of the user's pandas objects, for the answers that are frames."""
 
 from __future__ import annotations
 
 import datetime
 import warnings
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -19,23 +19,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Template:
-    """`labels` and `dtypes` go by the columns' names, which are always text."""
-
     index: pd.Index | None = None  # of all the rows as given
-    labels: dict[str, Any] = field(default_factory=dict)
-    dtypes: dict[str, Any] = field(default_factory=dict)
+    dtypes: dict[str, Any] = field(default_factory=dict)  # by the names of the columns
 
     @classmethod
     def of(cls, table: Any, *others: Any) -> Template:
         """The index is the first that any of them has."""
-        columns = _series(table)
         indexes = (series.index.copy() for own in (table, *others) for series in _series(own).values())
-        labels = {str(label): label for label in columns}
-        return cls(next(indexes, None), labels, {name: columns[own].dtype for name, own in labels.items()})
+        return cls(next(indexes, None), {name: series.dtype for name, series in _series(table).items()})
 
-    def only(self, names: Any) -> Template:
-        labels = {name: label for name, label in self.labels.items() if name in names}
-        return Template(self.index, labels, {name: self.dtypes[name] for name in labels})
+    def only(self, names: Container[str]) -> Template:
+        return Template(self.index, {name: dtype for name, dtype in self.dtypes.items() if name in names})
 
     def to_record(self) -> dict[str, Any]:
         """Plain values for JSON."""
@@ -43,14 +37,13 @@ class Template:
 
         return {
             "index": _index_record(self.index),
-            "labels": {name: as_level(label) for name, label in self.labels.items()},
             "dtypes": {name: _index_record(pd.Series([], dtype=own)) for name, own in self.dtypes.items()},
         }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Template:
         dtypes = {name: _dtype_from(own) for name, own in record["dtypes"].items()}
-        return cls(_index_from(record["index"]), dict(record["labels"]), dtypes)
+        return cls(_index_from(record["index"]), dtypes)
 
 
 def in_dtype(column: pd.Series, *dtypes: Any) -> pd.Series:
@@ -61,19 +54,21 @@ def in_dtype(column: pd.Series, *dtypes: Any) -> pd.Series:
             continue
         with suppress(TypeError, ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
             cast = (column if is_numeric else column.astype(object)).astype(dtype)
-            seen = column.notna().to_numpy()
-            is_same = is_numeric and dtype.kind == "f"
-            is_same = is_same or list(map(as_level, cast[seen])) == list(map(as_level, column[seen]))
-            if is_same and (cast.notna().to_numpy() == seen).all():
+            if is_numeric and dtype.kind == "f":
+                return cast
+            firsts = column.notna() & ~column.duplicated()
+            is_same = list(map(as_level, cast[firsts])) == list(map(as_level, column[firsts]))
+            if is_same and cast.isna().equals(column.isna()):
                 return cast
     return column
 
 
-def _series(table: Any) -> dict[Any, pd.Series]:
+def _series(table: Any) -> dict[str, pd.Series]:
     if library_of(table) == "pandas" and not hasattr(table, "columns"):
-        table = {"y" if getattr(table, "name", None) is None else table.name: table}
+        name = getattr(table, "name", None)
+        table = {name if name and isinstance(name, str) else "y": table}
     pairs = table.items() if isinstance(table, Mapping) or library_of(table) == "pandas" else ()
-    return {label: own for label, own in pairs if library_of(own) == "pandas" and hasattr(own, "iloc")}
+    return {str(name): own for name, own in pairs if library_of(own) == "pandas" and hasattr(own, "iloc")}
 
 
 def _index_record(index: Any) -> dict[str, Any]:
@@ -93,9 +88,8 @@ def _index_record(index: Any) -> dict[str, Any]:
     if index.dtype.kind in "mM" or isinstance(index.dtype, pd.PeriodDtype):
         return record | {"ticks": index.array.view("i8").tolist()}
     if isinstance(index.dtype, pd.IntervalDtype):
-        return record | {
-            "ends": [_index_record(pd.Index(end)) for end in (index.array.left, index.array.right)]
-        }
+        ends = index.array.left, index.array.right
+        return record | {"ends": [_index_record(pd.Index(end)) for end in ends]}
     values = [None if blank else as_level(label) for label, blank in zip(index, index.isna(), strict=True)]
     return record | {"values": values, "dates": all(type(label) is datetime.date for label in index)}
 

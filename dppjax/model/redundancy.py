@@ -55,7 +55,11 @@ def _is_cut_from(numbers: Column, codes: Column, counts: Int[np.ndarray, " n"]) 
     """As an age band is from an age. Real groups may not overlap either, but they part where rows are few."""
     seen = ~np.isnan(numbers + codes)
     numbers, codes, counts = numbers[seen], codes[seen], counts[seen]
-    spans = np.array(sorted((numbers[codes == own].min(), numbers[codes == own].max()) for own in set(codes)))
+    levels, which = np.unique(codes, return_inverse=True)
+    spans = np.tile([np.inf, -np.inf], (len(levels), 1))
+    np.minimum.at(spans[:, 0], which, numbers)
+    np.maximum.at(spans[:, 1], which, numbers)
+    spans = spans[spans[:, 0].argsort()]
     if len(spans) < 2 or counts.sum() < LEAST_ROWS or (spans[1:, 0] <= spans[:-1, 1]).any():
         return False
     margin = Margin.of(numbers, counts)

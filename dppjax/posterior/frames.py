@@ -1,4 +1,4 @@
-"""Coded responses as frames, with the index, labels and dtypes of the user's own."""
+"""Coded responses as frames, with the index and dtypes of the user's own."""
 
 from __future__ import annotations
 
@@ -38,30 +38,25 @@ def cells_frame(
     given: Any = None,
     to_whole: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> pd.DataFrame:
-    """
+    """With the categories' own levels.
+
     Args:
-        given: New rows, whose dtypes come before those of the fitted ones.
+        given: New rows, whose dtypes take the place of the fitted ones.
         to_whole: Rounds the values of a column of nullable integers, so that they can fill its blanks.
     """
     import pandas as pd
 
-    fitted, new = data._source.template, Template.of(given)
-    columns: dict[str, Any] = dict(zip(data.y_names, cells.T, strict=False))
-    for (name, levels), codes in zip(data.categories.items(), cells.T[data.d :], strict=True):
-        columns[name] = pd.Categorical.from_codes(np.nan_to_num(codes, nan=-1).astype(int), levels)
-
-    def restored(name: str) -> pd.Series:
-        dtypes: list[Any] = [
-            new.dtypes.get(match_name(name, list(new.dtypes)) or ""),
-            fitted.dtypes.get(name),
-        ]
-        values, own = columns[name], dtypes[given is None]
-        if to_whole and name in data.y_names and hasattr(own, "numpy_dtype") and own.kind in "iu":
-            limits = np.iinfo(own.numpy_dtype)
+    fitted = data._source.template.dtypes
+    dtypes = fitted if given is None else Template.of(given).dtypes
+    columns = {}
+    for name, values in zip([*data.y_names, *data.categories], cells.T, strict=True):
+        dtype: Any = dtypes.get(match_name(name, list(dtypes)) or "")
+        if levels := data.categories.get(name):
+            named = pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), levels)
+            columns[name] = in_dtype(pd.Series(named), dtype, fitted.get(name))
+            continue
+        if to_whole and hasattr(dtype, "numpy_dtype") and dtype.kind in "iu":
+            limits = np.iinfo(dtype.numpy_dtype)
             values = to_whole(values).clip(limits.min, limits.max)
-        return in_dtype(pd.Series(values), *dtypes)
-
-    labels = fitted.labels | new.labels
-    return pd.DataFrame({labels.get(name, name): restored(name) for name in data._y_coding.names}).set_axis(
-        index
-    )
+        columns[name] = in_dtype(pd.Series(values), dtype)
+    return pd.DataFrame({name: columns[name] for name in data._y_coding.names}).set_axis(index)

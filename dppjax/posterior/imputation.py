@@ -74,8 +74,7 @@ class Imputation:
             ):
                 for end, level in zip(ends, (tail, 1 - tail), strict=True):
                     end[law.rows, columns] = quantile(law.weights, means, sds, level)
-        is_numeric = np.isin(self._data._y_coding.names, self._data.y_names)
-        lower, upper = (own.loc[:, is_numeric] for own in map(self._frame, ends, (np.floor, np.ceil)))
+        lower, upper = (own[list(self._data.y_names)] for own in map(self._frame, ends, (np.floor, np.ceil)))
         return lower, upper
 
     def draws(self, key: PRNGKeyArray | int, n_draws: int) -> pd.DataFrame:

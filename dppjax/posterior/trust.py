@@ -65,7 +65,7 @@ class Trust:
         run, draws = self._run, self._run.draws
         shape = draws.hyperparameters.get("variance_shape", getattr(run.model.variance, "shape", 1.0))
         means = draws.log_likelihood.mean(axis=1), draws.n_clusters.mean(axis=1)
-        return standings(run, *means, np.asarray(shape))[1].any(axis=1)
+        return np.asarray(standings(run, *means, np.asarray(shape))[1].any(axis=1))
 
     @property
     def density_growth(self) -> float:

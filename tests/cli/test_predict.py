@@ -38,6 +38,11 @@ def test_the_fits_codes_are_read_as_they_are_written(predict, kinds):
     assert rows.log_density[0] != rows.log_density[1]
 
 
+def test_a_word_for_a_missing_value_that_is_no_level_stays_blank(predict):
+    rows = predict(["042", "A1"], "a,kind\n13,042\n13,NA\n", "--missing", "marginalize")
+    assert rows.kind.tolist() == ["042", "NA"] and rows.kind_filled[1] != "NA"
+
+
 def test_the_warning_about_codes_names_the_flag(tmp_path, capsys):
     (tmp_path / "table.csv").write_text("a,kind\n1.5,NA\n2.5,EU\n3.5,AS\n")
     options = ["--response", "a", "--categorical", "kind", "--missing", "drop", "--rho", "-1"]

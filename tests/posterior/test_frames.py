@@ -67,9 +67,8 @@ def test_an_earlier_formats_fit_has_no_label_for_a_dropped_row():
     assert list(fit.impute().index) == [1, 2, None, *range(4, N + 1)]
 
 
-def test_columns_keep_labels_that_are_not_text():
-    frame = table().set_axis([0, 1], axis=1)
-    assert frame.fillna(fitted(frame).impute()).isna().sum().tolist() == [1, 1]
+def test_new_rows_keep_their_digits_after_a_fit_of_float32():
+    assert fitted(table().astype("float32")).impute({"a": 0.1}).a[0] == 0.1
 
 
 @pytest.mark.parametrize(

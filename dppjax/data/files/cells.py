@@ -77,6 +77,13 @@ def is_code(column: list[str]) -> bool:
     return bool(_LEADING_ZERO.search("\n".join(column)))
 
 
+def is_as_read(cell: str) -> bool:
+    """Whether a cell's text comes back from reading it, whatever the rest of its column holds."""
+    if (value := parse_number(cell, ".")) is None:
+        return cell.casefold() not in MISSING
+    return cell == f"{value:.15g}"
+
+
 def numbers_among(spellings: Iterable[str]) -> list[float]:
     return [value for text in spellings if (value := parse_number(text, ".")) is not None]
 
