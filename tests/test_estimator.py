@@ -104,9 +104,14 @@ def test_pipelines_and_searches_run_in_parallel():
 
 # Few slots and independent locations keep each compilation short.
 CHEAP = dppjax.Model(locations=dppjax.IndependentNormal())
+# It asks for equal draws from rows in another order. tests/exactness shows that the posterior is the same.
+SAME_DRAWS = {"check_sample_weight_equivalence_on_dense_data": "the answers differ by Monte Carlo error"}
 
 
 @pytest.mark.slow
-@parametrize_with_checks([RepulsiveMixture(model=CHEAP, n_chains=2, n_warmup=20, n_draws=10, capacity=4)])
+@parametrize_with_checks(
+    [RepulsiveMixture(model=CHEAP, n_chains=2, n_warmup=20, n_draws=10, capacity=4)],
+    expected_failed_checks=lambda _: SAME_DRAWS,
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
