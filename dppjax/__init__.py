@@ -22,6 +22,7 @@ _EXPORTS = {
         "Gamma",
         "InverseGamma",
         "InverseWishart",
+        "StudentT",
         "Dirichlet",
         "DirichletProcess",
         "Softmax",

@@ -1,14 +1,17 @@
 """`dppjax fit`."""
 
 import argparse
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 import dppjax
 from dppjax.cli import folder, grouping, tables
 from dppjax.cli.model import build_model
+from dppjax.cli.recording import by_column
 from dppjax.cli.sampling import sample_into
 from dppjax.data import Data
 from dppjax.data.names import find_name, listing, match_name
@@ -31,7 +34,7 @@ def run(options: argparse.Namespace) -> None:
     ):
         raise InputError(f"{options.file} is the input, and a result would replace it. Give another --out.")
     data = _data(frame, options)
-    model = build_model(options, has_covariates=bool(data.x_names))
+    model = build_model(options, has_covariates=bool(data.x_names), has_numbers=data.d > 0)
 
     lengths = {"n_chains": options.chains, "n_warmup": options.warmup, "n_draws": options.draws}
     settings = {name: getattr(options, name) for name in ("thin", "min_ess", "until", "capacity", "dtype")}
@@ -40,23 +43,36 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
-    if options.formula is not None:
-        return Data.from_formula(options.formula, frame, missing=options.missing, counts=options.counts)
     names = list(frame.columns)
+    ordinal = _columns(options.ordinal or [], names, options.file)
+
+    def recording(numeric: Sequence[str]) -> dict[str, Any]:
+        measured = [name for name in numeric if name not in ordinal]
+        given = {
+            option: by_column(options, option, frame, measured) for option in ("floor", "ceiling", "errors")
+        }
+        return given | {"missing": options.missing, "ordinal": ordinal}
+
+    if options.formula is not None:
+        from dppjax.data.formula import parse_formula
+
+        numeric = parse_formula(options.formula, names)[0].variables
+        return Data.from_formula(options.formula, frame, counts=options.counts, **recording(numeric))
     counts = options.counts and frame[counted := find_name(options.counts, names, options.file)]
     names = [name for name in names if not options.counts or name != counted]
-    if not options.response and len(names) > 1:
+    if not (options.response or options.categorical or ordinal) and len(names) > 1:
         raise InputError(
             f"Give --response or --formula. The columns of {options.file} are: {listing(names, 30)}."
         )
-    response = _columns(options.response or names, names, options.file)
+    response = _columns(options.response or (names if len(names) == 1 else []), names, options.file)
     covariates = _columns(options.covariates or [], names, options.file)
     categorical = _columns(options.categorical or [], names, options.file)
-    response += [name for name in categorical if name not in response]
+    response = list(dict.fromkeys([*response, *ordinal, *categorical]))
     if both := [name for name in response if name in covariates]:
         raise InputError(f"{listing(both)} cannot be both a response and a covariate. Leave it out of one.")
     x = frame[covariates] if covariates else None
-    return Data(frame[response], x, missing=options.missing, categorical=categorical, counts=counts)
+    given = recording([name for name in response if name not in categorical])
+    return Data(frame[response], x, categorical=categorical, counts=counts, **given)
 
 
 def _columns(given: list[str], names: list[str], file: str) -> list[str]:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from dppjax.cli import grouping, messages, tables
 from dppjax.data import Data
+from dppjax.data.observed import Observed, Seen
 from dppjax.errors import InputError
 from dppjax.files import write_file
 from dppjax.fit import Fit
@@ -87,7 +88,7 @@ def earlier_rows(folder: Path, data: Data) -> pd.DataFrame:
 
 def _n_results(names: list[str], data: Data) -> int:
     """How many of the last columns are results. The first release wrote two."""
-    filled = [f"{name}_filled" for name in with_blanks(data, data._cells)]
+    filled = [f"{name}_filled" for name in to_fill(data, data._seen)]
     results = [*filled, "group", "group_certainty", "stray"]
     for expected in ([*results, "cluster", "certainty"], ["cluster", "certainty"]):
         found = names[-len(expected) :]
@@ -99,8 +100,12 @@ def _n_results(names: list[str], data: Data) -> int:
     return 0
 
 
-def with_blanks(data: Data, cells: np.ndarray) -> list[str]:
-    has_blanks = np.isnan(cells).any(axis=0)
+def to_fill(data: Data, seen: Seen) -> list[str]:
+    """The responses in which `impute` has something to fill in."""
+    observed = Observed.of(seen, data.d, len(data.categories))
+    has_blanks = np.hstack(
+        [data._source.recording.to_fill(observed, data.y_names), np.isnan(observed.codes)]
+    ).any(axis=0)
     return [name for name, has in zip([*data.y_names, *data.categories], has_blanks, strict=True) if has]
 
 
@@ -121,7 +126,7 @@ def summary_text(fit: Fit, cut: Cut) -> str:
 
 def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame, cut: Cut) -> str:
     """Write everything but the fit itself, and return the summary."""
-    groups, filled = fit.groups(cut.separation, n=cut.n), with_blanks(fit.data, fit.data._cells)
+    groups, filled = fit.groups(cut.separation, n=cut.n), to_fill(fit.data, fit.data._seen)
     results = {f"{name}_filled": own.array for name, own in fit.impute()[filled].items()} if filled else {}
     results |= {
         "group": tables.labels_or_blank(groups.labels),

@@ -63,6 +63,8 @@ def add_shape_options(parser: argparse.ArgumentParser) -> None:
         metavar=("LOW", "HIGH"),
         help="where means lie; repeat per response",
     )
+    add("--family", choices=("normal", "student-t"), default="normal", help="their law (default: normal)")
+    add("--df", type=float, help="student-t: fix the degrees of freedom (default: learn them)")
     add("--variance", **pair, metavar=("SHAPE", "SCALE"), help="an inverse gamma prior of the variances")
     add(
         "--covariance",
@@ -80,12 +82,15 @@ def add_shape_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def prior_parts(options: argparse.Namespace, has_covariates: bool = False) -> dict[str, Any]:
+def prior_parts(
+    options: argparse.Namespace, has_covariates: bool = False, has_numbers: bool = True
+) -> dict[str, Any]:
     """The locations and weights of `add_prior_options`."""
     weights = options.weights or (
         "softmax" if has_covariates and options.concentration is None else "dirichlet"
     )
-    family = options.locations or ("independent" if weights == "dirichlet-process" else "power-exponential")
+    repels = has_numbers and weights != "dirichlet-process"
+    family = options.locations or ("power-exponential" if repels else "independent")
     for name in ("rho", "rho_prior", "nu", "alpha", "components"):
         if getattr(options, name) is not None and name not in _LOCATIONS[family]:
             takers = " or ".join(other for other, names in _LOCATIONS.items() if name in names)
@@ -114,13 +119,15 @@ def _locations(options: argparse.Namespace, family: str) -> Any:
     return kind(alpha=options.alpha, nu=nu)
 
 
-def build_model(options: argparse.Namespace, has_covariates: bool) -> Model:
+def build_model(options: argparse.Namespace, has_covariates: bool, has_numbers: bool = True) -> Model:
     """Each option changes one part of the model, and leaves the others at their defaults."""
     if not has_covariates and (options.slopes or options.weights == "softmax"):
         flag = "--slopes" if options.slopes else "--weights softmax"
         raise InputError(f"{flag} needs covariates. Give --covariates or --formula, or leave it out.")
-    parts = prior_parts(options, has_covariates)
-    has_slopes = has_covariates if options.slopes is None else options.slopes
+    if options.df is not None and options.family != "student-t":
+        raise InputError("--df needs --family student-t.")
+    parts = prior_parts(options, has_covariates, has_numbers)
+    has_slopes = has_covariates and has_numbers if options.slopes is None else options.slopes
     if has_covariates and not has_slopes and not isinstance(parts["weights"], dppjax.Softmax):
         raise InputError("Nothing in this model uses the covariates. Add --slopes or --weights softmax.")
     return dppjax.Model(
@@ -129,6 +136,9 @@ def build_model(options: argparse.Namespace, has_covariates: bool) -> Model:
         window=options.window and _one_or_several(options.window),
         variance=options.variance and dppjax.InverseGamma(*options.variance),
         covariance=options.covariance,
+        family=dppjax.StudentT(*[options.df] * (options.df is not None))
+        if options.family == "student-t"
+        else None,
         categories=None if options.categories is None else dppjax.Dirichlet(options.categories),
         standardize=options.standardize,
         resolution=options.resolution and _one_or_several(options.resolution),

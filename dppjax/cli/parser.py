@@ -50,6 +50,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--response", **columns, help="the columns to model; not needed if the file has only one")
     add("--covariates", **columns, help="numeric or text columns that the mixture depends on")
     add("--categorical", **columns, help="responses that hold categories")
+    add("--ordinal", **columns, help="responses that hold ratings")
+    values: dict[str, Any] = columns | {"metavar": "[NAME=]VALUE"}
+    add("--floor", **values, help="detection limits: a number, a column that holds them, or auto")
+    add("--ceiling", **values, help="the same at the top")
+    _errors(parser)
     add("--counts", metavar="COLUMN", help="the column that says how many times each row was observed")
     add("--formula", help="in place of those two, such as 'log(gross) ~ year + C(country)'")
     add("--out", metavar="DIR", required=True, help="the folder for the results")
@@ -75,6 +80,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _running(parser)
 
 
+def _errors(parser: argparse.ArgumentParser) -> None:
+    text = "the responses' standard errors: numbers, or the columns that hold them"
+    parser.add_argument("--errors", nargs="+", action="extend", metavar="[NAME=]VALUE", help=text)
+
+
 def _summary(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", metavar="FIT", help=_FIT_HELP)
     _grouping(parser)
@@ -84,6 +94,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("fit", metavar="FIT", help=_FIT_HELP)
     add("file", metavar="FILE", help="new rows: covariates give predictions, and responses give clusters")
+    _errors(parser)
     add("--level", type=_level, default=0.9, help="the probability of the prediction interval (default: 0.9)")
     add("--out", metavar="FILE", help="the CSV file to write (default: standard output)")
     add("--overwrite", action="store_true", help="replace that file if it exists")

@@ -14,6 +14,7 @@ from jaxtyping import Bool
 
 import dppjax
 from dppjax.cli import folder, tables
+from dppjax.cli.recording import by_column
 from dppjax.data.column import Level
 from dppjax.data.data import variables
 from dppjax.data.files.cells import is_as_read
@@ -52,13 +53,14 @@ def run(options: argparse.Namespace) -> None:
         [as_table(frame, "frame", only=needed)], "drop" if fills else options.missing, remedy
     )
 
-    results = _predictions(fit, frame, usable, options.level) if covariates else {}
+    results = _predictions(fit, frame, usable, options.level) if covariates and fit.data.d else {}
     if observed and (fills or len(observed) == len(responses)):
         seen = frame[observed].notna()
         is_enough = seen.any(axis=1) if fills or fit.data._source.marginalizes else seen.all(axis=1)
-        results |= _clusters(fit, frame, usable & is_enough.to_numpy(), cut, len(observed) == len(responses))
-    if fills and observed:
-        results |= _filled(fit, frame[usable], options.level)
+        usable_y, has_all = usable & is_enough.to_numpy(), len(observed) == len(responses)
+        results |= _clusters(fit, frame, usable_y, cut, has_all, options)
+    if (fills or options.errors) and observed:
+        results |= _filled(fit, frame[usable], options)
     rows = tables.with_results(rows, results)
     if out is None:
         sys.stdout.write(tables.to_csv(rows).replace("\r\n", "\n"))
@@ -91,29 +93,51 @@ def _codes(fit: Fit) -> dict[str, Sequence[Level]]:
     }
 
 
-def _filled(fit: Fit, frame: pd.DataFrame, level: float) -> dict[str, Any]:
-    """Each response that has blanks, filled in from the others. The frame's index puts them in their rows."""
-    data, (lower, upper) = fit.data, fit.impute_interval(frame, level=level)
-    parts = {"filled": fit.impute(frame), "filled_lower": lower, "filled_upper": upper}
-    blanks = folder.with_blanks(data, data.encode_response(frame, _partial=True))
+def _new_rows(fit: Fit, frame: pd.DataFrame, options: argparse.Namespace) -> tuple[Any, Any]:
+    """The responses, with any errors that they have, and the covariates."""
+    data, x = fit.data, frame if fit.data.x_names else None
+    if not options.errors:
+        return frame, x
+    given: dict[str, Any] = {
+        "errors": by_column(options, "errors", frame, list(data.y_names)),
+        "missing": "marginalize",
+    }
+    if formula := data._source.formula:
+        return dppjax.Data.from_formula(f"{formula.partition('~')[0]} ~ 1", frame, **given), x
+    y = pd.DataFrame(
+        {name: frame[find_name(name, list(frame.columns), options.file)] for name in variables(data)[0]}
+    )
+    return dppjax.Data(y, categorical=list(data.categories), **given), x
+
+
+def _filled(fit: Fit, frame: pd.DataFrame, options: argparse.Namespace) -> dict[str, Any]:
+    """Each response that hides values, filled in from the others. The frame's index puts them in their rows."""
+    data, (y, x) = fit.data, _new_rows(fit, frame, options)
+    lower, upper = fit.impute_interval(y, x, options.level)
+    parts = {"filled": fit.impute(y, x), "filled_lower": lower, "filled_upper": upper}
+    blanks = folder.to_fill(data, data._see(y, partial=True))
     return {f"{name}_{end}": part[name] for name in blanks for end, part in parts.items() if name in part}
 
 
 def _clusters(
-    fit: Fit, frame: pd.DataFrame, usable: Bool[np.ndarray, " n"], cut: Cut, has_all: bool
+    fit: Fit,
+    frame: pd.DataFrame,
+    usable: Bool[np.ndarray, " n"],
+    cut: Cut,
+    has_all: bool,
+    options: argparse.Namespace,
 ) -> dict[str, Any]:
     """The likeliest group and cluster, the density and each group's probability, where y is known."""
     if not usable.any():
         return {}
-    y = frame[usable]
-    x = y if fit.data.x_names else None
+    y, x = _new_rows(fit, frame[usable], options)
     of_groups, certainties, _ = fit.groups(cut.separation, n=cut.n)._scores(y, x)
     labels = of_groups.argmax(axis=1)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # it has just been given
         probabilities = fit.cluster_probabilities(y, x, loss=folder.LOSS)
     return {
         "group": tables.labels_or_blank(_spread(labels, usable, -1)),
-        "group_certainty": _spread(certainties[np.arange(len(y)), labels].round(4), usable, np.nan),
+        "group_certainty": _spread(certainties[np.arange(len(labels)), labels].round(4), usable, np.nan),
         "cluster": tables.labels_or_blank(_spread(probabilities.argmax(axis=1), usable, -1)),
         "certainty": _spread(probabilities.max(axis=1).round(4), usable, np.nan),
         **({"log_density": _spread(fit.log_predictive_density(y, x), usable, np.nan)} if has_all else {}),

@@ -11,7 +11,7 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from dppjax.data.limits import MAX_CATEGORIES
 from dppjax.data.names import listing, quote
@@ -23,6 +23,9 @@ Level = str | bool | int | float
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 # A number with a currency, a unit or a bound, as in "$56.7M", "12 %" or "<0.5".
 AMOUNT = re.compile(r"[-+−(<>~≤≥]?\s?[$€£¥]?\s?-?\d[\d.,' ]*([eE][-+]?\d+)?\s?([%$€£¥)*]|[A-Za-z]{1,2})?")
+# A value that is known only to lie beyond a limit, as laboratories write it.
+_BEYOND = re.compile(r"(?P<sign>[<≤>≥])?=?\s*(?P<number>[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)")
+_DECIMAL_COMMA = re.compile(r"\b0,|,(?!\d{3}\b)\d")  # one that cannot mark thousands
 _DATE = re.compile(r"(-?\d{4,}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})([T ].*)?|\d+:\d\d:\d\d(\.\d+)?")
 _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -38,6 +41,8 @@ class Column:
     levels: tuple[Level, ...] | None = None
     is_text: bool = False
     reading: Reading = field(default_factory=Reading)
+    is_ordered: bool = False  # whether the levels were given in an order
+    sides: Int[np.ndarray, " n"] | None = None  # -1 where the true value is at most this one, and 1 at least
 
     @property
     def is_boolean(self) -> bool:
@@ -47,7 +52,7 @@ class Column:
         """These rows, without the levels that none of them has."""
         values = self.values[rows]
         if self.levels is None or self.is_boolean:
-            return replace(self, values=values)
+            return replace(self, values=values, sides=None if self.sides is None else self.sides[rows])
         used, codes = _distinct(values)
         return Column(codes, tuple(self.levels[int(code)] for code in used), self.is_text)
 
@@ -58,12 +63,31 @@ class Column:
         distinct, codes = _distinct(self.values)
         return Column(codes, tuple(as_level(value) for value in distinct))
 
+    def levels_as_numbers(self) -> "Column":
+        """If they all are."""
+        if self.levels is None or any(isinstance(level, str) for level in self.levels):
+            return self
+        return Column(np.append(np.array(self.levels, float), np.nan)[self._codes()])
+
+    def with_limits_read(self) -> "Column":
+        """As numbers, if only text such as "<0.5" or ">100" keeps it from being so."""
+        texts = [str(level).strip() for level in self.levels or () if self.is_text]
+        if any(_DECIMAL_COMMA.search(text) for text in texts) and not any("." in text for text in texts):
+            texts = [text.replace(",", ".") for text in texts]
+        found = [_BEYOND.fullmatch(text) for text in texts]
+        matches = [match for match in found if match]
+        if len(matches) < len(found) or not any(match["sign"] for match in matches):
+            return self
+        values = np.array([*(float(match["number"]) for match in matches), np.nan])
+        sides = [{"<": -1, "≤": -1, ">": 1, "≥": 1}.get(match["sign"], 0) for match in matches]
+        return Column(values[self._codes()], sides=np.array([*sides, 0], np.int8)[self._codes()])
+
     def as_numbers(self, subject: str, labels: np.ndarray, hint: str = "") -> Float[np.ndarray, " n"]:
         """The values as numbers, or an error about `subject` that names a row by its label."""
         if self.levels is None:
             return self.values
         if self.is_boolean:
-            return np.append(np.array(self.levels, float), np.nan)[self._codes()]
+            return self.levels_as_numbers().values
         if not self.is_text:
             raise InputError(
                 f"{subject} is categorical, but numbers are needed. Convert it to numbers.{hint}"
@@ -139,7 +163,8 @@ class Column:
 
     def _culprit(self, labels: np.ndarray) -> str:
         """The first value that is no number, or else the first value."""
-        ranks = [1 if _NUMBER.fullmatch(str(level).strip()) else 2 for level in self.levels or ()]
+        texts = [str(level).strip() for level in self.levels or ()]
+        ranks = [1 if _NUMBER.fullmatch(text) else 2 if _BEYOND.fullmatch(text) else 3 for text in texts]
         return self._describe(int(np.argmax(np.array([*ranks, 0])[self._codes()])), labels)
 
 
@@ -172,7 +197,9 @@ def as_column(values: Any, subject: str) -> Column:
         if values.dtype.name == "category":
             codes = values.cat.codes.to_numpy()
             levels = tuple(as_level(level) for level in values.cat.categories)
-            return Column(np.where(codes < 0, np.nan, codes.astype(np.float64)), levels)
+            return Column(
+                np.where(codes < 0, np.nan, codes.astype(np.float64)), levels, is_ordered=values.cat.ordered
+            )
         if values.dtype.name.startswith("period"):
             raise _dates(subject)
         values = (
@@ -204,7 +231,7 @@ def _from_polars(series: Any, subject: str) -> Column:
         return Column(np.array(series.cast(float).to_numpy(), dtype=np.float64))
     if kind == "Enum":
         codes = series.to_physical().cast(float).to_numpy()
-        return Column(np.array(codes, dtype=np.float64), tuple(series.dtype.categories))
+        return Column(np.array(codes, dtype=np.float64), tuple(series.dtype.categories), is_ordered=True)
     column = _from_objects(series.to_list(), subject)
     return replace(column, is_text=False) if kind == "Categorical" else column
 

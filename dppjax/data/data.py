@@ -1,19 +1,22 @@
 """A checked response with its covariates."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dppjax.data.by_cell import read_errors
 from dppjax.data.coding import Coding, TreatmentCoding, encode, new_table, warn_of_misspellings
 from dppjax.data.column import Level
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES
 from dppjax.data.names import count, find_name, listing, name_rows, quote
+from dppjax.data.observed import Observed, Seen
 from dppjax.data.record import Source, read_record, write_record
-from dppjax.data.responses import ResponseCoding, check_numeric, chosen_columns, read_counts
+from dppjax.data.recording import Recording
+from dppjax.data.responses import ResponseCoding, chosen_columns, read_counts
 from dppjax.data.table import (
     Table,
     as_table,
@@ -41,6 +44,14 @@ class Data:
             row that has any response and all its covariates, and uses the cells that it has.
         categorical: The columns of `y` that hold categories, by name or position.
         counts: How many times each row was observed.
+        floor: A detection limit. A cell at or below it is known only to be that low, as is the text "<0.5".
+            Pass a number, a dict by column, a table with one for each cell, or "auto" for the columns whose
+            least value is piled up.
+        ceiling: The same at the top.
+        ordinal: The columns that hold ratings, by name or position: numbers, or ordered categories. A rating
+            is the interval of a latent value that reaches half-way to the ratings next to it.
+        errors: Known standard errors, in any of `floor`'s forms, or a covariance for each row, with the shape
+            (n, d, d). The mixture is then that of the true values.
 
     Attributes:
         x: The coded covariates, with one column for each of `x_names` and no intercept.
@@ -60,13 +71,23 @@ class Data:
     kept: Bool[np.ndarray, " rows"]
     row_labels: np.ndarray
     counts: Int[np.ndarray, " n"]
-    _cells: Float[np.ndarray, "n cell"]  # the response, and then each category's position among its levels
+    _seen: Seen
     _source: Source
     _y_coding: ResponseCoding
     _x_coding: Coding
 
     def __init__(
-        self, y: Any, x: Any = None, *, missing: str = "error", categorical: Any = None, counts: Any = None
+        self,
+        y: Any,
+        x: Any = None,
+        *,
+        missing: str = "error",
+        categorical: Any = None,
+        counts: Any = None,
+        floor: Any = None,
+        ceiling: Any = None,
+        ordinal: Any = None,
+        errors: Any = None,
     ) -> None:
         responses = as_table(y, "y", max_columns=MAX_RESPONSES)
         if not responses.columns:
@@ -82,21 +103,42 @@ class Data:
             check_same_order(responses.labels, covariates.labels, "y and x")
         labels = row_labels([responses, covariates])
         responses, covariates = (replace(table, labels=labels) for table in (responses, covariates))
-        chosen = chosen_columns(categorical, list(responses.columns))
-        check_numeric(responses, [name for name in responses.columns if name not in chosen])
+        chosen, counts = (
+            chosen_columns(categorical, "categorical", list(responses.columns)),
+            read_counts(counts, responses),
+        )
+        numeric = [name for name in responses.columns if name not in chosen]
+        rated = _ordinal(ordinal, list(responses.columns), numeric)
+        recording, responses = Recording.learn(responses, numeric, rated, (floor, ceiling), counts)
         kept = kept_rows(responses, covariates, missing)
-        tables, counts = (responses.take(kept), covariates.take(kept)), read_counts(counts, responses)[kept]
-        template = Template.of(y, x).only(responses.columns)
-        self._code(Source(None, *tables, kept, counts, missing == "marginalize", chosen, template=template))
+        tables, template = (
+            (responses.take(kept), covariates.take(kept)),
+            Template.of(y, x).only(responses.columns),
+        )
+        source = Source(None, *tables, kept, counts[kept], missing == "marginalize", chosen)
+        self._code(replace(source, template=template, recording=recording))
+        self._add_errors(errors, responses)
         self._warn_of_categories(responses, covariates)
 
     @classmethod
-    def from_formula(cls, formula: str, frame: Any, *, missing: str = "error", counts: Any = None) -> "Data":
+    def from_formula(
+        cls,
+        formula: str,
+        frame: Any,
+        *,
+        missing: str = "error",
+        counts: Any = None,
+        floor: Any = None,
+        ceiling: Any = None,
+        ordinal: Any = None,
+        errors: Any = None,
+    ) -> "Data":
         """The data that a formula such as "log(gross) ~ year + C(country)" takes from a frame or a dict.
 
         "a + b ~ x" has two responses, "a + C(g) ~ x" a categorical one, and "y ~ 1" no covariates. `x` never
         has an intercept column. Only listed functions may be used, so that a saved formula is safe to open.
-        `counts` may name a column.
+        `counts` may name a column. Limits are on the scale of the frame's columns, and `errors` on that of
+        the formula's left.
         """
         from dppjax.data.formula import parse_formula
 
@@ -109,16 +151,23 @@ class Data:
         left, right, written = parse_formula(formula, names)
         used = list(dict.fromkeys([*written, *right.variables]))
         table = as_table(frame, "frame", only=used, max_columns=MAX_RESPONSES + MAX_COVARIATES)
-        check_numeric(table, left.variables)
+        counts, rated = read_counts(counts, table), _ordinal(ordinal, list(written), left.variables)
+        recording, marked = Recording.learn(
+            table.only(written), left.variables, rated, (floor, ceiling), counts
+        )
+        table = replace(table, columns=table.columns | marked.columns)
         responses = table.only(
             name for name in written if name not in right.variables or missing == "marginalize"
         )
         kept = kept_rows(responses, table.only(right.variables), missing)
-        rows, counts = table.take(kept), read_counts(counts, table)[kept]
+        rows, counts = table.take(kept), counts[kept]
         chosen = tuple(name for name, is_categorical in written.items() if is_categorical)
         data = cls.__new__(cls)
         source = Source(formula, rows, rows, kept, counts, missing == "marginalize", chosen, tuple(names))
-        data._code(replace(source, template=Template.of(frame).only(written)), (left, right))
+        data._code(
+            replace(source, template=Template.of(frame).only(written), recording=recording), (left, right)
+        )
+        data._add_errors(errors, marked)
         data._warn_of_categories(table)
         return data
 
@@ -139,7 +188,12 @@ class Data:
             TreatmentCoding.learn(source.covariates),
         )
         y_coding = ResponseCoding.learn(of_numbers, source.responses, source.categorical)
-        self._hold(_cells=y_coding.apply(source.responses), x=x_coding.apply(source.covariates))
+        if changed := [name for name in source.recording.ratings if name not in of_numbers.names]:
+            raise InputError(
+                f"formula: {quote(changed[0])} is ordinal, so write it as it is, in no function."
+            )
+        seen = _observe(source.responses, y_coding, source.recording, source.errors).packed()
+        self._hold(_seen=seen, x=x_coding.apply(source.covariates))
         self._hold(kept=source.kept, row_labels=source.responses.labels, counts=source.counts)
         if repeated := {name for name in x_coding.names if x_coding.names.count(name) > 1}:
             raise InputError(
@@ -147,6 +201,15 @@ class Data:
             )
         vars(self).update(y_names=of_numbers.names, x_names=x_coding.names)
         vars(self).update(_source=source, _y_coding=y_coding, _x_coding=x_coding)
+
+    def _add_errors(self, errors: Any, as_given: Table) -> None:
+        is_seen = self.align(~np.isnan(self.response), False)
+        if (covariances := read_errors(errors, as_given, self.y_names, is_seen)) is not None:
+            source = replace(self._source, errors=covariances[self.kept])
+            self._hold(
+                _seen=_observe(source.responses, self._y_coding, source.recording, source.errors).packed()
+            )
+            vars(self).update(_source=source)
 
     def _hold(self, **arrays: np.ndarray) -> None:
         for name, array in arrays.items():
@@ -157,13 +220,25 @@ class Data:
         """These rows with these counts, to compute with."""
         data = Data.__new__(Data)
         vars(data).update(vars(self))
-        data._hold(counts=counts, **{name: vars(self)[name][index] for name in ("_cells", "x", "row_labels")})
+        data._hold(counts=counts, **{name: vars(self)[name][index] for name in ("_seen", "x", "row_labels")})
         return data
 
     @property
+    def _cells(self) -> Float[np.ndarray, "n cell"]:
+        """The response, and then each category's position among its levels."""
+        return self._seen[:, : len(self.y_names) + len(self._y_coding.levels)]
+
+    @property
+    def _observed(self) -> Observed:
+        return Observed.of(self._seen, self.d, len(self._y_coding.levels))
+
+    @property
     def response(self) -> Float[np.ndarray, "n d"]:
-        """The numeric responses, always with one column for each of `y_names`. A blank is NaN."""
-        return self._cells[:, : len(self.y_names)]
+        """The numeric responses, always with one column for each of `y_names`.
+
+        A blank is NaN, and a censored cell holds its limit.
+        """
+        return self._seen[:, : len(self.y_names)]
 
     @property
     def categories(self) -> dict[str, tuple[Level, ...]]:
@@ -240,22 +315,39 @@ class Data:
         """
         return self.x.copy() if new_x is self.x else encode(self._x_coding, new_x, "x")
 
-    def encode_response(self, new: Any, *, _partial: bool = False) -> Float[np.ndarray, "m cell"]:
+    def encode_response(self, new: Any) -> Float[np.ndarray, "m cell"]:
         """Code new responses. The formula transforms a frame or dict; an array is on the scale of `y`.
 
         Categorical responses come last, as positions among their levels.
         """
-        coding = self._y_coding.plain() if column_names(new) is None else self._y_coding
-        table, is_coded = new_table(coding, new, "y", _partial)
+        return self._see(new)[:, : self._cells.shape[1]]
+
+    def _see(self, new: Any, partial: bool = False) -> Seen:
+        """New rows were recorded as the fitted ones were. A `Data` brings its own limits and errors too."""
+        coding, recording = self._y_coding, self._source.recording
+        if isinstance(new, Data):
+            table = new._source.responses
+            if new.y_names != self.y_names or new._y_coding.variables != coding.variables:
+                raise InputError(
+                    f"The new Data has the responses {listing(new._y_coding.names, 10)}, and the fit has "
+                    f"{listing(coding.names, 10)}. Make it from the same columns, in the same way."
+                )
+            return _observe(
+                recording.apply(table, coding.numeric.variables), coding, recording, new._source.errors
+            ).packed()
+        coding = coding.plain() if column_names(new) is None else coding
+        table, is_coded = new_table(coding, new, "y", partial)
         if coding is self._y_coding and not is_coded:
             warn_of_misspellings(new, table, self._x_coding.variables)
         is_blank = table.blanks().all(axis=0)  # such a row would have the density 1
-        if is_blank.any() and not _partial and not self._source.marginalizes:
+        if is_blank.any() and not partial and not self._source.marginalizes:
             raise InputError(
                 f"Values are missing (NaN) in every response of {name_rows(table.labels[is_blank])}. "
                 "Fill them in or leave those rows out."
             )
-        return (coding.plain() if is_coded else coding).apply(table)
+        if is_coded or coding is not self._y_coding:
+            coding, recording = coding.plain(), recording.coded(self._y_coding.numeric)
+        return _observe(recording.apply(table, coding.numeric.variables), coding, recording, None).packed()
 
     def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain values for JSON and non-empty numeric arrays, from which `from_record` rebuilds the data."""
@@ -274,14 +366,14 @@ class Data:
         data._code(source, parse_formula(source.formula, source.frame_columns, source.centres_splines)[:2])
         again = np.hstack([data.response, data.x])
         if coded.shape != again.shape or not np.allclose(
-            coded, again, rtol=0, atol=1e-8 * np.nanmax(abs(again), axis=0), equal_nan=True
+            coded, again, rtol=0, atol=1e-8 * np.nanmax(abs(again), axis=0, initial=0), equal_nan=True
         ):
             raise InputError(
                 "The saved formula no longer gives the saved columns. The file is damaged, or the installed "
                 "formulaic codes it differently: use the version that saved it, or fit again."
             )
         # Another platform may round the last digit differently, and resumed chains need the same numbers.
-        data._hold(_cells=np.hstack([coded[:, : data.d], data._cells[:, data.d :]]), x=coded[:, data.d :])
+        data._hold(_seen=np.hstack([coded[:, : data.d], data._seen[:, data.d :]]), x=coded[:, data.d :])
         return data
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -292,6 +384,29 @@ class Data:
         covariates = f", x=[{listing(self.x_names, 10)}]" if self.x_names else ""
         total = f", total={self.total}" if (self.counts != 1).any() else ""
         return f"Data(n={self.n}{total}{dropped}, y=[{listing(self._y_coding.names, 10)}]{covariates})"
+
+
+def _ordinal(ordinal: Any, names: list[str], numeric: Sequence[str]) -> tuple[str, ...]:
+    chosen = chosen_columns(ordinal, "ordinal", names)
+    if both := [name for name in chosen if name not in numeric]:
+        raise InputError(f"{listing(both)} cannot be both ordinal and categorical. Leave it out of one.")
+    return chosen
+
+
+def _observe(
+    table: Table, coding: ResponseCoding, recording: Recording, errors: np.ndarray | None
+) -> Observed:
+    y, codes = np.hsplit(coding.apply(table), [len(coding.numeric.names)])
+    observed = Observed(
+        y, codes, *recording.ends(table, coding.numeric.apply, coding.numeric.names, y), errors
+    )
+    if errors is not None and observed.is_interval.any():
+        name = coding.numeric.names[observed.is_interval.any(axis=0).argmax()]
+        raise InputError(
+            f"errors cannot be combined with ratings or with cells beyond a limit, as in {quote(name)}. Leave "
+            "errors out, or give each such cell a value and an error that covers its interval."
+        )
+    return observed
 
 
 def as_data(obj: Any) -> Data:

@@ -5,19 +5,21 @@ again, through the same checks as fresh input, so a file has no way to supply co
 """
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dppjax.data.by_cell import check_errors
 from dppjax.data.column import Column
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES, check_size
+from dppjax.data.recording import Recording
 from dppjax.data.table import Table
 from dppjax.data.template import Template
 from dppjax.errors import InputError
 
-_VERSION = 2
+_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Source:
     frame_columns: tuple[str, ...] = ()
     centres_splines: bool = True  # the first release did not, and its fits keep their columns
     template: Template = field(default_factory=Template)  # of the responses
+    recording: Recording = field(default_factory=Recording)
+    errors: Float[np.ndarray, "n d d"] | None = None  # of the coded responses
 
 
 def write_record(
@@ -44,6 +48,7 @@ def write_record(
     tables = [source.responses, source.covariates] if source.formula is None else [source.responses]
     meta: dict[str, Any] = {"version": _VERSION, "formula": source.formula, "tables": []}
     meta |= {"marginalizes": source.marginalizes, "categorical": list(source.categorical)}
+    meta["recording"] = asdict(source.recording)
     for table in tables:
         levels = [None if column.levels is None else list(column.levels) for column in table.columns.values()]
         meta["tables"].append({"names": list(table.columns), "levels": levels, "is_named": table.is_named})
@@ -54,6 +59,11 @@ def write_record(
         "kept": source.kept.astype(np.int8),
         "counts": source.counts.copy(),
     }
+    for position, column in enumerate(source.responses.columns.values()):
+        if column.sides is not None:
+            arrays[f"sides_{position}"] = column.sides.copy()
+    if source.errors is not None:
+        arrays["errors"] = source.errors.copy()
     labels = source.responses.labels
     if labels.dtype == object:
         arrays["labels_json"] = _as_bytes(labels.tolist())
@@ -64,7 +74,8 @@ def write_record(
     if source.formula is not None:
         meta["frame_columns"] = list(source.frame_columns)
         meta["centres_splines"] = source.centres_splines
-        arrays["coded"] = np.hstack([response, x])
+        if (coded := np.hstack([response, x])).size:
+            arrays["coded"] = coded
     return meta, arrays
 
 
@@ -105,7 +116,16 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
         _require(len(columns) == len(names), "names")
         tables.append(Table(argument, columns, labels, bool(entry["is_named"])))
     _require(bool(tables[0].columns), "response")
-    _require(set(categorical) < set(tables[0].columns), "categorical responses")
+    _require(set(categorical) <= set(tables[0].columns), "categorical responses")
+    for position, (name, column) in enumerate(tables[0].columns.items()):
+        if (key := f"sides_{position}") in arrays:
+            sides = np.array(arrays[key], np.int8)
+            _require(sides.shape == labels.shape and np.isin(sides, [-1, 0, 1]).all(), "limits")
+            tables[0].columns[name] = replace(column, sides=sides)
+    recording = Recording.from_record(meta["recording"]) if "recording" in meta else Recording()
+    errors = np.array(arrays["errors"], np.float64) if "errors" in arrays else None
+    if errors is not None:
+        check_errors(errors, labels)
     template = Template()
     if "template_json" in arrays:
         template = Template.from_record(_from_bytes(arrays["template_json"]))
@@ -113,11 +133,13 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
     rows = kept, counts, marginalizes, categorical
     if formula is None:
         _require(not tables[1].blanks().any(), "covariates")
-        return Source(None, tables[0], tables[1], *rows, template=template), values
-    coded = np.array(arrays["coded"], dtype=np.float64)
+        return Source(None, tables[0], tables[1], *rows, (), True, template, recording, errors), values
+    coded = np.array(arrays.get("coded", values[:, :0]), dtype=np.float64)
     _require(_is_usable(coded, marginalizes), "coded columns")
     names, centres_splines = _names(meta["frame_columns"]), bool(meta.get("centres_splines"))
-    return Source(formula, tables[0], tables[0], *rows, names, centres_splines, template), coded
+    return Source(
+        formula, tables[0], tables[0], *rows, names, centres_splines, template, recording, errors
+    ), coded
 
 
 def _as_bytes(value: Any) -> Int[np.ndarray, " byte"]:

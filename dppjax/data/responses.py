@@ -60,11 +60,11 @@ class ResponseCoding:
         return np.hstack([self.numeric.apply(table), codes.T])
 
 
-def chosen_columns(categorical: Any, names: Sequence[str]) -> tuple[str, ...]:
+def chosen_columns(given: Any, argument: str, names: Sequence[str]) -> tuple[str, ...]:
     """In the order of `names`."""
-    is_several = isinstance(categorical, Iterable) and not isinstance(categorical, str)
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
     chosen = set()
-    for item in categorical if is_several else [] if categorical is None else [categorical]:
+    for item in given if is_several else [] if given is None else [given]:
         if isinstance(item, str):
             chosen.add(find_name(item, names, "y"))
         elif (
@@ -75,7 +75,7 @@ def chosen_columns(categorical: Any, names: Sequence[str]) -> tuple[str, ...]:
             chosen.add(names[int(item)])
         else:
             raise InputError(
-                f"categorical has {quote(item)}. Pass names, or positions from 0, among the "
+                f"{argument} has {quote(item)}. Pass names, or positions from 0, among the "
                 f"{count(len(names), 'column')} of y: {listing(names, 30)}."
             )
     return tuple(name for name in names if name in chosen)
@@ -83,8 +83,6 @@ def chosen_columns(categorical: Any, names: Sequence[str]) -> tuple[str, ...]:
 
 def check_numeric(table: Table, names: Sequence[str]) -> None:
     """Text in the response is a worse fault than a missing value, so this comes first."""
-    if not names:
-        raise InputError("Every response is categorical, but components need a numeric one. Add one.")
     for name in names:
         hint = f" If it holds categories, name it in {CATEGORICAL.format(quote(name))}."
         table.columns[name].as_numbers(table.subject(name), table.labels, hint)

@@ -71,15 +71,19 @@ class Batch:
         start = partial(self._programs.start, settings.capacity)
         state, none = self._retried(settings, lambda own: own.map(start, self.target, chains, self.dtype))
         self.progress = []
-        for i, (data, model, _, units) in enumerate(self.problems):
-            empty, named = draws.to_draws(_take(none, i), units), _take(state, i).by_name()
+        for i, (data, model, target, units) in enumerate(self.problems):
+            empty, named = draws.to_draws(_take(none, i), target.family, units), _take(state, i).by_name()
             run = Run(data, model, settings, units.centre, chain_keys[i], 0, empty, {}, False, named)
             self.progress.append(Progress(run))
 
     def restore(self, run: Run) -> None:
-        """Another release may have had other jumps. Directions play no part in the posterior."""
-        state, either = State.from_names(run.state), np.arange(run.settings.n_chains) % 2 == 0
-        growing = {name: state.growing.get(name, either) for name in jump_plan(_take(self.target, 0))}
+        """Another release may have had other jumps, and empty fields. Neither plays a part in the posterior."""
+        target, either = _take(self.target, 0), np.arange(run.settings.n_chains) % 2 == 0
+        state = target.observation.restore(State.from_names(run.state))
+        growing = {name: state.growing.get(name, either) for name in jump_plan(target)}
+        names = jax.eval_shape(lambda: target.family.zeros(target.rows, ()))
+        parameters = {name: state.components.parameters[name] for name in names}
+        state = state._replace(components=replace(state.components, parameters=parameters))
         self.progress = [Progress(replace(run, state=state._replace(growing=growing).by_name()))]
 
     @property
@@ -181,27 +185,23 @@ class Batch:
             run = replace(run, acceptance=totals)
         now = Progress(run, pending, lambda: _take(advanced.state, place))
         if run.sweeps_done == families.next_meeting(before.sweeps_done, run.settings.n_warmup):
-            return self._helped(
-                now, _take(kept(), np.s_[place, :, (n_sweeps - 1) // run.settings.thin]), index
-            )
+            return self._helped(now, _take(kept(), np.s_[place, :, (n_sweeps - 1) // run.settings.thin]))
         if before.sweeps_done < run.settings.n_warmup:
             return now
         run = replace(run, capacity_reached=run.capacity_reached or full)
         if jax.process_count() > 1:  # hosts must exchange their arrays in one order, and so in one thread
             kept()
-        own, units = np.s_[place, :, : n_sweeps // run.settings.thin], self.problems[index].units
-        now = Progress(
-            run, (*pending, self._reader.submit(lambda: draws.to_draws(_take(kept(), own), units))), now.state
-        )
+        own, (*_, target, units) = np.s_[place, :, : n_sweeps // run.settings.thin], self.problems[index]
+        reading = self._reader.submit(lambda: draws.to_draws(_take(kept(), own), target.family, units))
+        now = Progress(run, (*pending, reading), now.state)
         if not run.complete:
             return now
         now = now.with_draws()
         now = now._replace(run=stopping.look(now.run, self._judge, sweeps_left))
         return now.with_state() if now.run.complete else now
 
-    def _helped(self, now: Progress, last: Any, index: int) -> Progress:
-        shapes = last.hyperparameters.get("variance_shape", self.problems[index].target.family.shape)
-        run, sources = families.meet(now.run, last.log_likelihood, last.n_clusters, shapes)
+    def _helped(self, now: Progress, last: Any) -> Progress:
+        run, sources = families.meet(now.run, last.log_likelihood, last.n_clusters, last.hyperparameters)
         if (sources == np.arange(len(sources))).all():
             return now._replace(run=run)
         return Progress(replace(run, state=_take(now.with_state().run.state, sources)), now.pending)

@@ -13,7 +13,7 @@ from dppjax.engine.stopping import MIN_ESS
 from dppjax.errors import InputError
 from dppjax.model.model import Model
 from dppjax.numerics.platform import local_workers, parallel_terms
-from dppjax.parts.rows import Rows
+from dppjax.parts.target import Target
 
 MAX_CHUNK_DRAWS = 128
 MOST_CHAINS = 1024  # by default
@@ -56,14 +56,17 @@ class Size(NamedTuple):
     q: int  # covariates of the weights
     n_covariates: int  # of the data, times the number of parts that use them
     levels: int = 0  # of the categorical responses
-    blanks: int = 0  # the most in a row
+    hidden: int = 0  # the most cells in a row
     tier: int = 1  # of the counts
+    hidden_work: float = 0
 
     @classmethod
-    def of(cls, model: Model, data: Data, rows: Rows) -> "Size":
-        p, q = map(len, model._covariates(data))
+    def of(cls, model: Model, data: Data, target: Target) -> "Size":
+        (p, q), rows, seen = map(len, model._covariates(data)), target.rows, target.observation
         n, n_covariates = bucket(len(rows.present)), data.x.shape[1] * (bool(p) + bool(q))
-        return cls(n, data.d, p, q, n_covariates, len(rows.levels), len(rows.blanks), rows.counts.tier)
+        return cls(
+            n, data.d, p, q, n_covariates, len(rows.levels), seen.most_hidden, rows.counts.tier, seen.work
+        )
 
     @classmethod
     def covering(cls, sizes: Iterable["Size"]) -> "Size":
@@ -71,7 +74,7 @@ class Size(NamedTuple):
 
     @property
     def plain(self) -> bool:
-        return self.d + self.p + self.q + self.levels == 1
+        return self.d + self.p + self.q == 1 and not self.levels
 
     @property
     def work(self) -> float:
@@ -80,13 +83,13 @@ class Size(NamedTuple):
         if self.plain:
             return 0.5 + min(self.n / 200, 1 + self.n / 400) + sharing_out
         width = self.d + self.p + self.q
-        by_row = 1 + width / 10 + width**2 / 200 + self.levels / 50 + self.blanks**2 / 20
+        by_row = 1 + width / 10 + width**2 / 200 + self.levels / 50 + self.hidden_work
         return (2.5 + self.n / 150) * by_row + sharing_out
 
     def chain_bytes(self, capacity: int, dtype: str) -> int:
         """The working memory of one chain, roughly."""
         per_row = (
-            capacity * (4 + 3 * (self.d + self.p) + 2 * self.blanks**2 + 3 * self.tier.bit_length() - 3)
+            capacity * (4 + 3 * (self.d + self.p) + 2 * self.hidden**2 + 3 * self.tier.bit_length() - 3)
             + 32
             + 18 * self.q
         )
@@ -152,7 +155,7 @@ def plan(
 def _free_chains(size: Size, capacity: int, n_datasets: int) -> int:
     """As many as an accelerator runs in the time of one, while their draws stay within a gigabyte."""
     by_memory = 1e9 / (HELD_DRAWS * size.draw_bytes(capacity))
-    most = min(parallel_terms() / (size.n * capacity * size.d), by_memory) / n_datasets
+    most = min(parallel_terms() / (size.n * capacity * max(size.d, 1)), by_memory) / n_datasets
     return 2 ** int(math.log2(min(most, MOST_CHAINS))) if most >= 1 else 0
 
 
@@ -164,7 +167,7 @@ def chunk_slots(size: Size) -> int:
 def chunk_draws(size: Size, settings: Settings, n_datasets: int) -> int:
     """About a second of work, which bounds the wait for Ctrl-C and what a kill can lose."""
     sweeps = max(40_000 / (size.work * settings.n_chains * n_datasets), 2)
-    terms = size.n * settings.capacity * size.d * settings.n_chains * n_datasets
+    terms = size.n * settings.capacity * max(size.d, 1) * settings.n_chains * n_datasets
     sweeps = max(sweeps, 1000 * min(parallel_terms() / terms, 1))
     return int(np.clip(sweeps // settings.thin, 1, chunk_slots(size)))
 

@@ -70,7 +70,7 @@ def _most_given_rows(model: Model, prior: np.ndarray, n_rows: float) -> int:
 
 def capacity_for_rows(problem: Problem, slots: int) -> int:
     """Room for the components that the rows seem to need."""
-    if problem.model._count_range[1] <= slots:
+    if problem.model._count_range[1] <= slots or not problem.data.d:
         return slots
     return _rung(max(SPARE_FACTOR * len(Search(problem).best()[0]) + SPARE_SLOTS, slots))
 

@@ -1,6 +1,6 @@
 """Turn the chains' snapshots into draws in the user's units, and join them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,17 +9,19 @@ import numpy as np
 
 from dppjax.engine.run import Draws
 from dppjax.moves.sweep import Snapshot
-from dppjax.numerics.host import invert_lower
-from dppjax.numerics.shares import to_log_shares
-from dppjax.parts.build import Units
+from dppjax.parts.family import Family
+from dppjax.parts.units import Units
 
 _BY_SLOT = ("log_weights", "weight_slopes", "locations", "slopes", "covariances", "category_shares")
 
 
-def in_user_units(snapshot: Snapshot, units: Units, xp: Any, invert: Callable[[Any], Any]) -> dict[str, Any]:
+def in_user_units(snapshot: Snapshot, family: Family, units: Units, xp: Any) -> dict[str, Any]:
     """The fields of `Draws`, with the slots where they are. `xp` is numpy or jax.numpy."""
-    location, slopes, whitener, logits, log_odds = snapshot.components
-    logits, root = (logits[..., None] * units.logit_map).sum(-2), units.unit[:, None] * invert(whitener)
+    components = snapshot.components
+    logits = (components.logits[..., None] * units.logit_map).sum(-2)
+    # What the model lacks has no entries.
+    none = logits[..., :0]
+    lacking = {"slopes": none[..., None] * none[..., None, :], "category_shares": none}
     log_weights = xp.where(snapshot.active, logits[..., 0], -xp.inf)
     log_weights -= log_weights.max(-1, keepdims=True)
     return {
@@ -28,17 +30,15 @@ def in_user_units(snapshot: Snapshot, units: Units, xp: Any, invert: Callable[[A
         "log_likelihood": snapshot.log_likelihood + units.log_jacobian,
         "log_weights": log_weights - xp.log(xp.exp(log_weights).sum(-1, keepdims=True)),
         "weight_slopes": logits[..., 1:],
-        "locations": units.origin + units.unit * location,
-        "slopes": units.slope_mean + xp.einsum("cp,...pd->...cd", units.slope_map, slopes) * units.unit,
-        "covariances": root @ root.mT if len(units.unit) > 1 else root**2,
-        "category_shares": xp.exp(to_log_shares(log_odds, units.category_sizes, xp)),
+        "locations": units.origin + units.unit * components.location,
+        **lacking | {"covariances": lacking["slopes"]} | family.to_user(components, units, xp),
         "hyperparameters": {
             name: value * units.factors.get(name, 1) for name, value in snapshot.hyperparameters.items()
         },
     }
 
 
-def to_draws(snapshot: Snapshot, units: Units) -> Draws:
+def to_draws(snapshot: Snapshot, family: Family, units: Units) -> Draws:
     """From snapshots with the axes (chain, draw). The slots in use come first, and idle ones are cut off."""
     n_slots = snapshot.active.sum(-1).max(initial=1)
     order = np.argsort(~snapshot.active, axis=-1, kind="stable")[..., :n_slots]
@@ -49,7 +49,7 @@ def to_draws(snapshot: Snapshot, units: Units) -> Draws:
         components=snapshot.components.take(slots), active=snapshot.active[slots], hyperparameters=reported
     )
     packed = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, packed)
-    return Draws(**in_user_units(packed, units, np, invert_lower))
+    return Draws(**in_user_units(packed, family, units, np))
 
 
 def join(parts: Sequence[Draws]) -> Draws:

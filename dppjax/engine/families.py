@@ -29,11 +29,11 @@ def meet(
     run: Run,
     log_likelihoods: Float[np.ndarray, " chain"],
     counts: Int[np.ndarray, " chain"],
-    variance_shapes: Float[np.ndarray, " #chain"],
+    hyperparameters: dict[str, np.ndarray],
 ) -> tuple[Run, Int[np.ndarray, " chain"]]:
     """The run, with a longer warm-up if a whole family is behind; and the chain that each goes on from."""
     family, settings, goal = families(len(counts)), run.settings, run.settings.goal
-    leads, is_hopeless = standings(run, log_likelihoods, counts, variance_shapes)
+    leads, is_hopeless = standings(run, log_likelihoods, counts, hyperparameters)
     own = np.where(is_hopeless & (family[:, None] == family), leads, 0)
     sources = np.where(own.any(axis=1), own.argmax(axis=1), np.arange(len(counts)))
     is_behind = any(is_hopeless[family == one].all(axis=0).any() for one in np.unique(family))
@@ -47,7 +47,7 @@ def standings(
     run: Run,
     log_likelihoods: Float[np.ndarray, " chain"],
     counts: Float[np.ndarray, " chain"],
-    variance_shapes: Float[np.ndarray, " #chain"],
+    hyperparameters: dict[str, np.ndarray],
 ) -> tuple[Float[np.ndarray, "chain other"], Bool[np.ndarray, "chain other"]]:
     """How far each other chain leads in log posterior probability, roughly; and whether that is decisive.
 
@@ -57,7 +57,8 @@ def standings(
     data, (p, q) = run.data, map(len, run.model._covariates(run.data))
     linear = data.d * (1 + p) + 1 + q + sum(len(levels) - 1 for levels in data.categories.values())
     quadratic = data.d if run.model.covariance == "diagonal" else data.d * (data.d + 1) / 2
-    prior_rows = 2 * np.median(variance_shapes) + data.d
+    shapes = hyperparameters.get("variance_shape", getattr(run.model.variance, "shape", 1.0))
+    prior_rows = 2 * np.median(shapes) + data.d
     narrowing = np.log1p(data.total / np.median(counts) / prior_rows)
     cost = (linear * np.log(data.total) + quadratic * narrowing) / 2
     gains, extra = (own - own[:, None] for own in (np.nan_to_num(log_likelihoods, nan=-1e30), counts))

@@ -7,8 +7,9 @@ import jax
 from dppjax.data import Data
 from dppjax.engine.budget import Size
 from dppjax.model.model import Model
-from dppjax.parts.build import Units, build_target
+from dppjax.parts.build import build_target
 from dppjax.parts.target import Target
+from dppjax.parts.units import Units
 
 
 class Problem(NamedTuple):
@@ -23,14 +24,17 @@ class Problem(NamedTuple):
 
     @property
     def size(self) -> Size:
-        return Size.of(self.model, self.data, self.target.rows)
+        return Size.of(self.model, self.data, self.target)
 
     @property
     def kind(self) -> Any:
         """The same for problems that can share a program: those alike in all but their numbers and length."""
-        leaves, structure = jax.tree.flatten((self.target.parts, self.target.categories))
-        size = self.size
-        return structure, *(leaf.shape for leaf in leaves), size.q, size.blanks > 0, size.tier > 1
+        target, size = self.target, self.size
+        leaves, structure = jax.tree.flatten((target.locations, target.family, target.weights))
+        return structure, *(leaf.shape for leaf in leaves), target.observation.kind, size.q, size.tier > 1
 
     def padded(self, size: Size) -> Target:
-        return self.target._replace(rows=self.target.rows.padded(size.n, size.q > 0, size.blanks, size.tier))
+        rows = self.target.rows.padded(size.n, size.q > 0, size.tier)
+        return self.target._replace(
+            rows=rows, observation=self.target.observation.padded(size.n, size.hidden)
+        )

@@ -14,13 +14,12 @@ from dppjax.engine.start import start
 from dppjax.moves.sweep import sweep
 from dppjax.numerics.deferred import on_either
 from dppjax.numerics.keys import two_words
-from dppjax.numerics.linalg import invert_triangular
 from dppjax.numerics.meshes import on_any_mesh
 from dppjax.numerics.noise import with_noise
 from dppjax.numerics.platform import jax_settings
-from dppjax.parts.build import Units
 from dppjax.parts.state import State
 from dppjax.parts.target import Target
+from dppjax.parts.units import Units
 
 
 class Info(NamedTuple):
@@ -55,7 +54,7 @@ def init_and_step(
     def step(key: UInt32[Array, " 2"], state: State) -> tuple[State, Info]:
         with jax_settings(target.rows.y.dtype):
             state, report = with_noise(sweep, key, state.sweeps, target, state, n_warmup)
-            draw = in_user_units(report.snapshot, units, jnp, invert_triangular)
+            draw = in_user_units(report.snapshot, target.family, units, jnp)
             return state, Info(**draw, acceptance=report.tally, at_capacity=report.full)
 
     first, then = (on_any_mesh(on_either(function)) for function in (init, step))

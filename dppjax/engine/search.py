@@ -2,7 +2,7 @@
 
 It gives a run room for the components that the rows need, and the verdict a rival for what the chains found.
 It merges down from too many cells, since on evenly spaced groups no split pays until nearly all are made.
-It ignores covariates and categories.
+It ignores covariates and categories, and its components are normal.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data import Data
+from dppjax.data.observed import Observed
 from dppjax.engine.problem import Problem
 from dppjax.numerics.host import one_blas_thread
 
@@ -38,16 +39,12 @@ class Moments(NamedTuple):
 
 
 class Search:
-    """Over an even sample of the complete rows.
+    """Over the values `y` of the `searched_rows`. The default is what was recorded, spread over any intervals."""
 
-    Attributes:
-        rows: Their positions in the data.
-    """
-
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, y: Float[np.ndarray, "row d"] | None = None) -> None:
         data, _, target, units = self._problem = problem
-        self.rows, self._family = _even_complete_rows(data), target.family
-        self._y = (data.response[self.rows] - units.origin) / units.unit
+        y = _spread_out(data._observed.take(searched_rows(data)), units.unit) if y is None else y
+        self._y, self._family = (y - units.origin) / units.unit, target.family.located
         self._df = 2.0 * self._family.shape + (0 if self._family.diagonal else data.d - 1)
 
     def best(self) -> tuple[Shares, float]:
@@ -159,7 +156,15 @@ class Search:
 _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
-def _even_complete_rows(data: Data) -> Int[np.ndarray, " row"]:
+def _spread_out(observed: Observed, unit: Float[np.ndarray, " d"]) -> Float[np.ndarray, "row d"]:
+    """Ties would each get a component."""
+    return observed.y + np.random.default_rng(0).uniform(
+        np.maximum(observed.below, -unit), np.minimum(observed.above, unit)
+    )
+
+
+def searched_rows(data: Data) -> Int[np.ndarray, " row"]:
+    """An even sample of those with no blank."""
     order = np.lexsort(data.response.T)  # so that the order of the rows does not matter
     running = (data.counts * ~np.isnan(data.response).any(axis=1))[order].cumsum()
     n = min(running[-1], MOST_ROWS)

@@ -19,16 +19,13 @@ def start(noise: Noise, target: Target, capacity: int, crowded: Bool[Array, ""] 
     Chains merge down more easily than they split up.
     """
     rows = target.rows
-    d, p, q = len(rows.y), len(rows.x), len(rows.design)
-    n_odds = len(rows.levels) - len(target.categories.sizes)
     few = 1 + noise.index(min(FEW_SEEDS, (capacity + 1) // 2))
     many = jnp.minimum(5 * capacity // 6 - 1, rows.present.sum() // ROWS_PER_SEED).astype(few.dtype)
     active = jnp.arange(capacity) < jnp.maximum(few, crowded * many)
-    blanks = (jnp.zeros((capacity, *shape), rows.y.dtype) for shape in [(p, d), (d, d), (q,), (n_odds,)])
+    logits = jnp.zeros((capacity, len(rows.design)), rows.y.dtype)
+    components = Components(_seeds(noise, rows, capacity), logits, target.family.zeros(rows, (capacity,)))
     growing = {name: jnp.asarray(True) for name in jump_plan(target)}
-    state = State(
-        Components(_seeds(noise, rows, capacity), *blanks), active, {}, {}, {}, growing, jnp.int32(0)
-    )
+    state = State(components, active, {}, {}, {}, {}, growing, jnp.int32(0))
     for part in target.parts:
         state = part.start(noise, rows, state)
     return state

@@ -11,7 +11,7 @@ from dppjax.data import Data
 from dppjax.data.names import count, quote
 from dppjax.data.responses import CATEGORICAL
 from dppjax.errors import DataWarning, InputError, warn
-from dppjax.model.margins import Margin
+from dppjax.model.margins import Margin, exact_margins
 from dppjax.model.redundancy import redundancies
 
 CONTINUOUS = 10  # distinct values
@@ -24,21 +24,24 @@ NINES_GAP, TIED_GAP, DISCRETE_GAP = 0.25, 1, 10
 # tie have a chance near exp(-10).
 ID_NEIGHBOURS = 20
 _ID_NAME = re.compile(r"(^|[\W_])(id|Id|ID)$|[a-z](Id|ID)$")
-MANY_COPIES = 100_000  # of rows with blanks. A fit then takes minutes.
+MANY_COPIES = 100_000  # of rows that hide values. A fit then takes minutes.
 _BYTES_PER_CELL = 400  # of a chain's working memory, roughly
 
 
 def check_copies(data: Data) -> None:
-    """Each observation of a row with a blank needs values of its own, so its count saves no work."""
-    copies = np.isnan(data.response).any(axis=1) * (data.counts - 1)
+    """Each observation of a row that hides a value needs one of its own, so its count saves no work."""
+    copies = data._observed.is_hidden.any(axis=1) * (data.counts - 1)
     if (total := int(copies.sum())) < MANY_COPIES:
         return
     needed, row = total * data.d * _BYTES_PER_CELL, copies.argmax()
+    is_blank = np.isnan(data.response[row]).any()
+    cause, otherwise = (
+        ("a blank", ', or pass missing="drop"') if is_blank else ("a limit, rating or error", "")
+    )
     message = (
-        f"Row {quote(data.row_labels[row])} has a blank and the count {data.counts[row]:,}. Each observation "
-        f"with a blank is sampled by itself, so such rows add {total:,} to every sweep, and about "
-        f"{needed / 1e9:.1f} GB for each core. Divide all the counts by a common factor, or pass "
-        'missing="drop".'
+        f"Row {quote(data.row_labels[row])} has {cause} and the count {data.counts[row]:,}. Each observation "
+        f"with {cause} is sampled by itself, so such rows add {total:,} to every sweep, and about "
+        f"{needed / 1e9:.1f} GB for each core. Divide all the counts by a common factor{otherwise}."
     )
     if needed * machine.n_cores() > machine.memory()[0] / 2:
         raise InputError(message)
@@ -47,16 +50,18 @@ def check_copies(data: Data) -> None:
 
 def warn_of_columns(data: Data, margins: list[Margin], window_follows_data: bool) -> None:
     has_continuous = any(len(margin.values) >= CONTINUOUS for margin in margins)
-    for name, column, margin in zip(data.y_names, data.response.T, margins, strict=True):
+    for name, column, margin, exact in zip(
+        data.y_names, data.response.T, margins, exact_margins(data), strict=True
+    ):
         if window_follows_data and (found := _outliers(name, column, margin, data.row_labels)):
             warn(found, DataWarning)
-        elif found := _identifier(name, margin) or _far_codes(name, margin, "will get clusters of their own"):
+        elif found := _identifier(name, exact) or _far_codes(name, exact, "will get clusters of their own"):
             warn(found, DataWarning)
             continue
         if (
-            found := _few_values(name, margin)
+            found := _few_values(name, exact)
             if has_continuous and len(margin.values) < 4
-            else _spike(name, margin)
+            else _spike(name, exact)
         ):
             warn(found, DataWarning)
     for name, column in zip(data.x_names, data.x.T, strict=True):
@@ -124,7 +129,8 @@ def _detached(margin: Margin, tied_too: bool) -> Iterator[list[int]]:
 def _few_values(name: str, margin: Margin) -> str:
     return (len(margin.values) > 1) * (
         f"{name} has only {len(margin.values)} values, so each would get clusters of its own. If they are "
-        f"categories, name it in {CATEGORICAL.format(quote(name))}."
+        f"categories, name it in {CATEGORICAL.format(quote(name))}. If they are ratings, name it in "
+        f"ordinal=[{quote(name)}]."
     )
 
 
@@ -134,10 +140,15 @@ def _spike(name: str, margin: Margin) -> str:
     order = np.argsort(-counts, kind="stable")
     if len(values) < CONTINUOUS or counts[top := order[0]] < SPIKE_HEIGHT * counts[order[2]]:
         return ""
-    kind = {0: "a floor", len(values) - 1: "a ceiling"}.get(top, "a code")
+    found = f"{name} is exactly {values[top]:.10g} in {_share(counts[top], margin)}, which will get clusters of their own."
+    if limit := {0: "floor", len(values) - 1: "ceiling"}.get(top):
+        exactly = repr(float(values[top])).removesuffix(".0")  # a rounded limit might miss the value
+        return (
+            f"{found} If that is a {limit} and not a measurement, pass {limit}={{{quote(name)}: {exactly}}}, "
+            f'or {limit}="auto" for all such columns.'
+        )
     return (
-        f"{name} is exactly {values[top]:.10g} in {_share(counts[top], margin)}, which will get clusters of "
-        f"their own. If that is {kind} and not a measurement, use the true values or leave the column out. "
+        f"{found} If that is a code and not a measurement, use the true values or leave the column out. "
         'Or blank those cells and pass missing="marginalize", which forgets what the value says of them.'
     )
 

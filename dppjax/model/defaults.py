@@ -11,13 +11,14 @@ from dppjax.data import Data
 from dppjax.dpp import PowerExponential
 from dppjax.errors import InputError
 from dppjax.model.cautions import check_copies, warn_of_columns
-from dppjax.model.margins import margins, moments
+from dppjax.model.margins import exact_margins, margins, moments
 from dppjax.model.model import Model
 from dppjax.model.priors import (
     Dirichlet,
     Gamma,
     IndependentNormal,
     InverseGamma,
+    Poisson,
     Slopes,
     Softmax,
     Uniform,
@@ -25,6 +26,7 @@ from dppjax.model.priors import (
 )
 
 WINDOW_MARGIN = 0.25
+EXPECTED_CLASSES = 4.0  # with no numeric response; near what the default DPP expects of a few columns
 SHARED_SPREAD = 3e-3  # float32 could not factorise a common covariance that is thinner in some direction
 
 
@@ -37,6 +39,14 @@ def resolve(model: Model, data: Data) -> Model:
         raise InputError(f"The response {unseen[0]} is blank in every row that counts. Leave it out.")
     if model.categories and not data.categories:
         raise InputError("categories needs a categorical response; pass Data(y, categorical=[...]).")
+    if model.family and data._observed.errors is not None:
+        raise InputError(
+            "family=StudentT cannot be combined with errors. Leave it out: a row with a large error needs no "
+            "heavy tail, and other gross errors get a wide component."
+        )
+    if not data.d:
+        warn_of_columns(data, columns, False)
+        return _latent_classes(model, data)
     weights, slopes = _covariate_parts(model, data)
     locations = _locations(model)
     reach = _reach(data, slopes, model.standardize)
@@ -66,7 +76,7 @@ def resolve(model: Model, data: Data) -> Model:
         weight = 2.0 if shared else 0.5  # a lighter prior would let a common covariance be nearly singular
         variance = InverseGamma(2.0, Gamma(weight, _plain(20 * weight / spread**2)), shared)
         if resolution is None:
-            steps = np.array([column.rounding_step() for column in columns])
+            steps = np.array([column.rounding_step() for column in exact_margins(data)])
             # A regression can fit untied rows exactly too, so it keeps a floor.
             resolution = _plain(np.clip(steps, 1e-4 * spread if slopes else 0, spread / 4))
     warn_of_columns(data, columns, model.window is None and window is not None)
@@ -79,6 +89,25 @@ def resolve(model: Model, data: Data) -> Model:
         weights=weights,
         slopes=slopes,
         resolution=0.0 if resolution is None else resolution,
+    )
+
+
+def _latent_classes(model: Model, data: Data) -> Model:
+    """Without numeric responses there are no locations, so nothing repels, and K needs a prior of its own."""
+    stated = {
+        name: getattr(model, name) is not None for name in ("window", "variance", "resolution", "family")
+    }
+    stated |= {"slopes": isinstance(model.slopes, Slopes), "a DPP for locations": bool(model._repulsion)}
+    if given := [name for name, is_given in stated.items() if is_given]:
+        raise InputError(
+            f"The model has {given[0]}, which needs a numeric response, and every response is categorical. "
+            "Leave it out. The prior of K is set by locations=IndependentNormal(n_components=...)."
+        )
+    weights = (model.weights or (Softmax() if data.x_names else Dirichlet())).resolve(data, model.standardize)
+    n_components = getattr(model.locations, "n_components", None) or Poisson(EXPECTED_CLASSES)
+    locations = IndependentNormal(n_components=n_components if weights.finite else None)
+    return replace(
+        model, locations=locations, weights=weights, slopes=None, categories=model.categories or Dirichlet()
     )
 
 

@@ -51,7 +51,7 @@ class Margin(NamedTuple):
         It is raised where rows heap on favoured values, which would otherwise get a spike each.
         """
         values, counts = self
-        if counts.max() == 1:
+        if counts.max(initial=1) == 1:
             return 0.0
         gaps = np.concatenate([[np.inf], np.diff(values), [np.inf]])
         step = np.median(np.minimum(gaps[:-1], gaps[1:]))
@@ -65,6 +65,14 @@ class Margin(NamedTuple):
 
 def margins(data: Data) -> list[Margin]:
     return [Margin.of(column, data.counts) for column in data.response.T]
+
+
+def exact_margins(data: Data) -> list[Margin]:
+    """Of the cells that hold their true values. Ties among the others say nothing of rounding."""
+    return [
+        Margin.of(column, data.counts)
+        for column in np.where(data._observed.is_hidden, np.nan, data.response).T
+    ]
 
 
 def moments(

@@ -11,12 +11,13 @@ from dppjax.data import Data
 from dppjax.dpp import PowerExponential, Spectral, spectral_from_record
 from dppjax.errors import InputError
 from dppjax.model.priors import (
-    Dirichlet,
+    CategoriesPrior,
     IndependentNormal,
     InverseGamma,
     InverseWishart,
     Prior,
     Slopes,
+    StudentT,
     Uniform,
     WeightsPrior,
 )
@@ -24,7 +25,7 @@ from dppjax.model.priors import (
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
-    """A mixture of normals, described by its parts. What is left out is chosen from the data.
+    """A mixture, described by its parts. What is left out is chosen from the data.
 
     Args:
         locations: A spectral density, for a DPP, or `IndependentNormal`. The default is
@@ -42,6 +43,7 @@ class Model:
             ties. The default is 0 if `variance` is given, and otherwise read from the ties in the data.
         categories: The prior of each component's shares of each categorical response. The default is
             `Dirichlet(1)`.
+        family: `StudentT` for heavy tails. The default is normal components.
     """
 
     locations: Spectral | IndependentNormal | None = None
@@ -52,7 +54,8 @@ class Model:
     covariance: Literal["full", "diagonal"] = "full"
     standardize: bool = True
     resolution: Any = None
-    categories: Dirichlet | None = None
+    categories: CategoriesPrior | None = None
+    family: StudentT | None = None
 
     def __post_init__(self) -> None:
         self._check_kind(
@@ -60,7 +63,8 @@ class Model:
         )
         self._check_kind("variance", InverseGamma | InverseWishart, "InverseGamma(shape, scale)")
         self._check_kind("weights", WeightsPrior, "Dirichlet(1) or Softmax()")
-        self._check_kind("categories", Dirichlet, "Dirichlet(1)")
+        self._check_kind("categories", CategoriesPrior, "Dirichlet(1)")
+        self._check_kind("family", StudentT, "StudentT(df=4), or None for normal components")
         if not (isinstance(self.slopes, str) and self.slopes == "auto"):
             self._check_kind("slopes", Slopes, "Slopes() or None")
         if self.covariance not in ("full", "diagonal"):
@@ -105,7 +109,7 @@ class Model:
 
     def describe(self) -> dict[str, str]:
         """The parts that the model has, by name, with numbers rounded for reading."""
-        shown = ["locations", "window", "variance", "weights", "slopes", "categories"]
+        shown = ["family", "locations", "window", "variance", "weights", "slopes", "categories"]
         if self.resolution is not None and np.any(self.resolution):
             shown.append("resolution")
         return {name: _short(getattr(self, name)) for name in shown if getattr(self, name) is not None}

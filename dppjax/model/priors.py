@@ -21,6 +21,9 @@ SHAPE_RANGE = 64.0
 LOG_ODDS_VARIANCE = 2.0, 3.0
 """The default inverse gamma prior of the variance of a log odds at a typical row. Dirichlet(1) has 3.3."""
 
+LEAST_LEARNT_DF = 2.0
+"""Of a `StudentT`. Above it every component has a variance."""
+
 Columns = Sequence[str | int] | str | int | None
 
 
@@ -54,6 +57,10 @@ class WeightsPrior(Prior):
     def clusters_law(self, n: int) -> Float[np.ndarray, " k"]:
         """P(k clusters among n rows), which stands for the prior of K if that is not `finite`."""
         raise NotImplementedError
+
+
+class CategoriesPrior(Prior):
+    """What `Model(categories=...)` takes."""
 
 
 class _OnCovariates:
@@ -128,7 +135,29 @@ class InverseWishart(Prior):
 
 
 @dataclass(frozen=True)
-class Dirichlet(WeightsPrior):
+class StudentT(Prior):
+    """Components with Student's heavy tails, so that gross errors need no components of their own.
+
+    The priors of the variances are then those of the squared scales.
+
+    Args:
+        df: The degrees of freedom of every component, from 1 up. A `Gamma` learns them, and is the prior of
+            df - 2. The default is Gamma(2, 0.1).
+    """
+
+    df: float | Gamma = Gamma(2.0, 0.1)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.df, Gamma):
+            checks.numbers("The rate of StudentT's df", self.df.rate)
+            return
+        self._check("df", checks.positive)
+        if self.df < 1:
+            raise InputError(f"StudentT's df is {self.df:g}; pass 1 or more, or leave it out to learn it.")
+
+
+@dataclass(frozen=True)
+class Dirichlet(WeightsPrior, CategoriesPrior):
     """Symmetric Dirichlet(δ): weights that do not depend on covariates, or the shares of categories."""
 
     concentration: float = 1.0

@@ -46,15 +46,14 @@ def birth_or_death(noise: Noise, target: Target, state: State, n_tries: int) -> 
     rest = jump.Rest.of(target, state, single.others(state))
 
     location = target.locations.draw_base(noise.uniform((n_tries, len(target.rows.y))))
-    slopes, whitener = target.family.draw(noise, state, (n_tries,))
+    parameters = target.family.draw(noise, state, target.rows, (n_tries,))
     centre, spread = target.weights.newborn(target.rows, state._replace(active=rest.active), 0)
     logits = centre + spread * noise.normal((n_tries, len(centre)))
-    log_odds = target.categories.draw(noise, jnp.zeros((n_tries, len(target.rows.levels)), logits.dtype))
-    tries = Components(location, slopes, whitener, logits, log_odds)
+    tries = Components(location, logits, parameters)
     tries = select(single.growing, tries, tries.put(0, state.components.take(single.slot)))
 
     # The prior of all but β, 1/|R| included, cancels against their proposal.
-    log_gain = jump.log_likelihood_gain(target, rest, [], [tries])
+    log_gain = jump.log_likelihood_gain(target, state, rest, [], [tries])
     log_gain += jump.log_weights_gain(target, state, rest, [], [tries])
     log_proposal = log_normal(tries.logits, centre, spread)
     return single.settle(noise, target, state, tries, log_gain - log_proposal)

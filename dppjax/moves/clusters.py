@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from dppjax.moves import jump
 from dppjax.moves.pairs import Pair
-from dppjax.moves.relabel import Labels
 from dppjax.numerics.densities import sigmoid
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import select
+from dppjax.parts.rows import Labels
 from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
 

@@ -21,9 +21,9 @@ NORMAL_PULL = 0.6
 def divide(noise: Noise, target: Target, state: State, members: Float[Array, " n"]) -> Float[Array, " n"]:
     """1 for the rows on one side. With several responses, three ways are equally likely."""
     by_distance = _by_distance(noise, target, members)
-    if len(target.rows.y) == 1:
+    if len(target.rows.y) <= 1:
         return by_distance
-    way, whitened = noise.index(3), _whitened(target, state, members)
+    way, whitened = noise.index(3), target.family.located.whitened(state, target.rows, members)
     start = jnp.where(way == 1, over_rows(whitened, by_distance), noise.normal((len(whitened),)))
     return jnp.where(way == 0, by_distance, _across_a_valley(whitened, members.sum(), start))
 
@@ -36,12 +36,6 @@ def _by_distance(noise: Noise, target: Target, members: Float[Array, " n"]) -> F
     to_first = ((values - values[:, noise.choose(members), None]) ** 2).sum(0)
     to_second = ((values - values[:, noise.choose(members * to_first), None]) ** 2).sum(0)
     return (to_first < to_second).astype(members.dtype)
-
-
-def _whitened(target: Target, state: State, members: Float[Array, " n"]) -> Float[Array, "d n"]:
-    """The members' responses, with mean 0 and about unit covariance; 0 for the other rows."""
-    mean, law = target.family.fit(state, target.rows.y, members)
-    return linalg.combine(law.typical(), (target.rows.y - mean[:, None]) * members)
 
 
 def _across_a_valley(

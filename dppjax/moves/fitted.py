@@ -44,14 +44,14 @@ def jump_at(
     parent = trios.take((0, 0))
     children = jax.tree.map(lambda field: jnp.swapaxes(field[:, 1:], 0, 1), trios)
     old, new = [parent.take(None)], [children.take(0), children.take(1)]
-    log_gain = jump.log_likelihood_gain(target, rest, old, new)
+    log_gain = jump.log_likelihood_gain(target, state, rest, old, new)
     log_gain += jump.log_weights_gain(target, state, rest, old, new)
     log_prior_ratio = log_priors[:, 1:].sum(-1) - log_priors[0, 0]
-    # The two sides may need very different λ, so it is summed out here, and drawn again below.
-    log_without_scale = partial(target.family.log_without_slope_scale, state, rest.active)
-    log_prior_ratio += log_without_scale(new) - log_without_scale(old)
+    # A hyperparameter that would hold the jump back is summed out here, and drawn again below.
+    log_summed_out = partial(target.family.log_summed_out, state, rest.active)
+    log_prior_ratio += log_summed_out(new) - log_summed_out(old)
     log_ratios = log_gain + log_prior_ratio + log_parent_proposal[0] - log_children_proposal
     # Two states outside the window would cancel in the ratio.
     log_ratios = jnp.where(log_priors[0, 0] > FLOOR / 2, log_ratios, jnp.nan)
     state, tally = pair.settle(noise, target, state, parent, children, log_ratios)
-    return target.family.learn_slope_scale(noise, state, state.active), tally
+    return target.family.redraw(noise, state), tally

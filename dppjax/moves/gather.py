@@ -12,8 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from dppjax.moves import jump
 from dppjax.moves.birth import Single
-from dppjax.numerics import linalg
-from dppjax.numerics.densities import log_factorial, log_matrix_normal, log_normal, sigmoid
+from dppjax.numerics.densities import log_factorial, log_normal, sigmoid
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.student import Student
 from dppjax.numerics.sums import bounded_exp, larger, log_sum_exp
@@ -38,7 +37,7 @@ def gather_or_scatter(noise: Noise, target: Target, state: State, n_steps: int) 
     rest, present = jump.Rest.of(target, state, single.others(state)), state.components.take(single.slot)
 
     # A death first draws which rows the component holds. They begin the path, in a random order.
-    members = rows.some_of(noise, rows.present, sigmoid(target.log_joint(present) - rest.log_density))
+    members = rows.some_of(noise, rows.present, sigmoid(target.log_joint(state, present) - rest.log_density))
     members = jnp.where(single.growing, 0, members)
     n_members = rows.add_up(members).astype(jnp.int32)
     path = _walk(noise, target, state, rest, members, n_steps)
@@ -48,7 +47,7 @@ def gather_or_scatter(noise: Noise, target: Target, state: State, n_steps: int) 
     held = target._replace(rows=rows.take(path.rows, jnp.arange(n_steps) < size))
     logit_law = target.weights.newborn(rows, state._replace(active=rest.active), count)
     born, log_proposal = _propose(noise, held, state, present, logit_law)
-    log_gain = held.rows.total(held.log_joint(born) - rest.log_density[path.rows])
+    log_gain = held.rows.total(held.log_joint(state, born) - rest.log_density[path.rows])
     log_gain -= rows.total(jnp.logaddexp(0, rows.scores(born.logits) - rest.log_weight))
     log_gain += jump.log_weights_gain(target, state, rest, [], [born.take(None)])
     log_prior = target.log_component_prior(state, born)
@@ -78,7 +77,7 @@ def _walk(
 
     log_first = target.locations.log_base(rows.y.T) - log_scale
     odds = rows.present * bounded_exp(FIRST_ROW_POWER * log_first)
-    student = target.family.student(state, rows)
+    student = target.family.located.predictor(state, rows)
     path, chosen, whole = noise.repeat(n_steps, step, (student, odds, rows.present))[1]
     chosen, whole = jnp.log(chosen), jnp.log(whole)
     log_chances = jnp.where(whole > -jnp.inf, chosen - whole, 0)  # if the rows run out, the rank is 0
@@ -93,23 +92,8 @@ def _log_pick(path: Path, size: Int[Array, ""]) -> Float[Array, ""]:
 def _propose(
     noise: Noise, held: Target, state: State, present: Components, logit_law: tuple[Array, Array]
 ) -> tuple[Components, Float[Array, ""]]:
-    """The newborn, which for a death is the `present` one, and the log density of proposing it.
-
-    That is the posterior given the held rows under a flat prior of μ, or with no rows the prior.
-    """
-    count, (centre, spread) = held.rows.present.sum(), logit_law
-    mean, law = held.family.fit(state, held.rows.y, held.rows.present)
-    whitener, root = law.draw(noise, ()), jnp.sqrt(jnp.maximum(count, 1))
-    near = mean + linalg.apply(linalg.invert_triangular(whitener), noise.normal(mean.shape)) / root
-    location = jnp.where(count > 0, near, held.locations.draw_base(noise.uniform(mean.shape)))
-    logits, levels = (
-        centre + spread * noise.normal(centre.shape),
-        held.categories.counts(held.rows, held.rows.present),
-    )
-    born = Components(location, present.slopes, whitener, logits, held.categories.draw(noise, levels))
+    """The newborn, which for a death is the `present` one, and the log density of proposing it."""
+    law, (centre, spread) = held.family.fit_few(state, held.rows, held.locations), logit_law
+    born = Components.of(**law.draw(noise, ()), logits=centre + spread * noise.normal(centre.shape))
     born = select(state.growing["birth"], born, present)
-
-    log_near = log_matrix_normal(root * (born.location - mean)[None], jnp.log(root), born.whitener)
-    log_location = jnp.where(count > 0, log_near, held.locations.log_base(born.location))
-    log_shares = log_normal(born.logits, centre, spread) + held.categories.log_density(born.log_odds, levels)
-    return born, law.log_density(born.whitener) + log_location + log_shares
+    return born, law.log_density(born) + log_normal(born.logits, centre, spread)

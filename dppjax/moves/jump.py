@@ -27,7 +27,7 @@ class Rest(NamedTuple):
 
     active: Bool[Array, " slot"]
     log_weight: Float[Array, " #n"]  # log Σ_k exp(β_kᵀx)
-    log_density: Float[Array, " n"]  # log Σ_k exp(β_kᵀx) N_k(y)
+    log_density: Float[Array, " n"]  # log Σ_k exp(β_kᵀx) f_k(y)
     members: Float[Array, " n"]  # the observations whose density the jump changes
 
     @classmethod
@@ -42,6 +42,7 @@ class Rest(NamedTuple):
 
 def log_likelihood_gain(
     target: Target,
+    state: State,
     rest: Rest,
     old: list[Components],
     new: list[Components],
@@ -60,7 +61,7 @@ def log_likelihood_gain(
         # A normaliser that all rows share, or a row with a count, stays exact: its error would add up.
         return log_ratio(after, before, rough and len(others) > 1 and target.rows.counts.tier == 1)
 
-    log_density = log_change(rest.log_density, target.log_joint)
+    log_density = log_change(rest.log_density, partial(target.log_joint, state))
     log_normaliser = log_change(rest.log_weight, lambda one: target.rows.scores(one.logits))
     return target.rows.add_up(rest.members * log_density) - target.rows.total(log_normaliser)
 

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.moves import jump
-from dppjax.numerics import linalg
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import masked
 from dppjax.numerics.trees import select
@@ -32,7 +31,7 @@ class Pair(NamedTuple):
     def log_joints(self, target: Target, state: State) -> Float[Array, "2 n"]:
         """A slot that is not in use has FLOOR."""
         slots = jnp.stack([self.first, self.second])
-        return masked(state.active[slots], target.log_joint(state.components.take(slots)))
+        return masked(state.active[slots], target.log_joint(state, state.components.take(slots)))
 
     def others(self, state: State) -> Bool[Array, " slot"]:
         return state.active & ~jump.is_slot(state, self.first) & ~jump.is_slot(state, self.second)
@@ -71,10 +70,6 @@ class Pair(NamedTuple):
 
 def _merge_odds(target: Target, state: State) -> Float[Array, "slot slot"]:
     """Symmetric, and high for two components that overlap."""
-    components = state.components
-    means = components.location + linalg.apply(linalg.transpose(components.slopes), target.rows.averages.x)
-    precisions = (components.whitener**2).sum(-2)
-    gaps = (means[:, None] - means[None]) ** 2 / (1 / precisions[:, None] + 1 / precisions[None])
-    odds = (1 + jnp.minimum(gaps.mean(-1), 1e8) / 4) ** -2
-    distinct = ~jnp.eye(len(means), dtype=bool)
+    odds = (1 + jnp.minimum(target.family.gaps(target.rows, state.components), 1e8) / 4) ** -2
+    distinct = ~jnp.eye(len(odds), dtype=bool)
     return jnp.where(state.active[:, None] & state.active[None] & distinct, odds, 0)

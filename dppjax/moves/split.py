@@ -8,23 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.moves import jump, moments
-from dppjax.moves.moments import Direction, Shape
+from dppjax.moves import halves, jump
+from dppjax.moves.halves import Shape
 from dppjax.moves.pairs import Pair
-from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_logistic, logit, sigmoid
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import short_sum, total
 from dppjax.numerics.trees import select
-from dppjax.parts.rows import Rows
+from dppjax.parts.family import Direction
 from dppjax.parts.state import Components, State, Tally
 from dppjax.parts.target import Target
 
-# Each entry of a shape has a logistic proposal. All but the gap are centred on 0.
-GAP_CENTRE, GAP_SCALE, BALANCE_SCALE, TILT_SCALE = 0.8, 0.6, 1.0, 0.35
-# Rows see a contrast only in their fourth moments, so its precision grows as the root of their number.
-CONTRAST_PULL = 0.05
-LOGISTIC_SCALE = math.sqrt(3) / math.pi  # of a standard deviation of 1
+BALANCE_SCALE = 1.0  # of its logistic proposal
 # By number of tries: the generator of a lattice that spreads the first three entries evenly.
 LATTICES = {1: (1, 1, 1), 4: (1, 3, 1), 8: (3, 5, 1), 16: (3, 9, 1), 32: (7, 17, 1), 64: (5, 25, 1)}
 
@@ -40,59 +35,45 @@ def split_or_merge(noise: Noise, target: Target, state: State, n_tries: int) -> 
 def jump_at(
     noise: Noise, target: Target, state: State, pair: Pair, rest: jump.Rest, n_tries: int
 ) -> tuple[State, Tally]:
-    rows, first = _with_allowed_trends(target, state), state.components.take(pair.first)
-    merged, present_shape, present_direction = moments.merge(rows, first, state.components.take(pair.second))
+    first = state.components.take(pair.first)
+    merged, present_shape, present_direction = halves.merge(
+        target, state, first, state.components.take(pair.second)
+    )
     parent = select(pair.growing, first, merged)
 
-    centres, scales = map(jnp.concatenate, _proposal(target, state, rest, parent))
-    present = (jnp.concatenate(present_shape) - centres) / scales
+    centres, scales = (
+        jnp.concatenate(jax.tree.leaves(own)) for own in _proposal(target, state, rest, parent)
+    )
+    fields, layout = jax.tree.flatten(present_shape)
+    present = (jnp.concatenate(fields) - centres) / scales
     standard, log_standard = _tries(noise, pair.growing, present, n_tries)
-    ends = np.cumsum([len(field) for field in present_shape])
-    shape = Shape(*jnp.split(centres + scales * standard.T, ends[:-1], -1))
+    ends = np.cumsum([len(field) for field in fields])
+    shape = jax.tree.unflatten(layout, jnp.split(centres + scales * standard.T, ends[:-1], -1))
     direction, log_direction = _directions(noise, pair.growing, present_direction, n_tries)
     log_proposal = log_standard - jnp.log(scales).sum() + log_direction
-    children, log_jacobian = moments.split(rows, parent, shape, direction)
+    children, log_jacobian = halves.split(target, state, parent, shape, direction)
 
     old, new = [parent.take(None)], [children.take(0), children.take(1)]
-    rough_gain = jump.log_likelihood_gain(target, rest, old, new, rough=True)
+    rough_gain = jump.log_likelihood_gain(target, state, rest, old, new, rough=True)
     log_gain = rough_gain + jump.log_weights_gain(target, state, rest, old, new)
     log_prior = partial(target.log_component_prior, state)
     log_prior_ratio = short_sum(log_prior(children), 0) - log_prior(parent)
 
     def log_correction(pick: Int[Array, ""]) -> Float[Array, ""]:
         picked = [child.take(pick).take(None) for child in new]
-        return jump.log_likelihood_gain(target, rest, old, picked)[0] - rough_gain[pick]
+        return jump.log_likelihood_gain(target, state, rest, old, picked)[0] - rough_gain[pick]
 
     log_ratios = log_gain + log_prior_ratio + log_jacobian - log_proposal
     return pair.settle(noise, target, state, parent, children, log_ratios, log_correction)
 
 
-def _with_allowed_trends(target: Target, state: State) -> Rows:
-    """The children's slopes absorb the trend that their changing shares add, if their prior lets them."""
-    rows, prior_variance = target.rows, (target.family.slope_law(state)[0] ** 2).sum(-1)
-    allowed = prior_variance / (prior_variance + 4 / rows.present.sum())
-    return rows._replace(averages=rows.averages._replace(design_slopes=allowed * rows.averages.design_slopes))
-
-
 def _proposal(target: Target, state: State, rest: jump.Rest, parent: Components) -> tuple[Shape, Shape]:
-    """The centres and scales of a shape's entries: no wider than the prior, nor than the data allow."""
-    rows, d, q = target.rows, len(parent.location), len(parent.logits)
+    """The centres and scales of the logistic proposals of a shape's entries."""
+    rows, q = target.rows, len(parent.logits)
     n_rows = rows.total(jax.nn.sigmoid(rows.scores(parent.logits) - rest.log_weight))
-    contrast = LOGISTIC_SCALE * jax.lax.rsqrt(
-        target.family.closeness(state) / 2 + CONTRAST_PULL * jnp.sqrt(n_rows)
-    )
-    balance = BALANCE_SCALE * jax.lax.rsqrt(jnp.maximum(rows.averages.design_square * q, 1))
-    prior_sd = jnp.linalg.norm(target.family.slope_law(state)[0], axis=-1)
-    tilt = TILT_SCALE * jnp.minimum(prior_sd, 1)[:, None] / linalg.diagonal(parent.whitener)
-    scales = Shape(
-        gap=jnp.full(1, GAP_SCALE, contrast.dtype),
-        contrast=jnp.full(d, contrast),
-        balance=jnp.full(q, balance),
-        tilt=tilt.ravel(),
-        shear=jnp.full(d * (d - 1) // 2, contrast / math.sqrt(2)),
-        preference=jnp.full_like(parent.log_odds, BALANCE_SCALE / math.sqrt(1 + len(parent.log_odds))),
-    )
-    return jax.tree.map(jnp.zeros_like, scales)._replace(gap=jnp.full_like(scales.gap, GAP_CENTRE)), scales
+    centres, scales = target.family.differences(state, rows, parent, n_rows)
+    balance = jnp.full(q, BALANCE_SCALE * jax.lax.rsqrt(jnp.maximum(rows.averages.design_square * q, 1)))
+    return Shape(centres, jnp.zeros_like(balance)), Shape(scales, balance)
 
 
 def _directions(

@@ -66,13 +66,9 @@ def jump_plan(target: Target) -> dict[str, Jump]:
     """The jumps that are worth compiling for a target of this size, in order."""
     rows, finite, plan = target.rows, target.weights.finite, {}
     (d, n), is_regression = rows.y.shape, len(rows.x) + rows.design.size > 1
-    plain = d == 1 and not is_regression and not len(rows.levels)
+    plain = d == 1 and not is_regression and not target.family.others
     # Blind shapes seldom suit many columns. They still merge the halves of a cluster that has many rows.
-    blind = (
-        d <= (2 if n <= 1024 and rows.counts.tier == 1 else 5)
-        and not target.family.diagonal
-        and len(rows.levels) <= 6
-    )
+    blind = d <= (2 if n <= 1024 and rows.counts.tier == 1 else 5) and target.family.splits_blind(rows)
 
     def add(pace: Pace, move: Any, at_pair: Any, n_tries: int, times: int) -> None:
         names, jump_at = pace.moves, partial(at_pair, n_tries=n_tries)
@@ -86,7 +82,7 @@ def jump_plan(target: Target) -> dict[str, Jump]:
         add(BLIND, split.split_or_merge, split.jump_at, n_tries, times)
     if not finite:  # rows begin clusters of their own when the labels are drawn
         return plan
-    if not plain and not is_regression:
+    if d and not plain and not is_regression:
         return plan | {"birth": Jump(partial(gather_or_scatter, n_steps=12), 1)}
     return plan | {"birth": Jump(partial(birth_or_death, n_tries=4), 1)}
 
@@ -98,14 +94,14 @@ def paces(target: Target) -> dict[str, Pace]:
 def sweep(
     noise: Noise, target: Target, state: State, n_warmup: Int[Array, ""] | int, due: Due | None = None
 ) -> tuple[State, Report]:
-    labels, log_likelihood, target = draw_labels(noise, target, state)
+    labels, log_likelihood, target, moved = draw_labels(noise, target, state)
     counts = target.rows.add_up(labels)
     n_components, overflows = target.weights.count(state, counts)
     reported = {name: value for part in target.parts for name, value in part.report(state).items()}
     n_clusters = (counts > 0).sum(dtype=jnp.int32)
     snapshot = Snapshot(state.components, state.active, n_components, n_clusters, log_likelihood, reported)
 
-    jumps = partial(_jumps, noise, target, due or {})
+    jumps, state = partial(_jumps, noise, target, due or {}), moved
     if target.weights.finite:
         state, given = update_given_labels(noise, target, state, labels)
         (state,), tally, full = jumps(state)
@@ -121,7 +117,7 @@ def update_parts(
 ) -> tuple[State, Tally]:
     """Each part's moves with the labels summed out. In warm-up their steps follow Robbins and Monro."""
     tally: Tally = {}
-    log_densities = target.log_densities(state.components)
+    log_densities = target.family.log_densities(state, target.rows, state.components)
     gain = jnp.where(state.sweeps < n_warmup, 2 * (5 + state.sweeps.astype(log_densities.dtype)) ** -0.6, 0)
     for part in reversed(target.parts):  # the weights first, while the densities still hold
         state, counted = part.update(noise, target.rows, state, log_densities, gain)

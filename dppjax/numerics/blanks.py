@@ -1,14 +1,15 @@
-"""The normal law of a row's blank cells given its others, for NumPy and JAX alike.
+"""The normal law of a row's hidden cells given its others, for NumPy and JAX alike.
 
-Let P be the precision, r the row's residual with 0 in the blank cells M, and g = Pr. With P_MM = LLᵀ, the
-blanks' residuals are N(-P_MM⁻¹ g_M, P_MM⁻¹). So the work follows the number of blanks, not of columns.
+Let P be the precision, r the row's residual with 0 in the hidden cells M, and g = Pr. With P_MM = LLᵀ, the
+residuals there are N(-P_MM⁻¹ g_M, P_MM⁻¹). So the work follows the number of such cells, not of columns.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+
+from dppjax.numerics.cholesky import Cholesky, dot
 
 
 def blank_columns(blank: Bool[np.ndarray, "n d"]) -> Int[np.ndarray, "most n"]:
@@ -18,33 +19,25 @@ def blank_columns(blank: Bool[np.ndarray, "n d"]) -> Int[np.ndarray, "most n"]:
 
 
 class Blanks(NamedTuple):
-    lines: list[Float[Any, "rest *stack"]]  # line j holds column j of L from its diagonal, and then (L⁻¹g)_j
+    factor: Cholesky  # L
+    pulls: list[Float[Any, "*stack"]]  # L⁻¹g
 
     @classmethod
     def of(
         cls,
-        precision: Float[Any, "most most *stack"],
+        precision: Float[Any, "most most *#stack"],
         pull: Float[Any, "most *stack"],
         used: Bool[Any, "most *#stack"],
         xp: Any,
     ) -> "Blanks":
         """From P_MM and g_M. An entry that is not `used` counts for nothing."""
-        idle = np.eye(len(pull), dtype=pull.dtype).reshape(len(pull), len(pull), *[1] * (pull.ndim - 1))
-        precision = xp.where(used[:, None] & used[None], precision, 2 * math.pi * idle)
-        table, lines = xp.concatenate([precision, xp.where(used, pull, 0)[:, None]], 1), []
-        for _ in range(len(pull)):
-            lines.append(line := table[0] * xp.maximum(table[0, :1], 1e-30) ** -0.5)
-            table = table[1:, 1:] - line[1:-1, None] * line[None, 1:]
-        return cls(lines)
+        factor = Cholesky.of(precision, used, xp)
+        return cls(factor, factor.solve(xp.where(used, pull, 0)))
 
-    def log_integral(self, xp: Any) -> Float[Any, "*stack"]:
-        """The log density of the other cells, less that of the row with its blanks at the mean."""
-        return sum(line[-1] ** 2 / 2 - xp.log(line[0] / math.sqrt(2 * math.pi)) for line in self.lines)
+    def explained(self) -> Float[Any, "*stack"]:
+        """rᵀPr, less the squared distance of the other cells under their own margin."""
+        return dot(self.pulls, self.pulls)
 
     def residuals(self, normals: Any) -> list[Float[Any, "*stack"]]:
         """L⁻ᵀ(normals - L⁻¹g): a draw, or with zeros the mean."""
-        found: list[Any] = []
-        for j, line in reversed(list(enumerate(self.lines))):
-            later = sum(line[1 + i] * value for i, value in enumerate(found))
-            found.insert(0, (normals[j] - line[-1] - later) / line[0])
-        return found
+        return self.factor.solve_transposed([normals[j] - pull for j, pull in enumerate(self.pulls)])

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dppjax.numerics import elliptical
 from dppjax.numerics.forms import for_gpu
 from dppjax.numerics.hints import in_one_loop, stored
 from dppjax.numerics.linalg import combine, log_det_triangular, product, transpose
@@ -51,17 +52,12 @@ def residuals(
     return centred - combine(transpose(slopes), x) if len(x) else centred
 
 
-def log_normal_rows(
-    y: Float[Array, "d n"],
-    x: Float[Array, "p n"],
-    location: Float[Array, "*stack d"],
-    slopes: Float[Array, "*stack p d"],
-    whitener: Float[Array, "*stack d d"],
-    log_factor: Float[Array, "*stack"],
+def log_elliptical(
+    squares: Float[Array, "*stack n"], log_factor: Float[Array, "*stack"], size: int, df: Array | None
 ) -> Float[Array, "*stack n"]:
-    """log N(y | μ + γᵀx, Σ) + log_factor, at every row."""
-    height = stored(log_det_triangular(whitener) + (log_factor - len(y) * math.log(2 * math.pi) / 2))
-    return larger(height[..., None] - squared_distances(y, x, location, slopes, whitener) / 2, FLOOR / 1e6)
+    """A normal or Student log density at rows so far from its centre, plus a term such as log det Σ^(-1/2)."""
+    height = stored(log_factor + elliptical.log_peak(size, df, jnp))
+    return larger(height[..., None] - elliptical.log_fall(squares, size, df, jnp), FLOOR / 1e6)
 
 
 def squared_distances(

@@ -27,8 +27,6 @@ def to_log_odds(log_values: Float[Any, "*stack level"], sizes: Sizes) -> Float[A
 
 
 def to_log_shares(log_odds: Float[Any, "*stack odds"], sizes: Sizes, xp: Any) -> Float[Any, "*stack level"]:
-    if not sizes:
-        return log_odds
     places, member = np.zeros(sum(sizes), np.int32), membership(sizes)
     places[_layout(sizes)[1]] = 1 + np.arange(log_odds.shape[-1])
     values = xp.concatenate([xp.zeros((*log_odds.shape[:-1], 1), log_odds.dtype), log_odds], -1)[..., places]

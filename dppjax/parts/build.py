@@ -3,7 +3,7 @@
 The change of units is made here, in float64, so that float32 chains never see the data's scale or offset.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,32 +11,30 @@ from jaxtyping import Float
 
 from dppjax import checks
 from dppjax.data import Data
+from dppjax.data.observed import Observed
 from dppjax.errors import InputError
 from dppjax.model import priors
 from dppjax.model.margins import Margin, moments
 from dppjax.model.model import Model
+from dppjax.numerics.blanks import blank_columns
+from dppjax.numerics.boxes import OPEN
 from dppjax.numerics.shares import indicators
 from dppjax.parts import dirichlet, independent, repulsive, softmax, sticks  # noqa: F401, they register
-from dppjax.parts.categories import Categories
-from dppjax.parts.normal import NormalFamily
+from dppjax.parts.families import categories  # noqa: F401
+from dppjax.parts.families.blocks import Blocks
+from dppjax.parts.families.discrete import build_discrete
+from dppjax.parts.families.normal import NormalFamily
+from dppjax.parts.families.shared import SharedFamily
+from dppjax.parts.families.tails import StudentTails
+from dppjax.parts.observation import Observation
+from dppjax.parts.observations.blanks import WithBlanks
+from dppjax.parts.observations.complete import Complete
+from dppjax.parts.observations.errors import WithErrors
+from dppjax.parts.observations.intervals import WithIntervals
 from dppjax.parts.roles import Hyperprior, build_locations, build_weights
 from dppjax.parts.rows import Rows, sampled_rows
-from dppjax.parts.shared import SharedFamily
 from dppjax.parts.target import Target
-
-
-class Units(NamedTuple):
-    """The affine maps from the sampler's coordinates to the user's."""
-
-    origin: Float[np.ndarray, " d"]
-    unit: Float[np.ndarray, " d"]
-    centre: Float[np.ndarray, " covariate"]
-    logit_map: Float[np.ndarray, "q 1+weight_covariate"]  # to the intercept and the slopes of a log weight
-    slope_map: Float[np.ndarray, "mean_covariate p"]
-    slope_mean: Float[np.ndarray, "mean_covariate 1"]  # γ₀
-    log_jacobian: float  # of the likelihood
-    factors: dict[str, np.ndarray]  # of the hyperparameters that have units
-    category_sizes: tuple[int, ...]
+from dppjax.parts.units import Units
 
 
 def build_target(model: Model, data: Data, dtype: Any) -> tuple[Target, Units]:
@@ -53,21 +51,55 @@ def build_target(model: Model, data: Data, dtype: Any) -> tuple[Target, Units]:
     response = data.response - (data.x - centre)[:, : len(slope_mean)] @ slope_mean
     margins = [Margin.of(column, data.counts) for column in response.T]
     origin, unit = np.array([margin.median() for margin in margins]), _unit(model, margins)
-    rounding = (checks.one_each("resolution", model.resolution, data.d, "responses") / unit) ** 2 / 12
-    slope_law = slope_root, np.linalg.inv(slope_root), slope_prior
-    diagonal = model.covariance == "diagonal" and data.d > 1
-    fields: Any = *_variance(model.variance, unit), *slope_law, rounding, diagonal
-    sizes = tuple(map(len, data.categories.values()))
-    levels = indicators(data._cells[:, data.d :], sizes)
-    rows = Rows.of((response - origin) / unit, x, design.columns, data.counts, levels)
-    concentration: Any = model.categories.concentration if model.categories else 1.0
+    observed, levels = data._observed, list(data.categories.values())
+    codes = indicators(observed.codes, tuple(map(len, levels)))
+    rows = Rows.of((response - origin) / unit, x, design.columns, data.counts, codes)
     locations = build_locations(model.locations, model.window, origin, unit)
-    family = SharedFamily if getattr(model.variance, "shared", False) else NormalFamily
-    target = Target(rows, locations, weights, family(*fields), Categories(concentration, sizes))
-    _check_range(target, dtype)
-    log_jacobian, factors = -(np.log(unit) @ [margin.size for margin in margins]), {"variance_scale": unit**2}
-    units = Units(origin, unit, centre, design.to_user, slope_map, slope_mean, log_jacobian, factors, sizes)
+    numeric = _numeric(model, unit, slope_root, slope_prior) if data.d else None
+    family = Blocks(numeric, (build_discrete(model.categories, levels),) if levels else ())
+    target = Target(rows, locations, weights, family, _observation(observed, unit))
+    if data.d:
+        _check_range(target, dtype)
+    log_jacobian = -(data.counts @ observed.has_density) @ np.log(unit)
+    factors = {"variance_scale": unit**2}
+    units = Units(origin, unit, centre, design.to_user, slope_map, slope_mean, log_jacobian, factors)
     return jax.tree.map(lambda leaf: _cast(leaf, dtype), target), units
+
+
+def _numeric(model: Model, unit: np.ndarray, slope_root: np.ndarray, slope_prior: Hyperprior) -> NormalFamily:
+    rounding = (checks.one_each("resolution", model.resolution, len(unit), "responses") / unit) ** 2 / 12
+    tails: Any = None
+    if model.family:
+        df: Any = model.family.df
+        is_learnt = isinstance(df, priors.Gamma)
+        tails = (0.0, Hyperprior(True, df.shape, df.rate)) if is_learnt else (df, Hyperprior(False, 1.0, 1.0))
+    slope_law = slope_root, np.linalg.inv(slope_root), slope_prior
+    diagonal = model.covariance == "diagonal" and len(unit) > 1
+    fields: Any = (
+        *_variance(model.variance, unit),
+        *slope_law,
+        rounding,
+        tails and StudentTails(*tails),
+        diagonal,
+    )
+    return (SharedFamily if getattr(model.variance, "shared", False) else NormalFamily)(*fields)
+
+
+def _observation(observed: Observed, unit: Float[np.ndarray, " d"]) -> Observation:
+    if observed.errors is not None:
+        covariances, roots = (
+            np.moveaxis(own, 0, 2)
+            for own in (observed.errors / np.outer(unit, unit), observed.error_roots / unit)
+        )
+        return WithErrors(covariances, roots, ~np.isnan(observed.y.T))
+    if not observed.is_hidden.any():
+        return Complete()
+    if not observed.is_interval.any():
+        return WithBlanks(blank_columns(observed.is_hidden))
+    is_uniform = (observed.is_hidden == observed.is_hidden[0]).all()
+    columns = blank_columns(observed.is_hidden[:1]) if is_uniform else observed.hidden_columns()
+    below, above = (np.clip(end / unit[columns], -OPEN, OPEN) for end in observed.ends_at(columns))
+    return WithIntervals(columns, below, above)
 
 
 def _cast(leaf: Any, dtype: Any) -> np.ndarray:
@@ -78,10 +110,11 @@ def _cast(leaf: Any, dtype: Any) -> np.ndarray:
 def _check_range(target: Target, dtype: Any) -> None:
     """Squares of these must fit in the float type, with room to spare."""
     limit = float(np.finfo(dtype).max) ** (1 / 3)
+    scales = np.diag(target.family.located.scale)
     sizes = {
         "The response has values": target.rows.y,
         "window, or the prior of the locations, is": [target.locations.centre, target.locations.spread],
-        "variance has a scale": np.sqrt([np.diag(target.family.scale), 1 / np.diag(target.family.scale)]),
+        "variance has a scale": np.sqrt([scales, 1 / scales]),
     }
     for subject, values in sizes.items():
         if not np.abs(np.asarray(values)).max() < limit:
@@ -92,6 +125,8 @@ def _check_range(target: Target, dtype: Any) -> None:
 
 
 def _unit(model: Model, margins: list[Margin]) -> Float[np.ndarray, " d"]:
+    if not margins:
+        return np.ones(0)
     spread = np.array([margin.bulk_range() for margin in margins]) / 4
     if model.window is not None:
         stated = np.ptp(model.window, axis=-1)

@@ -53,8 +53,10 @@ class IndependentLocations(Locations):
 
 @build_locations.register
 def _build(prior: IndependentNormal, window: Any, origin: Any, unit: Any) -> Locations:
-    mean = checks.one_each("IndependentNormal's mean", prior.mean, len(unit), "responses")
-    sd = checks.one_each("IndependentNormal's sd", prior.sd, len(unit), "responses")
+    mean, sd = (  # both are None if there is no numeric response
+        checks.one_each(f"IndependentNormal's {name}", getattr(prior, name), len(unit), "responses")
+        for name in ("mean", "sd")
+    )
     table: Any = np.zeros(MAX_CAPACITY + 2)
     if prior.n_components is not None:
         table = prior.n_components.log_law() + scipy.special.gammaln(1 + np.arange(len(table)))

@@ -9,11 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.data import Data
 from dppjax.numerics.binomial import binomial, count_tier
-from dppjax.numerics.blanks import blank_columns
 from dppjax.numerics.linalg import combine
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import over_rows
 from dppjax.numerics.trees import pytree
+
+Labels = Float[Array, "slot n"]  # how many of the row's observations the slot holds
 
 
 class Averages(NamedTuple):
@@ -33,12 +34,11 @@ class Counts:
 class Rows(NamedTuple):
     """Standardised rows, along the last axis. Labels and members say how many of a row's count they hold."""
 
-    y: Float[Any, "d n"]  # less γ₀ᵀx; a sweep draws the blank cells before it reads them
+    y: Float[Any, "d n"]  # less γ₀ᵀx; a sweep draws the true values before it reads them
     x: Float[Any, "p n"]  # the covariates of the means
     design: Float[Any, "q #n"]  # the covariates of the weights, orthogonal; a single 1 if there are none
     present: Float[Any, " n"]  # each row's count, and 0 for those that pad data sets to a common size
     levels: Float[Any, "level n"]  # indicators of the categorical responses, and none for a blank
-    blanks: Int[Any, "most n"]  # each row's blank columns of y, and then -1
     counts: Counts
     averages: Averages
 
@@ -55,16 +55,15 @@ class Rows(NamedTuple):
         centred = [np.sqrt(shares)[:, None] * (columns - shares @ columns) for columns in (x, full)]
         slopes = np.linalg.lstsq(centred[0], centred[1])[0]
         averages = Averages(shares @ x, shares @ full, (shares @ full**2).mean(), slopes.T)
-        blanks, tier = blank_columns(np.isnan(y)), Counts(count_tier(counts.max()))
-        return cls(np.nan_to_num(y).T, x.T, design.T, 1.0 * counts, 1.0 * levels.T, blanks, tier, averages)
+        tier = Counts(count_tier(counts.max()))
+        return cls(np.nan_to_num(y).T, x.T, design.T, 1.0 * counts, 1.0 * levels.T, tier, averages)
 
-    def padded(self, n: int, with_design: bool, most_blanks: int, tier: int) -> "Rows":
+    def padded(self, n: int, with_design: bool, tier: int) -> "Rows":
         extra = (0, n - len(self.present))
         y, x, design = (np.pad(values, [(0, 0), extra], mode="edge") for values in self[:3])
-        blanks = np.pad(self.blanks, [(0, most_blanks - len(self.blanks)), extra], constant_values=-1)
         present, levels = np.pad(self.present, extra), np.pad(self.levels, [(0, 0), extra])
         design = design if with_design else self.design
-        return Rows(y, x, design, present, levels, blanks, Counts(tier), self.averages)
+        return Rows(y, x, design, present, levels, Counts(tier), self.averages)
 
     def take(self, index: Int[Array, " chosen"], present: Bool[Array, " chosen"]) -> "Rows":
         """Single observations, for weights without covariates."""
@@ -89,7 +88,7 @@ class Rows(NamedTuple):
 
 
 def sampled_rows(data: Data) -> Data:
-    """Without the rows that count 0. Each observation of a row with blanks needs values of its own."""
-    has_blanks = np.isnan(data.response).any(axis=1)
-    index = np.repeat(np.arange(data.n), np.where(has_blanks, data.counts, data.counts > 0))
-    return data._rows(index, np.where(has_blanks, 1, data.counts)[index])
+    """Without the rows that count 0. Each observation of a row that hides values needs its own."""
+    hides = data._observed.is_hidden.any(axis=1)
+    index = np.repeat(np.arange(data.n), np.where(hides, data.counts, data.counts > 0))
+    return data._rows(index, np.where(hides, 1, data.counts)[index])

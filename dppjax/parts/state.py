@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.numerics.trees import select
+from dppjax.numerics.trees import pytree, select
 
-_DICTIONARIES = ("locations", "weights", "family", "growing")
+_DICTIONARIES = ("locations", "weights", "family", "observation", "growing")
 
 Tally = dict[str, Float[Array, " 2"]]
 """By move: how many proposals were accepted, and how many were tried."""
@@ -17,17 +18,36 @@ def tally(accepted: Array, tried: Array | bool = True) -> Float[Array, " 2"]:
     return jnp.stack([jnp.sum(accepted & tried), jnp.sum(tried)]).astype(jnp.float32)
 
 
-class Components(NamedTuple):
+Fields = dict[str, Any]
+"""Some of a stack of components' arrays, by name."""
+
+
+@pytree
+class Components:
     """Any stack of components, in the sampler's standardised coordinates."""
 
     location: Float[Array, "*stack d"]  # μ
-    slopes: Float[Array, "*stack p d"]  # γ - γ₀
-    whitener: Float[Array, "*stack d d"]  # L⁻¹, where Σ = LLᵀ; at d = 1 this is 1/σ
     logits: Float[Array, "*stack q"]  # β, or the log of an unnormalised weight
-    log_odds: Float[Array, "*stack odds"]  # of the categorical responses' levels
+    parameters: Fields  # the families' own, which read them as attributes
+
+    @classmethod
+    def of(cls, location: Any, logits: Any, **parameters: Any) -> "Components":
+        return cls(location, logits, parameters)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return vars(self)["parameters"][name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+    def fields(self) -> Fields:
+        return {"location": self.location, "logits": self.logits, **self.parameters}
+
+    def with_fields(self, **fields: Any) -> "Components":
+        return Components.of(**self.fields() | fields)
 
     def take(self, index: Any) -> "Components":
-        return Components(*(field[index] for field in self))
+        return jax.tree.map(lambda field: field[index], self)
 
     def put(self, slot: Int[Array, ""] | int, component: "Components") -> "Components":
         """Replace one entry of the first axis."""
@@ -43,6 +63,7 @@ class State(NamedTuple):
     locations: dict[str, Array]
     weights: dict[str, Array]
     family: dict[str, Array]
+    observation: dict[str, Array]
     growing: dict[str, Bool[Array, ""]]  # by jump: whether it next tries to add a component
     sweeps: Int[Array, ""]
 
@@ -51,14 +72,14 @@ class State(NamedTuple):
         return self.active.sum(dtype=jnp.int32)
 
     def with_components(self, **fields: Array) -> "State":
-        return self._replace(components=self.components._replace(**fields))
+        return self._replace(components=self.components.with_fields(**fields))
 
     def with_own(self, role: str, **values: Array) -> "State":
         return self._replace(**{role: getattr(self, role) | values})
 
     def by_name(self) -> dict[str, Any]:
         """Flat, as a `Run` and its file hold it."""
-        groups = {"components": self.components._asdict()} | {
+        groups = {"components": self.components.fields()} | {
             role: getattr(self, role) for role in _DICTIONARIES
         }
         named = {f"{group}.{name}": value for group, own in groups.items() for name, value in own.items()}
@@ -70,4 +91,4 @@ class State(NamedTuple):
             return {name[len(prefix) :]: value for name, value in named.items() if name.startswith(prefix)}
 
         own = {role: group(f"{role}.") for role in _DICTIONARIES}
-        return cls(Components(**group("components.")), named["active"], sweeps=named["sweeps"], **own)
+        return cls(Components.of(**group("components.")), named["active"], sweeps=named["sweeps"], **own)

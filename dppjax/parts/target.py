@@ -5,8 +5,8 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from dppjax.numerics.sums import masked
-from dppjax.parts.categories import Categories
-from dppjax.parts.normal import NormalFamily
+from dppjax.parts.families.blocks import Blocks
+from dppjax.parts.observation import Observation
 from dppjax.parts.roles import Locations, Part, Weights
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components, State
@@ -18,30 +18,28 @@ class Target(NamedTuple):
     rows: Rows
     locations: Locations
     weights: Weights
-    family: NormalFamily
-    categories: Categories
+    family: Blocks
+    observation: Observation
 
     @property
     def parts(self) -> tuple[Part, ...]:
         """In the order in which they start. The locations settle how many components the others see."""
-        return self.locations, self.family, self.weights
+        return self.locations, self.family, self.weights, self.observation
 
     def log_component_prior(self, state: State, components: Components) -> Float[Array, "*stack"]:
         """The factors of the prior that belong to one component alone: all but weights and interaction."""
-        log_normal_part = self.locations.log_base(components.location) + self.family.log_prior(
-            state, components
+        return self.locations.log_base(components.location) + self.family.log_prior(
+            state, self.rows, components
         )
-        return log_normal_part + self.categories.log_density(components.log_odds)
 
-    def log_densities(self, components: Components) -> Float[Array, "*stack n"]:
-        log_categories = self.categories.log_densities(self.rows, components.log_odds)
-        return self.family.log_densities(self.rows, components) + log_categories
+    def scores(self, state: State) -> Float[Array, "slot #n"]:
+        return self.rows.scores(state.components.logits)
 
-    def log_joint(self, components: Components) -> Float[Array, "*stack n"]:
+    def log_joint(self, state: State, components: Components) -> Float[Array, "*stack n"]:
         """The log of each component's unnormalised weight times its density, at each row."""
-        return self.rows.scores(components.logits) + self.log_densities(components)
+        return self.rows.scores(components.logits) + self.family.log_densities(state, self.rows, components)
 
     def log_terms(self, state: State) -> tuple[Float[Array, "slot #n"], Float[Array, "slot n"]]:
         """The scores and the log joints of the slots. Unused ones have FLOOR."""
-        terms = self.rows.scores(state.components.logits), self.log_joint(state.components)
+        terms = self.scores(state), self.log_joint(state, state.components)
         return masked(state.active, terms[0]), masked(state.active, terms[1])

@@ -71,9 +71,15 @@ def _in_blocks(terms: Terms, n_draws: int) -> Iterator[tuple[Terms, np.ndarray]]
         yield Terms(*(leaf[..., first : first + n_draws] for leaf in padded)), is_real
 
 
+def run_each(function: Callable[..., Array], calls: list[tuple[Any, ...]], dtype: Any) -> list[np.ndarray]:
+    """With arguments that all have the same shapes."""
+    with platform.jax_settings(dtype), jax.default_device(platform.local_devices()[0]):
+        compiled = program(Source(function), calls[0])
+        return [np.asarray(compiled(*arguments)) for arguments in calls]
+
+
 def _run(function: Callable[..., Array], *arguments: Any) -> np.ndarray:
-    with platform.jax_settings(np.float64), jax.default_device(platform.local_devices()[0]):
-        return np.asarray(program(Source(function), arguments)(*arguments))
+    return run_each(function, [arguments], np.float64)[0]
 
 
 def _log_joint(terms: Terms, features: Float[Array, "row feature"]) -> Float[Array, "slot row draw"]:

@@ -57,7 +57,8 @@ class Answers:
     @property
     def settled(self) -> tuple[list[str], list[str]]:
         """The subjects that have settled, and those that have not."""
-        fails = {subject: bool(self.problems_of(answer)) for answer, subject in SUBJECTS.items()}
+        answers = [answer for answer in SUBJECTS if answer != "mean" or self.data.d]
+        fails = {SUBJECTS[answer]: bool(self.problems_of(answer)) for answer in answers}
         return [own for own in fails if not fails[own]], [own for own in fails if fails[own]]
 
     @property

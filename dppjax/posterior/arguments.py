@@ -18,7 +18,16 @@ Column = int | str
 """A column's name, or its position."""
 
 
+def require_numeric(names: Sequence[str]) -> None:
+    if not names:
+        raise InputError(
+            "This needs a numeric response, and every response is categorical. groups().table, "
+            "plot_categories() and impute() describe the classes."
+        )
+
+
 def position(column: Column, names: Sequence[str], argument: str) -> int:
+    require_numeric(names)
     if isinstance(column, str) and column in names:
         return list(names).index(column)
     if isinstance(column, Integral) and not isinstance(column, bool) and 0 <= int(column) < len(names):
@@ -28,6 +37,7 @@ def position(column: Column, names: Sequence[str], argument: str) -> int:
 
 def response_positions(data: Data, columns: Column | Sequence[Column] | None) -> list[int]:
     """Distinct columns of the response; all of them for None."""
+    require_numeric(data.y_names)
     if columns is None:
         return list(range(data.d))
     chosen = [position(c, data.y_names, "One of columns") for c in np.array(columns, object).flat]
@@ -49,7 +59,13 @@ def new_rows(
     data: Data, y: Any, x: Any, partial: bool = False
 ) -> tuple[Float[np.ndarray, "row d"], Float[np.ndarray, "row covariate"]]:
     """New responses with their covariates. A single row of x holds for every response."""
-    response = data.encode_response(y, _partial=partial)
+    response = data._see(y, partial)
+    if isinstance(y, Data) and x is None and data.x_names and y.x_names:
+        if missing := [name for name in data._x_coding.variables if name not in y._source.covariates.columns]:
+            raise InputError(
+                f"The new Data lacks the covariate {missing[0]}. Make it from the fitted columns."
+            )
+        return response, data._x_coding.apply(y._source.covariates)
     if x is None and data.x.shape[1]:
         raise InputError(f"x is missing. Pass the new rows' covariates: {', '.join(data.x_names)}.")
     design = covariates(data, x)
@@ -63,7 +79,8 @@ def new_rows(
 
 def warn_if_outside(run: Run, y: Any, cells: Float[np.ndarray, "row cell"]) -> None:
     """No component lies beyond the window, so a row there goes to whichever is widest."""
-    data = run.data
+    if not (data := run.data).d:
+        return
     low, high = np.nanmin(data.response, axis=0), np.nanmax(data.response, axis=0)
     window = np.column_stack([low, high]) + WINDOW_MARGIN * np.outer(high - low, [-1, 1])
     window = window if run.model.window is None else np.broadcast_to(run.model.window, window.shape)

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 def labels_of(rows: Any, size: int) -> Any:
     """A frame's index, or else positions."""
+    if isinstance(rows, Data):
+        return rows.row_labels
     index = Template.of(rows).index
     return index if index is not None and len(index) == size else np.arange(size)
 
@@ -51,7 +53,9 @@ def cells_frame(
     columns = {}
     for name, values in zip([*data.y_names, *data.categories], cells.T, strict=True):
         dtype: Any = dtypes.get(match_name(name, list(dtypes)) or "")
-        if levels := data.categories.get(name):
+        labels = data._source.recording.labels.get(name)
+        if levels := data.categories.get(name, labels):
+            values = values - bool(labels)
             named = pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), levels)
             columns[name] = in_dtype(pd.Series(named), dtype, fitted.get(name))
             continue

@@ -1,48 +1,39 @@
-"""Fill in blank responses, of the fitted rows or of new ones, from the cells beside them."""
+"""Fill in blank, censored and noisy responses, of the fitted rows or of new ones, from what was seen of them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from dppjax import checks
 from dppjax.data.limits import check_size
 from dppjax.data.table import column_names
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
-from dppjax.numerics.blanks import Blanks, blank_columns
 from dppjax.numerics.keys import generator_from
 from dppjax.posterior.arguments import new_rows
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
-from dppjax.posterior.mixture import TILE_SIZE, Budget, blocks, softmax
-from dppjax.posterior.predictive import quantile
+from dppjax.posterior.mixture import TILE_SIZE, Budget, blocks, draw_level, softmax
+from dppjax.posterior.true_values import Normals, Sampled
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Cells = Float[np.ndarray, "row cell"]
 _BUDGET = Budget(fewest=256, most=2048, terms=1e7)
+# Where a law is sampled, a row's mean then has an error of 1% to 4% of its standard deviation.
+_SAMPLED_ROWS, _COPIES = 1e6, (512, 8192)
 
 
-class _Law(NamedTuple):
-    """Of some rows' blanks. Its terms are the slots of all draws, as one long mixture for each row."""
+class _Rows(NamedTuple):
+    """Some rows that hide values. The terms are the slots of all draws, as one long mixture for each row."""
 
-    rows: np.ndarray
-    columns: np.ndarray  # (blank, row), among the numeric responses
+    index: np.ndarray
     weights: Float[np.ndarray, "term row"]
-    locations: Float[np.ndarray, "blank term row"]
-    blanks: Blanks  # with the axes (term, row)
-
-    def means(self) -> Float[np.ndarray, "blank term row"]:
-        return self.locations + np.reshape(self.blanks.residuals(0 * self.locations), self.locations.shape)
-
-    def sds(self) -> Float[np.ndarray, "blank term row"]:
-        centre = np.array(self.blanks.residuals(0 * self.locations))
-        units = np.eye(len(self.columns))[..., None, None]
-        return np.sqrt(sum((np.array(self.blanks.residuals(unit)) - centre) ** 2 for unit in units))
 
 
 class Imputation:
@@ -53,27 +44,26 @@ class Imputation:
             raise InputError("x was given without rows. Pass the new rows too, or leave x out.")
         if x is None and data.x_names and column_names(rows) is not None:
             x = rows
-        self._y, self._x = (data._cells, data.x) if rows is None else new_rows(data, rows, x, partial=True)
+        self._seen, self._x = (data._seen, data.x) if rows is None else new_rows(data, rows, x, partial=True)
+        self._observed, self._y = self._mixture.observed(self._seen), self._seen[:, : data._cells.shape[1]]
         self._is_new = data.counts == 0 if rows is None else np.ones(len(self._y), bool)
         self._terms = np.nonzero(np.isfinite(self._mixture.log_weights))
+        self._is_hidden = data._source.recording.to_fill(self._observed, data.y_names)
+        self._to_fill = np.hstack([self._is_hidden, np.isnan(self._observed.codes)]).any(axis=1)
 
     def means(self) -> pd.DataFrame:
         cells = self._y.copy()
-        for law in self._laws():
-            cells[law.rows, law.columns] = (law.weights * law.means()).sum(axis=1)
+        for rows in self._blocks():
+            self._put(cells, rows, self._law(rows).mean)
             for column, shares in self._category_shares():
-                self._fill(cells, law.rows, column, (law.weights.T @ shares).argmax(axis=1))
+                self._fill(cells, rows.index, column, (rows.weights.T @ shares).argmax(axis=1))
         return self._frame(cells)
 
     def interval(self, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
         tail = (1 - checks.positive("level", level, "Try 0.9.", below=1)) / 2
         ends = np.stack([self._y, self._y])
-        for law in self._laws():
-            for columns, means, sds in zip(
-                law.columns, law.means(), law.sds() if law.columns.size else (), strict=True
-            ):
-                for end, level in zip(ends, (tail, 1 - tail), strict=True):
-                    end[law.rows, columns] = quantile(law.weights, means, sds, level)
+        for rows in self._blocks():
+            self._put(ends, rows, partial(self._law(rows).quantiles, [tail, 1 - tail]))
         lower, upper = (own[list(self._data.y_names)] for own in map(self._frame, ends, (np.floor, np.ceil)))
         return lower, upper
 
@@ -90,49 +80,64 @@ class Imputation:
         cells, posterior_draws = np.tile(self._y, (n_draws, 1, 1)), self._terms[1]
         shared = generator.integers(self._mixture.n_draws, size=n_draws)
         by_draw = np.argsort(posterior_draws, kind="stable")
-        for law in self._laws():
-            uniforms = generator.random((n_draws, len(law.rows)))
+        for rows in self._blocks():
+            uniforms = generator.random((n_draws, len(rows.index)))
             uniforms = np.where(
-                self._is_new[law.rows], uniforms, (shared[:, None] + uniforms) / self._mixture.n_draws
+                self._is_new[rows.index], uniforms, (shared[:, None] + uniforms) / self._mixture.n_draws
             )
-            running = law.weights[by_draw].cumsum(axis=0).T
-            found = [
-                np.searchsorted(sums[:-1], own, "right")
-                for sums, own in zip(running, uniforms.T, strict=True)
-            ]
-            terms, rows = by_draw[np.transpose(found)], np.arange(len(law.rows))
-            blanks = Blanks([line[:, terms, rows] for line in law.blanks.lines])
-            residuals = blanks.residuals(generator.normal(size=(len(law.columns), *terms.shape)))
-            for columns, locations, residual in zip(law.columns, law.locations, residuals, strict=True):
-                cells[:, law.rows, columns] = locations[terms, rows] + residual
+            terms = by_draw[_choose(rows.weights[by_draw], uniforms)]
+            self._put(cells, rows, partial(self._draw, rows, terms, generator))
             for column, shares in self._category_shares():
-                drawn = (shares[terms].cumsum(-1)[..., :-1] < generator.random((*terms.shape, 1))).sum(-1)
-                self._fill(cells, law.rows, column, drawn)
+                drawn = draw_level(shares[terms], generator.random(terms.shape))
+                self._fill(cells, rows.index, column, drawn)
         return cells
 
-    def _laws(self) -> Iterator[_Law]:
-        """For blocks of rows that have equally many numeric blanks."""
+    def _blocks(self) -> Iterator[_Rows]:
+        """Of rows that hide equally many numeric values."""
         mixture, (slots, draws) = self._mixture, self._terms
-        sizes = np.where(np.isnan(self._y).any(axis=1), np.isnan(self._y[:, : mixture.d]).sum(axis=1), -1)
+        sizes = np.where(self._to_fill, self._observed.is_hidden.sum(axis=1), -1)
         for size in np.unique(sizes[sizes >= 0]):
             alike = np.flatnonzero(sizes == size)
-            for block in blocks(len(alike), mixture.locations.size, 4 * TILE_SIZE):
+            for block in blocks(len(alike), mixture.size, 4 * TILE_SIZE):
                 rows = alike[block]
-                y, x = self._y[rows], self._x[rows]
-                log_normals, blanks = mixture.given_seen(y[:, : mixture.d], x)
-                log_terms = mixture.log_weights_at(x) + mixture.log_categories(y) + log_normals
+                log_terms = mixture.log_joint(self._seen[rows], self._x[rows])
                 # A new row has not informed the posterior, so each draw counts by its density there.
                 pooled = softmax(log_terms[slots, :, draws])
-                weights = np.where(
-                    self._is_new[rows], pooled, softmax(log_terms)[slots, :, draws] / mixture.n_draws
-                )
-                columns = blank_columns(np.isnan(y[:, : mixture.d]))
-                means = np.broadcast_to(
-                    mixture.means_at(x), (mixture.n_slots, mixture.d, len(y), mixture.n_draws)
-                )
-                locations = means[slots, :, :, draws][:, columns, np.arange(len(y))].swapaxes(0, 1)
-                lines = [line[:, slots, :, draws].swapaxes(0, 1) for line in blanks.lines]
-                yield _Law(rows, columns, weights, locations, Blanks(lines))
+                fitted = softmax(log_terms)[slots, :, draws] / mixture.n_draws
+                yield _Rows(rows, np.where(self._is_new[rows], pooled, fitted))
+
+    def _law(self, rows: _Rows) -> Normals | Sampled:
+        """Only a normal component's blanks have their law in closed form."""
+        observed, mixture = self._observed.take(rows.index), self._mixture
+        if (
+            mixture.df is None
+            and np.array_equal(observed.is_hidden, np.isnan(observed.y))
+            and observed.errors is None
+        ):
+            return Normals(mixture.at_rows(observed, self._x[rows.index]), self._terms, rows.weights)
+
+        def draw() -> Float[np.ndarray, "copy row d"]:
+            count = int(np.clip(_SAMPLED_ROWS / self._to_fill.sum(), *_COPIES))
+            evenly = np.tile((np.arange(count)[:, None] + 0.5) / count, len(rows.index))
+            return self._draw(rows, _choose(rows.weights, evenly), np.random.default_rng(0))
+
+        return Sampled(draw)
+
+    def _draw(
+        self, rows: _Rows, terms: Int[np.ndarray, "copy row"], generator: np.random.Generator
+    ) -> Float[np.ndarray, "copy row d"]:
+        mixture, (slots, draws), given = (
+            self._mixture,
+            self._terms,
+            (self._seen[rows.index], self._x[rows.index]),
+        )
+        parts = (terms[own] for own in blocks(len(terms), terms.shape[1] * mixture.d**2, 4 * TILE_SIZE))
+        return np.concatenate([mixture.draw_true(*given, slots[own], draws[own], generator) for own in parts])
+
+    def _put(self, cells: np.ndarray, rows: _Rows, values: Callable[[], np.ndarray]) -> None:
+        if (is_hidden := self._is_hidden[rows.index]).any():
+            rated = self._data._source.recording.rated(values(), self._data.y_names)
+            cells[..., rows.index, : self._data.d] = np.where(is_hidden, rated, self._observed.y[rows.index])
 
     def _category_shares(self) -> Iterator[tuple[int, Float[np.ndarray, "term level"]]]:
         mixture, (slots, draws) = self._mixture, self._terms
@@ -146,3 +151,12 @@ class Imputation:
         if given is None:
             return cells_frame(data, data.align(cells, np.nan), fitted_index(data), None, to_whole)
         return cells_frame(data, cells, labels_of(given, len(cells)), given, to_whole)
+
+
+def _choose(
+    weights: Float[np.ndarray, "term row"], uniforms: Float[np.ndarray, "copy row"]
+) -> Int[np.ndarray, "copy row"]:
+    running = weights.cumsum(axis=0).T
+    return np.transpose(
+        [np.searchsorted(sums[:-1], own, "right") for sums, own in zip(running, uniforms.T, strict=True)]
+    )

@@ -1,7 +1,7 @@
 """Some of a run's draws as mixtures that can be evaluated at any rows, in bounded memory.
 
 Arrays here have the slot axis first and the draw axis last: sums over slots then add long contiguous runs.
-A row of y may have blanks, and may go on with the codes of its categories.
+A row of y may have blanks, and may go on with the rest of what was seen of it, as in `data/observed.py`.
 """
 
 from collections.abc import Iterator
@@ -13,11 +13,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.checks import whole_number
+from dppjax.data import Data
+from dppjax.data.observed import Observed, Seen
 from dppjax.engine.run import Run
-from dppjax.numerics.blanks import Blanks, blank_columns
+from dppjax.numerics import elliptical
 from dppjax.numerics.host import invert_lower
 from dppjax.numerics.shares import indicators
 from dppjax.posterior import accelerated
+from dppjax.posterior.hidden import AtRows
+from dppjax.posterior.quadrature import FEW_POINTS, MANY_POINTS
 
 BLOCK_SIZE = 2**22
 """The most numbers in an array over rows and draws."""
@@ -28,6 +32,7 @@ TILE_SIZE = 2**17
 Tile = tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]
 
 _PIECE_DRAWS = 512
+_INTERVAL_TERMS = 40  # the cells that take as long as one with an interval does
 _MOST_ENTRIES = 2**24  # of the covariances, of which an answer holds several copies
 # An occupied slot's weight is below t / n with a chance of about t, so no slot that holds a row is dropped.
 _NEGLIGIBLE_ROWS = 1e-10
@@ -81,6 +86,14 @@ def sample_slots(
     return (cumulative < uniforms * cumulative[-1]).sum(axis=0)
 
 
+def draw_level(
+    shares: Float[np.ndarray, "*stack level"], uniforms: Float[np.ndarray, "*stack"]
+) -> Int[np.ndarray, "*stack"]:
+    """Among the levels that the data have, whose shares need not add up to 1."""
+    running = shares.cumsum(axis=-1)
+    return (running[..., :-1] < uniforms[..., None] * running[..., -1:]).sum(axis=-1)
+
+
 @dataclass(frozen=True)
 class Mixture:
     """A set of draws. The slots of each are in order of falling weight, which undoes any label switching."""
@@ -94,12 +107,15 @@ class Mixture:
     category_sizes: tuple[int, ...]
     centre: Float[np.ndarray, " covariate"]
     origin: Float[np.ndarray, " d"]  # a typical response, subtracted first so that an offset costs no digits
+    df: Float[np.ndarray, " draw"] | None = (
+        None  # of Student's components, whose covariances are their scales
+    )
     on_device: bool = False
 
     @classmethod
     def from_run(cls, run: Run, index: Int[np.ndarray, " draw"]) -> "Mixture":
         """The draws at `index`, which counts through the first chain, then the second, and so on."""
-        draws = run.draws
+        draws, df = run.draws, run.draws.hyperparameters.get("df")
         chain, draw = np.divmod(index, draws.log_weights.shape[1])
         log_weights = draws.log_weights[chain, draw].T.astype(np.float64, order="C")
         log_weights -= log_sum(log_weights.copy())
@@ -120,7 +136,8 @@ class Mixture:
             category_shares=gather(draws.category_shares),
             category_sizes=tuple(map(len, run.data.categories.values())),
             centre=np.asarray(run.centre, np.float64),
-            origin=np.nanmedian(run.data.response, axis=0),
+            origin=np.array([np.nanmedian(column) for column in run.data.response.T]),
+            df=None if df is None else df[chain, draw].astype(np.float64),
         )
 
     @property
@@ -135,11 +152,17 @@ class Mixture:
     def d(self) -> int:
         return self.locations.shape[1]
 
+    @property
+    def size(self) -> int:
+        """The numbers that a row needs in a temporary array."""
+        return self.log_weights.size * max(self.d, 1)
+
     def select(self, draws: Int[np.ndarray, " chosen"]) -> "Mixture":
         """Some of the draws, without the slots that none of them uses."""
         n_slots = np.isfinite(self.log_weights[:, draws]).sum(axis=0).max()
         names = ("log_weights", "weight_slopes", "locations", "slopes", "covariances", "category_shares")
-        return replace(self, **{name: getattr(self, name)[:n_slots].take(draws, axis=-1) for name in names})
+        by_slot = {name: getattr(self, name)[:n_slots].take(draws, axis=-1) for name in names}
+        return replace(self, **by_slot, df=None if self.df is None else self.df[draws])
 
     def for_rows(self, n_rows: int) -> "Mixture":
         """For an answer that will evaluate this many rows in all, which may be enough to repay a GPU."""
@@ -160,7 +183,7 @@ class Mixture:
     def tiles(self, n_rows: int) -> Iterator[Tile]:
         """Cover rows × draws with small tiles: their rows, their draws, and those draws' mixtures."""
         for draws, piece in self.pieces:
-            for rows in blocks(n_rows, piece.locations.size, TILE_SIZE):
+            for rows in blocks(n_rows, piece.size, TILE_SIZE):
                 yield rows, draws, piece
 
     def logits_at(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "slot #row draw"]:
@@ -186,20 +209,26 @@ class Mixture:
         return (x - self.centre) @ self.slopes + self.locations[:, :, None]
 
     def log_joint(
-        self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
+        self, y: Seen, x: Float[np.ndarray, "#row covariate"], n_points: int = FEW_POINTS
     ) -> Float[np.ndarray, "slot row draw"]:
-        """log w_k(x) + log N(y | mean_k(x), Σ_k). This and the methods above are meant for one tile."""
-        return self._add_log_normals(self.log_weights_at(x), y, x)
+        """log w_k(x) + log f_k(y | x). This and the methods above are meant for one tile."""
+        return self._add_log_densities(self.log_weights_at(x), y, x, n_points)
 
-    def _add_log_normals(
+    def observed(self, y: Seen) -> Observed:
+        return Observed.of(y, self.d, len(self.category_sizes))
+
+    def _add_log_densities(
         self,
         log_weights: Float[np.ndarray, "slot #row draw"],
-        y: Float[np.ndarray, "row d"],
+        seen: Seen,
         x: Float[np.ndarray, "#row covariate"],
+        n_points: int,
     ) -> Float[np.ndarray, "slot row draw"]:
-        log_weights, y = log_weights + self.log_categories(y), y[:, : self.d]
-        if np.isnan(y).any():
-            return log_weights + self.given_seen(y, x)[0]
+        y, codes, *_ = observed = self.observed(seen)
+        if codes.shape[1]:
+            log_weights = log_weights + indicators(codes, self.category_sizes) @ self._log_shares
+        if observed.is_hidden.any():
+            return log_weights + self.at_rows(observed, x).log_densities(n_points)
         coefficients, log_peak = self._whitening
         features = [np.ones((len(y), 1)), y - self.origin]
         if self.slopes.shape[2]:
@@ -207,12 +236,12 @@ class Mixture:
         residuals = np.concatenate(features, axis=1) @ coefficients
         np.square(residuals, out=residuals)
         half_distance = residuals[:, 0] if self.d == 1 else residuals.sum(axis=1)
-        log_weights += log_peak[:, None]
-        return np.subtract(log_weights, half_distance, out=half_distance)
+        if self.df is not None:
+            half_distance = elliptical.log_fall(2 * half_distance, self.d, self.df, np)
+        return np.subtract(log_weights + log_peak[:, None], half_distance, out=half_distance)
 
-    def log_categories(self, y: Float[np.ndarray, "row cell"]) -> Float[np.ndarray, "slot row draw"] | float:
-        codes = y[:, self.d :]
-        return indicators(codes, self.category_sizes) @ self._log_shares if codes.size else 0.0
+    def df_of(self, draws: Int[np.ndarray, " term"]) -> Float[np.ndarray, "term 1"] | None:
+        return None if self.df is None else self.df[draws, None]
 
     def by_category(self) -> list[Float[np.ndarray, "slot level draw"]]:
         """The shares of each categorical response's levels."""
@@ -222,22 +251,38 @@ class Mixture:
         """A level of each categorical response, on a last axis, from these components."""
         codes = np.empty((*np.broadcast(slots, draws).shape, len(self.category_sizes)), int)
         for column, shares in enumerate(self.by_category()):
-            running = shares[slots, :-1, draws].cumsum(axis=-1)
-            codes[..., column] = (running < generator.random((*codes.shape[:-1], 1))).sum(axis=-1)
+            codes[..., column] = draw_level(shares[slots, :, draws], generator.random(codes.shape[:-1]))
         return codes
 
-    def given_seen(
-        self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
-    ) -> tuple[Float[np.ndarray, "slot row draw"], Blanks]:
-        """The log normal density of the cells that were seen, and the law of the others' residuals."""
-        columns, precision = blank_columns(np.isnan(y)), self._precisions
-        seen = np.where(np.isnan(y.T)[..., None], 0, y.T[..., None] - self.means_at(x))
-        pull = np.einsum("kijs,kjrs->kirs", precision, seen)
-        among_blanks = np.moveaxis(precision[:, columns[:, None], columns], 0, 2)
-        at_blanks = np.moveaxis(pull[:, columns, np.arange(len(y))], 0, 1)
-        blanks = Blanks.of(among_blanks, at_blanks, columns[:, None, :, None] >= 0, np)
-        log_filled = self._whitening[1][:, None] - np.einsum("kirs,kirs->krs", seen, pull) / 2
-        return log_filled + blanks.log_integral(np), blanks
+    def at_rows(self, observed: Observed, x: Float[np.ndarray, "#row covariate"]) -> AtRows:
+        """Every component at every row, with the axes (slot, row, draw)."""
+        residuals = np.nan_to_num(observed.y.T)[:, None, :, None] - self.means_at(x).swapaxes(0, 1)
+        roots, precisions = (own[..., None, :] for own in self._matrices)
+        return AtRows(
+            observed, residuals, roots, precisions, None if self.df is None else self.df[None, None]
+        )
+
+    def draw_true(
+        self,
+        seen: Seen,
+        x: Float[np.ndarray, "row covariate"],
+        slots: Int[np.ndarray, "copy row"],
+        draws: Int[np.ndarray, "copy row"],
+        generator: np.random.Generator,
+    ) -> Float[np.ndarray, "copy row d"]:
+        """The true numeric values of some rows, given these components."""
+        observed, means = self.observed(seen), self.locations[slots, :, draws]
+        if self.slopes.shape[2]:
+            means = means + np.einsum("crdp,rp->crd", self.slopes[slots, :, :, draws], x - self.centre)
+        recorded, (roots, precisions) = (
+            np.nan_to_num(observed.y),
+            (own[:, :, slots, draws, None] for own in self._matrices),
+        )
+        residuals, df = np.moveaxis(recorded - means, 2, 0)[..., None], self.df_of(draws)
+        offsets = AtRows(observed, residuals, roots, precisions, df).draw(generator)
+        offsets = np.moveaxis(offsets[..., 0], 0, 2)
+        offsets = np.where(observed.is_interval, offsets.clip(observed.below, observed.above), offsets)
+        return recorded + np.where(observed.is_hidden, offsets, 0)
 
     def log_density(
         self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
@@ -247,17 +292,20 @@ class Mixture:
             return accelerated.log_density(*self.as_terms(y, x))
         result = np.empty((len(y), self.n_draws))
         for rows, draws, piece in self.tiles(len(y)):
-            result[rows, draws] = log_sum(piece.log_joint(y[rows], x if len(x) == 1 else x[rows]))
+            result[rows, draws] = log_sum(
+                piece.log_joint(y[rows], x if len(x) == 1 else x[rows], MANY_POINTS)
+            )
         return result
 
     def suits_device(self, y: Float[np.ndarray, "row cell"]) -> bool:
-        return self.on_device and not np.isnan(y[:, : self.d]).any()
+        return self.on_device and self.df is None and not self.observed(y).is_hidden.any()
 
     def as_terms(
         self, y: np.ndarray, x: np.ndarray
     ) -> tuple[accelerated.Terms, Float[np.ndarray, "row feature"]]:
         """Over the features (1, y, x, indicators)."""
-        levels = indicators(y[:, self.d :], self.category_sizes if y.shape[1] > self.d else ())
+        codes = self.observed(y).codes
+        levels = indicators(codes, self.category_sizes if codes.shape[1] else ())
         u = np.broadcast_to(x - self.centre, (len(y), len(self.centre)))
         features = np.hstack([np.ones((len(y), 1)), y[:, : self.d] - self.origin, u, levels])
         (coefficients, log_peak), width, first = self._whitening, features.shape[1], 1 + self.d
@@ -272,7 +320,7 @@ class Mixture:
         self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "row covariate"]
     ) -> Float[np.ndarray, "slot row draw"]:
         """The chance that a row's label is each slot, given the draw. Labels are independent given a draw."""
-        return softmax(self._add_log_normals(self.logits_at(x), y, x))
+        return softmax(self._add_log_densities(self.logits_at(x), y, x, FEW_POINTS))
 
     @cached_property
     def factors(self) -> Float[np.ndarray, "slot draw d d"]:
@@ -295,12 +343,13 @@ class Mixture:
         covariate = -np.einsum("kijs,kjps->kips", whiten, self.slopes)
         coefficients = np.concatenate([constant[:, :, None], whiten, covariate], axis=2)
         log_scales = np.log(np.diagonal(self.factors, axis1=-2, axis2=-1)).sum(axis=-1)
-        return np.ascontiguousarray(coefficients), -log_scales - 0.5 * self.d * np.log(2 * np.pi)
+        return np.ascontiguousarray(coefficients), elliptical.log_peak(self.d, self.df, np) - log_scales
 
     @cached_property
-    def _precisions(self) -> Float[np.ndarray, "slot d d draw"]:
+    def _matrices(self) -> tuple[Float[np.ndarray, "d d slot draw"], Float[np.ndarray, "d d slot draw"]]:
+        """The transposed factors, and the precisions."""
         whiten = self._whitening[0][:, :, 1 : 1 + self.d]
-        return 2 * np.einsum("kais,kajs->kijs", whiten, whiten)
+        return self.factors.transpose(3, 2, 0, 1).copy(), 2 * np.einsum("kais,kajs->ijks", whiten, whiten)
 
     @cached_property
     def _log_shares(self) -> Float[np.ndarray, "slot level draw"]:
@@ -313,6 +362,16 @@ class Mixture:
         return [
             (draws, self.select(draws)) for draws in np.array_split(order, -(-len(order) // _PIECE_DRAWS))
         ]
+
+
+def n_terms(data: Data) -> float:
+    """The work of one component's density at all the rows, in that of one row of one column."""
+    observed = data._observed
+    return (
+        data.n * (1 + data.d)
+        + data.d * observed.has_error.sum()
+        + _INTERVAL_TERMS * observed.is_interval.sum()
+    ) / 2
 
 
 @dataclass(frozen=True)
@@ -333,8 +392,8 @@ class Budget:
         if max_draws is None:
             first_draws = Mixture.from_run(run, spread(n_chains * n_draws, 64))
             n_slots = np.isfinite(first_draws.log_weights).sum(axis=0).mean()
-            terms_per_draw = run.data.n * n_slots * (1 + run.data.d) / 2
-            affordable = min(self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * run.data.d**2))
+            terms_per_draw = n_terms(run.data) * n_slots
+            affordable = min(self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * max(run.data.d, 1) ** 2))
             max_draws = int(np.clip(affordable, self.fewest, self.most))
         return spread(n_chains * n_draws, whole_number("max_draws", max_draws, minimum=1))
 

@@ -1,5 +1,6 @@
 """The law of a new response given its covariates: its mean, its quantiles and draws from it."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from dppjax.data import Data
 from dppjax.data.names import listing
 from dppjax.engine.run import Run
 from dppjax.errors import InputError, warn
+from dppjax.numerics import elliptical
 from dppjax.numerics.keys import generator_from
-from dppjax.posterior.arguments import covariates
+from dppjax.posterior.arguments import covariates, require_numeric
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
 from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, sample_slots
 
@@ -43,11 +45,13 @@ def conditional_mean(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) ->
 
 
 def mean(run: Run, x: Any, max_draws: int | None) -> Float[np.ndarray, "..."]:
+    require_numeric(run.data.y_names)
     design = covariates(run.data, x)
     return _present(conditional_mean(BUDGET.mixture(run, max_draws), design), run.data, x)
 
 
 def quantiles(run: Run, x: Any, probabilities: ArrayLike, max_draws: int | None) -> Float[np.ndarray, "..."]:
+    require_numeric(run.data.y_names)
     levels = np.array(checks.numbers("probabilities", probabilities, positive=True, below=1, max_ndim=1))
     distinct, inverse = np.unique(covariates(run.data, x), axis=0, return_inverse=True)
     mixture = _QUANTILE_BUDGET.mixture(run, max_draws)
@@ -62,7 +66,9 @@ def quantiles(run: Run, x: Any, probabilities: ArrayLike, max_draws: int | None)
             pooled_means = np.broadcast_to(means[:, column], shape)[slot, :, draw]
             scales = np.sqrt(mixture.covariances[slot, column, column, draw])[:, None]
             for position, level in enumerate(levels.flat):
-                result[rows, position, column] = quantile(pooled_weights, pooled_means, scales, level)
+                result[rows, position, column] = quantile(
+                    pooled_weights, pooled_means, scales, level, mixture.df_of(draw)
+                )
     return _present(result[inverse].reshape(len(inverse), *levels.shape, mixture.d), run.data, x)
 
 
@@ -71,12 +77,16 @@ def quantile(
     means: Float[np.ndarray, "term row"],
     scales: Float[np.ndarray, "term #row"],
     level: float,
+    df: Float[np.ndarray, "term 1"] | None = None,
 ) -> Float[np.ndarray, " row"]:
-    """Invert normal mixtures' CDFs by Newton's method, with bisection wherever a step leaves the bracket."""
+    """Invert mixtures' CDFs by Newton's method, with bisection wherever a step leaves the bracket."""
     if level > 0.5:  # the CDF keeps its digits in the lower tail only
-        return -quantile(weights, -means, scales, 1 - level)
+        return -quantile(weights, -means, scales, 1 - level, df)
     scales = np.broadcast_to(scales, means.shape)
-    term_quantiles = means + scipy.special.ndtri(level) * scales
+    cdf, inverse = scipy.special.ndtr, scipy.special.ndtri
+    if df is not None:
+        cdf, inverse = partial(scipy.special.stdtr, df), partial(scipy.special.stdtrit, df)
+    term_quantiles, log_peak = means + inverse(level) * scales, elliptical.log_peak(1, df, np)
     low, high = term_quantiles.min(axis=0), term_quantiles.max(axis=0)
     centre = (weights * means).sum(axis=0)
     variance = (weights * ((means - centre) ** 2 + scales**2)).sum(axis=0)
@@ -84,10 +94,11 @@ def quantile(
     result, unsolved = guess.copy(), np.arange(len(guess))
     for _ in range(_MAX_STEPS):
         scores = (guess - means) / scales
-        excess = np.einsum("tr,tr->r", weights, scipy.special.ndtr(scores)) - level
-        slope = np.einsum("tr,tr->r", weights, np.exp(-0.5 * np.minimum(scores**2, 600)) / scales)
+        excess = np.einsum("tr,tr->r", weights, cdf(scores)) - level
+        heights = np.exp(log_peak - np.minimum(elliptical.log_fall(scores**2, 1, df, np), 300))
+        slope = np.einsum("tr,tr->r", weights, heights / scales)
         low, high = np.where(excess < 0, guess, low), np.where(excess < 0, high, guess)
-        newton, middle = guess - excess * np.sqrt(2 * np.pi) / slope, (low + high) / 2
+        newton, middle = guess - excess / slope, (low + high) / 2
         result[unsolved] = guess
         go_on = (np.abs(excess) > _TOLERANCE * level) & (low < middle) & (middle < high)
         if not go_on.any():
@@ -102,12 +113,12 @@ def quantile(
 def simulate(run: Run, key: PRNGKeyArray | int, x: Any, n_draws: int, frame: bool) -> Any:
     data, n_draws = run.data, checks.whole_number("n_draws", n_draws, minimum=1)
     generator, design = generator_from(key), covariates(data, x)
-    if (size := len(design) * n_draws * data.d) > _MAX_SIMULATED:
+    if (size := len(design) * n_draws * (width := max(data.d, 1))) > _MAX_SIMULATED:
         raise InputError(
             f"{n_draws:,} draws for {len(design):,} rows would take {size * 8e-9:.1f} GB. "
-            f"Lower n_draws to {_MAX_SIMULATED // (len(design) * data.d):,}, or pass fewer rows of x."
+            f"Lower n_draws to {_MAX_SIMULATED // (len(design) * width):,}, or pass fewer rows of x."
         )
-    cells = simulated_cells(run, generator, design, n_draws)
+    cells = data._source.recording.rated(simulated_cells(run, generator, design, n_draws), data.y_names)
     if checks.flag("frame", frame):
         import pandas as pd
 
@@ -117,6 +128,10 @@ def simulate(run: Run, key: PRNGKeyArray | int, x: Any, n_draws: int, frame: boo
         )
         index = index if data.x_names else index.droplevel("row")
         return cells_frame(data, cells.swapaxes(0, 1).reshape(len(index), -1), index)
+    if not data.d:
+        raise InputError(
+            "An array holds only numeric responses, and every response is categorical. Pass frame=True."
+        )
     if data.categories:
         warn(f"An array holds only numeric responses. For {listing(data.categories)} too, pass frame=True.")
     values = _present(cells[..., : data.d], data, x)
@@ -137,6 +152,8 @@ def simulated_cells(
             slot = sample_slots(piece.weights_at(x[rows]), generator.random(shape))
             means = np.broadcast_to(piece.means_at(x[rows]), (piece.n_slots, d, *shape))
             noise = np.einsum("rsij,rsj->rsi", piece.factors[slot, draw], generator.normal(size=(*shape, d)))
+            if piece.df is not None:
+                noise /= np.sqrt(generator.gamma(piece.df / 2, 2 / piece.df, shape))[..., None]
             result[rows, block.start + draws, :d] = means[slot, :, row, draw] + noise
             result[rows, block.start + draws, d:] = piece.draw_codes(slot, draw, of_codes)
     return result

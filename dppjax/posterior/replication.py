@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax import checks
+from dppjax.data import Data
+from dppjax.data.observed import Observed
 from dppjax.engine.run import Run
 from dppjax.model.margins import moments
 from dppjax.posterior.clustering.clusters import level_names
@@ -22,7 +24,7 @@ _QUANTILES = {"least": 0, "5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "
 
 
 class Replicas(NamedTuple):
-    """The replicas have the data's covariates and blanks."""
+    """The replicas have the data's covariates, and are recorded as they were."""
 
     seen: Float[np.ndarray, "row cell"]
     made: Float[np.ndarray, "table row cell"]
@@ -34,7 +36,22 @@ class Replicas(NamedTuple):
         chosen = np.sort(generator.choice(data.total, min(data.total, MOST_ROWS), replace=False))
         rows = np.searchsorted(data.counts.cumsum(), chosen, side="right")
         made = simulated_cells(run, generator, data.x[rows], n_tables).swapaxes(0, 1)
+        made[..., : data.d] = _recorded(data, data._observed.take(rows), made[..., : data.d], generator)
         return cls(data._cells[rows], np.where(np.isnan(data._cells[rows]), np.nan, made))
+
+
+def _recorded(
+    data: Data, observed: Observed, true: Float[np.ndarray, "table row d"], generator: np.random.Generator
+) -> Float[np.ndarray, "table row d"]:
+    """A cell's limit is the nearest one at which any cell of its column was censored, on that side of it."""
+    if observed.errors is not None:
+        return true + np.einsum("tri,rij->trj", generator.normal(size=true.shape), observed.error_roots)
+    for side, ends in (-1, observed.below), (1, observed.above):
+        for j, values in enumerate(side * observed.y.T):
+            limits = np.append(np.unique(values[np.isinf(ends[:, j])]), np.inf)
+            own = limits[np.searchsorted(limits[:-1], values)]
+            true[..., j] = side * np.minimum(side * true[..., j], own)
+    return data._source.recording.rated(true, data.y_names)
 
 
 def predictive_check(run: Run, level: float) -> pd.DataFrame:

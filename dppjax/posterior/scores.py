@@ -11,6 +11,7 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.host import in_threads
 from dppjax.posterior import pareto
+from dppjax.posterior.arguments import require_numeric
 from dppjax.posterior.mixture import BLOCK_SIZE, BUDGET, Budget, Mixture, blocks, log_mean
 from dppjax.posterior.predictive import conditional_mean
 
@@ -88,8 +89,8 @@ class PointwiseScores:
 
 def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScores:
     data = run.data
-    distinct, inverse = np.unique(np.hstack([data._cells, data.x]), axis=0, return_inverse=True)
-    y, x = np.hsplit(distinct, [data._cells.shape[1]])
+    distinct, inverse = np.unique(np.hstack([data._seen, data.x]), axis=0, return_inverse=True)
+    y, x = np.hsplit(distinct, [data._seen.shape[1]])
     mixture = Mixture.from_run(run, index).for_rows(len(y))
 
     def score(rows: slice) -> Float[np.ndarray, "4 row"]:
@@ -109,6 +110,7 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
 def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Float[np.ndarray, " d"]:
     if residuals not in ("predictive", "component"):
         raise InputError(f'residuals must be "predictive" or "component", not {residuals!r}.')
+    require_numeric(run.data.y_names)
     y, x, mixture = run.data.response, run.data.x, BUDGET.mixture(run, max_draws)
     if residuals == "predictive":
         fitted = conditional_mean(mixture, x)
@@ -116,7 +118,7 @@ def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Fl
         fitted = np.zeros_like(y)
         for rows, _, piece in mixture.tiles(len(y)):
             fitted[rows] += np.einsum(
-                "krs,kdrs->rd", piece.memberships(run.data._cells[rows], x[rows]), piece.means_at(x[rows])
+                "krs,kdrs->rd", piece.memberships(run.data._seen[rows], x[rows]), piece.means_at(x[rows])
             )
         fitted /= mixture.n_draws
     total = run.data.counts @ np.nan_to_num(y - fitted) ** 2

@@ -6,13 +6,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dppjax.data.names import count
+from dppjax.data.observed import Seen
 from dppjax.diagnostics.traces import Trace
 from dppjax.diagnostics.verdict import find_problems, find_unjudged, least_growth
 from dppjax.engine.families import standings
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
-from dppjax.engine.search import Search
-from dppjax.posterior.mixture import Mixture, log_sum, softmax, spread
+from dppjax.engine.search import Search, searched_rows
+from dppjax.posterior.grouping.sample import completed
+from dppjax.posterior.mixture import Mixture, log_sum, sample_slots, softmax, spread
 
 N_ROWS, MOST_CHAINS, TOTAL_DRAWS = 16, 64, 4096
 RIVAL_DRAWS = 8
@@ -30,14 +32,12 @@ class Trust:
     def missed_mode(self) -> list[str]:
         """All chains may be trapped alike. It takes a better fit, and a better one given the priors too."""
         run, data = self._run, self._run.data
-        if self.unjudged:
-            return []
-        search = Search(Problem.of(data, run.model, run.settings.dtype))
-        (shares, log_likelihood), rows = search.best(), search.rows
-        if not len(rows):
+        if self.unjudged or not data.d or not len(rows := searched_rows(data)):
             return []
         mixture = Mixture.from_run(run, spread(run.draws.n_components.size, RIVAL_DRAWS))
-        terms = mixture.log_joint(data.response[rows], data.x[rows])
+        y = _true_values(mixture.select(np.arange(1)), data._seen[rows], data.x[rows])
+        search = Search(Problem.of(data, run.model, run.settings.dtype), y)
+        (shares, log_likelihood), terms = search.best(), mixture.log_joint(y, data.x[rows])
         gain = log_likelihood - log_sum(terms.copy()).sum(axis=0).max()
         if not gain > (margin := FAR_BETTER + MORE_PER_ROW * len(rows)):
             return []
@@ -58,14 +58,15 @@ class Trust:
     @cached_property
     def mean(self) -> list[str]:
         unit = "the response's standard deviation"
-        return self.unjudged or _judged("the predicted mean", self._at_rows[1], unit)
+        if self.unjudged or not self._run.data.d:
+            return self.unjudged
+        return _judged("the predicted mean", self._at_rows[1], unit)
 
     @cached_property
     def is_behind(self) -> Bool[np.ndarray, " chain"]:
         run, draws = self._run, self._run.draws
-        shape = draws.hyperparameters.get("variance_shape", getattr(run.model.variance, "shape", 1.0))
         means = draws.log_likelihood.mean(axis=1), draws.n_clusters.mean(axis=1)
-        return np.asarray(standings(run, *means, np.asarray(shape))[1].any(axis=1))
+        return np.asarray(standings(run, *means, draws.hyperparameters)[1].any(axis=1))
 
     @property
     def density_growth(self) -> float:
@@ -90,8 +91,8 @@ class Trust:
         """The relative density, and each response's standardised mean, at rows spread through the data."""
         run, data = self._run, self._run.data
         n_chains, n_draws = run.draws.n_components.shape
-        rows = np.lexsort(data.response.T[::-1])[spread(data.n, N_ROWS)]
-        y, x = data._cells[rows], data.x[rows]
+        rows = np.lexsort((data.response if data.d else data._cells).T[::-1])[spread(data.n, N_ROWS)]
+        y, x = data._seen[rows], data.x[rows]
         settings, n_chains = np.unique(x, axis=0), min(n_chains, MOST_CHAINS)
         sd = np.nanstd(data.response, axis=0)
         by_chain, means = [], []
@@ -99,10 +100,23 @@ class Trust:
             mixture = Mixture.from_run(run, chain * n_draws + spread(n_draws, TOTAL_DRAWS // n_chains))
             by_chain.append(mixture.log_density(y, x))
             mean = np.einsum("krs,kdrs->drs", mixture.weights_at(settings), mixture.means_at(settings))
-            means.append((mean / np.where(sd > 0, sd, 1)[:, None, None]).reshape(-1, mixture.n_draws))
+            means.append(
+                (mean / np.where(sd > 0, sd, 1)[:, None, None]).reshape(
+                    data.d * len(settings), mixture.n_draws
+                )
+            )
         log_densities = np.stack(by_chain, 1)
         densities = np.exp(log_densities - log_densities.max((1, 2), keepdims=True))
         return densities / densities.mean((1, 2), keepdims=True), np.stack(means, 1)
+
+
+def _true_values(
+    draw: Mixture, seen: Seen, x: Float[np.ndarray, "row covariate"]
+) -> Float[np.ndarray, "row d"]:
+    """The search knows only exact values. Those that a trapped chain draws still show what it has missed."""
+    generator = np.random.default_rng(0)
+    labels = sample_slots(draw.memberships(seen, x), generator.random((len(seen), 1)))[:, 0]
+    return completed(draw, seen, x, labels, generator)[:, : draw.d]
 
 
 def _judged(subject: str, values: AtRows, unit: str) -> list[str]:

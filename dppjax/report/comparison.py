@@ -117,12 +117,14 @@ def rand_index(one: np.ndarray, other: np.ndarray, counts: np.ndarray) -> float:
 
 def _check_same_response(named: dict[str, Answers]) -> None:
     (first_name, first), *others = (
-        (name, np.column_stack([np.nan_to_num(one.data._cells, nan=np.inf), one.data.counts]))
+        (name, np.column_stack([np.nan_to_num(one.data._seen, nan=np.inf), one.data.counts]))
         for name, one in named.items()
     )
     for name, response in others:
         if response.shape != first.shape:
-            cause = f"their responses have shapes {first[:, :-1].shape} and {response[:, :-1].shape}"
+            shapes = [named[own].data._cells.shape for own in (first_name, name)]
+            cause = "their responses have shapes {} and {}".format(*shapes)
+            cause = "only one has limits, ratings or errors" if shapes[0] == shapes[1] else cause
         elif n_different := int((response != first).any(axis=1).sum()):
             cause = f"their responses differ in {n_different:,} of {len(first):,} rows"
         else:

@@ -50,7 +50,7 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
 
     if data.d == 1:
         groups["observed_data"] = xr.Dataset({"y": ("row", data.y.copy())}, rows)
-    else:
+    else:  # with no numeric response this has no columns
         columns = {"response": list(data.y_names)}
         groups["observed_data"] = xr.Dataset({"y": (("row", "response"), data.y.copy())}, rows | columns)
     for name, codes in zip(data.categories, data._cells.T[data.d :], strict=True):
@@ -89,5 +89,5 @@ def _pointwise(
         )
     values = np.empty((len(index), data.n))
     for block in blocks(len(index), max(data.n, run.draws.covariances[0, 0].size)):
-        values[block] = Mixture.from_run(run, index[block]).log_density(data._cells, data.x).T
+        values[block] = Mixture.from_run(run, index[block]).log_density(data._seen, data.x).T
     return values.reshape(len(chains), len(draws), data.n)

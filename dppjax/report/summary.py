@@ -61,6 +61,7 @@ def title(run: Run) -> str:
     data = run.data
     kind = "DPP" if run.model._repulsion else "Non-repulsive" if run.model._finite else "Dirichlet process"
     given = f" given {_listed(data.x_names)}" if any(run.model._covariates(data)) else ""
+    kind = "Latent class" if run.model._finite and not data.d else kind
     return f"{kind} mixture of {_listed(data._y_coding.names)}{given}"
 
 
@@ -99,8 +100,18 @@ def _extent(run: Run) -> str:
     rows = count(run.data.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
     if (run.data.counts != 1).any():
         rows += f" that count {run.data.total:,}"
-    if blanks := int(np.isnan(run.data._cells).sum()):
-        rows += f" with {count(blanks, 'blank cell')}"
+    observed, ordinal = run.data._observed, run.data._source.recording.ratings
+    is_censored = (
+        observed.is_interval & [name not in ordinal for name in run.data.y_names] if run.data.d else 0
+    )
+    kinds = {
+        "blank cell": np.isnan(run.data._cells).sum(),
+        "censored cell": np.sum(is_censored),
+        "ordinal column": len(ordinal),
+        "known error": observed.has_error.sum(),
+    }
+    if found := [count(int(number), kind) for kind, number in kinds.items() if number]:
+        rows += f" with {' and '.join(found)}"
     thinned = f", thinned by {run.settings.thin}," if run.settings.thin > 1 else ""
     return (
         f"{rows}; {count(n_chains, 'chain')} of {count(n_draws, 'draw')}{thinned} "

@@ -192,8 +192,6 @@ def test_blanks_categories_and_counts_by_argument_and_by_formula():
         (lambda: Data(BIRDS[["mass", "age"]]), 'missing="drop".*missing="marginalize"'),
         (lambda: Data(BIRDS), r"categorical=\['sex'\]"),
         (lambda: Data.from_formula("n + sex ~ 1", BIRDS), r"C\(...\) on a formula's left"),
-        (lambda: Data(BIRDS.sex, categorical="sex"), "need a numeric one"),
-        (lambda: Data.from_formula("C(sex) ~ n", BIRDS), "need a numeric one"),
         (lambda: Data(BIRDS, categorical=[4]), "positions from 0"),
         (lambda: Data(BIRDS.assign(mass=np.nan)[["mass", "n"]], missing="marginalize"), "blank in every"),
         (lambda: Data([1, 2], counts=[1, -1]), "negative in 1 row.*how many times"),

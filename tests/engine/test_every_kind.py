@@ -7,7 +7,7 @@ import pytest
 import dppjax as dj
 from dppjax.engine.problem import Problem
 from dppjax.model.defaults import resolve
-from dppjax.moves import relabel
+from dppjax.parts.families import relabel
 from dppjax.parts.roles import Part
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
@@ -27,6 +27,13 @@ def messy():
 
 CASES = {
     "blanks, categories, counts and covariates": (messy(), dj.Model(), "float32"),
+    "limits, a rating and heavy tails": (
+        dj.Data(table(3).round({"y2": 0}), floor={"y0": -0.5}, ceiling={"y1": 12}, ordinal="y2"),
+        dj.Model(family=dj.StudentT()),
+        "float32",
+    ),
+    "errors": (dj.Data(table(1), errors=0.2 + GROUP / 2), dj.Model(), "float32"),
+    "latent classes": (dj.Data(table(8) > 6, categorical=range(8)), dj.Model(), "float32"),
     "a tabulated DPP, diagonal, in float64": (
         dj.Data(table(2)),
         dj.Model(locations=dj.WhittleMatern(0.1, 2), covariance="diagonal"),
@@ -48,7 +55,7 @@ def test_it_finds_the_groups_and_goes_on_after_saving(case, tmp_path):
     fit = dj.load(tmp_path / "fit.nc").extend(20, progress=False)
     assert fit.log_likelihood.shape == (2, 40) and np.isfinite(fit.log_likelihood).all()
     np.testing.assert_array_equal(fit.groups().labels, GROUP)
-    assert (np.abs(fit.impute()["y0"] - 12 * GROUP) < 4).all()
+    assert (np.abs(fit.impute()["y0"] - (12 if data.d else 1) * GROUP) < (4 if data.d else 0.5)).all()
 
 
 def test_no_kind_of_part_is_left_out():
@@ -57,5 +64,6 @@ def test_no_kind_of_part_is_left_out():
         return {*own}.union(*map(kinds, own))
 
     targets = [Problem.of(data, resolve(model, data), dtype).target for data, model, dtype in CASES.values()]
-    used = {kind for target in targets for part in target.parts for kind in type(part).__mro__}
+    parts = [part for target in targets for part in (*target.parts, *target.family.blocks)]
+    used = {kind for part in parts for kind in type(part).__mro__}
     assert kinds(Part) <= used

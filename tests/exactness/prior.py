@@ -30,6 +30,7 @@ class Mixtures(NamedTuple):
     common: np.ndarray  # (draw, d, d)
     slope_scale: np.ndarray
     mass: np.ndarray
+    df: np.ndarray  # infinite for normal components
 
     def take(self, index):
         return Mixtures(*(field[index] for field in self))
@@ -49,7 +50,16 @@ class Mixtures(NamedTuple):
         residuals = y[..., None, :] - self.means(x)
         squares = np.einsum("bnkd,bkde,bnke->bnk", residuals, np.linalg.inv(self.covariance), residuals)
         log_det = np.linalg.slogdet(2 * np.pi * self.covariance)[1]
-        return self.log_weights(x) - (squares + log_det[:, None]) / 2
+        if np.isinf(self.df).all():
+            return self.log_weights(x) - (squares + log_det[:, None]) / 2
+        half, size = self.df[:, None, None] / 2, y.shape[-1] / 2
+        constant = special.gammaln(half + size) - special.gammaln(half) - size * np.log(half)
+        return (
+            self.log_weights(x)
+            + constant
+            - log_det[:, None] / 2
+            - (half + size) * np.log1p(squares / (2 * half))
+        )
 
     def log_density(self, y, x):
         return special.logsumexp(self.log_terms(y, x), axis=-1)
@@ -63,6 +73,10 @@ def draw_joint(rng, model, x, d, capacity, size):
     draw, row = np.indices(labels.shape)
     covariance = mixtures.covariance[draw, labels]
     errors = np.linalg.cholesky(covariance) @ rng.normal(size=(*labels.shape, d, 1))
+    if model.family:
+        errors /= np.sqrt(rng.chisquare(mixtures.df[:, None], labels.shape) / mixtures.df[:, None])[
+            ..., None, None
+        ]
     y = mixtures.means(x)[draw, row, labels] + errors[..., 0]
     # Averaging a row's log density over its rounding error multiplies the density by a factor below 1.
     precisions = np.diagonal(np.linalg.inv(covariance), axis1=-2, axis2=-1)
@@ -116,8 +130,14 @@ def draw_mixtures(rng, model, x, d, capacity, size):
         common,
         slope_scale,
         mass,
+        _df(rng, model.family, size),
     )
     return Mixtures(*fields).take(k <= capacity)
+
+
+def _df(rng, family, size):
+    df = family.df if family else np.inf
+    return 2 + rng.gamma(df.shape, 1 / df.rate, size) if isinstance(df, dj.Gamma) else np.full(size, df)
 
 
 def least_rho(nu, epsilon=0.05):

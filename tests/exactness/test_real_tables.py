@@ -11,7 +11,7 @@ from scipy import special
 import dppjax as dj
 from dppjax.moves import sweep
 from dppjax.numerics.platform import compiler_options
-from dppjax.parts.categories import Categories
+from dppjax.parts.families.categories import Categories
 from tests.exactness.fitting import assert_count_law, assert_mean, count_law, run
 from tests.exactness.prior import draw_mixtures
 
@@ -135,6 +135,6 @@ def test_each_jump_is_exact_by_itself(name, monkeypatch):
 
 
 def test_a_missing_prior_of_the_shares_is_noticed(monkeypatch):
-    monkeypatch.setattr(Categories, "log_density", lambda *_: 0.0)
+    monkeypatch.setattr(Categories, "log_prior", lambda *_: 0.0)
     law, errors = count_law(with_one_jump("categories", "split", monkeypatch), CAPACITY)
     assert (np.abs(law - exact("categories")[0]) > TOLERANCE + 4 * errors).any()

@@ -1,11 +1,13 @@
 """The small models, and the moves, whose invariance is tested."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
 
 import dppjax as dj
+from dppjax.data.observed import Observed
 from dppjax.moves import gather, split
 from dppjax.moves.labels import draw_labels, update_given_labels
 from dppjax.moves.sweep import jump_plan, sweep
@@ -129,8 +131,53 @@ CASES = {
 }
 
 
+def exactly(y):
+    return Observed(y, y[:, :0], 0 * y, 0 * y)
+
+
+def with_blanks(rng, y):
+    return exactly(y)._replace(y=np.where(rng.random(y.shape) < 0.25, np.nan, y))
+
+
+def censored(rng, y):
+    y = with_blanks(rng, y).y.clip(0, 2)
+    return Observed(y, y[:, :0], np.where(y == 0, -np.inf, 0), np.where(y == 2, np.inf, 0))
+
+
+def rated(rng, y):
+    y = y.round().clip(-1, 2)
+    return Observed(y, y[:, :0], np.where(y == -1, -np.inf, -0.5), np.where(y == 2, np.inf, 0.5))
+
+
+def with_errors(rng, y):
+    """Correlated and of every size, and none in a first column of some rows."""
+    roots = rng.normal(size=(*y.shape, y.shape[1])) * rng.exponential(size=(len(y), 1, 1))
+    roots[:, 0] *= rng.random((len(y), 1)) < 0.8
+    noisy = with_blanks(rng, y + (roots @ rng.normal(size=(*y.shape, 1)))[..., 0])
+    return noisy._replace(errors=roots @ roots.mT)
+
+
+def with_tails(case, df):
+    return replace(CASES[case][0], family=dj.StudentT(df)), *CASES[case][1:]
+
+
+# By name: the case, and how its values are recorded.
+RECORDED = {
+    "Student": (with_tails("several", dj.Gamma(2, 1)), None),
+    "Student, with slopes": (with_tails("covariates", 1.5), None),
+    "Student, with blanks": (with_tails("several, unshared", dj.Gamma(2, 1)), with_blanks),
+    "censored": (CASES["several, unshared"], censored),
+    "censored Student": (with_tails("full", 3.0), censored),
+    "ratings": (CASES["several"], rated),
+    "errors": (CASES["full"], with_errors),
+    "errors, diagonal": (CASES["several, diagonal"], with_errors),
+}
+CASES |= {name: case for name, (case, _) in RECORDED.items()}
+
+
 def gibbs(noise, target, state):
-    return update_given_labels(noise, target, state, draw_labels(noise, target, state)[0])
+    labels, _, target, state = draw_labels(noise, target, state)
+    return update_given_labels(noise, target, state, labels)
 
 
 def whole_sweep(noise, target, state):
@@ -139,7 +186,7 @@ def whole_sweep(noise, target, state):
 
 
 def own_move(role, noise, target, state):
-    log_densities = target.family.log_densities(target.rows, state.components)
+    log_densities = target.family.log_densities(state, target.rows, state.components)
     return getattr(target, role).update(noise, target.rows, state, log_densities, jnp.zeros(()))
 
 
@@ -164,7 +211,7 @@ MOVES = {name: partial(planned_jump, name) for name in JUMPS} | {
 
 @cache
 def ensemble_of(case):
-    return Ensemble(*CASES[case], N_CHAINS)
+    return Ensemble(*CASES[case], N_CHAINS, RECORDED.get(case, (None, None))[1])
 
 
 def rank_badly(monkeypatch):

@@ -1,7 +1,7 @@
 import pytest
 
-from dppjax.moves import relabel
 from dppjax.parts import repulsive
+from dppjax.parts.families import relabel
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from dppjax.model.defaults import resolve
 from dppjax.moves.sweep import jump_plan
 from dppjax.numerics.noise import with_noise
 from dppjax.numerics.platform import jax_settings
+from dppjax.parts.build import _observation
 from dppjax.parts.state import Components, State
 from tests.compiling import jit
 from tests.exactness.prior import Mixtures, draw_joint
@@ -29,21 +30,47 @@ def build_target(model, x, d):
 
 
 class Ensemble:
-    def __init__(self, model, x, d, capacity, size):
+    def __init__(self, model, x, d, capacity, size, record=None):
         rng = np.random.default_rng(0)
         self.x, self.sticks = x, isinstance(model.weights, dj.DirichletProcess)
         self.shared = model.variance.shared
+        self.is_student = bool(model.family)
         self.target, self.units = build_target(model, x, d)
         mixtures, self.y = draw_joint(rng, model, x, d, capacity, size)
+        true, self.observation = self.y, self.target.observation
+        if record:
+            self._observe(record(rng, true.reshape(-1, d)))
         response = self.y - x[:, : len(self.units.slope_mean)] @ self.units.slope_mean
         response = ((response - self.units.origin) / self.units.unit).mT.astype(np.float32)
         # Padding must count for nothing, whatever it holds.
         self.response = np.pad(response, [(0, 0), (0, 0), (0, PADDED_ROWS - len(x))], constant_values=1)
         self.keys = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
         self.start = self._to_state(rng, mixtures)
+        if hasattr(self.observation, "below"):
+            offsets = np.pad(
+                (true - self.y) / self.units.unit, [(0, 0), (0, PADDED_ROWS - len(x)), (0, 0)]
+            ).mT
+            offsets = np.take_along_axis(offsets, self.observation.columns, 1) * (
+                self.observation.columns >= 0
+            )
+            self.start = self.start.with_own("observation", offsets=np.float32(offsets))
         if self.start.locations:
             self._interaction = jit(jax.vmap(self.target.locations.log_interaction))
             self.start = self.start.with_own("locations", log_interaction=self.log_interaction(self.start))
+
+    def _observe(self, observed):
+        """The builder sees the rows of all chains as one table, which is then cut up."""
+        size, n, _ = self.y.shape
+        self.y = np.nan_to_num(observed.y).reshape(self.y.shape)
+        whole = _observation(observed, self.units.unit)
+
+        def by_chain(leaf):
+            leaf = leaf.astype({"f": np.float32, "i": np.int32, "b": bool}[leaf.dtype.kind])
+            if leaf.shape[-1] == 1:
+                return np.broadcast_to(leaf, (size, *leaf.shape))
+            return np.moveaxis(leaf.reshape(*leaf.shape[:-1], size, n), -2, 0)
+
+        self.observation = jax.tree.map(by_chain, whole).padded(PADDED_ROWS, whole.most_hidden)
 
     def log_interaction(self, state):
         return _in_blocks(self._interaction, state)
@@ -51,20 +78,21 @@ class Ensemble:
     def advance(self, move, times, form=None):
         """Apply `move(noise, target, state) -> (state, tally)`. Returns the state and the summed tallies."""
 
-        def step(key, y, state, turn, target):
-            return with_noise(move, key, turn, target._replace(rows=target.rows._replace(y=y)), state)
+        def step(key, seen, state, turn, target):
+            target = target._replace(rows=target.rows._replace(y=seen[0]), observation=seen[1])
+            return with_noise(move, key, turn, target, state)
 
         compiled = jit(jax.vmap(step, (0, 0, 0, None, None)), form)
         target = jax.device_put(self.target)
 
-        def run(keys, y, state):
+        def run(keys, seen, state):
             tallies = []
             for turn in range(times):
-                state, tally = compiled(keys, y, state, np.int32(turn), target)
+                state, tally = compiled(keys, seen, state, np.int32(turn), target)
                 tallies.append(tally)
             return state, jax.tree.map(lambda *counts: np.sum(counts, 0), *tallies)
 
-        state, tally = _in_blocks(run, self.keys, self.response, self.start)
+        state, tally = _in_blocks(run, self.keys, (self.response, self.observation), self.start)
         return state, {name: counts.sum(0) for name, counts in tally.items()}
 
     def level(self, logits, active):
@@ -75,7 +103,10 @@ class Ensemble:
 
     def to_mixtures(self, state):
         units, ones = self.units, np.ones(len(state.active))
-        location, slopes, whitener, logits, _ = (np.asarray(field, float) for field in state.components)
+        names = "location", "slopes", "whitener", "logits"
+        location, slopes, whitener, logits = (
+            np.asarray(getattr(state.components, name), float) for name in names
+        )
         whitener = np.where(state.active[..., None, None], whitener, np.eye(len(units.unit))) / units.unit
         return Mixtures(
             active=state.active,
@@ -90,18 +121,18 @@ class Ensemble:
             common=state.family.get("common", ones[:, None, None]) * np.outer(units.unit, units.unit),
             slope_scale=state.family.get("slope_scale", ones),
             mass=state.weights.get("mass", ones),
+            df=np.asarray(state.family.get("df", np.inf * ones), float),
         )
 
     def _to_state(self, rng, mixtures):
         units, (size, capacity) = self.units, mixtures.active.shape
         logits = mixtures.logits @ np.linalg.inv(units.logit_map)
         logits += (rng.normal(size=logits[:, 0].shape) - self.level(logits, mixtures.active))[:, None]
-        components = Components(
+        components = Components.of(
             location=(mixtures.location - units.origin) / units.unit,
             slopes=np.linalg.inv(units.slope_map) @ (mixtures.slopes - units.slope_mean) / units.unit,
             whitener=np.tril(np.linalg.inv(np.linalg.cholesky(mixtures.covariance))) * units.unit,
             logits=logits,
-            log_odds=logits[..., :0],
         )
         # Running chains have gaps in their masks.
         order = np.tile(np.arange(capacity), (size, 1))
@@ -124,7 +155,9 @@ class Ensemble:
             if logits.shape[-1] > 1
             else {},
             family=(shared if self.shared else {"variance_scale": mixtures.variance_scale / units.unit**2})
-            | ({"slope_scale": mixtures.slope_scale} if mixtures.slopes.size else {}),
+            | ({"slope_scale": mixtures.slope_scale} if mixtures.slopes.size else {})
+            | ({"df": mixtures.df} if self.is_student else {}),
+            observation={},
             growing={name: rng.random(size) < 0.5 for name in jump_plan(self.target) | {"split": None}},
             sweeps=np.zeros(size, int),
         )

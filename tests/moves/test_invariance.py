@@ -33,11 +33,21 @@ SLOW = {
     "uniform K": ["sweep"],
     "small mass": ["split"],
     "Dirichlet process": ["fitted split", "sweep"],
+    "Student": ["birth", "fitted split", "gibbs"],
+    "Student, with slopes": ["sweep"],
+    "Student, with blanks": ["gibbs"],
+    "censored": ["gibbs"],
+    "censored Student": ["gibbs"],
+    "ratings": ["sweep"],
+    "errors": ["gibbs"],
+    "errors, diagonal": ["gibbs"],
 }
 IN_THE_GPUS_FORMS = {
     "plain": ["split", "sweep"],
     "covariates": ["fitted split", "softmax"],
     "several": ["birth", "sweep"],
+    "censored Student": ["gibbs"],
+    "errors": ["gibbs"],
 }
 
 
@@ -67,6 +77,9 @@ def test_move_keeps_the_joint_law(case, move, form):
         assert tried or (name in ("rho", "nu") and case != "plain"), name
     if move in JUMPS and not ensemble.sticks:
         assert np.mean(after.active.sum(1) != before.active.sum(1)) > 0.1
+    if after.observation:
+        is_hidden = np.broadcast_to(ensemble.observation.columns >= 0, ensemble.observation.below.shape)
+        assert (after.observation["offsets"] != before.observation["offsets"])[is_hidden].mean() > 0.9
     if move in ("gibbs", "sweep"):
         moved = (after.components.location != before.components.location).all(-1)
         assert moved[before.active & after.active].mean() > 0.8

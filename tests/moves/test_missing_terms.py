@@ -3,12 +3,15 @@
 import jax.numpy as jnp
 import pytest
 
-from dppjax.moves import clusters, gather, jump, moments, split
+from dppjax.moves import clusters, gather, jump, split
 from dppjax.moves.birth import Single
-from dppjax.parts import shared, softmax
-from dppjax.parts.normal import NormalFamily
+from dppjax.numerics.boxes import Box
+from dppjax.parts import softmax
+from dppjax.parts.families import moments, shared, tails
+from dppjax.parts.families.normal import NormalFamily
+from dppjax.parts.families.shared import SharedFamily
+from dppjax.parts.observations import errors
 from dppjax.parts.repulsive import RepulsiveLocations
-from dppjax.parts.shared import SharedFamily
 from dppjax.parts.sticks import StickWeights
 from dppjax.parts.target import Target
 from tests.moves.cases import MOVES, N_STEPS, ensemble_of, rank_badly
@@ -146,9 +149,12 @@ MUTATIONS = {
         "covariates",
         "fitted split",
         NormalFamily,
-        "learn_slope_scale",
+        "redraw",
         lambda _: lambda *given: given[2],
     ),
+    "tails: weights": ("Student", "gibbs", tails, "draw_weights", lambda _: lambda *given: 1 + 0 * given[2]),
+    "intervals: held weight": ("censored", "gibbs", Box, "log_weight", lambda _: lambda _, held: 0 * held[0]),
+    "errors: Jacobian": ("errors", "gibbs", errors, "short_sum", zero),
 }
 
 

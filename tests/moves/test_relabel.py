@@ -1,6 +1,7 @@
 """Moving rows with Σ summed out keeps the labels' posterior, which a tiny table lets us write down."""
 
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
@@ -11,8 +12,8 @@ import dppjax as dj
 from dppjax.engine.problem import Problem
 from dppjax.engine.start import start
 from dppjax.model.defaults import resolve
-from dppjax.moves import relabel
 from dppjax.numerics.noise import with_noise
+from dppjax.parts.families import relabel
 from tests.compiling import jit
 
 Y = np.array([[1, 0.3], [2, -1], [4, 1.2], [8, 0.1], [16, -0.6]]) / [6, 1]  # each set has a sum of its own
@@ -48,8 +49,12 @@ def test_the_labels_keep_their_posterior(dropped, monkeypatch):
         state = start(noise, target, 3)._replace(active=np.arange(3) < 2)
         location, logits = np.vstack([(MEANS - origin) / unit, [0, 0]]), np.log([*WEIGHTS, 1])[:, None]
         state = state.with_components(location=np.float32(location), logits=np.float32(logits))
-        evidence = target.family.evidence(state, target.rows, labels, state.components)
-        after, _ = relabel.relabel(noise, target, state, labels, evidence)
+        family, rows, scores = target.family.located, target.rows, target.log_terms(state)[0]
+        gather, law = (
+            partial(family.evidence, state, rows, state.components),
+            partial(family.covariance_law, state),
+        )
+        after, _ = relabel.relabel(noise, state, rows, labels, gather(labels), scores, gather, law)
         return after.n_rows[1] * (origin[0] + unit[0] * after.location[1, 0])
 
     rng, expected = np.random.default_rng(0), special.softmax([log_posterior(labels) for labels in LABELS])

@@ -1,6 +1,9 @@
 """What every part must do. A kind that the package has and this file leaves out fails the first test."""
 
+import inspect
+from dataclasses import replace
 from functools import cache, partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,36 +12,63 @@ import pytest
 from scipy import stats
 
 import dppjax as dj
+from dppjax.engine.draws import to_draws
+from dppjax.engine.problem import Problem
 from dppjax.engine.start import start
 from dppjax.model.defaults import resolve
+from dppjax.moves.sweep import Snapshot
 from dppjax.numerics.noise import with_noise
 from dppjax.parts import roles
 from dppjax.parts.build import build_target
+from dppjax.parts.family import Setting
+from dppjax.parts.state import Components
+from dppjax.posterior.mixture import Mixture
 from tests.compiling import jit
+from tests.synthetic import make_run
 
 KEY, CAPACITY = np.array([1, 2], np.uint32), 5
 GENERATOR = np.random.default_rng(0)
-DATA = dj.Data(GENERATOR.normal(size=(12, 2)), GENERATOR.normal(size=12))
+Y, X = GENERATOR.normal(size=(12, 2)), GENERATOR.normal(size=12)
+BLANK = np.where(np.arange(24).reshape(12, 2) % 7 == 0, np.nan, Y)
+DATA, CODES = dj.Data(Y, X), np.arange(12)[:, None] % [2, 3]
+# By name: the model and the data.
 MODELS = {
-    "repulsive": dj.Model(weights=dj.Softmax(mean=[0.5, -0.3]), slopes=dj.Slopes()),
-    "independent": dj.Model(
-        locations=dj.IndependentNormal(n_components=dj.Poisson(2)),
-        weights=dj.Dirichlet(1.5),
-        variance=dj.InverseGamma(2, dj.Gamma(1, 1)),
+    "repulsive": (dj.Model(weights=dj.Softmax(mean=[0.5, -0.3]), slopes=dj.Slopes()), DATA),
+    "independent": (
+        dj.Model(
+            locations=dj.IndependentNormal(n_components=dj.Poisson(2)),
+            weights=dj.Dirichlet(1.5),
+            variance=dj.InverseGamma(2, dj.Gamma(1, 1)),
+        ),
+        dj.Data(Y, X, errors=0.3),
     ),
-    "process": dj.Model(weights=dj.DirichletProcess(dj.Gamma(2, 2)), covariance="diagonal", slopes=None),
+    "process": (
+        dj.Model(weights=dj.DirichletProcess(dj.Gamma(2, 2)), covariance="diagonal", slopes=None),
+        dj.Data(BLANK, missing="marginalize"),
+    ),
+    "blocks": (
+        dj.Model(family=dj.StudentT(), resolution=0),
+        dj.Data(np.hstack([BLANK, CODES]), categorical=[2, 3], floor=-0.3, missing="marginalize"),
+    ),
+    "classes": (dj.Model(), dj.Data(CODES, categorical=[0, 1])),
 }
-# By role: the fields of the components that its moves may change.
-FIELDS = {"locations": {"location"}, "weights": {"logits"}, "family": {"slopes", "whitener"}}
+ROLES = "locations", "weights", "family", "observation"
 every_model = pytest.mark.parametrize("model", MODELS)
-every_role = pytest.mark.parametrize("role", FIELDS)
+every_role = pytest.mark.parametrize("role", ROLES)
+with_numbers = pytest.mark.parametrize("model", [name for name in MODELS if name != "classes"])
 models_that_jump = pytest.mark.parametrize("model", ["repulsive", "independent"])
 
 
 @cache
-def started(model):
-    target = jax.device_put(build_target(resolve(MODELS[model], DATA), DATA, "float32")[0])
+def started(name):
+    model, data = MODELS[name]
+    target = jax.device_put(build_target(resolve(model, data), data, "float32")[0])
     return target, jit(lambda target: with_noise(partial(start, capacity=CAPACITY), KEY, 0, target))(target)
+
+
+def many(function, size, *arguments):
+    keys = GENERATOR.integers(2**32, size=(size, 2), dtype=np.uint32)
+    return jax.device_get(jit(jax.vmap(lambda key: with_noise(function, key, 0, *arguments)))(keys))
 
 
 def test_every_kind_of_part_is_tried():
@@ -46,8 +76,9 @@ def test_every_kind_of_part_is_tried():
         own = {kind for kind in base.__subclasses__() if kind.__module__.startswith("dppjax.")}
         return own.union(*map(kinds, own))
 
-    tried = {type(part) for model in MODELS for part in started(model)[0].parts}
-    assert tried == kinds(roles.Part) - {roles.Locations, roles.Weights}
+    targets = [started(model)[0] for model in MODELS]
+    tried = {type(part) for target in targets for part in (*target.parts, *target.family.blocks)}
+    assert tried == {kind for kind in kinds(roles.Part) if not inspect.isabstract(kind)} - {roles.Weights}
 
 
 @every_model
@@ -56,40 +87,96 @@ def test_it_starts_finite_and_reports_under_names_of_its_own(model, role):
     target, state = started(model)
     reported = getattr(target, role).report(state)
     assert all(np.isfinite(value).all() for value in [*getattr(state, role).values(), *reported.values()])
-    others = [name for other in FIELDS.keys() - {role} for name in getattr(target, other).report(state)]
+    others = [name for other in set(ROLES) - {role} for name in getattr(target, other).report(state)]
     assert not reported.keys() & others
 
 
-@every_model
+@with_numbers
 @every_role
 def test_its_moves_keep_the_layout_and_touch_only_what_it_owns(model, role):
     def moves(noise, target, before):
         part, rows = getattr(target, role), target.rows
-        before = before._replace(
-            **{other: {} for other in FIELDS.keys() - {role, "family"}}
-        )  # none may be read
-        labels = jnp.eye(CAPACITY, DATA.n)
-        evidence = target.family.evidence(before, rows, labels, before.components)
-        log_densities = target.family.log_densities(rows, before.components)
+        before = before._replace(**{other: {} for other in set(ROLES) - {role, "family"}})  # none may be read
+        labels, owned = jnp.eye(CAPACITY, DATA.n), set(target.family.zeros(rows, ()))
+        log_densities = target.family.log_densities(before, rows, before.components)
         after, _ = part.update(noise, rows, before, log_densities, jnp.ones(()))
         if role == "family":
-            after = part.update_given(noise, part.update_scales(noise, after, after.active), evidence)
+            unmoved = SimpleNamespace(update_given=lambda noise, state, evidence: (state, {}))
+            after, _ = part.update_given(noise, after, rows, labels, unmoved, target.scores)
         elif role == "weights":
-            after = part.update_given(noise, after, evidence.n_rows)
+            after, owned = part.update_given(noise, after, labels.sum(1)), {"logits"}
+        elif role == "locations":
+            evidence = target.family.located.evidence(before, rows, before.components, labels)
+            after, owned = part.update_given(noise, after, evidence)[0], {"location"}
         else:
-            after, _ = part.update_given(noise, after, evidence)
+            after = part.draw(noise, after, rows, target.family).state
+            owned = {"whitener"} if model == "independent" else set()  # errors make a step of their own
 
         old, new = before.by_name(), after.by_name()
         assert {name: (v.shape, v.dtype) for name, v in new.items()} == {
             name: (v.shape, v.dtype) for name, v in old.items()
         }
         changed = {name for name in old if new[name] is not old[name] and not name.startswith(f"{role}.")}
-        assert changed == {f"components.{field}" for field in FIELDS[role]}
+        assert changed == {f"components.{field}" for field in owned}
 
     jax.eval_shape(partial(with_noise, moves, KEY, 0), *started(model))
 
 
+@pytest.mark.parametrize("model", ["repulsive", "process", "blocks", "classes"])
+def test_a_familys_fit_has_the_density_of_its_draws(model):
+    """Then the density of a narrower fit, over its own, has the mean 1."""
+    target, state = started(model)
+
+    def log_ratio(noise):
+        near = Components(
+            state.components.location[:2], state.components.logits[:2], target.family.zeros(target.rows, (2,))
+        )
+        setting, shares = Setting(near, state.active, np.eye(2, dtype=bool)), jnp.ones((2, DATA.n))
+        wide, narrow = (target.family.fit(state, target.rows, own * shares, setting) for own in (1, 1.3))
+        drawn = near.with_fields(**wide.draw(noise, (2,)))
+        return narrow.log_density(drawn) - wide.log_density(drawn)
+
+    ratios = np.exp(many(log_ratio, 20_000)).ravel()
+    assert ratios.std() > 0.1
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios)) < 0.05
+
+
 @every_model
+def test_the_sampler_and_the_answers_give_the_rows_one_density(model):
+    """Where the observation draws weights, it is their mean."""
+    (target, state), (stated, data) = started(model), MODELS[model]
+    problem = Problem.of(data, resolve(stated, data), "float32")
+    snapshot = Snapshot(state.components, state.active, 1, 1, 0.0, target.family.report(state))
+    snapshot = jax.tree.map(lambda leaf: np.asarray(leaf)[None, None], snapshot)
+    run = replace(
+        make_run(data=data),
+        draws=to_draws(snapshot, problem.target.family, problem.units),
+        centre=problem.units.centre,
+    )
+    expected = Mixture.from_run(run, np.arange(1)).log_density(data._seen, data.x)[:, 0]
+
+    def density(noise):
+        drawn = target.observation.draw(noise, state, target.rows, target.family)
+        return jnp.exp(drawn.log_mixture - jax.nn.logsumexp(target.log_terms(state)[0], 0))
+
+    found = np.log(many(density, 2000).mean(0)) - data._observed.has_density @ np.log(problem.units.unit)
+    # With tails, an interval's weight is given the row's present u, and so is only near its probability.
+    is_exact = ~data._observed.is_interval.any(1)
+    np.testing.assert_allclose(found[is_exact], expected[is_exact], atol=2e-3)  # the defaults' least rounding
+    np.testing.assert_allclose(found, expected, atol=0.15)
+
+
+@with_numbers
+def test_an_observation_labels_every_row_and_draws_only_what_was_hidden(model):
+    (target, state), observed = started(model), MODELS[model][1]._observed
+    drawn = many(lambda noise: target.observation.draw(noise, state, target.rows, target.family), 50)
+    assert (drawn.labels.sum(1) == 1).all() and not drawn.labels[:, ~np.asarray(state.active)].any()
+    offsets = (drawn.rows.y - np.asarray(target.rows.y)).mT
+    np.testing.assert_array_equal(offsets.std(0) > 1e-5, observed.is_hidden)
+    assert (offsets[:, observed.is_interval] <= 0).all()
+
+
+@with_numbers
 def test_the_base_is_the_density_of_its_draws(model):
     locations = started(model)[0].locations
     uniform = jnp.asarray(GENERATOR.uniform(0.05, 0.95, (20, 2)), "float32")
@@ -145,19 +232,21 @@ def test_new_slots_take_no_weight(model):
     np.testing.assert_allclose(after, np.pad(before, [(0, 2), (0, 0)]), atol=1e-6)
 
 
-@every_model
+@with_numbers
 def test_the_familys_prior_is_the_stated_one(model):
     target, state = started(model)
-    family = target.family
-    slopes, whitener = jit(lambda: with_noise(partial(family.draw, stack=()), KEY, 0, state))()
+    family = target.family.located
+    drawn = jit(lambda: with_noise(partial(family.draw, stack=()), KEY, 0, state, target.rows))()
+    slopes, whitener = drawn["slopes"], drawn["whitener"]
     covariance, reported = np.linalg.inv(np.float64(whitener.T @ whitener)), family.report(state)
     shape, scale = float(reported.get("variance_shape", 2)), np.float64(reported["variance_scale"])
     if family.diagonal:
         expected = stats.invgamma.logpdf(np.diag(covariance), shape, scale=scale).sum()
     else:
         expected = stats.invwishart.logpdf(covariance, 2 * shape + 1, np.diag(2 * scale))
-        expected += stats.multivariate_normal.logpdf(
-            slopes[0], cov=covariance * float(family.slope_root[0, 0]) ** 2
-        )
-    found = family.log_prior(state, state.components.take(0)._replace(slopes=slopes, whitener=whitener))
+        for own in slopes:
+            expected += stats.multivariate_normal.logpdf(
+                own, cov=covariance * float(family.slope_root[0, 0]) ** 2
+            )
+    found = family.log_prior(state, target.rows, state.components.take(0).with_fields(**drawn))
     assert found == pytest.approx(expected, abs=1e-3)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def expected_counts(mixture: Mixture, data: Data, labels: Labels) -> Float[np.ndarray, "slot cluster draw"]:
     """The expected number of each cluster's observations in each component."""
-    y, x = data._cells, data.x
+    y, x = data._seen, data.x
     clusters = np.arange(labels.max() + 1)[:, None]
     counts = np.zeros((mixture.n_slots, len(clusters), mixture.n_draws))
     order = np.argsort(labels, kind="stable")  # so that a tile of rows touches few clusters
@@ -46,7 +46,7 @@ def average_over_components(
 
     def add_up(tile: Tile) -> tuple[slice, np.ndarray]:
         rows, _, piece = tile
-        return rows, (piece.memberships(data._cells[rows], data.x[rows]) @ by_piece[id(piece)]).sum(axis=0)
+        return rows, (piece.memberships(data._seen[rows], data.x[rows]) @ by_piece[id(piece)]).sum(axis=0)
 
     for rows, found in in_threads(add_up, mixture.tiles(data.n)):
         total[rows] += found
@@ -93,7 +93,7 @@ class Clustering:
         for draws, piece in self._mixture.pieces:
             stands_for = self._stands_for[: piece.n_slots, :, draws].swapaxes(1, 2).reshape(-1, n_clusters)
             log_occupied = self._log_occupied[: piece.n_slots, None, draws]
-            for rows in blocks(len(response), piece.locations.size, TILE_SIZE):
+            for rows in blocks(len(response), piece.size, TILE_SIZE):
                 terms = piece.log_joint(response[rows], design[rows]) + log_occupied
                 terms = terms.swapaxes(0, 1).reshape(terms.shape[1], -1)
                 peak = exponentiate(terms.T)
@@ -109,7 +109,7 @@ class Clustering:
     def columns(self) -> list[tuple[str, np.ndarray]]:
         """The table's names and values."""
         data, sizes = self._data, np.bincount(self.labels, self._data.counts).astype(int)
-        codes, n_levels = data._cells[:, data.d :], self._mixture.category_sizes
+        codes, n_levels = data._observed.codes, self._mixture.category_sizes
         levels = np.where(
             np.isnan(codes).repeat(np.array(n_levels, int), 1), np.nan, indicators(codes, n_levels)
         )
@@ -134,7 +134,7 @@ class Clustering:
         """The log chance that a component holds a fitted row. An empty one stands for no cluster."""
         data, empty = self._data, np.ones_like(self._mixture.log_weights)
         for rows, draws, piece in self._mixture.tiles(data.n):
-            memberships = piece.memberships(data._cells[rows], data.x[rows])
+            memberships = piece.memberships(data._seen[rows], data.x[rows])
             empty[: piece.n_slots, draws] *= ((1 - memberships) ** data.counts[rows, None]).prod(axis=1)
         with np.errstate(divide="ignore"):
             return np.log1p(-empty)

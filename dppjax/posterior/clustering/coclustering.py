@@ -26,7 +26,7 @@ def coclustering(
         if on_device:
             total += accelerated.sum_of_coclustering(*piece.as_terms(y, x))
             continue
-        for draws in blocks(piece.n_draws, len(y) * piece.n_slots * piece.d):
+        for draws in blocks(piece.n_draws, len(y) * piece.size // piece.n_draws):
             memberships = piece.select(np.arange(draws.start, draws.stop)).memberships(y, x)
             by_row = memberships.swapaxes(0, 1).reshape(len(y), -1)
             total += by_row @ by_row.T
@@ -75,6 +75,6 @@ def mean_tiny_clusters(run: Run) -> float:
     mixture = _TINY_BUDGET.mixture(run, None)
     sizes = np.zeros((mixture.n_slots, mixture.n_draws), int)
     for rows, draws, piece in mixture.tiles(data.n):
-        memberships = np.moveaxis(piece.memberships(data._cells[rows], data.x[rows]), 0, -1)
+        memberships = np.moveaxis(piece.memberships(data._seen[rows], data.x[rows]), 0, -1)
         sizes[: piece.n_slots, draws] += generator.multinomial(data.counts[rows, None], memberships).sum(0).T
     return float(((sizes > 0) & (sizes <= max(1, TINY_SHARE * data.total))).sum(axis=0).mean())

@@ -59,7 +59,7 @@ class Clusterings:
             result[np.ix_(kept, kept)] = self._matrix(max_draws)[np.ix_(rank, rank)]
         elif kept.any():
             mixture = _PAIR_BUDGET.mixture(self._run, max_draws)
-            matrix = coclustering(mixture, data._cells[distinct], data.x[distinct])
+            matrix = coclustering(mixture, data._seen[distinct], data.x[distinct])
             result[np.ix_(kept, kept)] = matrix[np.ix_(inverse, inverse)]
         return result
 
@@ -75,13 +75,11 @@ class Clusterings:
                 labels = found[np.argsort(self._searched)]
             else:
                 labels = _assign_all(data, mixture, loss, self._searched, found)
-            self._found[key] = Clustering(
-                data, mixture, order_by_mean(labels, data.response, data.counts)[labels]
-            )
+            self._found[key] = Clustering(data, mixture, order_by_mean(labels, data)[labels])
         return self._found[key]
 
     def _search(self, loss: Loss, max_draws: int | None) -> Labels:
-        y, x = self._run.data._cells[self._searched], self._run.data.x[self._searched]
+        y, x = self._run.data._seen[self._searched], self._run.data.x[self._searched]
         matrix = self._matrix(max_draws)
         mixture = _LABEL_BUDGET.mixture(self._run, max_draws if loss == "vi" else _N_CANDIDATES)
         samples = sample_labels(mixture, y, x)
@@ -92,7 +90,7 @@ class Clusterings:
     def _matrix(self, max_draws: int | None) -> Float[np.ndarray, "searched searched"]:
         index = _PAIR_BUDGET.choose(self._run, max_draws)
         if len(index) not in self._matrices:
-            y, x = self._run.data._cells[self._searched], self._run.data.x[self._searched]
+            y, x = self._run.data._seen[self._searched], self._run.data.x[self._searched]
             self._matrices[len(index)] = coclustering(Mixture.from_run(self._run, index), y, x)
         return self._matrices[len(index)]
 
@@ -109,7 +107,7 @@ class Clusterings:
             return even
         # An even subset would miss the rows of very small components, so add some of those.
         mixture = _ROW_BUDGET.mixture(self._run, 16)
-        y, x = data._cells[order], data.x[order]
+        y, x = data._seen[order], data.x[order]
         sizes = expected_counts(mixture, data, np.zeros(data.n, np.intp))[:, 0]
         company = np.zeros(data.n)
         for rows, draws, piece in mixture.tiles(data.n):
@@ -141,7 +139,7 @@ def _assign_all(
 
 def by_value(data: Data) -> Int[np.ndarray, " row"]:
     """An order of the rows that does not depend on the one in which they were given."""
-    return np.lexsort(np.hstack([data._cells, data.x]).T[::-1])
+    return np.lexsort(np.hstack([data._seen, data.x]).T[::-1])
 
 
 def even_rows(data: Data, most: int) -> Int[np.ndarray, " chosen"]:
@@ -150,10 +148,9 @@ def even_rows(data: Data, most: int) -> Int[np.ndarray, " chosen"]:
     return order[np.searchsorted(data.counts[order].cumsum(), spread(data.total, most), side="right")]
 
 
-def order_by_mean(
-    labels: Labels, y: Float[np.ndarray, "row d"], counts: np.ndarray
-) -> Int[np.ndarray, " cluster"]:
-    """Each cluster's rank by its mean response."""
+def order_by_mean(labels: Labels, data: Data) -> Int[np.ndarray, " cluster"]:
+    """Each cluster's rank by its mean response, or if none is numeric by its mean codes."""
+    y, counts = data.response if data.d else data._cells, data.counts
     members = labels == np.arange(labels.max() + 1)[:, None]
     means = np.array([moments(y[rows], counts[rows])[0] for rows in members])
     return np.argsort(np.lexsort(means.T[::-1]))

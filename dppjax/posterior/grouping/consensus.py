@@ -11,7 +11,7 @@ from dppjax.posterior.clustering.losses import entropy_term
 from dppjax.posterior.clustering.search import even_rows, order_by_mean
 from dppjax.posterior.grouping.draws import Cells, Covariates, GroupedDraws
 from dppjax.posterior.grouping.tree import STRAY, Owners
-from dppjax.posterior.mixture import spread
+from dppjax.posterior.mixture import n_terms, spread
 
 LEAST_SUPPORT = 0.5  # the share of the draws that must have a group
 _MATCHED_ROWS, _ROWS_OF_EACH, _N_CANDIDATES = 2000, 8, 16
@@ -41,21 +41,19 @@ class Consensus:
         """With `keeps_all`, even a group that few draws have is kept."""
         self._draws, self._data, self._rows = draws, data, even_rows(data, _MATCHED_ROWS)
         self.counts = 1 + draws.owners.max(axis=1)
-        chances = draws.chances(data._cells[self._rows], data.x[self._rows])
+        chances = draws.chances(data._seen[self._rows], data.x[self._rows])
         self.partitions = chances.argmax(axis=1)
         self.central = _most_central(self.partitions, self.counts)
         self._owners, self._main_owners = self._matched(chances, keeps_all)
         self._n_groups = self._owners.max() + 1
         self._has_all = (self._owners[:, None] == np.arange(self._n_groups)[:, None]).any(axis=2).all(axis=1)
 
-        scores = self.scores(data._cells, data.x)
+        scores = self.scores(data._seen, data.x)
         labels = _one_for_each(scores.probabilities)
         self.certainty = np.minimum(scores.certainties[np.arange(data.n), labels], 1)
         self.stray = scores.stray > 0.5
         self.stray &= np.bincount(labels, ~self.stray * data.counts)[labels] > 0  # or it would have no rows
-        ranks = order_by_mean(
-            labels[~self.stray], data._cells[~self.stray, : data.d], data.counts[~self.stray]
-        )
+        ranks = order_by_mean(labels[~self.stray], data._rows(~self.stray, data.counts[~self.stray]))
         self.labels, renumbered = ranks[labels], np.append(ranks, STRAY)
         self._owners, self._main_owners = renumbered[self._owners], renumbered[self._main_owners]
         self.whole = replace(draws, owners=self._owners).select(np.flatnonzero(self._has_all))
@@ -89,9 +87,9 @@ class Consensus:
             draw = self._draws.select(
                 credible[np.lexsort([-distances[credible], sign * self.counts[credible]])[:1]]
             )
-            placed = draw.members @ draw.placed(draw.memberships(data._cells, data.x), data._cells, data.x)
+            placed = draw.members @ draw.placed(draw.memberships(data._seen, data.x), data._seen, data.x)
             labels = np.unique(placed[0].argmax(axis=0), return_inverse=True)[1]
-            found.append(order_by_mean(labels, data.response, data.counts)[labels])
+            found.append(order_by_mean(labels, data)[labels])
         return found
 
     def _matched(self, chances: Float[np.ndarray, "draw own row"], keeps_all: bool) -> tuple[Owners, Owners]:
@@ -124,19 +122,19 @@ class Consensus:
     def _overlaps(self, chances: Float[np.ndarray, "draw own row"]) -> Float[np.ndarray, "draw own 1+group"]:
         """How many rows each draw's groups share with the central draw's, and with its strays."""
         data, draws = self._data, self._draws
-        central = draws.select(np.array([self.central])).chances(data._cells, data.x)[0]
+        central = draws.select(np.array([self.central])).chances(data._seen, data.x)[0]
         central = np.vstack([central, 1 - central.sum(axis=0)])
         overlaps = chances @ (central[:, self._rows].argmax(axis=0)[:, None] == np.arange(len(central)))
         # An even sample can miss a rare group, so each one's surest rows are added, with the weight of one.
         surest = np.argsort(-central[:-1], axis=1, kind="stable")[:, :_ROWS_OF_EACH]
-        extra = draws.chances(data._cells[surest.ravel()], data.x[surest.ravel()])
+        extra = draws.chances(data._seen[surest.ravel()], data.x[surest.ravel()])
         extra = extra.reshape(*extra.shape[:2], *surest.shape) * np.take_along_axis(central[:-1], surest, 1)
         overlaps[..., :-1] += extra.mean(axis=-1)
         return overlaps
 
     def _thinned(self) -> tuple[Int[np.ndarray, " chosen"], Float[np.ndarray, " chosen"]]:
         """Draws that have all the groups and draws that do not, with weights that keep their shares."""
-        terms = self._data.n * self._draws.mixture.n_slots * (1 + self._data.d) / 2
+        terms = n_terms(self._data) * self._draws.mixture.n_slots
         share = min(max(_TERMS / terms, _FEWEST_DRAWS) / len(self._has_all), 1)
         kinds = [np.flatnonzero(kind) for kind in (self._has_all, ~self._has_all) if kind.any()]
         chosen = [own[spread(len(own), int(np.ceil(share * len(own))))] for own in kinds]

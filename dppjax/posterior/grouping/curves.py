@@ -86,5 +86,7 @@ def quantiles(
             weights = np.exp(own - log_sum(own.copy()))[slot, :, draw] / mixture.n_draws
             scales = np.sqrt(mixture.covariances[slot, column, column, draw])[:, None]
             for position, level in enumerate(probabilities):
-                found[rows, group, position] = quantile(weights, means[slot, :, draw], scales, level)
+                found[rows, group, position] = quantile(
+                    weights, means[slot, :, draw], scales, level, mixture.df_of(draw)
+                )
     return found[inverse]

@@ -44,7 +44,7 @@ class Overlaps(NamedTuple):
         distances = (gaps * np.linalg.solve(pooled, gaps)).sum(axis=1) / 8
         log_weights = np.broadcast_to(draw.log_weights_at(x)[slots, :, 0], (len(slots), len(x)))
         wider, log_odds = np.linalg.eigvalsh(one - other)[..., None], log_weights[first] - log_weights[second]
-        is_nested = ((wider[:, 0] >= 0) & (log_odds > 0)) | ((wider[:, -1] <= 0) & (log_odds < 0))
+        is_nested = ((wider >= 0).all(axis=1) & (log_odds > 0)) | ((wider <= 0).all(axis=1) & (log_odds < 0))
         is_peak = is_nested & (distances < CONCENTRIC**2 / 8)
         distances = distances + ~is_peak * (log_dets[0] / 2 - log_dets[1] / 4 - log_dets[2] / 4)[:, None]
         for shares in (own[slots, :, 0] for own in draw.by_category()):

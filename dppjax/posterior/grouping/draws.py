@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data import Data
+from dppjax.data.observed import Observed
 from dppjax.model.margins import margins
 from dppjax.numerics.host import in_threads
 from dppjax.posterior.grouping.tree import STRAY, Owners
@@ -17,6 +18,7 @@ from dppjax.posterior.mixture import Mixture, blocks, exponentiate
 Cells = Float[np.ndarray, "row cell"]
 Covariates = Float[np.ndarray, "row covariate"]
 _BLOCK_SIZE = 2**18
+_BEYOND = 0.25  # of a column's range: the part of the flat law that lies beyond a limit
 _FAR = 0.01  # as a chance of being stray. Below it, which group is nearest changes no label.
 
 
@@ -31,9 +33,11 @@ class Extent(NamedTuple):
         ranges = [own.bulk_range() or 1.0 for own in margins(data)]
         return cls(np.array([*ranges, *map(len, data.categories.values())]), data.total)
 
-    def log_density(self, cells: Cells) -> Float[np.ndarray, " row"]:
+    def log_density(self, observed: Observed) -> Float[np.ndarray, " row"]:
         """With the weight of one row."""
-        return -(~np.isnan(cells) @ np.log(self.widths)) - np.log(self.total)
+        lengths = np.minimum(observed.above - observed.below, _BEYOND * self.widths[: observed.y.shape[1]])
+        log_lengths = np.log(np.where(observed.is_interval, lengths, 1)).sum(axis=1)
+        return log_lengths - ~np.isnan(np.hstack(observed[:2])) @ np.log(self.widths) - np.log(self.total)
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class GroupedDraws:
 
     def memberships(self, cells: Cells, x: Covariates) -> Float[np.ndarray, "draw slot row"]:
         """A row may also belong to no component. Otherwise a far one would surely join the widest."""
-        return _memberships(self.mixture, cells, x, self.extent.log_density(cells))
+        return _memberships(self.mixture, cells, x, self.extent.log_density(self.mixture.observed(cells)))
 
     def placed(
         self, memberships: Float[np.ndarray, "draw slot row"], cells: Cells, x: Covariates
@@ -71,7 +75,7 @@ class GroupedDraws:
         stray = 1 - placed.sum(axis=1, keepdims=True)
         far = np.flatnonzero(stray.max(axis=(0, 1)) > _FAR)
         nearest = _memberships(
-            self._centres, cells[far, : self.mixture.d], x[far], np.full(len(far), -np.inf)
+            self._centres, cells[far, : self.mixture.d or None], x[far], np.full(len(far), -np.inf)
         )
         placed[..., far] += stray[..., far] * nearest
         return placed
@@ -86,6 +90,7 @@ class GroupedDraws:
         return replace(
             mixture,
             log_weights=log_weights,
+            df=None,
             weight_slopes=mixture.weight_slopes[:, :0],
             covariances=np.broadcast_to(narrow, mixture.covariances.shape),
         )

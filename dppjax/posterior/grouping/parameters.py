@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data import Data
+from dppjax.numerics.elliptical import variance_factor
 from dppjax.posterior.clustering.clusters import level_names, slope_names
 from dppjax.posterior.clustering.coclustering import sample_labels
 from dppjax.posterior.clustering.search import even_rows
@@ -63,7 +64,10 @@ class GroupDraws:
         shifts = np.einsum("sgp,kdps->sgkd", u[..., : mixture.slopes.shape[2]], mixture.slopes)
         means = mixture.locations.transpose(2, 0, 1)[:, None] + shifts
         mean = np.einsum("sgk,sgkd->sgd", within, means)
-        variances = np.einsum("kdds->skd", mixture.covariances)[:, None] + (means - mean[:, :, None]) ** 2
+        variances = (
+            np.einsum("kdds->skd", mixture.covariances * variance_factor(mixture.df, np))[:, None]
+            + (means - mean[:, :, None]) ** 2
+        )
         sd = np.sqrt(np.einsum("sgk,sgkd->sgd", within, variances))
         slopes = np.einsum("sgk,kdps->sgpd", within, mixture.slopes)
         levels = (np.einsum("sgk,kls->sgl", within, own) for own in mixture.by_category())
@@ -77,7 +81,7 @@ class GroupDraws:
     def labels(self) -> Int[np.ndarray, "draw row"]:
         """A group for each row, drawn given each draw. It is -1 where the row is stray, or was dropped."""
         draws, data = self._source
-        slots = sample_labels(draws.mixture, data._cells, data.x)
+        slots = sample_labels(draws.mixture, data._seen, data.x)
         return data.align(np.take_along_axis(draws.owners.astype(np.int16), slots, 1).T, np.int16(-1)).T
 
     def __repr__(self) -> str:
@@ -86,7 +90,7 @@ class GroupDraws:
     def _statistics(self) -> list[Statistic]:
         (draws, data), stack = self._source, self.shares.shape
         found = [Statistic("share", "", self.shares)]
-        means, sds = (own.reshape(*stack, -1) for own in (self.means, self.sds))
+        means, sds = (own.reshape(*stack, data.d) for own in (self.means, self.sds))
         for j, name in enumerate(data.y_names):
             found += [Statistic("mean", name, means[..., j]), Statistic("sd", name, sds[..., j])]
         levels = (level for own in self.categories.values() for level in np.moveaxis(own, 2, 0))

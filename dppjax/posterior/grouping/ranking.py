@@ -1,5 +1,7 @@
 """How well each response, by itself, tells the groups apart."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 
@@ -27,11 +29,14 @@ def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw resp
 
     left = []
     for j, column in enumerate(cells.T):
-        filled = np.nan_to_num(column)
         if j < data.d:
-            terms = mixture.marginal([j]).log_joint(filled[:, None], x)
+            terms = replace(mixture.marginal([j]), category_sizes=()).log_joint(
+                data._observed.take(rows).column(j).packed(), x
+            )
         else:
-            terms = log_weights + np.log(mixture.by_category()[j - data.d][:, filled.astype(int)] + 1e-300)
+            terms = log_weights + np.log(
+                mixture.by_category()[j - data.d][:, np.nan_to_num(column).astype(int)] + 1e-300
+            )
         left.append(entropy(np.where(np.isnan(column)[:, None], log_weights, terms)))
     before = entropy(log_weights.copy())
     return np.maximum(before - np.array(left), 0).T / (before[:, None] + 1e-9)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dppjax.data.observed import Seen
 from dppjax.engine.run import Run
-from dppjax.numerics.blanks import blank_columns
 from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping import unimodal
 from dppjax.posterior.mixture import Mixture, log_sum, sample_slots, softmax
@@ -22,7 +22,7 @@ OUTNUMBERED = 10  # times, by other rows, within the reach of a set that is only
 
 @dataclass(frozen=True)
 class LabelledRows:
-    """Under one draw. Blanks have been drawn, and rounded values spread over their step."""
+    """Under one draw. Hidden values have been drawn, and rounded values spread over their step."""
 
     y: Float[np.ndarray, "row d"]
     x: Float[np.ndarray, "row used_covariate"]
@@ -57,7 +57,7 @@ class LabelledRows:
 
 
 class Sample(NamedTuple):
-    cells: Float[np.ndarray, "row cell"]
+    cells: Seen
     x: Float[np.ndarray, "row covariate"]
     x_rows: Float[np.ndarray, "#few covariate"]  # at which components are compared
     used: list[int]  # the covariates that the model uses
@@ -70,13 +70,13 @@ class Sample(NamedTuple):
         used = sorted(set(sum(run.model._covariates(data), ())))
         x_rows = data.x[even_rows(data, MOST_X_ROWS if used else 1)]
         steps = np.atleast_1d(run.model.resolution or 0.0)
-        return cls(data._cells[rows], data.x[rows], x_rows, used, steps, data.total)
+        return cls(data._seen[rows], data.x[rows], x_rows, used, steps, data.total)
 
     def labelled(self, draw: Mixture, generator: np.random.Generator) -> LabelledRows:
         (n, _), d, x = self.cells.shape, draw.d, self.x
         chances = softmax(draw.log_joint(self.cells, x))
         labels, chances = sample_slots(chances, generator.random((n, 1)))[:, 0], chances[..., 0]
-        cells, is_blank = _completed(draw, self.cells, x, labels, generator), np.isnan(self.cells[:, :d])
+        cells, is_blank = completed(draw, self.cells, x, labels, generator), np.isnan(self.cells[:, :d])
         cells[:, :d] += self.steps * (generator.random((n, d)) - 0.5)
 
         log_weights = np.broadcast_to(draw.log_weights_at(x)[..., 0], chances.shape)
@@ -87,19 +87,16 @@ class Sample(NamedTuple):
         return LabelledRows(*rows, log_weights, draw.log_joint(cells, x)[..., 0], sizes, is_seen)
 
 
-def _completed(
-    draw: Mixture, cells: np.ndarray, x: np.ndarray, labels: np.ndarray, generator: np.random.Generator
+def completed(
+    draw: Mixture, seen: Seen, x: np.ndarray, labels: np.ndarray, generator: np.random.Generator
 ) -> Float[np.ndarray, "row cell"]:
-    """With each blank drawn from the row's own component."""
-    cells, d = cells.copy(), draw.d
-    if (rows := np.flatnonzero(np.isnan(cells[:, :d]).any(axis=1))).size:
-        columns, own = blank_columns(np.isnan(cells[rows, :d])), (labels[rows], np.arange(len(rows)), 0)
-        noise = generator.normal(size=(len(columns), 1, len(rows), 1))
-        residuals = draw.given_seen(cells[rows, :d], x[rows])[1].residuals(noise)
-        means = np.broadcast_to(draw.means_at(x[rows]), (draw.n_slots, d, len(rows), 1))
-        for column, residual in zip(columns, residuals, strict=True):
-            drawn = means[own[0], column, own[1], 0] + residual[own]
-            cells[rows[column >= 0], column[column >= 0]] = drawn[column >= 0]
-    if np.isnan(codes := cells[:, d:]).any():
-        codes[:] = np.where(np.isnan(codes), draw.draw_codes(labels, 0, generator), codes)
-    return cells
+    """With each hidden value drawn from the row's own component."""
+    observed = draw.observed(seen)
+    y, codes = observed.y.copy(), observed.codes
+    if (rows := np.flatnonzero(observed.is_hidden.any(axis=1))).size:
+        y[rows] = draw.draw_true(seen[rows], x[rows], labels[None, rows], 0 * labels[None, rows], generator)[
+            0
+        ]
+    if np.isnan(codes).any():
+        codes = np.where(np.isnan(codes), draw.draw_codes(labels, 0, generator), codes)
+    return np.hstack([y, codes])

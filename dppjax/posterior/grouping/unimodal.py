@@ -30,7 +30,7 @@ def log_likelihood(
     if p:
         centred = x - x.mean(axis=0)
         y = y - centred @ np.linalg.lstsq(centred, y - y.mean(axis=0))[0]
-    total, uniforms = _margins(y)
+    total, uniforms = _margins(y) if d else (0.0, y)
     for column in codes.T:
         counts = np.unique(column, return_counts=True)[1]
         total += counts @ np.log(counts / n) - (len(counts) - 1) / 2

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.clustering.search import Loss
 from dppjax.report import summary
-from dppjax.report.plots import chains, curves, partitions, profiles, repulsion, style, tree
+from dppjax.report.plots import chains, checking, curves, partitions, profiles, repulsion, style, tree
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
     """Six panels: the density, K, the rows by group, the tree of joins, a detail of the model, and a trace.
+
+    Latent classes show their shares, their co-clustering and a predictive check in place of what needs numbers.
 
     Args:
         loss: To show the clusters of `partition(loss)` instead, and their co-clustering in place of the tree.
@@ -41,6 +43,9 @@ def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
     joins = tree.tree if loss is None else partial(partitions.coclustering, loss=loss)
     panels: list[Callable[..., object]]
     panels = [density, chains.components, clusters, joins, detail, chains.trace]
+    if not answers.data.d:
+        pairs, check = partial(partitions.coclustering, loss=loss), checking.check
+        panels = [detail, chains.components, pairs, tree.tree, check, chains.trace]
 
     figure, grid = plt.subplots(3, 2, figsize=(11, 11), layout="constrained", width_ratios=(1.25, 1))
     for panel, ax in zip(panels, grid.flat, strict=True):

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
-from dppjax.posterior.arguments import Column, position
+from dppjax.posterior.arguments import Column, position, require_numeric
 from dppjax.posterior.clustering.clusters import level_names
 from dppjax.posterior.clustering.search import Loss
 from dppjax.report.plots import style
@@ -42,6 +42,7 @@ class Labelling(NamedTuple):
 
 def best_columns(answers: Answers) -> list[int]:
     """The numeric responses, in order of how well they tell the groups apart."""
+    require_numeric(answers.data.y_names)
     d = answers.data.d
     return [int(j) for j in answers.groups()._best_columns if j < d] if d > 1 else [0]
 
@@ -129,7 +130,7 @@ def coclustering(answers: Answers, *, loss: Loss | None = None, ax: Axes | None 
     data, labelling = answers.data, Labelling.of(answers, loss)
     labels = labelling.labels
     rows = style.sample_rows(labels, _MATRIX_ROWS)
-    rows = rows[np.lexsort((data.response[rows, 0], labels[rows]))]
+    rows = rows[np.lexsort((data._cells[rows, 0], labels[rows]))]
     matrix = answers.clusterings.coclustering(np.flatnonzero(data.kept)[rows])
 
     ax = style.axes(ax, (5.4, 4.4))

@@ -1,10 +1,11 @@
-"""The one-to-one map from a component and a shape to two children with its weight, mean and covariance.
+"""The one-to-one map from a component and a shape to two children with its mean and covariance.
 
 With one response it is Richardson and Green's map. The first child has the lower mean of the first response.
 With covariates the moments are kept to first order about the average row. The terms that do so are shears,
-which leave the Jacobian as it is.
+which leave the Jacobian as it is. The direction is that of μ₂ - μ₁, in the parent's whitened coordinates.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,9 +17,15 @@ from dppjax.numerics import linalg
 from dppjax.numerics.densities import sigmoid
 from dppjax.numerics.linalg import invert_triangular, log_det_triangular, product, transpose
 from dppjax.numerics.sums import short_sum
-from dppjax.numerics.trees import select
+from dppjax.parts.family import Direction, Division
 from dppjax.parts.rows import Rows
-from dppjax.parts.state import Components
+from dppjax.parts.state import Components, Fields
+
+# Each entry of a shape has a logistic proposal. All but the gap are centred on 0.
+GAP_CENTRE, GAP_SCALE, TILT_SCALE = 0.8, 0.6, 0.35
+# Rows see a contrast only in their fourth moments, so its precision grows as the root of their number.
+CONTRAST_PULL = 0.05
+LOGISTIC_SCALE = math.sqrt(3) / math.pi  # of a standard deviation of 1
 
 
 class Shape(NamedTuple):
@@ -26,49 +33,31 @@ class Shape(NamedTuple):
 
     gap: Float[Array, "*try 1"]  # logit u, where u² is the share of a variance that lies between them
     contrast: Float[Array, "*try d"]  # the log of that diagonal's square: log(σ₁² / σ₂²) at d = 1
-    balance: Float[Array, "*try q"]  # β₁ - β₂
     tilt: Float[Array, "*try p*d"]  # γ₁ - γ₂
     shear: Float[Array, "*try d*(d-1)//2"]  # that triangle's entries
-    preference: Float[Array, "*try odds"]  # the first child's log odds of the categories, less the second's
 
 
-Direction = Float[Array, "*try d"]
-"""Of μ₂ - μ₁, in the parent's whitened coordinates: a unit vector whose first entry is positive."""
-
-
-class _Division(NamedTuple):
-    """How a balance divides the rows, taking its scores to be normal."""
-
-    shares: Float[Array, "child *try"]  # on average
-    overlap: Float[Array, "*try"]  # the average product of the shares
-    logit_drop: Float[Array, "*try q"]  # from the parent to the second child
-    share_slopes: Float[Array, "*try p"]  # of the first child's share
-
-    @classmethod
-    def of(cls, rows: Rows, balance: Float[Array, "*try q"]) -> "_Division":
-        averages = rows.averages
-        mean = short_sum(balance * averages.design)
-        variance = short_sum(balance**2) * averages.design_square - mean**2
-        softening = jnp.sqrt(1 + jnp.maximum(variance, 0) * jnp.pi / 8) if rows.design.shape[1] > 1 else 1.0
-        log_odds = mean / softening
-        shares = sigmoid(jnp.stack([log_odds, -log_odds]))
-        overlap = shares[0] * shares[1] / softening
-        entropy = -softening * short_sum(shares * jnp.log(shares), 0)
-        logit_drop = (
-            shares[0][..., None] * balance + entropy[..., None] * averages.design / averages.design_square
-        )
-        return cls(
-            shares, overlap, logit_drop, overlap[..., None] * linalg.apply(averages.design_slopes.T, balance)
-        )
+def proposal(
+    parent: Components, n_rows: Float[Array, ""], closeness: Float[Array, ""], slope_sds: Float[Array, " p"]
+) -> tuple[Shape, Shape]:
+    """The centres and scales of a shape's entries: no wider than the prior, nor than the data allow."""
+    d = len(parent.location)
+    contrast = LOGISTIC_SCALE * jax.lax.rsqrt(closeness / 2 + CONTRAST_PULL * jnp.sqrt(n_rows))
+    tilt = TILT_SCALE * jnp.minimum(slope_sds, 1)[:, None] / linalg.diagonal(parent.whitener)
+    scales = Shape(
+        gap=jnp.full(1, GAP_SCALE, contrast.dtype),
+        contrast=jnp.full(d, contrast),
+        tilt=tilt.ravel(),
+        shear=jnp.full(d * (d - 1) // 2, contrast / math.sqrt(2)),
+    )
+    return jax.tree.map(jnp.zeros_like, scales)._replace(gap=jnp.full_like(scales.gap, GAP_CENTRE)), scales
 
 
 def split(
-    rows: Rows, parent: Components, shape: Shape, direction: Direction
-) -> tuple[Components, Float[Array, " try"]]:
+    rows: Rows, parent: Components, division: Division, shape: Shape, direction: Direction
+) -> tuple[Fields, Float[Array, " try"]]:
     """The children, with the axes (child, try), and the log Jacobian."""
-    (n_tries, d), gap = direction.shape, shape.gap[:, 0]
-    division = _Division.of(rows, shape.balance)
-    shares, signs = division.shares, jnp.array([[1], [-1]], gap.dtype)
+    (n_tries, d), gap, shares = direction.shape, shape.gap[:, 0], division.shares
 
     between, along = sigmoid(gap), direction[:, :, None] * direction[:, None]
     kept = jax.nn.sigmoid(-gap) * (1 + between)  # 1 - u²
@@ -82,27 +71,23 @@ def split(
     second = product(pooled_root, within)
     whiteners = jnp.stack([product(invert_triangular(ratio), second), second])
 
-    sides, tilt = (signs * shares[::-1])[..., None], shape.tilt.reshape(n_tries, len(rows.x), d)
+    sides, tilt = division.sides, shape.tilt.reshape(n_tries, len(rows.x), d)
     slope_change = sides[..., None] * tilt + distance[:, None] * division.share_slopes[..., None]
     location = parent.location - sides * distance - _at_average(rows, slope_change)
-    second_logits = parent.logits - division.logit_drop
-    logits = jnp.stack([second_logits + shape.balance, second_logits])
 
     log_distance = d * jnp.log(stretch) + jax.nn.log_sigmoid(-gap) - log_det_triangular(parent.whitener)
     log_covariances = (d + 1) * (log_det_triangular(within) - short_sum(log_det_triangular(whiteners), 0))
     log_order = short_sum(jnp.log(linalg.diagonal(pooled_root)) * np.arange(1 - d, d, 2, dtype=gap.dtype))
-    log_odds = parent.log_odds + sides * shape.preference
-    children = Components(location, parent.slopes + slope_change, whiteners, logits, log_odds)
+    children = {"location": location, "slopes": parent.slopes + slope_change, "whitener": whiteners}
     return children, log_distance + log_covariances + log_order
 
 
-def merge(rows: Rows, one: Components, other: Components) -> tuple[Components, Shape, Direction]:
-    """The inverse of `split`, for children in either order."""
-    distance = other.location - one.location + _at_average(rows, other.slopes - one.slopes)
-    first, second, distance = select(distance[0] > 0, (one, other, distance), (other, one, -distance))
-    balance, tilt = first.logits - second.logits, first.slopes - second.slopes
-    division, preference = _Division.of(rows, balance), first.log_odds - second.log_odds
-    share, other_share = division.shares
+def merge(
+    rows: Rows, first: Components, second: Components, division: Division
+) -> tuple[Fields, Shape, Direction]:
+    """The inverse of `split`."""
+    tilt, (share, other_share) = first.slopes - second.slopes, division.shares
+    distance = second.location - first.location - _at_average(rows, tilt)
 
     roots = invert_triangular(jnp.stack([first.whitener, second.whitener]))
     within = share * _square(roots[0]) + other_share * _square(roots[1])
@@ -116,14 +101,14 @@ def merge(rows: Rows, one: Components, other: Components) -> tuple[Components, S
     gap, shear = jnp.log(between * (1 + between) / kept), linalg.below_diagonal(ratio / scales[:, None])
 
     slope_change = other_share * tilt + distance * division.share_slopes[:, None]
-    parent = Components(
-        location=first.location + other_share * distance + _at_average(rows, slope_change),
-        slopes=first.slopes - slope_change,
-        whitener=whitener,
-        logits=second.logits + division.logit_drop,
-        log_odds=first.log_odds - other_share * preference,
-    )
-    return parent, Shape(gap[None], 2 * jnp.log(scales), balance, tilt.ravel(), shear, preference), direction
+    location = first.location + other_share * distance + _at_average(rows, slope_change)
+    parent = {"location": location, "slopes": first.slopes - slope_change, "whitener": whitener}
+    return parent, Shape(gap[None], 2 * jnp.log(scales), tilt.ravel(), shear), direction
+
+
+def means(rows: Rows, components: Components) -> Float[Array, "*stack d"]:
+    """At the average covariates."""
+    return components.location + _at_average(rows, components.slopes)
 
 
 def _square(root: Float[Array, "*stack d e"]) -> Float[Array, "*stack d d"]:

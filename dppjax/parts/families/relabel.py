@@ -4,6 +4,8 @@ In many dimensions a drawn covariance fits its own rows so well that they seldom
 a component's other rows predict for it. Many rows move at once, so the move needs an acceptance step.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,34 +15,35 @@ from dppjax.numerics.sums import log_sum_exp, masked, total
 from dppjax.numerics.trees import select
 from dppjax.numerics.wishart import Wishart
 from dppjax.parts.evidence import Evidence
-from dppjax.parts.rows import Rows
+from dppjax.parts.rows import Labels, Rows
 from dppjax.parts.state import State, Tally, tally
-from dppjax.parts.target import Target
 
 # With fewer responses than this, the plain draw of the labels does as well for its cost.
 LEAST_COLUMNS = 7
 
-Labels = Float[Array, "slot n"]  # how many of the row's observations the slot holds
-
-
-def suits(target: Target) -> bool:
-    rows = target.rows
-    return (
-        len(rows.y) >= LEAST_COLUMNS and rows.counts.tier == 1 and not (len(rows.x) or target.family.diagonal)
-    )
-
 
 def relabel(
-    noise: Noise, target: Target, state: State, labels: Labels, evidence: Evidence
+    noise: Noise,
+    state: State,
+    rows: Rows,
+    labels: Labels,
+    evidence: Evidence,
+    scores: Float[Array, "slot #n"],
+    gather: Callable[[Labels], Evidence],
+    covariance_law: Callable[[Array, Array], Wishart],
 ) -> tuple[Evidence, Tally]:
-    """Σ must be drawn afresh next, from the evidence that this returns."""
-    rows, family, location = target.rows, target.family, state.components.location
-    log_categories = target.categories.log_densities(rows, state.components.log_odds)
-    scores = masked(state.active, rows.scores(state.components.logits) + log_categories)
+    """Σ must be drawn afresh next, from the evidence that this returns.
+
+    Args:
+        scores: The terms of a label's log odds that are not the normal density's.
+        gather: Gives the evidence under some labels.
+        covariance_law: Gives the posterior of Σ, from a count and a scatter.
+    """
+    location = state.components.location
 
     def assess(labels: Labels, evidence: Evidence) -> tuple[Float[Array, ""], Float[Array, "slot n"]]:
         """The log posterior of the labels, and each row's log odds given the other rows' labels."""
-        law = family.covariance_law(state, evidence.n_rows, evidence.scatter_at(location))
+        law = covariance_law(evidence.n_rows, evidence.scatter_at(location))
         log_posterior = _log_marginal(state, law) + _log_weights(rows, scores, labels)
         return log_posterior, scores + leave_one_out(law, rows.y, location, labels)
 
@@ -49,7 +52,7 @@ def relabel(
     # The share of the rows that take part varies, since too many changes at once are seldom accepted.
     movers = jnp.where(noise.uniform(drawn.shape) < 2 * noise.uniform(), rows.present, 0)
     proposed = jnp.where(movers > 0, jnp.arange(len(labels))[:, None] == drawn, labels)
-    proposed_evidence = family.evidence(state, rows, proposed, state.components)
+    proposed_evidence = gather(proposed)
     proposed_log_posterior, log_odds_back = assess(proposed, proposed_evidence)
 
     log_forth = rows.total(movers * _log_chances(proposed, log_odds))

@@ -14,7 +14,7 @@ from dppjax.numerics.sums import masked
 from dppjax.numerics.trees import pytree, select
 from dppjax.numerics.wishart import Wishart
 from dppjax.parts.evidence import Evidence
-from dppjax.parts.normal import NormalFamily
+from dppjax.parts.families.normal import NormalFamily
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import State
 
@@ -36,7 +36,7 @@ class SharedFamily(NormalFamily):
         own["variance_shape"] = self.shape * SHAPE_RANGE ** noise.uniform()
         return state._replace(family=own)
 
-    def update_given(self, noise: Noise, state: State, evidence: Evidence) -> State:
+    def update_covariances(self, noise: Noise, state: State, evidence: Evidence) -> State:
         """A random walk of a with Σ and γ summed out, since they would pin it. Then they are drawn.
 
         It walks on the logit of a's place in its range, since data often press it against one end.

@@ -1,0 +1,312 @@
+"""Normal and Student components: their likelihood, the prior of their covariances and slopes, and its updates."""
+
+from collections.abc import Callable
+from dataclasses import field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from dppjax.numerics.densities import log_elliptical, log_matrix_normal, log_scale_mixture, squared_distances
+from dppjax.numerics.host import invert_lower
+from dppjax.numerics.linalg import (
+    combine,
+    invert_triangular,
+    log_det_triangular,
+    over_columns,
+    product,
+    transpose,
+)
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.student import Student
+from dppjax.numerics.sums import masked, over_rows
+from dppjax.numerics.trees import pytree, select
+from dppjax.numerics.wishart import Wishart
+from dppjax.parts.evidence import Evidence
+from dppjax.parts.families import moments, relabel
+from dppjax.parts.families.fits import Conjugate, OfFew
+from dppjax.parts.families.tails import StudentTails
+from dppjax.parts.family import Differences, Direction, Division, Family, Law, Setting, Stack
+from dppjax.parts.roles import Hyperprior, Locations
+from dppjax.parts.rows import Labels, Rows
+from dppjax.parts.state import Components, Fields, State, Tally
+from dppjax.parts.units import Units
+
+ANCHOR = 0.01  # rows' worth of pull on a fitted location, which keeps its proposal proper
+
+
+@pytree
+class NormalFamily(Family):
+    """Σ ~ InverseWishart(2a₀ + d - 1, Ψ) and γ | Σ ~ N(0, λΛ₀ ⊗ Σ), with Ψ = 2·diag(b₀) if b₀ is random.
+
+    Its parameters are the `slopes`, γ - γ₀, and the `whitener`, L⁻¹ for Σ = LLᵀ. Its state is `variance_scale`,
+    b₀, and with slopes `slope_scale`, λ. With `tails`, Σ is the scale matrix of Student's law.
+    """
+
+    shape: Float[Array, ""]
+    scale: Float[Array, "d d"]
+    scale_prior: Hyperprior  # of b₀
+    slope_root: Float[Array, "p p"]  # of Λ₀, lower triangular
+    slope_whitener: Float[Array, "p p"]  # its inverse
+    slope_prior: Hyperprior  # of 1 / λ
+    rounding: Float[Array, " d"]  # the variance of the error that rounding y has made
+    tails: StudentTails | None
+    diagonal: bool = field(metadata={"static": True})
+
+    def log_densities(self, state: State, rows: Rows, components: Components) -> Float[Array, "*stack n"]:
+        squares, log_height = self.squares(rows, components), self.log_height(components.whitener)
+        return log_elliptical(squares, log_height, len(rows.y), self.df(state))
+
+    def squares(self, rows: Rows, components: Components) -> Float[Array, "*stack n"]:
+        return squared_distances(rows.y, rows.x, components.location, components.slopes, components.whitener)
+
+    def df(self, state: State) -> Float[Array, ""] | None:
+        return state.family.get("df")
+
+    def log_height(self, whitener: Float[Array, "*stack d d"]) -> Float[Array, "*stack"]:
+        return log_det_triangular(whitener) + self.log_blur(whitener)
+
+    def log_blur(self, whitener: Float[Array, "*stack d d"]) -> Float[Array, "*stack"]:
+        """What the log density loses on average to the rounding error. That keeps it bounded as Σ shrinks."""
+        return -(whitener**2 * self.rounding).sum((-2, -1)) / 2
+
+    def zeros(self, rows: Rows, stack: Stack) -> Fields:
+        shapes = {"slopes": (len(rows.x), len(rows.y)), "whitener": (len(rows.y), len(rows.y))}
+        return {name: jnp.zeros((*stack, *shape), rows.y.dtype) for name, shape in shapes.items()}
+
+    def draw(self, noise: Noise, state: State, rows: Rows, stack: Stack) -> Fields:
+        whitener = self.covariance_law(state).draw(noise, stack)
+        return {"slopes": noise.matrix_normal(self.slope_law(state)[0], whitener), "whitener": whitener}
+
+    def log_prior(self, state: State, rows: Rows, components: Components) -> Float[Array, "*stack"]:
+        whitener, (_, prior) = components.whitener, self.slope_law(state)
+        log_slopes = log_matrix_normal(product(prior, components.slopes), log_det_triangular(prior), whitener)
+        return self.covariance_law(state).log_density(whitener) + log_slopes
+
+    def covariance_law(
+        self, state: State, count: Float[Array, "*stack"] | int = 0, scatter: Array | int = 0
+    ) -> Wishart:
+        """The prior of Σ, or its posterior given rows with that count and scatter."""
+        shape, scale = self._prior(state)
+        return Wishart.of(shape + count / 2, scale + scatter, self.diagonal)
+
+    def slope_law(self, state: State) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+        """The root of λΛ₀, and its inverse."""
+        scale = state.family.get("slope_scale", 1.0)
+        return self.slope_root * jnp.sqrt(scale), self.slope_whitener * jax.lax.rsqrt(scale)
+
+    def evidence(
+        self,
+        state: State,
+        rows: Rows,
+        near: Components,
+        shares: Float[Array, "slot n"],
+        weighted: Float[Array, "slot n"] | None = None,
+        anchor: float = 0.0,
+    ) -> Evidence:
+        """Under Student's tails the rows are counted by their shares, and summed by their `weighted` ones."""
+        found = Evidence.of(
+            rows, shares if weighted is None else weighted, near, self.slope_law(state)[1], anchor
+        )
+        n_rows = found.n_rows if weighted is None else rows.add_up(shares)
+        scatter = found.scatter + n_rows[:, None, None] * jnp.diag(self.rounding)
+        return replace(found, n_rows=n_rows, scatter=scatter, diagonal=self.diagonal)
+
+    def start(self, noise: Noise, rows: Rows, state: State) -> State:
+        """One diagonal covariance for all: that of the rows about their nearest location."""
+        squares = (rows.y - state.components.location[..., None]) ** 2
+        nearest = masked(state.active, squares.sum(1), jnp.inf).argmin(0)
+        scatter = rows.total(jnp.take_along_axis(squares, nearest[None, None], 0)[0])
+        variance = (scatter + jnp.diag(self.scale)) / (rows.present.sum() + 2 * self.shape) + self.rounding
+        scale = jnp.where(self.scale_prior.random, self.shape * variance, jnp.diag(self.scale) / 2)
+        own = {"variance_scale": scale} | ({"slope_scale": jnp.ones((), scale.dtype)} if len(rows.x) else {})
+        whitener = jnp.broadcast_to(jnp.diag(jax.lax.rsqrt(variance)), state.components.whitener.shape)
+        state = state.with_components(whitener=whitener).with_own("family", **own)
+        return self.tails.start(noise, state) if self.tails else state
+
+    def update_given(
+        self,
+        noise: Noise,
+        state: State,
+        rows: Rows,
+        labels: Labels,
+        locations: Locations,
+        log_others: Callable[[State], Float[Array, "slot #n"]],
+    ) -> tuple[State, Tally]:
+        """Σ and γ go last, because the steps before them sum them out: for b₀ and λ, the empty slots' own."""
+        occupied, weighted = rows.add_up(labels) > 0, None
+        if self.tails:
+            state, weighted = self.tails.update_given(
+                noise, state, rows, labels, self.squares(rows, state.components)
+            )
+        state = self._learn_slope_scale(noise, self._learn_scale(noise, state, occupied), occupied)
+        evidence = self.evidence(state, rows, state.components, labels, weighted)
+        state, tally = locations.update_given(noise, state, evidence)
+        if self.relabels(rows):
+            scores = masked(state.active, log_others(state))
+            given = partial(self.evidence, state, rows, state.components), partial(self.covariance_law, state)
+            evidence, counted = relabel.relabel(noise, state, rows, labels, evidence, scores, *given)
+            tally |= counted
+        return self.update_covariances(noise, state, evidence), tally
+
+    def relabels(self, rows: Rows) -> bool:
+        is_conjugate = not (self.tails or self.diagonal or len(rows.x))
+        return is_conjugate and len(rows.y) >= relabel.LEAST_COLUMNS and rows.counts.tier == 1
+
+    def update_covariances(self, noise: Noise, state: State, evidence: Evidence) -> State:
+        """An exact draw of (Σ, γ) given the labels and μ."""
+        law = self.covariance_law(state, evidence.n_rows, evidence.scatter_at(state.components.location))
+        return self._draw_given(noise, state, evidence, law)
+
+    def report(self, state: State) -> dict[str, Array]:
+        return state.family
+
+    def to_user(self, components: Components, units: Units, xp: Any) -> Fields:
+        root = units.unit[:, None] * (invert_lower if xp is np else invert_triangular)(components.whitener)
+        slopes = xp.einsum("cp,...pd->...cd", units.slope_map, components.slopes)
+        covariances = root @ root.mT if len(units.unit) > 1 else root**2
+        return {"slopes": units.slope_mean + slopes * units.unit, "covariances": covariances}
+
+    def fit(self, state: State, rows: Rows, shares: Float[Array, "set n"], setting: Setting) -> Law:
+        """Under Student's tails it is a step of EM, on rows that count for what they tell of a location."""
+        near, weighted = setting.near, None
+        if (df := self.df(state)) is not None:
+            d, squares = len(rows.y), self.squares(rows, near)
+            shares *= (df + d) / (df + d + 2)
+            weighted = shares * jnp.where(squares > 0, (df + d) / (df + squares), 1)
+        evidence = self.evidence(self._fit_slope_scale(state, setting), rows, near, shares, weighted, ANCHOR)
+        return Conjugate(evidence, self.covariance_law(state, evidence.n_rows, evidence.scatter))
+
+    def fit_few(self, state: State, rows: Rows, locations: Locations) -> Law:
+        return OfFew(rows.present.sum(), *self._fit_plainly(state, rows.y, rows.present), locations)
+
+    def whitened(self, state: State, rows: Rows, members: Float[Array, " n"]) -> Float[Array, "d n"]:
+        """The members' responses, with mean 0 and about unit covariance; 0 for the other rows."""
+        mean, law = self._fit_plainly(state, rows.y, members)
+        return combine(law.typical(), (rows.y - mean[:, None]) * members)
+
+    def predictor(self, state: State, rows: Rows) -> Student:
+        """What a component's rows predict, roughly: it ignores slopes, and takes a few rows' rounding."""
+        return Student.of(self.covariance_law(state, 0, 3 * jnp.diag(self.rounding)), rows.y)
+
+    def means(self, rows: Rows, components: Components) -> Float[Array, "*stack d"]:
+        return moments.means(rows, components)
+
+    def gaps(self, rows: Rows, components: Components) -> Float[Array, "slot slot"]:
+        means, precisions = self.means(rows, components), (components.whitener**2).sum(-2)
+        return ((means[:, None] - means[None]) ** 2 / (1 / precisions[:, None] + 1 / precisions[None])).mean(
+            -1
+        )
+
+    def splits_blind(self, rows: Rows) -> bool:
+        return not self.diagonal
+
+    def differences(
+        self, state: State, rows: Rows, parent: Components, n_rows: Float[Array, ""]
+    ) -> tuple[Differences, Differences]:
+        # Roughly the prior precision of a component's log variance, given its other columns.
+        closeness = self._df(self._prior(state)[0]) / 2 - (len(self.scale) - 1) / 4
+        return moments.proposal(parent, n_rows, closeness, jnp.linalg.norm(self.slope_law(state)[0], axis=-1))
+
+    def split(
+        self,
+        state: State,
+        rows: Rows,
+        parent: Components,
+        division: Division,
+        differences: Differences,
+        direction: Direction,
+    ) -> tuple[Fields, Float[Array, " try"]]:
+        return moments.split(rows, parent, self._as_allowed(state, rows, division), differences, direction)
+
+    def merge(
+        self, state: State, rows: Rows, first: Components, second: Components, division: Division
+    ) -> tuple[Fields, Differences, Direction]:
+        return moments.merge(rows, first, second, self._as_allowed(state, rows, division))
+
+    def redraw(self, noise: Noise, state: State) -> State:
+        return self._learn_slope_scale(noise, state, state.active)
+
+    def log_summed_out(
+        self, state: State, kept: Bool[Array, " slot"], group: list[Components]
+    ) -> Float[Array, " try"] | float:
+        """The two sides of a split may need very different λ."""
+        if not self.slope_root.size:
+            return 0.0
+        squares, size = sum(map(self._slope_squares, group)), len(group) * group[0].slopes[0].size
+        scale = state.family["slope_scale"]
+        log_given_scale = -(size * jnp.log(scale) + squares / scale) / 2
+        log_summed = log_scale_mixture(jnp.asarray(squares), size, *self._slope_scale_law(state, kept))
+        return jnp.where(self.slope_prior.random, log_summed - log_given_scale, 0)
+
+    def _as_allowed(self, state: State, rows: Rows, division: Division) -> Division:
+        """The children's slopes absorb the trend that their changing shares add, if their prior lets them."""
+        prior_variance = (self.slope_law(state)[0] ** 2).sum(-1)
+        allowed = prior_variance / (prior_variance + 4 / rows.present.sum())
+        return division._replace(share_slopes=allowed * division.share_slopes)
+
+    def _fit_plainly(
+        self, state: State, y: Float[Array, "d n"], members: Float[Array, " n"]
+    ) -> tuple[Array, Wishart]:
+        """The mean of some rows, and the posterior of Σ given them under a flat prior of μ and no slopes."""
+        count = members.sum()
+        mean = over_rows(y, members) / jnp.maximum(count, 1)
+        centred = y - mean[:, None]
+        scatter = over_columns(centred * members, centred) + count * jnp.diag(self.rounding)
+        return mean, self.covariance_law(state, jnp.maximum(count - 1, 0), scatter)
+
+    def _learn_slope_scale(self, noise: Noise, state: State, given: Bool[Array, " slot"]) -> State:
+        if not self.slope_root.size:
+            return state
+        shape, rate = self._slope_scale_law(state, given)
+        return self._with_slope_scale(state, rate * jnp.exp(-noise.log_gamma(shape)))
+
+    def _fit_slope_scale(self, state: State, setting: Setting) -> State:
+        """With a λ for each set: a likely one, given the kept slots and the fits that go together with it."""
+        if not self.slope_root.size:
+            return state
+        fits, kept, together = setting
+        shape, rate = self._slope_scale_law(state, kept)
+        squares = jnp.where(together, self._slope_squares(fits), 0).sum(-1)
+        scales = (rate + squares / 2) / (shape + together.sum(-1, np.float32) * fits.slopes[0].size / 2)
+        return self._with_slope_scale(state, scales[:, None, None])
+
+    def _prior(self, state: State) -> tuple[Float[Array, ""], Float[Array, "d d"]]:
+        """a₀ and Ψ."""
+        learnt = jnp.diag(2 * state.family["variance_scale"])
+        return self.shape, jnp.where(self.scale_prior.random, learnt, self.scale)
+
+    def _slope_squares(self, components: Components) -> Float[Array, "*stack"]:
+        whitened = product(product(self.slope_whitener, components.slopes), transpose(components.whitener))
+        return (whitened**2).sum((-2, -1))
+
+    def _slope_scale_law(self, state: State, given: Bool[Array, " slot"]) -> tuple[Array, Array]:
+        """The shape and scale of λ's inverse gamma law, given the slopes of those slots."""
+        squares = masked(given, self._slope_squares(state.components), 0).sum()
+        size = given.sum().astype(squares.dtype) * state.components.slopes[0].size
+        return self.slope_prior.shape + size / 2, self.slope_prior.rate + squares / 2
+
+    def _with_slope_scale(self, state: State, scale: Array) -> State:
+        scale = jnp.where(self.slope_prior.random, scale, state.family["slope_scale"])
+        return state.with_own("family", slope_scale=scale)
+
+    def _df(self, shape: Float[Array, ""]) -> Float[Array, ""]:
+        return 2 * shape + (0 if self.diagonal else len(self.scale) - 1)
+
+    def _learn_scale(self, noise: Noise, state: State, occupied: Bool[Array, " slot"]) -> State:
+        prior, whitener = self.scale_prior, state.components.whitener
+        shape = prior.shape + occupied.sum().astype(whitener.dtype) * self._df(self.shape) / 2
+        rates = prior.rate + masked(occupied, (whitener**2).sum(-2), 0).sum(0)
+        scale = jnp.maximum(jnp.exp(noise.log_gamma(jnp.full_like(rates, shape))) / rates, 1e-20)
+        scale = jnp.where(prior.random, scale, state.family["variance_scale"])
+        return state.with_own("family", variance_scale=scale)
+
+    def _draw_given(self, noise: Noise, state: State, evidence: Evidence, law: Wishart) -> State:
+        whitener = law.draw(noise, state.active.shape)
+        slopes = evidence.draw_slopes(noise, state.components.location, whitener)
+        # Rounding can spoil a nearly singular scatter matrix.
+        finite = jnp.isfinite(whitener.sum((1, 2)) + slopes.sum((1, 2)))
+        return select(finite, state.with_components(whitener=whitener, slopes=slopes), state)

@@ -1,0 +1,85 @@
+"""What a sweep may ask of an observation, which says what was seen of the rows' true numeric values.
+
+It draws the labels and those values together. Every other move then takes the values as data.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dppjax.numerics.binomial import multinomial
+from dppjax.numerics.noise import Noise
+from dppjax.numerics.sums import FLOOR, masked
+from dppjax.parts.families.blocks import Blocks
+from dppjax.parts.roles import Part
+from dppjax.parts.rows import Labels, Rows
+from dppjax.parts.state import State
+
+
+class Drawn(NamedTuple):
+    labels: Labels
+    log_mixture: Float[Array, " n"]  # log Σ_k exp(score_k) p_k(what was seen)
+    rows: Rows  # with the true values
+    state: State
+
+
+class Observation(Part, ABC):
+    @property
+    def most_hidden(self) -> int:
+        """The size of the matrix that it factorises for each slot and row."""
+        return 0
+
+    @property
+    def kind(self) -> Any:
+        """The same for those that can be padded to one shape."""
+        return type(self)
+
+    @property
+    def work(self) -> float:
+        """What it adds to a sweep's cost for each row, in the units of `engine/budget.py`."""
+        return self.most_hidden**2 / 20
+
+    @abstractmethod
+    def draw(self, noise: Noise, state: State, rows: Rows, family: Blocks) -> Drawn:
+        """A step that keeps the joint posterior of the labels, the true values and the state."""
+
+    def padded(self, n: int, most_hidden: int) -> Self:
+        """On the host. Rows that are added hide nothing."""
+        return self
+
+    def restore(self, state: State) -> State:
+        """On the host, for chains that last ran with another padding."""
+        return state
+
+
+def log_others(state: State, rows: Rows, family: Blocks) -> Float[Array, "slot #n"]:
+    """The terms of a label's log odds that are not the numeric block's."""
+    return family.log_beside(family.numeric, rows, lambda own: rows.scores(own.components.logits), state)
+
+
+def draw_labels(noise: Noise, state: State, rows: Rows, log_odds: Float[Array, "slot n"]) -> Drawn:
+    labels, log_mixture = multinomial(noise, rows.present, masked(state.active, log_odds), rows.counts.tier)
+    return Drawn(labels, log_mixture, rows, state)
+
+
+def sound(log_densities: Float[Array, "*stack"]) -> Float[Array, "*stack"]:
+    """Rounding can spoil a nearly singular matrix."""
+    return jnp.where(jnp.abs(log_densities) < -FLOOR / 1e6, log_densities, FLOOR / 1e6)
+
+
+def of_own(values: Float[Array, "*entry slot #n"], slots: Int[Array, " n"]) -> Float[Array, "*entry n"]:
+    """Each row's entries under its own slot."""
+    if values.shape[-1] == 1:
+        return values[..., slots, 0]
+    index = slots.reshape((1,) * (values.ndim - 1) + (-1,))
+    return jnp.take_along_axis(values, index, -2, mode="promise_in_bounds")[..., 0, :]
+
+
+def pad_to(values: Any, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
+    """Pad or cut the last axes."""
+    values = np.asarray(values)[(..., *map(slice, shape))]
+    widths = [(0, wanted - have) for wanted, have in zip(shape, values.shape[-len(shape) :], strict=True)]
+    return np.pad(values, [(0, 0)] * (values.ndim - len(shape)) + widths, constant_values=fill)

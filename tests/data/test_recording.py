@@ -1,0 +1,163 @@
+"""Limits, ratings and errors, as users give them."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dppjax as dj
+from dppjax.model.defaults import resolve
+from tests.synthetic import make_run
+
+nan, inf = np.nan, np.inf
+FRAME = pd.DataFrame({"lead": [0.2, 0.5, 3, 8], "zinc": [1, 4, 9, 12.0]}, index=[*"abcd"])
+WORDS = pd.Categorical(["low", "high", None, "low"], ["low", "middling", "high"], ordered=True)
+
+
+def intervals(data, new=None):
+    observed = data._observed if new is None else type(data._observed).of(data._see(new, True), data.d, 0)
+    return np.stack([observed.y + observed.below, observed.y + observed.above], -1)
+
+
+@pytest.mark.parametrize(
+    "floor",
+    [
+        0.5,
+        {"lead": 0.5},
+        [0.5, nan],
+        pd.Series({"lead": 0.5}),
+        FRAME.assign(lead=0.5, zinc=nan),
+        np.tile([0.5, -inf], (4, 1)),
+        {"Lead": [0.5, 0.5, nan, 0.1], "zinc": None},
+    ],
+)
+def test_a_cell_at_or_past_its_limit_is_censored_there(floor):
+    data = dj.Data(FRAME, floor=floor, ceiling={"zinc": 9})
+    for own in data, pickle.loads(pickle.dumps(data)):
+        np.testing.assert_array_equal(intervals(own)[:, 0], [[-inf, 0.5], [-inf, 0.5], [3, 3], [8, 8]])
+        np.testing.assert_array_equal(intervals(own)[:, 1], [[1, 1], [4, 4], [9, inf], [9, inf]])
+        np.testing.assert_array_equal(intervals(own, {"zinc": [20]})[0, 1], [9, inf])
+
+
+@pytest.mark.parametrize("text", ["a;b\n<0,5;1\n2,25;2\nNA;3\n>= 7;4\n", "a,b\n≤0.5,1\n2.25,2\n,3\n>7,4\n"])
+def test_a_file_may_write_its_limits(text, tmp_path):
+    (tmp_path / "lab.csv").write_text(text, "utf-8")
+    data = dj.Data(dj.read_table(tmp_path / "lab.csv"), missing="drop")
+    np.testing.assert_array_equal(intervals(data)[:, 0], [[-inf, 0.5], [2.25, 2.25], [7, inf]])
+
+
+def test_a_formula_carries_a_limit_to_its_own_scale_and_side():
+    frame = FRAME.assign(lead=[0, 0.5, 3, 8], zinc=["<2", "4", "8", "16"])
+    data = dj.Data.from_formula("log(lead) + I(1 / zinc) ~ 1", frame, floor={"lead": 0.5})
+    for own in data, pickle.loads(pickle.dumps(data)):
+        np.testing.assert_allclose(intervals(own)[0], [[-inf, np.log(0.5)], [0.5, inf]])
+        np.testing.assert_allclose(
+            intervals(own, {"lead": [0.1], "zinc": [4]})[0], [[-inf, np.log(0.5)], [0.25, 0.25]]
+        )
+        np.testing.assert_allclose(intervals(own, [[-5, 0.25]])[0], [[-inf, np.log(0.5)], [0.25, 0.25]])
+
+
+def test_auto_finds_the_piles_and_the_warning_names_it():
+    values = np.random.default_rng(0).normal(size=(300, 3))
+    frame = pd.DataFrame(
+        {"a": values[:, 0].clip(-1), "b": values[:, 1].clip(max=1), "c": values[:, 2].round(1)}
+    )
+    with pytest.warns(dj.DataWarning) as caught:
+        resolve(dj.Model(), dj.Data(frame))
+    assert """pass floor={'a': -1}, or floor="auto\"""" in str(caught[0].message)
+    assert "ceiling={'b': 1}" in str(caught[1].message)
+    data = dj.Data(frame, floor="auto", ceiling="auto")
+    np.testing.assert_array_equal(data._observed.is_interval, frame == [-1, 1, nan])
+    assert resolve(dj.Model(), data).resolution == pytest.approx((0, 0, 0.1))  # and it does not warn
+
+
+def test_a_rating_reaches_half_way_to_its_neighbours():
+    data = dj.Data({"uneven": [0, 1, 3.5, 3.5], "word": WORDS}, ordinal=["uneven", 1], missing="marginalize")
+    for own in data, pickle.loads(pickle.dumps(data)):
+        np.testing.assert_array_equal(intervals(own)[:3, 0], [[-inf, 0.5], [0.5, 2.25], [2.25, inf]])
+        np.testing.assert_array_equal(
+            intervals(own, {"word": ["middling", "high"]})[:, 1], [[1.5, 2.5], [2.5, inf]]
+        )
+
+
+def test_ratings_come_back_as_they_were_given():
+    data = dj.Data(
+        pd.DataFrame({"height": [10, 13, 16, 11.0], "word": WORDS}),
+        {"age": [1, 2, 3, 4], "dose": [1, 0, 0, 1]},
+        ordinal="word",
+        missing="marginalize",
+    )
+    filled = dj.Fit(make_run("bivariate", data=data)).impute()["word"]
+    assert filled.dtype == WORDS.dtype and filled.tolist() == ["low", "high", "high", "low"]
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [
+        np.tile([0.5, 0], (4, 1)),
+        {"lead": 0.5},
+        pd.DataFrame({"sig_lead": 0.5, "sig_zinc": 0}, FRAME.index),
+        pd.DataFrame({"zinc": 0, "lead": 0.5}, FRAME.index),
+        np.tile(np.diag([0.25, 0]), (4, 1, 1)),
+    ],
+)
+def test_errors_become_each_kept_rows_covariance(errors):
+    data = dj.Data(FRAME.mask(FRAME == 3), errors=errors, missing="drop")
+    for own in data, pickle.loads(pickle.dumps(data)):
+        np.testing.assert_array_equal(own._observed.errors, np.tile(np.diag([0.25, 0]), (3, 1, 1)))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"floor": 2, "ceiling": {"zinc": 1}}, "floor is not below ceiling for y column 'zinc'"),
+        ({"floor": "least"}, 'Pass numbers, or "auto"'),
+        ({"floor": {"tin": 1}}, "tin"),
+        ({"floor": [1, 2, 3]}, r"shape \(3,\)"),
+        ({"floor": {"lead": [1, 2]}}, "one for each of the 4 rows"),
+        ({"floor": FRAME[::-1]}, "different orders"),
+        ({"floor": {"lead": 1}, "ordinal": "lead"}, "numeric and not ordinal"),
+        ({"ordinal": "lead", "categorical": "lead"}, "both ordinal and categorical"),
+        ({"ordinal": 7}, "ordinal has 7"),
+        ({"errors": {"zinc": [1, -1, 1, 1]}}, "negative in 1 row .row 'b'"),
+        ({"errors": {"zinc": [1, nan, 1, 1]}}, "missing or infinite in 1 row .row 'b'"),
+        ({"errors": np.tile([[1, 2], [2, 1]], (4, 1, 1))}, "not a covariance matrix"),
+        ({"errors": np.tile([[1, 0.5], [0, 1]], (4, 1, 1))}, "not symmetric"),
+        ({"errors": np.ones((4, 3, 3))}, r"pass \(4, 2, 2\)"),
+        ({"errors": 1, "floor": 1}, "errors cannot be combined with ratings or with cells beyond a limit"),
+    ],
+)
+def test_what_cannot_be_meant_is_refused(options, message):
+    with pytest.raises(dj.InputError, match=message):
+        dj.Data(FRAME, **options)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: dj.Data(["low", "high"], ordinal=0), "its text has no order"),
+        (lambda: dj.Data([1, 1], ordinal=0), "ratings take 2 to 100"),
+        (lambda: dj.Data(["<1,500", "2"]), "has the text '<1,500'"),
+        (lambda: dj.Data(["<1", "2", "trace"]), "has the text 'trace'"),
+        (lambda: dj.Data.from_formula("log(lead) ~ 1", FRAME, ordinal="lead"), "write it as it is"),
+        (
+            lambda: dj.Data.from_formula("I(a - b) ~ 1", {"a": ["<1", "2"], "b": ["<1", "2"]}),
+            "nothing is known",
+        ),
+        (lambda: dj.Data(FRAME)._see(dj.Data(FRAME["lead"])), "from the same columns"),
+        (lambda: dj.StudentT(0.5), "pass 1 or more"),
+        (lambda: dj.Model(family="t"), r"StudentT\(df=4\)"),
+        (
+            lambda: resolve(dj.Model(family=dj.StudentT()), dj.Data(FRAME, errors=1)),
+            "cannot be combined with errors",
+        ),
+        (
+            lambda: resolve(dj.Model(locations=dj.PowerExponential()), dj.Data(FRAME, categorical=[0, 1])),
+            "a DPP",
+        ),
+    ],
+)
+def test_other_refusals_name_the_cause(make, message):
+    with pytest.raises(dj.InputError, match=message):
+        make()
