@@ -112,6 +112,30 @@ CASES = {
         "tables:sweeps",
         at_most={"blanks_over_complete": 3},
     ),
+    "ratings": Case(
+        "nine ratings from 1 to 10",
+        "likelihoods:ratings",
+        "biopsy.csv",
+        at_least={"rand_index": 0.8, "settled": 1},
+        at_most={"cold_seconds": 60},
+    ),
+    "floors": Case(
+        "samples of a cytometer's rows", "likelihoods:floors", "gvhd1.csv", at_least={"rand_index": 0.8}
+    ),
+    "censored": Case(
+        "concentrations with detection limits",
+        "likelihoods:censored",
+        "plants_censored.csv",
+        at_least={"gain": 0},
+    ),
+    "deconvolution": Case(
+        "held-out densities with known errors, against pyGMMis",
+        "likelihoods:deconvolution",
+        "quasars.csv",
+        at_least={"gain": 0},
+    ),
+    "tails": Case("five groups with heavy tails", "likelihoods:tails", at_least={"mode_is_five": 1}),
+    "classes": Case("latent classes, against StepMix", "likelihoods:classes", at_least={"gain": 0}),
     "mixing": Case(
         "effective draws per CPU-second on those tables (needs --panel and --against)",
         "panel:mixing",

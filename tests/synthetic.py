@@ -72,7 +72,12 @@ def make_run(kind="plain", *, n=24, n_chains=3, n_draws=20, gap=3.0, seed=0, dat
     )
     return Run(
         data=data,
-        model=replace(model, variance=dppjax.InverseGamma(3, 3), resolution=0.0, categories=dppjax.Dirichlet() if data.categories else None),
+        model=replace(
+            model,
+            variance=dppjax.InverseGamma(3, 3),
+            resolution=0.0,
+            categories=dppjax.Dirichlet() if data.categories else None,
+        ),
         settings=Settings(n_chains, 100, n_draws, 1, "float32", n_slots, False),
         centre=data.x.mean(axis=0),
         chain_keys=rng.integers(2**32, size=(n_chains, 2), dtype=np.uint32),

@@ -16,7 +16,7 @@ from dppjax.data.names import count, find_name, listing, name_rows, quote
 from dppjax.data.observed import Observed, Seen
 from dppjax.data.record import Source, read_record, write_record
 from dppjax.data.recording import Recording
-from dppjax.data.responses import ResponseCoding, chosen_columns, read_counts
+from dppjax.data.responses import ResponseCoding, check_numeric, chosen_columns, read_counts
 from dppjax.data.table import (
     Table,
     as_table,
@@ -49,7 +49,7 @@ class Data:
             least value is piled up.
         ceiling: The same at the top.
         ordinal: The columns that hold ratings, by name or position: numbers, or ordered categories. A rating
-            is the interval of a latent value that reaches half-way to the ratings next to it.
+            is the interval of a latent value whose cuts give each rating its share of a normal law.
         errors: Known standard errors, in any of `floor`'s forms, or a covariance for each row, with the shape
             (n, d, d). The mixture is then that of the true values.
 
@@ -109,8 +109,9 @@ class Data:
         )
         numeric = [name for name in responses.columns if name not in chosen]
         rated = _ordinal(ordinal, list(responses.columns), numeric)
-        recording, responses = Recording.learn(responses, numeric, rated, (floor, ceiling), counts)
+        check_numeric(responses, [name for name in numeric if name not in rated])
         kept = kept_rows(responses, covariates, missing)
+        recording, responses = Recording.learn(responses, numeric, rated, (floor, ceiling), counts * kept)
         tables, template = (
             (responses.take(kept), covariates.take(kept)),
             Template.of(y, x).only(responses.columns),
@@ -152,15 +153,15 @@ class Data:
         used = list(dict.fromkeys([*written, *right.variables]))
         table = as_table(frame, "frame", only=used, max_columns=MAX_RESPONSES + MAX_COVARIATES)
         counts, rated = read_counts(counts, table), _ordinal(ordinal, list(written), left.variables)
-        recording, marked = Recording.learn(
-            table.only(written), left.variables, rated, (floor, ceiling), counts
-        )
-        table = replace(table, columns=table.columns | marked.columns)
+        check_numeric(table, [name for name in left.variables if name not in rated])
         responses = table.only(
             name for name in written if name not in right.variables or missing == "marginalize"
         )
         kept = kept_rows(responses, table.only(right.variables), missing)
-        rows, counts = table.take(kept), counts[kept]
+        recording, marked = Recording.learn(
+            table.only(written), left.variables, rated, (floor, ceiling), counts * kept
+        )
+        rows, counts = replace(table, columns=table.columns | marked.columns).take(kept), counts[kept]
         chosen = tuple(name for name, is_categorical in written.items() if is_categorical)
         data = cls.__new__(cls)
         source = Source(formula, rows, rows, kept, counts, missing == "marginalize", chosen, tuple(names))

@@ -9,11 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.data.by_cell import by_cell
 from dppjax.data.coding import Coding
-from dppjax.data.column import Column, Level
-from dppjax.data.limits import MAX_CATEGORIES
-from dppjax.data.names import name_rows, quote
+from dppjax.data.column import Column
+from dppjax.data.names import name_rows
 from dppjax.data.observed import Cells, Observed
-from dppjax.data.responses import check_numeric
+from dppjax.data.ratings import Scale
 from dppjax.data.table import Table
 from dppjax.errors import InputError
 
@@ -27,8 +26,7 @@ class Recording:
 
     floors: dict[str, float] = field(default_factory=dict)
     ceilings: dict[str, float] = field(default_factory=dict)
-    ratings: dict[str, tuple[float, ...]] = field(default_factory=dict)
-    labels: dict[str, tuple[Level, ...]] = field(default_factory=dict)  # of ratings that count as 1, 2, ...
+    ratings: dict[str, Scale] = field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -40,10 +38,8 @@ class Recording:
         counts: Int[np.ndarray, " n"],
     ) -> tuple["Recording", Table]:
         """From a floor and a ceiling as users give them. Also the table in numbers, with its limits marked."""
-        labels = {name: own for name in ordinal if (own := _labels(table, name))}
-        table = cls(ratings=dict.fromkeys(ordinal, ()), labels=labels)._in_numbers(table, numeric)
-        check_numeric(table, numeric)
-        ratings = {name: _ratings(table, name, counts, len(labels.get(name, ()))) for name in ordinal}
+        ratings = {name: Scale.learn(table, name, counts) for name in ordinal}
+        table = cls(ratings=ratings)._in_numbers(table, numeric)
         measured = [name for name in numeric if name not in ordinal]
         floors, ceilings = (
             by_cell(limit, argument, table, measured, _pile_finder(table, counts, side))
@@ -58,7 +54,7 @@ class Recording:
         single = (
             {name: float(own) for name, own in each.items() if not own.ndim} for each in (floors, ceilings)
         )
-        return cls(next(single), next(single), ratings, labels), _censored(table, floors, ceilings)
+        return cls(next(single), next(single), ratings), _censored(table, floors, ceilings)
 
     def apply(self, table: Table, numeric: Sequence[str]) -> Table:
         """To new rows."""
@@ -75,25 +71,15 @@ class Recording:
                 )
                 if np.isfinite(limit):
                     y = coding.apply(table)
-                    below, above = self.ends(table, coding.apply, coding.names, y)
+                    below, above = Recording().ends(table, coding.apply, coding.names, y)
                     for j in np.flatnonzero(below < above):
                         limits[1 if above[0, j] else -1][coding.names[j]] = y[0, j]
         return replace(self, floors=limits[-1], ceilings=limits[1])
 
     def _in_numbers(self, table: Table, numeric: Sequence[str]) -> Table:
-        columns = dict(table.columns)
-        for name in numeric:
-            if name in self.labels and (column := columns[name]).levels is not None:
-                seen, values = ~np.isnan(column.values), column.values.copy()
-                values[seen] = 1 + column.take(seen).recode(
-                    self.labels[name], table.subject(name), table.labels[seen]
-                )
-                columns[name] = Column(values)
-            elif name in self.ratings:
-                columns[name] = columns[name].levels_as_numbers()
-            else:
-                columns[name] = columns[name].with_limits_read()
-        return replace(table, columns=columns)
+        columns = {name: table.columns[name].with_limits_read() for name in numeric}
+        columns |= {name: scale.in_numbers(table, name) for name, scale in self.ratings.items()}
+        return replace(table, columns=table.columns | columns)
 
     def ends(
         self, table: Table, code: Callable[[Table], Cells], names: Sequence[str], y: Cells
@@ -111,19 +97,10 @@ class Recording:
                 f"{names[open_ended.any(axis=0).argmax()]} is made of values beyond opposite limits in "
                 f"{name_rows(table.labels[open_ended.any(axis=1)])}, so nothing is known of it. Blank those cells."
             )
-        for name in self.ratings:
-            values, cuts = (
-                y[:, (j := names.index(name))],
-                np.pad(self.cuts(name), 1, constant_values=(-np.inf, np.inf)),
-            )
-            seen = ~np.isnan(values)
-            place = np.searchsorted(cuts, values[seen])
-            below[seen, j], above[seen, j] = cuts[place - 1] - values[seen], cuts[place] - values[seen]
+        for name, scale in self.ratings.items():
+            values = y[:, (j := names.index(name))]
+            below[:, j], above[:, j] = np.where(np.isnan(values), 0, scale.intervals(values) - values)
         return below, above
-
-    def cuts(self, name: str) -> Float[np.ndarray, " cut"]:
-        """Half-way between neighbouring ratings."""
-        return np.convolve(self.ratings[name], [0.5, 0.5], "valid")
 
     def to_fill(self, observed: Observed, names: Sequence[str]) -> Bool[np.ndarray, "row d"]:
         """The cells that imputation changes. A rating that was seen stays as it is."""
@@ -134,48 +111,18 @@ class Recording:
     ) -> Float[np.ndarray, "*stack cell"]:
         """With each latent value of an ordinal column replaced by its rating."""
         cells = cells.copy() if self.ratings else cells
-        for name, ratings in self.ratings.items():
-            latent = cells[..., names.index(name)]
-            latent[...] = np.where(
-                np.isnan(latent), np.nan, np.take(ratings, np.searchsorted(self.cuts(name), latent))
-            )
+        for name, scale in self.ratings.items():
+            cells[..., names.index(name)] = scale.rate(cells[..., names.index(name)])
         return cells
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Recording":
         limits = ({name: float(own) for name, own in record[key].items()} for key in ("floors", "ceilings"))
-        ratings = {name: tuple(map(float, own)) for name, own in record["ratings"].items()}
         return cls(
-            next(limits), next(limits), ratings, {name: tuple(own) for name, own in record["labels"].items()}
+            next(limits),
+            next(limits),
+            {name: Scale.from_record(own) for name, own in record["ratings"].items()},
         )
-
-
-def _labels(table: Table, name: str) -> tuple[Level, ...]:
-    """Of a column of ratings that are words."""
-    column = table.columns[name]
-    if not any(isinstance(level, str) for level in column.levels or ()):
-        return ()
-    if not column.is_ordered:
-        raise InputError(
-            f"{table.subject(name)} is ordinal, but its text has no order. Give it as numbers, or as "
-            "pandas.Categorical(values, categories=[lowest, ..., highest], ordered=True)."
-        )
-    return column.levels or ()
-
-
-def _ratings(table: Table, name: str, counts: Int[np.ndarray, " n"], n_labels: int) -> tuple[float, ...]:
-    """Those that have labels, or that occur. If they lie on an even scale, its other points between them too."""
-    values = table.numbers(name)
-    seen = np.union1d(values[np.isfinite(values) & (counts > 0)], 1 + np.arange(n_labels))
-    if not 2 <= len(seen) <= MAX_CATEGORIES:
-        raise InputError(
-            f"{table.subject(name)} is ordinal, but has {len(seen):,} distinct values, and ratings take 2 to "
-            f"{MAX_CATEGORIES}. Leave {quote(name)} out of ordinal."
-        )
-    steps = (seen - seen[0]) / np.diff(seen).min()
-    if steps[-1] < MAX_CATEGORIES and np.allclose(steps, places := steps.round()):
-        seen = np.interp(np.arange(places[-1] + 1), places, seen)
-    return tuple(seen.tolist())
 
 
 def _pile_finder(table: Table, counts: Int[np.ndarray, " n"], side: int) -> Callable[[str], float]:

@@ -85,7 +85,7 @@ def check_numeric(table: Table, names: Sequence[str]) -> None:
     """Text in the response is a worse fault than a missing value, so this comes first."""
     for name in names:
         hint = f" If it holds categories, name it in {CATEGORICAL.format(quote(name))}."
-        table.columns[name].as_numbers(table.subject(name), table.labels, hint)
+        table.columns[name].with_limits_read().as_numbers(table.subject(name), table.labels, hint)
 
 
 def read_counts(counts: Any, rows: Table, argument: str = "counts") -> Int[np.ndarray, " n"]:

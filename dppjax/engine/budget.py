@@ -59,13 +59,23 @@ class Size(NamedTuple):
     hidden: int = 0  # the most cells in a row
     tier: int = 1  # of the counts
     hidden_work: float = 0
+    hidden_entries: int = 0
 
     @classmethod
     def of(cls, model: Model, data: Data, target: Target) -> "Size":
         (p, q), rows, seen = map(len, model._covariates(data)), target.rows, target.observation
         n, n_covariates = bucket(len(rows.present)), data.x.shape[1] * (bool(p) + bool(q))
         return cls(
-            n, data.d, p, q, n_covariates, len(rows.levels), seen.most_hidden, rows.counts.tier, seen.work
+            n,
+            data.d,
+            p,
+            q,
+            n_covariates,
+            len(rows.levels),
+            seen.most_hidden,
+            rows.counts.tier,
+            seen.work,
+            seen.entries,
         )
 
     @classmethod
@@ -89,7 +99,7 @@ class Size(NamedTuple):
     def chain_bytes(self, capacity: int, dtype: str) -> int:
         """The working memory of one chain, roughly."""
         per_row = (
-            capacity * (4 + 3 * (self.d + self.p) + 2 * self.hidden**2 + 3 * self.tier.bit_length() - 3)
+            capacity * (4 + 3 * (self.d + self.p) + self.hidden_entries + 3 * self.tier.bit_length() - 3)
             + 32
             + 18 * self.q
         )

@@ -31,7 +31,7 @@ class Problem(NamedTuple):
         """The same for problems that can share a program: those alike in all but their numbers and length."""
         target, size = self.target, self.size
         leaves, structure = jax.tree.flatten((target.locations, target.family, target.weights))
-        return structure, *(leaf.shape for leaf in leaves), target.observation.kind, size.q, size.tier > 1
+        return structure, *(leaf.shape for leaf in leaves), type(target.observation), size.q, size.tier > 1
 
     def padded(self, size: Size) -> Target:
         rows = self.target.rows.padded(size.n, size.q > 0, size.tier)

@@ -157,10 +157,10 @@ _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
 def _spread_out(observed: Observed, unit: Float[np.ndarray, " d"]) -> Float[np.ndarray, "row d"]:
-    """Ties would each get a component."""
-    return observed.y + np.random.default_rng(0).uniform(
-        np.maximum(observed.below, -unit), np.minimum(observed.above, unit)
-    )
+    """Ties would each get a component. An open interval is taken to be one unit long."""
+    below, above = observed.below, observed.above
+    ends = np.where(np.isinf(below), above - unit, below), np.where(np.isinf(above), below + unit, above)
+    return observed.y + np.random.default_rng(0).uniform(*ends)
 
 
 def searched_rows(data: Data) -> Int[np.ndarray, " row"]:

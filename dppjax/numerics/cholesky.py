@@ -19,9 +19,14 @@ class Cholesky(NamedTuple):
         identity = np.eye(len(used), dtype=matrix.dtype).reshape(len(used), len(used), *[1] * (used.ndim - 1))
         table, lines = xp.where(used[:, None] & used[None], matrix, identity), []
         for _ in range(len(used)):
-            lines.append(line := table[0] * xp.maximum(table[0, :1], 1e-30) ** -0.5)
+            lines.append(line := table[0] / xp.sqrt(xp.maximum(table[0, :1], 1e-30)))
             table = table[1:, 1:] - line[1:, None] * line[None, 1:]
         return cls(lines)
+
+    def transposed(self, xp: Any) -> Float[Any, "size size *#stack"]:
+        return xp.stack(
+            [xp.pad(line, [(j, 0)] + [(0, 0)] * (line.ndim - 1)) for j, line in enumerate(self.lines)]
+        )
 
     def log_det(self, xp: Any) -> Float[Any, "*#stack"]:
         """Of L."""

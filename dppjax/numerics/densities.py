@@ -68,12 +68,22 @@ def squared_distances(
     whitener: Float[Array, "*stack d d"],
 ) -> Float[Array, "*stack n"]:
     """Mahalanobis's, from μ + γᵀx."""
+    return fold(jax.lax.add, whitened_residuals(y, x, location, slopes, whitener) ** 2)
+
+
+def whitened_residuals(
+    y: Float[Array, "d n"],
+    x: Float[Array, "p n"],
+    location: Float[Array, "*stack d"],
+    slopes: Float[Array, "*stack p d"],
+    whitener: Float[Array, "*stack d d"],
+) -> Float[Array, "d *stack n"]:
     if (len(y) <= 6) if for_gpu() else (len(y) <= 4 and not len(x)):
         scaled = product(stored(whitener), residuals(y, x, location, slopes))
     else:  # one product with the data, which all components and chains share
         loadings = jnp.concatenate([whitener, -product(whitener, transpose(slopes))], -1)
         scaled = combine(loadings, jnp.concatenate([y, x])) - stored(product(whitener, location[..., None]))
-    return fold(jax.lax.add, jnp.moveaxis(scaled, -2, 0) ** 2)
+    return jnp.moveaxis(scaled, -2, 0)
 
 
 def sigmoid(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -9,6 +9,11 @@ from typing import Any
 _SHIFT = 8  # from there on, three terms of Stirling's series are within 1e-9
 
 
+def log_kernel(squares: Any, size: Any, df: Any, xp: Any) -> Any:
+    """The log density, less the log determinant of the whitener."""
+    return log_peak(size, df, xp) - log_fall(squares, size, df, xp)
+
+
 def log_peak(size: Any, df: Any, xp: Any) -> Any:
     normal = -size * math.log(2 * math.pi) / 2
     return normal if df is None else normal + _log_gamma_excess(df / 2, size / 2, xp)

@@ -25,8 +25,7 @@ class Blurred(NamedTuple):
     def log_density(self, residuals: Vector, xp: Any) -> Float[Any, "*stack"]:
         whitened = self.factor.solve(xp.where(self.seen, residuals, 0))
         size = self.seen.sum(0).astype(residuals.dtype)
-        log_fall = elliptical.log_fall(dot(whitened, whitened), size, None, xp)
-        return elliptical.log_peak(size, None, xp) - self.factor.log_det(xp) - log_fall
+        return elliptical.log_kernel(dot(whitened, whitened), size, None, xp) - self.factor.log_det(xp)
 
     def true_residuals(self, residuals: Vector, true: Vector, errors: Vector, xp: Any) -> Vector:
         """A draw from their posterior, made from draws of both priors (Hoffman and Ribak, 1991)."""

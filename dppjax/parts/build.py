@@ -96,10 +96,11 @@ def _observation(observed: Observed, unit: Float[np.ndarray, " d"]) -> Observati
         return Complete()
     if not observed.is_interval.any():
         return WithBlanks(blank_columns(observed.is_hidden))
-    is_uniform = (observed.is_hidden == observed.is_hidden[0]).all()
-    columns = blank_columns(observed.is_hidden[:1]) if is_uniform else observed.hidden_columns()
-    below, above = (np.clip(end / unit[columns], -OPEN, OPEN) for end in observed.ends_at(columns))
-    return WithIntervals(columns, below, above)
+    shares = observed.is_hidden.mean(axis=0)
+    order = np.argsort(-shares, kind="stable")
+    hiding, is_blank = order[: np.count_nonzero(shares)], np.isnan(observed.y)
+    ends = np.where(is_blank, -np.inf, observed.below), np.where(is_blank, np.inf, observed.above)
+    return WithIntervals(order, *(np.clip(end / unit, -OPEN, OPEN)[:, hiding].T for end in ends))
 
 
 def _cast(leaf: Any, dtype: Any) -> np.ndarray:

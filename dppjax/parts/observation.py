@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from dppjax.numerics.binomial import multinomial
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import FLOOR, masked
+from dppjax.numerics.sums import FLOOR, masked, total
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.roles import Part
 from dppjax.parts.rows import Labels, Rows
@@ -29,18 +29,18 @@ class Drawn(NamedTuple):
 class Observation(Part, ABC):
     @property
     def most_hidden(self) -> int:
-        """The size of the matrix that it factorises for each slot and row."""
+        """The cells of a row that it has room for."""
         return 0
-
-    @property
-    def kind(self) -> Any:
-        """The same for those that can be padded to one shape."""
-        return type(self)
 
     @property
     def work(self) -> float:
         """What it adds to a sweep's cost for each row, in the units of `engine/budget.py`."""
         return self.most_hidden**2 / 20
+
+    @property
+    def entries(self) -> int:
+        """The numbers that it works with for each slot and row, roughly."""
+        return 2 * self.most_hidden**2
 
     @abstractmethod
     def draw(self, noise: Noise, state: State, rows: Rows, family: Blocks) -> Drawn:
@@ -68,6 +68,12 @@ def draw_labels(noise: Noise, state: State, rows: Rows, log_odds: Float[Array, "
 def sound(log_densities: Float[Array, "*stack"]) -> Float[Array, "*stack"]:
     """Rounding can spoil a nearly singular matrix."""
     return jnp.where(jnp.abs(log_densities) < -FLOOR / 1e6, log_densities, FLOOR / 1e6)
+
+
+def slots_of(labels: Labels) -> Int[Array, " n"]:
+    """Of the rows that count 1."""
+    numbers = jnp.arange(len(labels), dtype=labels.dtype)[:, None]
+    return total(jnp.where(labels == 1, numbers, 0)).clip(max=len(labels) - 1).astype(jnp.int32)
 
 
 def of_own(values: Float[Array, "*entry slot #n"], slots: Int[Array, " n"]) -> Float[Array, "*entry n"]:

@@ -53,7 +53,7 @@ def cells_frame(
     columns = {}
     for name, values in zip([*data.y_names, *data.categories], cells.T, strict=True):
         dtype: Any = dtypes.get(match_name(name, list(dtypes)) or "")
-        labels = data._source.recording.labels.get(name)
+        labels = scale.labels if (scale := data._source.recording.ratings.get(name)) else ()
         if levels := data.categories.get(name, labels):
             values = values - bool(labels)
             named = pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), levels)

@@ -36,16 +36,18 @@ class AtRows(NamedTuple):
     precisions: Matrix
     df: Stack | None
 
-    def log_densities(self, n_points: int) -> Stack:
-        """With several intervals in a row, by a fixed rule of so many points."""
+    def log_terms(self, log_factors: Stack, n_points: int) -> Stack:
+        """Those times the densities, with slots on the first axis. Several intervals take a rule of so many points."""
         if self.observed.errors is not None:
-            return self._blurred().log_density(self.residuals, np)
-        found = np.empty(self.residuals.shape[1:])
+            return log_factors + self._blurred().log_density(self.residuals, np)
+        found = log_factors + np.zeros(self.residuals.shape[1:])
         for rows, own, columns in self._alike():
             margins = own.margins(columns)
-            found[:, rows] = margins.log_densities
+            found[:, rows] += margins.log_densities
             if own.observed.is_interval.any():
-                found[:, rows] += quadrature.log_probabilities(own._boxes(margins, columns), n_points)
+                found[:, rows] += quadrature.log_probabilities(
+                    own._boxes(margins, columns), found[:, rows], n_points
+                )
         return found
 
     def draw(self, generator: np.random.Generator) -> Float[np.ndarray, "d a row b"]:
@@ -82,8 +84,7 @@ class AtRows(NamedTuple):
         hidden = Blanks.of(among_hidden, _at(pull, columns), _by_row(columns >= 0), np)
         squares, size = np.maximum(dot(seen, list(pull)) - hidden.explained(), 0), has_density.sum(axis=0)
         log_height = -np.log(np.diagonal(self.roots)).sum(axis=-1) - hidden.factor.log_det(np)
-        log_fall = elliptical.log_fall(squares, size, self.df, np)
-        return Margins(squares, size, log_height + elliptical.log_peak(size, self.df, np) - log_fall, hidden)
+        return Margins(squares, size, log_height + elliptical.log_kernel(squares, size, self.df, np), hidden)
 
     def _alike(self) -> list[tuple[np.ndarray, "AtRows", Int[np.ndarray, "most row"]]]:
         """Sets of rows that need about as much work, with their hidden columns."""
@@ -97,7 +98,8 @@ class AtRows(NamedTuple):
             )
             columns = (own := observed.take(rows)).hidden_columns()
             columns = np.pad(columns, [(0, max(kind - len(columns), 0)), (0, 0)], constant_values=-1)
-            found.append((rows, AtRows(own, *arrays), columns))
+            is_uniform = (columns == columns[:, :1]).all()  # then they share their factorisations
+            found.append((rows, AtRows(own, *arrays), columns[:, :1] if is_uniform else columns))
         return found
 
     def _boxes(self, margins: Margins, columns: Int[np.ndarray, "most row"]) -> quadrature.Boxes:
@@ -105,7 +107,7 @@ class AtRows(NamedTuple):
         weight_law = (
             None if self.df is None else ((self.df + margins.size) / 2, (self.df + margins.squares) / 2)
         )
-        return quadrature.Boxes(margins.hidden, low, high, weight_law)
+        return quadrature.Boxes.of(margins.hidden, low, high, weight_law)
 
     def _blurred(self) -> Blurred:
         if self.df is not None:

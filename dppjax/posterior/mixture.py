@@ -228,7 +228,7 @@ class Mixture:
         if codes.shape[1]:
             log_weights = log_weights + indicators(codes, self.category_sizes) @ self._log_shares
         if observed.is_hidden.any():
-            return log_weights + self.at_rows(observed, x).log_densities(n_points)
+            return self.at_rows(observed, x).log_terms(log_weights, n_points)
         coefficients, log_peak = self._whitening
         features = [np.ones((len(y), 1)), y - self.origin]
         if self.slopes.shape[2]:

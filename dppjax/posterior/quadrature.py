@@ -3,7 +3,9 @@
 A compiled program does the work, since NumPy's normal CDF and its inverse take ten times as long.
 """
 
+import math
 from functools import cache
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -14,64 +16,79 @@ from jaxtyping import Array, Float, Int
 
 from dppjax.numerics.blanks import Blanks
 from dppjax.numerics.boxes import OPEN, Box
-from dppjax.numerics.cholesky import Cholesky, dot
 from dppjax.numerics.densities import log_logistic
+from dppjax.numerics.sums import exponentials
 from dppjax.posterior import accelerated
 
-FEW_POINTS, MANY_POINTS = 16, 64  # for the chances of labels, and for densities and draws
+FEW_POINTS, MANY_POINTS, DRAWN_POINTS = 16, 64, 16  # for the chances of labels, for densities, and for draws
+NEGLIGIBLE = 12.0  # in the log, below a row's largest term. A single point's error is several times less.
 WIDTHS = 1, 2, 4, 6, 9, 14, 20, 30  # of the programs, in cells
-BLOCK_POINTS = 2**13  # of a call, which then stays in the cache
+BLOCK_POINTS, MOST_TERMS = 2**13, 2**11  # of a call, which then stays in the cache
 WEIGHT_SPREAD = 0.8  # of the logistic proposal of log u, in the standard deviations of its law
 
 Cells = Float[np.ndarray, "most *stack"]
 
 
 class Boxes(NamedTuple):
-    law: Blanks
-    low: Cells
-    high: Cells
+    """Each of the arrays ends in the axes of the stack, or in ones."""
+
+    box: Box
     weight_law: tuple[Any, Any] | None  # the shape and rate of Student's factor of the precision, u
+
+    @classmethod
+    def of(cls, law: Blanks, low: Cells, high: Cells, weight_law: tuple[Any, Any] | None) -> "Boxes":
+        return cls(Box(law.factor.transposed(np), *map(np.asarray, (law.pulls, low, high)), None), weight_law)  # type: ignore[arg-type]
 
 
 def width(n_hidden: Int[np.ndarray, " row"], d: int) -> Int[np.ndarray, " row"]:
     return np.minimum(np.take([*WIDTHS, d], np.searchsorted(WIDTHS, n_hidden)), d)
 
 
-def log_probabilities(boxes: Boxes, n_points: int) -> Float[np.ndarray, "*stack"]:
-    return _in_blocks(boxes, n_points, np.zeros((2 + len(boxes.low), boxes.low[0].size)))[0]
+def log_probabilities(
+    boxes: Boxes, log_factors: Float[np.ndarray, "slot *rest"], n_points: int
+) -> np.ndarray:
+    """Each will be multiplied by its factor and summed over the slots. One point does for those that add nothing."""
+    every = np.nonzero(np.ones(log_factors.shape, bool))
+    found = _in_blocks(boxes, every, 1)[0].reshape(log_factors.shape)
+    if len(boxes.box.low) > 1 or boxes.weight_law:
+        matter = np.nonzero(found + log_factors > (found + log_factors).max(axis=0) - NEGLIGIBLE)
+        found[matter] = _in_blocks(boxes, matter, n_points)[0]
+    return found
 
 
 def draw(boxes: Boxes, generator: np.random.Generator) -> Cells:
-    """Residuals: one of the randomly shifted points, chosen by its weight."""
-    return _in_blocks(boxes, MANY_POINTS, generator.random((2 + len(boxes.low), boxes.low[0].size)))[1]
+    """One of the randomly shifted points, chosen by its weight."""
+    most, *stack = boxes.box.low.shape
+    shifts = generator.random((2 + most, math.prod(stack)))
+    return _in_blocks(boxes, np.nonzero(np.ones(stack, bool)), DRAWN_POINTS, shifts)[1].reshape(most, *stack)
 
 
 def _in_blocks(
-    boxes: Boxes, n_points: int, shifts: Float[np.ndarray, "entry term"]
-) -> tuple[np.ndarray, Cells]:
-    """In units that make the factor's diagonal 1, so that float32 serves any data."""
-    (most, *stack), lines = boxes.low.shape, boxes.law.factor.lines
-    units = np.array([line[0] for line in lines])
-    low, high = (np.clip(end * units, -OPEN, OPEN) for end in boxes[1:3])
-    law = Blanks(Cholesky([line / units[j:] for j, line in enumerate(lines)]), boxes.law.pulls)
+    boxes: Boxes,
+    terms: tuple[np.ndarray, ...],
+    n_points: int,
+    shifts: Float[np.ndarray, "entry term"] | None = None,
+) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, "most term"]]:
+    """In units that make the diagonal of L all ones, so that float32 serves any data."""
+    (most, *stack), size = boxes.box.low.shape, len(terms[0])
 
-    def flat(values: Any) -> np.ndarray:
-        entries = np.shape(values)[: -len(stack)]
-        return np.broadcast_to(values, (*entries, *stack)).reshape(*entries, -1)
+    def chosen(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, (*values.shape[: -len(stack)], *stack))[(..., *terms)]
 
-    points = _points(1 + most, n_points if most > 1 or boxes.weight_law else 1)
-    step, size = BLOCK_POINTS // points.shape[1], shifts.shape[1]
-    terms = jax.tree.map(flat, Boxes(law, low, high, boxes.weight_law)), shifts
-    terms = jax.tree.map(
-        lambda leaf: leaf.astype(np.float32)[..., np.arange(size + -size % step) % size], terms
-    )
-    blocks = [
-        jax.tree.map(lambda leaf, first=first: leaf[..., first : first + step], terms)
-        for first in range(0, size, step)
-    ]
-    found = np.hstack(accelerated.run_each(_integrate, [(*block, points) for block in blocks], np.float32))
-    found = found[:, :size].reshape(-1, *stack).astype(float)
-    return found[0], found[1:] / units
+    lines, pulls, low, high, _ = boxes.box
+    units = np.moveaxis(np.diagonal(lines), -1, 0)
+    box = lines / units, pulls, *(np.clip(end * units, -OPEN, OPEN) for end in (low, high))
+    arrays = jax.tree.map(lambda leaf: chosen(np.asarray(leaf, np.float32)), (box, boxes.weight_law))
+    arrays += (np.zeros((2 + most, size), np.float32) if shifts is None else shifts.astype(np.float32),)
+
+    def block(first: int) -> Any:
+        whole = first + step <= size
+        index = slice(first, first + step) if whole else np.arange(first, first + step) % size
+        return *jax.tree.map(lambda leaf: leaf[..., index], arrays), _points(1 + most, n_points)
+
+    step = min(BLOCK_POINTS // n_points, MOST_TERMS)
+    found = np.hstack(accelerated.run_each(_integrate, list(map(block, range(0, size, step))), np.float32))
+    return found[0, :size].astype(float), found[1:, :size] / chosen(units)
 
 
 @cache
@@ -81,19 +98,22 @@ def _points(size: int, count: int) -> Float[np.ndarray, "size count"]:
     return ((np.floor(points * count) + 0.5) / count).astype(np.float32)
 
 
-def _integrate(boxes: Any, shifts: Float[Array, "entry term"], points: Float[Array, "size point"]) -> Array:
-    """The log of the mean weight, and then the chosen point's residuals."""
+def _integrate(
+    box: Any, weight_law: Any, shifts: Float[Array, "entry term"], points: Float[Array, "size point"]
+) -> Array:
+    """The log of the mean weight, and then the chosen point's values."""
     tiny, choice = jnp.finfo(points.dtype).eps, shifts[-1]
-    uniforms = jnp.clip((points[..., None] + shifts[:-1, None]) % 1, tiny, 1 - tiny)
-    box, log_weights = Box(*jax.tree.map(lambda leaf: leaf[..., None, :], boxes[:3])), 0.0
-    if boxes.weight_law:
-        log_u, log_weights = _weights(box, *boxes.weight_law, uniforms[-1])
+    uniforms = points[..., None] + shifts[:-1, None]
+    uniforms = jnp.clip(uniforms - jnp.floor(uniforms), tiny, 1 - tiny)
+    box, log_weights = Box(*(leaf[..., None, :] for leaf in box)), 0.0
+    if weight_law:
+        log_u, log_weights = _weights(box, *weight_law, uniforms[-1])
         box = box._replace(root=jnp.exp(log_u / 2))
     residuals, log_factors = box.draw(uniforms[:-1])
-    top = (log_weights := log_factors + log_weights).max(0)
-    running = jnp.exp(log_weights - top).cumsum(0)
-    chosen = (running[:-1] < choice * running[-1]).sum(0)
-    residuals = jnp.take_along_axis(residuals, chosen[None, None], 1)[:, 0]
+    odds, top = exponentials(log_factors + log_weights)
+    running = list(accumulate(odds))
+    chosen = sum((own < choice * running[-1]).astype(jnp.int32) for own in running)
+    residuals = jnp.take_along_axis(residuals, jnp.asarray(chosen)[None, None], 1)[:, 0]
     return jnp.vstack([top + jnp.log(running[-1] / len(running)), residuals])
 
 
@@ -101,10 +121,8 @@ def _weights(
     box: Box, shape: Array, rate: Array, uniforms: Float[Array, "point term"]
 ) -> tuple[Array, Array]:
     """log u, and its importance weight. A far box needs a small u, so the box's distance sets their centre."""
-    middle = list(box.draw(jnp.full_like(box.low, 0.5))[0])
-    lines = zip(box.law.factor.lines, box.law.pulls, strict=True)
-    squares = sum((dot(line, middle[j:]) + pull) ** 2 for j, (line, pull) in enumerate(lines))
-    log_centre = -jnp.log1p(jnp.maximum(squares - len(middle), 0) / (2 * rate))
+    squares = (box.normals(box.draw(jnp.full_like(box.low, 0.5))[0]) ** 2).sum(0)
+    log_centre = -jnp.log1p(jnp.maximum(squares - len(box.low), 0) / (2 * rate))
     spread, standard = (
         WEIGHT_SPREAD * jnp.sqrt(1 / shape + 1 / (2 * shape**2)),
         jax.scipy.special.logit(uniforms),

@@ -46,12 +46,13 @@ def _recorded(
     """A cell's limit is the nearest one at which any cell of its column was censored, on that side of it."""
     if observed.errors is not None:
         return true + np.einsum("tri,rij->trj", generator.normal(size=true.shape), observed.error_roots)
+    true = data._source.recording.rated(true, data.y_names)
     for side, ends in (-1, observed.below), (1, observed.above):
         for j, values in enumerate(side * observed.y.T):
             limits = np.append(np.unique(values[np.isinf(ends[:, j])]), np.inf)
             own = limits[np.searchsorted(limits[:-1], values)]
             true[..., j] = side * np.minimum(side * true[..., j], own)
-    return data._source.recording.rated(true, data.y_names)
+    return true
 
 
 def predictive_check(run: Run, level: float) -> pd.DataFrame:

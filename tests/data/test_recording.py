@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import dppjax as dj
 from dppjax.model.defaults import resolve
@@ -72,12 +73,17 @@ def test_auto_finds_the_piles_and_the_warning_names_it():
     assert resolve(dj.Model(), data).resolution == pytest.approx((0, 0, 0.1))  # and it does not warn
 
 
-def test_a_rating_reaches_half_way_to_its_neighbours():
-    data = dj.Data({"uneven": [0, 1, 3.5, 3.5], "word": WORDS}, ordinal=["uneven", 1], missing="marginalize")
+def test_a_rating_has_its_share_of_a_normal_law():
+    frame = {"uneven": [0, 1, 3.5, 3.5], "word": WORDS}
+    data = dj.Data(frame, ordinal=["uneven", 1], missing="marginalize", counts=[1, 2, 0, 1])
+    quartile = 1.75 * stats.norm.ppf(3 / 4) / stats.norm.ppf(7 / 8)
+    unused = stats.norm.ppf(2.5 / 4.5) / stats.norm.ppf(3.5 / 4.5)  # it counts half a row
     for own in data, pickle.loads(pickle.dumps(data)):
-        np.testing.assert_array_equal(intervals(own)[:3, 0], [[-inf, 0.5], [0.5, 2.25], [2.25, inf]])
-        np.testing.assert_array_equal(
-            intervals(own, {"word": ["middling", "high"]})[:, 1], [[1.5, 2.5], [2.5, inf]]
+        np.testing.assert_allclose(
+            intervals(own)[:3, 0] - 1.75, [[-inf, -quartile], [-quartile, quartile], [quartile, inf]]
+        )
+        np.testing.assert_allclose(
+            intervals(own, {"word": ["middling", "high"]})[:, 1] - 2, [[-unused, unused], [unused, inf]]
         )
 
 

@@ -19,7 +19,10 @@ RATINGS = np.array([[-1.0, -1], [0, -1], [1, 1], [1, 0]])
 ERRORS = np.array([[[1, 0.6], [0.6, 0.8]], [[0, 0], [0, 0.5]], [[1, 0], [0, 0.1]], [[2, -0.5], [-0.5, 0.3]]])
 COUNTS = np.array([2, 1, 0, 1])
 CENSORED = np.where(Y == -1, -inf, Y), np.where(Y == 1.5, inf, Y)
-RATED = np.where(RATINGS == -1, -inf, RATINGS - 0.5), np.where(RATINGS == 1, inf, RATINGS + 0.5)
+# The columns' shares are (1, 1, 2) and (2, 1, 1) in four, and the medians of the end intervals lie at ±1.
+SCORES = special.ndtri(np.array([[1, 2, 4, 6], [2, 4, 6, 7]]) / 8)
+CUTS = np.array([[-inf, *np.interp(own[1:3], own[[0, 3]], [-1, 1]), inf] for own in SCORES])
+RATED = tuple(CUTS[[0, 1], RATINGS.astype(int) + shift] for shift in (1, 2))
 LIMITS = {"floor": -1, "ceiling": 1.5}
 
 # By name: the parts, the arguments of the data, and the ends of the cells' intervals.

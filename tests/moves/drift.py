@@ -49,10 +49,8 @@ def _statistics(ensemble, state):
         values["df"] = np.log(mixtures.df)
         values["df times the worst fit"] = (values["df"] - 1.5) * special.logsumexp(log_terms, axis=-1).min(1)
     if "offsets" in state.observation:
-        is_place = ensemble.observation.columns[..., None, : len(x)] == np.arange(y.shape[2])[:, None]
-        offsets = (is_place * state.observation["offsets"][..., None, : len(x)]).sum(
-            1
-        ).mT * ensemble.units.unit
+        offsets = state.observation["offsets"][:, ensemble.observation.order[0].argsort(), : len(x)].mT
+        offsets = offsets * ensemble.units.unit
         values |= _columns("true value", (y + offsets)[:, 0])
         values["log likelihood of the true values"] = mixtures.log_density(y + offsets, x).sum(1)
     # A hyperparameter can keep its own law and lose its tie to K.

@@ -50,9 +50,7 @@ class Ensemble:
             offsets = np.pad(
                 (true - self.y) / self.units.unit, [(0, 0), (0, PADDED_ROWS - len(x)), (0, 0)]
             ).mT
-            offsets = np.take_along_axis(offsets, self.observation.columns, 1) * (
-                self.observation.columns >= 0
-            )
+            offsets = offsets[:, self.observation.order[0]]
             self.start = self.start.with_own("observation", offsets=np.float32(offsets))
         if self.start.locations:
             self._interaction = jit(jax.vmap(self.target.locations.log_interaction))
@@ -66,7 +64,7 @@ class Ensemble:
 
         def by_chain(leaf):
             leaf = leaf.astype({"f": np.float32, "i": np.int32, "b": bool}[leaf.dtype.kind])
-            if leaf.shape[-1] == 1:
+            if leaf.ndim == 1:
                 return np.broadcast_to(leaf, (size, *leaf.shape))
             return np.moveaxis(leaf.reshape(*leaf.shape[:-1], size, n), -2, 0)
 

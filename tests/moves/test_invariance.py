@@ -78,7 +78,7 @@ def test_move_keeps_the_joint_law(case, move, form):
     if move in JUMPS and not ensemble.sticks:
         assert np.mean(after.active.sum(1) != before.active.sum(1)) > 0.1
     if after.observation:
-        is_hidden = np.broadcast_to(ensemble.observation.columns >= 0, ensemble.observation.below.shape)
+        is_hidden = ensemble.observation.below < ensemble.observation.above
         assert (after.observation["offsets"] != before.observation["offsets"])[is_hidden].mean() > 0.9
     if move in ("gibbs", "sweep"):
         moved = (after.components.location != before.components.location).all(-1)

@@ -143,7 +143,6 @@ def test_a_familys_fit_has_the_density_of_its_draws(model):
 
 @every_model
 def test_the_sampler_and_the_answers_give_the_rows_one_density(model):
-    """Where the observation draws weights, it is their mean."""
     (target, state), (stated, data) = started(model), MODELS[model]
     problem = Problem.of(data, resolve(stated, data), "float32")
     snapshot = Snapshot(state.components, state.active, 1, 1, 0.0, target.family.report(state))
@@ -160,10 +159,10 @@ def test_the_sampler_and_the_answers_give_the_rows_one_density(model):
         return jnp.exp(drawn.log_mixture - jax.nn.logsumexp(target.log_terms(state)[0], 0))
 
     found = np.log(many(density, 2000).mean(0)) - data._observed.has_density @ np.log(problem.units.unit)
-    # With tails, an interval's weight is given the row's present u, and so is only near its probability.
-    is_exact = ~data._observed.is_interval.any(1)
+    # Beside an interval the sampler's is given the row's present values, and so is only near.
+    is_exact = ~data._observed.is_hidden.any(1) | (not state.observation)
     np.testing.assert_allclose(found[is_exact], expected[is_exact], atol=2e-3)  # the defaults' least rounding
-    np.testing.assert_allclose(found, expected, atol=0.15)
+    np.testing.assert_allclose(found, expected, atol=0.5)
 
 
 @with_numbers

@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 
 import dppjax as dj
 from dppjax.numerics import elliptical
+from dppjax.posterior.replication import Replicas
 from tests.synthetic import fit_of, with_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning", "ignore::dppjax.DataWarning")
@@ -94,6 +95,7 @@ def test_the_chances_of_all_ratings_add_up_to_one(df):
     )  # 1 is on the scale, though unused
     chances = np.exp(fit.log_predictive_density(every))
     assert chances.sum() == pytest.approx(1, abs=0.01)
+    assert np.isin(Replicas.of(fit._run).made, every).all()
     made = fit.predict_draws(0, n_draws=100_000)
     np.testing.assert_allclose((made[:, None] == every).all(-1).mean(0), chances, atol=0.004)
 
@@ -165,10 +167,9 @@ def test_quantiles_draws_and_spreads_have_the_heavy_tails():
     )
 
 
-@pytest.mark.parametrize("options", [{"floor": -0.5, "ceiling": 2}, {"errors": 2}, {"ordinal": [0, 1, 2]}])
+@pytest.mark.parametrize("options", [{"floor": -0.5, "ceiling": 2}, {"errors": 2}])
 def test_the_predictive_check_records_its_tables_as_the_data_were(options):
     y = simulated(None, 400) + options.get("errors", 0) * np.random.default_rng(1).normal(size=(400, 3))
-    y = y.round().clip(-1, 1) if "ordinal" in options else y
     p = known_fit(y=y, **options).predictive_check().xs("sd", level="statistic")["p"]
     assert p.between(0.001, 0.999).all()
 

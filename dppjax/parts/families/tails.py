@@ -39,10 +39,7 @@ class StudentTails:
         excess = jnp.where(self.prior.random, df - LEAST_LEARNT_DF, 1)
         log_factor = WIDEST_STEP * (d * n) ** (-noise.uniform() / 2) * noise.normal()
         proposed = LEAST_LEARNT_DF + excess * jnp.exp(log_factor)
-        log_old, log_new = (
-            elliptical.log_peak(d, own, jnp) - elliptical.log_fall(squares, d, own, jnp)
-            for own in (df, proposed)
-        )
+        log_old, log_new = (elliptical.log_kernel(squares, d, own, jnp) for own in (df, proposed))
         log_gain = rows.add_up(counts * (log_new - log_old)).sum()
         log_prior_ratio = self.prior.shape * log_factor - self.prior.rate * (
             proposed - df

@@ -14,7 +14,16 @@ from dppjax.numerics.noisy import Blurred
 from dppjax.numerics.sums import short_sum
 from dppjax.numerics.trees import pytree, select
 from dppjax.parts.families.blocks import Blocks
-from dppjax.parts.observation import Drawn, Observation, draw_labels, log_others, of_own, pad_to, sound
+from dppjax.parts.observation import (
+    Drawn,
+    Observation,
+    draw_labels,
+    log_others,
+    of_own,
+    pad_to,
+    slots_of,
+    sound,
+)
 from dppjax.parts.rows import Labels, Rows
 from dppjax.parts.state import State
 
@@ -44,7 +53,7 @@ class WithErrors(Observation):
         log_blur = family.located.log_blur(components.whitener)[:, None]
         drawn = draw_labels(noise, state, rows, log_others(state, rows, family) + log_blur + log_seen)
 
-        slots = drawn.labels.argmax(0)
+        slots = slots_of(drawn.labels)
         own, log_own = of_own(recorded, slots), of_own(log_seen, slots)
         state = self._rescale(noise, state, rows, family, drawn.labels, own, log_own)
         root, law = self._own_law(state.components.whitener, slots)
@@ -71,7 +80,7 @@ class WithErrors(Observation):
         log_factors = steps[:, None] * noise.normal(old.location.shape)
         new = old.with_fields(whitener=old.whitener * jnp.exp(-log_factors)[:, None])
 
-        log_new = sound(self._own_law(new.whitener, labels.argmax(0))[1].log_density(own, jnp))
+        log_new = sound(self._own_law(new.whitener, slots_of(labels))[1].log_density(own, jnp))
         log_gain = rows.add_up(labels * (log_new - log_own))
         log_gain += counts * (numeric.log_blur(new.whitener) - numeric.log_blur(old.whitener))
         log_prior_ratio = numeric.log_prior(state, rows, new) - numeric.log_prior(state, rows, old)

@@ -8,91 +8,136 @@ values that it has. docs/sampler.md derives this step.
 from dataclasses import replace
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
-from dppjax.numerics.boxes import OPEN, Box
+from dppjax.numerics import linalg
+from dppjax.numerics.elliptical import log_kernel
+from dppjax.numerics.boxes import Box
+from dppjax.numerics.densities import whitened_residuals
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import log_sum_exp, masked
+from dppjax.numerics.sums import masked, total
 from dppjax.numerics.trees import pytree
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.families.tails import draw_weights
-from dppjax.parts.observation import Drawn, draw_labels, log_others, of_own, pad_to, sound
-from dppjax.parts.observations.blanks import WithBlanks
+from dppjax.parts.observation import (
+    Drawn,
+    Observation,
+    draw_labels,
+    log_others,
+    of_own,
+    pad_to,
+    slots_of,
+    sound,
+)
 from dppjax.parts.rows import Rows
-from dppjax.parts.state import State
+from dppjax.parts.state import Components, State
 
-WORK_OF_A_CELL = 0.5
+WORK_OF_A_COLUMN = 0.4
 
 
 @pytree
-class WithIntervals(WithBlanks):
+class WithIntervals(Observation):
     """Its state is the `offsets` of the true values from the recorded ones. The ends are measured from those too.
 
-    If all rows hide the same columns, these are held once, and a slot then needs a single factorisation.
+    All rows take the columns in one order, so that a slot needs a single factorisation.
     """
 
-    below: Float[Any, "most n"]
-    above: Float[Any, "most n"]
+    order: Int[Any, " d"]  # of the columns, from that which hides most to those that hide nothing
+    below: Float[Any, "hiding n"]  # both ends are 0 for a cell that was seen
+    above: Float[Any, "hiding n"]
 
     @property
-    def kind(self) -> Any:
-        return type(self), self._is_uniform
+    def most_hidden(self) -> int:
+        return self.below.shape[-2]
 
     @property
     def work(self) -> float:
-        return WORK_OF_A_CELL * self.most_hidden + (0 if self._is_uniform else super().work)
+        return WORK_OF_A_COLUMN * self.most_hidden
+
+    @property
+    def entries(self) -> int:
+        return 6 * self.most_hidden
 
     def start(self, noise: Noise, rows: Rows, state: State) -> State:
-        return state.with_own("observation", offsets=jnp.zeros_like(self.below))
+        return state.with_own("observation", offsets=jnp.clip(0, self.below, self.above))
 
     def draw(self, noise: Noise, state: State, rows: Rows, family: Blocks) -> Drawn:
-        numeric, held = family.located, state.observation["offsets"]
-        others, df, filled = log_others(state, rows, family), numeric.df(state), self.moved(rows, held)
-        labels = draw_labels(
+        numeric, held, (d, _) = family.located, state.observation["offsets"], rows.y.shape
+        others, df, filled = log_others(state, rows, family), numeric.df(state), self._moved(rows, held)
+        given = draw_labels(
             noise, state, rows, others + numeric.log_densities(state, filled, state.components)
-        ).labels
-        before, margins = labels.argmax(0), self.margins(state, rows, family)
+        )
+        before, (box, squares, log_height) = slots_of(given.labels), self._box(rows, state.components)
 
-        # Given its weight u, a row is normal under every slot. Factors that all slots share are left out.
-        weights = jnp.ones_like(rows.present)
+        # Given its weight u, a row is normal under every slot.
+        weights, log_tails = jnp.ones_like(rows.present), 0.0
         if df is not None:
-            weights = draw_weights(
-                noise, df, of_own(numeric.squares(filled, state.components), before), len(rows.y)
+            own = of_own(numeric.squares(filled, state.components), before)
+            weights = draw_weights(noise, df, own, d)
+            log_tails = (
+                log_kernel(own, d, df, jnp)
+                - log_kernel(weights * own, d, None, jnp)
+                - len(held) * jnp.log(weights) / 2
             )
-        log_seen = margins._replace(squares=weights * margins.squares).log_densities(None)
-        ends = (margins.recorded + end[:, None] for end in (self.below, self.above))
-        box = Box(margins.hidden, *ends, jnp.sqrt(weights))
-        offered, log_offers = box.draw(noise.uniform(margins.recorded.shape))
-        log_offers = sound(log_offers)
+        log_height += numeric.log_blur(state.components.whitener)
+        log_seen = log_height[:, None] + log_kernel(weights[None] * squares, d - len(held), None, jnp)
+        offered, log_offers = box._replace(root=jnp.sqrt(weights)[None]).draw(noise.uniform(box.pulls.shape))
+
+        def own_box(slots: Int[Array, " n"]) -> Box:
+            return Box(
+                of_own(box.lines, slots), of_own(box.pulls, slots), self.below, self.above, jnp.sqrt(weights)
+            )
 
         # The row's own slot keeps its values, unless Metropolis's test prefers the fresh ones.
-        own = Box(*jax.tree.map(lambda values: of_own(values, before), box[:3]), box.root)
-        log_held = sound(own.log_weight(of_own(margins.recorded, before) + held))
+        log_held = own_box(before).log_weight(held)
         keeps = ~noise.accept(of_own(log_offers, before) - log_held)
-        slots = jnp.arange(len(labels))[:, None]
-        log_weights = jnp.where((slots == before) & keeps, log_held, log_offers)
-        after, _ = noise.categories(masked(state.active, others + log_seen + log_weights))
+        slots = jnp.arange(len(state.active))[:, None]
+        log_weights = sound(log_seen + jnp.where((slots == before) & keeps, log_held, log_offers))
+        after, log_mixture = noise.categories(masked(state.active, others + log_weights))
+        offsets = jnp.where((after == before) & keeps, held, of_own(offered, after))
+        offsets = own_box(after).gibbs(offsets, noise.uniform(held.shape))
+        offsets = jnp.where(jnp.isfinite(offsets), jnp.clip(offsets, self.below, self.above), held)
 
-        offsets = of_own(offered - margins.recorded, after)
-        offsets = jnp.where(((after == before) & keeps) | ~jnp.isfinite(offsets), held, offsets)
-        offsets = jnp.where(self.columns >= 0, jnp.clip(offsets, self.below, self.above), 0)
-        labels = jnp.where(self.columns[0] >= 0, jnp.where(slots == after, rows.present, 0), labels)
-        log_mixture = log_sum_exp(masked(state.active, others + margins.log_densities(df) + log_offers))
+        hides = (
+            total(self.above - self.below) > 0
+        )  # any other row may have a count, and has its labels already
+        labels = jnp.where(hides, jnp.where(slots == after, rows.present, 0), given.labels)
+        log_mixture = jnp.where(hides, log_mixture + log_tails, given.log_mixture)
         return Drawn(
-            labels, log_mixture, self.moved(rows, offsets), state.with_own("observation", offsets=offsets)
+            labels, log_mixture, self._moved(rows, offsets), state.with_own("observation", offsets=offsets)
         )
 
     def padded(self, n: int, most_hidden: int) -> Self:
-        columns = pad_to(self.columns, (most_hidden, 1 if self._is_uniform else n), -1)
-        below, above = pad_to(self.below, (most_hidden, n), -OPEN), pad_to(self.above, (most_hidden, n), OPEN)
-        return replace(self, columns=columns, below=below, above=above)
+        return replace(
+            self, below=pad_to(self.below, (most_hidden, n)), above=pad_to(self.above, (most_hidden, n))
+        )
 
     def restore(self, state: State) -> State:
         offsets: Any = pad_to(state.observation["offsets"], self.below.shape)
         return state.with_own("observation", offsets=offsets)
 
-    @property
-    def _is_uniform(self) -> bool:
-        return bool(self.columns.shape[-1] == 1)
+    def _box(
+        self, rows: Rows, components: Components
+    ) -> tuple[Box, Float[Array, "slot #n"], Float[Array, " slot"]]:
+        """The offsets' law given the columns that hide nothing; and their squared distance and log det Σ^(-1/2)."""
+        size, in_order = len(self.below), components.whitener[..., self.order]
+        whitener = linalg.whitener(linalg.product(linalg.transpose(in_order), in_order))
+        lines = linalg.transpose(linalg.invert_triangular(whitener))
+        loadings = linalg.product(lines, self._places(rows))
+        normals = whitened_residuals(rows.y, rows.x, components.location, components.slopes, loadings)
+        squares = total(normals[size:] ** 2) if size < len(normals) else jnp.zeros_like(normals[0, :, :1])
+        log_height = jnp.log(linalg.diagonal(lines)[:, size:]).sum(-1)
+        among_hiding = jnp.moveaxis(lines[:, :size, :size], 0, 2)[..., None]
+        return (
+            Box(among_hiding, normals[:size], self.below[:, None], self.above[:, None]),
+            squares,
+            log_height,
+        )
+
+    def _moved(self, rows: Rows, offsets: Float[Array, "hiding n"]) -> Rows:
+        return rows._replace(y=rows.y + linalg.combine(self._places(rows)[: len(offsets)].T, offsets))
+
+    def _places(self, rows: Rows) -> Float[Array, "d d"]:
+        """The matrix that puts the columns in order."""
+        return (self.order[:, None] == jnp.arange(len(rows.y))).astype(rows.y.dtype)

@@ -44,6 +44,11 @@ class LabelledRows:
         block = np.ix_(slots, own)
         of_mixture = (log_sum(self.log_joint[block]) - log_sum(self.log_weights[block])).sum()
         of_one = unimodal.log_likelihood(self.y[own], self.x[own], self.codes[own])
+        if (
+            not d
+        ):  # classes are exact by assumption, so only chance needs allowing for, as Akaike's criterion does
+            n_parameters = 1 + sum(len(np.unique(column)) - 1 for column in self.codes[own].T)
+            return of_one >= of_mixture - (len(slots) - 1) * n_parameters
         return of_one >= of_mixture - TOLERANCE * min(d, TOLERANT_COLUMNS) * overlap * own.sum()
 
     def are_background(self, slots: Int[np.ndarray, " member"]) -> bool:
