@@ -53,30 +53,16 @@ def deconvolution(job: Job) -> Figures:
     pygmmis, table = _peer("pygmmis"), dppjax.read_table(job.path)[: 200 if job.quick else None]
     y, sds = (table[[name.format(band) for band in BANDS]].to_numpy() for name in ("{}_mag", "sig_{}_mag"))
     held, covariances = np.arange(len(y)) % 5 == 0, sds[..., None] ** 2 * np.eye(len(BANDS))
-    fit, spent = timed_fit(0, dppjax.Data(y[~held], errors=sds[~held]), **job.lengths())
-    ours = fit.log_predictive_density(dppjax.Data(y[held], errors=sds[held]))
-
-    def fitted(k: int, seed: int) -> tuple[float, int, Any]:
-        mixture, rng = pygmmis.GMM(K=k, D=len(BANDS)), np.random.RandomState(seed)
-        np.random.seed(seed)  # noqa: NPY002, its k-means start uses the global generator
-        pygmmis.fit(
-            mixture, y[~held], covar=covariances[~held], init_method="kmeans", w=1e-3, tol=1e-4, rng=rng
-        )
-        n_parameters = k * (len(BANDS) + 1) * (len(BANDS) + 2) / 2 - 1
-        return (
-            n_parameters * np.log((~held).sum())
-            - 2 * _log_densities(mixture, y[~held], covariances[~held]).sum(),
-            k,
-            mixture,
-        )
-
-    with cost() as peer:
+    with cost() as peer:  # first, since it forks
+        sizes = range(2, 3 if job.quick else MOST_COMPONENTS + 1, 2)
         tried = [
-            fitted(k, seed)
-            for k in range(2, 3 if job.quick else MOST_COMPONENTS + 1, 2)
+            _pygmmis(pygmmis, y[~held], covariances[~held], k, seed)
+            for k in sizes
             for seed in range(N_STARTS)
         ]
-    _, k, best = min(tried, key=lambda own: own[0])
+    _, best = min(tried, key=lambda own: own[0])
+    fit, spent = timed_fit(0, dppjax.Data(y[~held], errors=sds[~held]), **job.lengths())
+    ours = fit.log_predictive_density(dppjax.Data(y[held], errors=sds[held]))
     gains = ours - _log_densities(best, y[held], covariances[held])
     return {
         "gain": gains.mean(),
@@ -85,7 +71,7 @@ def deconvolution(job: Job) -> Figures:
         "clusters": fit.n_clusters.mean(),
         "converged": fit.diagnostics().converged,
         "seconds": spent["seconds"],
-        "pygmmis": {"components": k, "seconds": peer["seconds"]},
+        "pygmmis": {"components": best.K, "seconds": peer["seconds"]},
     }
 
 
@@ -130,6 +116,21 @@ def _groups(job: Job, data: "dppjax.Data", truth: np.ndarray) -> Figures:
 def _labelled(job: Job) -> tuple[Any, np.ndarray]:
     table = dppjax.read_table(job.path)
     return table.iloc[:, :-1], table.iloc[:, -1].to_numpy()
+
+
+def _pygmmis(pygmmis: Any, y: np.ndarray, covariances: np.ndarray, k: int, seed: int) -> tuple[float, Any]:
+    """Its BIC, and the mixture. Its own k-means can leave a cluster empty, so scikit-learn's gives the start."""
+    from sklearn.cluster import KMeans
+
+    (n, d), spread = y.shape, np.cov(y.T)
+    start = KMeans(k, n_init=1, random_state=seed).fit(y @ np.linalg.cholesky(np.linalg.inv(spread)))
+    mixture = pygmmis.GMM(K=k, D=d)
+    mixture.amp[:], mixture.covar[:] = np.bincount(start.labels_) / n, spread / 2
+    mixture.mean[:] = [y[start.labels_ == label].mean(axis=0) for label in range(k)]
+    pygmmis.fit(mixture, y, covar=covariances, init_method="none", w=1e-6, tol=1e-4)
+    return (k * (d + 1) * (d + 2) / 2 - 1) * np.log(n) - 2 * _log_densities(
+        mixture, y, covariances
+    ).sum(), mixture
 
 
 def _log_densities(mixture: Any, y: np.ndarray, covariances: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ def draw(results: Figures, path: Path) -> None:
         panels.append(partial(_scaling, done["scaling"]["sizes"]))
     if cold := {name: figures["cold_seconds"] for name, figures in done.items() if "cold_seconds" in figures}:
         panels.append(partial(_cold_times, cold))
-    if clustered := {name: figures for name, figures in done.items() if "rand_index" in figures}:
+    if clustered := {name: figures for name, figures in done.items() if "sklearn_rand_index" in figures}:
         panels.append(partial(_accuracy, clustered))
     if "cores" in done:
         panels.append(partial(_cores, done["cores"]))

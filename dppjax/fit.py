@@ -105,7 +105,7 @@ class Fit(Shown):
 
     @property
     def hyperparameters(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
-        """Those that the model has of rho, nu, mass, variance_scale, variance_shape and slope_scale."""
+        """Those that the model has of rho, nu, mass, variance_scale, variance_shape, slope_scale and df."""
         return {
             name: values[..., 0] if values.shape[2:] == (1,) else values
             for name, values in self._run.draws.hyperparameters.items()
@@ -113,7 +113,10 @@ class Fit(Shown):
 
     @property
     def log_likelihood(self) -> Float[np.ndarray, "chain draw"]:
-        """The log likelihood of all the data, with the labels summed out."""
+        """The log likelihood of all the data, with the labels summed out.
+
+        With limits or ratings it is an estimate, given the chain's latent values. `lppd` gives a score.
+        """
         return self._run.draws.log_likelihood
 
     @cached_property
@@ -191,12 +194,13 @@ class Fit(Shown):
     def log_predictive_density(
         self, y: Any, x: Any = None, *, max_draws: int | None = None
     ) -> Float[np.ndarray, " row"]:
-        """log p(y | x, data) for each new row."""
+        """log p(y | x, data) for each new row. Here and elsewhere, a `Data` gives new rows limits or errors."""
         return densities.log_predictive_density(self._checked("density").run, y, x, max_draws)
 
     def impute(self, rows: Any = None, x: Any = None, *, max_draws: int | None = None) -> pd.DataFrame:
         """The responses, with each blank replaced by its posterior mean or its likeliest category.
 
+        A censored cell, or one with a known error, gets the posterior mean of its true value.
         The frame has the index and dtypes of the rows as given, so nullable integers are rounded.
 
         Args:
@@ -209,7 +213,7 @@ class Fit(Shown):
     def impute_interval(
         self, rows: Any = None, x: Any = None, level: float = 0.9, *, max_draws: int | None = None
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The lower and upper ends of each numeric blank's interval. A cell that was seen is both."""
+        """The lower and upper ends of each hidden numeric value's interval. An exact cell is both."""
         return Imputation(self._answers.run, rows, x, max_draws).interval(level)
 
     def impute_draws(

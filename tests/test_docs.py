@@ -14,7 +14,15 @@ import dppjax
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These compile models of their own.
-SLOW = {"covariates.md", "multivariate.md", "scaling.md", "priors.md", "api.md", "real-tables.md"}
+SLOW = {
+    "covariates.md",
+    "multivariate.md",
+    "scaling.md",
+    "priors.md",
+    "api.md",
+    "real-tables.md",
+    "measurements.md",
+}
 
 UNSEEN = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)  # by default
 

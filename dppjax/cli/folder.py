@@ -103,10 +103,8 @@ def _n_results(names: list[str], data: Data) -> int:
 def to_fill(data: Data, seen: Seen) -> list[str]:
     """The responses in which `impute` has something to fill in."""
     observed = Observed.of(seen, data.d, len(data.categories))
-    has_blanks = np.hstack(
-        [data._source.recording.to_fill(observed, data.y_names), np.isnan(observed.codes)]
-    ).any(axis=0)
-    return [name for name, has in zip([*data.y_names, *data.categories], has_blanks, strict=True) if has]
+    cells = np.hstack([data._source.recording.to_fill(observed, data.y_names), np.isnan(observed.codes)])
+    return [name for name, own in zip([*data.y_names, *data.categories], cells.T, strict=True) if own.any()]
 
 
 def is_as_written(folder: Path, rows: pd.DataFrame, data: Data) -> bool:

@@ -7,12 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from dppjax.engine.run import Draws
+from dppjax.engine.run import BY_SLOT, Draws
 from dppjax.moves.sweep import Snapshot
 from dppjax.parts.family import Family
 from dppjax.parts.units import Units
-
-_BY_SLOT = ("log_weights", "weight_slopes", "locations", "slopes", "covariances", "category_shares")
 
 
 def in_user_units(snapshot: Snapshot, family: Family, units: Units, xp: Any) -> dict[str, Any]:
@@ -66,6 +64,6 @@ def _widen(draws: Draws, n_slots: int) -> Draws:
     if have == n_slots:
         return draws
     slots = np.minimum(np.arange(n_slots), have - 1)
-    wide = {name: getattr(draws, name).take(slots, axis=2) for name in _BY_SLOT}
+    wide = {name: getattr(draws, name).take(slots, axis=2) for name in BY_SLOT}
     wide["log_weights"][:, :, have:] = -np.inf
     return replace(draws, **wide)

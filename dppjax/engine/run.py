@@ -18,6 +18,9 @@ from dppjax.numerics.trees import pytree
 Aim = Literal["groups", "components"]
 """What a run must settle: the groups and the density, or K, the log likelihood and the hyperparameters."""
 
+BY_SLOT = ("log_weights", "weight_slopes", "locations", "slopes", "covariances", "category_shares")
+"""The fields of `Draws` that have an axis of slots."""
+
 
 @pytree
 class Draws:
@@ -41,7 +44,7 @@ class Draws:
     slopes: Float[np.ndarray, "chain draw slot mean_covariate d"]
     covariances: Float[np.ndarray, "chain draw slot d d"]
     category_shares: Float[np.ndarray, "chain draw slot level"]  # the levels of each column in turn
-    # Those that the model has, of: rho, nu, mass, slope_scale, variance_shape; variance_scale (.., d).
+    # Those that the model has, of: rho, nu, mass, slope_scale, variance_shape, df; variance_scale (.., d).
     hyperparameters: dict[str, Float[np.ndarray, "chain draw ..."]]
 
     @property

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from dppjax.data import Data
 from dppjax.data.observed import Observed
 from dppjax.engine.problem import Problem
+from dppjax.numerics.elliptical import log_kernel
 from dppjax.numerics.host import one_blas_thread
 
 MOST_ROWS, MOST_CELLS = 1500, 128
@@ -97,8 +98,9 @@ class Search:
             counts, means, scatters = self._moments(shares)
             precisions = np.linalg.inv(self._kept(scale + scatters)) * (self._df + counts)[:, None, None]
             residuals = self._y - means[:, None]
-            log_peaks = np.log(counts / n) + (np.linalg.slogdet(precisions)[1] - d * np.log(2 * np.pi)) / 2
-            terms = log_peaks[:, None] - np.einsum("knd,knd->kn", residuals @ precisions, residuals) / 2
+            log_heights = np.log(counts / n) + np.linalg.slogdet(precisions)[1] / 2
+            squares = np.einsum("knd,knd->kn", residuals @ precisions, residuals)
+            terms = log_heights[:, None] + log_kernel(squares, d, None, np)
             shares = np.exp(np.maximum(terms - terms.max(axis=0), -50))
             log_likelihood = (terms.max(axis=0) + np.log(shares.sum(axis=0))).sum()
             shares /= shares.sum(axis=0)

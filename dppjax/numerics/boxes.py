@@ -118,9 +118,10 @@ def _within(
     below, up_to = stored([jax.lax.erfc(-end / math.sqrt(2)) / 2 for end in (low, high)])
     precision = float(jnp.finfo(low.dtype).eps)
     mass = larger(up_to - below, precision * up_to)
-    if normal is None:
+    if uniform is not None:
         near = jax.scipy.special.ndtri(smaller(below + uniform * mass, 1 - precision))
     else:
+        assert normal is not None
         near = sign * normal - shift
     near = stored(smaller(larger(near, low), high))
     log_fall = jnp.where(is_seen, (near + shift) ** 2 / 2, shift * (near + shift / 2))

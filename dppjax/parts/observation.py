@@ -86,6 +86,6 @@ def of_own(values: Float[Array, "*entry slot #n"], slots: Int[Array, " n"]) -> F
 
 def pad_to(values: Any, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
     """Pad or cut the last axes."""
-    values = np.asarray(values)[(..., *map(slice, shape))]
+    values = values[(..., *map(slice, shape))]
     widths = [(0, wanted - have) for wanted, have in zip(shape, values.shape[-len(shape) :], strict=True)]
     return np.pad(values, [(0, 0)] * (values.ndim - len(shape)) + widths, constant_values=fill)

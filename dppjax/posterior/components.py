@@ -20,7 +20,7 @@ class Components:
         active: Whether the slot is in use.
         weights: The weights, at the covariates `centre`.
         locations: The component means, at the covariates `centre`.
-        variances: The variance of each column of the response.
+        variances: The variance of each column of the response, or under `StudentT` its squared scale.
         covariances: The covariance matrices, for several columns.
         intercepts: The component means at x = 0, so that the mean is intercepts + x · slopes.
         slopes: One for each covariate.

@@ -32,7 +32,7 @@ _SAMPLED_ROWS, _COPIES = 1e6, (512, 8192)
 class _Rows(NamedTuple):
     """Some rows that hide values. The terms are the slots of all draws, as one long mixture for each row."""
 
-    index: np.ndarray
+    positions: np.ndarray
     weights: Float[np.ndarray, "term row"]
 
 
@@ -56,7 +56,7 @@ class Imputation:
         for rows in self._blocks():
             self._put(cells, rows, self._law(rows).mean)
             for column, shares in self._category_shares():
-                self._fill(cells, rows.index, column, (rows.weights.T @ shares).argmax(axis=1))
+                self._fill(cells, rows.positions, column, (rows.weights.T @ shares).argmax(axis=1))
         return self._frame(cells)
 
     def interval(self, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -81,15 +81,15 @@ class Imputation:
         shared = generator.integers(self._mixture.n_draws, size=n_draws)
         by_draw = np.argsort(posterior_draws, kind="stable")
         for rows in self._blocks():
-            uniforms = generator.random((n_draws, len(rows.index)))
+            uniforms = generator.random((n_draws, len(rows.positions)))
             uniforms = np.where(
-                self._is_new[rows.index], uniforms, (shared[:, None] + uniforms) / self._mixture.n_draws
+                self._is_new[rows.positions], uniforms, (shared[:, None] + uniforms) / self._mixture.n_draws
             )
             terms = by_draw[_choose(rows.weights[by_draw], uniforms)]
             self._put(cells, rows, partial(self._draw, rows, terms, generator))
             for column, shares in self._category_shares():
                 drawn = draw_level(shares[terms], generator.random(terms.shape))
-                self._fill(cells, rows.index, column, drawn)
+                self._fill(cells, rows.positions, column, drawn)
         return cells
 
     def _blocks(self) -> Iterator[_Rows]:
@@ -108,17 +108,17 @@ class Imputation:
 
     def _law(self, rows: _Rows) -> Normals | Sampled:
         """Only a normal component's blanks have their law in closed form."""
-        observed, mixture = self._observed.take(rows.index), self._mixture
+        observed, mixture = self._observed.take(rows.positions), self._mixture
         if (
             mixture.df is None
             and np.array_equal(observed.is_hidden, np.isnan(observed.y))
             and observed.errors is None
         ):
-            return Normals(mixture.at_rows(observed, self._x[rows.index]), self._terms, rows.weights)
+            return Normals(mixture.at_rows(observed, self._x[rows.positions]), self._terms, rows.weights)
 
         def draw() -> Float[np.ndarray, "copy row d"]:
             count = int(np.clip(_SAMPLED_ROWS / self._to_fill.sum(), *_COPIES))
-            evenly = np.tile((np.arange(count)[:, None] + 0.5) / count, len(rows.index))
+            evenly = np.tile((np.arange(count)[:, None] + 0.5) / count, len(rows.positions))
             return self._draw(rows, _choose(rows.weights, evenly), np.random.default_rng(0))
 
         return Sampled(draw)
@@ -129,15 +129,17 @@ class Imputation:
         mixture, (slots, draws), given = (
             self._mixture,
             self._terms,
-            (self._seen[rows.index], self._x[rows.index]),
+            (self._seen[rows.positions], self._x[rows.positions]),
         )
         parts = (terms[own] for own in blocks(len(terms), terms.shape[1] * mixture.d**2, 4 * TILE_SIZE))
         return np.concatenate([mixture.draw_true(*given, slots[own], draws[own], generator) for own in parts])
 
     def _put(self, cells: np.ndarray, rows: _Rows, values: Callable[[], np.ndarray]) -> None:
-        if (is_hidden := self._is_hidden[rows.index]).any():
+        if (is_hidden := self._is_hidden[rows.positions]).any():
             rated = self._data._source.recording.rated(values(), self._data.y_names)
-            cells[..., rows.index, : self._data.d] = np.where(is_hidden, rated, self._observed.y[rows.index])
+            cells[..., rows.positions, : self._data.d] = np.where(
+                is_hidden, rated, self._observed.y[rows.positions]
+            )
 
     def _category_shares(self) -> Iterator[tuple[int, Float[np.ndarray, "term level"]]]:
         mixture, (slots, draws) = self._mixture, self._terms

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from dppjax.checks import whole_number
 from dppjax.data import Data
 from dppjax.data.observed import Observed, Seen
-from dppjax.engine.run import Run
+from dppjax.engine.run import BY_SLOT, Run
 from dppjax.numerics import elliptical
 from dppjax.numerics.host import invert_lower
 from dppjax.numerics.shares import indicators
@@ -160,8 +160,7 @@ class Mixture:
     def select(self, draws: Int[np.ndarray, " chosen"]) -> "Mixture":
         """Some of the draws, without the slots that none of them uses."""
         n_slots = np.isfinite(self.log_weights[:, draws]).sum(axis=0).max()
-        names = ("log_weights", "weight_slopes", "locations", "slopes", "covariances", "category_shares")
-        by_slot = {name: getattr(self, name)[:n_slots].take(draws, axis=-1) for name in names}
+        by_slot = {name: getattr(self, name)[:n_slots].take(draws, axis=-1) for name in BY_SLOT}
         return replace(self, **by_slot, df=None if self.df is None else self.df[draws])
 
     def for_rows(self, n_rows: int) -> "Mixture":

@@ -37,7 +37,8 @@ class Boxes(NamedTuple):
 
     @classmethod
     def of(cls, law: Blanks, low: Cells, high: Cells, weight_law: tuple[Any, Any] | None) -> "Boxes":
-        return cls(Box(law.factor.transposed(np), *map(np.asarray, (law.pulls, low, high)), None), weight_law)  # type: ignore[arg-type]
+        arrays: Any = law.factor.transposed(np), np.asarray(law.pulls), low, high
+        return cls(Box(*arrays), weight_law)
 
 
 def width(n_hidden: Int[np.ndarray, " row"], d: int) -> Int[np.ndarray, " row"]:
@@ -72,8 +73,9 @@ def _in_blocks(
     """In units that make the diagonal of L all ones, so that float32 serves any data."""
     (most, *stack), size = boxes.box.low.shape, len(terms[0])
 
-    def chosen(values: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(values, (*values.shape[: -len(stack)], *stack))[(..., *terms)]
+    def chosen(values: Any) -> np.ndarray:
+        index: Any = (..., *terms)
+        return np.broadcast_to(values, (*values.shape[: -len(stack)], *stack))[index]
 
     lines, pulls, low, high, _ = boxes.box
     units = np.moveaxis(np.diagonal(lines), -1, 0)
@@ -105,9 +107,9 @@ def _integrate(
     tiny, choice = jnp.finfo(points.dtype).eps, shifts[-1]
     uniforms = points[..., None] + shifts[:-1, None]
     uniforms = jnp.clip(uniforms - jnp.floor(uniforms), tiny, 1 - tiny)
-    box, log_weights = Box(*(leaf[..., None, :] for leaf in box)), 0.0
+    box, log_weights = Box(*(leaf[..., None, :] for leaf in box)), jnp.zeros(())
     if weight_law:
-        log_u, log_weights = _weights(box, *weight_law, uniforms[-1])
+        log_u, log_weights = _weights(box, uniforms[-1], *weight_law)
         box = box._replace(root=jnp.exp(log_u / 2))
     residuals, log_factors = box.draw(uniforms[:-1])
     odds, top = exponentials(log_factors + log_weights)
@@ -118,7 +120,7 @@ def _integrate(
 
 
 def _weights(
-    box: Box, shape: Array, rate: Array, uniforms: Float[Array, "point term"]
+    box: Box, uniforms: Float[Array, "point term"], shape: Array, rate: Array
 ) -> tuple[Array, Array]:
     """log u, and its importance weight. A far box needs a small u, so the box's distance sets their centre."""
     squares = (box.normals(box.draw(jnp.full_like(box.low, 0.5))[0]) ** 2).sum(0)

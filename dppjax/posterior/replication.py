@@ -12,8 +12,8 @@ from dppjax.data import Data
 from dppjax.data.observed import Observed
 from dppjax.engine.run import Run
 from dppjax.model.margins import moments
-from dppjax.posterior.clustering.clusters import level_names
 from dppjax.posterior.predictive import simulated_cells
+from dppjax.posterior.statistics import level_names
 
 if TYPE_CHECKING:
     import pandas as pd

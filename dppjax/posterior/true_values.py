@@ -1,4 +1,4 @@
-"""The posterior of some rows' hidden values, over all components and draws. Other cells get any value."""
+"""Rows' hidden values: drawn under one mixture, or summarised over all draws, with any value in other cells."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,8 +6,25 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from dppjax.data.observed import Seen
 from dppjax.posterior.hidden import AtRows
+from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.predictive import quantile
+
+
+def completed(
+    draw: Mixture, seen: Seen, x: np.ndarray, labels: np.ndarray, generator: np.random.Generator
+) -> Float[np.ndarray, "row cell"]:
+    """With each hidden value drawn from the row's own component."""
+    observed = draw.observed(seen)
+    y, codes = observed.y.copy(), observed.codes
+    if (rows := np.flatnonzero(observed.is_hidden.any(axis=1))).size:
+        y[rows] = draw.draw_true(seen[rows], x[rows], labels[None, rows], 0 * labels[None, rows], generator)[
+            0
+        ]
+    if np.isnan(codes).any():
+        codes = np.where(np.isnan(codes), draw.draw_codes(labels, 0, generator), codes)
+    return np.hstack([y, codes])
 
 
 class Sampled(NamedTuple):

@@ -13,8 +13,8 @@ from dppjax.engine.families import standings
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
 from dppjax.engine.search import Search, searched_rows
-from dppjax.posterior.grouping.sample import completed
 from dppjax.posterior.mixture import Mixture, log_sum, sample_slots, softmax, spread
+from dppjax.posterior.true_values import completed
 
 N_ROWS, MOST_CHAINS, TOTAL_DRAWS = 16, 64, 4096
 RIVAL_DRAWS = 8

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dppjax.numerics import linalg
-from dppjax.numerics.elliptical import log_kernel
 from dppjax.numerics.boxes import Box
 from dppjax.numerics.densities import whitened_residuals
+from dppjax.numerics.elliptical import log_kernel
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import masked, total
 from dppjax.numerics.trees import pytree

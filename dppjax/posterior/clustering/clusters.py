@@ -12,6 +12,7 @@ from dppjax.data import Data
 from dppjax.model.margins import moments
 from dppjax.numerics.host import in_threads
 from dppjax.numerics.shares import indicators
+from dppjax.posterior import matching, statistics
 from dppjax.posterior.clustering.losses import Labels
 from dppjax.posterior.mixture import TILE_SIZE, Mixture, Tile, blocks, exponentiate
 
@@ -53,23 +54,6 @@ def average_over_components(
     return total / mixture.n_draws
 
 
-def level_names(data: Data) -> list[str]:
-    return [f"{name}[{level}]" for name, levels in data.categories.items() for level in levels]
-
-
-def slope_names(mixture: Mixture, data: Data) -> dict[tuple[int, int], str]:
-    """Of the slopes that the model has, by response and covariate."""
-    in_use = mixture.slopes.any(axis=(0, 3), where=np.isfinite(mixture.log_weights)[:, None, None])
-    responses = [""] if data.d == 1 else [f"{name} on " for name in data.y_names]
-    return {(j, i): f"slope {responses[j]}{data.x_names[i]}" for j, i in np.argwhere(in_use)}
-
-
-def as_frame(columns: list[tuple[str, np.ndarray]], index: str) -> pd.DataFrame:
-    import pandas as pd
-
-    return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1).rename_axis(index)
-
-
 class Clustering:
     """A partition of the fitted rows, tied to the posterior.
 
@@ -88,7 +72,7 @@ class Clustering:
         self, response: Float[np.ndarray, "row cell"], design: Float[np.ndarray, "row covariate"]
     ) -> Float[np.ndarray, "row cluster"]:
         """A new row has not informed the posterior, so each draw counts by the density that it gives it."""
-        n_clusters = self._counts.shape[1]
+        n_clusters = self._overlaps.shape[2]
         total, log_scale = np.zeros((len(response), n_clusters)), np.full(len(response), -np.inf)
         for draws, piece in self._mixture.pieces:
             stands_for = self._stands_for[: piece.n_slots, :, draws].swapaxes(1, 2).reshape(-1, n_clusters)
@@ -104,7 +88,7 @@ class Clustering:
         return total / total.sum(axis=1, keepdims=True)
 
     def table(self) -> pd.DataFrame:
-        return as_frame(self.columns(), "cluster")
+        return statistics.as_frame(self.columns(), "cluster")
 
     def columns(self) -> list[tuple[str, np.ndarray]]:
         """The table's names and values."""
@@ -117,17 +101,19 @@ class Clustering:
         found = [
             moments(values[rows], data.counts[rows]) for rows in self.labels == np.arange(len(sizes))[:, None]
         ]
-        (certainty, *means), (_, *sds) = np.transpose(found, (1, 2, 0))
-
-        columns = [("size", sizes), ("share", sizes / data.total), ("certainty", certainty)]
-        for name, mean, sd in zip(data.y_names, means, sds, strict=False):
-            columns += [(f"mean {name}", mean), (f"sd {name}", sd)]
-        others = [f"share {name}" for name in level_names(data)] + [f"mean {name}" for name in data.x_names]
-        columns += zip(others, means[data.d :], strict=True)
+        means, sds = np.swapaxes(found, 0, 1)
+        certainty, response, level_shares, x = np.hsplit(means, np.cumsum([1, data.d, sum(n_levels)]))
         # An average over the rows' own components would pull crossing lines towards each other.
-        is_main = np.arange(self._mixture.n_slots)[:, None, None] == self._counts.argmax(axis=0)
-        slopes = np.einsum("kcs,kdps->dpc", is_main / self._mixture.n_draws, self._mixture.slopes)
-        return columns + [(name, slopes[place]) for place, name in slope_names(self._mixture, data).items()]
+        is_main = matching.is_largest_part(self._overlaps) / self._mixture.n_draws
+        described = [
+            *statistics.of_responses(data, response, sds[:, 1:], level_shares),
+            *statistics.of_covariates(data, x),
+            *statistics.of_slopes(
+                data, self._mixture, np.einsum("skc,kdps->cpd", is_main, self._mixture.slopes)
+            ),
+        ]
+        columns = [("size", sizes), ("share", sizes / data.total), ("certainty", certainty[:, 0])]
+        return columns + [(own.name, own.draws) for own in described]
 
     @cached_property
     def _log_occupied(self) -> Float[np.ndarray, "slot draw"]:
@@ -140,10 +126,9 @@ class Clustering:
             return np.log1p(-empty)
 
     @cached_property
-    def _counts(self) -> Float[np.ndarray, "slot cluster draw"]:
-        return expected_counts(self._mixture, self._data, self.labels)
+    def _overlaps(self) -> matching.Overlaps:
+        return np.moveaxis(expected_counts(self._mixture, self._data, self.labels), 2, 0)
 
     @cached_property
     def _stands_for(self) -> Float[np.ndarray, "slot cluster draw"]:
-        clusters = np.arange(self._counts.shape[1])[:, None]
-        return (self._counts.argmax(axis=1)[:, None] == clusters).astype(np.float64)
+        return np.moveaxis(matching.stands_for(self._overlaps), 0, 2).astype(np.float64, order="C")

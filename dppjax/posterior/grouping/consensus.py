@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data import Data
+from dppjax.posterior import matching
 from dppjax.posterior.clustering.losses import entropy_term
 from dppjax.posterior.clustering.search import even_rows, order_by_mean
 from dppjax.posterior.grouping.draws import Cells, Covariates, GroupedDraws
@@ -98,9 +99,9 @@ class Consensus:
         names = np.arange(overlaps.shape[2] - 1)  # of the groups, in the central draw
         while True:
             groups = np.arange(len(names))
-            stands_for = np.where(overlaps.any(axis=2), overlaps.argmax(axis=2), len(groups))
-            stands_for[self.central, names] = groups
-            stands = stands_for[..., None] == np.arange(len(groups) + 1)
+            stands = matching.stands_for(overlaps) & overlaps.any(axis=2, keepdims=True)
+            stands[..., -1] |= ~stands.any(axis=2)
+            stands[self.central, names] = np.eye(len(groups), len(groups) + 1, dtype=bool)
             support = stands[..., :-1].any(axis=1).mean(axis=0)
             if keeps_all or len(groups) == 1 or support.min() >= LEAST_SUPPORT:
                 break
@@ -110,8 +111,8 @@ class Consensus:
             overlaps[..., np.where(np.arange(len(homes)) == weak, -1, homes).argmax()] += overlaps[..., weak]
             overlaps, names = np.delete(overlaps, weak, axis=2), np.delete(names, weak)
 
-        largest = np.where(stands, overlaps, -1).argmax(axis=1)
-        is_main = np.take_along_axis(largest, stands_for, 1) == np.arange(stands_for.shape[1])
+        stands_for = stands.argmax(axis=2)
+        is_main = (stands & matching.is_largest_part(np.where(stands, overlaps, -1))).any(axis=2)
         every, owners = np.append(groups, STRAY)[stands_for], self._draws.owners
         every, main = (
             np.where(owners == STRAY, STRAY, np.take_along_axis(own, owners, 1))

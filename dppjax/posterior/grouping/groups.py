@@ -17,7 +17,6 @@ from dppjax.diagnostics.traces import Trace
 from dppjax.errors import InputError
 from dppjax.posterior import densities
 from dppjax.posterior.arguments import Column, covariates, new_rows, position, warn_if_outside
-from dppjax.posterior.clustering.clusters import as_frame
 from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping import curves, ranking, text
 from dppjax.posterior.grouping.consensus import Consensus, Scores
@@ -26,6 +25,7 @@ from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.draws import Extent, GroupedDraws
 from dppjax.posterior.grouping.forest import Forest
 from dppjax.posterior.grouping.parameters import GroupDraws
+from dppjax.posterior.statistics import as_frame
 from dppjax.posterior.trust import Trust
 from dppjax.tables import Section, Shown
 

@@ -2,29 +2,19 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data import Data
 from dppjax.numerics.elliptical import variance_factor
-from dppjax.posterior.clustering.clusters import level_names, slope_names
+from dppjax.posterior import statistics
 from dppjax.posterior.clustering.coclustering import sample_labels
 from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping.draws import GroupedDraws
+from dppjax.posterior.statistics import Statistic
 
 _WEIGHT_ROWS = 2000
-
-
-class Statistic(NamedTuple):
-    kind: str
-    column: str
-    draws: Float[np.ndarray, "draw group"]
-
-    @property
-    def name(self) -> str:
-        return f"{self.kind} {self.column}" if self.column else self.kind
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,17 +79,16 @@ class GroupDraws:
 
     def _statistics(self) -> list[Statistic]:
         (draws, data), stack = self._source, self.shares.shape
-        found = [Statistic("share", "", self.shares)]
         means, sds = (own.reshape(*stack, data.d) for own in (self.means, self.sds))
-        for j, name in enumerate(data.y_names):
-            found += [Statistic("mean", name, means[..., j]), Statistic("sd", name, sds[..., j])]
-        levels = (level for own in self.categories.values() for level in np.moveaxis(own, 2, 0))
-        found += [Statistic("share", *own) for own in zip(level_names(data), levels, strict=True)]
-        for (j, i), name in slope_names(draws.mixture, data).items():
-            slopes = np.reshape(self.slopes, (*stack, -1, data.d))  # type: ignore[arg-type]
-            found.append(Statistic("slope", name.removeprefix("slope "), slopes[..., i, j]))
-        if self.covariate_means is not None:
-            found += [
-                Statistic("mean", name, self.covariate_means[..., i]) for i, name in enumerate(data.x_names)
-            ]
-        return found
+        level_shares = np.concatenate([means[..., :0], *self.categories.values()], axis=-1)
+        found = [
+            Statistic("share", "", self.shares),
+            *statistics.of_responses(data, means, sds, level_shares),
+        ]
+        if self.slopes is not None:
+            found += statistics.of_slopes(data, draws.mixture, self.slopes.reshape(*stack, -1, data.d))
+        return (
+            found
+            if self.covariate_means is None
+            else found + statistics.of_covariates(data, self.covariate_means)
+        )

@@ -11,6 +11,7 @@ from dppjax.engine.run import Run
 from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping import unimodal
 from dppjax.posterior.mixture import Mixture, log_sum, sample_slots, softmax
+from dppjax.posterior.true_values import completed
 
 MOST_ROWS, MOST_X_ROWS = 2000, 128
 # No real group follows the one-peaked law exactly. Where parts overlap, it may fall short by this much of
@@ -90,18 +91,3 @@ class Sample(NamedTuple):
         is_seen = chances @ ~is_blank >= SEEN_SHARE * chances.sum(axis=1, keepdims=True)
         rows = cells[:, :d], x[:, self.used], cells[:, d:].astype(int), labels
         return LabelledRows(*rows, log_weights, draw.log_joint(cells, x)[..., 0], sizes, is_seen)
-
-
-def completed(
-    draw: Mixture, seen: Seen, x: np.ndarray, labels: np.ndarray, generator: np.random.Generator
-) -> Float[np.ndarray, "row cell"]:
-    """With each hidden value drawn from the row's own component."""
-    observed = draw.observed(seen)
-    y, codes = observed.y.copy(), observed.codes
-    if (rows := np.flatnonzero(observed.is_hidden.any(axis=1))).size:
-        y[rows] = draw.draw_true(seen[rows], x[rows], labels[None, rows], 0 * labels[None, rows], generator)[
-            0
-        ]
-    if np.isnan(codes).any():
-        codes = np.where(np.isnan(codes), draw.draw_codes(labels, 0, generator), codes)
-    return np.hstack([y, codes])

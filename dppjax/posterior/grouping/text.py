@@ -9,7 +9,7 @@ from dppjax.data.names import count
 from dppjax.diagnostics.statistics import CountPosterior
 from dppjax.posterior.grouping.curves import summarised
 from dppjax.posterior.grouping.cut import Cut
-from dppjax.posterior.grouping.parameters import Statistic
+from dppjax.posterior.statistics import Statistic
 from dppjax.tables import Table, fitted_table, number
 
 _SUPPORTED, _MOST_CUTS, _MOST_COLUMNS = 0.5, 5, 5

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position, require_numeric
-from dppjax.posterior.clustering.clusters import level_names
 from dppjax.posterior.clustering.search import Loss
+from dppjax.posterior.statistics import level_names
 from dppjax.report.plots import style
 from dppjax.report.plots.covariates import Covariate
 

@@ -1,0 +1,19 @@
+"""Match each draw's own sets of rows to a fixed partition's, which undoes label switching.
+
+The sets are components for clusters, and branches of a draw's tree for groups. Overlaps count shared rows.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+Overlaps = Float[np.ndarray, "draw own fixed"]
+
+
+def stands_for(overlaps: Overlaps) -> Bool[np.ndarray, "draw own fixed"]:
+    """A draw's set stands for the one that holds most of its rows."""
+    return overlaps.argmax(axis=2, keepdims=True) == np.arange(overlaps.shape[2])
+
+
+def is_largest_part(overlaps: Overlaps) -> Bool[np.ndarray, "draw own fixed"]:
+    """Of each fixed set, in each draw."""
+    return stands_for(overlaps.mT).mT
