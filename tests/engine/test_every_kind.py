@@ -67,3 +67,14 @@ def test_no_kind_of_part_is_left_out():
     parts = [part for target in targets for part in (*target.parts, *target.family.blocks)]
     used = {kind for part in parts for kind in type(part).__mro__}
     assert kinds(Part) <= used
+
+
+@pytest.mark.slow
+def test_a_replicate_goes_on_alone_with_its_latent_values():
+    """In the batch it was padded to the rows, and the censored columns, of a larger table."""
+    small, large = dj.Data(table(2)[:20], floor={"y0": 0}), dj.Data(table(2), floor=0)
+    options = {"n_chains": 2, "n_warmup": 100, "n_draws": 20, "capacity": 8, "progress": False}
+    fit = dj.run_replicates(0, [small, large], **options)[0]
+    longer = fit.extend(20, progress=False)
+    assert longer._run.state["observation.offsets"].shape != fit._run.state["observation.offsets"].shape
+    np.testing.assert_array_equal(longer.groups().labels, GROUP[:20])

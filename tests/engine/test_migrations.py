@@ -39,7 +39,16 @@ def test_a_real_table_saved_in_format_2_opens():
 
 
 # By format and model: a run that was left in warm-up or among its draws, and how its release finished it.
-SLOW_KINDS = ["1-covariates", "1-independent", "1-several", "2-galaxy", "2-process", "2-table", "3-galaxy"]
+SLOW_KINDS = [
+    "1-covariates",
+    "1-independent",
+    "1-several",
+    "2-galaxy",
+    "2-process",
+    "2-table",
+    "3-galaxy",
+    "3-limits",
+]
 KINDS = ["1-process", *(pytest.param(kind, marks=pytest.mark.slow) for kind in SLOW_KINDS)]
 
 
@@ -47,7 +56,7 @@ KINDS = ["1-process", *(pytest.param(kind, marks=pytest.mark.slow) for kind in S
 def test_a_checkpoint_resumes_and_extends_under_its_own_model(kind, tmp_path):
     stopped, finished = (dppjax.load(FIXTURES / f"format-{kind}{end}.nc") for end in ("-stopped", ""))
     assert not stopped.complete
-    assert stopped._run.settings.until == ("groups" if kind.startswith("3") else "components")
+    assert stopped._run.settings.until == ("groups" if kind == "3-galaxy" else "components")
     stopped.save(tmp_path / "again.nc")
     resumed = dppjax.load(tmp_path / "again.nc").resume(progress=False)
     assert (resumed.model, resumed.n_draws) == (finished.model, finished.n_draws)

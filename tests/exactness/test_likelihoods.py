@@ -60,7 +60,7 @@ def exact(model, data, ends):
     rng, found, is_process = np.random.default_rng(0), [], not model.weights.finite
     rows = np.repeat(np.arange(data.n), data.counts)
     errors, x = data._observed.errors, data.x[rows]
-    for _ in range(4000):
+    for batch in range(1, 4000):
         mixtures = draw_mixtures(rng, model, x, 2, 10 if is_process else CAPACITY, 10_000)
         terms = []
         for row, at in zip(rows, x, strict=True):
@@ -83,6 +83,8 @@ def exact(model, data, ends):
         noisy = terms + rng.gumbel(size=terms.shape)
         k = ((noisy == noisy.max(-1, keepdims=True)).any(1) if is_process else mixtures.active).sum(1)
         found.append((k, special.logsumexp(terms, -1).sum(1), np.log(mixtures.df.clip(max=1e9))))
+        if batch % 10:
+            continue
         k, log_weight, log_df = map(np.concatenate, zip(*found, strict=True))
         weights = special.softmax(log_weight)
         if 0.5 * np.sqrt(weights @ weights) < TOLERANCE / 4:

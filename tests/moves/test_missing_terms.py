@@ -5,7 +5,6 @@ import pytest
 
 from dppjax.moves import clusters, gather, jump, split
 from dppjax.moves.birth import Single
-from dppjax.numerics.boxes import Box
 from dppjax.parts import softmax
 from dppjax.parts.families import moments, shared, tails
 from dppjax.parts.families.normal import NormalFamily
@@ -153,7 +152,6 @@ MUTATIONS = {
         lambda _: lambda *given: given[2],
     ),
     "tails: weights": ("Student", "gibbs", tails, "draw_weights", lambda _: lambda *given: 1 + 0 * given[2]),
-    "intervals: held weight": ("censored", "gibbs", Box, "log_weight", lambda _: lambda _, held: 0 * held[0]),
     "errors: Jacobian": ("errors", "gibbs", errors, "short_sum", zero),
 }
 

@@ -45,6 +45,8 @@ class Consensus:
         chances = draws.chances(data._seen[self._rows], data.x[self._rows])
         self.partitions = chances.argmax(axis=1)
         self.central = _most_central(self.partitions, self.counts)
+        if not data.d:  # classes may overlap so much that most of one's chances lie among another's rows
+            chances = 1.0 * (self.partitions[:, None] == np.arange(chances.shape[1])[:, None])
         self._owners, self._main_owners = self._matched(chances, keeps_all)
         self._n_groups = self._owners.max() + 1
         self._has_all = (self._owners[:, None] == np.arange(self._n_groups)[:, None]).any(axis=2).all(axis=1)
