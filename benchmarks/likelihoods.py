@@ -1,4 +1,4 @@
-"""Default fits with ratings, limits, errors, heavy tails and latent classes, beside what users would otherwise do."""
+"""Default fits with ratings, limits, errors, heavy tails and latent classes, beside the alternatives."""
 
 from importlib import import_module
 from typing import Any
@@ -119,7 +119,7 @@ def _labelled(job: Job) -> tuple[Any, np.ndarray]:
 
 
 def _pygmmis(pygmmis: Any, y: np.ndarray, covariances: np.ndarray, k: int, seed: int) -> tuple[float, Any]:
-    """Its BIC, and the mixture. Its own k-means can leave a cluster empty, so scikit-learn's gives the start."""
+    """Its BIC, and the mixture. Its own k-means can leave a cluster empty, so we give it a start."""
     from sklearn.cluster import KMeans
 
     (n, d), spread = y.shape, np.cov(y.T)

@@ -194,7 +194,7 @@ class Fit(Shown):
     def log_predictive_density(
         self, y: Any, x: Any = None, *, max_draws: int | None = None
     ) -> Float[np.ndarray, " row"]:
-        """log p(y | x, data) for each new row. Here and elsewhere, a `Data` gives new rows limits or errors."""
+        """log p(y | x, data) for each new row. New rows that have errors come as a `Data`."""
         return densities.log_predictive_density(self._checked("density").run, y, x, max_draws)
 
     def impute(self, rows: Any = None, x: Any = None, *, max_draws: int | None = None) -> pd.DataFrame:

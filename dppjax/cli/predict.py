@@ -111,7 +111,7 @@ def _new_rows(fit: Fit, frame: pd.DataFrame, options: argparse.Namespace) -> tup
 
 
 def _filled(fit: Fit, frame: pd.DataFrame, options: argparse.Namespace) -> dict[str, Any]:
-    """Each response that hides values, filled in from the others. The frame's index puts them in their rows."""
+    """Each response that hides values, filled in. The frame's index puts them in their rows."""
     data, (y, x) = fit.data, _new_rows(fit, frame, options)
     lower, upper = fit.impute_interval(y, x, options.level)
     parts = {"filled": fit.impute(y, x), "filled_lower": lower, "filled_upper": upper}

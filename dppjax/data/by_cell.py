@@ -33,8 +33,8 @@ def by_cell(
         given = as_table([own] if is_single else own, argument)
         if not is_single and (len(given), len(given.columns)) != (len(table), 1):
             raise InputError(
-                f"{argument} has shape {np.shape(own)} for {quote(name)}. Pass one number, or one for each of "
-                f"the {count(len(table), 'row')}."
+                f"{argument} has shape {np.shape(own)} for {quote(name)}. Pass one number, or one for "
+                f"each of the {count(len(table), 'row')}."
             )
         if given.is_indexed and table.is_indexed:
             check_same_order(table.labels, given.labels, f"y and {argument}")

@@ -193,7 +193,7 @@ class Data:
             raise InputError(
                 f"formula: {quote(changed[0])} is ordinal, so write it as it is, in no function."
             )
-        seen = _observe(source.responses, y_coding, source.recording, source.errors).packed()
+        seen = source.recording.observe(source.responses, y_coding, source.errors)
         self._hold(_seen=seen, x=x_coding.apply(source.covariates))
         self._hold(kept=source.kept, row_labels=source.responses.labels, counts=source.counts)
         if repeated := {name for name in x_coding.names if x_coding.names.count(name) > 1}:
@@ -207,9 +207,7 @@ class Data:
         is_seen = self.align(~np.isnan(self.response), False)
         if (covariances := read_errors(errors, as_given, self.y_names, is_seen)) is not None:
             source = replace(self._source, errors=covariances[self.kept])
-            self._hold(
-                _seen=_observe(source.responses, self._y_coding, source.recording, source.errors).packed()
-            )
+            self._hold(_seen=source.recording.observe(source.responses, self._y_coding, source.errors))
             vars(self).update(_source=source)
 
     def _hold(self, **arrays: np.ndarray) -> None:
@@ -232,6 +230,10 @@ class Data:
     @property
     def _observed(self) -> Observed:
         return Observed.of(self._seen, self.d, len(self._y_coding.levels))
+
+    @property
+    def _is_censored(self) -> Bool[np.ndarray, "n d"]:
+        return self._observed.is_interval & ~np.isin(self.y_names, list(self._source.recording.ratings))
 
     @property
     def response(self) -> Float[np.ndarray, "n d"]:
@@ -333,9 +335,7 @@ class Data:
                     f"The new Data has the responses {listing(new._y_coding.names, 10)}, and the fit has "
                     f"{listing(coding.names, 10)}. Make it from the same columns, in the same way."
                 )
-            return _observe(
-                recording.apply(table, coding.numeric.variables), coding, recording, new._source.errors
-            ).packed()
+            return recording.observe(recording.apply(table, coding), coding, new._source.errors)
         coding = coding.plain() if column_names(new) is None else coding
         table, is_coded = new_table(coding, new, "y", partial)
         if coding is self._y_coding and not is_coded:
@@ -348,7 +348,7 @@ class Data:
             )
         if is_coded or coding is not self._y_coding:
             coding, recording = coding.plain(), recording.coded(self._y_coding.numeric)
-        return _observe(recording.apply(table, coding.numeric.variables), coding, recording, None).packed()
+        return recording.observe(recording.apply(table, coding), coding, None)
 
     def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain values for JSON and non-empty numeric arrays, from which `from_record` rebuilds the data."""
@@ -392,22 +392,6 @@ def _ordinal(ordinal: Any, names: list[str], numeric: Sequence[str]) -> tuple[st
     if both := [name for name in chosen if name not in numeric]:
         raise InputError(f"{listing(both)} cannot be both ordinal and categorical. Leave it out of one.")
     return chosen
-
-
-def _observe(
-    table: Table, coding: ResponseCoding, recording: Recording, errors: np.ndarray | None
-) -> Observed:
-    y, codes = np.hsplit(coding.apply(table), [len(coding.numeric.names)])
-    observed = Observed(
-        y, codes, *recording.ends(table, coding.numeric.apply, coding.numeric.names, y), errors
-    )
-    if errors is not None and observed.is_interval.any():
-        name = coding.numeric.names[observed.is_interval.any(axis=0).argmax()]
-        raise InputError(
-            f"errors cannot be combined with ratings or with cells beyond a limit, as in {quote(name)}. Leave "
-            "errors out, or give each such cell a value and an error that covers its interval."
-        )
-    return observed
 
 
 def as_data(obj: Any) -> Data:

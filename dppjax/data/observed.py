@@ -1,7 +1,7 @@
 """What was seen of some rows. It travels as one array, so that rows can be chosen, sorted and compared.
 
-The array holds the numeric responses and then the categories' codes. If any cell is an interval or has an error,
-the intervals' ends follow, and then any errors' covariances.
+The array holds the numeric responses and then the categories' codes. If any cell is an interval or has an
+error, the intervals' ends follow, and then any errors' covariances.
 """
 
 from typing import NamedTuple

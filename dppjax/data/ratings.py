@@ -33,8 +33,8 @@ class Scale(NamedTuple):
         seen = np.isfinite(values) & (counts > 0)
         if not 2 <= len(ratings := np.union1d(values[seen], 1 + np.arange(len(labels)))) <= MAX_CATEGORIES:
             raise InputError(
-                f"{table.subject(name)} is ordinal, but has {len(ratings):,} distinct values, and ratings take 2 "
-                f"to {MAX_CATEGORIES}. Leave {quote(name)} out of ordinal."
+                f"{table.subject(name)} is ordinal, but has {len(ratings):,} distinct values, and ratings "
+                f"take 2 to {MAX_CATEGORIES}. Leave {quote(name)} out of ordinal."
             )
         steps = (ratings - ratings[0]) / np.diff(ratings).min()
         if steps[-1] < MAX_CATEGORIES and np.allclose(steps, places := steps.round()):  # an even scale

@@ -10,9 +10,10 @@ from jaxtyping import Bool, Float, Int
 from dppjax.data.by_cell import by_cell
 from dppjax.data.coding import Coding
 from dppjax.data.column import Column
-from dppjax.data.names import name_rows
-from dppjax.data.observed import Cells, Observed
+from dppjax.data.names import name_rows, quote
+from dppjax.data.observed import Cells, Observed, Seen
 from dppjax.data.ratings import Scale
+from dppjax.data.responses import ResponseCoding
 from dppjax.data.table import Table
 from dppjax.errors import InputError
 
@@ -37,7 +38,7 @@ class Recording:
         limits: tuple[Any, Any],
         counts: Int[np.ndarray, " n"],
     ) -> tuple["Recording", Table]:
-        """From a floor and a ceiling as users give them. Also the table in numbers, with its limits marked."""
+        """From a floor and a ceiling as users give them. Also the table in numbers, with limits marked."""
         ratings = {name: Scale.learn(table, name, counts) for name in ordinal}
         table = cls(ratings=ratings)._in_numbers(table, numeric)
         measured = [name for name in numeric if name not in ordinal]
@@ -48,17 +49,29 @@ class Recording:
         for name in floors.keys() & ceilings.keys():
             if (crossed := np.broadcast_to(floors[name] >= ceilings[name], len(table))).any():
                 raise InputError(
-                    f"floor is not below ceiling for {table.subject(name)} in {name_rows(table.labels[crossed])}. "
-                    "Pass the lower limit as floor."
+                    f"floor is not below ceiling for {table.subject(name)} in "
+                    f"{name_rows(table.labels[crossed])}. Pass the lower limit as floor."
                 )
         single = (
             {name: float(own) for name, own in each.items() if not own.ndim} for each in (floors, ceilings)
         )
         return cls(next(single), next(single), ratings), _censored(table, floors, ceilings)
 
-    def apply(self, table: Table, numeric: Sequence[str]) -> Table:
+    def apply(self, table: Table, coding: ResponseCoding) -> Table:
         """To new rows."""
-        return _censored(self._in_numbers(table, numeric), self.floors, self.ceilings)
+        return _censored(self._in_numbers(table, coding.numeric.variables), self.floors, self.ceilings)
+
+    def observe(self, table: Table, coding: ResponseCoding, errors: np.ndarray | None) -> Seen:
+        """Code a table whose limits are marked."""
+        y, codes = np.hsplit(coding.apply(table), [len(coding.numeric.names)])
+        observed = Observed(y, codes, *self._ends(table, coding.numeric, y), errors)
+        if errors is not None and observed.is_interval.any():
+            name = coding.numeric.names[observed.is_interval.any(axis=0).argmax()]
+            raise InputError(
+                f"errors cannot be combined with ratings or with cells beyond a limit, as in {quote(name)}. "
+                "Leave errors out, or give each such cell a value and an error that covers its interval."
+            )
+        return observed.packed()
 
     def coded(self, coding: Coding) -> "Recording":
         """For rows on the scale of the coded columns. A formula may turn a floor into a ceiling."""
@@ -71,7 +84,7 @@ class Recording:
                 )
                 if np.isfinite(limit):
                     y = coding.apply(table)
-                    below, above = Recording().ends(table, coding.apply, coding.names, y)
+                    below, above = Recording()._ends(table, coding, y)
                     for j in np.flatnonzero(below < above):
                         limits[1 if above[0, j] else -1][coding.names[j]] = y[0, j]
         return replace(self, floors=limits[-1], ceilings=limits[1])
@@ -81,21 +94,20 @@ class Recording:
         columns |= {name: scale.in_numbers(table, name) for name, scale in self.ratings.items()}
         return replace(table, columns=table.columns | columns)
 
-    def ends(
-        self, table: Table, code: Callable[[Table], Cells], names: Sequence[str], y: Cells
-    ) -> tuple[Cells, Cells]:
-        """Of each coded cell's interval, measured from `y`. `code` made that from the table."""
-        below, above = np.zeros((2, *y.shape))
+    def _ends(self, table: Table, coding: Coding, y: Cells) -> tuple[Cells, Cells]:
+        """Of each coded cell's interval, measured from its value."""
+        (below, above), names = np.zeros((2, *y.shape)), coding.names
         for name, column in table.columns.items():
             if column.sides is not None and column.sides.any():
                 step = NUDGE * np.where(column.values == 0, 1, np.abs(column.values))
                 inside = replace(column, values=column.values - column.sides * step)
-                change = y - code(replace(table, columns=table.columns | {name: inside}))
+                change = y - coding.apply(replace(table, columns=table.columns | {name: inside}))
                 below[change < 0], above[change > 0] = -np.inf, np.inf
         if (open_ended := (below < 0) & (above > 0)).any():
             raise InputError(
                 f"{names[open_ended.any(axis=0).argmax()]} is made of values beyond opposite limits in "
-                f"{name_rows(table.labels[open_ended.any(axis=1)])}, so nothing is known of it. Blank those cells."
+                f"{name_rows(table.labels[open_ended.any(axis=1)])}, so nothing is known of it. "
+                "Blank those cells."
             )
         for name, scale in self.ratings.items():
             values = y[:, (j := names.index(name))]

@@ -77,7 +77,7 @@ class Batch:
             self.progress.append(Progress(run))
 
     def restore(self, run: Run) -> None:
-        """Another release may have had other jumps, and empty fields. Neither plays a part in the posterior."""
+        """Another release may have had other jumps, and empty fields. Neither affects the posterior."""
         target, either = _take(self.target, 0), np.arange(run.settings.n_chains) % 2 == 0
         state = target.observation.restore(State.from_names(run.state))
         growing = {name: state.growing.get(name, either) for name in jump_plan(target)}

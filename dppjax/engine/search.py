@@ -40,7 +40,7 @@ class Moments(NamedTuple):
 
 
 class Search:
-    """Over the values `y` of the `searched_rows`. The default is what was recorded, spread over any intervals."""
+    """Over the values `y` of the `searched_rows`. By default, those recorded, spread over any intervals."""
 
     def __init__(self, problem: Problem, y: Float[np.ndarray, "row d"] | None = None) -> None:
         data, _, target, units = self._problem = problem

@@ -11,7 +11,7 @@ from dppjax.data import Data
 from dppjax.data.names import count, quote
 from dppjax.data.responses import CATEGORICAL
 from dppjax.errors import DataWarning, InputError, warn
-from dppjax.model.margins import Margin, exact_margins
+from dppjax.model.margins import Margin, margins
 from dppjax.model.redundancy import redundancies
 
 CONTINUOUS = 10  # distinct values
@@ -48,21 +48,18 @@ def check_copies(data: Data) -> None:
     warn(message, DataWarning)
 
 
-def warn_of_columns(data: Data, margins: list[Margin], window_follows_data: bool) -> None:
-    has_continuous = any(len(margin.values) >= CONTINUOUS for margin in margins)
-    for name, column, margin, exact in zip(
-        data.y_names, data.response.T, margins, exact_margins(data), strict=True
-    ):
+def warn_of_columns(data: Data, window_follows_data: bool) -> None:
+    """Ratings and censored cells are tied by nature."""
+    columns = margins(data, data._is_censored)
+    has_continuous = any(len(margin.values) >= CONTINUOUS for margin in columns)
+    for name, column, margin in zip(data.y_names, data.response.T, columns, strict=True):
         if window_follows_data and (found := _outliers(name, column, margin, data.row_labels)):
             warn(found, DataWarning)
-        elif found := _identifier(name, exact) or _far_codes(name, exact, "will get clusters of their own"):
+        elif found := _identifier(name, margin) or _far_codes(name, margin, "will get clusters of their own"):
             warn(found, DataWarning)
             continue
-        if (
-            found := _few_values(name, exact)
-            if has_continuous and len(margin.values) < 4
-            else _spike(name, exact)
-        ):
+        tied = _few_values if has_continuous and len(margin.values) < 4 else _spike
+        if name not in data._source.recording.ratings and (found := tied(name, margin)):
             warn(found, DataWarning)
     for name, column in zip(data.x_names, data.x.T, strict=True):
         if found := _far_codes(name, Margin.of(column, data.counts), "will sway the slopes", tied_too=False):
@@ -140,7 +137,8 @@ def _spike(name: str, margin: Margin) -> str:
     order = np.argsort(-counts, kind="stable")
     if len(values) < CONTINUOUS or counts[top := order[0]] < SPIKE_HEIGHT * counts[order[2]]:
         return ""
-    found = f"{name} is exactly {values[top]:.10g} in {_share(counts[top], margin)}, which will get clusters of their own."
+    share = _share(counts[top], margin)
+    found = f"{name} is exactly {values[top]:.10g} in {share}, which will get clusters of their own."
     if limit := {0: "floor", len(values) - 1: "ceiling"}.get(top):
         exactly = repr(float(values[top])).removesuffix(".0")  # a rounded limit might miss the value
         return (

@@ -11,7 +11,7 @@ from dppjax.data import Data
 from dppjax.dpp import PowerExponential
 from dppjax.errors import InputError
 from dppjax.model.cautions import check_copies, warn_of_columns
-from dppjax.model.margins import exact_margins, margins, moments
+from dppjax.model.margins import margins, moments
 from dppjax.model.model import Model
 from dppjax.model.priors import (
     Dirichlet,
@@ -45,7 +45,7 @@ def resolve(model: Model, data: Data) -> Model:
             "heavy tail, and other gross errors get a wide component."
         )
     if not data.d:
-        warn_of_columns(data, columns, False)
+        warn_of_columns(data, False)
         return _latent_classes(model, data)
     weights, slopes = _covariate_parts(model, data)
     locations = _locations(model)
@@ -76,10 +76,11 @@ def resolve(model: Model, data: Data) -> Model:
         weight = 2.0 if shared else 0.5  # a lighter prior would let a common covariance be nearly singular
         variance = InverseGamma(2.0, Gamma(weight, _plain(20 * weight / spread**2)), shared)
         if resolution is None:
-            steps = np.array([column.rounding_step() for column in exact_margins(data)])
+            exact = margins(data, data._observed.is_hidden)  # ties among other cells say nothing of rounding
+            steps = np.array([column.rounding_step() for column in exact])
             # A regression can fit untied rows exactly too, so it keeps a floor.
             resolution = _plain(np.clip(steps, 1e-4 * spread if slopes else 0, spread / 4))
-    warn_of_columns(data, columns, model.window is None and window is not None)
+    warn_of_columns(data, model.window is None and window is not None)
     return replace(
         model,
         categories=model.categories or (Dirichlet() if data.categories else None),

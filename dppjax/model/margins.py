@@ -63,16 +63,9 @@ class Margin(NamedTuple):
         return float(max(step, min(widest - step, WIDEST_HEAP * self.bulk_range())))
 
 
-def margins(data: Data) -> list[Margin]:
-    return [Margin.of(column, data.counts) for column in data.response.T]
-
-
-def exact_margins(data: Data) -> list[Margin]:
-    """Of the cells that hold their true values. Ties among the others say nothing of rounding."""
-    return [
-        Margin.of(column, data.counts)
-        for column in np.where(data._observed.is_hidden, np.nan, data.response).T
-    ]
+def margins(data: Data, left_out: Any = False) -> list[Margin]:
+    """Without the cells that are marked in `left_out`."""
+    return [Margin.of(column, data.counts) for column in np.where(left_out, np.nan, data.response).T]
 
 
 def moments(

@@ -50,7 +50,7 @@ def merge(
 
 
 def _division(rows: Rows, balance: Float[Array, "*try q"]) -> tuple[Division, Float[Array, "*try q"]]:
-    """Taking the balance's scores to be normal. Also the drop of the logits, from the parent to the second child."""
+    """Taking the balance's scores to be normal. Also the parent's logits less the second child's."""
     averages = rows.averages
     mean = short_sum(balance * averages.design)
     variance = short_sum(balance**2) * averages.design_square - mean**2

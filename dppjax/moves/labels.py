@@ -10,7 +10,7 @@ from dppjax.parts.target import Target
 
 
 def draw_labels(noise: Noise, target: Target, state: State) -> tuple[Labels, Float[Array, ""], Target, State]:
-    """The labels; the log likelihood of what was seen; the target with the true values; and the state after."""
+    """The labels; the log likelihood of what was seen; the target with the true values; and the state."""
     drawn = target.observation.draw(noise, state, target.rows, target.family)
     log_likelihood = target.rows.total(
         drawn.log_mixture - log_sum_exp(masked(state.active, target.scores(state)))

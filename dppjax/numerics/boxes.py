@@ -25,7 +25,7 @@ Cells = Float[Array, "most *stack"]
 
 
 class Box(NamedTuple):
-    """Cells v with the standard normals pulls + Lᵀv. One whose ends meet was seen, and is weighted by its density."""
+    """Cells v with the standard normals pulls + Lᵀv. One whose ends meet is weighted by its density."""
 
     lines: Float[Array, "most most *#stack"]  # Lᵀ, which is upper triangular
     pulls: Cells
@@ -107,7 +107,7 @@ def _within(
     uniform: Array | None = None,
     normal: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The standard normal intercept + slope·v for a v between the ends, drawn unless it is given; and its log weight."""
+    """The standard normal intercept + slope·v, drawn or given, for v between the ends; and its log weight."""
     is_seen, (low, high) = low == high, (intercept + slope * end for end in (low, high))
     sign = jnp.where(low > -high, -1, 1).astype(
         low.dtype

@@ -55,7 +55,7 @@ def residuals(
 def log_elliptical(
     squares: Float[Array, "*stack n"], log_factor: Float[Array, "*stack"], size: int, df: Array | None
 ) -> Float[Array, "*stack n"]:
-    """A normal or Student log density at rows so far from its centre, plus a term such as log det Σ^(-1/2)."""
+    """A normal or Student log density at those squared distances, plus a term such as log det Σ^(-1/2)."""
     height = stored(log_factor + elliptical.log_peak(size, df, jnp))
     return larger(height[..., None] - elliptical.log_fall(squares, size, df, jnp), FLOOR / 1e6)
 

@@ -25,7 +25,7 @@ def log_fall(squares: Any, size: Any, df: Any, xp: Any) -> Any:
 
 
 def variance_factor(df: Any, xp: Any) -> Any:
-    """The variance over the squared scale. Where the variance is infinite, the scale stands for the spread."""
+    """The variance over the squared scale. Where it is infinite, the scale stands for the spread."""
     return 1.0 if df is None else xp.where(df > 2, df, 1) / xp.where(df > 2, df - 2, 1)
 
 

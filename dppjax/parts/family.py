@@ -1,6 +1,6 @@
 """What the moves may ask of a family: the law of a block of columns within a component.
 
-A family keeps its parameters among the components' fields, under names of its own, and nothing else reads them.
+A family keeps its parameters among the components' fields, under names that the moves do not know.
 """
 
 from abc import ABC, abstractmethod
@@ -84,7 +84,7 @@ class Family(Part, ABC):
         locations: Locations,
         log_others: Callable[[State], Float[Array, "slot #n"]],
     ) -> tuple[State, Tally]:
-        """Its moves given the labels. `log_others` gives the terms of a label's log odds that are not its own."""
+        """Its moves given the labels. `log_others` gives the other terms of a label's log odds."""
 
     @abstractmethod
     def to_user(self, components: Components, units: Units, xp: Any) -> Fields:

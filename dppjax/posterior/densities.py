@@ -12,8 +12,9 @@ from dppjax import checks
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior.arguments import Column, covariates, new_rows, response_positions
-from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, log_mean, spread
+from dppjax.posterior.mixture import Mixture, blocks, log_mean, spread
 from dppjax.posterior.predictive import conditional_mean
+from dppjax.posterior.thinning import BUDGET, Budget
 
 Points = Float[np.ndarray, "point d"]
 Evaluator = Callable[[Points], Float[np.ndarray, "point draw"]]

@@ -1,4 +1,4 @@
-"""Components at rows that hide some of their true values: the density of what was seen, and draws of the rest.
+"""Components at rows that hide some true values: the density of what was seen, and draws of the rest.
 
 It uses the sampler's own definitions. Arrays end in three axes, of which the second is the rows'.
 """
@@ -37,7 +37,7 @@ class AtRows(NamedTuple):
     df: Stack | None
 
     def log_terms(self, log_factors: Stack, n_points: int) -> Stack:
-        """Those times the densities, with slots on the first axis. Several intervals take a rule of so many points."""
+        """Those times the densities, with slots on the first axis. Intervals take so many points."""
         if self.observed.errors is not None:
             return log_factors + self._blurred().log_density(self.residuals, np)
         found = log_factors + np.zeros(self.residuals.shape[1:])

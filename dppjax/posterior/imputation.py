@@ -1,4 +1,4 @@
-"""Fill in blank, censored and noisy responses, of the fitted rows or of new ones, from what was seen of them."""
+"""Fill in blank, censored and noisy responses, of fitted rows or new ones, from what was seen of them."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from dppjax.errors import InputError
 from dppjax.numerics.keys import generator_from
 from dppjax.posterior.arguments import new_rows
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
-from dppjax.posterior.mixture import TILE_SIZE, Budget, blocks, draw_level, softmax
+from dppjax.posterior.mixture import TILE_SIZE, blocks, draw_level, softmax
+from dppjax.posterior.thinning import Budget
 from dppjax.posterior.true_values import Normals, Sampled
 
 if TYPE_CHECKING:

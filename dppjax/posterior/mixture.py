@@ -12,8 +12,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from dppjax.checks import whole_number
-from dppjax.data import Data
 from dppjax.data.observed import Observed, Seen
 from dppjax.engine.run import BY_SLOT, Run
 from dppjax.numerics import elliptical
@@ -32,8 +30,6 @@ TILE_SIZE = 2**17
 Tile = tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]
 
 _PIECE_DRAWS = 512
-_INTERVAL_TERMS = 40  # the cells that take as long as one with an interval does
-_MOST_ENTRIES = 2**24  # of the covariances, of which an answer holds several copies
 # An occupied slot's weight is below t / n with a chance of about t, so no slot that holds a row is dropped.
 _NEGLIGIBLE_ROWS = 1e-10
 # exp is many times slower where it underflows. Beside a term of 1, exp(-300) is nothing; so is its square.
@@ -361,44 +357,3 @@ class Mixture:
         return [
             (draws, self.select(draws)) for draws in np.array_split(order, -(-len(order) // _PIECE_DRAWS))
         ]
-
-
-def n_terms(data: Data) -> float:
-    """The work of one component's density at all the rows, in that of one row of one column."""
-    observed = data._observed
-    return (
-        data.n * (1 + data.d)
-        + data.d * observed.has_error.sum()
-        + _INTERVAL_TERMS * observed.is_interval.sum()
-    ) / 2
-
-
-@dataclass(frozen=True)
-class Budget:
-    """How many draws an answer uses unless told: `most`, or fewer if the data are large or wide.
-
-    The number depends on the fit alone, so the answer at a point does not depend on the other points asked
-    for. Large data pin the parameters down, so fewer draws give the same absolute Monte Carlo error.
-    """
-
-    fewest: int
-    most: int
-    terms: float  # rows × components × draws
-
-    def choose(self, run: Run, max_draws: int | None) -> Int[np.ndarray, " draw"]:
-        """Indices for `Mixture.from_run`, evenly spread over the chains and along them."""
-        n_chains, n_draws = run.draws.n_components.shape
-        if max_draws is None:
-            first_draws = Mixture.from_run(run, spread(n_chains * n_draws, 64))
-            n_slots = np.isfinite(first_draws.log_weights).sum(axis=0).mean()
-            terms_per_draw = n_terms(run.data) * n_slots
-            affordable = min(self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * max(run.data.d, 1) ** 2))
-            max_draws = int(np.clip(affordable, self.fewest, self.most))
-        return spread(n_chains * n_draws, whole_number("max_draws", max_draws, minimum=1))
-
-    def mixture(self, run: Run, max_draws: int | None) -> Mixture:
-        return Mixture.from_run(run, self.choose(run, max_draws))
-
-
-BUDGET = Budget(fewest=256, most=8192, terms=1e8)
-"""For posterior means of bounded quantities, which get a Monte Carlo error of about 1% of their sd."""

@@ -17,7 +17,8 @@ from dppjax.numerics import elliptical
 from dppjax.numerics.keys import generator_from
 from dppjax.posterior.arguments import covariates, require_numeric
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
-from dppjax.posterior.mixture import BUDGET, Budget, Mixture, blocks, sample_slots
+from dppjax.posterior.mixture import Mixture, blocks, sample_slots
+from dppjax.posterior.thinning import BUDGET, Budget
 
 # A quantile takes several passes, each with a normal CDF for every term.
 _QUANTILE_BUDGET = Budget(fewest=64, most=4096, terms=1e7)

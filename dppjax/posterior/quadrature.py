@@ -48,7 +48,7 @@ def width(n_hidden: Int[np.ndarray, " row"], d: int) -> Int[np.ndarray, " row"]:
 def log_probabilities(
     boxes: Boxes, log_factors: Float[np.ndarray, "slot *rest"], n_points: int
 ) -> np.ndarray:
-    """Each will be multiplied by its factor and summed over the slots. One point does for those that add nothing."""
+    """Times their factors they will be summed over the slots, so one point does for the negligible."""
     every = np.nonzero(np.ones(log_factors.shape, bool))
     found = _in_blocks(boxes, every, 1)[0].reshape(log_factors.shape)
     if len(boxes.box.low) > 1 or boxes.weight_law:
@@ -95,7 +95,7 @@ def _in_blocks(
 
 @cache
 def _points(size: int, count: int) -> Float[np.ndarray, "size count"]:
-    """Sobol's, each moved to the middle of its stratum. The last cell is drawn first, and gets the best axis."""
+    """Sobol's, each moved to the middle of its stratum. The last cell, drawn first, has the first axis."""
     points = scipy.stats.qmc.Sobol(size, seed=0).random(count).T[::-1]
     return ((np.floor(points * count) + 0.5) / count).astype(np.float32)
 
@@ -122,7 +122,7 @@ def _integrate(
 def _weights(
     box: Box, uniforms: Float[Array, "point term"], shape: Array, rate: Array
 ) -> tuple[Array, Array]:
-    """log u, and its importance weight. A far box needs a small u, so the box's distance sets their centre."""
+    """log u, and its importance weight. A far box needs a small u, so its distance sets their centre."""
     squares = (box.normals(box.draw(jnp.full_like(box.low, 0.5))[0]) ** 2).sum(0)
     log_centre = -jnp.log1p(jnp.maximum(squares - len(box.low), 0) / (2 * rate))
     spread, standard = (

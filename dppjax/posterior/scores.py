@@ -12,8 +12,9 @@ from dppjax.errors import InputError
 from dppjax.numerics.host import in_threads
 from dppjax.posterior import pareto
 from dppjax.posterior.arguments import require_numeric
-from dppjax.posterior.mixture import BLOCK_SIZE, BUDGET, Budget, Mixture, blocks, log_mean
+from dppjax.posterior.mixture import BLOCK_SIZE, Mixture, blocks, log_mean
 from dppjax.posterior.predictive import conditional_mean
+from dppjax.posterior.thinning import BUDGET, Budget
 
 # Importance ratios have heavy tails, so LPML needs more draws than any other answer.
 SCORE_BUDGET = Budget(fewest=512, most=10_000, terms=5e7)

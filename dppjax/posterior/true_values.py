@@ -1,4 +1,4 @@
-"""Rows' hidden values: drawn under one mixture, or summarised over all draws, with any value in other cells."""
+"""Rows' hidden values: drawn under one mixture, or summarised over all draws."""
 
 from collections.abc import Callable
 from typing import NamedTuple

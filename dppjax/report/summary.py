@@ -100,15 +100,11 @@ def _extent(run: Run) -> str:
     rows = count(run.data.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
     if (run.data.counts != 1).any():
         rows += f" that count {run.data.total:,}"
-    observed, ordinal = run.data._observed, run.data._source.recording.ratings
-    is_censored = (
-        observed.is_interval & [name not in ordinal for name in run.data.y_names] if run.data.d else 0
-    )
     kinds = {
         "blank cell": np.isnan(run.data._cells).sum(),
-        "censored cell": np.sum(is_censored),
-        "ordinal column": len(ordinal),
-        "known error": observed.has_error.sum(),
+        "censored cell": run.data._is_censored.sum(),
+        "ordinal column": len(run.data._source.recording.ratings),
+        "known error": run.data._observed.has_error.sum(),
     }
     if found := [count(int(number), kind) for kind, number in kinds.items() if number]:
         rows += f" with {' and '.join(found)}"

@@ -167,3 +167,9 @@ def test_what_cannot_be_meant_is_refused(options, message):
 def test_other_refusals_name_the_cause(make, message):
     with pytest.raises(dj.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("options", [{"ordinal": 0}, {"errors": 0.5}])
+def test_a_code_for_a_missing_value_is_still_noticed(options):
+    with pytest.warns(dj.DataWarning, match="exactly 99"):
+        resolve(dj.Model(), dj.Data([*range(1, 6)] * 4 + [1, 99, 99], **options))

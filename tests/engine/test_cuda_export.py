@@ -20,8 +20,8 @@ Model, slow = dppjax.Model, pytest.mark.slow
 CAPACITY, N_CHAINS, N_SLOTS = 6, 3, 4
 
 
-def kind(name, model, d=1, p=0, dtype="float32", n_datasets=1, marks=()):
-    return pytest.param((model, d, p, dtype, n_datasets), id=name, marks=marks)
+def kind(name, model, d=1, p=0, dtype="float32", n_datasets=1, marks=(), **recording):
+    return pytest.param((model, d, p, dtype, n_datasets, recording), id=name, marks=marks)
 
 
 KINDS = [
@@ -29,6 +29,8 @@ KINDS = [
     kind("Dirichlet process in two dimensions", Model(weights=dppjax.DirichletProcess()), d=2, marks=slow),
     kind("both covariate parts", Model(), p=2, marks=slow),
     kind("several responses", Model(), d=3, marks=slow),
+    kind("limits and tails", Model(family=dppjax.StudentT()), d=3, floor=-1, marks=slow),
+    kind("errors", Model(), d=2, errors=0.5, marks=slow),
     kind("softmax weights", Model(weights=dppjax.Softmax()), p=2, marks=slow),
     kind("slopes", Model(slopes=dppjax.Slopes()), p=2, marks=slow),
     kind("independent locations", Model(locations=dppjax.IndependentNormal()), marks=slow),
@@ -49,10 +51,10 @@ KINDS = [
 ]
 
 
-def trace_and_export(n, model, d, p, dtype, n_datasets):
+def trace_and_export(n, model, d, p, dtype, n_datasets, recording):
     """The chunk's jaxpr, and a function that gives its text for CUDA."""
     rng = np.random.default_rng(0)
-    data = dppjax.Data(rng.normal(size=(n, d)), rng.normal(size=(n, p)) if p else None)
+    data = dppjax.Data(rng.normal(size=(n, d)), rng.normal(size=(n, p)) if p else None, **recording)
     keys = np.zeros((n_datasets, N_CHAINS, 2), np.uint32)
     target = Batch([Problem.of(data, resolve(model, data), dtype)] * n_datasets).target
     with jax_settings(dtype):

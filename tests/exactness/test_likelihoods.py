@@ -1,4 +1,4 @@
-"""Heavy tails, limits, ratings, errors and latent classes on tiny tables, against answers that need no chain."""
+"""Heavy tails, limits, ratings, errors and latent classes on tiny tables, against exact answers."""
 
 import itertools
 from dataclasses import replace
@@ -56,7 +56,7 @@ def guesses(rng, low, high):
 
 
 def exact(model, data, ends):
-    """P(count = 1..CAPACITY), and the mean and error of log df. Hidden values are drawn blind, and weighted."""
+    """P(count = 1..CAPACITY), and the mean and error of log df. Hidden values are guessed, and weighted."""
     rng, found, is_process = np.random.default_rng(0), [], not model.weights.finite
     rows = np.repeat(np.arange(data.n), data.counts)
     errors, x = data._observed.errors, data.x[rows]

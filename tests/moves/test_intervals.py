@@ -36,7 +36,7 @@ def exact_draws(df, seed):
 
 
 def stepped(df, values):
-    """Each of the values is a row's. One more row hides the third cell, so that the walk must pass through it."""
+    """One more row hides the third cell, so that every row's walk must pass through it."""
     rows = np.vstack([np.tile([0, 0, SEEN], (SIZE, 1)), [1, 1, np.nan], [2, 2, 2]])
     data = dj.Data(rows, floor={"y0": 0, "y1": 0}, missing="marginalize")
     model = dj.Model(window=(-9, 9), variance=dj.InverseGamma(2, 1), family=df and dj.StudentT(df))

@@ -1,4 +1,4 @@
-"""Normal and Student components: their likelihood, the prior of their covariances and slopes, and its updates."""
+"""Normal and Student components: their likelihood, their covariances and slopes, and their updates."""
 
 from collections.abc import Callable
 from dataclasses import field, replace
@@ -42,8 +42,8 @@ ANCHOR = 0.01  # rows' worth of pull on a fitted location, which keeps its propo
 class NormalFamily(Family):
     """Σ ~ InverseWishart(2a₀ + d - 1, Ψ) and γ | Σ ~ N(0, λΛ₀ ⊗ Σ), with Ψ = 2·diag(b₀) if b₀ is random.
 
-    Its parameters are the `slopes`, γ - γ₀, and the `whitener`, L⁻¹ for Σ = LLᵀ. Its state is `variance_scale`,
-    b₀, and with slopes `slope_scale`, λ. With `tails`, Σ is the scale matrix of Student's law.
+    Its parameters are the `slopes`, γ - γ₀, and the `whitener`, L⁻¹ for Σ = LLᵀ. Its state is
+    `variance_scale`, b₀, and with slopes `slope_scale`, λ. With `tails`, Σ is Student's scale matrix.
     """
 
     shape: Float[Array, ""]

@@ -29,7 +29,7 @@ class StudentTails:
     def update_given(
         self, noise: Noise, state: State, rows: Rows, labels: Labels, squares: Float[Array, "slot n"]
     ) -> tuple[State, Float[Array, "slot n"]]:
-        """Move ν with the weights summed out. Then draw the sum of the weights that each slot has of each row."""
+        """Move ν with the weights summed out. Then draw their sum over each slot's copies of each row."""
         d, is_single = len(rows.y), rows.counts.tier == 1
         squares, counts = jnp.where(labels > 0, squares, 0), labels
         if is_single:  # only one slot holds any of a row

@@ -1,4 +1,4 @@
-"""Rows that were seen with normal errors of known covariance. Their true values are forgotten after each sweep."""
+"""Rows that were seen with normal errors of known covariance. A sweep's true values are not kept."""
 
 from dataclasses import replace
 from typing import Any, Self

@@ -38,7 +38,7 @@ WORK_OF_A_COLUMN = 0.4
 
 @pytree
 class WithIntervals(Observation):
-    """Its state is the `offsets` of the true values from the recorded ones. The ends are measured from those too.
+    """Its state is the `offsets` of the true values from the recorded ones, as are the ends.
 
     All rows take the columns in one order, so that a slot needs a single factorisation.
     """
@@ -120,7 +120,7 @@ class WithIntervals(Observation):
     def _box(
         self, rows: Rows, components: Components
     ) -> tuple[Box, Float[Array, "slot #n"], Float[Array, " slot"]]:
-        """The offsets' law given the columns that hide nothing; and their squared distance and log det Σ^(-1/2)."""
+        """The offsets' law given the other columns; and their squared distance and log det Σ^(-1/2)."""
         size, in_order = len(self.below), components.whitener[..., self.order]
         whitener = linalg.whitener(linalg.product(linalg.transpose(in_order), in_order))
         lines = linalg.transpose(linalg.invert_triangular(whitener))

@@ -8,7 +8,8 @@ from dppjax.data import Data
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior import accelerated
-from dppjax.posterior.mixture import Budget, Mixture, blocks, sample_slots
+from dppjax.posterior.mixture import Mixture, blocks, sample_slots
+from dppjax.posterior.thinning import Budget
 
 MAX_ROWS = 5000
 TINY_SHARE = 0.02  # a cluster is tiny if it holds one row, or at most this share of the rows

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
     """Six panels: the density, K, the rows by group, the tree of joins, a detail of the model, and a trace.
 
-    Latent classes show their shares, their co-clustering and a predictive check in place of what needs numbers.
+    Latent classes show their shares, co-clustering and a predictive check in place of what needs numbers.
 
     Args:
         loss: To show the clusters of `partition(loss)` instead, and their co-clustering in place of the tree.

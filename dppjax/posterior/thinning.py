@@ -1,0 +1,55 @@
+"""How many of a run's draws an answer uses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Int
+
+from dppjax.checks import whole_number
+from dppjax.data import Data
+from dppjax.engine.run import Run
+from dppjax.posterior.mixture import Mixture, spread
+
+_INTERVAL_TERMS = 40  # the cells that take as long as one with an interval does
+_MOST_ENTRIES = 2**24  # of the covariances, of which an answer holds several copies
+
+
+def n_terms(data: Data) -> float:
+    """The work of one component's density at all the rows, in that of one row of one column."""
+    observed = data._observed
+    return (
+        data.n * (1 + data.d)
+        + data.d * observed.has_error.sum()
+        + _INTERVAL_TERMS * observed.is_interval.sum()
+    ) / 2
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How many draws an answer uses unless told: `most`, or fewer if the data are large or wide.
+
+    The number depends on the fit alone, so the answer at a point does not depend on the other points asked
+    for. Large data pin the parameters down, so fewer draws give the same absolute Monte Carlo error.
+    """
+
+    fewest: int
+    most: int
+    terms: float  # rows × components × draws
+
+    def choose(self, run: Run, max_draws: int | None) -> Int[np.ndarray, " draw"]:
+        """Indices for `Mixture.from_run`, evenly spread over the chains and along them."""
+        n_chains, n_draws = run.draws.n_components.shape
+        if max_draws is None:
+            first_draws = Mixture.from_run(run, spread(n_chains * n_draws, 64))
+            n_slots = np.isfinite(first_draws.log_weights).sum(axis=0).mean()
+            terms_per_draw = n_terms(run.data) * n_slots
+            affordable = min(self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * max(run.data.d, 1) ** 2))
+            max_draws = int(np.clip(affordable, self.fewest, self.most))
+        return spread(n_chains * n_draws, whole_number("max_draws", max_draws, minimum=1))
+
+    def mixture(self, run: Run, max_draws: int | None) -> Mixture:
+        return Mixture.from_run(run, self.choose(run, max_draws))
+
+
+BUDGET = Budget(fewest=256, most=8192, terms=1e8)
+"""For posterior means of bounded quantities, which get a Monte Carlo error of about 1% of their sd."""
