@@ -120,7 +120,10 @@ CASES = {
         at_most={"cold_seconds": 60},
     ),
     "floors": Case(
-        "samples of a cytometer's rows", "likelihoods:floors", "gvhd1.csv", at_least={"rand_index": 0.8}
+        "samples of a cytometer's rows",
+        "likelihoods:floors",
+        "gvhd1.csv",
+        at_least={"normal_rand_index": 0.8, "student_rand_index": 0.8},
     ),
     "censored": Case(
         "concentrations with detection limits",

@@ -25,14 +25,14 @@ def ratings(job: Job) -> Figures:
 
 
 def floors(job: Job) -> Figures:
-    y, truth = _labelled(job)
-    samples = [np.random.default_rng(seed).choice(len(y), 2000, replace=False) for seed in range(N_TABLES)]
-    found = [
-        _groups(job, dppjax.Data(y.iloc[rows], floor=0), truth[rows])
-        for rows in samples[: 1 if job.quick else None]
-    ]
-    plain = _groups(job, dppjax.Data(y.iloc[samples[0]]), truth[samples[0]])
-    return {"rand_index": np.mean([own["rand_index"] for own in found]), "samples": found, "as_values": plain}
+    """Samples of 2,000 rows, with normal components and with Student's."""
+    (y, truth), figures = _labelled(job), {}
+    seeds = range(1 if job.quick else N_TABLES)
+    samples = [np.random.default_rng(seed).choice(len(y), 2000, replace=False) for seed in seeds]
+    for name, family in ("normal", None), ("student", dppjax.StudentT()):
+        found = [_groups(job, dppjax.Data(y.iloc[rows], floor=0), truth[rows], family) for rows in samples]
+        figures |= {f"{name}_rand_index": np.mean([own["rand_index"] for own in found]), name: found}
+    return figures | {"as_values": _groups(job, dppjax.Data(y.iloc[samples[0]]), truth[samples[0]])}
 
 
 def censored(job: Job) -> Figures:
@@ -107,8 +107,8 @@ def classes(job: Job) -> Figures:
     return {"gain": ours - theirs, "rand_index": ours, "tables": found}
 
 
-def _groups(job: Job, data: "dppjax.Data", truth: np.ndarray) -> Figures:
-    fit, spent = timed_fit(0, data, **job.lengths())
+def _groups(job: Job, data: "dppjax.Data", truth: np.ndarray, family: Any = None) -> Figures:
+    fit, spent = timed_fit(0, data, model=dppjax.Model(family=family), **job.lengths())
     groups = fit.groups()
     return score(groups.labels, truth) | {"settled": groups.converged, "seconds": spent["seconds"]}
 
