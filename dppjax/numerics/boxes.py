@@ -109,9 +109,8 @@ def _within(
 ) -> tuple[Array, Array]:
     """The standard normal intercept + slope·v, drawn or given, for v between the ends; and its log weight."""
     is_seen, (low, high) = low == high, (intercept + slope * end for end in (low, high))
-    sign = jnp.where(low > -high, -1, 1).astype(
-        low.dtype
-    )  # probabilities keep their digits in the lower tail
+    # Probabilities keep their digits in the lower tail.
+    sign = jnp.where(low > -high, -1, 1).astype(low.dtype)
     low, high = smaller(sign * low, sign * high), larger(sign * low, sign * high)
     shift = smaller(high + FAR, 0.0)
     sign, shift, low, high = stored((sign, shift, low - shift, larger(high, -FAR)))

@@ -59,9 +59,8 @@ class AtRows(NamedTuple):
                 for own in (self.roots, error_roots)
             )
             return self._blurred().true_residuals(self.residuals, true, errors, np) - self.residuals
-        offsets = np.zeros(
-            (1 + len(self.residuals), *self.residuals.shape[1:])
-        )  # the last is for the column -1
+        # The last is for the column -1.
+        offsets = np.zeros((1 + len(self.residuals), *self.residuals.shape[1:]))
         for rows, own, columns in self._alike():
             margins = own.margins(columns)
             if own.observed.is_interval.any():

@@ -12,7 +12,7 @@ from dppjax import ConvergenceWarning, Fit
 from dppjax.api import _problem
 from dppjax.engine import families
 from dppjax.engine.run import Goal
-from dppjax.engine.search import Search
+from dppjax.engine.search import Search, searched_rows
 from tests.synthetic import make_run, small_run, with_draws
 
 FORTY = np.arange(1000) % 40
@@ -22,7 +22,7 @@ LINE = 10.0 * FORTY + np.random.default_rng(0).normal(size=1000)
 def test_the_search_crosses_the_plateau_of_evenly_spaced_groups():
     search = Search(_problem(LINE, None, "float32"))
     shares, log_likelihood = search.best()
-    assert adjusted_rand_score(FORTY[search.rows], shares.argmax(axis=0)) > 0.98
+    assert adjusted_rand_score(FORTY[searched_rows(dppjax.Data(LINE))], shares.argmax(axis=0)) > 0.98
     true = stats.norm.logpdf(LINE, 10 * FORTY).sum() - 1000 * np.log(40)
     assert true < log_likelihood < true + 120  # each of 120 parameters gains about a half
 
@@ -50,7 +50,7 @@ def test_the_evidence_of_a_partition_is_that_of_its_predictive_densities(covaria
     expected = sum(log_marginal(y[labels == k]) for k in (0, 1)) - log_marginal(y)
     expected += special.betaln(9, 5) + np.log(2)  # the weights, and the two ways to name the sets
     search = Search(_problem(y, model, "float64"))
-    two, one = 1.0 * (labels[search.rows] == np.arange(2)[:, None]), np.ones((1, 12))
+    two, one = 1.0 * (labels[searched_rows(dppjax.Data(y))] == np.arange(2)[:, None]), np.ones((1, 12))
     assert search.log_evidence(two) - search.log_evidence(one) == pytest.approx(expected, abs=1e-4)
 
 
@@ -91,7 +91,9 @@ def meeting(log_likelihoods, counts=3, sweeps_done=250):
     run = small_run("plain")
     settings = replace(run.settings, n_warmup=300, goal=Goal(None, 0, 2000, 4000, True, True))
     run = replace(run, settings=settings, sweeps_done=sweeps_done)
-    run, sources = families.meet(run, np.array(log_likelihoods), np.broadcast_to(counts, 8), 2.0)
+    run, sources = families.meet(
+        run, np.array(log_likelihoods), np.broadcast_to(counts, 8), {"variance_shape": 2.0}
+    )
     return run.settings.n_warmup, sources.tolist()
 
 

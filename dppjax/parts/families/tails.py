@@ -41,9 +41,8 @@ class StudentTails:
         proposed = LEAST_LEARNT_DF + excess * jnp.exp(log_factor)
         log_old, log_new = (elliptical.log_kernel(squares, d, own, jnp) for own in (df, proposed))
         log_gain = rows.add_up(counts * (log_new - log_old)).sum()
-        log_prior_ratio = self.prior.shape * log_factor - self.prior.rate * (
-            proposed - df
-        )  # with the Jacobian
+        # The prior's ratio includes the Jacobian.
+        log_prior_ratio = self.prior.shape * log_factor - self.prior.rate * (proposed - df)
         accepted = self.prior.random & (proposed > LEAST_LEARNT_DF) & noise.accept(log_gain + log_prior_ratio)
         df = jnp.where(accepted, proposed, df)
 

@@ -41,9 +41,8 @@ class WithBlanks(Observation):
 
     def draw(self, noise: Noise, state: State, rows: Rows, family: Blocks) -> Drawn:
         components, df, used = state.components, family.located.df(state), self.columns >= 0
-        places = (
-            self.columns[:, None] == jnp.arange(len(rows.y))[:, None]
-        )  # with the axes (blank, column, row)
+        # The places have the axes (blank, column, row).
+        places = self.columns[:, None] == jnp.arange(len(rows.y))[:, None]
         recorded = residuals(rows.y, rows.x, components.location, components.slopes)
         blanks, squares = self._given_seen(components.whitener, jnp.where(places.any(0), 0, recorded))
         size = len(rows.y) - used.sum(0, dtype=squares.dtype)

@@ -99,9 +99,8 @@ class WithIntervals(Observation):
         offsets = own_box(after).gibbs(offsets, noise.uniform(held.shape))
         offsets = jnp.where(jnp.isfinite(offsets), jnp.clip(offsets, self.below, self.above), held)
 
-        hides = (
-            total(self.above - self.below) > 0
-        )  # any other row may have a count, and has its labels already
+        # Any other row may have a count, and has its labels already.
+        hides = total(self.above - self.below) > 0
         labels = jnp.where(hides, jnp.where(slots == after, rows.present, 0), given.labels)
         log_mixture = jnp.where(hides, log_mixture + log_tails, given.log_mixture)
         return Drawn(

@@ -103,10 +103,8 @@ def _default_groups(joins: list[Join], slots: Int[np.ndarray, " leaf"], rows: La
         if not has_gap[kept]:
             branches.append((np.flatnonzero(heads == kept), apart, overlap[kept]))
 
-    groups, has_peaks = (
-        np.arange(len(slots)),
-        rows.y.shape[1] > 0,
-    )  # latent classes are told apart by their fit
+    # Latent classes are told apart by their fit.
+    groups, has_peaks = (np.arange(len(slots)), rows.y.shape[1] > 0)
     for leaves, apart, common in reversed(branches):
         is_done = groups[leaves[0]] == groups[leaves[-1]]
         if not is_done and ((apart <= SEPARATION and has_peaks) or rows.have_one_peak(slots[leaves], common)):
