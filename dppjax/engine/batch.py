@@ -21,6 +21,8 @@ from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
 from dppjax.model.priors import MAX_CAPACITY
 from dppjax.moves.sweep import Snapshot, jump_plan, paces
+from dppjax.numerics.platform import CPU_BLOCK_BYTES
+from dppjax.numerics.tiles import as_type
 from dppjax.parts.state import State
 
 T = TypeVar("T")
@@ -59,7 +61,7 @@ class Batch:
         self._clock, self._judge = clock or Clock(), judge
         self.problems, self.size = problems, budget.Size.covering(problem.size for problem in problems)
         self.target = _stack([problem.padded(self.size) for problem in problems])
-        self.dtype = self.target.rows.y.dtype.name
+        self.dtype = self.target.rows.averages.design.dtype.name
         self._programs = Programs(_take(self.target, 0), budget.chunk_slots(self.size), on_compile)
         self._layouts: dict[int, Layout] = {}
         self._held: Advanced | None = None  # if the devices hold the present state of its data sets
@@ -80,6 +82,7 @@ class Batch:
         """Another release may have had other jumps, and empty fields. Neither affects the posterior."""
         target, either = _take(self.target, 0), np.arange(run.settings.n_chains) % 2 == 0
         state = target.observation.restore(State.from_names(run.state))
+        state = as_type(state._replace(observation={}), self.dtype)._replace(observation=state.observation)
         growing = {name: state.growing.get(name, either) for name in jump_plan(target)}
         names = jax.eval_shape(lambda: target.family.zeros(target.rows, ()))
         parameters = {name: state.components.parameters[name] for name in names}
@@ -142,7 +145,15 @@ class Batch:
             end = families.next_meeting(done, settings.n_warmup) or settings.n_warmup
         n_sweeps = min(budget.chunk_draws(self.size, settings, n_running) * settings.thin, end - done)
         target = self._programs.one_target
-        return Span.of(target, done, n_sweeps, settings.thin, settings.n_warmup, schedule.periods(run))
+        return Span.of(
+            target,
+            done,
+            n_sweeps,
+            settings.thin,
+            settings.n_warmup,
+            schedule.periods(run),
+            settings.n_growing,
+        )
 
     def _run(self, runs: dict[int, Run], spans: dict[int, Span], layout: Layout) -> tuple[Advanced, Blocks]:
         """The data sets of a block share their span, so those that do are laid out together."""
@@ -214,6 +225,8 @@ class Batch:
                 self.size.chain_bytes(slots, self.dtype),
                 n_datasets > 1 and bool(settings.goal),
             )
+            # A long table's chains differ in the lengths of their loops, so on a CPU each runs alone.
+            chain_bytes = max(chain_bytes, CPU_BLOCK_BYTES * bool(self.size.tile))
             self._layouts[slots] = Layout.plan(n_datasets, settings.n_chains, chain_bytes, uneven)
         while True:
             try:

@@ -12,7 +12,7 @@ from dppjax.engine.run import Aim, Goal, Settings
 from dppjax.engine.stopping import MIN_ESS
 from dppjax.errors import InputError
 from dppjax.model.model import Model
-from dppjax.numerics.platform import local_workers, parallel_terms
+from dppjax.numerics.platform import local_workers, parallel_terms, tile_rows
 from dppjax.parts.target import Target
 
 MAX_CHUNK_DRAWS = 128
@@ -23,6 +23,11 @@ HELD_DRAWS = 500  # in each chain of a run that stops by itself, at its first lo
 MOST_HELD = 1.4  # times as many, later
 # In units of `Size.work`: for the components, the groups and the density, and for more than was aimed at.
 BUDGET, FOR_GROUPS, FOR_DENSITY, CHEAP = 1_500_000, 1_000_000, 500_000, 150_000
+
+MOST_UNTILED = 5120  # rows
+LONG_WARMUP, LONG_DRAWS = 400, 100
+# A long table's padding costs little but memory, so a few programs serve all sizes up to a million.
+_ROOMS = (2**14, 2**16, 2**18, 2**20)
 
 # Just above the round sizes that data often have, so that dropping some rows seldom leaves the bucket.
 _BUCKETS = (
@@ -60,6 +65,7 @@ class Size(NamedTuple):
     tier: int = 1  # of the counts
     hidden_work: float = 0
     hidden_entries: int = 0
+    tile: int = 0  # its rows, if the table is long
 
     @classmethod
     def of(cls, model: Model, data: Data, target: Target) -> "Size":
@@ -76,11 +82,19 @@ class Size(NamedTuple):
             rows.counts.tier,
             seen.work,
             seen.entries,
+            tile_rows() if n > MOST_UNTILED and rows.design.size == 1 else 0,
         )
 
     @classmethod
     def covering(cls, sizes: Iterable["Size"]) -> "Size":
         return cls(*map(max, zip(*sizes, strict=True)))
+
+    @property
+    def room(self) -> int:
+        """The rows to compile for. A long table has whole tiles, and at least one spare row."""
+        if not self.tile:
+            return self.n
+        return -(-next((room for room in _ROOMS if room > self.n), self.n + 1) // self.tile) * self.tile
 
     @property
     def plain(self) -> bool:
@@ -103,7 +117,13 @@ class Size(NamedTuple):
             + 32
             + 18 * self.q
         )
-        return np.dtype(dtype).itemsize * (self.n * per_row + 16 * capacity**2 * self.d)
+        kept = (
+            self.room
+            * (10 + self.d + self.p + self.levels + 3 * self.hidden + 2 * capacity * (self.tier > 1))
+            if self.tile
+            else 0
+        )
+        return np.dtype(dtype).itemsize * ((self.tile or self.n) * per_row + kept + 16 * capacity**2 * self.d)
 
     def draw_bytes(self, capacity: int) -> int:
         return 8 * capacity * (1 + self.levels + self.d * (1 + self.d + self.n_covariates))
@@ -129,6 +149,8 @@ def plan(
     typical = typical if n_datasets == 1 else max(typical / n_datasets, 2400)
     usual_chains = min(max(2 ** int(math.log2(typical / (6 * safe_warmup))), 4), 64)
     free_chains = _free_chains(size, capacity, n_datasets)
+    if size.tile:
+        usual_chains, safe_warmup = 4, 2 * LONG_WARMUP
     if n_draws is not None:
         n_chains = n_chains or max(usual_chains, free_chains)
         warmup = int(max(safe_warmup, min(typical / n_chains / (10 if easy else 4), 2000)))
@@ -141,7 +163,11 @@ def plan(
     first_warmup = safe_warmup // 2 if n_warmup is None else n_warmup
     wanted = min_ess or MIN_ESS
     # Draws must outnumber the effective ones, however far apart they are.
-    n_draws = 2 * max(HELD_DRAWS // 2 // (thin or 1), 50, math.ceil(wanted / n_chains))
+    n_draws = 2 * max(
+        (LONG_DRAWS if size.tile else HELD_DRAWS) // 2 // (thin or 1),
+        50,
+        math.ceil(wanted / n_chains) if min_ess or not size.tile else 0,
+    )
     affordable = 1 / (size.work * slot_factor(capacity) * paid_chains * n_datasets)
 
     def allowance(least_runs: int, budget: int = BUDGET) -> int:

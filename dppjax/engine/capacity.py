@@ -21,6 +21,7 @@ from dppjax.parts.target import Target
 LADDER = (12, 18, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
 PRIOR_TAIL = 1e-3
 STRIDE = 1.6
+LONG_SLOTS = 48  # of a long table, whose K grows with its sample, and whose empty slots cost little
 SPARE_FACTOR, SPARE_SLOTS = 1.25, 4  # beyond the components that a search finds, for those that come and go
 SOME_CLUSTERS, LEAST_ROWS = 8, 2.5  # and the rows that each has on average
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, UInt32
 
+from dppjax.engine.growth import sample_at
 from dppjax.engine.start import start
 from dppjax.moves.sweep import Due, Report, Snapshot, paces, sweep
 from dppjax.numerics.noise import with_noise
@@ -30,6 +31,7 @@ class Span(NamedTuple):
     n_sweeps: Int[Any, ""]
     thin: Int[Any, ""]
     n_warmup: Int[Any, ""]
+    n_growing: Int[Any, ""]
     periods: tuple[Int[Any, ""], ...]  # of the jumps that have a pace
 
     @classmethod
@@ -41,11 +43,14 @@ class Span(NamedTuple):
         thin: int = 1,
         n_warmup: int = 0,
         periods: Mapping[str, int] | None = None,
+        n_growing: int = 0,
     ) -> "Span":
         """For the target of one data set. A jump that has no period keeps that of warm-up."""
         own = [(periods or {}).get(name, pace.in_warmup) for name, pace in paces(target).items()]
-        first, n_sweeps, thin, n_warmup, *own = np.array([first, n_sweeps, thin, n_warmup, *own], np.int32)
-        return cls(first, n_sweeps, thin, n_warmup, tuple(own))
+        first, n_sweeps, thin, n_warmup, n_growing = np.array(
+            [first, n_sweeps, thin, n_warmup, n_growing], np.int32
+        )
+        return cls(first, n_sweeps, thin, n_warmup, n_growing, tuple(np.array(own, np.int32)))
 
     def due(self, target: Target, turn: Any) -> Due:
         return {name: turn % period == 0 for name, period in zip(paces(target), self.periods, strict=True)}
@@ -107,6 +112,7 @@ def _sweep_block(
     target: Target, keys: Keys, state: State, span: Span, turn: Array, due: Due
 ) -> tuple[State, Report]:
     def one(target: Target, key: Array, state: State) -> tuple[State, Report]:
+        target = target._replace(rows=sample_at(target.rows, turn, span.n_growing))
         return with_noise(partial(sweep, due=due), key, turn, target, state, span.n_warmup)
 
     state, report = _over_block(one, target, keys, state)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,9 @@ from dppjax.diagnostics.traces import N_STARTS
 from dppjax.engine import budget, stopping, storage
 from dppjax.engine.bar import Bar
 from dppjax.engine.batch import Batch
-from dppjax.engine.capacity import capacity_for_rows, check_capacity, first_capacity
+from dppjax.engine.capacity import LONG_SLOTS, capacity_for_rows, check_capacity, first_capacity
 from dppjax.engine.clock import Clock
+from dppjax.engine.growth import GROWING_SHARE
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run, Settings
 from dppjax.engine.storage import PathLike
@@ -84,13 +86,14 @@ def _settings(
     if capacity is None:
         cheap = size.plain and size.work * len(group) < 50
         slots = max(first_capacity(own.model, size.d, cheap, own.data.total) for own in group)
-        slots = capacity_for_rows(largest, slots)
+        slots = capacity_for_rows(largest, max(slots, LONG_SLOTS * bool(size.tile)))
     else:
         slots = max(check_capacity(capacity, problem.model) for problem in group)
     most_work = max(problem.size.work for problem in problems)
     n_chains, n_warmup, n_draws, thin, goal = budget.plan(size, len(problems), most_work, lengths, slots)
     is_fixed = capacity is not None
     settings = Settings(n_chains, n_warmup, n_draws, thin, dtype, slots, is_fixed, goal, lengths.until)
+    settings = replace(settings, n_growing=int(GROWING_SHARE * n_warmup) if size.tile else 0)
     budget.check_fits(size, settings, len(group))
     return settings
 

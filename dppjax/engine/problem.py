@@ -1,13 +1,17 @@
 """One data set under one model, ready to sample."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from dppjax.data import Data
 from dppjax.engine.budget import Size
 from dppjax.model.model import Model
+from dppjax.numerics.tiles import as_type
 from dppjax.parts.build import build_target
+from dppjax.parts.rows import Tiling
 from dppjax.parts.target import Target
 from dppjax.parts.units import Units
 
@@ -31,10 +35,32 @@ class Problem(NamedTuple):
         """The same for problems that can share a program: those alike in all but their numbers and length."""
         target, size = self.target, self.size
         leaves, structure = jax.tree.flatten((target.locations, target.family, target.weights))
-        return structure, *(leaf.shape for leaf in leaves), type(target.observation), size.q, size.tier > 1
+        return (
+            structure,
+            *(leaf.shape for leaf in leaves),
+            type(target.observation),
+            size.q,
+            size.tier > 1,
+            size.tile,
+        )
 
     def padded(self, size: Size) -> Target:
-        rows = self.target.rows.padded(size.n, size.q > 0, size.tier)
-        return self.target._replace(
-            rows=rows, observation=self.target.observation.padded(size.n, size.hidden)
-        )
+        target = _in_tiles(self.target) if size.tile else self.target
+        rows = target.rows.padded(size.room, size.q > 0, size.tier)
+        if size.tile:
+            rows = rows._replace(tiling=Tiling(np.int32(len(target.rows.present)), size.tile))
+        return target._replace(rows=rows, observation=target.observation.padded(size.room, size.hidden))
+
+
+def _in_tiles(target: Target) -> Target:
+    """With the rows in a random order, and all else in float64.
+
+    A term that every row shares is multiplied by their number, and so is its rounding error.
+    """
+    rows, observation = target.rows, target.observation
+    order = np.random.default_rng(0).permutation(len(rows.present))
+    of_rows, seen = jax.tree.map(lambda own: own[..., order], (rows.by_row, observation.by_row))
+    design, averages, *parts = as_type((rows.design, rows.averages, *target[1:-1]), np.float64)
+    return Target(
+        rows._replace(design=design, averages=averages, **of_rows), *parts, replace(observation, **seen)
+    )

@@ -99,6 +99,7 @@ class Settings:
     goal: Goal | None = None
     until: Aim = "components"
     periods: dict[str, int] = field(default_factory=dict)  # of the splits, once warm-up has chosen them
+    n_growing: int = 0  # the sweeps of warm-up in which a long table's sample grows
 
     @property
     def n_sweeps(self) -> int:

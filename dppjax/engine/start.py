@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from dppjax.engine.growth import FIRST_ROWS
 from dppjax.moves.sweep import jump_plan
 from dppjax.numerics.noise import Noise
 from dppjax.parts.rows import Rows
@@ -19,6 +20,8 @@ def start(noise: Noise, target: Target, capacity: int, crowded: Bool[Array, ""] 
     Chains merge down more easily than they split up.
     """
     rows = target.rows
+    if rows.tiling:
+        rows = rows.take(jnp.arange(min(FIRST_ROWS, len(rows.present))))
     few = 1 + noise.index(min(FEW_SEEDS, (capacity + 1) // 2))
     many = jnp.minimum(5 * capacity // 6 - 1, rows.present.sum() // ROWS_PER_SEED).astype(few.dtype)
     active = jnp.arange(capacity) < jnp.maximum(few, crowded * many)

@@ -26,7 +26,7 @@ def fitted_split_or_merge(noise: Noise, target: Target, state: State, n_tries: i
     rest = jump.Rest.of(target, state, pair.others(state))
     log_inside = log_add(list(pair.log_joints(target, state)))
     members = target.rows.some_of(noise, rest.members, jax.nn.sigmoid(log_inside - rest.log_density))
-    return jump_at(noise, target, state, pair, rest.given(members), n_tries)
+    return jump_at(noise, target, state, pair, jump.Rest.given(target, state, rest.active, members), n_tries)
 
 
 def jump_at(
@@ -34,7 +34,7 @@ def jump_at(
 ) -> tuple[State, Tally]:
     """The rest must be `given` the members."""
     # Each try is a trio of the parent and two children. All tries share the first one's parent.
-    proposal = launch(noise, target, state, rest, rest.members)
+    proposal = launch(noise, target, state, rest)
     trios = proposal.draw(noise, n_tries)
     present = state.components.take(jnp.stack([pair.first, pair.first, pair.second]))
     trios = trios.put(0, select((jnp.arange(3) == 0) == pair.growing, present, trios.take(0)))

@@ -3,6 +3,7 @@
 A draw from the prior seldom lands on a row in several dimensions, and a component that has fitted itself to
 a few rows seldom lets them go. So a birth here builds a path of rows, each drawn by how much better the rows
 before it predict it than the mixture does. Every beginning of the path is a try, the empty one included.
+In a long table the path keeps to a tile of rows that the other components fit badly.
 """
 
 from typing import NamedTuple
@@ -33,12 +34,22 @@ class Path(NamedTuple):
 
 
 def gather_or_scatter(noise: Noise, target: Target, state: State, n_steps: int) -> tuple[State, Tally]:
-    rows, single = target.rows, Single.choose(noise, target, state)
+    single = Single.choose(noise, target, state)
     rest, present = jump.Rest.of(target, state, single.others(state)), state.components.take(single.slot)
 
+    def held_now(noise: Noise, tile: Target, log_rest: Array, given: tuple[State, Components]) -> tuple:
+        members = tile.rows.some_of(noise, tile.rows.present, sigmoid(tile.log_joint(*given) - log_rest))
+        members = jnp.where(single.growing, 0, members)
+        return tile.rows.add_up(members), members
+
     # A death first draws which rows the component holds. They begin the path, in a random order.
-    members = rows.some_of(noise, rows.present, sigmoid(target.log_joint(state, present) - rest.log_density))
-    members = jnp.where(single.growing, 0, members)
+    all_members, members = target.scan(held_now, rest.log_density, (state, present), noise=noise)
+    if target.rows.tiling:
+        index = target.rows.lowest(rest.log_density)
+        target = target._replace(rows=target.rows.take(index))
+        members, log_density = (own[index].astype(float) for own in (members, rest.log_density))
+        rest = rest._replace(log_density=log_density, members=target.rows.present)
+    rows = target.rows
     n_members = rows.add_up(members).astype(jnp.int32)
     path = _walk(noise, target, state, rest, members, n_steps)
     size = noise.choose_try(path.log_ranks, single.growing, jnp.minimum(n_members, n_steps))[0]
@@ -54,7 +65,8 @@ def gather_or_scatter(noise: Noise, target: Target, state: State, n_steps: int) 
     log_order = -log_factorial(count)
     log_path = path.log_chances[size] + _log_pick(path, size)
     log_ratio = log_gain + log_prior + log_order - log_path - log_proposal
-    log_ratio = jnp.where(n_members > n_steps, jnp.nan, log_ratio)  # no birth could have made it
+    is_out_of_reach = all_members > jnp.minimum(n_members, n_steps)  # of any birth
+    log_ratio = jnp.where(is_out_of_reach, jnp.nan, log_ratio)
     return single.settle(noise, target, state, born.take(None), log_ratio)
 
 
@@ -62,7 +74,7 @@ def _walk(
     noise: Noise, target: Target, state: State, rest: jump.Rest, members: Float[Array, " n"], n_steps: int
 ) -> Path:
     rows = target.rows
-    log_scale = rest.log_density - rest.log_weight + jnp.log(rows.present.sum())
+    log_scale = rest.log_density - rest.log_weight + jnp.log(rows.n_observations)
 
     def step(noise: Noise, carry: tuple[Student, Array, Array]) -> tuple[tuple[Student, Array, Array], tuple]:
         student, odds, free = carry  # the odds are those of all a row's free observations together

@@ -8,13 +8,14 @@ with its inverse.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import FLOOR, log_ratio, log_sum_exp
+from dppjax.numerics.sums import FLOOR, log_ratio, log_sum_exp, masked
+from dppjax.numerics.tiles import narrowed
 from dppjax.numerics.trees import select
 from dppjax.parts.state import Components, State, Tally, tally
 from dppjax.parts.target import Target
@@ -27,17 +28,25 @@ class Rest(NamedTuple):
 
     active: Bool[Array, " slot"]
     log_weight: Float[Array, " #n"]  # log Σ_k exp(β_kᵀx)
-    log_density: Float[Array, " n"]  # log Σ_k exp(β_kᵀx) f_k(y)
+    log_density: Float[Array, " #n"]  # log Σ_k exp(β_kᵀx) f_k(y)
     members: Float[Array, " n"]  # the observations whose density the jump changes
 
     @classmethod
     def of(cls, target: Target, state: State, active: Bool[Array, " slot"]) -> "Rest":
-        scores, joints = target.log_terms(state._replace(active=active))
-        return cls(active, log_sum_exp(scores), log_sum_exp(joints), target.rows.present)
+        def step(_: None, tile: Target, marks: tuple[()], state: State) -> tuple[tuple[()], Array]:
+            return (), log_sum_exp(tile.log_terms(state)[1])
 
-    def given(self, members: Float[Array, " n"]) -> "Rest":
+        def of_first(width: int) -> Float[Array, " n"]:
+            return target.scan(step, given=state._replace(active=active).of_slots(slice(width)))[1]
+
+        log_density = narrowed(active, of_first) if target.rows.tiling else of_first(len(active))
+        return cls.given(target, state, active, target.rows.present)._replace(log_density=log_density)
+
+    @classmethod
+    def given(cls, target: Target, state: State, active: Bool[Array, " slot"], members: Array) -> "Rest":
         """Given who belongs to the jump's group, it alone explains them, and the rest the other rows."""
-        return self._replace(log_density=jnp.full_like(members, FLOOR), members=members)
+        log_weight = log_sum_exp(masked(active, target.scores(state)))
+        return cls(active, log_weight, jnp.full(1, FLOOR, members.dtype), members)
 
 
 def log_likelihood_gain(
@@ -53,17 +62,24 @@ def log_likelihood_gain(
     Each component of a group has an axis of tries. Only members count in the densities, but the weights'
     normaliser counts at every row. A `rough` answer serves to rank tries, and must then be corrected.
     """
+    rows = target.rows
+    # A normaliser that all rows share, or a row with a count, stays exact: its error would add up.
+    rough = rough and rows.counts.tier == 1
 
-    def log_change(
-        others: Float[Array, " #n"], term: Callable[[Components], Array]
-    ) -> Float[Array, "try #n"]:
-        after, before = ([others[None], *map(term, group)] for group in (new, old))
-        # A normaliser that all rows share, or a row with a count, stays exact: its error would add up.
-        return log_ratio(after, before, rough and len(others) > 1 and target.rows.counts.tier == 1)
+    def log_change(others: Array, term: Callable[[Components], Array], groups: Any, rough: bool) -> Array:
+        return log_ratio(*([others[None], *map(term, group)] for group in groups), rough)
 
-    log_density = log_change(rest.log_density, partial(target.log_joint, state))
-    log_normaliser = log_change(rest.log_weight, lambda one: target.rows.scores(one.logits))
-    return target.rows.add_up(rest.members * log_density) - target.rows.total(log_normaliser)
+    def of_members(_: None, tile: Target, marks: tuple[Array, Array], given: Any) -> tuple[Array, tuple[()]]:
+        (log_density, members), (state, *groups) = marks, given
+        return tile.rows.add_up(
+            members * log_change(log_density, partial(tile.log_joint, state), groups, rough)
+        ), ()
+
+    log_gain, _ = target.scan(of_members, (rest.log_density, rest.members), (state, new, old), precise=True)
+    rough_normaliser = rough and len(rest.log_weight) > 1
+    return log_gain - rows.total(
+        log_change(rest.log_weight, lambda one: rows.scores(one.logits), (new, old), rough_normaliser)
+    )
 
 
 def log_weights_gain(
@@ -129,7 +145,7 @@ def is_slot(state: State, slot: Int[Array, ""]) -> Bool[Array, " slot"]:
 def shares(target: Target, state: State) -> Float[Array, " slot"]:
     """The components' weights, plus one row's worth so that no active component has 0."""
     weights = target.weights.shares(state.components.logits, state.active)
-    return jnp.where(state.active, weights + 1 / target.rows.present.sum(), 0)
+    return jnp.where(state.active, weights + 1 / target.rows.n_observations, 0)
 
 
 def log_chance(odds: Float[Array, " slot"], slot: Int[Array, ""]) -> Float[Array, ""]:

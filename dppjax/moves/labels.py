@@ -1,23 +1,59 @@
 """Draw each row's component, and then update every part given those labels."""
 
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dppjax.numerics import tiles
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import log_sum_exp, masked
-from dppjax.parts.rows import Labels
+from dppjax.parts.observation import Drawn, slots_of
+from dppjax.parts.shares import Shares
 from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
 
 
-def draw_labels(noise: Noise, target: Target, state: State) -> tuple[Labels, Float[Array, ""], Target, State]:
+def draw_labels(noise: Noise, target: Target, state: State) -> tuple[Shares, Float[Array, ""], Target, State]:
     """The labels; the log likelihood of what was seen; the target with the true values; and the state."""
-    drawn = target.observation.draw(noise, state, target.rows, target.family)
-    log_likelihood = target.rows.total(
-        drawn.log_mixture - log_sum_exp(masked(state.active, target.scores(state)))
-    )
-    return drawn.labels, log_likelihood, target._replace(rows=drawn.rows), drawn.state
+    if target.rows.tiling:
+        return _draw_by_tile(noise, target, state.of_slots(jnp.argsort(~state.active, stable=True)))
+    drawn, log_likelihood = _draw(noise, target, state)
+    return Shares.of(target.rows, drawn.labels), log_likelihood, target._replace(rows=drawn.rows), drawn.state
 
 
-def update_given_labels(noise: Noise, target: Target, state: State, labels: Labels) -> tuple[State, Tally]:
-    state = target.weights.update_given(noise, state, target.rows.add_up(labels))
+def update_given_labels(noise: Noise, target: Target, state: State, labels: Shares) -> tuple[State, Tally]:
+    state = target.weights.update_given(noise, state, labels.counts)
     return target.family.update_given(noise, state, target.rows, labels, target.locations, target.scores)
+
+
+def _draw(noise: Noise, target: Target, state: State) -> tuple[Drawn, Float[Array, ""]]:
+    drawn = target.observation.draw(noise, state, target.rows, target.family)
+    log_normaliser = log_sum_exp(masked(state.active, target.scores(state)))
+    return drawn, target.rows.total(drawn.log_mixture - log_normaliser)
+
+
+def _draw_by_tile(noise: Noise, target: Target, state: State) -> tuple[Shares, Array, Target, State]:
+    """The slots in use must come first, so that the others can be left out."""
+    rows, observation, n_slots, words = target.rows, target.observation, len(state.active), noise.words()
+
+    def step(noise: Noise, tile: Target, marks: Any, state: State) -> tuple[Any, Any]:
+        tile = tile._replace(observation=replace(observation, **marks[0]))
+        drawn, log_likelihood = _draw(noise, tile, state._replace(observation=marks[1]))
+        table = slots_of(drawn.labels) if rows.counts.tier == 1 else tiles.widened(drawn.labels, n_slots)
+        counts = tiles.widened(tile.rows.add_up(drawn.labels), n_slots)
+        true = {"y": drawn.rows.y} if observation.most_hidden else {}
+        return (counts, log_likelihood), (table, true, drawn.state.observation)
+
+    def of_first(width: int) -> tuple[Any, Any]:
+        marks, narrow = (observation.by_row, state.observation), state.of_slots(slice(width))
+        return target.scan(step, marks, narrow._replace(observation={}), noise=words)
+
+    (counts, log_likelihood), (table, true, own) = tiles.narrowed(state.active, of_first)
+    return (
+        Shares(table, counts),
+        log_likelihood,
+        target._replace(rows=rows._replace(**true)),
+        state._replace(observation=own),
+    )

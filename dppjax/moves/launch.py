@@ -4,12 +4,12 @@ The family's fields come from its fit to each row's share, and the logits from a
 mode. Arrays here have an axis of three: the parent, then the two children.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dppjax.moves import jump
 from dppjax.moves.division import divide
@@ -18,12 +18,14 @@ from dppjax.numerics.densities import log_normal, sigmoid
 from dppjax.numerics.linalg import apply, product, row_products, transpose
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR, shares_beside, short_sum
+from dppjax.numerics.tiles import as_type
 from dppjax.parts.family import Law, Setting
 from dppjax.parts.rows import Rows
+from dppjax.parts.shares import Shares
 from dppjax.parts.state import Components, Fields, State
 from dppjax.parts.target import Target
 
-N_ITERATIONS = 6
+N_ITERATIONS, N_WHOLE_ITERATIONS = 6, 4
 LEAST_COUNT = 0.01  # of rows, to divide by
 # Of a stand-in for the logits' prior. Its tails are heavy, for covariates that separate.
 LOGIT_VARIANCE = 2.0
@@ -62,49 +64,91 @@ class Proposal(NamedTuple):
         return self.of_family.log_density(trios) + log_normal(standard * scales, 0.0, scales)
 
 
-def launch(
-    noise: Noise, target: Target, state: State, rest: jump.Rest, members: Float[Array, " n"]
-) -> Proposal:
-    """A few EM steps from a random division of the members, each with one Newton step for the logits."""
-    rows, family = target.rows, target.family
-    blurred = noise.uniform() < BLUR_CHANCE
+def launch(noise: Noise, target: Target, state: State, rest: jump.Rest) -> Proposal:
+    """A few EM steps from a random division of the members, each with one Newton step for the logits.
+
+    In a long table the members are the rows. The steps take one tile of them, and a few more take all.
+    """
+    rows, blurred = target.rows, noise.uniform() < BLUR_CHANCE
+    if not rows.tiling:
+        return _from_a_division(noise, target, state, rest, blurred)[1]
+
+    def of_sample(noise: Noise, tile: Target, marks: tuple[()], given: Any) -> tuple[Components, tuple[()]]:
+        (state, rest, n_members), members = given, tile.rows.present
+        sample = tile.rows._replace(
+            whole=tile.rows.n_observations * jnp.maximum(members.sum(), 1) / jnp.maximum(n_members, 1)
+        )
+        return _from_a_division(
+            noise, tile._replace(rows=sample), state, rest._replace(members=members), blurred
+        )[0], ()
+
+    given = state, rest._replace(members=None), rows.add_up(rest.members)  # type: ignore[arg-type]
+    fit, _ = target._replace(rows=rows.up_to(1)).scan(of_sample, given=given, noise=noise)
+    shares = _shares_under(target, state, rest, blurred, fit)
+    return _iterated(target, state, rest, blurred, shares, fit, N_WHOLE_ITERATIONS)[1]
+
+
+def _from_a_division(
+    noise: Noise, target: Target, state: State, rest: jump.Rest, blurred: Bool[Array, ""]
+) -> tuple[Components, Proposal]:
+    shares = _shares_of(rest.members, blurred, divide(noise, target, state, rest.members))
+    fit = _first_guess(target, rest, shares)
+    return _iterated(target, state, rest, blurred, Shares.of(target.rows, shares), fit, N_ITERATIONS)
+
+
+def _iterated(
+    target: Target, state: State, rest: jump.Rest, blurred: Array, shares: Shares, fit: Components, times: int
+) -> tuple[Components, Proposal]:
     rest_shares = jump.shares(target, state._replace(active=rest.active))
     centre = (rest_shares[:, None] * state.components.logits).sum(0) / jnp.maximum(rest_shares.sum(), 1e-9)
-
-    def shares_of(first_child: Float[Array, " n"]) -> Float[Array, "3 n"]:
-        first_child = jnp.where(blurred, 0.5, first_child)
-        return members * (_ALL_OF + _FIRST_OF * first_child)
+    trust = jnp.where(blurred & (jnp.arange(3) > 0), 2 * BLUR_SHARE, 1).astype(centre.dtype)
 
     @jax.jit  # so that the shapes below and the loop share one trace
-    def iterate(shares: Float[Array, "3 n"], fit: Components) -> tuple[Array, Components, Proposal]:
-        gradient, precision = _logit_derivatives(rows, rest, shares, fit.logits, centre)
+    def iterate(shares: Shares, fit: Components) -> tuple[Shares, Components, Proposal]:
+        gradient, precision = _logit_derivatives(target.rows, rest, shares, fit.logits, centre)
         whitener = linalg.whitener(precision)
         newton = apply(transpose(whitener), apply(whitener, gradient.ravel())).reshape(gradient.shape)
         logits = fit.logits - newton / jnp.maximum(linalg.norm(newton) / MAX_NEWTON_STEP, 1)
-        trust = jnp.where(blurred & (jnp.arange(3) > 0), 2 * BLUR_SHARE, 1).astype(shares.dtype)
-        law = family.fit(state, rows, trust[:, None] * shares, Setting(fit, rest.active, _RIVALS))
+        law = target.family.fit(state, target.rows, shares.trusted(trust), Setting(fit, rest.active, _RIVALS))
         fit = _components(logits, law.typical())
-        first, second = target.log_joint(state, fit.take(slice(1, 3)))
-        return shares_of(sigmoid(first - second)), fit, Proposal(law, logits, precision, whitener)
+        return (
+            _shares_under(target, state, rest, blurred, fit),
+            fit,
+            Proposal(law, logits, precision, whitener),
+        )
 
-    shares = shares_of(divide(noise, target, state, members))
-    fit = _first_guess(target, rest, shares)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, shares, fit)[-1])
-    return jax.lax.fori_loop(0, N_ITERATIONS, lambda _, carry: iterate(*carry[:2]), (shares, fit, blank))[-1]
+    return jax.lax.fori_loop(0, times, lambda _, carry: iterate(*carry[:2]), (shares, fit, blank))[1:]
+
+
+def _shares_under(target: Target, state: State, rest: jump.Rest, blurred: Array, fit: Components) -> Shares:
+    def step(_: None, tile: Target, members: Array, given: tuple[State, Components]) -> tuple[Array, Array]:
+        first, second = tile.log_joint(*given)
+        shares = _shares_of(members, blurred, sigmoid(first - second))
+        return tile.rows.add_up(shares), shares
+
+    counts, table = target.scan(step, rest.members, (state, fit.take(slice(1, 3))))
+    return Shares(table, counts)
+
+
+def _shares_of(members: Float[Array, " n"], blurred: Array, first_child: Array) -> Float[Array, "3 n"]:
+    return members * (_ALL_OF + _FIRST_OF * jnp.where(blurred, 0.5, first_child))
 
 
 def _first_guess(target: Target, rest: jump.Rest, shares: Float[Array, "3 n"]) -> Components:
     rows = target.rows
     design, counts = rows.design * rows.present, rows.add_up(shares)[:, None]
     # Log odds against the rest: the right ones on average, and higher where the component has its rows.
-    log_odds = jnp.log((counts + 0.5) / (rows.present.sum() - counts[0] + 0.5))
+    log_odds = jnp.log((counts + 0.5) / (rows.n_observations - counts[0] + 0.5))
     scores = (
-        rest.log_weight + log_odds + 2 * (shares / jnp.maximum(rows.present, 1) - counts / rows.present.sum())
+        rest.log_weight
+        + log_odds
+        + 2 * (shares / jnp.maximum(rows.present, 1) - counts / jnp.maximum(rows.present.sum(), 1))
     )
     scores = jnp.where(rest.log_weight > FLOOR / 2, scores, 0)
     location = product(shares, rows.y.T) / jnp.maximum(counts, LEAST_COUNT)
-    logits = product(scores, design.T) / (design * rows.design).sum(-1)
-    return Components(location, logits, target.family.zeros(rows, (3,)))
+    logits = product(scores, design.T) / jnp.maximum((design * rows.design).sum(-1), 1e-20)
+    return Components(location, logits, as_type(target.family.zeros(rows, (3,)), logits.dtype))
 
 
 def _components(logits: Float[Array, "*stack q"], fields: Fields) -> Components:
@@ -115,14 +159,14 @@ def _components(logits: Float[Array, "*stack q"], fields: Fields) -> Components:
 def _logit_derivatives(
     rows: Rows,
     rest: jump.Rest,
-    shares: Float[Array, "3 n"],
+    held: Shares,
     logits: Float[Array, "3 q"],
     centre: Float[Array, " q"],
 ) -> tuple[Float[Array, "3 q"], Float[Array, "3*q 3*q"]]:
     """The gradient and Hessian of minus the log posterior of the logits, given the shares."""
-    design, counts = rows.design, rows.present
+    design, counts, shares = rows.design, rows.present, held.table
     if design.size == 1:  # one row stands for all
-        counts, shares = counts.sum(keepdims=True), rows.add_up(shares)[:, None]
+        counts, shares = rows.n_observations[None], held.counts[:, None]
     scores = rows.scores(logits)
     rivals = jnp.stack([jnp.full_like(scores[0], FLOOR), scores[2], scores[1]])
     weights = shares_beside(scores, [rest.log_weight, rivals])

@@ -54,7 +54,8 @@ def jump_at(
     children, log_jacobian = halves.split(target, state, parent, shape, direction)
 
     old, new = [parent.take(None)], [children.take(0), children.take(1)]
-    rough_gain = jump.log_likelihood_gain(target, state, rest, old, new, rough=True)
+    rough = not target.rows.tiling  # over many rows its errors would outweigh the differences between tries
+    rough_gain = jump.log_likelihood_gain(target, state, rest, old, new, rough)
     log_gain = rough_gain + jump.log_weights_gain(target, state, rest, old, new)
     log_prior = partial(target.log_component_prior, state)
     log_prior_ratio = short_sum(log_prior(children), 0) - log_prior(parent)
@@ -64,7 +65,7 @@ def jump_at(
         return jump.log_likelihood_gain(target, state, rest, old, picked)[0] - rough_gain[pick]
 
     log_ratios = log_gain + log_prior_ratio + log_jacobian - log_proposal
-    return pair.settle(noise, target, state, parent, children, log_ratios, log_correction)
+    return pair.settle(noise, target, state, parent, children, log_ratios, log_correction if rough else None)
 
 
 def _proposal(target: Target, state: State, rest: jump.Rest, parent: Components) -> tuple[Shape, Shape]:

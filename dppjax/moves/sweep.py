@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.moves import fitted, split
 from dppjax.moves.birth import birth_or_death
-from dppjax.moves.clusters import split_or_merge_clusters
 from dppjax.moves.gather import gather_or_scatter
+from dppjax.moves.labelled import split_or_merge_labelled
 from dppjax.moves.labels import draw_labels, update_given_labels
 from dppjax.numerics.noise import Noise
 from dppjax.parts.state import Components, State, Tally
@@ -21,9 +21,9 @@ T = TypeVar("T")
 
 
 class Pace(NamedTuple):
-    """The limits within which warm-up chooses a split's period, in sweeps."""
+    """The limits within which warm-up chooses a jump's period, in sweeps."""
 
-    moves: tuple[str, str]  # the split and the merge
+    moves: tuple[str, str]  # the one that grows and the one that shrinks
     in_warmup: int
     longest: int
     ample: float  # the acceptance at which it is worth running in every sweep
@@ -32,17 +32,21 @@ class Pace(NamedTuple):
 # A fitted split travels further than a blind one, and is often the only way between two modes.
 FITTED = Pace(fitted.NAMES, in_warmup=2, longest=4, ample=0.05)
 BLIND = Pace(split.NAMES, in_warmup=1, longest=8, ample=0.15)
+# In a long table a split passes over a few of the rows, and a birth over all.
+LONG_FITTED = FITTED._replace(in_warmup=1)
+LONG_BIRTH = Pace(("birth", "death"), in_warmup=2, longest=8, ample=0.5)
 
 Due = Mapping[str, Bool[Array, ""] | bool]
 """Whether each jump runs; one that is left out does. Resting saves work only if all chains rest."""
 
 
 class Jump(NamedTuple):
-    """A finite mixture's moves take and give a state. The others take and give its labels too."""
+    """Its move takes and gives a state, and if it is `labelled` the labels too."""
 
     move: Callable[..., tuple[Any, ...]]
     times: int  # in a sweep that makes it
     pace: Pace | None = None  # without one, every sweep does
+    labelled: bool = False
 
 
 class Snapshot(NamedTuple):
@@ -71,20 +75,27 @@ def jump_plan(target: Target) -> dict[str, Jump]:
     blind = d <= (2 if n <= 1024 and rows.counts.tier == 1 else 5) and target.family.splits_blind(rows)
 
     def add(pace: Pace, move: Any, at_pair: Any, n_tries: int, times: int) -> None:
-        names, jump_at = pace.moves, partial(at_pair, n_tries=n_tries)
-        of_clusters = partial(split_or_merge_clusters, names=names, jump_at=jump_at)
-        plan[names[0]] = Jump(partial(move, n_tries=n_tries) if finite else of_clusters, times, pace)
+        labelled, jump_at = bool(rows.tiling) or not finite, partial(at_pair, n_tries=n_tries)
+        given = partial(split_or_merge_labelled, names=pace.moves, jump_at=jump_at)
+        plan[pace.moves[0]] = Jump(
+            given if labelled else partial(move, n_tries=n_tries), times, pace, labelled
+        )
 
-    if not plain:
-        add(FITTED, fitted.fitted_split_or_merge, fitted.jump_at, 2 if d == 1 else 4, 1)
-    if blind:  # with many rows the tries come to dominate a sweep, and few of them are accepted
-        n_tries, times = (8, 1) if n > 2048 else (16, 1) if d > 1 else (16 if plain else 32, 3)
-        add(BLIND, split.split_or_merge, split.jump_at, n_tries, times)
+    if rows.tiling:
+        add(LONG_FITTED, None, fitted.jump_at, 1, 2)
+        if target.family.splits_blind(rows):
+            add(BLIND, None, split.jump_at, 1, 1)
+    else:
+        if not plain:
+            add(FITTED, fitted.fitted_split_or_merge, fitted.jump_at, 2 if d == 1 else 4, 1)
+        if blind:  # with many rows the tries come to dominate a sweep, and few of them are accepted
+            n_tries, times = (8, 1) if n > 2048 else (16, 1) if d > 1 else (16 if plain else 32, 3)
+            add(BLIND, split.split_or_merge, split.jump_at, n_tries, times)
     if not finite:  # rows begin clusters of their own when the labels are drawn
         return plan
-    if d and not plain and not is_regression:
-        return plan | {"birth": Jump(partial(gather_or_scatter, n_steps=12), 1)}
-    return plan | {"birth": Jump(partial(birth_or_death, n_tries=4), 1)}
+    gathers = d and not is_regression and (rows.tiling or not plain)
+    birth = partial(gather_or_scatter, n_steps=12) if gathers else partial(birth_or_death, n_tries=4)
+    return plan | {"birth": Jump(birth, 1, LONG_BIRTH if rows.tiling else None)}
 
 
 def paces(target: Target) -> dict[str, Pace]:
@@ -95,21 +106,20 @@ def sweep(
     noise: Noise, target: Target, state: State, n_warmup: Int[Array, ""] | int, due: Due | None = None
 ) -> tuple[State, Report]:
     labels, log_likelihood, target, moved = draw_labels(noise, target, state)
-    counts = target.rows.add_up(labels)
-    n_components, overflows = target.weights.count(state, counts)
+    n_components, overflows = target.weights.count(state, labels.counts)
     reported = {name: value for part in target.parts for name, value in part.report(state).items()}
-    n_clusters = (counts > 0).sum(dtype=jnp.int32)
+    n_clusters = (labels.counts > 0).sum(dtype=jnp.int32)
     snapshot = Snapshot(state.components, state.active, n_components, n_clusters, log_likelihood, reported)
 
-    jumps, state = partial(_jumps, noise, target, due or {}), moved
-    if target.weights.finite:
-        state, given = update_given_labels(noise, target, state, labels)
-        (state,), tally, full = jumps(state)
-    else:
-        ((state, labels), tally, _), full = jumps(state, labels), overflows
-        state, given = update_given_labels(noise, target, state, labels)
+    # The observation's state is as long as the table, and no other move reads it.
+    jumps, state = partial(_jumps, noise, target, due or {}), moved._replace(observation={})
+    (state, labels), before, full_before = jumps(True, state, labels)
+    state, given = update_given_labels(noise, target, state, labels)
+    (state,), after, full_after = jumps(False, state)
     state, counted = update_parts(noise, target, state, n_warmup)
-    return state._replace(sweeps=state.sweeps + 1), Report(snapshot, tally | counted | given, full)
+    full = full_before | full_after if target.weights.finite else overflows
+    state = state._replace(observation=moved.observation, sweeps=state.sweeps + 1)
+    return state, Report(snapshot, before | after | counted | given, full)
 
 
 def update_parts(
@@ -126,12 +136,14 @@ def update_parts(
 
 
 def _jumps(
-    noise: Noise, target: Target, due: Due, *moved: Any
+    noise: Noise, target: Target, due: Due, labelled: bool, *moved: Any
 ) -> tuple[tuple[Any, ...], Tally, Bool[Array, ""]]:
     """Also whether any of them found every slot in use."""
     tally: Tally = {}
     full = jnp.asarray(False)
     for name, jump in jump_plan(target).items():
+        if jump.labelled != labelled:
+            continue
         if jump.pace:
             moved, (counted, reached) = noise.when(due.get(name, True), partial(_repeat, target, jump), moved)
         else:

@@ -21,6 +21,7 @@ from dppjax.numerics.threefry import uniforms
 
 T = TypeVar("T")
 Shape = tuple[int, ...]
+Words = UInt32[Array, " 2"]
 Blocks = tuple[Float[Array, " uniform"], Float[Array, " normal"]]
 
 
@@ -120,17 +121,21 @@ class Noise:
             jnp.log(d[0]) + chosen + jnp.where(small, jnp.log(self.uniform(shape.shape)) / shape, 0)
         )
 
+    def words(self) -> Words:
+        """A key for `with_noise`."""
+        halves = (self.uniform((2, 2)) * 2**16).astype(jnp.uint32)
+        return halves[0] << 16 | halves[1]
+
     def key(self) -> PRNGKeyArray:
         """A key, for a library that draws its own numbers."""
-        halves = (self.uniform((2, 2)) * 2**16).astype(jnp.uint32)
-        return jax.random.wrap_key_data(halves[0] << 16 | halves[1], impl="threefry2x32")
+        return jax.random.wrap_key_data(self.words(), impl="threefry2x32")
 
     def repeat(self, times: int, step: Callable[["Noise", T], tuple[T, Any]], carry: T) -> tuple[T, Any]:
         """Scan `step` with fresh noise each time, compiling it once."""
         if times == 1:
             carry, output = step(self, carry)
             return carry, jax.tree.map(lambda leaf: leaf[None], output)
-        sizes, run, _ = _traced(step, carry)
+        sizes, run, _ = _traced(step, self.dtype, carry)
         blocks = self.uniform((times, sizes[0])), self.normal((times, sizes[1]))
         return jax.lax.scan(lambda carry, blocks: run(blocks, carry), carry, blocks)
 
@@ -138,7 +143,7 @@ class Noise:
         self, due: Bool[Array, ""] | bool, step: Callable[["Noise", T], tuple[T, Any]], carry: T
     ) -> tuple[T, Any]:
         """`step`, or else the carry with an output of zeros. It saves work only if all chains share `due`."""
-        sizes, run, (_, output) = _traced(step, carry)
+        sizes, run, (_, output) = _traced(step, self.dtype, carry)
         blocks, idle = (self.uniform(sizes[:1]), self.normal(sizes[1:])), jax.tree.map(jnp.zeros_like, output)
         if isinstance(due, bool):
             return run(blocks, carry) if due else (carry, idle)
@@ -146,14 +151,14 @@ class Noise:
         return jax.lax.cond(due, jax.jit(run), lambda _, carry: (carry, idle), blocks, carry)
 
 
-def with_noise(function: Callable[..., T], key: UInt32[Array, " 2"], turn: Any, *arguments: Any) -> T:
+def with_noise(function: Callable[..., T], key: Words, turn: Any, *arguments: Any, dtype: Any = float) -> T:
     """Call `function(noise, *arguments)`. Each `turn` of a key gives independent noise."""
-    sizes, run, _ = _traced(function, *arguments)
-    block = stored(uniforms(key, turn, sum(sizes), jnp.result_type(float)))
+    sizes, run, _ = _traced(function, dtype := jnp.result_type(dtype), *arguments)
+    block = stored(uniforms(key, turn, sum(sizes), dtype))
     return run((block, stored(Noise.to_normal(block[sizes[0] :]))), *arguments)
 
 
-def _traced(function: Callable[..., T], *arguments: Any) -> tuple[Shape, Callable[..., T], Any]:
+def _traced(function: Callable[..., T], dtype: Any, *arguments: Any) -> tuple[Shape, Callable[..., T], Any]:
     """How many uniforms and normals it needs; the function, taking such blocks; and its results' shapes."""
     noises = []
 
@@ -161,7 +166,7 @@ def _traced(function: Callable[..., T], *arguments: Any) -> tuple[Shape, Callabl
         noises.append(Noise(*blocks))
         return function(noises[0], *arguments)
 
-    endless = jax.ShapeDtypeStruct((2**31 - 1,), jnp.result_type(float))
+    endless = jax.ShapeDtypeStruct((2**31 - 1,), dtype)
     closed, shapes = jax.make_jaxpr(from_blocks, return_shape=True)((endless, endless), *arguments)
 
     def run(*arguments: Any) -> T:

@@ -18,6 +18,7 @@ from dppjax.machine import n_cores
 
 # A CPU is fastest when a block's arrays stay near its cache, and gains nothing from more chains than this.
 CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 8 * 2**20, 64
+CPU_TILE_ROWS, GPU_TILE_ROWS = 512, 2**14
 TERMS_PER_CORE = 8192  # four for each thread that a core of an NVIDIA card holds
 CARDS = Path("/dev")
 # These change speed alone.
@@ -116,6 +117,11 @@ def local_workers() -> list[Any]:
     if devices[0].platform != "cpu":
         return devices
     return [devices[i % len(devices)] for i in range(max(n_cores(), len(devices)))]
+
+
+def tile_rows() -> int:
+    """On a CPU a tile's arrays should stay in the cache. On an accelerator they should fill every core."""
+    return CPU_TILE_ROWS if form_of(local_devices()[0]) == "cpu" else GPU_TILE_ROWS
 
 
 def parallel_terms() -> int:

@@ -35,7 +35,7 @@ class DirichletWeights(Weights):
         """About the law of a log gamma. With no rows it aims higher, in the hope of finding some."""
         shape, level = self.concentration + count, log_sum_exp(masked(state.active, state.components.logits))
         log_rows = jnp.where(count > 0, jnp.log(shape + 0.5), jnp.log(2 * shape + 2)) - 1 / shape
-        log_other_rows = jnp.log(rows.present.sum() - count + self.concentration * state.active.sum())
+        log_other_rows = jnp.log(rows.n_observations - count + self.concentration * state.active.sum())
         return level + log_rows - log_other_rows, jnp.sqrt(1 / shape + 1 / shape**2)
 
     def update_given(self, noise: Noise, state: State, counts: Float[Array, " slot"]) -> State:

@@ -33,19 +33,17 @@ class Evidence:
     @classmethod
     def of(
         cls,
-        rows: Rows,
-        shares: Float[Array, "slot n"],
+        sums: Float[Array, "slot 1+d+p 1+d+p"],
         near: Components,
         slope_prior: Float[Array, "p p"],
         anchor: float,
     ) -> "Evidence":
-        """Each row counts for its share, and `slope_prior` is the whitener of γ's prior.
+        """From the `cross_products`. `slope_prior` is the whitener of γ's prior.
 
         Sums are taken about the means of `near`, which changes nothing but their rounding error. `anchor` is
         the weight of an extra row at the origin, for proposals that must be proper with no rows at all.
         """
-        p, sums = len(rows.x), _cross_products(rows, shares, near)
-        count = sums[:, 0, 0]
+        p, count = near.slopes.shape[-2], sums[:, 0, 0]
         if anchor:
             extra = jnp.hstack([jnp.ones_like(count)[:, None], -near.location, 0 * near.slopes[..., 0]])
             sums += anchor * extra[:, :, None] * extra[:, None, :]
@@ -90,7 +88,7 @@ class Evidence:
         return self.location + linalg.apply(root, linalg.apply(transpose(root), pull)), root
 
 
-def _cross_products(
+def cross_products(
     rows: Rows, shares: Float[Array, "slot n"], near: Components
 ) -> Float[Array, "slot 1+d+p 1+d+p"]:
     """Σ share · vvᵀ for v = (1, residual, x)."""

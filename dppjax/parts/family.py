@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from dppjax.numerics.noise import Noise
 from dppjax.parts.roles import Locations, Part
-from dppjax.parts.rows import Labels, Rows
+from dppjax.parts.rows import Rows
+from dppjax.parts.shares import Shares
 from dppjax.parts.state import Components, Fields, State, Tally
 from dppjax.parts.units import Units
 
@@ -80,7 +81,7 @@ class Family(Part, ABC):
         noise: Noise,
         state: State,
         rows: Rows,
-        labels: Labels,
+        labels: Shares,
         locations: Locations,
         log_others: Callable[[State], Float[Array, "slot #n"]],
     ) -> tuple[State, Tally]:
@@ -93,7 +94,7 @@ class Family(Part, ABC):
     # The rest shapes the jumps' proposals. A poor choice makes them slow, and never wrong.
 
     @abstractmethod
-    def fit(self, state: State, rows: Rows, shares: Float[Array, "set n"], setting: Setting) -> Law:
+    def fit(self, state: State, rows: Rows, shares: Shares, setting: Setting) -> Law:
         """Roughly the posterior given each set's share of each row."""
 
     @abstractmethod

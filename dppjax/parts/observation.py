@@ -42,9 +42,17 @@ class Observation(Part, ABC):
         """The numbers that it works with for each slot and row, roughly."""
         return 2 * self.most_hidden**2
 
+    @property
+    def by_row(self) -> dict[str, Any]:
+        """Its fields that have the rows on their last axis, as all of its state has."""
+        return vars(self)
+
     @abstractmethod
     def draw(self, noise: Noise, state: State, rows: Rows, family: Blocks) -> Drawn:
-        """A step that keeps the joint posterior of the labels, the true values and the state."""
+        """A step that keeps the joint posterior of the labels, the true values and the state.
+
+        If the rows are only a part of a table, it may change no state but its own.
+        """
 
     def padded(self, n: int, most_hidden: int) -> Self:
         """On the host. Rows that are added hide nothing."""

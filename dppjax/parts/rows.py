@@ -1,16 +1,19 @@
 """The data as the sampler sees them."""
 
-from dataclasses import field
+from collections.abc import Callable
+from dataclasses import field, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.data import Data
+from dppjax.numerics import tiles
 from dppjax.numerics.binomial import binomial, count_tier
 from dppjax.numerics.linalg import combine
-from dppjax.numerics.noise import Noise
+from dppjax.numerics.noise import Noise, Words, with_noise
 from dppjax.numerics.sums import over_rows
 from dppjax.numerics.trees import pytree
 
@@ -31,6 +34,18 @@ class Counts:
     tier: int = field(metadata={"static": True})  # no row counts more
 
 
+@pytree
+class Tiling:
+    """Of a long table. Its rows are in a random order, so that the first ones are a sample."""
+
+    used: Int[Any, ""]  # rows, from the first. The rest count 0, and so does the last.
+    size: int = field(metadata={"static": True})  # of a tile
+
+
+Step = Callable[[Any, "Rows", Any, Any], tuple[Any, Any]]
+"""From noise, some rows, their marks and what is given: sums over those rows, and arrays along them."""
+
+
 class Rows(NamedTuple):
     """Standardised rows, along the last axis. Labels and members say how many of a row's count they hold."""
 
@@ -41,6 +56,8 @@ class Rows(NamedTuple):
     levels: Float[Any, "level n"]  # indicators of the categorical responses, and none for a blank
     counts: Counts
     averages: Averages
+    tiling: Tiling | None = None
+    whole: Float[Any, ""] | None = None  # the observations of the table that these rows are a part of
 
     @classmethod
     def of(
@@ -65,10 +82,22 @@ class Rows(NamedTuple):
         design = design if with_design else self.design
         return Rows(y, x, design, present, levels, Counts(tier), self.averages)
 
-    def take(self, index: Int[Array, " chosen"], present: Bool[Array, " chosen"]) -> "Rows":
-        """Single observations, for weights without covariates."""
-        y, x, levels = (jnp.asarray(values)[:, index] for values in (self.y, self.x, self.levels))
-        return self._replace(y=y, x=x, levels=levels, present=present.astype(y.dtype))
+    @property
+    def n_observations(self) -> Float[Array, ""]:
+        return self.present.sum() if self.whole is None else self.whole
+
+    @property
+    def by_row(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("y", "x", "present", "levels")}
+
+    def take(self, index: Int[Array, " chosen"], present: Array | None = None) -> "Rows":
+        """Some rows, with their own counts or with those given. This is for weights without covariates."""
+        taken = self._replace(
+            tiling=None,
+            **{name: own[..., index] for name, own in jax.tree.map(jnp.asarray, self.by_row).items()},
+        )
+        taken = taken if present is None else taken._replace(present=present.astype(self.y.dtype))
+        return tiles.as_type(taken, jnp.result_type(float)) if self.tiling else taken
 
     def scores(self, logits: Float[Array, "*stack q"]) -> Float[Array, "*stack #n"]:
         """The log weight of each component at each row, before normalising."""
@@ -76,7 +105,9 @@ class Rows(NamedTuple):
 
     def total(self, values: Float[Array, "*stack #n"]) -> Float[Array, "*stack"]:
         """The sum over the observations."""
-        return over_rows(values, self.present)
+        return (
+            values[..., 0] * self.n_observations if values.shape[-1] == 1 else over_rows(values, self.present)
+        )
 
     def add_up(self, values: Float[Array, "*stack n"]) -> Float[Array, "*stack"]:
         """The sum over the rows, of what holds their counts already."""
@@ -85,6 +116,70 @@ class Rows(NamedTuple):
     def some_of(self, noise: Noise, members: Float[Array, " n"], chance: Float[Array, " n"]) -> Array:
         """Each of the members, with its row's chance."""
         return binomial(noise, members, chance, self.counts.tier)
+
+    def scan(
+        self,
+        step: Step,
+        marks: Any = (),
+        given: Any = (),
+        noise: Noise | Words | None = None,
+        precise: bool = False,
+        into: Any = None,
+    ) -> tuple[Any, Any]:
+        """A step over all the rows, which a long table takes a tile at a time.
+
+        Args:
+            marks: Arrays along the rows.
+            noise: A long table can also take words that were drawn from it, outside a branch.
+            given: All other floats that the step reads. A tile works in the rows' own type unless `precise`.
+            into: What the arrays along the rows hold where no tile is used. It is 0 by default.
+        """
+        if not self.tiling:
+            return step(noise, self, marks, given)
+        size, dtype = self.tiling.size, jnp.result_type(float) if precise else self.y.dtype
+        key, given = noise.words() if isinstance(noise, Noise) else noise, tiles.as_type(given, dtype)
+
+        def of_tile(first: Int[Array, ""]) -> tuple[Any, Any]:
+            by_row, own = tiles.cut((self.by_row, marks), first, size)
+            arguments = *tiles.as_type((self._replace(tiling=None, **by_row), own), dtype), given
+            return (
+                step(None, *arguments)
+                if key is None
+                else with_noise(step, key, first, *arguments, dtype=dtype)
+            )
+
+        return tiles.fold_tiles(of_tile, self.tiling.used, size, len(self.present), into)
+
+    def first(self, used: Int[Array, ""]) -> "Rows":
+        """Of a long table: a sample, which stands for itself alone."""
+        present = jnp.where(jnp.arange(len(self.present), dtype=jnp.int32) < used, self.present, 0)
+        whole = self.add_up(present).astype(float)
+        return self.up_to(used)._replace(present=present, whole=whole)
+
+    def up_to(self, used: Int[Array, ""] | int) -> "Rows":
+        """Of a long table: the same rows, of which a pass takes only the tiles that hold the first ones."""
+        assert self.tiling
+        return self._replace(tiling=replace(self.tiling, used=jnp.asarray(used, jnp.int32)))
+
+    def among(self, members: Float[Array, " n"]) -> "Rows":
+        """Of a long table: these observations alone, moved to the front."""
+        assert self.tiling
+        size, room, running = self.tiling.size, len(members), tiles.running_count(members > 0)
+
+        def of_tile(first: Int[Array, ""]) -> tuple[tuple[()], dict[str, Array]]:
+            index = jnp.searchsorted(running, first + jnp.arange(1, size + 1, dtype=jnp.int32))
+            by_row = self.by_row | {"present": members}
+            return (), {name: jnp.take(own, index, -1, mode="clip") for name, own in by_row.items()}
+
+        return self.up_to(running[-1])._replace(**tiles.fold_tiles(of_tile, running[-1], size, room)[1])
+
+    def lowest(self, values: Float[Array, " n"]) -> Int[Array, " chosen"]:
+        """Of a long table: for each place in a tile, the row of all tiles that has the lowest value there."""
+        assert self.tiling
+        by_tile = jnp.where(self.present > 0, values, jnp.inf).reshape(-1, self.tiling.size)
+        return jax.lax.argmin(by_tile, 0, jnp.int32) * self.tiling.size + jnp.arange(
+            self.tiling.size, dtype=jnp.int32
+        )
 
 
 def sampled_rows(data: Data) -> Data:

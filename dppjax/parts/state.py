@@ -77,6 +77,9 @@ class State(NamedTuple):
     def with_own(self, role: str, **values: Array) -> "State":
         return self._replace(**{role: getattr(self, role) | values})
 
+    def of_slots(self, slots: Any) -> "State":
+        return self._replace(components=self.components.take(slots), active=self.active[slots])
+
     def by_name(self) -> dict[str, Any]:
         """Flat, as a `Run` and its file hold it."""
         groups = {"components": self.components.fields()} | {

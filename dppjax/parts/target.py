@@ -1,12 +1,14 @@
 """The posterior that a chain samples: the data, and a part in each role."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
 from dppjax.numerics.sums import masked
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.observation import Observation
+from dppjax.parts.observations.complete import Complete
 from dppjax.parts.roles import Locations, Part, Weights
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components, State
@@ -25,6 +27,16 @@ class Target(NamedTuple):
     def parts(self) -> tuple[Part, ...]:
         """In the order in which they start. The locations settle how many components the others see."""
         return self.locations, self.family, self.weights, self.observation
+
+    def scan(
+        self, step: Callable[[Any, "Target", Any, Any], Any], marks: Any = (), given: Any = (), **options: Any
+    ) -> tuple[Any, Any]:
+        """As `Rows.scan`, with the target of a tile in the place of its rows. Their values count as true."""
+
+        def of_rows(noise: Any, rows: Rows, marks: Any, given: Any) -> Any:
+            return step(noise, Target(rows, *given[0], Complete()), marks, given[1])
+
+        return self.rows.scan(of_rows, marks, ((self.locations, self.weights, self.family), given), **options)
 
     def log_component_prior(self, state: State, components: Components) -> Float[Array, "*stack"]:
         """The factors of the prior that belong to one component alone: all but weights and interaction."""

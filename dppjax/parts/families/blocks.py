@@ -13,7 +13,8 @@ from dppjax.numerics.trees import pytree
 from dppjax.parts.families.normal import NormalFamily
 from dppjax.parts.family import Differences, Direction, Division, Family, Law, Setting, Stack
 from dppjax.parts.roles import Locations
-from dppjax.parts.rows import Labels, Rows
+from dppjax.parts.rows import Rows
+from dppjax.parts.shares import Shares
 from dppjax.parts.state import Components, Fields, State, Tally
 from dppjax.parts.units import Units
 
@@ -81,7 +82,7 @@ class Blocks(Family):
         noise: Noise,
         state: State,
         rows: Rows,
-        labels: Labels,
+        labels: Shares,
         locations: Locations,
         log_others: Callable[[State], Float[Array, "slot #n"]],
     ) -> tuple[State, Tally]:
@@ -96,7 +97,7 @@ class Blocks(Family):
     def to_user(self, components: Components, units: Units, xp: Any) -> Fields:
         return _joined(block.to_user(components, units, xp) for block in self.blocks)
 
-    def fit(self, state: State, rows: Rows, shares: Float[Array, "set n"], setting: Setting) -> Law:
+    def fit(self, state: State, rows: Rows, shares: Shares, setting: Setting) -> Law:
         return Independent(tuple(block.fit(state, rows, shares, setting) for block in self.blocks))
 
     def fit_few(self, state: State, rows: Rows, locations: Locations) -> Law:

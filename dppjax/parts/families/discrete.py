@@ -15,7 +15,8 @@ from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree
 from dppjax.parts.family import Differences, Direction, Division, Family, Law, Setting, Stack
 from dppjax.parts.roles import Locations
-from dppjax.parts.rows import Labels, Rows
+from dppjax.parts.rows import Rows
+from dppjax.parts.shares import Shares
 from dppjax.parts.state import Components, Fields, State, Tally
 from dppjax.parts.units import Units
 
@@ -57,7 +58,7 @@ class Discrete(Family):
         return components.parameters[self.name]
 
     def zeros(self, rows: Rows, stack: Stack) -> Fields:
-        return {self.name: jnp.zeros((*stack, self.size), rows.levels.dtype)}
+        return {self.name: jnp.zeros((*stack, self.size), float)}
 
     def draw(self, noise: Noise, state: State, rows: Rows, stack: Stack) -> Fields:
         return self._prior(rows).draw(noise, stack)
@@ -70,20 +71,21 @@ class Discrete(Family):
         noise: Noise,
         state: State,
         rows: Rows,
-        labels: Labels,
+        labels: Shares,
         locations: Locations,
         log_others: Callable[[State], Float[Array, "slot #n"]],
     ) -> tuple[State, Tally]:
-        return state.with_components(**self._posterior(rows, labels).draw(noise, state.active.shape)), {}
+        law = self._posterior(rows, labels, state.components)
+        return state.with_components(**law.draw(noise, state.active.shape)), {}
 
     def to_user(self, components: Components, units: Units, xp: Any) -> Fields:
         return {"category_shares": xp.exp(self.log_shares(self.values(components), xp))}
 
-    def fit(self, state: State, rows: Rows, shares: Float[Array, "set n"], setting: Setting) -> Law:
-        return self._posterior(rows, shares)
+    def fit(self, state: State, rows: Rows, shares: Shares, setting: Setting) -> Law:
+        return self._posterior(rows, shares, setting.near)
 
     def fit_few(self, state: State, rows: Rows, locations: Locations) -> Law:
-        return self._posterior(rows, rows.present)
+        return Posterior(self, linalg.over_columns(rows.present, rows.levels))
 
     def gaps(self, rows: Rows, components: Components) -> Float[Array, "slot slot"]:
         """From Hellinger's distance."""
@@ -121,10 +123,13 @@ class Discrete(Family):
         )
 
     def _prior(self, rows: Rows) -> Law:
-        return Posterior(self, jnp.zeros(len(rows.levels), rows.levels.dtype))
+        return Posterior(self, jnp.zeros(len(rows.levels), float))
 
-    def _posterior(self, rows: Rows, shares: Float[Array, "*stack n"]) -> Law:
-        return Posterior(self, linalg.over_columns(shares, rows.levels))
+    def _posterior(self, rows: Rows, shares: Shares, components: Components) -> Law:
+        def counts(_: None, rows: Rows, shares: Float[Array, "set n"], *given: Any) -> Counts:
+            return linalg.over_columns(shares, rows.levels)
+
+        return Posterior(self, shares.sum(rows, counts, components))
 
 
 @pytree

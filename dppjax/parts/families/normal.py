@@ -23,15 +23,17 @@ from dppjax.numerics.linalg import (
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.student import Student
 from dppjax.numerics.sums import masked, over_rows
+from dppjax.numerics.tiles import rounded
 from dppjax.numerics.trees import pytree, select
 from dppjax.numerics.wishart import Wishart
-from dppjax.parts.evidence import Evidence
+from dppjax.parts.evidence import Evidence, cross_products
 from dppjax.parts.families import moments, relabel
 from dppjax.parts.families.fits import Conjugate, OfFew
-from dppjax.parts.families.tails import StudentTails
+from dppjax.parts.families.tails import StudentTails, Weigh, drawn_weights, mean_weights
 from dppjax.parts.family import Differences, Direction, Division, Family, Law, Setting, Stack
 from dppjax.parts.roles import Hyperprior, Locations
-from dppjax.parts.rows import Labels, Rows
+from dppjax.parts.rows import Rows
+from dppjax.parts.shares import Shares
 from dppjax.parts.state import Components, Fields, State, Tally
 from dppjax.parts.units import Units
 
@@ -75,7 +77,7 @@ class NormalFamily(Family):
 
     def zeros(self, rows: Rows, stack: Stack) -> Fields:
         shapes = {"slopes": (len(rows.x), len(rows.y)), "whitener": (len(rows.y), len(rows.y))}
-        return {name: jnp.zeros((*stack, *shape), rows.y.dtype) for name, shape in shapes.items()}
+        return {name: jnp.zeros((*stack, *shape), float) for name, shape in shapes.items()}
 
     def draw(self, noise: Noise, state: State, rows: Rows, stack: Stack) -> Fields:
         whitener = self.covariance_law(state).draw(noise, stack)
@@ -103,15 +105,21 @@ class NormalFamily(Family):
         state: State,
         rows: Rows,
         near: Components,
-        shares: Float[Array, "slot n"],
-        weighted: Float[Array, "slot n"] | None = None,
+        shares: Shares,
+        weigh: Weigh | None = None,
+        noise: Noise | None = None,
         anchor: float = 0.0,
     ) -> Evidence:
-        """Under Student's tails the rows are counted by their shares, and summed by their `weighted` ones."""
-        found = Evidence.of(
-            rows, shares if weighted is None else weighted, near, self.slope_law(state)[1], anchor
-        )
-        n_rows = found.n_rows if weighted is None else rows.add_up(shares)
+        """Under Student's tails the rows are counted by their shares, and summed as `weigh` weighs those."""
+
+        def add_up(noise: Any, rows: Rows, shares: Array, near: Components, df: Array) -> Array:
+            weighted = weigh(noise, rows, shares, self.squares(rows, near), df) if weigh else shares
+            return cross_products(rows, weighted, near)
+
+        near = rounded(near, rows.y.dtype) if rows.tiling else near
+        sums = shares.sum(rows, add_up, near, self.df(state), noise)
+        found = Evidence.of(sums, near, self.slope_law(state)[1], anchor)
+        n_rows = shares.counts if weigh else found.n_rows
         scatter = found.scatter + n_rows[:, None, None] * jnp.diag(self.rounding)
         return replace(found, n_rows=n_rows, scatter=scatter, diagonal=self.diagonal)
 
@@ -132,29 +140,33 @@ class NormalFamily(Family):
         noise: Noise,
         state: State,
         rows: Rows,
-        labels: Labels,
+        labels: Shares,
         locations: Locations,
         log_others: Callable[[State], Float[Array, "slot #n"]],
     ) -> tuple[State, Tally]:
         """Σ and γ go last, because the steps before them sum them out: for b₀ and λ, the empty slots' own."""
-        occupied, weighted = rows.add_up(labels) > 0, None
+        occupied = labels.counts > 0
         if self.tails:
-            state, weighted = self.tails.update_given(
-                noise, state, rows, labels, self.squares(rows, state.components)
-            )
+            state = self.tails.update_given(noise, state, rows, labels, self.squares)
         state = self._learn_slope_scale(noise, self._learn_scale(noise, state, occupied), occupied)
-        evidence = self.evidence(state, rows, state.components, labels, weighted)
+        drawn = (drawn_weights, noise) if self.tails else ()
+        evidence = self.evidence(state, rows, state.components, labels, *drawn)
         state, tally = locations.update_given(noise, state, evidence)
         if self.relabels(rows):
             scores = masked(state.active, log_others(state))
             given = partial(self.evidence, state, rows, state.components), partial(self.covariance_law, state)
-            evidence, counted = relabel.relabel(noise, state, rows, labels, evidence, scores, *given)
+            evidence, counted = relabel.relabel(noise, state, rows, labels.table, evidence, scores, *given)
             tally |= counted
         return self.update_covariances(noise, state, evidence), tally
 
     def relabels(self, rows: Rows) -> bool:
         is_conjugate = not (self.tails or self.diagonal or len(rows.x))
-        return is_conjugate and len(rows.y) >= relabel.LEAST_COLUMNS and rows.counts.tier == 1
+        return (
+            is_conjugate
+            and len(rows.y) >= relabel.LEAST_COLUMNS
+            and rows.counts.tier == 1
+            and not rows.tiling
+        )
 
     def update_covariances(self, noise: Noise, state: State, evidence: Evidence) -> State:
         """An exact draw of (Σ, γ) given the labels and μ."""
@@ -170,14 +182,16 @@ class NormalFamily(Family):
         covariances = root @ root.mT if len(units.unit) > 1 else root**2
         return {"slopes": units.slope_mean + slopes * units.unit, "covariances": covariances}
 
-    def fit(self, state: State, rows: Rows, shares: Float[Array, "set n"], setting: Setting) -> Law:
+    def fit(self, state: State, rows: Rows, shares: Shares, setting: Setting) -> Law:
         """Under Student's tails it is a step of EM, on rows that count for what they tell of a location."""
-        near, weighted = setting.near, None
-        if (df := self.df(state)) is not None:
-            d, squares = len(rows.y), self.squares(rows, near)
-            shares *= (df + d) / (df + d + 2)
-            weighted = shares * jnp.where(squares > 0, (df + d) / (df + squares), 1)
-        evidence = self.evidence(self._fit_slope_scale(state, setting), rows, near, shares, weighted, ANCHOR)
+        d, df, weigh = len(rows.y), self.df(state), None
+        if df is not None:
+            shares, weigh = (
+                shares.trusted(jnp.full_like(shares.counts, (df + d) / (df + d + 2))),
+                mean_weights,
+            )
+        state = self._fit_slope_scale(state, setting)
+        evidence = self.evidence(state, rows, setting.near, shares, weigh, anchor=ANCHOR)
         return Conjugate(evidence, self.covariance_law(state, evidence.n_rows, evidence.scatter))
 
     def fit_few(self, state: State, rows: Rows, locations: Locations) -> Law:
@@ -245,7 +259,7 @@ class NormalFamily(Family):
     def _as_allowed(self, state: State, rows: Rows, division: Division) -> Division:
         """The children's slopes absorb the trend that their changing shares add, if their prior lets them."""
         prior_variance = (self.slope_law(state)[0] ** 2).sum(-1)
-        allowed = prior_variance / (prior_variance + 4 / rows.present.sum())
+        allowed = prior_variance / (prior_variance + 4 / rows.n_observations)
         return division._replace(share_slopes=allowed * division.share_slopes)
 
     def _fit_plainly(

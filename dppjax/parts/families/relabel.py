@@ -16,6 +16,7 @@ from dppjax.numerics.trees import select
 from dppjax.numerics.wishart import Wishart
 from dppjax.parts.evidence import Evidence
 from dppjax.parts.rows import Labels, Rows
+from dppjax.parts.shares import Shares
 from dppjax.parts.state import State, Tally, tally
 
 # With fewer responses than this, the plain draw of the labels does as well for its cost.
@@ -29,7 +30,7 @@ def relabel(
     labels: Labels,
     evidence: Evidence,
     scores: Float[Array, "slot #n"],
-    gather: Callable[[Labels], Evidence],
+    gather: Callable[[Shares], Evidence],
     covariance_law: Callable[[Array, Array], Wishart],
 ) -> tuple[Evidence, Tally]:
     """Σ must be drawn afresh next, from the evidence that this returns.
@@ -52,7 +53,7 @@ def relabel(
     # The share of the rows that take part varies, since too many changes at once are seldom accepted.
     movers = jnp.where(noise.uniform(drawn.shape) < 2 * noise.uniform(), rows.present, 0)
     proposed = jnp.where(movers > 0, jnp.arange(len(labels))[:, None] == drawn, labels)
-    proposed_evidence = gather(proposed)
+    proposed_evidence = gather(Shares.of(rows, proposed))
     proposed_log_posterior, log_odds_back = assess(proposed, proposed_evidence)
 
     log_forth = rows.total(movers * _log_chances(proposed, log_odds))

@@ -1,5 +1,8 @@
 """Student's tails. A row's precision is its component's times a weight u ~ Gamma(ν/2, ν/2)."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -10,9 +13,14 @@ from dppjax.numerics.sums import total
 from dppjax.numerics.trees import pytree
 from dppjax.parts.roles import Hyperprior
 from dppjax.parts.rows import Labels, Rows
-from dppjax.parts.state import State
+from dppjax.parts.shares import Shares
+from dppjax.parts.state import Components, State
 
 WIDEST_STEP = 2.0  # of log(ν - 2), which suits the prior alone
+
+BySet = Float[Array, "set n"]
+Weigh = Callable[[Any, Rows, BySet, BySet, Float[Array, ""]], BySet]
+"""From noise, rows, their shares, their squared distances and ν: the shares times their weights."""
 
 
 @pytree
@@ -27,27 +35,48 @@ class StudentTails:
         return state.with_own("family", df=jnp.where(self.prior.random, drawn, self.df))
 
     def update_given(
-        self, noise: Noise, state: State, rows: Rows, labels: Labels, squares: Float[Array, "slot n"]
-    ) -> tuple[State, Float[Array, "slot n"]]:
-        """Move ν with the weights summed out. Then draw their sum over each slot's copies of each row."""
-        d, is_single = len(rows.y), rows.counts.tier == 1
-        squares, counts = jnp.where(labels > 0, squares, 0), labels
-        if is_single:  # only one slot holds any of a row
-            squares, counts = total(squares)[None], rows.present[None]
-
-        df, n = state.family["df"], rows.present.sum()
+        self,
+        noise: Noise,
+        state: State,
+        rows: Rows,
+        labels: Shares,
+        squares: Callable[[Rows, Components], Array],
+    ) -> State:
+        """Move ν with the weights summed out."""
+        df, d = state.family["df"], len(rows.y)
         excess = jnp.where(self.prior.random, df - LEAST_LEARNT_DF, 1)
-        log_factor = WIDEST_STEP * (d * n) ** (-noise.uniform() / 2) * noise.normal()
+        log_factor = WIDEST_STEP * (d * rows.n_observations) ** (-noise.uniform() / 2) * noise.normal()
         proposed = LEAST_LEARNT_DF + excess * jnp.exp(log_factor)
-        log_old, log_new = (elliptical.log_kernel(squares, d, own, jnp) for own in (df, proposed))
-        log_gain = rows.add_up(counts * (log_new - log_old)).sum()
+
+        def log_gains(_: None, rows: Rows, labels: Labels, components: Components, given: tuple[()]) -> Array:
+            # In ν's own type, since all rows would share the rounding of the constants.
+            held = _held(rows, labels, squares(rows, components))[0].astype(df.dtype)
+            log_old, log_new = (elliptical.log_kernel(held, d, own, jnp) for own in (df, proposed))
+            return rows.add_up(labels * (log_new - log_old).astype(labels.dtype))
+
+        log_gain = labels.sum(rows, log_gains, state.components).sum()
         # The prior's ratio includes the Jacobian.
         log_prior_ratio = self.prior.shape * log_factor - self.prior.rate * (proposed - df)
         accepted = self.prior.random & (proposed > LEAST_LEARNT_DF) & noise.accept(log_gain + log_prior_ratio)
-        df = jnp.where(accepted, proposed, df)
+        return state.with_own("family", df=jnp.where(accepted, proposed, df))
 
-        weights = draw_weights(noise, df, squares, d, jnp.maximum(counts, 1))
-        return state.with_own("family", df=df), jnp.where(labels > 0, weights, 0)
+
+def drawn_weights(noise: Noise, rows: Rows, labels: Labels, squares: BySet, df: Float[Array, ""]) -> BySet:
+    """The sum of u over each slot's copies of each row."""
+    squares, counts = _held(rows, labels, squares)
+    return jnp.where(labels > 0, draw_weights(noise, df, squares, len(rows.y), jnp.maximum(counts, 1)), 0)
+
+
+def mean_weights(_: None, rows: Rows, shares: BySet, squares: BySet, df: Float[Array, ""]) -> BySet:
+    return shares * jnp.where(squares > 0, (df + len(rows.y)) / (df + squares), 1)
+
+
+def _held(
+    rows: Rows, labels: Labels, squares: BySet
+) -> tuple[Float[Array, "#set n"], Float[Array, "#set n"]]:
+    """The squares where a slot holds a row, and its copies of it. If rows count 1, each has a single slot."""
+    squares = jnp.where(labels > 0, squares, 0)
+    return (total(squares)[None], rows.present[None]) if rows.counts.tier == 1 else (squares, labels)
 
 
 def draw_weights(

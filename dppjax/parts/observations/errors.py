@@ -55,7 +55,8 @@ class WithErrors(Observation):
 
         slots = slots_of(drawn.labels)
         own, log_own = of_own(recorded, slots), of_own(log_seen, slots)
-        state = self._rescale(noise, state, rows, family, drawn.labels, own, log_own)
+        if rows.whole is None:
+            state = self._rescale(noise, state, rows, family, drawn.labels, own, log_own)
         root, law = self._own_law(state.components.whitener, slots)
         true, errors = (dot(factor, list(noise.normal(own.shape))) for factor in (root, self.roots))
         y = rows.y - own + law.true_residuals(own, true, errors, jnp)

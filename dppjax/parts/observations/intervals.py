@@ -59,6 +59,10 @@ class WithIntervals(Observation):
     def entries(self) -> int:
         return 6 * self.most_hidden
 
+    @property
+    def by_row(self) -> dict[str, Any]:
+        return {"below": self.below, "above": self.above}
+
     def start(self, noise: Noise, rows: Rows, state: State) -> State:
         return state.with_own("observation", offsets=jnp.clip(0, self.below, self.above))
 

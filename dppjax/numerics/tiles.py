@@ -1,0 +1,111 @@
+"""Loops over long arrays of rows, a tile at a time, whose lengths are not compiled in."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from dppjax.numerics.forms import for_gpu
+from dppjax.numerics.hints import stored
+from dppjax.numerics.linalg import product
+
+T = TypeVar("T")
+
+N_WIDTHS, NARROWEST = 4, 6  # of the slots that a pass may cover. Each is compiled.
+_STRETCH = 32
+
+
+@jax.custom_batching.custom_vmap
+def most(count: Int[Array, ""]) -> Int[Array, ""]:
+    """The largest of all chains' counts. A loop or a branch that differed between them would copy its arrays."""
+    return count
+
+
+@most.def_vmap
+def _most_of_batch(_: int, mapped: list[bool], counts: Array) -> tuple[Array, bool]:
+    return most(counts.max(0) if mapped[0] else counts), False
+
+
+def as_type(tree: T, dtype: Any) -> T:
+    """Its floats in that type."""
+    return jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree
+    )
+
+
+def rounded(tree: T, dtype: Any) -> T:
+    """Its floats at the values that they would have in that type."""
+    info = jnp.finfo(dtype)
+    return jax.tree.map(lambda leaf: lax.reduce_precision(leaf, info.nexp, info.nmant), tree)
+
+
+def cut(tree: T, first: Int[Array, ""] | int, size: int) -> T:
+    """Some rows of each array. One with a single row stands for all, and stays."""
+
+    def of(leaf: Array) -> Array:
+        if leaf.shape[-1] == 1:
+            return leaf
+        return stored(lax.dynamic_slice_in_dim(leaf, first, size, -1, allow_negative_indices=False))
+
+    return jax.tree.map(of, tree)
+
+
+def fold_tiles(
+    step: Callable[[Int[Array, ""]], tuple[Any, Any]],
+    n_rows: Int[Array, ""],
+    size: int,
+    room: int,
+    into: Any = None,
+) -> tuple[Any, Any]:
+    """Call `step(first row)` for each tile. Its first results are added up, in the widest floats.
+
+    Its second results are arrays over the tile, which are written `into` longer ones, or else into zeros.
+    """
+    step, wide = jax.jit(step), jnp.result_type(float)  # so that the shapes and the loop share one trace
+    sums, by_row = jax.eval_shape(step, np.int32(0))
+    if into is None:
+        into = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], room), leaf.dtype), by_row)
+
+    def add(tile: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        def write(whole: Array, part: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(whole, part, tile * size, -1, allow_negative_indices=False)
+
+        sums, by_row = step(tile * size)
+        return jax.tree.map(jnp.add, carry[0], as_type(sums, wide)), jax.tree.map(
+            write, carry[1], stored(by_row)
+        )
+
+    n_tiles = most(lax.div(n_rows.astype(jnp.int32) + (size - 1), np.int32(size)))
+    return lax.fori_loop(np.int32(0), n_tiles, add, (as_type(jax.tree.map(jnp.zeros_like, sums), wide), into))
+
+
+def running_count(chosen: Bool[Array, " n"]) -> Int[Array, " n"]:
+    if for_gpu() or len(chosen) % _STRETCH:
+        return jnp.cumsum(chosen, dtype=jnp.int32)
+    # XLA's own running sum is scalar.
+    stretches = stored(chosen.astype(jnp.float32).reshape(-1, _STRETCH))
+    within = product(stretches, np.tri(_STRETCH, dtype=np.float32).T).astype(jnp.int32)
+    return (within + stored(jnp.cumsum(within[:, -1], dtype=jnp.int32) - within[:, -1])[:, None]).ravel()
+
+
+def narrowed(in_use: Bool[Array, " slot"], function: Callable[[int], T]) -> T:
+    """`function(width)`, for one of a few widths that leaves out no slot in use."""
+    n_slots = len(in_use)
+    widths = sorted(
+        {min(max(-(-n_slots * part // N_WIDTHS), NARROWEST), n_slots) for part in range(1, N_WIDTHS + 1)}
+    )
+    needed = most(jnp.where(in_use, np.arange(1, n_slots + 1, dtype=np.int32), 0).max())
+    branch = (needed > np.array(widths, np.int32)).sum(dtype=jnp.int32)
+    return lax.switch(branch, [partial(function, width) for width in widths])
+
+
+def widened(tree: T, n_slots: int) -> T:
+    """With zeros for the slots that a width left out."""
+    return jax.tree.map(
+        lambda leaf: jnp.pad(leaf, [(0, n_slots - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)), tree
+    )
