@@ -22,7 +22,7 @@ _STRETCH = 32
 
 @jax.custom_batching.custom_vmap
 def most(count: Int[Array, ""]) -> Int[Array, ""]:
-    """The largest of all chains' counts. A loop or a branch that differed between them would copy its arrays."""
+    """The largest of all chains' counts, since a loop or branch that they differ in copies its arrays."""
     return count
 
 

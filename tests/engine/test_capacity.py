@@ -52,7 +52,7 @@ def test_running_out_of_slots_counts_only_once_chains_have_settled(monkeypatch, 
     report = Report((), {}, np.ones((1, 1), bool))
     monkeypatch.setattr(chunk, "_over_block", lambda *_: (None, report))
     for n_warmup in (300, 5000):
-        span = chunk.Span(*np.array([first, 1, 1, n_warmup], np.int32), ())
+        span = chunk.Span(*np.array([first, 1, 1, n_warmup, 0], np.int32), ())
         assert chunk._sweep_block(None, None, None, span, span.first, True)[1].full == counts
     without_warmup = span._replace(n_warmup=np.int32(0))
     assert chunk._sweep_block(None, None, None, without_warmup, span.first, True)[1].full

@@ -15,6 +15,7 @@ from dppjax.numerics import sums
 from tests.moves.ensemble import Ensemble
 
 N_CHAINS, N_STEPS = 8192, 6
+IN_TILES, TILE = ", in tiles", 2  # a case with this ending moves as a long table does
 X = np.array([[0.3, 1], [1.1, 0], [1.6, 1], [2.4, 0], [3.2, 1.5]])  # not centred
 NO_X = X[:, :0]
 LEARNT_VARIANCE = dj.InverseGamma(2.5, dj.Gamma(3, 3))
@@ -191,10 +192,11 @@ def own_move(role, noise, target, state):
 
 
 def planned_jump(name, noise, target, state):
-    move = jump_plan(target)[name].move
-    if target.weights.finite:
-        return move(noise, target, state)
-    state, labels, tally = move(noise, target, state, draw_labels(noise, target, state)[0])
+    jump = jump_plan(target)[name]
+    if not jump.labelled:
+        return jump.move(noise, target, state)
+    labels, _, target, state = draw_labels(noise, target, state)
+    state, labels, tally = jump.move(noise, target, state, labels)
     return update_given_labels(noise, target, state, labels)[0], tally
 
 
@@ -210,8 +212,9 @@ MOVES = {name: partial(planned_jump, name) for name in JUMPS} | {
 
 
 @cache
-def ensemble_of(case):
-    return Ensemble(*CASES[case], N_CHAINS, RECORDED.get(case, (None, None))[1])
+def ensemble_of(name):
+    case = name.removesuffix(IN_TILES)
+    return Ensemble(*CASES[case], N_CHAINS, RECORDED.get(case, (None, None))[1], TILE * (case != name))
 
 
 def rank_badly(monkeypatch):

@@ -14,6 +14,7 @@ from dppjax.moves.sweep import jump_plan
 from dppjax.numerics.noise import with_noise
 from dppjax.numerics.platform import jax_settings
 from dppjax.parts.build import _observation
+from dppjax.parts.rows import Tiling
 from dppjax.parts.state import Components, State
 from tests.compiling import jit
 from tests.exactness.prior import Mixtures, draw_joint
@@ -30,12 +31,15 @@ def build_target(model, x, d):
 
 
 class Ensemble:
-    def __init__(self, model, x, d, capacity, size, record=None):
+    def __init__(self, model, x, d, capacity, size, record=None, tile=0):
         rng = np.random.default_rng(0)
         self.x, self.sticks = x, isinstance(model.weights, dj.DirichletProcess)
         self.shared = model.variance.shared
         self.is_student = bool(model.family)
         self.target, self.units = build_target(model, x, d)
+        if tile:
+            rows = self.target.rows._replace(tiling=Tiling(np.int32(len(x)), tile), whole=np.float32(len(x)))
+            self.target = self.target._replace(rows=rows)
         mixtures, self.y = draw_joint(rng, model, x, d, capacity, size)
         true, self.observation = self.y, self.target.observation
         if record:

@@ -20,6 +20,7 @@ QUICK = {
     "covariates": [*jumps_of("covariates"), "softmax", "gibbs"],
     "several": ["birth", "split", "gibbs"],
     "Dirichlet process": ["split"],
+    "several, in tiles": ["fitted split"],
 }
 # In a sweep the births would hide much of a wrong split's drift.
 SLOW = {
@@ -41,6 +42,11 @@ SLOW = {
     "ratings": ["sweep"],
     "errors": ["gibbs"],
     "errors, diagonal": ["gibbs"],
+    "several, in tiles": ["birth", "split"],
+    "full, in tiles": ["sweep"],
+    "small mass, in tiles": ["split"],
+    "censored Student, in tiles": ["gibbs"],
+    "errors, in tiles": ["gibbs"],
 }
 IN_THE_GPUS_FORMS = {
     "plain": ["split", "sweep"],

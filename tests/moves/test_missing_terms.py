@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import pytest
 
-from dppjax.moves import clusters, gather, jump, split
+from dppjax.moves import gather, jump, labelled, split
 from dppjax.moves.birth import Single
 from dppjax.parts import softmax
 from dppjax.parts.families import moments, shared, tails
@@ -133,7 +133,7 @@ MUTATIONS = {
     "clusters: empty child": (
         "Dirichlet process",
         "split",
-        clusters,
+        labelled,
         "_none_is_empty",
         lambda _: lambda *_: True,
     ),

@@ -14,6 +14,7 @@ from dppjax.engine.start import start
 from dppjax.model.defaults import resolve
 from dppjax.numerics.noise import with_noise
 from dppjax.parts.families import relabel
+from dppjax.parts.shares import Shares
 from tests.compiling import jit
 
 Y = np.array([[1, 0.3], [2, -1], [4, 1.2], [8, 0.1], [16, -0.6]]) / [6, 1]  # each set has a sum of its own
@@ -54,7 +55,8 @@ def test_the_labels_keep_their_posterior(dropped, monkeypatch):
             partial(family.evidence, state, rows, state.components),
             partial(family.covariance_law, state),
         )
-        after, _ = relabel.relabel(noise, state, rows, labels, gather(labels), scores, gather, law)
+        before = gather(Shares.of(rows, labels))
+        after, _ = relabel.relabel(noise, state, rows, labels, before, scores, gather, law)
         return after.n_rows[1] * (origin[0] + unit[0] * after.location[1, 0])
 
     rng, expected = np.random.default_rng(0), special.softmax([log_posterior(labels) for labels in LABELS])

@@ -21,6 +21,7 @@ from dppjax.numerics.noise import with_noise
 from dppjax.parts import roles
 from dppjax.parts.build import build_target
 from dppjax.parts.family import Setting
+from dppjax.parts.shares import Shares
 from dppjax.parts.state import Components
 from dppjax.posterior.mixture import Mixture
 from tests.compiling import jit
@@ -97,14 +98,14 @@ def test_its_moves_keep_the_layout_and_touch_only_what_it_owns(model, role):
     def moves(noise, target, before):
         part, rows = getattr(target, role), target.rows
         before = before._replace(**{other: {} for other in set(ROLES) - {role, "family"}})  # none may be read
-        labels, owned = jnp.eye(CAPACITY, DATA.n), set(target.family.zeros(rows, ()))
+        labels, owned = Shares.of(rows, jnp.eye(CAPACITY, DATA.n)), set(target.family.zeros(rows, ()))
         log_densities = target.family.log_densities(before, rows, before.components)
         after, _ = part.update(noise, rows, before, log_densities, jnp.ones(()))
         if role == "family":
             unmoved = SimpleNamespace(update_given=lambda noise, state, evidence: (state, {}))
             after, _ = part.update_given(noise, after, rows, labels, unmoved, target.scores)
         elif role == "weights":
-            after, owned = part.update_given(noise, after, labels.sum(1)), {"logits"}
+            after, owned = part.update_given(noise, after, labels.counts), {"logits"}
         elif role == "locations":
             evidence = target.family.located.evidence(before, rows, before.components, labels)
             after, owned = part.update_given(noise, after, evidence)[0], {"location"}
@@ -131,8 +132,9 @@ def test_a_familys_fit_has_the_density_of_its_draws(model):
         near = Components(
             state.components.location[:2], state.components.logits[:2], target.family.zeros(target.rows, (2,))
         )
-        setting, shares = Setting(near, state.active, np.eye(2, dtype=bool)), jnp.ones((2, DATA.n))
-        wide, narrow = (target.family.fit(state, target.rows, own * shares, setting) for own in (1, 1.3))
+        setting = Setting(near, state.active, np.eye(2, dtype=bool))
+        shares = (Shares.of(target.rows, jnp.full((2, DATA.n), share)) for share in (1.0, 1.3))
+        wide, narrow = (target.family.fit(state, target.rows, own, setting) for own in shares)
         drawn = near.with_fields(**wide.draw(noise, (2,)))
         return narrow.log_density(drawn) - wide.log_density(drawn)
 
