@@ -60,6 +60,12 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         help="a program that samples the paper's galaxy Test 3 on the window [0, 45], and writes K to the "
         "file {out} as one byte a sweep; it runs in the checkout",
     )
+    parser.add_argument(
+        "--label-pass",
+        metavar="COMMAND",
+        help="a program that draws the labels of 100,000 rows of {d} columns under 24 components, and prints "
+        'its time for one row and one component as {"nanoseconds": 3.1}',
+    )
     parser.add_argument("--quick", action="store_true", help="token runs, to check the suite itself")
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.cases if name not in CASES]:
@@ -83,7 +89,14 @@ def _run(case: Case, options: argparse.Namespace) -> Figures:
     folders = (str(folder.resolve()) if folder else "" for folder in (options.panel, options.against))
     try:
         figures = case.run(
-            Job(f"benchmarks.{case.function}", options.quick, path, options.baseline, *folders)
+            Job(
+                f"benchmarks.{case.function}",
+                options.quick,
+                path,
+                options.baseline,
+                *folders,
+                label_pass=options.label_pass,
+            )
         )
     except Unavailable as reason:
         return {"skipped": str(reason)}

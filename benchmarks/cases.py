@@ -177,7 +177,34 @@ CASES = {
         "53,940 rows with two keys, and the cost of the answers",
         "large:diamonds",
         "diamonds.csv",
-        at_most={"cold_seconds": 300, "total_variation": 0.01},
+        at_least={"settled": 1},
+        at_most={"second_seconds": 20, "total_variation": 0.01},
+    ),
+    "passes": Case(
+        "a sweep of 100,000 rows, in compiled passes (needs --label-pass)",
+        "long:passes",
+        at_most={"passes_4": 8, "passes_8": 8},
+    ),
+    "cytometry": Case(
+        "long labelled tables, beside scikit-learn and FlowSOM (needs --panel)",
+        "long:tables",
+        at_least={"rand_index": 0.78, "told_rand_index": 0.85, "settled_share": 1},
+        at_most={"longest_seconds": 45},
+    ),
+    "long-tails": Case(
+        "100,000 rows of five t₈ groups, against a search by BIC",
+        "long:tails",
+        at_least={"right_count": 1},
+        at_most={"over_search": 3},
+    ),
+    "million": Case(
+        "a million rows of skewed groups, one of them 0.1%",
+        "long:million",
+        at_least={"right_count": 1, "settled": 1},
+        at_most={"cold_seconds": 600, "peak_memory_gb": 3},
+    ),
+    "ten-million": Case(
+        "sweeps and labels of ten million rows", "long:ten_million", at_most={"peak_memory_gb": 4}
     ),
     "faithful": Case("two responses", "multivariate:faithful", "faithful.csv", at_most=_AGREE_IN_TWO_MINUTES),
     "penguins": Case(

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
@@ -62,6 +63,7 @@ CASES = {
     "covariates": Case(200, p=3, has_step=True),
     "10000-rows": Case(10_000),
     "1000000-rows": Case(1_000_000),
+    "1000000-rows-of-8": Case(1_000_000, d=8, n_chains=4),
     "study": Case(200, p=3, n_datasets=100, n_chains=2),
 }
 
@@ -74,10 +76,12 @@ def census(case: Case) -> dict[str, Any]:
     from dppjax.engine.problem import Problem
     from dppjax.model.defaults import resolve
     from dppjax.numerics.forms import tracing_for
-    from dppjax.numerics.platform import jax_settings
+    from dppjax.numerics.platform import GPU_TILE_ROWS, jax_settings
 
     data = case.data()
-    batch = Batch([Problem.of(data, resolve(dppjax.Model(), data), "float32")] * case.n_datasets)
+    problem = Problem.of(data, resolve(dppjax.Model(), data), "float32")
+    with patch("dppjax.engine.budget.tile_rows", lambda: GPU_TILE_ROWS):
+        batch = Batch([problem] * case.n_datasets)
     keys, span = np.zeros((case.n_datasets, case.n_chains, 2), np.uint32), Span.of(first_of(batch.target))
     rests = [span.resting(first_of(batch.target), turn) for turn in range(8)]
     with jax_settings("float32"), tracing_for("gpu"):

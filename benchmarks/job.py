@@ -26,6 +26,7 @@ class Job:
     baseline: str | None = None
     panel: str = ""  # a folder of labelled tables
     against: str = ""  # an earlier checkout
+    label_pass: str | None = None  # the command that times a compiled pass over many rows
     cores: list[int] | None = None  # to pin the process to, counted among those allowed
     n: int = 0
     side: str = ""  # what the GPU command runs it on

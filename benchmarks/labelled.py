@@ -9,11 +9,11 @@ from benchmarks.job import Figures, Job, Unavailable
 
 
 def labelled_tables(job: Job) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    if not job.panel or not (paths := sorted(Path(job.panel).glob("*.csv"))):
+    if not job.panel or not (paths := sorted(Path(job.panel).glob("*.csv*"))):
         raise Unavailable("it needs labelled tables; pass --panel with a folder of them")
     for path in paths[:1] if job.quick else paths:
         table = np.loadtxt(path, delimiter=",", skiprows=1)
-        yield path.stem, table[:, :-1], table[:, -1]
+        yield path.name.partition(".")[0], table[:, :-1], table[:, -1]
 
 
 def rand_index(one: np.ndarray, other: np.ndarray) -> float:

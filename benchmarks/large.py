@@ -55,6 +55,7 @@ def diamonds(job: Job) -> Figures:
     gap = np.abs(one.mean - other.mean)
     return figures | {
         "second_seconds": second["seconds"],
+        "settled": not second["warnings"],
         "total_variation": np.trapezoid(gap, grid) / 2,
         "largest_gap_over_peak": gap.max() / one.mean.max(),
         "calls": [first | mixing(fit), second | mixing(other_fit)],

@@ -77,6 +77,19 @@ def rows(job: Job) -> Figures:
     return figures | {"gap": gap, "check": f"median log likelihood {gap:+.1f} from the true mixture's"}
 
 
+def groups(job: Job) -> Figures:
+    """Four columns, with a group of 0.1%. All lie so far apart that the labels are known."""
+    generator, n = np.random.default_rng(0), 20_000 if job.quick else 1_000_000
+    truth = np.where(np.arange(n) < n // 1000, 3, np.arange(n) % 3)
+    y = 12 * np.eye(4)[truth] + generator.normal(size=(n, 4))
+    lengths = {"n_chains": 4, "n_warmup": 150, "n_draws": 50, "capacity": 12}
+    (fit,), figures = _timed(job, lambda **own: [dppjax.run_chains(0, y, **own)], "log_likelihood", **lengths)
+    sizes = sorted(np.bincount(fit.groups().labels).tolist())
+    is_exact = sizes == sorted(np.bincount(truth).tolist())
+    check = f"{'matches' if is_exact else 'DOES NOT MATCH'}: groups of {', '.join(map(str, sizes))} rows"
+    return figures | {"is_exact": is_exact, "check": check}
+
+
 def _tiny_lengths(job: Job) -> dict[str, int]:
     return {"n_chains": 64 if job.quick else 256, "n_warmup": 100, "n_draws": 800}
 

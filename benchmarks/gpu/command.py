@@ -37,12 +37,14 @@ STEPS = (
     Step("covariates", "gpu", 6),
     Step("study", "gpu", 9),
     Step("rows", "gpu", 6),
+    Step("groups", "gpu", 6),
     Step("galaxy", "cpu", 2),
     Step("galaxy", "stored", 1),
     Step("columns", "cpu", 2),
     Step("covariates", "cpu", 2),
     Step("study", "cpu", 4),
     Step("rows", "cpu", 4),
+    Step("groups", "cpu", 4),
 )
 CASES = list(dict.fromkeys(step.case for step in STEPS))
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import jax
 
 from dppjax.engine.clock import Clock
+from dppjax.engine.growth import work
 from dppjax.engine.run import Run
 from dppjax.tables import duration
 
@@ -51,8 +52,10 @@ class Bar:
         most = [
             max(own.n_sweeps, own.goal.most_sweeps if own.goal else 0) for own in (r.settings for r in going)
         ]
-        done, limit = sum(run.sweeps_done for run in going), self._clock.seconds_left
-        least, longest = (duration(min(pace * (sum(ends) - done), limit)) for ends in (planned, most))
+        done, limit = sum(work(run, run.sweeps_done) for run in going), self._clock.seconds_left
+        least, longest = (
+            duration(min(pace * (sum(map(work, going, ends)) - done), limit)) for ends in (planned, most)
+        )
         return f"about {least} left" + (f", or up to {longest}" if longest != least else "")
 
     def _say(self, phase: str, detail: str) -> None:

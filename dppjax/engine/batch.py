@@ -17,6 +17,7 @@ from dppjax.engine.blocks import Advanced, Programs
 from dppjax.engine.chunk import Span
 from dppjax.engine.clock import Clock, hurried
 from dppjax.engine.devices import Blocks, Layout, OutOfMemory
+from dppjax.engine.growth import work
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
 from dppjax.model.priors import MAX_CAPACITY
@@ -100,7 +101,11 @@ class Batch:
         spans = {i: self._span(run, len(runs)) for i, run in runs.items()}
         started = time.monotonic()
         advanced, snapshots = self._retried(settings, partial(self._run, runs, spans))
-        self._clock.record(time.monotonic() - started, sum(int(span.n_sweeps) for span in spans.values()))
+        swept = (
+            work(runs[i], int(span.first + span.n_sweeps)) - work(runs[i], int(span.first))
+            for i, span in spans.items()
+        )
+        self._clock.record(time.monotonic() - started, sum(swept))
         sweeps_left = self._clock.sweeps_left(len(runs))
         full = {
             i: bool(advanced.outcome[0][advanced.order.index(i)].any())

@@ -25,7 +25,11 @@ MOST_HELD = 1.4  # times as many, later
 BUDGET, FOR_GROUPS, FOR_DENSITY, CHEAP = 1_500_000, 1_000_000, 500_000, 150_000
 
 MOST_UNTILED = 5120  # rows
-LONG_WARMUP, LONG_DRAWS = 400, 100
+TILED_SHARE = 0.4  # of the work that a sweep would be without tiles
+# A long table's first plan. Its sample is whole for a share of the warm-up.
+LONG_CHAINS, LONG_WARMUP, LONG_DRAWS, WHOLE_SHARE = 4, 500, 100, 0.3
+# Where a sweep of a chain is more work than this, those draws and that share shrink, down to a limit.
+DEAR_SWEEP, MOST_SHRINKING = 500, 0.32
 # A long table's padding costs little but memory, so a few programs serve all sizes up to a million.
 _ROOMS = (2**14, 2**16, 2**18, 2**20)
 
@@ -103,6 +107,10 @@ class Size(NamedTuple):
     @property
     def work(self) -> float:
         """Of a sweep, in units of a plain sweep over 100 rows. Fitted roughly to CPU timings."""
+        return self._untiled_work * (TILED_SHARE if self.tile else 1)
+
+    @property
+    def _untiled_work(self) -> float:
         sharing_out = math.log(self.tier) * self.n / 300
         if self.plain:
             return 0.5 + min(self.n / 200, 1 + self.n / 400) + sharing_out
@@ -150,7 +158,7 @@ def plan(
     usual_chains = min(max(2 ** int(math.log2(typical / (6 * safe_warmup))), 4), 64)
     free_chains = _free_chains(size, capacity, n_datasets)
     if size.tile:
-        usual_chains, safe_warmup = 4, 2 * LONG_WARMUP
+        usual_chains, safe_warmup = LONG_CHAINS, 2 * LONG_WARMUP
     if n_draws is not None:
         n_chains = n_chains or max(usual_chains, free_chains)
         warmup = int(max(safe_warmup, min(typical / n_chains / (10 if easy else 4), 2000)))
@@ -163,14 +171,13 @@ def plan(
     first_warmup = safe_warmup // 2 if n_warmup is None else n_warmup
     wanted = min_ess or MIN_ESS
     # Draws must outnumber the effective ones, however far apart they are.
-    n_draws = 2 * max(
-        (LONG_DRAWS if size.tile else HELD_DRAWS) // 2 // (thin or 1),
-        50,
-        math.ceil(wanted / n_chains) if min_ess or not size.tile else 0,
-    )
+    n_draws = 2 * max(HELD_DRAWS // 2 // (thin or 1), 50, math.ceil(wanted / n_chains))
+    first_draws = n_draws
+    if size.tile and until == "groups":
+        n_draws, first_draws = LONG_DRAWS, 4 * round(LONG_DRAWS * _shrinking(size, capacity) / 4)
     affordable = 1 / (size.work * slot_factor(capacity) * paid_chains * n_datasets)
 
-    def allowance(least_runs: int, budget: int = BUDGET) -> int:
+    def allowance(least_runs: float, budget: int = BUDGET) -> int:
         sweeps = max(budget * affordable, least_runs * n_draws * (thin or 1)) * max(wanted / MIN_ESS, 1)
         return int(min(first_warmup + sweeps, MAX_SWEEPS))
 
@@ -178,14 +185,23 @@ def plan(
     fair_runs, most_runs = (4, 4) if n_datasets == 1 else (2, 16)
     fair, most, sure = allowance(fair_runs), allowance(most_runs), allowance(most_runs, budget=0)
     if until == "groups":  # where the posterior has many modes, the density would take the whole budget
-        fair, most = allowance(1, FOR_DENSITY), allowance(most_runs, FOR_GROUPS)
+        fair, most = allowance(first_draws / n_draws, FOR_DENSITY), allowance(most_runs, FOR_GROUPS)
     cheap = 0 if min_ess else int(CHEAP * affordable)
     most_draws = int(MOST_HELD * n_draws) if n_datasets == 1 else 0  # replicates must hold equally many
     free = n_warmup is None, thin is None
     goal = Goal(
         min_ess, cheap, most if min_ess else fair, most, *free, most_draws=most_draws, sure_sweeps=sure
     )
-    return n_chains, first_warmup, n_draws, thin or 1, goal
+    return n_chains, first_warmup, first_draws, thin or 1, goal
+
+
+def growing_sweeps(size: Size, capacity: int, n_warmup: int) -> int:
+    """Those of warm-up in which the sample of a long table grows."""
+    return int(n_warmup * (1 - WHOLE_SHARE * _shrinking(size, capacity))) if size.tile else 0
+
+
+def _shrinking(size: Size, capacity: int) -> float:
+    return float(np.clip(DEAR_SWEEP / (size.work * slot_factor(capacity)), MOST_SHRINKING, 1))
 
 
 def _free_chains(size: Size, capacity: int, n_datasets: int) -> int:

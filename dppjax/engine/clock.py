@@ -8,6 +8,7 @@ from statistics import median_low
 import numpy as np
 
 from dppjax.engine.devices import from_all_hosts
+from dppjax.engine.growth import work
 from dppjax.engine.run import Run
 
 _REMEMBERED = 3  # chunks. One of them may have waited for a compilation.
@@ -28,10 +29,10 @@ class Clock:
 
     @property
     def seconds_per_sweep(self) -> float | None:
-        """Of all the chains of one data set."""
+        """Of all the chains of one data set, over all its rows."""
         return median_low(self._paces[-_REMEMBERED:]) if len(self._paces) > 1 else None
 
-    def record(self, seconds: float, n_sweeps: int) -> None:
+    def record(self, seconds: float, n_sweeps: float) -> None:
         self._paces.append(seconds / n_sweeps)
 
     def sweeps_left(self, n_running: int) -> float:
@@ -44,13 +45,13 @@ class Clock:
 
 
 def hurried(run: Run, sweeps_left: float) -> Run:
-    """With a plan that ends in time. Warm-up gets half of the sweeps at most, so that there are draws."""
+    """With a plan that ends in time. Warm-up gets half of the work at most, so that there are draws."""
     settings, done = run.settings, run.sweeps_done
-    if done + sweeps_left >= settings.n_sweeps:
+    if work(run, done) + sweeps_left >= work(run, settings.n_sweeps):
         return run
-    if done < settings.n_warmup and sweeps_left <= done:
+    if done < settings.n_warmup and sweeps_left <= work(run, done):
         thin = 1 if settings.goal and settings.goal.free_thin else settings.thin
-        settings = replace(settings, n_warmup=done, thin=thin)
+        settings = replace(settings, n_warmup=done, thin=thin, n_growing=min(settings.n_growing, done))
     elif done > settings.n_warmup and not sweeps_left:
         settings = replace(settings, n_draws=(done - settings.n_warmup) // settings.thin)
     return replace(run, settings=settings)

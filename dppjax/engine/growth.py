@@ -6,20 +6,32 @@ The sample is whole before warm-up ends. Every kept draw is therefore of the pos
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+import numpy as np
+from jaxtyping import Float, Int
 
+from dppjax.engine.run import Run
 from dppjax.parts.rows import Rows
 
 FIRST_ROWS = 2048
-GROWING_SHARE = 0.9  # of the warm-up, as first planned
-FIRST_SHARE = 0.3  # of those sweeps, which the first rows have to themselves
+FIXED_ROWS = 8000  # that take about as long as the rest of a sweep does
+FIRST_SHARE = 0.3  # of the sweeps in which the sample grows, which the first rows have to themselves
 
 
 def sample_at(rows: Rows, turn: Int[Any, ""], n_growing: Int[Any, ""]) -> Rows:
-    """The sweeps that are spent at a size fall as its root, so each doubling gets more work than the last."""
     if not rows.tiling:
         return rows
     n = rows.tiling.used
-    left = jnp.clip((n_growing - turn) / ((1 - FIRST_SHARE) * n_growing + 1), 0, 1)
-    size: Array = n / (1 + left * (jnp.sqrt(jnp.maximum(n / FIRST_ROWS, 1)) - 1)) ** 2
-    return rows.first(jnp.where(turn < n_growing, size.astype(n.dtype), n))
+    return rows.first(jnp.where(turn < n_growing, _size(n, turn, n_growing, jnp).astype(n.dtype), n))
+
+
+def work(run: Run, n_sweeps: int) -> float:
+    """Of a run's first sweeps, in sweeps over all its rows."""
+    n, n_growing = run.data.n, run.settings.n_growing
+    sizes = _size(n, np.arange(min(n_sweeps, n_growing)), n_growing, np)
+    return n_sweeps - float((n - sizes).sum()) / (n + FIXED_ROWS)
+
+
+def _size(n: Any, turn: Int[Any, "*turn"], n_growing: Any, xp: Any) -> Float[Any, "*turn"]:
+    """The sweeps that are spent at a size fall as its root, so each doubling gets more work than the last."""
+    left = xp.clip((n_growing - turn) / ((1 - FIRST_SHARE) * n_growing + 1), 0, 1)
+    return n / (1 + left * (xp.sqrt(xp.maximum(n / FIRST_ROWS, 1)) - 1)) ** 2

@@ -14,7 +14,6 @@ from dppjax.engine.bar import Bar
 from dppjax.engine.batch import Batch
 from dppjax.engine.capacity import LONG_SLOTS, capacity_for_rows, check_capacity, first_capacity
 from dppjax.engine.clock import Clock
-from dppjax.engine.growth import GROWING_SHARE
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run, Settings
 from dppjax.engine.storage import PathLike
@@ -93,7 +92,7 @@ def _settings(
     n_chains, n_warmup, n_draws, thin, goal = budget.plan(size, len(problems), most_work, lengths, slots)
     is_fixed = capacity is not None
     settings = Settings(n_chains, n_warmup, n_draws, thin, dtype, slots, is_fixed, goal, lengths.until)
-    settings = replace(settings, n_growing=int(GROWING_SHARE * n_warmup) if size.tile else 0)
+    settings = replace(settings, n_growing=budget.growing_sweeps(size, slots, n_warmup))
     budget.check_fits(size, settings, len(group))
     return settings
 

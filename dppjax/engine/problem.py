@@ -1,6 +1,5 @@
 """One data set under one model, ready to sample."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from dppjax.engine.budget import Size
 from dppjax.model.model import Model
 from dppjax.numerics.tiles import as_type
 from dppjax.parts.build import build_target
+from dppjax.parts.observations.complete import Complete
 from dppjax.parts.rows import Tiling
 from dppjax.parts.target import Target
 from dppjax.parts.units import Units
@@ -60,7 +60,6 @@ def _in_tiles(target: Target) -> Target:
     rows, observation = target.rows, target.observation
     order = np.random.default_rng(0).permutation(len(rows.present))
     of_rows, seen = jax.tree.map(lambda own: own[..., order], (rows.by_row, observation.by_row))
-    design, averages, *parts = as_type((rows.design, rows.averages, *target[1:-1]), np.float64)
-    return Target(
-        rows._replace(design=design, averages=averages, **of_rows), *parts, replace(observation, **seen)
-    )
+    bare = target._replace(rows=rows._replace(**dict.fromkeys(of_rows)), observation=Complete())  # type: ignore[arg-type]
+    wide = as_type(bare, np.float64)
+    return wide._replace(rows=wide.rows._replace(**of_rows), observation=observation.with_rows(seen))

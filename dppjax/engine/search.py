@@ -16,6 +16,7 @@ from dppjax.data.observed import Observed
 from dppjax.engine.problem import Problem
 from dppjax.numerics.elliptical import log_kernel
 from dppjax.numerics.host import one_blas_thread
+from dppjax.numerics.sorting import sorted_rows
 
 MOST_ROWS, MOST_CELLS = 1500, 128
 N_ITERATIONS = 8  # of EM, and of the fit of a learnt scale
@@ -167,7 +168,7 @@ def _spread_out(observed: Observed, unit: Float[np.ndarray, " d"]) -> Float[np.n
 
 def searched_rows(data: Data) -> Int[np.ndarray, " row"]:
     """An even sample of those with no blank."""
-    order = np.lexsort(data.response.T)  # so that the order of the rows does not matter
+    order = sorted_rows(data.response[:, ::-1])  # so that the order of the rows does not matter
     running = (data.counts * ~np.isnan(data.response).any(axis=1))[order].cumsum()
     n = min(running[-1], MOST_ROWS)
     return order[np.searchsorted(running, (np.arange(n) + 0.5) * running[-1] / max(n, 1))]

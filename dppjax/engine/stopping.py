@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from dppjax.diagnostics import stopping
+from dppjax.engine.growth import work
 from dppjax.engine.run import Goal, Run, Settings
 
 MIN_ESS = 400
@@ -101,8 +102,9 @@ def _needs(run: Run, goal: Goal, cheap: bool) -> Iterator[Need]:
 
 
 def _afresh(run: Run, goal: Goal) -> Run:
-    """All sweeps so far, and half as many again, become warm-up."""
-    settings = replace(_longer(run.settings, goal, 2), n_warmup=run.sweeps_done * 3 // 2)
+    """All sweeps so far, and half as much work again, become warm-up."""
+    n_warmup = run.sweeps_done + int(work(run, run.sweeps_done)) // 2
+    settings = replace(_longer(run.settings, goal, 2), n_warmup=n_warmup)
     settings = replace(settings, goal=replace(goal, found="starts not forgotten"))
     none = run.draws.map(lambda values: values[:, :0].copy())
     return replace(run, settings=settings, draws=none, acceptance={}, capacity_reached=False)

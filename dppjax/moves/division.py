@@ -16,10 +16,24 @@ from dppjax.parts.target import Target
 N_TURNS = 5
 # A normal column has E|u| = 0.8, and two far halves have 1. Taking most of that off speeds the search.
 NORMAL_PULL = 0.6
+RING_CHANCE = 0.3  # of parting the inner rows from the outer ones
 
 
 def divide(noise: Noise, target: Target, state: State, members: Float[Array, " n"]) -> Float[Array, " n"]:
-    """1 for the rows on one side. With several responses, three ways are equally likely."""
+    """1 for the rows on one side."""
+    by_a_plane = _by_a_plane(noise, target, state, members)
+    if target.rows.whole is None or not len(target.rows.y):
+        return by_a_plane
+    # A long table's births are too small to take up a group's tails.
+    squares = (target.family.located.whitened(state, target.rows, members) ** 2).sum(0)
+    is_inner = squares * members.sum() < (1 + noise.uniform()) * over_rows(squares, members)
+    return jnp.where(noise.uniform() < RING_CHANCE, is_inner, by_a_plane)
+
+
+def _by_a_plane(
+    noise: Noise, target: Target, state: State, members: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """With several responses, three ways are equally likely."""
     by_distance = _by_distance(noise, target, members)
     if len(target.rows.y) <= 1:
         return by_distance

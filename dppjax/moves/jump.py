@@ -67,7 +67,8 @@ def log_likelihood_gain(
     rough = rough and rows.counts.tier == 1
 
     def log_change(others: Array, term: Callable[[Components], Array], groups: Any, rough: bool) -> Array:
-        return log_ratio(*([others[None], *map(term, group)] for group in groups), rough)
+        after, before = ([others[None], *map(term, group)] for group in groups)
+        return log_ratio(after, before, rough)
 
     def of_members(_: None, tile: Target, marks: tuple[Array, Array], given: Any) -> tuple[Array, tuple[()]]:
         (log_density, members), (state, *groups) = marks, given

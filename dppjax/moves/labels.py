@@ -1,6 +1,5 @@
 """Draw each row's component, and then update every part given those labels."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -39,7 +38,7 @@ def _draw_by_tile(noise: Noise, target: Target, state: State) -> tuple[Shares, A
     rows, observation, n_slots, words = target.rows, target.observation, len(state.active), noise.words()
 
     def step(noise: Noise, tile: Target, marks: Any, state: State) -> tuple[Any, Any]:
-        tile = tile._replace(observation=replace(observation, **marks[0]))
+        tile = tile._replace(observation=observation.with_rows(marks[0]))
         drawn, log_likelihood = _draw(noise, tile, state._replace(observation=marks[1]))
         table = slots_of(drawn.labels) if rows.counts.tier == 1 else tiles.widened(drawn.labels, n_slots)
         counts = tiles.widened(tile.rows.add_up(drawn.labels), n_slots)

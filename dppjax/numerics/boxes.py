@@ -62,6 +62,13 @@ class Box(NamedTuple):
         slopes, normals = root * diagonal, stored(root * self.normals(values))
         return total(_within(slopes, normals - slopes * values, self.low, self.high, normal=normals)[1])
 
+    def rough_log_weight(self) -> Float[Array, "*stack"]:
+        """With no draw: each cell is taken at its likeliest value, as if the others were at 0."""
+        slopes = jnp.moveaxis(jnp.diagonal(self.lines), -1, 0)
+        nearest = smaller(larger(self.pulls + slopes * self.low, 0.0), self.pulls + slopes * self.high)
+        log_heights = jnp.where(self.low == self.high, jnp.log(slopes / math.sqrt(2 * math.pi)), 0)
+        return total(log_heights - nearest**2 / 2)
+
     def normals(self, values: Cells) -> Cells:
         """With no factor of the precision."""
         return self.pulls + dot(jnp.moveaxis(self.lines, 1, 0), list(values[:, None]))

@@ -89,7 +89,7 @@ def running_count(chosen: Bool[Array, " n"]) -> Int[Array, " n"]:
         return jnp.cumsum(chosen, dtype=jnp.int32)
     # XLA's own running sum is scalar.
     stretches = stored(chosen.astype(jnp.float32).reshape(-1, _STRETCH))
-    within = product(stretches, np.tri(_STRETCH, dtype=np.float32).T).astype(jnp.int32)
+    within = product(stretches, jnp.asarray(np.tri(_STRETCH, dtype=np.float32).T)).astype(jnp.int32)
     return (within + stored(jnp.cumsum(within[:, -1], dtype=jnp.int32) - within[:, -1])[:, None]).ravel()
 
 

@@ -4,6 +4,7 @@ It draws the labels and those values together. Every other move then takes the v
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -47,6 +48,9 @@ class Observation(Part, ABC):
         """Its fields that have the rows on their last axis, as all of its state has."""
         return vars(self)
 
+    def with_rows(self, by_row: dict[str, Any]) -> Self:
+        return replace(self, **by_row)  # type: ignore[type-var]
+
     @abstractmethod
     def draw(self, noise: Noise, state: State, rows: Rows, family: Blocks) -> Drawn:
         """A step that keeps the joint posterior of the labels, the true values and the state.
@@ -84,12 +88,14 @@ def slots_of(labels: Labels) -> Int[Array, " n"]:
     return total(jnp.where(labels == 1, numbers, 0)).clip(max=len(labels) - 1).astype(jnp.int32)
 
 
-def of_own(values: Float[Array, "*entry slot #n"], slots: Int[Array, " n"]) -> Float[Array, "*entry n"]:
-    """Each row's entries under its own slot."""
+def of_own(values: Float[Array, "*entry slot #n"], slots: Int[Array, "*few n"]) -> Float[Array, "... n"]:
+    """Each row's entries under its own slot, or under each of a few."""
     if values.shape[-1] == 1:
         return values[..., slots, 0]
-    index = slots.reshape((1,) * (values.ndim - 1) + (-1,))
-    return jnp.take_along_axis(values, index, -2, mode="promise_in_bounds")[..., 0, :]
+    index = slots.reshape((1,) * (values.ndim - slots.ndim) + slots.shape)
+    return jnp.take_along_axis(values, index, -2, mode="promise_in_bounds").reshape(
+        values.shape[:-2] + slots.shape
+    )
 
 
 def pad_to(values: Any, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:

@@ -34,9 +34,10 @@ class Target(NamedTuple):
         """As `Rows.scan`, with the target of a tile in the place of its rows. Their values count as true."""
 
         def of_rows(noise: Any, rows: Rows, marks: Any, given: Any) -> Any:
-            return step(noise, Target(rows, *given[0], Complete()), marks, given[1])
+            return step(noise, given[0]._replace(rows=rows), marks, given[1])
 
-        return self.rows.scan(of_rows, marks, ((self.locations, self.weights, self.family), given), **options)
+        parts = self._replace(rows=None, observation=Complete())  # type: ignore[arg-type]
+        return self.rows.scan(of_rows, marks, (parts, given), **options)
 
     def log_component_prior(self, state: State, components: Components) -> Float[Array, "*stack"]:
         """The factors of the prior that belong to one component alone: all but weights and interaction."""

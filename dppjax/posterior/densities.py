@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dppjax import checks
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
+from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior.arguments import Column, covariates, new_rows, response_positions
 from dppjax.posterior.mixture import Mixture, blocks, log_mean, spread
 from dppjax.posterior.predictive import conditional_mean
@@ -139,7 +140,7 @@ def _average_rows(mixture: Mixture, x: Float[np.ndarray, "row covariate"], count
 
 def _distinct(x: Float[np.ndarray, "row covariate"], counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows, and their shares of the observations."""
-    distinct, which = np.unique(x, axis=0, return_inverse=True)
+    distinct, which = distinct_rows(x)
     return distinct, np.bincount(which, counts) / counts.sum()
 
 

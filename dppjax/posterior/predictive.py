@@ -15,6 +15,7 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError, warn
 from dppjax.numerics import elliptical
 from dppjax.numerics.keys import generator_from
+from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior.arguments import covariates, require_numeric
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
 from dppjax.posterior.mixture import Mixture, blocks, sample_slots
@@ -36,7 +37,7 @@ def _present(values: Float[np.ndarray, "row ... d"], data: Data, x: Any) -> Floa
 
 
 def conditional_mean(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "row d"]:
-    distinct, inverse = np.unique(x, axis=0, return_inverse=True)
+    distinct, inverse = distinct_rows(x)
     total = np.zeros((len(distinct), mixture.d))
     for rows, _, piece in mixture.tiles(len(distinct)):
         total[rows] += np.einsum(
@@ -54,7 +55,7 @@ def mean(run: Run, x: Any, max_draws: int | None) -> Float[np.ndarray, "..."]:
 def quantiles(run: Run, x: Any, probabilities: ArrayLike, max_draws: int | None) -> Float[np.ndarray, "..."]:
     require_numeric(run.data.y_names)
     levels = np.array(checks.numbers("probabilities", probabilities, positive=True, below=1, max_ndim=1))
-    distinct, inverse = np.unique(covariates(run.data, x), axis=0, return_inverse=True)
+    distinct, inverse = distinct_rows(covariates(run.data, x))
     mixture = _QUANTILE_BUDGET.mixture(run, max_draws)
     result = np.empty((len(distinct), levels.size, mixture.d))
     for rows in blocks(len(distinct), mixture.locations.size, 2**19):

@@ -10,6 +10,7 @@ from dppjax.data.names import name_rows
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.host import in_threads
+from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior import pareto
 from dppjax.posterior.arguments import require_numeric
 from dppjax.posterior.mixture import BLOCK_SIZE, Mixture, blocks, log_mean
@@ -90,7 +91,7 @@ class PointwiseScores:
 
 def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScores:
     data = run.data
-    distinct, inverse = np.unique(np.hstack([data._seen, data.x]), axis=0, return_inverse=True)
+    distinct, inverse = distinct_rows(np.hstack([data._seen, data.x]))
     y, x = np.hsplit(distinct, [data._seen.shape[1]])
     mixture = Mixture.from_run(run, index).for_rows(len(y))
 

@@ -11,6 +11,7 @@ from dppjax.engine.run import Run
 from dppjax.posterior.mixture import Mixture, spread
 
 _INTERVAL_TERMS = 40  # the cells that take as long as one with an interval does
+_MOST_TERMS, _LEAST_DRAWS = 5e8, 64  # beyond some seconds of work, even `fewest` gives way
 _MOST_ENTRIES = 2**24  # of the covariances, of which an answer holds several copies
 
 
@@ -44,7 +45,8 @@ class Budget:
             n_slots = np.isfinite(first_draws.log_weights).sum(axis=0).mean()
             terms_per_draw = n_terms(run.data) * n_slots
             affordable = min(self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * max(run.data.d, 1) ** 2))
-            max_draws = int(np.clip(affordable, self.fewest, self.most))
+            fewest = np.clip(_MOST_TERMS / terms_per_draw, min(_LEAST_DRAWS, self.fewest), self.fewest)
+            max_draws = int(np.clip(affordable, fewest, self.most))
         return spread(n_chains * n_draws, whole_number("max_draws", max_draws, minimum=1))
 
     def mixture(self, run: Run, max_draws: int | None) -> Mixture:

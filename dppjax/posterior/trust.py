@@ -13,6 +13,7 @@ from dppjax.engine.families import standings
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
 from dppjax.engine.search import Search, searched_rows
+from dppjax.numerics.sorting import sorted_rows
 from dppjax.posterior.mixture import Mixture, log_sum, sample_slots, softmax, spread
 from dppjax.posterior.true_values import completed
 
@@ -91,7 +92,7 @@ class Trust:
         """The relative density, and each response's standardised mean, at rows spread through the data."""
         run, data = self._run, self._run.data
         n_chains, n_draws = run.draws.n_components.shape
-        rows = np.lexsort((data.response if data.d else data._cells).T[::-1])[spread(data.n, N_ROWS)]
+        rows = sorted_rows(data.response if data.d else data._cells)[spread(data.n, N_ROWS)]
         y, x = data._seen[rows], data.x[rows]
         settings, n_chains = np.unique(x, axis=0), min(n_chains, MOST_CHAINS)
         sd = np.nanstd(data.response, axis=0)

@@ -11,6 +11,7 @@ from dppjax.engine.problem import Problem
 from dppjax.model.defaults import resolve
 from dppjax.numerics.boxes import Box
 from dppjax.numerics.noise import with_noise
+from dppjax.parts.observations import intervals
 from dppjax.parts.state import Components, State
 from tests.compiling import jit
 from tests.moves.drift import FALSE_ALARM
@@ -35,12 +36,13 @@ def exact_draws(df, seed):
     return np.concatenate(found)[:SIZE]
 
 
-def stepped(df, values):
+def stepped(df, values, whole=None):
     """One more row hides the third cell, so that every row's walk must pass through it."""
     rows = np.vstack([np.tile([0, 0, SEEN], (SIZE, 1)), [1, 1, np.nan], [2, 2, 2]])
     data = dj.Data(rows, floor={"y0": 0, "y1": 0}, missing="marginalize")
     model = dj.Model(window=(-9, 9), variance=dj.InverseGamma(2, 1), family=df and dj.StudentT(df))
     target, (origin, unit, *_) = Problem.of(data, resolve(model, data), "float32")[2:]
+    target = target._replace(rows=target.rows._replace(whole=whole))
     whiteners = np.linalg.inv(ROOTS) * unit
     components = Components.of(
         (MEANS - origin) / unit, np.log(WEIGHTS)[:, None], slopes=np.zeros((3, 0, 3)), whitener=whiteners
@@ -82,3 +84,13 @@ def test_rows_keep_their_law_and_forget_their_component(df, monkeypatch):
 
     monkeypatch.setattr(Box, "log_weight", lambda _, held: 0 * held[0])
     assert not agree(stepped(df, before[:, 1:]), fresh)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dppjax.DataWarning")
+def test_rows_of_a_long_table_keep_their_law_though_a_slot_makes_no_offer(monkeypatch):
+    monkeypatch.setattr(intervals, "N_OFFERS", 2)
+    before = exact_draws(None, 0)
+    after = stepped(None, before[:, 1:], np.float32(SIZE))
+    assert agree(after, exact_draws(None, 1))
+    assert np.mean(after[:, 0] != before[:, 0]) > 0.2

@@ -15,8 +15,9 @@ from dppjax.numerics import linalg
 from dppjax.numerics.boxes import Box
 from dppjax.numerics.densities import whitened_residuals
 from dppjax.numerics.elliptical import log_kernel
+from dppjax.numerics.hints import stored
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import masked, total
+from dppjax.numerics.sums import fold, larger, log_sum_exp, masked, total
 from dppjax.numerics.trees import pytree
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.families.tails import draw_weights
@@ -31,9 +32,11 @@ from dppjax.parts.observation import (
     sound,
 )
 from dppjax.parts.rows import Rows
+from dppjax.parts.shares import in_full
 from dppjax.parts.state import Components, State
 
 WORK_OF_A_COLUMN = 0.4
+N_OFFERS = 3  # to a row of a long table, most of whose many slots lie far from it
 
 
 @pytree
@@ -86,7 +89,14 @@ class WithIntervals(Observation):
             )
         log_height += numeric.log_blur(state.components.whitener)
         log_seen = log_height[:, None] + log_kernel(weights[None] * squares, d - len(held), None, jnp)
-        offered, log_offers = box._replace(root=jnp.sqrt(weights)[None]).draw(noise.uniform(box.pulls.shape))
+        log_seen, offering = masked(state.active, sound(log_seen) + others), box
+        slots, log_covered = jnp.arange(len(state.active))[:, None], 0.0
+        if rows.whole is not None and len(slots) > N_OFFERS:
+            slots, log_covered = _likeliest(masked(state.active, sound(log_seen + box.rough_log_weight())))
+            offering = box._replace(lines=of_own(box.lines, slots), pulls=of_own(box.pulls, slots))
+            log_seen = of_own(log_seen, slots)
+        uniforms = noise.uniform(offering.pulls.shape)
+        offered, log_offers = offering._replace(root=jnp.sqrt(weights)[None]).draw(uniforms)
 
         def own_box(slots: Int[Array, " n"]) -> Box:
             return Box(
@@ -94,19 +104,21 @@ class WithIntervals(Observation):
             )
 
         # The row's own slot keeps its values, unless Metropolis's test prefers the fresh ones.
-        log_held = own_box(before).log_weight(held)
-        keeps = ~noise.accept(of_own(log_offers, before) - log_held)
-        slots = jnp.arange(len(state.active))[:, None]
-        log_weights = sound(log_seen + jnp.where((slots == before) & keeps, log_held, log_offers))
-        after, log_mixture = noise.categories(masked(state.active, others + log_weights))
-        offsets = jnp.where((after == before) & keeps, held, of_own(offered, after))
+        log_held, is_own = own_box(before).log_weight(held), slots == before
+        keeps = ~noise.accept(total(jnp.where(is_own, log_offers, 0)) - log_held)
+        pick, log_mixture = noise.categories(
+            log_seen + sound(jnp.where(is_own & keeps, log_held, log_offers))
+        )
+        takes_part = is_own.any(0)  # no row could come back to a slot that makes it no offer
+        after = jnp.where(takes_part, of_own(slots, pick), before).astype(before.dtype)
+        offsets = jnp.where((after == before) & (keeps | ~takes_part), held, of_own(offered, pick))
         offsets = own_box(after).gibbs(offsets, noise.uniform(held.shape))
         offsets = jnp.where(jnp.isfinite(offsets), jnp.clip(offsets, self.below, self.above), held)
 
         # Any other row may have a count, and has its labels already.
         hides = total(self.above - self.below) > 0
-        labels = jnp.where(hides, jnp.where(slots == after, rows.present, 0), given.labels)
-        log_mixture = jnp.where(hides, log_mixture + log_tails, given.log_mixture)
+        labels = jnp.where(hides, in_full(rows, after, len(state.active)), given.labels)
+        log_mixture = jnp.where(hides, log_mixture - log_covered + log_tails, given.log_mixture)
         return Drawn(
             labels, log_mixture, self._moved(rows, offsets), state.with_own("observation", offsets=offsets)
         )
@@ -144,3 +156,13 @@ class WithIntervals(Observation):
     def _places(self, rows: Rows) -> Float[Array, "d d"]:
         """The matrix that puts the columns in order."""
         return (self.order[:, None] == jnp.arange(len(rows.y))).astype(rows.y.dtype)
+
+
+def _likeliest(log_odds: Float[Array, "slot n"]) -> tuple[Int[Array, "offer n"], Float[Array, " n"]]:
+    """The slots that have each row's highest odds, and the log of their share of all its odds."""
+    numbers, left, chosen = jnp.arange(len(log_odds), dtype=log_odds.dtype)[:, None], stored(log_odds), []
+    for _ in range(N_OFFERS):
+        chosen.append(stored(fold(larger, jnp.where(left == stored(fold(larger, left)), numbers, 0))))
+        left = stored(jnp.where(numbers == chosen[-1], -jnp.inf, left))
+    slots = jnp.stack(chosen).astype(jnp.int32)
+    return slots, log_sum_exp(of_own(log_odds, slots)) - log_sum_exp(log_odds)

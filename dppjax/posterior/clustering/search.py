@@ -4,13 +4,13 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from dppjax.data import Data
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
-from dppjax.model.margins import moments
+from dppjax.numerics.sorting import sorted_rows
 from dppjax.posterior.clustering.clusters import Clustering, average_over_components, expected_counts
 from dppjax.posterior.clustering.coclustering import chosen_rows, coclustering, sample_labels
 from dppjax.posterior.clustering.losses import (
@@ -140,7 +140,7 @@ def _assign_all(
 
 def by_value(data: Data) -> Int[np.ndarray, " row"]:
     """An order of the rows that does not depend on the one in which they were given."""
-    return np.lexsort(np.hstack([data._seen, data.x]).T[::-1])
+    return sorted_rows(np.hstack([data._seen, data.x]) if data.x.size else data._seen)
 
 
 def even_rows(data: Data, most: int) -> Int[np.ndarray, " chosen"]:
@@ -149,9 +149,14 @@ def even_rows(data: Data, most: int) -> Int[np.ndarray, " chosen"]:
     return order[np.searchsorted(data.counts[order].cumsum(), spread(data.total, most), side="right")]
 
 
-def order_by_mean(labels: Labels, data: Data) -> Int[np.ndarray, " cluster"]:
+def order_by_mean(
+    labels: Labels, data: Data, among: Bool[np.ndarray, " row"] | bool = True
+) -> Int[np.ndarray, " cluster"]:
     """Each cluster's rank by its mean response, or if none is numeric by its mean codes."""
-    y, counts = data.response if data.d else data._cells, data.counts
-    members = labels == np.arange(labels.max() + 1)[:, None]
-    means = np.array([moments(y[rows], counts[rows])[0] for rows in members])
-    return np.argsort(np.lexsort(means.T[::-1]))
+    y, counts = data.response if data.d else data._cells, data.counts * among
+    means = []
+    for column in y.T:
+        weights = counts * ~np.isnan(column)
+        with np.errstate(invalid="ignore"):
+            means.append(np.bincount(labels, weights * np.nan_to_num(column)) / np.bincount(labels, weights))
+    return np.argsort(np.lexsort(means[::-1]))

@@ -1,10 +1,12 @@
 """One set of groups from those of many draws. The most central draw names them."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from dppjax.data import Data
 from dppjax.posterior import matching
@@ -24,9 +26,29 @@ _TERMS, _FEWEST_DRAWS = 3e7, 16
 class Scores(NamedTuple):
     """Of some rows."""
 
-    probabilities: Float[np.ndarray, "row group"]  # given that the groups exist and the row is in one
-    certainties: Float[np.ndarray, "row group"]
+    probabilities: Float[np.ndarray, "group row"]  # given that the groups exist and the row is in one
+    certainties: Float[np.ndarray, "group row"]
     stray: Float[np.ndarray, " row"]
+
+    def of_likeliest(self) -> Float[np.ndarray, "3 row"]:
+        """Which group that is, its certainty, and the chance of being stray."""
+        best = self.probabilities.argmax(axis=0)
+        return np.array([best, self.certainties[best, np.arange(len(best))], self.stray])
+
+
+class Partitions(NamedTuple):
+    """Each draw's own groups in a sample of the rows, which is all that the verdict needs."""
+
+    rows: Int[np.ndarray, " sampled"]
+    chances: Float[np.ndarray, "draw own sampled"]
+    labels: Int[np.ndarray, "draw sampled"]
+    counts: Int[np.ndarray, " draw"]
+
+    @classmethod
+    def of(cls, draws: GroupedDraws, data: Data) -> "Partitions":
+        rows = even_rows(data, _MATCHED_ROWS)
+        chances = draws.chances(data._seen[rows], data.x[rows])
+        return cls(rows, chances, chances.argmax(axis=1), 1 + draws.owners.max(axis=1))
 
 
 class Consensus:
@@ -39,12 +61,10 @@ class Consensus:
         labels, certainty, stray: Of the fitted rows.
     """
 
-    def __init__(self, draws: GroupedDraws, data: Data, keeps_all: bool) -> None:
+    def __init__(self, draws: GroupedDraws, data: Data, own: Partitions, keeps_all: bool) -> None:
         """With `keeps_all`, even a group that few draws have is kept."""
-        self._draws, self._data, self._rows = draws, data, even_rows(data, _MATCHED_ROWS)
-        self.counts = 1 + draws.owners.max(axis=1)
-        chances = draws.chances(data._seen[self._rows], data.x[self._rows])
-        self.partitions = chances.argmax(axis=1)
+        self._draws, self._data = draws, data
+        self._rows, chances, self.partitions, self.counts = own
         self.central = _most_central(self.partitions, self.counts)
         if not data.d:  # classes may overlap so much that most of one's chances lie among another's rows
             chances = 1.0 * (self.partitions[:, None] == np.arange(chances.shape[1])[:, None])
@@ -52,12 +72,9 @@ class Consensus:
         self._n_groups = self._owners.max() + 1
         self._has_all = (self._owners[:, None] == np.arange(self._n_groups)[:, None]).any(axis=2).all(axis=1)
 
-        scores = self.scores(data._seen, data.x)
-        labels = _one_for_each(scores.probabilities)
-        self.certainty = np.minimum(scores.certainties[np.arange(data.n), labels], 1)
-        self.stray = scores.stray > 0.5
+        labels, self.certainty, self.stray = self._labelled()
         self.stray &= np.bincount(labels, ~self.stray * data.counts)[labels] > 0  # or it would have no rows
-        ranks = order_by_mean(labels[~self.stray], data._rows(~self.stray, data.counts[~self.stray]))
+        ranks = order_by_mean(labels, data, ~self.stray)
         self.labels, renumbered = ranks[labels], np.append(ranks, STRAY)
         self._owners, self._main_owners = renumbered[self._owners], renumbered[self._main_owners]
         self.whole = replace(draws, owners=self._owners).select(np.flatnonzero(self._has_all))
@@ -66,7 +83,36 @@ class Consensus:
     def central_owners(self) -> Int[np.ndarray, " slot"]:
         return self._owners[self.central]
 
-    def scores(self, cells: Cells, x: Covariates) -> Scores:
+    def scores(
+        self, cells: Cells, x: Covariates
+    ) -> tuple[Float[np.ndarray, "row group"], Float[np.ndarray, " row"]]:
+        """Each group's probability, and the certainty of the likeliest."""
+        found = self._scored(
+            cells, x, lambda found: np.vstack([found.probabilities, found.of_likeliest()[1]])
+        )
+        return found[:-1].T, found[-1]
+
+    def _labelled(
+        self,
+    ) -> tuple[Int[np.ndarray, " row"], Float[np.ndarray, " row"], Bool[np.ndarray, " row"]]:
+        """Each row's likeliest group, its certainty, and whether it is stray.
+
+        A group that would be empty takes its likeliest row that another can spare.
+        """
+
+        def of_group(group: int, found: Scores) -> np.ndarray:
+            return np.array([found.probabilities[group], found.certainties[group]])
+
+        best, certainty, stray = self._scored(self._data._seen, self._data.x, Scores.of_likeliest)
+        labels = best.astype(int)
+        for group in np.flatnonzero(np.bincount(labels, minlength=self._n_groups) == 0):
+            chances, certainties = self._scored(self._data._seen, self._data.x, partial(of_group, group))
+            row = np.where(np.bincount(labels)[labels] > 1, chances, -1).argmax()
+            labels[row], certainty[row] = group, certainties[row]
+        return labels, np.minimum(certainty, 1), stray > 0.5
+
+    def _scored(self, cells: Cells, x: Covariates, keep: Callable[[Scores], np.ndarray]) -> np.ndarray:
+        """What `keep` takes from the scores of each block of rows, joined along its last axis."""
         chosen, weights = self._thinned()
         draws = replace(self._draws, owners=self._owners).select(chosen)
         groups, slots = np.arange(self._n_groups)[:, None, None], slice(draws.mixture.n_slots)
@@ -78,10 +124,10 @@ class Consensus:
         def score(rows: slice) -> np.ndarray:
             memberships = draws.memberships(cells[rows], x[rows])
             placed = np.tensordot(all_parts, draws.placed(memberships, cells[rows], x[rows]))
-            return np.vstack([placed / placed.sum(axis=0), np.tensordot(outright, memberships)])
+            certainties = np.tensordot(outright, memberships)
+            return keep(Scores(placed / placed.sum(axis=0), certainties[:-1], 1 - certainties[-1]))
 
-        found = draws.by_block(score, len(cells)).T
-        return Scores(found[:, : self._n_groups], found[:, self._n_groups : -1], 1 - found[:, -1])
+        return draws.by_block(score, len(cells))
 
     def extremes(self, level: float) -> list[Int[np.ndarray, " row"]]:
         """The partitions with fewest and most groups, of the share of draws nearest to the labels."""
@@ -91,8 +137,7 @@ class Consensus:
             draw = self._draws.select(
                 credible[np.lexsort([-distances[credible], sign * self.counts[credible]])[:1]]
             )
-            placed = draw.members @ draw.placed(draw.memberships(data._seen, data.x), data._seen, data.x)
-            labels = np.unique(placed[0].argmax(axis=0), return_inverse=True)[1]
+            labels = np.unique(draw.likeliest(data._seen, data.x)[0], return_inverse=True)[1]
             found.append(order_by_mean(labels, data)[labels])
         return found
 
@@ -126,13 +171,14 @@ class Consensus:
     def _overlaps(self, chances: Float[np.ndarray, "draw own row"]) -> Float[np.ndarray, "draw own 1+group"]:
         """How many rows each draw's groups share with the central draw's, and with its strays."""
         data, draws = self._data, self._draws
-        central = draws.select(np.array([self.central])).chances(data._seen, data.x)[0]
+        draw = draws.select(np.array([self.central]))
+        central = draw.chances(data._seen[self._rows], data.x[self._rows])[0]
         central = np.vstack([central, 1 - central.sum(axis=0)])
-        overlaps = chances @ (central[:, self._rows].argmax(axis=0)[:, None] == np.arange(len(central)))
+        overlaps = chances @ (central.argmax(axis=0)[:, None] == np.arange(len(central)))
         # An even sample can miss a rare group, so each one's surest rows are added, with the weight of one.
-        surest = np.argsort(-central[:-1], axis=1, kind="stable")[:, :_ROWS_OF_EACH]
+        (surest,), (sureness,) = draw.surest(data._seen, data.x, _ROWS_OF_EACH)
         extra = draws.chances(data._seen[surest.ravel()], data.x[surest.ravel()])
-        extra = extra.reshape(*extra.shape[:2], *surest.shape) * np.take_along_axis(central[:-1], surest, 1)
+        extra = extra.reshape(*extra.shape[:2], *surest.shape) * sureness
         overlaps[..., :-1] += extra.mean(axis=-1)
         return overlaps
 
@@ -144,14 +190,6 @@ class Consensus:
         chosen = [own[spread(len(own), int(np.ceil(share * len(own))))] for own in kinds]
         weights = [np.full(len(some), len(own) / len(some)) for own, some in zip(kinds, chosen, strict=True)]
         return np.concatenate(chosen), np.concatenate(weights) / len(self._has_all)
-
-
-def _one_for_each(probabilities: Float[np.ndarray, "row group"]) -> Int[np.ndarray, " row"]:
-    """Each row's likeliest group. One that would be empty takes its likeliest row that another can spare."""
-    labels = probabilities.argmax(axis=1)
-    for group in np.setdiff1d(np.arange(probabilities.shape[1]), labels):
-        labels[np.where(np.bincount(labels)[labels] > 1, probabilities[:, group], -1).argmax()] = group
-    return labels
 
 
 def _distances(partitions: Int[np.ndarray, "draw row"], labels: Int[np.ndarray, " row"]) -> np.ndarray:

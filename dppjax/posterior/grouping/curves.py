@@ -7,6 +7,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dppjax import checks
+from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior.grouping.draws import Covariates, GroupedDraws
 from dppjax.posterior.mixture import blocks, log_sum
 from dppjax.posterior.predictive import quantile
@@ -29,7 +30,7 @@ def summarised(draws: Float[np.ndarray, "draw *shape"], level: float) -> Float[n
 
 
 def shares(draws: GroupedDraws, x: Covariates, level: float) -> Float[np.ndarray, "3 row group"]:
-    (distinct, inverse), members = np.unique(x, axis=0, return_inverse=True), draws.members
+    (distinct, inverse), members = distinct_rows(x), draws.members
     parts = []
     for rows in blocks(len(distinct), draws.owners.size):
         found = (members @ np.moveaxis(draws.mixture.weights_at(distinct[rows]), 2, 0)).mT
@@ -74,7 +75,7 @@ def quantiles(
     draws: GroupedDraws, column: int, x: Covariates, probabilities: Float[np.ndarray, " probability"]
 ) -> Float[np.ndarray, "row group probability"]:
     """Of a new member of each group. The components of all draws make one long mixture."""
-    mixture, (distinct, inverse) = draws.mixture, np.unique(x, axis=0, return_inverse=True)
+    mixture, (distinct, inverse) = draws.mixture, distinct_rows(x)
     found = np.empty((len(distinct), draws.owners.max() + 1, len(probabilities)))
     for rows in blocks(len(distinct), draws.owners.size, 2**19):
         shape = mixture.n_slots, rows.stop - rows.start, mixture.n_draws

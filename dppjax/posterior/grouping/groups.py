@@ -19,7 +19,7 @@ from dppjax.posterior import densities
 from dppjax.posterior.arguments import Column, covariates, new_rows, position, warn_if_outside
 from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping import curves, ranking, text
-from dppjax.posterior.grouping.consensus import Consensus, Scores
+from dppjax.posterior.grouping.consensus import Consensus, Partitions
 from dppjax.posterior.grouping.curves import Band, summarised
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.draws import Extent, GroupedDraws
@@ -53,8 +53,8 @@ class Groups(Shown):
         self._trust = trust
         self._forest, self._cut, self._level, self._data = forest, cut, level, forest.run.data
         self._cut_forest = own = forest if cut.n is None else forest.with_clusters(cut.n)
-        draws = GroupedDraws(own.mixture, Extent.of(self._data), own.trees.cut(*cut))
-        self._consensus = Consensus(draws, self._data, keeps_all=cut.n is not None)
+        self._draws = GroupedDraws(own.mixture, Extent.of(self._data), own.trees.cut(*cut))
+        self._partitions = Partitions.of(self._draws, self._data)
 
     @property
     def labels(self) -> Int[np.ndarray, " row"]:
@@ -152,7 +152,7 @@ class Groups(Shown):
 
         It is given the cells that a row has. A column that a frame or dict lacks is blank.
         """
-        return self._scores(y, x).probabilities
+        return self._scores(y, x)[0]
 
     def shares(self, x: Any = None) -> Band:
         """Each group's share at some covariates, as `.mean`, `.lower` and `.upper` of shape (rows, groups).
@@ -207,13 +207,17 @@ class Groups(Shown):
         return pd.DataFrame(rows, columns=["below", "above", "cutoff", "lower", "upper", "probability"])
 
     @cached_property
+    def _consensus(self) -> Consensus:
+        return Consensus(self._draws, self._data, self._partitions, keeps_all=self._cut.n is not None)
+
+    @cached_property
     def _disagreements(self) -> list[str]:
-        found, (n_chains, n_draws) = self._consensus, self._forest.run.draws.n_components.shape
+        found, (n_chains, n_draws) = self._partitions, self._forest.run.draws.n_components.shape
         return find_disagreements(
-            found.partitions, found.counts, self._cut_forest.index.ravel() // n_draws, n_chains
+            found.labels, found.counts, self._cut_forest.index.ravel() // n_draws, n_chains
         )
 
-    def _scores(self, y: Any, x: Any) -> Scores:
+    def _scores(self, y: Any, x: Any) -> tuple[Float[np.ndarray, "row group"], Float[np.ndarray, " row"]]:
         cells, design = new_rows(self._data, y, x, partial=True)
         warn_if_outside(self._forest.run, y, cells)
         return self._consensus.scores(cells, design)

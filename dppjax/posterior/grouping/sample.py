@@ -17,6 +17,9 @@ MOST_ROWS, MOST_X_ROWS = 2000, 128
 # No real group follows the one-peaked law exactly. Where parts overlap, it may fall short by this much of
 # the log likelihood for each row and column, up to so many columns.
 TOLERANCE, TOLERANT_COLUMNS = 0.02, 5
+# Many rows show every bend of a group, and they show for certain whether it has a valley. If it has none, the
+# law may fall short by this much instead. The allowance begins at MOST_ROWS, and is whole at so many rows.
+WIDE_TOLERANCE, WIDE_ROWS = 0.06, 8000
 SEEN_SHARE = 0.1  # of a component's rows. With fewer, its place in that column is mostly the prior's.
 OUTNUMBERED = 10  # times, by other rows, within the reach of a set that is only background
 
@@ -33,8 +36,11 @@ class LabelledRows:
     log_joint: Float[np.ndarray, "slot row"]
     sizes: Float[np.ndarray, " slot"]  # in the whole table
     is_seen: Bool[np.ndarray, "slot d"]
+    wide_tolerance: float
 
-    def have_one_peak(self, slots: Int[np.ndarray, " member"], overlap: float) -> bool:
+    def have_one_peak(
+        self, slots: Int[np.ndarray, " member"], overlap: float, has_valley: bool = True
+    ) -> bool:
         """Whether one law explains the rows of these components as well as they do.
 
         `overlap` is Bhattacharyya's coefficient of the parts that overlap most.
@@ -45,12 +51,12 @@ class LabelledRows:
         block = np.ix_(slots, own)
         of_mixture = (log_sum(self.log_joint[block]) - log_sum(self.log_weights[block])).sum()
         of_one = unimodal.log_likelihood(self.y[own], self.x[own], self.codes[own])
-        if (
-            not d
-        ):  # classes are exact by assumption, so only chance needs allowing for, as Akaike's criterion does
+        # Classes are exact by assumption, so only chance needs allowing for, as Akaike's criterion does.
+        if not d:
             n_parameters = 1 + sum(len(np.unique(column)) - 1 for column in self.codes[own].T)
             return of_one >= of_mixture - (len(slots) - 1) * n_parameters
-        return of_one >= of_mixture - TOLERANCE * min(d, TOLERANT_COLUMNS) * overlap * own.sum()
+        tolerance = max(TOLERANCE * overlap, 0 if has_valley else self.wide_tolerance)
+        return of_one >= of_mixture - tolerance * min(d, TOLERANT_COLUMNS) * own.sum()
 
     def are_background(self, slots: Int[np.ndarray, " member"]) -> bool:
         """Whether they are a thin scatter: where most of their rows lie, many more others do."""
@@ -69,6 +75,7 @@ class Sample(NamedTuple):
     used: list[int]  # the covariates that the model uses
     steps: Float[np.ndarray, "#d"]  # of rounding
     total: int
+    wide_tolerance: float
 
     @classmethod
     def of(cls, run: Run) -> "Sample":
@@ -76,7 +83,10 @@ class Sample(NamedTuple):
         used = sorted(set(sum(run.model._covariates(data), ())))
         x_rows = data.x[even_rows(data, MOST_X_ROWS if used else 1)]
         steps = np.atleast_1d(run.model.resolution or 0.0)
-        return cls(data._seen[rows], data.x[rows], x_rows, used, steps, data.total)
+        # Covariates and categories part groups where the responses show no valley.
+        wide = np.interp(np.log(data.total), np.log([MOST_ROWS, WIDE_ROWS]), [0, WIDE_TOLERANCE])
+        wide = 0.0 if used or data.categories else float(wide)
+        return cls(data._seen[rows], data.x[rows], x_rows, used, steps, data.total, wide)
 
     def labelled(self, draw: Mixture, generator: np.random.Generator) -> LabelledRows:
         (n, _), d, x = self.cells.shape, draw.d, self.x
@@ -90,4 +100,5 @@ class Sample(NamedTuple):
         sizes = chances.sum(axis=1) if n == self.total else self.total * np.exp(log_weights).mean(axis=1)
         is_seen = chances @ ~is_blank >= SEEN_SHARE * chances.sum(axis=1, keepdims=True)
         rows = cells[:, :d], x[:, self.used], cells[:, d:].astype(int), labels
-        return LabelledRows(*rows, log_weights, draw.log_joint(cells, x)[..., 0], sizes, is_seen)
+        log_joint = draw.log_joint(cells, x)[..., 0]
+        return LabelledRows(*rows, log_weights, log_joint, sizes, is_seen, self.wide_tolerance)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.posterior.grouping.distances import Overlaps
+from dppjax.posterior.grouping.passes import Passes
 from dppjax.posterior.grouping.sample import LabelledRows, Sample
 from dppjax.posterior.mixture import Mixture
 
@@ -53,7 +54,8 @@ def grow(draw: Mixture, sample: Sample, generator: np.random.Generator) -> Trees
     rows = sample.labelled(draw, generator)
     slots = np.flatnonzero(rows.sizes >= min(rows.sizes.max(), 0.5))
     overlaps, sizes = Overlaps.of(draw, slots, sample.x_rows, rows.is_seen[slots]), rows.sizes[slots]
-    groups = _default_groups(list(_joins(overlaps, sizes, lambda apart, _: apart)), slots, rows)
+    passes = Passes.of(draw, slots) if rows.wide_tolerance else None
+    groups = _default_groups(list(_joins(overlaps, sizes, lambda apart, _: apart)), slots, rows, passes)
     groups[_strays(groups, slots, rows)] = STRAY
 
     real = np.flatnonzero(groups != STRAY)
@@ -92,22 +94,25 @@ def _joins(
         is_open[added] = is_open[:, added] = False
 
 
-def _default_groups(joins: list[Join], slots: Int[np.ndarray, " leaf"], rows: LabelledRows) -> np.ndarray:
+def _default_groups(
+    joins: list[Join], slots: Int[np.ndarray, " leaf"], rows: LabelledRows, passes: Passes | None
+) -> np.ndarray:
     """The largest branches that have one peak, each named by its first leaf."""
     heads, branches = np.arange(len(slots)), []
-    has_gap, overlap = np.zeros(len(slots), bool), np.zeros(len(slots))
+    (has_gap, has_valley), overlap = np.zeros((2, len(slots)), bool), np.zeros(len(slots))
     for kept, added, apart, fewer in joins:
+        has_valley[kept] |= has_valley[added] or not passes or passes.dip(heads == kept, heads == added)
         heads[heads == added] = kept
         has_gap[kept] |= has_gap[added] or (apart > GAP and fewer >= GAP_ROWS)
         overlap[kept] = max(overlap[kept], overlap[added], np.exp(-(max(apart, SEPARATION) ** 2) / 8))
         if not has_gap[kept]:
-            branches.append((np.flatnonzero(heads == kept), apart, overlap[kept]))
+            branches.append((np.flatnonzero(heads == kept), apart, overlap[kept], has_valley[kept]))
 
     # Latent classes are told apart by their fit.
     groups, has_peaks = (np.arange(len(slots)), rows.y.shape[1] > 0)
-    for leaves, apart, common in reversed(branches):
+    for leaves, apart, *shape in reversed(branches):
         is_done = groups[leaves[0]] == groups[leaves[-1]]
-        if not is_done and ((apart <= SEPARATION and has_peaks) or rows.have_one_peak(slots[leaves], common)):
+        if not is_done and ((apart <= SEPARATION and has_peaks) or rows.have_one_peak(slots[leaves], *shape)):
             groups[leaves] = leaves[0]
     return groups
 

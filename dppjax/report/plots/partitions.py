@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 4000
+_MOST_SAMPLED, _CELLS = 20_000, 160  # rows; and the cells along each axis that show the density of more
 _MATRIX_ROWS = 300
 
 
@@ -97,15 +98,36 @@ def scatter(
     labelling: Labelling,
     scale: float = 1.0,
 ) -> int:
-    """Draw the rows, or a sample if they are many, and return how many were drawn."""
+    """Draw the rows, a sample if they are many, or else their density. Returns how many that shows."""
     from matplotlib.colors import to_rgba_array
 
+    is_seen = ~np.isnan(across + up)
+    if is_seen.sum() > _MOST_SAMPLED:
+        _shade(ax, across[is_seen], up[is_seen], to_rgba_array(labelling.colours), labelling.labels[is_seen])
+        return len(across)
     rows = style.sample_rows(labelling.labels, _POINTS)
     colours = to_rgba_array(labelling.colours)[labelling.labels[rows]]
     colours[:, 3] = 0.25 + 0.65 * labelling.certainty[rows] ** 2
     size = scale * np.clip(5000 / len(rows), 5, 26)
     ax.scatter(across[rows], up[rows], s=size, c=colours, linewidths=0, zorder=2)
     return len(rows)
+
+
+def _shade(
+    ax: Axes,
+    across: Float[np.ndarray, " row"],
+    up: Float[np.ndarray, " row"],
+    palette: Float[np.ndarray, "cluster 4"],
+    labels: Int[np.ndarray, " row"],
+) -> None:
+    """Each cell has its rows' mean colour. It darkens with the log of their number, so a rare group shows."""
+    edges = [np.histogram_bin_edges(values, _CELLS) for values in (up, across)]
+    row, column = (np.digitize(values, own[1:-1]) for values, own in zip((up, across), edges, strict=True))
+    cells = row * _CELLS + column
+    counts = np.bincount(cells, minlength=_CELLS**2)
+    colours = [np.bincount(cells, own[labels], _CELLS**2) / np.maximum(counts, 1) for own in palette.T[:3]]
+    image = np.stack([*colours, np.log1p(counts) / np.log1p(counts.max())], -1).clip(0, 1)
+    ax.pcolormesh(*edges[::-1], image.reshape(_CELLS, _CELLS, 4), rasterized=True, zorder=2)
 
 
 def cluster_legend(ax: Axes, labelling: Labelling, **options: object) -> None:

@@ -1,0 +1,29 @@
+"""Whether a draw's density dips between two sets of its components."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dppjax.posterior.mixture import Mixture
+
+VALLEY = 0.95  # of the lower peak. Two equal normals dip so far at a separation of 2.3.
+_STEPS = np.linspace(0, 1, 9)[:, None, None]
+
+
+class Passes(NamedTuple):
+    log_heights: Float[np.ndarray, "leaf leaf"]  # the least density on the line between two locations
+
+    @classmethod
+    def of(cls, draw: Mixture, slots: Int[np.ndarray, " leaf"]) -> "Passes":
+        locations, (first, second) = draw.locations[slots, :, 0], np.triu_indices(len(slots))
+        points = locations[first] + _STEPS * (locations[second] - locations[first])
+        along = draw.log_density(points.reshape(-1, draw.d), draw.centre[None]).reshape(len(_STEPS), -1)
+        log_heights = np.empty((len(slots), len(slots)))
+        log_heights[first, second] = log_heights[second, first] = along.min(axis=0)
+        return cls(log_heights)
+
+    def dip(self, one: Bool[np.ndarray, " leaf"], other: Bool[np.ndarray, " leaf"]) -> bool:
+        """Whether even the highest pass between them lies well below the lower of their peaks."""
+        lower_peak = min(self.log_heights.diagonal()[own].max() for own in (one, other))
+        return bool(self.log_heights[np.ix_(one, other)].max() < lower_peak + np.log(VALLEY))
