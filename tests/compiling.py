@@ -9,15 +9,15 @@ from dppjax.numerics.platform import compiler_options, jax_settings
 
 
 @contextmanager
-def as_the_engine(form=None):
+def as_the_engine(form=None, dtype="float32"):
     """In this device's forms, or the stated ones, and with no product in TF32."""
-    with jax_settings("float32"), tracing_for(form or jax.default_backend()):
+    with jax_settings(dtype), tracing_for(form or jax.default_backend()):
         yield
 
 
-def jit(function, form=None):
+def jit(function, form=None, dtype="float32"):
     options = compiler_options(form or jax.default_backend())
-    return jax.jit(as_the_engine(form)(function), compiler_options=options)
+    return jax.jit(as_the_engine(form, dtype)(function), compiler_options=options)
 
 
 def on_the_cpu():

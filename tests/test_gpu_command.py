@@ -107,7 +107,7 @@ def test_with_no_gpu_it_runs_the_gpus_forms_and_matches_the_exact_answers(tmp_pa
         (step["case"], step["side"]): step
         for step in json.loads((tmp_path / "gpu.json").read_text())["steps"]
     }
-    assert all(steps[case, "gpu"]["is_exact"] for case in ("galaxy", "columns", "covariates"))
+    assert all(steps[case, "gpu"]["is_exact"] for case in ("galaxy", "columns", "covariates", "groups"))
     assert all(step["draws_per_second"] > 0 for step in steps.values())
     assert steps["galaxy", "stored"]["compilations"] == 0 < steps["galaxy", "gpu"]["compilations"]
     assert abs(steps["rows", "gpu"]["gap"]) < 15  # 8 free parameters, so about -4 + χ²₈ / 2

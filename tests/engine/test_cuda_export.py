@@ -9,6 +9,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import dppjax
+from dppjax.engine import budget
 from dppjax.engine.batch import Batch
 from dppjax.engine.chunk import Span, add_sweep, first_of, open_chunk, start_block
 from dppjax.engine.problem import Problem
@@ -99,7 +100,10 @@ def chunk(request):
 
 def test_exports_with_no_callback_and_no_tf32(chunk):
     *_, export = chunk
-    text = export()
+    assert_is_sound(export())
+
+
+def assert_is_sound(text):
     assert "stablehlo.reduce" in text
     assert not re.findall(
         r"stablehlo\.(?:send|recv|infeed|outfeed)\b|custom_call @\w*(?:callback|lapack)\w*", text
@@ -108,7 +112,16 @@ def test_exports_with_no_callback_and_no_tf32(chunk):
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
 
 
-def test_program_and_loops_do_not_grow_with_the_rows_or_wait_for_the_host(chunk):
+@slow
+def test_a_long_table_exports_too_and_its_program_does_not_grow_with_the_rows():
+    description = Model(), 3, 0, "float32", 1, {}
+    jaxpr, export = trace_and_export(10_000, *description)
+    assert_is_sound(export())
+    assert size(trace_and_export(100_000, *description)[0]) == size(jaxpr)
+
+
+def test_program_and_loops_do_not_grow_with_the_rows_or_wait_for_the_host(chunk, monkeypatch):
+    monkeypatch.setattr(budget, "MOST_UNTILED", 10**6)  # the host counts the tiles of a long table
     description, jaxpr, _ = chunk
     small, large = size(jaxpr), size(trace_and_export(65_536, *description)[0])
     assert small["run"] >= small["written"] > 100

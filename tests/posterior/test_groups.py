@@ -1,5 +1,7 @@
 """Groups, from draws that are written down, so that the right answer is known."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -223,3 +225,31 @@ def test_lines_are_groups_and_a_curve_is_one():
     assert_allclose(sorted(crossing.groups().table["slope x0"]), [-1, 1], atol=0.1)
     assert_array_equal(step.groups().labels, x > 0)
     assert not curve.groups().labels.any()
+
+
+BENT = [(4, [0, 0], np.diag([1, 0.2])), (4, [0.9, 0.6], np.diag([0.2, 1]))]
+
+
+@pytest.mark.parametrize(
+    ("components", "n", "expected"),
+    [
+        (BENT, 200, 2),
+        (BENT, 2000, 1),
+        ([(4, [0, 0], ROUND), (4, [3, 0], ROUND)], 2000, 2),
+        ([(4, [0, 0], WIDE), (4, [0, 0], TALL)], 2000, 2),
+    ],
+    ids=["a bend, in few rows", "a bend", "a valley", "a cross"],
+)
+def test_many_rows_are_one_group_if_they_bend_with_no_valley(components, n, expected):
+    assert fit_of([(n * share, *law) for share, *law in components]).groups().posterior.mode == expected
+
+
+def test_the_labels_of_many_rows_need_no_array_of_rows_by_groups():
+    n_groups, size = 40, 5000
+    fit = fit_of([(size, 10 * group, 1) for group in range(n_groups)])
+    tracemalloc.start()
+    labels = fit.groups().labels
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.mean(labels == np.arange(n_groups).repeat(size)) > 0.9999
+    assert peak < 8 * n_groups * len(labels)

@@ -204,3 +204,14 @@ def test_categories_can_be_shown_by_cluster():
     fit = Fit(make_run(data=Data(frame, categorical="kind")))
     heights = [bar.get_height() for bar in fit.plot_categories(loss="vi").patches]
     assert_allclose(heights, fit.clusters("vi")[["share kind[0]", "share kind[1]"]].to_numpy().ravel())
+
+
+def test_many_rows_are_shown_by_their_density(ax):
+    fit = fit_of([(30_000, [0, 0], np.eye(2)), (30, [20, 20], np.eye(2))])
+    fit.plot_clusters(ax=ax)
+    (mesh,) = ax.collections
+    cells, middle = mesh.get_array(), mesh.get_array().shape[0] // 2
+    large, rare = cells[:middle, :middle].reshape(-1, 4), cells[middle:, middle:].reshape(-1, 4)
+    assert 1 == large[:, 3].max() > rare[:, 3].max() > 0.1
+    for own, colour in zip((large, rare), style.COLOURS, strict=False):
+        assert_allclose(own[own[:, 3].argmax(), :3], mpl.colors.to_rgb(colour))

@@ -20,7 +20,8 @@ from dppjax.posterior.thinning import n_terms
 LEAST_SUPPORT = 0.5  # the share of the draws that must have a group
 _MATCHED_ROWS, _ROWS_OF_EACH, _N_CANDIDATES = 2000, 8, 16
 # Rows are scored under as many draws as make this many terms. Many rows leave draws little to differ in.
-_TERMS, _FEWEST_DRAWS = 3e7, 16
+_TERMS, _FEW_DRAWS = 3e7, 16
+_MOST_TERMS, _FEWEST_DRAWS = 3e8, 4  # which take some seconds
 
 
 class Scores(NamedTuple):
@@ -185,7 +186,8 @@ class Consensus:
     def _thinned(self) -> tuple[Int[np.ndarray, " chosen"], Float[np.ndarray, " chosen"]]:
         """Draws that have all the groups and draws that do not, with weights that keep their shares."""
         terms = n_terms(self._data) * self._draws.mixture.n_slots
-        share = min(max(_TERMS / terms, _FEWEST_DRAWS) / len(self._has_all), 1)
+        few = np.clip(_MOST_TERMS / terms, _FEWEST_DRAWS, _FEW_DRAWS)
+        share = min(max(_TERMS / terms, few) / len(self._has_all), 1)
         kinds = [np.flatnonzero(kind) for kind in (self._has_all, ~self._has_all) if kind.any()]
         chosen = [own[spread(len(own), int(np.ceil(share * len(own))))] for own in kinds]
         weights = [np.full(len(some), len(own) / len(some)) for own, some in zip(kinds, chosen, strict=True)]

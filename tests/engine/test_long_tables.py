@@ -1,0 +1,165 @@
+"""A long table is sampled in tiles, after a warm-up on a growing sample. Its draws are of all its rows."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import dppjax as dj
+from benchmarks.gpu import exact
+from benchmarks.measure import cost
+from dppjax.engine import budget, growth
+from dppjax.engine.problem import Problem
+from dppjax.model.defaults import resolve
+from dppjax.moves import jump
+from dppjax.moves.labels import draw_labels
+from dppjax.numerics.noise import with_noise
+from dppjax.numerics.platform import jax_settings
+from dppjax.parts.state import Components, State
+from dppjax.posterior.mixture import Mixture
+from tests.compiling import jit
+
+pytestmark = pytest.mark.filterwarnings("ignore::dppjax.DppjaxWarning")
+
+N = 12_000
+TRUTH = np.where(np.arange(N) < N - N // 1000, np.arange(N) % 2, 2)  # the rare rows come last
+Y = np.array([[0, 0], [9, 0], [18, 12]])[TRUTH] + np.random.default_rng(0).normal(size=(N, 2))
+SHORT = {"n_chains": 2, "capacity": 8, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return dj.run_chains(0, Y, n_warmup=150, n_draws=20, **SHORT)
+
+
+@pytest.fixture
+def every_table_is_long(monkeypatch):
+    monkeypatch.setattr(budget, "MOST_UNTILED", 0)
+    monkeypatch.setattr(budget, "_ROOMS", ())
+    monkeypatch.setattr(budget, "tile_rows", lambda: 32)
+
+
+def assert_draws_are_of_all_rows(fit, per_row=1e-5):
+    data, recorded = fit.data, fit.log_likelihood.ravel()
+    mixture = Mixture.from_run(fit._run, np.arange(len(recorded)))
+    expected = data.counts @ mixture.log_density(data._seen, data.x)
+    np.testing.assert_allclose(recorded, expected, rtol=0, atol=per_row * data.total)
+
+
+def test_a_group_of_a_thousandth_survives(fit):
+    assert fit._run.settings.n_growing > 100
+    np.testing.assert_array_equal(fit.groups().labels, TRUTH)
+    assert_draws_are_of_all_rows(fit)
+
+
+def test_another_size_needs_no_other_program(fit):
+    with cost() as spent:
+        other = dj.run_chains(0, Y[:6000], n_warmup=4, n_draws=4, **SHORT)
+    assert spent["compilations"] == 0
+    assert_draws_are_of_all_rows(other)
+
+
+def test_a_warmup_that_is_cut_short_still_gives_draws_of_all_the_rows(fit):
+    hurried = dj.run_chains(0, Y, n_warmup=100_000, n_draws=4, max_seconds=1e-3, **SHORT)
+    assert hurried._run.settings.n_warmup < 1000
+    assert_draws_are_of_all_rows(hurried)
+
+
+def test_a_saved_fit_goes_on_as_an_unbroken_one(fit, tmp_path):
+    dj.run_chains(0, Y, n_warmup=150, n_draws=10, **SHORT).save(tmp_path / "half.nc")
+    whole = dj.load(tmp_path / "half.nc").extend(10, progress=False)
+    np.testing.assert_array_equal(whole.log_likelihood, fit.log_likelihood)
+
+
+def test_sweeps_of_a_sample_count_for_less_in_the_time_left(fit):
+    run = fit._run
+    first, last = np.diff([growth.work(run, n) for n in range(run.settings.n_sweeps)])[[0, -1]]
+    assert first == pytest.approx((growth.FIRST_ROWS + growth.FIXED_ROWS) / (N + growth.FIXED_ROWS))
+    assert last == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_tiles_give_the_galaxys_posterior(every_table_is_long):
+    known = exact.galaxy()
+    fit = dj.run_chains(0, known.data, model=known.model, n_chains=16, n_warmup=300, n_draws=2000, thin=8)
+    assert fit._run.settings.n_growing
+    assert (found := known.check(fit.n_components))["is_exact"], found
+
+
+SOME = Y[-300:]
+BLANK = np.where(np.arange(600).reshape(300, 2) % 7 == 0, np.nan, SOME)
+# By name: the data, the model, and the error of the log likelihood that its estimates allow for each row.
+KINDS = {
+    "tails and blanks": (dj.Data(BLANK, missing="marginalize"), dj.Model(family=dj.StudentT()), 1e-5),
+    "floors": (dj.Data(SOME, floor=0), dj.Model(), 0.02),
+    "categories and counts": (
+        dj.Data(np.c_[SOME[:, 0], TRUTH[-300:]], categorical=[1], counts=1 + np.arange(300) % 5),
+        dj.Model(),
+        1e-5,
+    ),
+    "a process with slopes": (
+        dj.Data(SOME[:, 0], SOME[:, 1]),
+        dj.Model(weights=dj.DirichletProcess(), slopes=dj.Slopes()),
+        1e-5,
+    ),
+    "errors": (dj.Data(SOME, errors=0.5), dj.Model(), 1e-5),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_table_can_be_long(every_table_is_long, kind):
+    data, model, per_row = KINDS[kind]
+    fit = dj.run_chains(0, data, model=model, n_warmup=200, n_draws=10, **SHORT | {"capacity": 12})
+    assert fit._run.settings.n_growing
+    assert (fit.n_clusters >= 2).all()
+    assert_draws_are_of_all_rows(fit, per_row)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["format-1-several", "format-2-table"])
+def test_a_fit_of_an_earlier_release_goes_on_in_tiles(every_table_is_long, name):
+    saved = dj.load(Path(__file__).parents[1] / "fixtures" / f"{name}.nc")
+    longer = saved.extend(10, progress=False)
+    assert longer.n_draws == saved.n_draws + 10
+    assert_draws_are_of_all_rows(longer, 2e-3)  # the answers leave out the blur of these rounded rows
+
+
+@pytest.mark.slow
+def test_sums_over_ten_million_rows_keep_their_precision():
+    """A tight group lies 10,000 of its standard deviations from the origin, and a jump splits it."""
+    n, generator = 10**7, np.random.default_rng(0)
+    means, sds, weights = np.array([0, 100, 99.9997, 100.0003]), np.array([1, 0.01, 0.01, 0.01]), [7, 3, 1, 2]
+    labels = (generator.random(n) < 0.3).astype(int)
+    y = means[labels] + sds[labels] * generator.normal(size=n)
+
+    def log_likelihood(slots):
+        terms = stats.norm.logpdf(y, means[slots, None], sds[slots, None])
+        return special.logsumexp(terms, 0, np.array(weights)[slots, None] / 10).sum()
+
+    data = dj.Data(y)
+    problem = Problem.of(data, resolve(dj.Model(resolution=0), data), "float32")
+    origin, unit = problem.units.origin, problem.units.unit
+    components = Components.of(
+        (means[:, None] - origin) / unit,
+        np.log(weights)[:, None],
+        slopes=np.zeros((4, 0, 1)),
+        whitener=unit / sds[:, None, None],
+    )
+    state = State(components, np.arange(4) < 2, {}, {}, {}, {}, {}, 0)
+
+    def sums(noise, target, state):
+        rest = jump.Rest.of(target, state, np.arange(4) == 0)
+        parent, *children = (state.components.take(slice(slot, slot + 1)) for slot in (1, 2, 3))
+        gain = jump.log_likelihood_gain(target, state, rest, [parent], children)
+        return draw_labels(noise, target, state)[1], gain[0]
+
+    with jax_settings("float64"):
+        function = jit(lambda *given: with_noise(sums, np.uint32([1, 2]), 0, *given), dtype="float64")
+        found, gain = jax.device_get(function(problem.padded(problem.size), state))
+    before = log_likelihood([0, 1])
+    # Rows share the rounding of their component's constants, which a jump keeps in float64.
+    assert found - n * np.log(unit[0]) == pytest.approx(before, abs=1e-6 * n)
+    assert gain == pytest.approx(log_likelihood([0, 2, 3]) - before, abs=0.05)
