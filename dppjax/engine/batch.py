@@ -171,9 +171,8 @@ class Batch:
             inputs = self._held.inputs
         else:
             states = _stack([State.from_names(self.progress[i].with_state().run.state) for i in order])
-            inputs = [
-                (target, *chains) for target, chains in layout.cut(_take(self.target, order), (keys, states))
-            ]
+            pairs = layout.placed(layout.cut(_take(self.target, order), (keys, states)), self.dtype)
+            inputs = [(target, *chains) for target, chains in pairs]
         of_blocks = layout.cut(_stack([spans[i] for i in order]), keys)
         blocks = [(*own, _take(span, 0)) for own, (span, _) in zip(inputs, of_blocks, strict=True)]
 

@@ -60,18 +60,27 @@ class Layout:
         grid, n_hosts = jax.tree.leaves(per_chain)[0].shape[:2], jax.process_count()
         corners = list(product(*(range(0, size, step) for size, step in zip(grid, self.block, strict=True))))
 
+        @cache  # blocks share their data, which may be long
+        def of(*datasets: int) -> Any:
+            return jax.tree.map(lambda leaf: leaf[list(datasets)], per_dataset)
+
         def at(corner: tuple[int, ...]) -> tuple[Any, Any]:
             datasets, chains = (
                 np.minimum(first + np.arange(step), size - 1)
                 for first, step, size in zip(corner, self.block, grid, strict=True)
             )
-            return (
-                jax.tree.map(lambda leaf: leaf[datasets], per_dataset),
-                jax.tree.map(lambda leaf: leaf[datasets[:, None], chains], per_chain),
-            )
+            return of(*datasets), jax.tree.map(lambda leaf: leaf[datasets[:, None], chains], per_chain)
 
         mine = range(jax.process_index(), -(-len(corners) // n_hosts) * n_hosts, n_hosts)
         return [at(corners[min(i, len(corners) - 1)]) for i in mine]
+
+    def placed(self, blocks: Blocks, dtype: Any) -> Blocks:
+        """If the workers are several cores of one device, pairs that share their data get one copy there."""
+        if len(self.workers) == 1 or len(set(self.workers)) > 1:
+            return blocks
+        with jax_settings(dtype):
+            copies = jax.device_put({id(data): data for data, _ in blocks}, self.workers[0])
+        return [(copies[id(data)], chains) for data, chains in blocks]
 
     def run(self, function: Callable[..., Any], blocks: Blocks, dtype: Any) -> Blocks:
         """Call `function` on each block. Its results stay on the device."""
@@ -115,7 +124,9 @@ class Layout:
 
     def map(self, function: Callable[[Any, Any], Any], per_dataset: Any, per_chain: Any, dtype: Any) -> Any:
         grid = jax.tree.leaves(per_chain)[0].shape[:2]
-        return self.join(self.run(function, self.cut(per_dataset, per_chain), dtype), grid, dtype)
+        return self.join(
+            self.run(function, self.placed(self.cut(per_dataset, per_chain), dtype), dtype), grid, dtype
+        )
 
 
 def _check_hosts() -> None:

@@ -13,7 +13,8 @@ from dppjax.engine.run import Run
 from dppjax.parts.rows import Rows
 
 FIRST_ROWS = 2048
-FIXED_ROWS = 8000  # that take about as long as the rest of a sweep does
+# However small its sample, a sweep takes about as long as so many rows would, and this share of all.
+FIXED_ROWS, FIXED_SHARE = 8000, 0.2
 FIRST_SHARE = 0.3  # of the sweeps in which the sample grows, which the first rows have to themselves
 
 
@@ -28,7 +29,7 @@ def work(run: Run, n_sweeps: int) -> float:
     """Of a run's first sweeps, in sweeps over all its rows."""
     n, n_growing = run.data.n, run.settings.n_growing
     sizes = _size(n, np.arange(min(n_sweeps, n_growing)), n_growing, np)
-    return n_sweeps - float((n - sizes).sum()) / (n + FIXED_ROWS)
+    return n_sweeps - (1 - FIXED_SHARE) * float((n - sizes).sum()) / (n + FIXED_ROWS)
 
 
 def _size(n: Any, turn: Int[Any, "*turn"], n_growing: Any, xp: Any) -> Float[Any, "*turn"]:

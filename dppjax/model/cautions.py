@@ -50,7 +50,7 @@ def check_copies(data: Data) -> None:
 
 def warn_of_columns(data: Data, window_follows_data: bool) -> None:
     """Ratings and censored cells are tied by nature."""
-    columns = margins(data, data._is_censored)
+    columns = list(margins(data, data._is_censored))
     has_continuous = any(len(margin.values) >= CONTINUOUS for margin in columns)
     for name, column, margin in zip(data.y_names, data.response.T, columns, strict=True):
         if window_follows_data and (found := _outliers(name, column, margin, data.row_labels)):

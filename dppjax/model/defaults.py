@@ -32,10 +32,9 @@ SHARED_SPREAD = 3e-3  # float32 could not factorise a common covariance that is 
 
 def resolve(model: Model, data: Data) -> Model:
     """The model with every default chosen, and checked against the data."""
-    data = data._rows(data.counts > 0, data.counts[data.counts > 0])
+    data = data if data.counts.all() else data._rows(data.counts > 0, data.counts[data.counts > 0])
     check_copies(data)
-    columns = margins(data)
-    if unseen := [name for name, column in zip(data.y_names, columns, strict=True) if not column.size]:
+    if unseen := [data.y_names[j] for j in np.flatnonzero(np.isnan(data.response).all(axis=0))]:
         raise InputError(f"The response {unseen[0]} is blank in every row that counts. Leave it out.")
     if model.categories and not data.categories:
         raise InputError("categories needs a categorical response; pass Data(y, categorical=[...]).")
@@ -71,7 +70,7 @@ def resolve(model: Model, data: Data) -> Model:
     variance, resolution = model.variance, model.resolution
     if variance is None:
         _require_spread(data, "variance=InverseGamma(shape, scale)")
-        spread = np.array([column.bulk_range() for column in columns])
+        spread = np.array([column.bulk_range() for column in margins(data)])
         shared = data.d > 1 and (model.covariance == "diagonal" or _least_spread(data) > SHARED_SPREAD)
         weight = 2.0 if shared else 0.5  # a lighter prior would let a common covariance be nearly singular
         variance = InverseGamma(2.0, Gamma(weight, _plain(20 * weight / spread**2)), shared)
@@ -175,11 +174,14 @@ def _least_spread(data: Data) -> float:
     """Of the standardised responses in any direction, over the most. Collinear ones are refused."""
     if data.n <= data.d:
         return 0.0
-    mean, spread = moments(data.response, data.counts)
-    y, counts = np.nan_to_num((data.response - mean) / spread), data.counts
-    if (complete := ~np.isnan(data.response).any(axis=1)).sum() > 2 * data.d:
-        y, counts = y[complete], counts[complete]
-    _, singular, directions = np.linalg.svd(np.sqrt(counts)[:, None] * (y - moments(y, counts)[0]), False)
+    complete = ~np.isnan(data.response).any(axis=1)
+    rows = complete if complete.sum() > 2 * data.d else np.ones(data.n, bool)
+    y, counts = data.response[rows], data.counts[rows]
+    for column, whole in zip(y.T, data.response.T, strict=True):  # in place, since the table may be long
+        mean, spread = moments(whole[:, None], data.counts)
+        column[:] = np.nan_to_num((column - mean) / spread)
+        column[:] = np.sqrt(counts) * (column - np.average(column, weights=counts))
+    _, singular, directions = np.linalg.svd(np.linalg.qr(y, "r"), False)
     if singular[-1] < 1e-4 * singular[0]:
         names = [name for name, part in zip(data.y_names, directions[-1], strict=True) if abs(part) > 0.01]
         raise InputError(

@@ -1,5 +1,6 @@
 """One response column as its distinct values and how often each was seen. Defaults are read from these."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ class Margin(NamedTuple):
     @classmethod
     def of(cls, column: Float[np.ndarray, " n"], counts: Int[np.ndarray, " n"]) -> "Margin":
         seen = ~np.isnan(column) & (counts > 0)
+        if counts.max(initial=0) == 1:  # a plain sort is many times quicker
+            return cls(*np.unique(column[seen], return_counts=True))
         values, which = np.unique(column[seen], return_inverse=True)
         return cls(values, np.bincount(which, counts[seen]).astype(np.int64))
 
@@ -63,9 +66,12 @@ class Margin(NamedTuple):
         return float(max(step, min(widest - step, WIDEST_HEAP * self.bulk_range())))
 
 
-def margins(data: Data, left_out: Any = False) -> list[Margin]:
-    """Without the cells that are marked in `left_out`."""
-    return [Margin.of(column, data.counts) for column in np.where(left_out, np.nan, data.response).T]
+def margins(data: Data, left_out: Any = False) -> Iterator[Margin]:
+    """Without the cells that are marked in `left_out`. Each may be as large as two columns."""
+    for column, is_left_out in zip(
+        data.response.T, np.broadcast_to(left_out, data.response.shape).T, strict=True
+    ):
+        yield Margin.of(np.where(is_left_out, np.nan, column), data.counts)
 
 
 def moments(

@@ -49,11 +49,12 @@ def build_target(model: Model, data: Data, dtype: Any) -> tuple[Target, Units]:
     weights, design = build_weights(model.weights, data, covariates, step)
 
     response = data.response - (data.x - centre)[:, : len(slope_mean)] @ slope_mean
-    margins = [Margin.of(column, data.counts) for column in response.T]
-    origin, unit = np.array([margin.median() for margin in margins]), _unit(model, margins)
+    origin, unit = _origin_and_unit(model, [Margin.of(column, data.counts) for column in response.T])
+    response -= origin
+    response /= unit
     observed, levels = data._observed, list(data.categories.values())
     codes = indicators(observed.codes, tuple(map(len, levels)))
-    rows = Rows.of((response - origin) / unit, x, design.columns, data.counts, codes)
+    rows = Rows.of(response, x, design.columns, data.counts, codes)
     locations = build_locations(model.locations, model.window, origin, unit)
     numeric = _numeric(model, unit, slope_root, slope_prior) if data.d else None
     family = Blocks(numeric, (build_discrete(model.categories, levels),) if levels else ())
@@ -123,6 +124,10 @@ def _check_range(target: Target, dtype: Any) -> None:
                 f"{subject} more than {limit:.0e} times off the spread of most of the data, which is beyond "
                 f"{np.dtype(dtype).name}. Check the units and outliers, or pass dtype='float64'."
             )
+
+
+def _origin_and_unit(model: Model, margins: list[Margin]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([margin.median() for margin in margins]), _unit(model, margins)
 
 
 def _unit(model: Model, margins: list[Margin]) -> Float[np.ndarray, " d"]:

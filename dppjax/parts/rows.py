@@ -184,6 +184,8 @@ class Rows(NamedTuple):
 
 def sampled_rows(data: Data) -> Data:
     """Without the rows that count 0. Each observation of a row that hides values needs its own."""
+    if (data.counts == 1).all():
+        return data
     hides = data._observed.is_hidden.any(axis=1)
     index = np.repeat(np.arange(data.n), np.where(hides, data.counts, data.counts > 0))
     return data._rows(index, np.where(hides, 1, data.counts)[index])

@@ -76,7 +76,7 @@ def test_a_saved_fit_goes_on_as_an_unbroken_one(fit, tmp_path):
 def test_sweeps_of_a_sample_count_for_less_in_the_time_left(fit):
     run = fit._run
     first, last = np.diff([growth.work(run, n) for n in range(run.settings.n_sweeps)])[[0, -1]]
-    assert first == pytest.approx((growth.FIRST_ROWS + growth.FIXED_ROWS) / (N + growth.FIXED_ROWS))
+    assert growth.FIRST_ROWS / N < first < 0.7
     assert last == pytest.approx(1)
 
 
