@@ -97,7 +97,7 @@ def ten_million(job: Job) -> Figures:
 
 def _to_groups(job: Job, data: Any, truth: np.ndarray, compiled: bool = True) -> tuple["dppjax.Fit", Figures]:
     """A default fit and its labels, with the program `compiled` beforehand."""
-    token = job.lengths() | {"n_warmup": 2, "n_draws": 2}
+    token = job.lengths() | {"n_warmup": 2, "n_draws": 8}  # enough for a verdict, which may compile too
     compiling = timed_fit(0, data, **token)[1]["seconds"] if compiled else 0
     with cost() as spent:
         fit, _ = timed_fit(0, data, **job.lengths())

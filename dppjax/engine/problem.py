@@ -10,7 +10,6 @@ from dppjax.engine.budget import Size
 from dppjax.model.model import Model
 from dppjax.numerics.tiles import as_type
 from dppjax.parts.build import build_target
-from dppjax.parts.observations.complete import Complete
 from dppjax.parts.rows import Tiling
 from dppjax.parts.target import Target
 from dppjax.parts.units import Units
@@ -60,6 +59,6 @@ def _in_tiles(target: Target) -> Target:
     rows, observation = target.rows, target.observation
     order = np.random.default_rng(0).permutation(len(rows.present))
     of_rows, seen = jax.tree.map(lambda own: own[..., order], (rows.by_row, observation.by_row))
-    bare = target._replace(rows=rows._replace(**dict.fromkeys(of_rows)), observation=Complete())  # type: ignore[arg-type]
+    bare = target._replace(rows=rows._replace(**dict.fromkeys(of_rows)), observation=None)  # type: ignore[arg-type]
     wide = as_type(bare, np.float64)
     return wide._replace(rows=wide.rows._replace(**of_rows), observation=observation.with_rows(seen))

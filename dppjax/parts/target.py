@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 from dppjax.numerics.sums import masked
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.observation import Observation
-from dppjax.parts.observations.complete import Complete
 from dppjax.parts.roles import Locations, Part, Weights
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components, State
@@ -31,12 +30,12 @@ class Target(NamedTuple):
     def scan(
         self, step: Callable[[Any, "Target", Any, Any], Any], marks: Any = (), given: Any = (), **options: Any
     ) -> tuple[Any, Any]:
-        """As `Rows.scan`, with the target of a tile in the place of its rows. Their values count as true."""
+        """As `Rows.scan`, with the target of a tile in the place of its rows. It has no observation."""
 
         def of_rows(noise: Any, rows: Rows, marks: Any, given: Any) -> Any:
             return step(noise, given[0]._replace(rows=rows), marks, given[1])
 
-        parts = self._replace(rows=None, observation=Complete())  # type: ignore[arg-type]
+        parts = self._replace(rows=None, observation=None)  # type: ignore[arg-type]
         return self.rows.scan(of_rows, marks, (parts, given), **options)
 
     def log_component_prior(self, state: State, components: Components) -> Float[Array, "*stack"]:

@@ -237,10 +237,11 @@ BENT = [(4, [0, 0], np.diag([1, 0.2])), (4, [0.9, 0.6], np.diag([0.2, 1]))]
         (BENT, 2000, 1),
         ([(4, [0, 0], ROUND), (4, [3, 0], ROUND)], 2000, 2),
         ([(4, [0, 0], WIDE), (4, [0, 0], TALL)], 2000, 2),
+        ([(4000, 0, 1), (3, 20, 0.3), (1, 21.5, 2)], 25, 2),
     ],
-    ids=["a bend, in few rows", "a bend", "a valley", "a cross"],
+    ids=["a bend, in few rows", "a bend", "a valley", "a cross", "a skewed group that the sample misses"],
 )
-def test_many_rows_are_one_group_if_they_bend_with_no_valley(components, n, expected):
+def test_the_groups_of_many_rows_follow_their_valleys(components, n, expected):
     assert fit_of([(n * share, *law) for share, *law in components]).groups().posterior.mode == expected
 
 

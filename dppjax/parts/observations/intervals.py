@@ -90,7 +90,7 @@ class WithIntervals(Observation):
         log_height += numeric.log_blur(state.components.whitener)
         log_seen = log_height[:, None] + log_kernel(weights[None] * squares, d - len(held), None, jnp)
         log_seen, offering = masked(state.active, sound(log_seen) + others), box
-        slots, log_covered = jnp.arange(len(state.active))[:, None], 0.0
+        slots, log_covered = jnp.arange(len(state.active))[:, None], jnp.zeros((), rows.y.dtype)
         if rows.whole is not None and len(slots) > N_OFFERS:
             slots, log_covered = _likeliest(masked(state.active, sound(log_seen + box.rough_log_weight())))
             offering = box._replace(lines=of_own(box.lines, slots), pulls=of_own(box.pulls, slots))

@@ -106,7 +106,7 @@ class Consensus:
 
         best, certainty, stray = self._scored(self._data._seen, self._data.x, Scores.of_likeliest)
         labels = best.astype(int)
-        for group in np.flatnonzero(np.bincount(labels, minlength=self._n_groups) == 0):
+        for group in np.flatnonzero(np.bincount(labels, minlength=self._n_groups) == 0).tolist():
             chances, certainties = self._scored(self._data._seen, self._data.x, partial(of_group, group))
             row = np.where(np.bincount(labels)[labels] > 1, chances, -1).argmax()
             labels[row], certainty[row] = group, certainties[row]

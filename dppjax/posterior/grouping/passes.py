@@ -1,4 +1,4 @@
-"""Whether a draw's density dips between two sets of its components."""
+"""How far a draw's density dips between two sets of its components."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,6 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.posterior.mixture import Mixture
 
-VALLEY = 0.95  # of the lower peak. Two equal normals dip so far at a separation of 2.3.
 _STEPS = np.linspace(0, 1, 9)[:, None, None]
 
 
@@ -23,7 +22,7 @@ class Passes(NamedTuple):
         log_heights[first, second] = log_heights[second, first] = along.min(axis=0)
         return cls(log_heights)
 
-    def dip(self, one: Bool[np.ndarray, " leaf"], other: Bool[np.ndarray, " leaf"]) -> bool:
-        """Whether even the highest pass between them lies well below the lower of their peaks."""
+    def between(self, one: Bool[np.ndarray, " leaf"], other: Bool[np.ndarray, " leaf"]) -> float:
+        """The height of the highest pass between two sets, over that of the lower of their peaks."""
         lower_peak = min(self.log_heights.diagonal()[own].max() for own in (one, other))
-        return bool(self.log_heights[np.ix_(one, other)].max() < lower_peak + np.log(VALLEY))
+        return float(np.exp(min(self.log_heights[np.ix_(one, other)].max() - lower_peak, 0)))

@@ -47,7 +47,7 @@ class LabelledRows:
         """
         own, d = np.isin(self.labels, slots), self.y.shape[1]
         if own.sum() <= d + self.x.shape[1] + 3:  # too few to fit that law
-            return False
+            return not has_valley
         block = np.ix_(slots, own)
         of_mixture = (log_sum(self.log_joint[block]) - log_sum(self.log_weights[block])).sum()
         of_one = unimodal.log_likelihood(self.y[own], self.x[own], self.codes[own])
@@ -85,7 +85,7 @@ class Sample(NamedTuple):
         steps = np.atleast_1d(run.model.resolution or 0.0)
         # Covariates and categories part groups where the responses show no valley.
         wide = np.interp(np.log(data.total), np.log([MOST_ROWS, WIDE_ROWS]), [0, WIDE_TOLERANCE])
-        wide = 0.0 if used or data.categories else float(wide)
+        wide *= not (used or data.categories)
         return cls(data._seen[rows], data.x[rows], x_rows, used, steps, data.total, wide)
 
     def labelled(self, draw: Mixture, generator: np.random.Generator) -> LabelledRows:

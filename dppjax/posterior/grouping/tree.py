@@ -15,6 +15,7 @@ STRAY = -1
 SEPARATION = 2.0  # two equal normals that are any nearer have a single peak
 # A sample of a large table can miss a rare group. So many rows beyond such a gap are never a tail.
 GAP, GAP_ROWS = 6.0, 10
+VALLEY = 0.95  # as the height of a pass. Two equal normals dip so far at a separation of 2.3.
 FEWEST_ROWS = 1.5  # expected in a group, since one row has no shape
 MINOR_SHARE = 0.2  # a smaller set counts as nearer, in proportion, so that a cut finds the large groups first
 _EXACT_BELOW = 1.8  # within a group, greater heights are squeezed in between this and SEPARATION
@@ -101,9 +102,10 @@ def _default_groups(
     heads, branches = np.arange(len(slots)), []
     (has_gap, has_valley), overlap = np.zeros((2, len(slots)), bool), np.zeros(len(slots))
     for kept, added, apart, fewer in joins:
-        has_valley[kept] |= has_valley[added] or not passes or passes.dip(heads == kept, heads == added)
+        dips = not passes or (fewer >= GAP_ROWS and passes.between(heads == kept, heads == added) < VALLEY)
+        has_valley[kept] |= has_valley[added] or dips
         heads[heads == added] = kept
-        has_gap[kept] |= has_gap[added] or (apart > GAP and fewer >= GAP_ROWS)
+        has_gap[kept] |= has_gap[added] or (apart > GAP and fewer >= GAP_ROWS and dips)
         overlap[kept] = max(overlap[kept], overlap[added], np.exp(-(max(apart, SEPARATION) ** 2) / 8))
         if not has_gap[kept]:
             branches.append((np.flatnonzero(heads == kept), apart, overlap[kept], has_valley[kept]))
