@@ -16,7 +16,7 @@ from dppjax.parts.target import Target
 N_TURNS = 5
 # A normal column has E|u| = 0.8, and two far halves have 1. Taking most of that off speeds the search.
 NORMAL_PULL = 0.6
-RING_CHANCE = 0.3  # of parting the inner rows from the outer ones
+BALL_CHANCE, SMALLEST_BALL = 0.5, 0.02  # of parting the rows in a ball from the rest; and roughly their share
 
 
 def divide(noise: Noise, target: Target, state: State, members: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -24,10 +24,17 @@ def divide(noise: Noise, target: Target, state: State, members: Float[Array, " n
     by_a_plane = _by_a_plane(noise, target, state, members)
     if target.rows.whole is None or not len(target.rows.y):
         return by_a_plane
-    # A long table's births are too small to take up a group's tails.
-    squares = (target.family.located.whitened(state, target.rows, members) ** 2).sum(0)
-    is_inner = squares * members.sum() < (1 + noise.uniform()) * over_rows(squares, members)
-    return jnp.where(noise.uniform() < RING_CHANCE, is_inner, by_a_plane)
+    # A long table's births are too small to take up a group's tails, or a sharp peak within it.
+    return jnp.where(noise.uniform() < BALL_CHANCE, _by_a_ball(noise, target, state, members), by_a_plane)
+
+
+def _by_a_ball(noise: Noise, target: Target, state: State, members: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Most of the rows, about their mean; or a few, about one of them."""
+    whitened, is_small = target.family.located.whitened(state, target.rows, members), noise.uniform() < 0.5
+    squares = ((whitened - is_small * whitened[:, noise.choose(members), None]) ** 2).sum(0)
+    size = noise.uniform()
+    reach = jnp.where(is_small, (SMALLEST_BALL**size / 2) ** (2 / len(whitened)), 1 + size)
+    return (squares * members.sum() < reach * over_rows(squares, members)).astype(members.dtype)
 
 
 def _by_a_plane(

@@ -93,7 +93,7 @@ def jump_plan(target: Target) -> dict[str, Jump]:
             add(BLIND, split.split_or_merge, split.jump_at, n_tries, times)
     if not finite:  # rows begin clusters of their own when the labels are drawn
         return plan
-    gathers = d and not is_regression and (rows.tiling or not plain)
+    gathers = d and not plain and not is_regression
     birth = partial(gather_or_scatter, n_steps=12) if gathers else partial(birth_or_death, n_tries=4)
     return plan | {"birth": Jump(birth, 1, LONG_BIRTH if rows.tiling else None)}
 

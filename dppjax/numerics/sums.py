@@ -9,7 +9,7 @@ from functools import reduce
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.numerics.forms import for_gpu
 from dppjax.numerics.hints import apart, stored
@@ -68,6 +68,15 @@ def fold(
     half = len(values) // 2
     folded = fold(operation, operation(values[:half], values[half : 2 * half]))
     return operation(folded, values[-1]) if len(values) % 2 else folded
+
+
+def highest(values: Float[Array, "term n"], count: int) -> Int[Array, "count n"]:
+    """The places of the largest few along the first axis."""
+    places, left, chosen = jnp.arange(len(values), dtype=values.dtype)[:, None], stored(values), []
+    for _ in range(count):
+        chosen.append(stored(fold(larger, jnp.where(left == stored(fold(larger, left)), places, 0))))
+        left = stored(jnp.where(places == chosen[-1], -jnp.inf, left))
+    return jnp.stack(chosen).astype(jnp.int32)
 
 
 def short_sum(values: Array, axis: int = -1) -> Array:

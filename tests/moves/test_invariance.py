@@ -42,6 +42,7 @@ SLOW = {
     "ratings": ["sweep"],
     "errors": ["gibbs"],
     "errors, diagonal": ["gibbs"],
+    "plain, in tiles": ["birth", "fitted split"],
     "several, in tiles": ["birth", "split"],
     "full, in tiles": ["sweep"],
     "small mass, in tiles": ["split"],

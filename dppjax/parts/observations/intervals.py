@@ -15,9 +15,8 @@ from dppjax.numerics import linalg
 from dppjax.numerics.boxes import Box
 from dppjax.numerics.densities import whitened_residuals
 from dppjax.numerics.elliptical import log_kernel
-from dppjax.numerics.hints import stored
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import fold, larger, log_sum_exp, masked, total
+from dppjax.numerics.sums import highest, log_sum_exp, masked, total
 from dppjax.numerics.trees import pytree
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.families.tails import draw_weights
@@ -160,9 +159,5 @@ class WithIntervals(Observation):
 
 def _likeliest(log_odds: Float[Array, "slot n"]) -> tuple[Int[Array, "offer n"], Float[Array, " n"]]:
     """The slots that have each row's highest odds, and the log of their share of all its odds."""
-    numbers, left, chosen = jnp.arange(len(log_odds), dtype=log_odds.dtype)[:, None], stored(log_odds), []
-    for _ in range(N_OFFERS):
-        chosen.append(stored(fold(larger, jnp.where(left == stored(fold(larger, left)), numbers, 0))))
-        left = stored(jnp.where(numbers == chosen[-1], -jnp.inf, left))
-    slots = jnp.stack(chosen).astype(jnp.int32)
+    slots = highest(log_odds, N_OFFERS)
     return slots, log_sum_exp(of_own(log_odds, slots)) - log_sum_exp(log_odds)
