@@ -20,7 +20,6 @@ QUICK = {
     "covariates": [*jumps_of("covariates"), "softmax", "gibbs"],
     "several": ["birth", "split", "gibbs"],
     "Dirichlet process": ["split"],
-    "several, in tiles": ["fitted split"],
 }
 # In a sweep the births would hide much of a wrong split's drift.
 SLOW = {
@@ -43,7 +42,7 @@ SLOW = {
     "errors": ["gibbs"],
     "errors, diagonal": ["gibbs"],
     "plain, in tiles": ["birth", "fitted split"],
-    "several, in tiles": ["birth", "split"],
+    "several, in tiles": ["birth", "split", "fitted split"],
     "full, in tiles": ["sweep"],
     "small mass, in tiles": ["split"],
     "censored Student, in tiles": ["gibbs"],

@@ -254,3 +254,8 @@ def test_the_labels_of_many_rows_need_no_array_of_rows_by_groups():
     tracemalloc.stop()
     assert np.mean(labels == np.arange(n_groups).repeat(size)) > 0.9999
     assert peak < 8 * n_groups * len(labels)
+
+
+def test_an_outlier_among_many_rows_is_still_stray():
+    groups = fit_of([(10_000, [0, 0], ROUND), (1, [30, 30], ROUND)]).groups()
+    assert np.flatnonzero(groups.stray).tolist() == [10_000]

@@ -102,7 +102,8 @@ def _default_groups(
     heads, branches = np.arange(len(slots)), []
     (has_gap, has_valley), overlap = np.zeros((2, len(slots)), bool), np.zeros(len(slots))
     for kept, added, apart, fewer in joins:
-        dips = not passes or (fewer >= GAP_ROWS and passes.between(heads == kept, heads == added) < VALLEY)
+        is_bump = fewer < GAP_ROWS and apart <= GAP  # such as chance makes among many rows
+        dips = not passes or (not is_bump and passes.between(heads == kept, heads == added) < VALLEY)
         has_valley[kept] |= has_valley[added] or dips
         heads[heads == added] = kept
         has_gap[kept] |= has_gap[added] or (apart > GAP and fewer >= GAP_ROWS and dips)
