@@ -117,7 +117,8 @@ def test_a_long_table_exports_too_and_its_program_does_not_grow_with_the_rows():
     description = Model(), 3, 0, "float32", 1, {}
     jaxpr, export = trace_and_export(10_000, *description)
     assert_is_sound(export())
-    assert size(trace_and_export(100_000, *description)[0]) == size(jaxpr)
+    # Only the turns of a binary search among the rows may grow.
+    assert size(trace_and_export(100_000, *description)[0])["written"] == size(jaxpr)["written"]
 
 
 def test_program_and_loops_do_not_grow_with_the_rows_or_wait_for_the_host(chunk, monkeypatch):
