@@ -12,6 +12,8 @@ from benchmarks.job import Figures
 
 COLOURS = {"dppjax": "C0", "single_chain": "C1", "outside": "C2", "dpmmlearn": "C3", "scikit-learn": "C4"}
 
+_INDICES = {"dppjax": "rand_index", "scikit-learn": "sklearn_rand_index"}
+
 
 def draw(results: Figures, path: Path) -> None:
     done = {name: case["figures"] for name, case in results["cases"].items() if "figures" in case}
@@ -22,7 +24,7 @@ def draw(results: Figures, path: Path) -> None:
         panels.append(partial(_scaling, done["scaling"]["sizes"]))
     if cold := {name: figures["cold_seconds"] for name, figures in done.items() if "cold_seconds" in figures}:
         panels.append(partial(_cold_times, cold))
-    if clustered := {name: figures for name, figures in done.items() if "sklearn_rand_index" in figures}:
+    if clustered := {name: own for name, own in done.items() if set(_INDICES.values()) <= set(own)}:
         panels.append(partial(_accuracy, clustered))
     if "cores" in done:
         panels.append(partial(_cores, done["cores"]))
@@ -91,9 +93,8 @@ def _cold_times(seconds: dict[str, float], axes: Axes) -> None:
 
 
 def _accuracy(cases: Figures, axes: Axes) -> None:
-    keys = {"dppjax": "rand_index", "scikit-learn": "sklearn_rand_index"}
     _grouped_bars(
-        axes, {who: {name: cases[name][key] for name in cases} for who, key in keys.items()}, "{:.2f}"
+        axes, {who: {name: cases[name][key] for name in cases} for who, key in _INDICES.items()}, "{:.2f}"
     )
     axes.set(title="Several responses", ylabel="adjusted Rand index")
 
