@@ -16,7 +16,7 @@ def as_the_engine(form=None, dtype="float32"):
 
 
 def jit(function, form=None, dtype="float32"):
-    options = compiler_options(form or jax.default_backend())
+    options = compiler_options(jax.default_backend())
     return jax.jit(as_the_engine(form, dtype)(function), compiler_options=options)
 
 

@@ -150,7 +150,7 @@ def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device
     sized.__name__ = source.function.__name__ + (f"_{uuid.uuid4().hex}" if key else "")
     with collector_paused():
         lowered = jax.jit(sized, donate_argnums=source.donated).lower(*arguments)
-    options = compiler_options(form)
+    options = compiler_options(device.platform)  # not the form's: a CPU needs its own to run a GPU's forms
     keeps_64_bits = jax.config.values["jax_enable_x64"]
     if key:
         strip_locations(lowered)

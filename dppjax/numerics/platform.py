@@ -21,9 +21,10 @@ CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 8 * 2**20, 64
 CPU_TILE_ROWS, GPU_TILE_ROWS = 512, 2**14
 TERMS_PER_CORE = 8192  # four for each thread that a core of an NVIDIA card holds
 CARDS = Path("/dev")
-# These change speed alone.
+# These change no result but by rounding.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on short axes
+    # That library is slow on short axes, and on long ones it can read past its buffer and crash.
+    "xla_cpu_experimental_ynn_fusion_type": "",
     # The first pass would drop the barriers of `hints.stored`. The second would spread each small loop over
     # the cores, which already have a block of chains each.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
