@@ -13,8 +13,10 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior.arguments import Column, covariates, new_rows, response_positions
-from dppjax.posterior.mixture import Mixture, blocks, log_mean, spread
+from dppjax.posterior.chances import log_mean
+from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.predictive import conditional_mean
+from dppjax.posterior.subsets import blocks, spread
 from dppjax.posterior.thinning import BUDGET, Budget
 
 Points = Float[np.ndarray, "point d"]

@@ -16,8 +16,9 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.keys import generator_from
 from dppjax.posterior.arguments import new_rows
+from dppjax.posterior.chances import draw_level, softmax
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
-from dppjax.posterior.mixture import TILE_SIZE, blocks, draw_level, softmax
+from dppjax.posterior.subsets import TILE_SIZE, blocks
 from dppjax.posterior.thinning import Budget
 from dppjax.posterior.true_values import Normals, Sampled
 

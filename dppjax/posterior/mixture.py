@@ -18,76 +18,16 @@ from dppjax.numerics import elliptical
 from dppjax.numerics.host import invert_lower
 from dppjax.numerics.shares import indicators
 from dppjax.posterior import accelerated
+from dppjax.posterior.chances import draw_level, log_sum, softmax
 from dppjax.posterior.hidden import AtRows
 from dppjax.posterior.quadrature import FEW_POINTS, MANY_POINTS
-
-BLOCK_SIZE = 2**22
-"""The most numbers in an array over rows and draws."""
-
-TILE_SIZE = 2**17
-"""The most numbers in a temporary array, so that it stays in the cache."""
+from dppjax.posterior.subsets import TILE_SIZE, blocks
 
 Tile = tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]
 
 _PIECE_DRAWS = 512
 # An occupied slot's weight is below t / n with a chance of about t, so no slot that holds a row is dropped.
 _NEGLIGIBLE_ROWS = 1e-10
-# exp is many times slower where it underflows. Beside a term of 1, exp(-300) is nothing; so is its square.
-_LOG_FLOOR = -300.0
-
-
-def blocks(length: int, width: int, size: int = BLOCK_SIZE) -> Iterator[slice]:
-    """Cut range(length) into slices that hold about `size` numbers, at `width` numbers an item."""
-    step = max(1, size // max(1, width))
-    return (slice(start, min(start + step, length)) for start in range(0, length, step))
-
-
-def spread(total: int, count: int) -> Int[np.ndarray, " chosen"]:
-    """At most `count` evenly spaced indices below `total`."""
-    count = min(count, total)
-    return (2 * np.arange(count) + 1) * total // (2 * count)
-
-
-def exponentiate(log_terms: Float[np.ndarray, "slot ..."]) -> Float[np.ndarray, "..."]:
-    """Replace log terms, in place, by the terms over their largest; return the log of that largest."""
-    peak = log_terms.max(axis=0)
-    log_terms -= peak
-    np.exp(np.maximum(log_terms, _LOG_FLOOR, out=log_terms), out=log_terms)
-    return peak
-
-
-def log_sum(log_terms: Float[np.ndarray, "slot ..."]) -> Float[np.ndarray, "..."]:
-    """The log of the sum over the first axis. It overwrites its argument, for speed."""
-    peak = exponentiate(log_terms)
-    return peak + np.log(log_terms.sum(axis=0))
-
-
-def log_mean(log_terms: Float[np.ndarray, "row draw"]) -> Float[np.ndarray, " row"]:
-    """The log of the mean over draws. It overwrites its argument, for speed."""
-    return log_sum(log_terms.T) - np.log(log_terms.shape[1])
-
-
-def softmax(log_terms: Float[np.ndarray, "slot ..."]) -> Float[np.ndarray, "slot ..."]:
-    """Probabilities along the first axis. It overwrites its argument, for speed."""
-    exponentiate(log_terms)
-    log_terms *= 1 / log_terms.sum(axis=0)
-    return log_terms
-
-
-def sample_slots(
-    probabilities: Float[np.ndarray, "slot #row draw"], uniforms: Float[np.ndarray, "row draw"]
-) -> Int[np.ndarray, "row draw"]:
-    """Turn uniforms into slots by the inverse CDF."""
-    cumulative = probabilities.cumsum(axis=0)
-    return (cumulative < uniforms * cumulative[-1]).sum(axis=0)
-
-
-def draw_level(
-    shares: Float[np.ndarray, "*stack level"], uniforms: Float[np.ndarray, "*stack"]
-) -> Int[np.ndarray, "*stack"]:
-    """Among the levels that the data have, whose shares need not add up to 1."""
-    running = shares.cumsum(axis=-1)
-    return (running[..., :-1] < uniforms[..., None] * running[..., -1:]).sum(axis=-1)
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,10 @@ from dppjax.numerics import elliptical
 from dppjax.numerics.keys import generator_from
 from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior.arguments import covariates, require_numeric
+from dppjax.posterior.chances import sample_slots
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
-from dppjax.posterior.mixture import Mixture, blocks, sample_slots
+from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import BUDGET, Budget
 
 # A quantile takes several passes, each with a normal CDF for every term.

@@ -8,7 +8,8 @@ from jaxtyping import Int
 from dppjax.checks import whole_number
 from dppjax.data import Data
 from dppjax.engine.run import Run
-from dppjax.posterior.mixture import Mixture, spread
+from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.subsets import spread
 
 _INTERVAL_TERMS = 40  # the cells that take as long as one with an interval does
 _MOST_TERMS, _LEAST_DRAWS = 5e8, 64  # beyond some seconds of work, even `fewest` gives way

@@ -14,7 +14,9 @@ from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
 from dppjax.engine.search import Search, searched_rows
 from dppjax.numerics.sorting import sorted_rows
-from dppjax.posterior.mixture import Mixture, log_sum, sample_slots, softmax, spread
+from dppjax.posterior.chances import log_sum, sample_slots, softmax
+from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.subsets import spread
 from dppjax.posterior.true_values import completed
 
 N_ROWS, MOST_CHAINS, TOTAL_DRAWS = 16, 64, 4096

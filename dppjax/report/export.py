@@ -11,7 +11,8 @@ from dppjax.data import Data
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
-from dppjax.posterior.mixture import Mixture, blocks, spread
+from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.subsets import blocks, spread
 
 if TYPE_CHECKING:
     from xarray import DataTree

@@ -13,8 +13,10 @@ from dppjax.model.margins import moments
 from dppjax.numerics.host import in_threads
 from dppjax.numerics.shares import indicators
 from dppjax.posterior import matching, statistics
+from dppjax.posterior.chances import exponentiate
 from dppjax.posterior.clustering.losses import Labels
-from dppjax.posterior.mixture import TILE_SIZE, Mixture, Tile, blocks, exponentiate
+from dppjax.posterior.mixture import Mixture, Tile
+from dppjax.posterior.subsets import TILE_SIZE, blocks
 
 if TYPE_CHECKING:
     import pandas as pd

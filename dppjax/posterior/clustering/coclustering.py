@@ -8,7 +8,9 @@ from dppjax.data import Data
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior import accelerated
-from dppjax.posterior.mixture import Mixture, blocks, sample_slots
+from dppjax.posterior.chances import sample_slots
+from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import Budget
 
 MAX_ROWS = 5000

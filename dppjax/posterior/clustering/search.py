@@ -21,7 +21,8 @@ from dppjax.posterior.clustering.losses import (
     entropy_term,
 )
 from dppjax.posterior.clustering.partitions import canonical, minimise
-from dppjax.posterior.mixture import Mixture, spread
+from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.subsets import spread
 from dppjax.posterior.thinning import Budget
 
 Loss = Literal["binder", "vi"]

@@ -14,7 +14,7 @@ from dppjax.posterior.clustering.losses import entropy_term
 from dppjax.posterior.clustering.search import even_rows, order_by_mean
 from dppjax.posterior.grouping.draws import Cells, Covariates, GroupedDraws
 from dppjax.posterior.grouping.tree import STRAY, Owners
-from dppjax.posterior.mixture import spread
+from dppjax.posterior.subsets import spread
 from dppjax.posterior.thinning import n_terms
 
 LEAST_SUPPORT = 0.5  # the share of the draws that must have a group

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from dppjax import checks
 from dppjax.numerics.sorting import distinct_rows
+from dppjax.posterior.chances import log_sum
 from dppjax.posterior.grouping.draws import Covariates, GroupedDraws
-from dppjax.posterior.mixture import blocks, log_sum
 from dppjax.posterior.predictive import quantile
+from dppjax.posterior.subsets import blocks
 
 _CUTOFF_POINTS = 129
 

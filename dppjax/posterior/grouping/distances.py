@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dppjax.posterior.mixture import Mixture, log_sum
+from dppjax.posterior.chances import log_sum
+from dppjax.posterior.mixture import Mixture
 
 CONCENTRIC = (
     1.0  # as a separation of the means alone. A smaller, narrower component so near is the other's peak.

@@ -12,8 +12,10 @@ from dppjax.data import Data
 from dppjax.data.observed import Observed
 from dppjax.model.margins import margins
 from dppjax.numerics.host import in_threads
+from dppjax.posterior.chances import exponentiate
 from dppjax.posterior.grouping.tree import STRAY, Owners
-from dppjax.posterior.mixture import Mixture, blocks, exponentiate
+from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.subsets import blocks
 
 Cells = Float[np.ndarray, "row cell"]
 Covariates = Float[np.ndarray, "row covariate"]

@@ -11,7 +11,8 @@ from dppjax.errors import InputError
 from dppjax.numerics.host import one_blas_thread
 from dppjax.posterior.grouping.sample import Sample
 from dppjax.posterior.grouping.tree import STRAY, Trees, grow
-from dppjax.posterior.mixture import Mixture, spread
+from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.subsets import spread
 from dppjax.posterior.thinning import Budget
 
 BUDGET = Budget(fewest=64, most=192, terms=2e6)

@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.data import Data
+from dppjax.posterior.chances import softmax
 from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping.draws import GroupedDraws
-from dppjax.posterior.mixture import softmax, spread
+from dppjax.posterior.subsets import spread
 
 _ROWS, _DRAWS = 1000, 32
 

@@ -8,9 +8,10 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.data.observed import Seen
 from dppjax.engine.run import Run
+from dppjax.posterior.chances import log_sum, sample_slots, softmax
 from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping import unimodal
-from dppjax.posterior.mixture import Mixture, log_sum, sample_slots, softmax
+from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.true_values import completed
 
 MOST_ROWS, MOST_X_ROWS = 2000, 128

@@ -16,7 +16,8 @@ from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position, response_positions
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.densities import band, condition
-from dppjax.posterior.mixture import Mixture, spread
+from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.subsets import spread
 from dppjax.report.plots import partitions, style
 from dppjax.report.plots.covariates import Covariate, describe
 

@@ -12,7 +12,7 @@ from dppjax.dpp import Spectral
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position
-from dppjax.posterior.mixture import spread
+from dppjax.posterior.subsets import spread
 from dppjax.report.plots import style
 
 if TYPE_CHECKING:
