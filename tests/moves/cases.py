@@ -15,6 +15,7 @@ from dppjax.numerics import sums
 from tests.moves.ensemble import Ensemble
 
 N_CHAINS, N_STEPS = 8192, 6
+N_SMALL_STEPS = 60  # a random walk needs more of them to forget its start
 IN_TILES, TILE = ", in tiles", 2  # a case with this ending moves as a long table does
 X = np.array([[0.3, 1], [1.1, 0], [1.6, 1], [2.4, 0], [3.2, 1.5]])  # not centred
 NO_X = X[:, :0]
@@ -162,15 +163,20 @@ def with_tails(case, df):
     return replace(CASES[case][0], family=dj.StudentT(df)), *CASES[case][1:]
 
 
+# Fine rounding would hide its own factor in a ratio.
+COARSE = replace(CASES["full"][0], resolution=[0.7, 1.1]), *CASES["full"][1:]
+
 # By name: the case, and how its values are recorded.
 RECORDED = {
     "Student": (with_tails("several", dj.Gamma(2, 1)), None),
+    "Student, vague df": (with_tails("several, unshared", dj.Gamma(0.5, 0.03)), None),
     "Student, with slopes": (with_tails("covariates", 1.5), None),
     "Student, with blanks": (with_tails("several, unshared", dj.Gamma(2, 1)), with_blanks),
     "censored": (CASES["several, unshared"], censored),
     "censored Student": (with_tails("full", 3.0), censored),
     "ratings": (CASES["several"], rated),
     "errors": (CASES["full"], with_errors),
+    "errors, coarse": (COARSE, with_errors),
     "errors, diagonal": (CASES["several, diagonal"], with_errors),
 }
 CASES |= {name: case for name, (case, _) in RECORDED.items()}
@@ -179,6 +185,16 @@ CASES |= {name: case for name, (case, _) in RECORDED.items()}
 def gibbs(noise, target, state):
     labels, _, target, state = draw_labels(noise, target, state)
     return update_given_labels(noise, target, state, labels)
+
+
+def observation_alone(noise, target, state):
+    return draw_labels(noise, target, state)[-1], {}
+
+
+def df_alone(noise, target, state):
+    labels, _, target, state = draw_labels(noise, target, state)
+    family = target.family.located
+    return family.tails.update_given(noise, state, target.rows, labels, family.squares), {}
 
 
 def whole_sweep(noise, target, state):
@@ -206,6 +222,8 @@ MOVES = {name: partial(planned_jump, name) for name in JUMPS} | {
     "softmax": partial(own_move, "weights"),
     "short gathering": partial(gather.gather_or_scatter, n_steps=2),  # some components hold too many rows
     "wide split": partial(split.split_or_merge, n_tries=8),  # which only many rows would plan
+    "observation": observation_alone,
+    "df": df_alone,
     "gibbs": gibbs,
     "sweep": whole_sweep,
 }

@@ -11,6 +11,7 @@ from dppjax.engine.problem import Problem
 from dppjax.model.defaults import resolve
 from dppjax.numerics.boxes import Box
 from dppjax.numerics.noise import with_noise
+from dppjax.parts.families.normal import NormalFamily
 from dppjax.parts.observations import intervals
 from dppjax.parts.state import Components, State
 from tests.compiling import jit
@@ -21,13 +22,14 @@ ROOTS = np.array(
     [[[1, 0, 0], [0.9, 0.6, 0], [-0.5, 0.7, 0.8]], np.diag([0.6, 1, 2]), [[2, 0, 0], [-1, 1, 0], [1, 1, 0.5]]]
 )
 SEEN, SIZE, N_STEPS = 0.4, 20_000, 4  # the first two cells are below 0, and the third was seen
+RESOLUTION = 1.5  # coarse, so that its factor differs between the components
 
 
-def exact_draws(df, seed):
+def exact_draws(df, seed, weights=WEIGHTS):
     """By keeping the draws of the mixture that fall in the intervals, and near the value that was seen."""
     rng, found = np.random.default_rng(seed), []
     while sum(map(len, found)) < SIZE:
-        labels = rng.choice(3, 1_000_000, p=WEIGHTS)
+        labels = rng.choice(3, 1_000_000, p=weights)
         spread = np.einsum("nij,nj->ni", ROOTS[labels], rng.normal(size=(len(labels), 3)))
         y = MEANS[labels] + spread / (np.sqrt(rng.chisquare(df, (len(labels), 1)) / df) if df else 1)
         found.append(
@@ -36,18 +38,20 @@ def exact_draws(df, seed):
     return np.concatenate(found)[:SIZE]
 
 
-def stepped(df, values, whole=None):
-    """One more row hides the third cell, so that every row's walk must pass through it."""
-    rows = np.vstack([np.tile([0, 0, SEEN], (SIZE, 1)), [1, 1, np.nan], [2, 2, 2]])
+def stepped(df, values, whole=None, third=np.nan, resolution=None):
+    """By default one more row hides its third cell, so that every row's walk must pass through it."""
+    rows = np.vstack([np.tile([0, 0, SEEN], (SIZE, 1)), [1, 1, third], [2, 2, 2]])
     data = dj.Data(rows, floor={"y0": 0, "y1": 0}, missing="marginalize")
-    model = dj.Model(window=(-9, 9), variance=dj.InverseGamma(2, 1), family=df and dj.StudentT(df))
+    model = dj.Model(
+        window=(-9, 9), variance=dj.InverseGamma(2, 1), family=df and dj.StudentT(df), resolution=resolution
+    )
     target, (origin, unit, *_) = Problem.of(data, resolve(model, data), "float32")[2:]
     target = target._replace(rows=target.rows._replace(whole=whole))
     whiteners = np.linalg.inv(ROOTS) * unit
     components = Components.of(
         (MEANS - origin) / unit, np.log(WEIGHTS)[:, None], slopes=np.zeros((3, 0, 3)), whitener=whiteners
     )
-    offsets = np.pad(values / unit[:2], [(0, 2), (0, 1)]).T
+    offsets = np.pad(values / unit[:2], [(0, 2), (0, int(np.isnan(third)))]).T
     state = State(components, np.ones(3, bool), {}, {}, {"df": df} if df else {}, {"offsets": offsets}, {}, 0)
     state = jax.tree.map(
         lambda leaf: leaf if np.asarray(leaf).dtype.kind != "f" else jnp.float32(leaf), state
@@ -94,3 +98,19 @@ def test_rows_of_a_long_table_keep_their_law_though_a_slot_makes_no_offer(monkey
     after = stepped(None, before[:, 1:], np.float32(SIZE))
     assert agree(after, exact_draws(None, 1))
     assert np.mean(after[:, 0] != before[:, 0]) > 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dppjax.DataWarning")
+@pytest.mark.parametrize("dropped", [None, "determinant", "rounding"])
+def test_rounded_rows_keep_their_law_beside_a_column_that_hides_nothing(dropped, monkeypatch):
+    # Averaging a row's log density over its rounding error gives each component a factor.
+    weights = WEIGHTS * np.exp(-(np.linalg.inv(ROOTS) ** 2).sum((1, 2)) * RESOLUTION**2 / 24)
+    before, fresh = (exact_draws(None, seed, weights / weights.sum()) for seed in (0, 1))
+    box = intervals.WithIntervals._box
+    if dropped == "determinant":
+        monkeypatch.setattr(intervals.WithIntervals, "_box", lambda *given: (*box(*given)[:2], jnp.zeros(3)))
+    if dropped == "rounding":
+        monkeypatch.setattr(NormalFamily, "log_blur", lambda _, whitener: jnp.zeros(whitener.shape[:-2]))
+    after = stepped(None, before[:, 1:], third=1, resolution=RESOLUTION)
+    assert agree(after, fresh) == (dropped is None)

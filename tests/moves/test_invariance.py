@@ -1,10 +1,11 @@
 """Each move alone, and the whole sweep, keeps the joint law of parameters and data."""
 
+import jax
 import numpy as np
 import pytest
 
 from dppjax.moves.sweep import jump_plan
-from tests.moves.cases import CASES, JUMPS, MOVES, N_STEPS, ensemble_of, rank_badly
+from tests.moves.cases import CASES, JUMPS, MOVES, N_SMALL_STEPS, N_STEPS, ensemble_of, rank_badly
 from tests.moves.drift import drifts
 from tests.moves.ensemble import build_target
 
@@ -89,6 +90,22 @@ def test_move_keeps_the_joint_law(case, move, form):
     if move in ("gibbs", "sweep"):
         moved = (after.components.location != before.components.location).all(-1)
         assert moved[before.active & after.active].mean() > 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "move"),
+    [("Student, vague df", "df"), ("errors, coarse", "observation")],
+)
+def test_a_step_keeps_the_joint_law_by_itself(case, move):
+    """The draws that follow it in a sweep would undo most of a wrong step's drift."""
+    ensemble = ensemble_of(case)
+    after, _ = ensemble.advance(MOVES[move], N_SMALL_STEPS)
+    assert drifts(ensemble, after) == {}
+    has_moved = jax.tree.map(
+        lambda old, new: (old != new).reshape(len(old), -1).any(1), ensemble.start, after
+    )
+    assert np.any(jax.tree.leaves(has_moved), 0).mean() > 0.5
 
 
 def test_a_split_is_exact_however_badly_it_ranks_its_tries(monkeypatch):

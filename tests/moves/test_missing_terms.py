@@ -1,5 +1,7 @@
 """The tests of invariance can fail: each term of a ratio, if dropped, makes the chains drift."""
 
+from types import SimpleNamespace
+
 import jax.numpy as jnp
 import pytest
 
@@ -13,7 +15,7 @@ from dppjax.parts.observations import errors
 from dppjax.parts.repulsive import RepulsiveLocations
 from dppjax.parts.sticks import StickWeights
 from dppjax.parts.target import Target
-from tests.moves.cases import MOVES, N_STEPS, ensemble_of, rank_badly
+from tests.moves.cases import MOVES, N_SMALL_STEPS, N_STEPS, ensemble_of, rank_badly
 from tests.moves.drift import drifts
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_targets_move_as_large_ones_do")]
@@ -162,4 +164,25 @@ def test_a_missing_term_is_noticed_in_other_models(monkeypatch, term):
     ensemble = ensemble_of(case)
     monkeypatch.setattr(owner, name, mutate(getattr(owner, name)))
     after, _ = ensemble.advance(MOVES[move], N_STEPS)
+    assert drifts(ensemble, after)
+
+
+@pytest.mark.parametrize(
+    ("case", "move", "owner", "name", "broken"),
+    [
+        (
+            "Student, vague df",
+            "df",
+            tails,
+            "elliptical",
+            SimpleNamespace(log_kernel=lambda held, *_: 0 * held),
+        ),
+        ("errors, coarse", "observation", NormalFamily, "log_blur", lambda _, own: jnp.zeros(own.shape[:-2])),
+    ],
+    ids=["df: likelihood", "errors: rounding"],
+)
+def test_a_missing_term_of_a_small_step_is_noticed(monkeypatch, case, move, owner, name, broken):
+    ensemble = ensemble_of(case)
+    monkeypatch.setattr(owner, name, broken)
+    after, _ = ensemble.advance(MOVES[move], N_SMALL_STEPS)
     assert drifts(ensemble, after)
