@@ -52,6 +52,15 @@ def _at_each_size(job: Job) -> Figures:
     }
 
 
+def _at_each_width(job: Job) -> Figures:
+    narrow, wide = (run_fresh(replace(job, n=d)) for d in ((60, 600) if job.quick else (2000, 20_000)))
+    return {
+        "time_ratio": wide["seconds"] / narrow["seconds"],
+        "memory_ratio": wide["peak_memory_gb"] / narrow["peak_memory_gb"],
+        "sizes": [narrow, wide],
+    }
+
+
 _AGREE_IN_TWO_MINUTES = {"cold_seconds": 120, "rhat_k": 1.1}
 
 CASES = {
@@ -101,6 +110,24 @@ CASES = {
     ),
     "wide": Case(
         "30 and 50 columns, with two keys", "groups:wide", at_least={"passes": 4, "least_agreement": 1}
+    ),
+    "wide-tables": Case(
+        "labelled tables of many columns, beside k-means (needs --panel)",
+        "wide:tables",
+        at_least={"rand_index": 0.75, "told_rand_index": 0.85, "settled_share": 1},
+        at_most={"longest_seconds": 60, "peak_memory_gb": 2},
+    ),
+    "wide-noise": Case(
+        "noise, and 3 groups that differ in 10 of 1,000 columns",
+        "wide:simulated",
+        at_least={"right_share": 1, "ranked_first": 10},
+        at_most={"longest_seconds": 20},
+    ),
+    "wide-scaling": Case(
+        "2,000 and 20,000 columns",
+        "wide:columns",
+        at_most={"time_ratio": 10, "memory_ratio": 10},
+        run=_at_each_width,
     ),
     "blanks": Case(
         "labelled tables with 15% of their cells hidden (needs --panel)",

@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from benchmarks.job import Figures, Job, Unavailable
+
+if TYPE_CHECKING:
+    import dppjax
 
 
 def labelled_tables(job: Job) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -28,4 +32,30 @@ def score(labels: np.ndarray, truth: np.ndarray) -> Figures:
         "rand_index": rand_index(truth[real], labels[real]),
         "clusters": n_found,
         "right_count": n_found == len(set(truth[real])),
+    }
+
+
+def to_groups(job: Job, data: Any, truth: np.ndarray, compiled: bool = True) -> tuple["dppjax.Fit", Figures]:
+    """A default fit and its labels, with the program `compiled` beforehand."""
+    from benchmarks.measure import cost, timed_fit
+
+    token = job.lengths() | {"n_warmup": 2, "n_draws": 8}  # enough for a verdict, which may compile too
+    compiling = timed_fit(0, data, **token)[1]["seconds"] if compiled else 0
+    with cost() as spent:
+        fit, _ = timed_fit(0, data, **job.lengths())
+        labels = (groups := fit.groups()).labels
+    return fit, spent | score(labels, truth) | {
+        "compile_seconds": compiling,
+        "settled": groups.converged,
+        "all_settled": fit.diagnostics().converged,
+        "mean_clusters": fit.n_clusters.mean(),
+    }
+
+
+def over_tables(found: dict[str, Figures]) -> Figures:
+    runs = list(found.values())
+    return {key: np.mean([run[key] for run in runs]) for key in runs[0] if key.endswith("rand_index")} | {
+        "settled_share": np.mean([run["settled"] for run in runs]),
+        "longest_seconds": max(run["seconds"] for run in runs),
+        "tables": found,
     }

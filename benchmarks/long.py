@@ -10,7 +10,7 @@ import numpy as np
 
 import dppjax
 from benchmarks.job import Figures, Job, Unavailable
-from benchmarks.labelled import labelled_tables, score
+from benchmarks.labelled import labelled_tables, over_tables, score, to_groups
 from benchmarks.measure import cost, peak_memory_gb, timed_fit
 
 QUICK_ROWS = 6000
@@ -45,18 +45,13 @@ def tables(job: Job) -> Figures:
     found = {}
     for name, y, truth in labelled_tables(job):
         n_classes, has_floors = len(set(truth) - {0}), y.min() == 0 and np.mean(y == 0) > FLOOR_SHARE
-        fit, found[name] = _to_groups(job, dppjax.Data(y, floor=0 if has_floors else None), truth)
+        fit, found[name] = to_groups(job, dppjax.Data(y, floor=0 if has_floors else None), truth)
         found[name]["told_rand_index"] = score(fit.groups(n=n_classes).labels, truth)["rand_index"]
         for peer, labelled in _peers(n_classes).items():
             with cost() as spent:
                 found[name][f"{peer}_rand_index"] = score(labelled(y), truth)["rand_index"]
             found[name][f"{peer}_seconds"] = spent["seconds"]
-    runs = list(found.values())
-    return {key: np.mean([run[key] for run in runs]) for key in runs[0] if key.endswith("rand_index")} | {
-        "settled_share": np.mean([run["settled"] for run in runs]),
-        "longest_seconds": max(run["seconds"] for run in runs),
-        "tables": found,
-    }
+    return over_tables(found)
 
 
 def tails(job: Job) -> Figures:
@@ -67,7 +62,7 @@ def tails(job: Job) -> Figures:
     roots = np.eye(5) + 0.3 * generator.normal(size=(5, 5, 5))
     noise = generator.normal(size=(n, 5)) / np.sqrt(generator.chisquare(8, (n, 1)) / 8)
     y = centres[truth] + np.einsum("nij,nj->ni", roots[truth], noise)
-    _, ours = _to_groups(job, y, 1 + truth)
+    _, ours = to_groups(job, y, 1 + truth)
     with cost() as search:
         bics = [GaussianMixture(k, random_state=0).fit(y).bic(y) for k in range(1, 13)]
     return ours | {
@@ -78,7 +73,7 @@ def tails(job: Job) -> Figures:
 
 
 def million(job: Job) -> Figures:
-    figures = _to_groups(job, *_skewed(QUICK_ROWS if job.quick else 10**6, 8), compiled=False)[1]
+    figures = to_groups(job, *_skewed(QUICK_ROWS if job.quick else 10**6, 8), compiled=False)[1]
     return figures | {"cold_seconds": job.age(), "peak_memory_gb": peak_memory_gb()}
 
 
@@ -93,21 +88,6 @@ def ten_million(job: Job) -> Figures:
         "seconds": sampling["seconds"],
         "labelling_seconds": labelling["seconds"],
     } | score(labels, truth)
-
-
-def _to_groups(job: Job, data: Any, truth: np.ndarray, compiled: bool = True) -> tuple["dppjax.Fit", Figures]:
-    """A default fit and its labels, with the program `compiled` beforehand."""
-    token = job.lengths() | {"n_warmup": 2, "n_draws": 8}  # enough for a verdict, which may compile too
-    compiling = timed_fit(0, data, **token)[1]["seconds"] if compiled else 0
-    with cost() as spent:
-        fit, _ = timed_fit(0, data, **job.lengths())
-        labels = (groups := fit.groups()).labels
-    return fit, spent | score(labels, truth) | {
-        "compile_seconds": compiling,
-        "settled": groups.converged,
-        "all_settled": fit.diagnostics().converged,
-        "mean_clusters": fit.n_clusters.mean(),
-    }
 
 
 def _peers(n_classes: int) -> dict[str, Any]:

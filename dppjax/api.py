@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -12,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from dppjax import checks
 from dppjax.data import Data, as_data
+from dppjax.data.limits import MAX_DIMENSION
 from dppjax.engine import loop, storage
 from dppjax.engine.budget import Lengths
 from dppjax.engine.capacity import check_capacity, first_capacity
@@ -21,6 +23,7 @@ from dppjax.engine.storage import PathLike
 from dppjax.errors import InputError, library
 from dppjax.fit import Fit, fits_from
 from dppjax.model.defaults import resolve
+from dppjax.model.factors import with_factors
 from dppjax.model.model import Model
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.tree import SEPARATION
@@ -152,6 +155,14 @@ def sampler(
         raise InputError(
             "dtype is float64, which your own loop needs too; work inside `with jax.enable_x64(True):`."
         )
+    data, model = as_data(data), model or Model()
+    if isinstance(model, Model):
+        if data.d > MAX_DIMENSION or isinstance(model.factors, int):
+            raise InputError(
+                f"sampler takes no factors, and so at most {MAX_DIMENSION} columns. Pass it the "
+                "`factors.scores` of a fit."
+            )
+        model = replace(model, factors=None)
     data, model, target, units = _problem(data, model, dtype)
     if capacity is None:
         capacity = first_capacity(model, data.d, cheap=True, n_rows=None)
@@ -210,8 +221,8 @@ def _problem(data: Any, model: Any, dtype: str) -> Problem:
         raise InputError(
             f"model is {model!r}; pass a dppjax.Model, such as Model(locations=PowerExponential())."
         )
-    data = as_data(data)
-    return Problem.of(data, resolve(model or Model(), data), dtype)
+    data = with_factors(model := model or Model(), as_data(data))
+    return Problem.of(data, resolve(model, data), dtype)
 
 
 def _listed(datasets: Any, n_models: int | None) -> list[Any]:

@@ -88,10 +88,16 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         members = [(rows[own], counts[own]) for own in self.labels_ == np.arange(self.n_groups_)[:, None]]
         self.weights_ = np.array([times.sum() / data.total for _, times in members])
         self.means_ = np.array([np.average(own, 0, times) for own, times in members])
-        self.covariances_ = np.array(
-            [np.atleast_2d(np.cov(own.T, ddof=0, fweights=times)) for own, times in members]
-        )
+        self._members = members
         return self
+
+    @property
+    def covariances_(self) -> Float[np.ndarray, "group d d"]:
+        """Made when asked for, since a wide table's are large."""
+        check_is_fitted(self, "fit_")
+        return np.array(
+            [np.atleast_2d(np.cov(own.T, ddof=0, fweights=times)) for own, times in self._members]
+        )
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Int[np.ndarray, " row"]:
         return self.fit(X, sample_weight=sample_weight).labels_.copy()

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from dppjax import checks
 from dppjax.data import Data
+from dppjax.data.reduced import Reduced
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics
 from dppjax.engine import loop, storage
 from dppjax.engine.clock import Clock
@@ -27,14 +28,15 @@ from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.components import Components, named_components
 from dppjax.posterior.densities import Density
 from dppjax.posterior.doubts import warn_if_full, warn_if_unconverged, warn_if_unsettled
+from dppjax.posterior.factors import Factors
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.grouping.tree import SEPARATION
-from dppjax.posterior.imputation import Imputation
 from dppjax.posterior.scores import Score
+from dppjax.posterior.wide_imputation import imputation
 from dppjax.report.export import to_arviz
 from dppjax.report.methods import method, with_cut
-from dppjax.report.plots import chains, checking, curves, page, partitions, profiles, repulsion, tree
+from dppjax.report.plots import chains, checking, curves, heatmap, page, partitions, profiles, repulsion, tree
 from dppjax.report.summary import headline, summarise
 from dppjax.tables import Section, Shown
 
@@ -56,12 +58,17 @@ class Fit(Shown):
     @property
     def data(self) -> Data:
         """The data that were fitted."""
-        return self._run.data
+        return self._run.data._given
 
     @property
     def model(self) -> Model:
         """The model, with every default filled in."""
         return self._run.model
+
+    @property
+    def factors(self) -> Factors | None:
+        """The scores and loadings of a model with factors, or else None."""
+        return Factors(self._run.data) if isinstance(self._run.data, Reduced) else None
 
     @property
     def capacity(self) -> int:
@@ -208,19 +215,19 @@ class Fit(Shown):
                 this predicts any response from the others. Results are on the scale of a formula's left.
             x: Their covariates, unless `rows` holds them.
         """
-        return Imputation(self._answers.run, rows, x, max_draws).means()
+        return imputation(self._answers.run, rows, x, max_draws).means()
 
     def impute_interval(
         self, rows: Any = None, x: Any = None, level: float = 0.9, *, max_draws: int | None = None
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The lower and upper ends of each hidden numeric value's interval. An exact cell is both."""
-        return Imputation(self._answers.run, rows, x, max_draws).interval(level)
+        return imputation(self._answers.run, rows, x, max_draws).interval(level)
 
     def impute_draws(
         self, key: PRNGKeyArray | int, rows: Any = None, x: Any = None, n_draws: int = 20
     ) -> pd.DataFrame:
         """Completed copies of the rows, one below another. `.loc[i]` is copy i."""
-        return Imputation(self._answers.run, rows, x, None).draws(key, n_draws)
+        return imputation(self._answers.run, rows, x, None).draws(key, n_draws)
 
     def groups(
         self,
@@ -268,7 +275,7 @@ class Fit(Shown):
         self, y: Any, x: Any = None, *, loss: Loss = "binder", max_draws: int | None = None
     ) -> Float[np.ndarray, "row cluster"]:
         """The probability that each new row joins each cluster of `partition(loss)`, if it joins one."""
-        cells, design = new_rows(self.data, y, x, partial=True)
+        cells, design = new_rows(self._run.data, y, x, partial=True)
         warn_if_outside(self._run, y, cells)
         return self._clustering(loss, max_draws).probabilities(cells, design)
 
@@ -334,6 +341,7 @@ class Fit(Shown):
     plot_categories = with_cut(partitions.categories)
     plot_tree = with_cut(tree.tree)
     plot_profiles = with_cut(profiles.profiles)
+    plot_heatmap = with_cut(heatmap.heatmap)
     plot_shares = with_cut(profiles.shares)
     plot_quantiles = with_cut(profiles.quantiles)
     plot_check = method(checking.check)

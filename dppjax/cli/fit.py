@@ -25,6 +25,8 @@ def run(options: argparse.Namespace) -> None:
             "--formula names the response and the covariates. Leave out --response, --covariates and "
             "--categorical."
         )
+    if options.all_except is not None and (options.response or options.formula is not None):
+        raise InputError("--all-except names the responses. Leave out --response and --formula.")
     out, cut = Path(options.out).expanduser(), grouping.asked(options) or Cut()
     folder.check_free(out, options.overwrite)
     frame, rows = tables.read_rows(options)
@@ -60,9 +62,13 @@ def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
         return Data.from_formula(options.formula, frame, counts=options.counts, **recording(numeric))
     counts = options.counts and frame[counted := find_name(options.counts, names, options.file)]
     names = [name for name in names if not options.counts or name != counted]
+    if options.all_except is not None:
+        left_out = _columns([*options.all_except, *(options.covariates or [])], names, options.file)
+        options.response = [name for name in names if name not in left_out]
     if not (options.response or options.categorical or ordinal) and len(names) > 1:
         raise InputError(
-            f"Give --response or --formula. The columns of {options.file} are: {listing(names, 30)}."
+            f"Give --response or --formula, or --all-except. The columns of {options.file} are: "
+            f"{listing(names, 30)}."
         )
     response = _columns(options.response or (names if len(names) == 1 else []), names, options.file)
     covariates = _columns(options.covariates or [], names, options.file)

@@ -73,6 +73,12 @@ def add_shape_options(parser: argparse.ArgumentParser) -> None:
         help="of several responses (default: full)",
     )
     add(
+        "--factors",
+        type=int,
+        metavar="Q",
+        help="their number, or 0 for none (default: a wide table gets some)",
+    )
+    add(
         "--categories", type=float, metavar="C", help="the Dirichlet prior of categories' shares (default: 1)"
     )
     add("--slopes", action=switch, help="whether means depend on covariates (default: on)")
@@ -101,7 +107,11 @@ def prior_parts(
         raise InputError("--concentration does not apply to --weights softmax. Leave one of them out.")
     kind = {"dirichlet": "Dirichlet", "softmax": "Softmax", "dirichlet-process": "DirichletProcess"}[weights]
     arguments = [] if options.concentration is None else [options.concentration]
-    return {"locations": _locations(options, family), "weights": getattr(dppjax, kind)(*arguments)}
+    is_default = repels and all(getattr(options, name) is None for name in ("locations", *_LOCATIONS[family]))
+    return {
+        "locations": None if is_default else _locations(options, family),
+        "weights": getattr(dppjax, kind)(*arguments),
+    }
 
 
 def _locations(options: argparse.Namespace, family: str) -> Any:
@@ -140,6 +150,7 @@ def build_model(options: argparse.Namespace, has_covariates: bool, has_numbers: 
         if options.family == "student-t"
         else None,
         categories=None if options.categories is None else dppjax.Dirichlet(options.categories),
+        factors="auto" if options.factors is None else options.factors or None,
         standardize=options.standardize,
         resolution=options.resolution and _one_or_several(options.resolution),
     )

@@ -48,6 +48,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="CSV, TSV, a workbook, Parquet, or one number a line")
     columns: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
     add("--response", **columns, help="the columns to model; not needed if the file has only one")
+    optional: dict[str, Any] = columns | {"nargs": "*"}
+    add("--all-except", **optional, help="or model every column but these and the covariates")
     add("--covariates", **columns, help="numeric or text columns that the mixture depends on")
     add("--categorical", **columns, help="responses that hold categories")
     add("--ordinal", **columns, help="responses that hold ratings")

@@ -18,7 +18,7 @@ from dppjax.cli.recording import by_column
 from dppjax.data.column import Level
 from dppjax.data.data import variables
 from dppjax.data.files.cells import is_as_read
-from dppjax.data.names import find_name, match_name
+from dppjax.data.names import Names, find_name, match_name
 from dppjax.data.table import as_table, complete_rows
 from dppjax.errors import DataWarning, InputError
 from dppjax.files import write_file
@@ -37,9 +37,10 @@ def run(options: argparse.Namespace) -> None:
     cut, fit = folder.cut_for(options), dppjax.load(folder.fit_path(options.fit))
     frame, rows = tables.read_rows(options, _codes(fit))
     responses, covariates = variables(fit.data)
-    names = list(frame.columns)
+    names: Sequence[str] = list(frame.columns)
     if not covariates and len(responses) == 1 and names == ["column_1"]:  # one number a line
         frame.columns = names = list(responses)
+    names = Names(names)
     observed = [found for name in responses if (found := match_name(name, names))]
     fills = options.missing == "marginalize"
     needed = [
@@ -50,7 +51,9 @@ def run(options: argparse.Namespace) -> None:
         "Fill them in, or add --missing drop to leave them blank, or --missing marginalize for responses."
     )
     usable = complete_rows(
-        [as_table(frame, "frame", only=needed)], "drop" if fills else options.missing, remedy
+        [as_table(frame, "frame", only=needed, max_columns=len(names))],
+        "drop" if fills else options.missing,
+        remedy,
     )
 
     results = _predictions(fit, frame, usable, options.level) if covariates and fit.data.d else {}

@@ -42,13 +42,14 @@ def read_rows(
 
 def with_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with its index as a first column."""
-    numbers = pd.DataFrame({_free_name("row", frame): frame.index}, index=frame.index)
+    numbers = pd.DataFrame({_free_name("row", _taken(frame)): frame.index}, index=frame.index)
     return pd.concat([numbers, frame], axis=1)
 
 
 def with_results(frame: pd.DataFrame, results: Mapping[str, Any]) -> pd.DataFrame:
     """The frame with more columns, which take other names rather than replace one of the user's."""
-    added = {_free_name(name, frame): values for name, values in results.items()}
+    taken = _taken(frame)
+    added = {_free_name(name, taken): values for name, values in results.items()}
     return pd.concat([frame, pd.DataFrame(added, index=frame.index)], axis=1)
 
 
@@ -82,8 +83,11 @@ def _cell(value: Any) -> str:
     return f"'{text}" if is_formula else text
 
 
-def _free_name(name: str, frame: pd.DataFrame) -> str:
-    taken = {str(column).casefold() for column in frame.columns}
+def _taken(frame: pd.DataFrame) -> set[str]:
+    return {str(column).casefold() for column in frame.columns}
+
+
+def _free_name(name: str, taken: set[str]) -> str:
     while name.casefold() in taken:
         name = f"dppjax_{name}"
     return name

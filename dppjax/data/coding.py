@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.data.column import Column, Level, library_of
-from dppjax.data.limits import check_size
-from dppjax.data.names import count, listing, match_name, quote, resembles
+from dppjax.data.limits import MAX_COVARIATES, check_size
+from dppjax.data.names import Names, count, listing, match_name, quote, resembles
 from dppjax.data.table import (
     Table,
     as_array,
@@ -20,6 +20,8 @@ from dppjax.data.table import (
     filled_rows,
 )
 from dppjax.errors import DataWarning, InputError, warn
+
+MOST_PAIRS = 100_000  # of names that are compared for a misspelling, which takes a second or two
 
 
 class Coding(Protocol):
@@ -76,7 +78,7 @@ class TreatmentCoding:
         return cls({name: column.levels for name, column in table.columns.items()}, table.is_named)
 
     def apply(self, table: Table) -> Float[np.ndarray, "m columns"]:
-        check_size(f"{table.argument}, once coded,", len(table), len(self.names))
+        check_size(f"{table.argument}, once coded,", len(table), len(self.names), _most_columns(self))
         blocks = [np.empty((len(table), 0))]
         for name, levels in self.levels.items():
             if levels is None:
@@ -101,32 +103,34 @@ def new_table(coding: Coding, new: Any, argument: str, partial: bool = False) ->
     if new is None:
         raise InputError(f"{argument} is needed. Pass values of {listing(coding.variables, 30)}.")
     is_series = library_of(new) == "pandas" and hasattr(new, "index") and not hasattr(new, "columns")
-    if is_series and _has_all([str(label) for label in new.index[:1000]], coding.variables):
+    if is_series and _has_all(Names(map(str, new.index[: _most_columns(coding) + 1000])), coding.variables):
         new = new.to_dict()
-    names = column_names(new)
+    found, most = column_names(new), _most_columns(coding)
+    names = None if found is None else Names(found)
     present = [name for name in coding.variables if match_name(name, names or ())]
     if names is None:
         table, is_coded = _by_position(coding, _as_rows(coding, new, argument), argument)
     elif partial and present and not _has_all(names, coding.names):
-        table, is_coded = as_table(new, argument, only=present), False
+        table, is_coded = as_table(new, argument, only=present, max_columns=most), False
         blank = Column(np.full(len(table), np.nan))
         table = replace(table, columns={name: table.columns.get(name, blank) for name in coding.variables})
     elif not coding.is_named and coding.variables and not _has_all(names, coding.variables):
-        table, is_coded = _by_position(coding, as_table(new, argument), argument)
+        table, is_coded = _by_position(coding, as_table(new, argument, max_columns=most), argument)
     else:
         is_coded = not _has_all(names, coding.variables) and _has_all(names, coding.names)
-        table = as_table(new, argument, only=coding.names if is_coded else coding.variables)
+        table = as_table(new, argument, only=coding.names if is_coded else coding.variables, max_columns=most)
     check_finite(table)
     return table, is_coded
 
 
 def warn_of_misspellings(new: Any, used: Table, covariates: Sequence[str]) -> None:
     """Of an unused column that has a response's name, nearly, and has values only where that one has none."""
-    names = column_names(new) or []
+    names = Names(column_names(new) or [])
     known = {match_name(name, names) for name in (*used.columns, *covariates)}
+    unused = [name for name in names if name not in known][: MOST_PAIRS // len(used.columns)]
     for name, is_blank in zip(used.columns, used.blanks(), strict=True):
-        for other in names if is_blank.any() else ():
-            if other not in known and resembles(other, name):
+        for other in unused if is_blank.any() else ():
+            if resembles(other, name):
                 is_filled = filled_rows(new, other)
                 if is_filled.any() and not (is_filled & ~is_blank).any():
                     warn(
@@ -134,6 +138,11 @@ def warn_of_misspellings(new: Any, used: Table, covariates: Sequence[str]) -> No
                         f"are the same, name it {quote(name)}.",
                         DataWarning,
                     )
+
+
+def _most_columns(coding: Coding) -> int:
+    """Responses may be more than covariates, and were counted as they came."""
+    return max(len(coding.variables), MAX_COVARIATES)
 
 
 def _has_all(names: Sequence[str], wanted: Sequence[str]) -> bool:
@@ -147,7 +156,7 @@ def _as_rows(coding: Coding, new: Any, argument: str) -> Table:
         array = array.reshape(-1, 1) if len(coding.variables) == 1 or not array.size else array.reshape(1, -1)
     if array.ndim == 2 and array.shape[1] not in (len(coding.variables), len(coding.names)):
         raise _wrong_width(coding, f"has shape {np.shape(new)}", argument)
-    return as_table(array, argument)
+    return as_table(array, argument, max_columns=_most_columns(coding))
 
 
 def _by_position(coding: Coding, table: Table, argument: str) -> tuple[Table, bool]:

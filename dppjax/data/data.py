@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -14,6 +14,7 @@ from dppjax.data.column import Level
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES
 from dppjax.data.names import count, find_name, listing, name_rows, quote
 from dppjax.data.observed import Observed, Seen
+from dppjax.data.projection import Projection
 from dppjax.data.record import Source, read_record, write_record
 from dppjax.data.recording import Recording
 from dppjax.data.responses import ResponseCoding, check_numeric, chosen_columns, read_counts
@@ -75,6 +76,7 @@ class Data:
     _source: Source
     _y_coding: ResponseCoding
     _x_coding: Coding
+    _projection: ClassVar[Projection | None] = None  # `Reduced` has one
 
     def __init__(
         self,
@@ -151,7 +153,7 @@ class Data:
             counts = as_table(frame, "frame", only=[counted]).numbers(counted)
         left, right, written = parse_formula(formula, names)
         used = list(dict.fromkeys([*written, *right.variables]))
-        table = as_table(frame, "frame", only=used, max_columns=MAX_RESPONSES + MAX_COVARIATES)
+        table = as_table(frame, "frame", only=used, max_columns=2 * MAX_COVARIATES)
         counts, rated = read_counts(counts, table), _ordinal(ordinal, list(written), left.variables)
         check_numeric(table, [name for name in left.variables if name not in rated])
         responses = table.only(
@@ -217,10 +219,24 @@ class Data:
 
     def _rows(self, index: np.ndarray, counts: Int[np.ndarray, " chosen"]) -> "Data":
         """These rows with these counts, to compute with."""
-        data = Data.__new__(Data)
+        data = object.__new__(type(self))
         vars(data).update(vars(self))
         data._hold(counts=counts, **{name: vars(self)[name][index] for name in ("_seen", "x", "row_labels")})
         return data
+
+    @property
+    def _given(self) -> "Data":
+        """In the user's own columns."""
+        return self
+
+    def _project(self, seen: Seen) -> tuple[Seen, Float[np.ndarray, " row"]]:
+        """Rows in those columns as the mixture sees them, and what their log densities lose by that."""
+        return seen, np.zeros(len(seen))
+
+    @property
+    def _log_rest(self) -> Float[np.ndarray, " n"]:
+        """That loss, for the fitted rows."""
+        return vars(self).get("_lost", np.zeros(self.n))
 
     @property
     def _cells(self) -> Float[np.ndarray, "n cell"]:

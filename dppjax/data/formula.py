@@ -17,7 +17,7 @@ from jaxtyping import Float
 from dppjax.data.column import Column, Level
 from dppjax.data.evaluate import Factor
 from dppjax.data.expression import Call, Node, Variable, parse_expression, variables_of
-from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES, check_size
+from dppjax.data.limits import MAX_COVARIATES, check_size
 from dppjax.data.names import find_name, quote
 from dppjax.data.table import Table, check_finite
 from dppjax.errors import InputError
@@ -83,10 +83,7 @@ class FormulaCoding:
             return np.empty((len(table), 0))
         if not self.names:
             self._name_columns(table)
-        limit = MAX_RESPONSES if self._is_response else MAX_COVARIATES
-        check_size(
-            "The formula's " + ("response" if self._is_response else "x"), len(table), len(self.names), limit
-        )
+        check_size("The formula's " + ("response" if self._is_response else "x"), len(table), len(self.names))
         matrix = np.asarray(self._materialize(values, len(table)), dtype=np.float64)
         matrix = matrix[:, matrix.shape[1] - len(self.names) :]
         columns = {name: Column(column) for name, column in zip(self.names, matrix.T, strict=True)}

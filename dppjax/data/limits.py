@@ -5,7 +5,8 @@ from dppjax.data.names import count
 from dppjax.errors import InputError
 
 MAX_ROWS = 10_000_000
-MAX_RESPONSES = 50
+MAX_RESPONSES = 20_000
+MAX_DIMENSION = 50  # of a mixture: its numeric responses or its factors, and its categorical responses
 MAX_COVARIATES = 500
 MAX_CATEGORIES = 100
 MAX_CELLS = 100_000_000

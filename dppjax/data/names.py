@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,29 @@ import numpy as np
 from dppjax.errors import InputError
 
 
+class Names(tuple[str, ...]):
+    """For many searches among many names, each of which then takes constant time."""
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._exact
+
+    @cached_property
+    def _exact(self) -> frozenset[str]:
+        return frozenset(self)
+
+    @cached_property
+    def _alike(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in self:
+            found.setdefault(_loose(name), []).append(name)
+        return found
+
+
 def match_name(wanted: str, names: Sequence[str]) -> str | None:
     """`wanted` if it is there, or else the only name that differs from it just in case and spacing."""
     if wanted in names:
         return wanted
-    alike = [name for name in names if _loose(name) == _loose(wanted)]
+    alike = (names if isinstance(names, Names) else Names(names))._alike.get(_loose(wanted), [])
     return alike[0] if len(alike) == 1 else None
 
 

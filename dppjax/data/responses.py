@@ -27,9 +27,10 @@ class ResponseCoding:
         self.numeric, self.levels, self.is_named = numeric, levels, numeric.is_named
         self.variables, self.groups = tuple(order), numeric.groups
         # In the order in which the user gave them, with a term in the place of its first variable.
-        places = {j: order.index(name) for name in order[::-1] for j in numeric.groups.get(name, ())}
+        rank = {name: position for position, name in enumerate(order)}
+        places = {j: rank[name] for name in order[::-1] for j in numeric.groups.get(name, ())}
         names = [(places.get(j, 0), name) for j, name in enumerate(numeric.names)]
-        names += [(order.index(name), name) for name in levels]
+        names += [(rank[name], name) for name in levels]
         in_order = sorted(names, key=lambda pair: pair[0]) if levels else names
         self.names = tuple(name for _, name in in_order)
 
@@ -45,7 +46,8 @@ class ResponseCoding:
             column = replace(table.columns[name].as_categories(), is_text=False)
             column.check_categories(table.subject(name), table.labels)
             levels[name] = column.levels or ()
-        return cls(numeric, levels, [name for name in table.columns if name in (*numeric.variables, *levels)])
+        used = {*numeric.variables, *levels}
+        return cls(numeric, levels, [name for name in table.columns if name in used])
 
     def plain(self) -> "ResponseCoding":
         """For rows that are on the scale of the coded columns already."""

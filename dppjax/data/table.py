@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from dppjax.data.column import Column, Level, as_column, as_level, library_of
 from dppjax.data.limits import MAX_COVARIATES, MAX_MAGNITUDE, check_size
-from dppjax.data.names import count, find_name, listing, name_rows, quote
+from dppjax.data.names import Names, count, find_name, listing, name_rows, quote
 from dppjax.data.spellings import READING, Reading
 from dppjax.errors import DataWarning, InputError, warn
 
@@ -252,7 +252,7 @@ def _line_up(
     obj: Any, pairs: list[tuple[str, Any]], argument: str, only: Sequence[str] | None
 ) -> tuple[int, list[tuple[str, Any]]]:
     """The number of rows and the wanted columns as vectors, with single values repeated for every row."""
-    names = [name for name, _ in pairs]
+    names = Names(name for name, _ in pairs)
     chosen = (
         {name: find_name(name, names, argument) for name in only}
         if only is not None

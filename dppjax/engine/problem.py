@@ -23,7 +23,9 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, model: Model, dtype: str) -> "Problem":
-        return cls(data, model, *build_target(model, data, dtype))
+        target, units = build_target(model, data, dtype)
+        log_rest = data.counts @ data._log_rest
+        return cls(data, model, target, units._replace(log_jacobian=units.log_jacobian + log_rest))
 
     @property
     def size(self) -> Size:

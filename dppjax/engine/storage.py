@@ -16,6 +16,8 @@ from urllib.parse import quote, unquote
 import numpy as np
 
 from dppjax.data import Data
+from dppjax.data.projection import Projection
+from dppjax.data.reduced import Reduced
 from dppjax.engine.migrations import migrate
 from dppjax.engine.run import Draws, Goal, Run, Settings
 from dppjax.errors import InputError, library
@@ -122,7 +124,7 @@ def _target(path: PathLike) -> Path:
 
 
 def _write(file: Any, run: Run) -> None:
-    data_record, data_arrays = run.data.to_record()
+    data_record, data_arrays = run.data._given.to_record()
     record = {
         "data": data_record,
         "model": model_to_record(run.model, run.data.d),
@@ -144,6 +146,8 @@ def _write(file: Any, run: Run) -> None:
         "acceptance": run.acceptance,
         "state": run.state,
     }
+    if projection := run.data._projection:
+        groups["factors"] = asdict(projection)
     for group_name, arrays in groups.items():
         group = file.create_group(group_name)
         for name, array in arrays.items():
@@ -183,9 +187,12 @@ def _read(file: Any) -> Run:
     goal = record["settings"].pop("goal", None)
     draws = _read_group(file["draws"])
     draws.setdefault("category_shares", draws["log_weights"][..., None][..., :0])  # version 1 has none
+    data = Data.from_record(record["data"], _read_group(file["data"]))
+    if record["model"].get("factors"):
+        data = Reduced.of(data, Projection(**_read_group(file["factors"])))
     return Run(
-        data=Data.from_record(record["data"], _read_group(file["data"])),
-        model=model_from_record(record["model"]),
+        data=data,
+        model=model_from_record({"factors": None} | record["model"]),  # earlier models have none
         settings=Settings(**record["settings"], goal=goal and Goal(**goal)),
         sweeps_done=record["sweeps_done"],
         capacity_reached=record["capacity_reached"],

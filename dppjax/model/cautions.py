@@ -28,6 +28,12 @@ MANY_COPIES = 100_000  # of rows that hide values. A fit then takes minutes.
 _BYTES_PER_CELL = 400  # of a chain's working memory, roughly
 
 
+def check_seen(data: Data) -> None:
+    if (unseen := np.isnan(data.response).all(axis=0, where=data.counts[:, None] > 0)).any():
+        name = data.y_names[unseen.argmax()]
+        raise InputError(f"The response {name} is blank in every row that counts. Leave it out.")
+
+
 def check_copies(data: Data) -> None:
     """Each observation of a row that hides a value needs one of its own, so its count saves no work."""
     copies = data._observed.is_hidden.any(axis=1) * (data.counts - 1)

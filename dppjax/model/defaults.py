@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from dppjax import checks
 from dppjax.data import Data
-from dppjax.dpp import PowerExponential
+from dppjax.data.limits import MAX_DIMENSION
 from dppjax.errors import InputError
-from dppjax.model.cautions import check_copies, warn_of_columns
+from dppjax.model.cautions import check_copies, check_seen, warn_of_columns
 from dppjax.model.margins import margins, moments
-from dppjax.model.model import Model
+from dppjax.model.model import Model, default_repulsion
 from dppjax.model.priors import (
     Dirichlet,
     Gamma,
@@ -33,9 +33,15 @@ SHARED_SPREAD = 3e-3  # float32 could not factorise a common covariance that is 
 def resolve(model: Model, data: Data) -> Model:
     """The model with every default chosen, and checked against the data."""
     data = data if data.counts.all() else data._rows(data.counts > 0, data.counts[data.counts > 0])
+    model = replace(model, factors=data.d if data._projection else None)
+    for kind, number in ("numeric", data.d), ("categorical", len(data.categories)):
+        if number > MAX_DIMENSION:
+            remedy = "Leave out factors=None, or use fewer." if kind == "numeric" else "Use fewer."
+            raise InputError(
+                f"There are {number:,} {kind} responses, and a mixture takes {MAX_DIMENSION}. {remedy}"
+            )
     check_copies(data)
-    if unseen := [data.y_names[j] for j in np.flatnonzero(np.isnan(data.response).all(axis=0))]:
-        raise InputError(f"The response {unseen[0]} is blank in every row that counts. Leave it out.")
+    check_seen(data)
     if model.categories and not data.categories:
         raise InputError("categories needs a categorical response; pass Data(y, categorical=[...]).")
     if model.family and data._observed.errors is not None:
@@ -47,7 +53,7 @@ def resolve(model: Model, data: Data) -> Model:
         warn_of_columns(data, False)
         return _latent_classes(model, data)
     weights, slopes = _covariate_parts(model, data)
-    locations = _locations(model)
+    locations = _locations(model, data.d)
     reach = _reach(data, slopes, model.standardize)
     low, high = np.nanmin(reach, axis=0), np.nanmax(reach, axis=0)
 
@@ -113,14 +119,14 @@ def _latent_classes(model: Model, data: Data) -> Model:
 
 def needs_spread(model: Model) -> bool:
     """Whether a default takes its scale from the responses, so that a constant one cannot be fitted."""
-    locations = _locations(model)
+    locations = _locations(model, 1)
     reach = locations.sd if isinstance(locations, IndependentNormal) else model.window
     return model.variance is None or reach is None
 
 
-def _locations(model: Model) -> Any:
+def _locations(model: Model, d: int) -> Any:
     is_finite = model.weights is None or model.weights.finite
-    return model.locations or (PowerExponential() if is_finite else IndependentNormal())
+    return model.locations or (default_repulsion(d) if is_finite else IndependentNormal())
 
 
 def _covariate_parts(model: Model, data: Data) -> tuple[WeightsPrior, Slopes | None]:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from dppjax import checks
 from dppjax.data import Data
+from dppjax.data.limits import MAX_DIMENSION
 from dppjax.dpp import PowerExponential, Spectral, spectral_from_record
 from dppjax.errors import InputError
 from dppjax.model.priors import (
@@ -22,6 +23,15 @@ from dppjax.model.priors import (
     WeightsPrior,
 )
 
+# Under `PowerExponential()` the mean of K grows with the dimension, and beyond this one it passes that mean.
+MOST_FOR_RANDOM_RHO, EXPECTED_COMPONENTS = 13, 4.0
+
+
+def default_repulsion(d: int) -> PowerExponential:
+    if checks.whole_number("d", d, minimum=1) <= MOST_FOR_RANDOM_RHO:
+        return PowerExponential()
+    return PowerExponential(rho=PowerExponential.rho_for(EXPECTED_COMPONENTS, d=d))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
@@ -29,7 +39,8 @@ class Model:
 
     Args:
         locations: A spectral density, for a DPP, or `IndependentNormal`. The default is
-            `PowerExponential()`, or `IndependentNormal()` under a Dirichlet process.
+            `PowerExponential()`, with a ρ that expects four components beyond 13 columns; or
+            `IndependentNormal()` under a Dirichlet process.
         window: Where a DPP's locations may lie: (low, high), or one such pair for each response. The default
             is the data's range with a quarter of it added on each side.
         variance: The prior of each component's variance. The default learns its scale from the data.
@@ -44,6 +55,8 @@ class Model:
         categories: The prior of each component's shares of each categorical response. The default is
             `Dirichlet(1)`.
         family: `StudentT` for heavy tails. The default is normal components.
+        factors: The number of factors on which the mixture lies, or None for one on the columns themselves.
+            By default a wide table gets it from the data. The other parts then describe the factors.
     """
 
     locations: Spectral | IndependentNormal | None = None
@@ -56,6 +69,7 @@ class Model:
     resolution: Any = None
     categories: CategoriesPrior | None = None
     family: StudentT | None = None
+    factors: int | Literal["auto"] | None = "auto"
 
     def __post_init__(self) -> None:
         self._check_kind(
@@ -67,6 +81,10 @@ class Model:
         self._check_kind("family", StudentT, "StudentT(df=4), or None for normal components")
         if not (isinstance(self.slopes, str) and self.slopes == "auto"):
             self._check_kind("slopes", Slopes, "Slopes() or None")
+        if self.factors is not None and not (isinstance(self.factors, str) and self.factors == "auto"):
+            hint = "Or leave it out, or pass None for no factors."
+            number = checks.whole_number("factors", self.factors, minimum=1, maximum=MAX_DIMENSION, hint=hint)
+            object.__setattr__(self, "factors", number)
         if self.covariance not in ("full", "diagonal"):
             raise InputError(f"covariance is {self.covariance!r}; pass 'full' or 'diagonal'.")
         if self.covariance == "diagonal" and isinstance(self.variance, InverseWishart):
@@ -105,11 +123,12 @@ class Model:
         """p[k] = P(K = k) for `d` responses; for a Dirichlet process, of the clusters in `n` rows."""
         if self.weights and not self._finite:
             return self.weights.clusters_law(checks.whole_number("n", n, minimum=1))
-        return (self.locations or PowerExponential()).prior_k(d=d)
+        return (self.locations or default_repulsion(d)).prior_k(d=d)
 
     def describe(self) -> dict[str, str]:
         """The parts that the model has, by name, with numbers rounded for reading."""
-        shown = ["family", "locations", "window", "variance", "weights", "slopes", "categories"]
+        shown = ["factors"] * isinstance(self.factors, int)
+        shown += ["family", "locations", "window", "variance", "weights", "slopes", "categories"]
         if self.resolution is not None and np.any(self.resolution):
             shown.append("resolution")
         return {name: _short(getattr(self, name)) for name in shown if getattr(self, name) is not None}

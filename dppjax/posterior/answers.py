@@ -27,13 +27,15 @@ SUBJECTS: dict[Answer, str] = {
 
 
 class Answers:
+    """`data` is in the user's columns. With factors, `run.data` holds their scores."""
+
     def __init__(self, run: Run) -> None:
         if not run.draws.n_components.size:
             raise InputError(
                 f"This fit has no draws yet: it stopped after {run.sweeps_done} sweeps, and warm-up "
                 f"takes {run.settings.n_warmup}. Finish it with `fit = fit.resume()`."
             )
-        self.run, self.data, self.clusterings = run, run.data, Clusterings(run)
+        self.run, self.data, self.clusterings = run, run.data._given, Clusterings(run)
         self.trust, self._cut = Trust(run), Cut()
         self._forests: dict[int | None, Forest] = {}
         self._groups: dict[tuple[Cut, float, int | None], Groups] = {}

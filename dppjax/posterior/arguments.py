@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.data import Data
-from dppjax.data.names import name_rows
+from dppjax.data.limits import MAX_DIMENSION
+from dppjax.data.names import listing, name_rows
+from dppjax.data.observed import Observed
 from dppjax.engine.run import Run
 from dppjax.errors import DataWarning, InputError, warn
 from dppjax.model.defaults import WINDOW_MARGIN
@@ -32,7 +34,11 @@ def position(column: Column, names: Sequence[str], argument: str) -> int:
         return list(names).index(column)
     if isinstance(column, Integral) and not isinstance(column, bool) and 0 <= int(column) < len(names):
         return int(column)
-    raise InputError(f"{argument} is {column!r}. Pass one of {list(names)}, or its position from 0.")
+    raise InputError(f"{argument} is {column!r}. Pass one of {_choices(names)}, or its position from 0.")
+
+
+def _choices(names: Sequence[str]) -> str:
+    return f"[{listing(names, MAX_DIMENSION)}]"
 
 
 def response_positions(data: Data, columns: Column | Sequence[Column] | None) -> list[int]:
@@ -42,7 +48,7 @@ def response_positions(data: Data, columns: Column | Sequence[Column] | None) ->
         return list(range(data.d))
     chosen = [position(c, data.y_names, "One of columns") for c in np.array(columns, object).flat]
     if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError(f"columns is {columns!r}. Pass one or more of {list(data.y_names)}, each once.")
+        raise InputError(f"columns is {columns!r}. Pass one or more of {_choices(data.y_names)}, each once.")
     return chosen
 
 
@@ -86,6 +92,8 @@ def warn_if_outside(run: Run, y: Any, cells: Float[np.ndarray, "row cell"]) -> N
     window = window if run.model.window is None else np.broadcast_to(run.model.window, window.shape)
     low, high = np.minimum(low, window[:, 0]), np.maximum(high, window[:, 1])
     response = cells[:, : data.d]
+    if data._projection:  # scores that rest on a few cells may lie anywhere
+        response = np.where(Observed.of(cells, data.d, len(data.categories)).has_error, np.nan, response)
     if (outside := (response < low) | (response > high)).any():
         j, rows = outside.any(axis=0).argmax(), np.asarray(labels_of(y, len(response)))[outside.any(axis=1)]
         warn(

@@ -1,11 +1,13 @@
 """Every draw of the components, under the names and shapes that users see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dppjax.engine.run import Run
+from dppjax.data.limits import MAX_DIMENSION
+from dppjax.data.projection import Projection
+from dppjax.engine.run import Draws, Run
 
 
 @dataclass(frozen=True)
@@ -14,7 +16,7 @@ class Components:
 
     A slot has no identity from one draw to the next, so do not average over draws slot by slot. An unused
     slot has weight 0 and NaN elsewhere. A part that the model lacks is None. With one response there are no
-    axes for its columns.
+    axes for its columns. Beyond 50 responses they would not fit in memory, so those axes are the factors'.
 
     Attributes:
         active: Whether the slot is in use.
@@ -45,6 +47,8 @@ class Components:
 
 def named_components(run: Run) -> Components:
     draws, active, one_column = run.draws, run.draws.active, run.data.d == 1
+    if (projection := run.data._projection) and run.data._given.d <= MAX_DIMENSION:
+        draws, one_column = _in_columns(draws, projection), run.data._given.d == 1
 
     def masked(values: np.ndarray) -> np.ndarray:
         return np.where(np.expand_dims(active, tuple(range(3, values.ndim))), values, np.nan)
@@ -74,4 +78,14 @@ def named_components(run: Run) -> Components:
         weight_slopes=weight_slopes,
         centre=run.centre.copy(),
         categories=dict(zip(run.data.categories, shares, strict=False)),
+    )
+
+
+def _in_columns(draws: Draws, projection: Projection) -> Draws:
+    loadings, residual = projection.loadings, projection.covariance(np.arange(len(projection.means)))
+    return replace(
+        draws,
+        locations=projection.mean(draws.locations),
+        slopes=draws.slopes @ loadings.T,
+        covariances=loadings @ draws.covariances @ loadings.T + residual,
     )

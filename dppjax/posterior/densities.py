@@ -9,6 +9,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dppjax import checks
+from dppjax.data import Data
+from dppjax.data.limits import MAX_DIMENSION
+from dppjax.data.names import quote
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.sorting import distinct_rows
@@ -53,11 +56,16 @@ def density(
     max_draws: int | None,
 ) -> Density:
     level, design = checks.positive("level", level, "Try 0.9.", below=1), covariates(run.data, x)
-    positions = response_positions(run.data, columns)
+    positions = response_positions(run.data._given, columns)
+    if len(positions) > MAX_DIMENSION:
+        raise InputError(
+            f"A density with a band takes {MAX_DIMENSION} columns, not {len(positions):,}. Choose some with "
+            "columns=, or call log_predictive_density for whole rows."
+        )
     averages_slopes = x is None and run.draws.slopes.shape[3] > 0
     budget = _AVERAGE_BUDGET if averages_slopes else _BAND_BUDGET
-    mixture = budget.mixture(run, max_draws).marginal(positions)
-    points = grid_for(run.data.response[:, positions], mixture, grid)
+    mixture = Mixture.from_run(run, budget.choose(run, max_draws, len(positions))).marginal(positions)
+    points = grid_for(run.data, positions, mixture, grid)
     if grid is not None:
         mixture = mixture.for_rows(points.size // mixture.d)
     shape = points.shape if mixture.d == 1 else points.shape[:-1]
@@ -89,12 +97,13 @@ def band(evaluate: Evaluator, points: Points, n_draws: int, level: float) -> Flo
 
 
 def log_predictive_density(run: Run, y: Any, x: Any, max_draws: int | None) -> Float[np.ndarray, " row"]:
-    response, design = new_rows(run.data, y, x)
+    given, design = new_rows(run.data._given, y, x)
+    response, log_rest = run.data._project(given)
     mixture = BUDGET.mixture(run, max_draws).for_rows(len(response))
     result = np.empty(len(response))
     for rows in blocks(len(response), mixture.n_draws):
         result[rows] = log_mean(mixture.log_density(response[rows], design[rows]))
-    return result
+    return result + log_rest
 
 
 def condition(mixture: Mixture, x: Float[np.ndarray, "1 covariate"]) -> Evaluator:
@@ -146,7 +155,12 @@ def _distinct(x: Float[np.ndarray, "row covariate"], counts: np.ndarray) -> tupl
     return distinct, np.bincount(which, counts) / counts.sum()
 
 
-def grid_for(response: Float[np.ndarray, "row d"], mixture: Mixture, grid: ArrayLike | None) -> np.ndarray:
+def grid_for(data: Data, columns: list[int], mixture: Mixture, grid: ArrayLike | None) -> np.ndarray:
+    """For some of the user's columns, and their own mixture."""
+    if data._projection and not (varies := data._projection.varies[columns]).all():
+        name = data._given.y_names[columns[varies.argmin()]]
+        raise InputError(f"The response {quote(name)} is constant, so it has no density. Choose another.")
+    response = data._given.response[:, columns]
     return _default_grid(response, mixture) if grid is None else _checked_grid(grid, mixture.d)
 
 

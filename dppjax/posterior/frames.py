@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.data import Data
-from dppjax.data.names import match_name
+from dppjax.data.names import Names, match_name
 from dppjax.data.template import Template, in_dtype
 
 if TYPE_CHECKING:
@@ -50,9 +50,9 @@ def cells_frame(
 
     fitted = data._source.template.dtypes
     dtypes = fitted if given is None else Template.of(given).dtypes
-    columns = {}
+    columns, typed = {}, Names(dtypes)
     for name, values in zip([*data.y_names, *data.categories], cells.T, strict=True):
-        dtype: Any = dtypes.get(match_name(name, list(dtypes)) or "")
+        dtype: Any = dtypes.get(match_name(name, typed) or "")
         labels = scale.labels if (scale := data._source.recording.ratings.get(name)) else ()
         if levels := data.categories.get(name, labels):
             values = values - bool(labels)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from dppjax import checks
-from dppjax.data.limits import check_size
+from dppjax.data.limits import MAX_RESPONSES, check_size
 from dppjax.data.table import column_names
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
@@ -46,7 +46,9 @@ class Imputation:
             raise InputError("x was given without rows. Pass the new rows too, or leave x out.")
         if x is None and data.x_names and column_names(rows) is not None:
             x = rows
-        self._seen, self._x = (data._seen, data.x) if rows is None else new_rows(data, rows, x, partial=True)
+        given = data._given
+        seen, self._x = (given._seen, data.x) if rows is None else new_rows(given, rows, x, partial=True)
+        self._seen, self._as_given = data._project(seen)[0], seen[:, : given._cells.shape[1]]
         self._observed, self._y = self._mixture.observed(self._seen), self._seen[:, : data._cells.shape[1]]
         self._is_new = data.counts == 0 if rows is None else np.ones(len(self._y), bool)
         self._terms = np.nonzero(np.isfinite(self._mixture.log_weights))
@@ -54,26 +56,35 @@ class Imputation:
         self._to_fill = np.hstack([self._is_hidden, np.isnan(self._observed.codes)]).any(axis=1)
 
     def means(self) -> pd.DataFrame:
+        return self._frame(self._mean_cells())
+
+    def _mean_cells(self) -> Cells:
         cells = self._y.copy()
         for rows in self._blocks():
             self._put(cells, rows, self._law(rows).mean)
             for column, shares in self._category_shares():
                 self._fill(cells, rows.positions, column, (rows.weights.T @ shares).argmax(axis=1))
-        return self._frame(cells)
+        return cells
 
     def interval(self, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
         tail = (1 - checks.positive("level", level, "Try 0.9.", below=1)) / 2
+        frames = map(self._frame, self._ends([tail, 1 - tail]), (np.floor, np.ceil))
+        lower, upper = (own[list(self._data._given.y_names)] for own in frames)
+        return lower, upper
+
+    def _ends(self, levels: list[float]) -> Float[np.ndarray, "end row cell"]:
         ends = np.stack([self._y, self._y])
         for rows in self._blocks():
-            self._put(ends, rows, partial(self._law(rows).quantiles, [tail, 1 - tail]))
-        lower, upper = (own[list(self._data.y_names)] for own in map(self._frame, ends, (np.floor, np.ceil)))
-        return lower, upper
+            self._put(ends, rows, partial(self._law(rows).quantiles, levels))
+        return ends
 
     def draws(self, key: PRNGKeyArray | int, n_draws: int) -> pd.DataFrame:
         import pandas as pd
 
         n_draws = checks.whole_number("n_draws", n_draws, minimum=1)
-        check_size("n_draws copies of the rows", n_draws * len(self._y), self._y.shape[1])
+        check_size(
+            "n_draws copies of the rows", n_draws * len(self._y), self._as_given.shape[1], MAX_RESPONSES
+        )
         completed = self.complete(generator_from(key), n_draws)
         return pd.concat(map(self._frame, completed), keys=range(n_draws), names=["draw"])
 
@@ -117,13 +128,12 @@ class Imputation:
             and observed.errors is None
         ):
             return Normals(mixture.at_rows(observed, self._x[rows.positions]), self._terms, rows.weights)
+        count = int(np.clip(_SAMPLED_ROWS / self._to_fill.sum(), *_COPIES))
+        return Sampled(partial(self._even_draws, rows, count))
 
-        def draw() -> Float[np.ndarray, "copy row d"]:
-            count = int(np.clip(_SAMPLED_ROWS / self._to_fill.sum(), *_COPIES))
-            evenly = np.tile((np.arange(count)[:, None] + 0.5) / count, len(rows.positions))
-            return self._draw(rows, _choose(rows.weights, evenly), np.random.default_rng(0))
-
-        return Sampled(draw)
+    def _even_draws(self, rows: _Rows, count: int) -> Float[np.ndarray, "copy row d"]:
+        evenly = np.tile((np.arange(count)[:, None] + 0.5) / count, len(rows.positions))
+        return self._draw(rows, _choose(rows.weights, evenly), np.random.default_rng(0))
 
     def _draw(
         self, rows: _Rows, terms: Int[np.ndarray, "copy row"], generator: np.random.Generator
@@ -151,7 +161,7 @@ class Imputation:
         cells[..., rows, column] = np.where(np.isnan(self._y[rows, column]), values, self._y[rows, column])
 
     def _frame(self, cells: Cells, to_whole: Callable[[np.ndarray], np.ndarray] = np.rint) -> pd.DataFrame:
-        data, given = self._data, self._given
+        data, given = self._data._given, self._given
         if given is None:
             return cells_frame(data, data.align(cells, np.nan), fitted_index(data), None, to_whole)
         return cells_frame(data, cells, labels_of(given, len(cells)), given, to_whole)

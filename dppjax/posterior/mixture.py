@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data.observed import Observed, Seen
+from dppjax.data.projection import Projection
 from dppjax.engine.run import BY_SLOT, Run
 from dppjax.numerics import elliptical
 from dppjax.numerics.host import invert_lower
@@ -47,6 +48,7 @@ class Mixture:
         None  # of Student's components, whose covariances are their scales
     )
     on_device: bool = False
+    projection: Projection | None = None  # if the mixture is of factors
 
     @classmethod
     def from_run(cls, run: Run, index: Int[np.ndarray, " draw"]) -> "Mixture":
@@ -74,6 +76,7 @@ class Mixture:
             centre=np.asarray(run.centre, np.float64),
             origin=np.array([np.nanmedian(column) for column in run.data.response.T]),
             df=None if df is None else df[chain, draw].astype(np.float64),
+            projection=run.data._projection,
         )
 
     @property
@@ -104,7 +107,9 @@ class Mixture:
         return replace(self, on_device=accelerated.suits(n_rows * self.locations.size))
 
     def marginal(self, columns: list[int]) -> "Mixture":
-        """The mixtures of some columns of the response."""
+        """The mixtures of some of the user's columns."""
+        if self.projection:
+            return self._through(self.projection, np.array(columns))
         if columns == list(range(self.d)):
             return self
         return replace(
@@ -113,6 +118,18 @@ class Mixture:
             slopes=self.slopes[:, columns],
             covariances=self.covariances[:, columns][:, :, columns],
             origin=self.origin[columns],
+        )
+
+    def _through(self, projection: Projection, columns: Int[np.ndarray, " chosen"]) -> "Mixture":
+        means, loadings = projection.means[columns], projection.loadings[columns]
+        half = np.einsum("ai,kijs->kajs", loadings, self.covariances, optimize=True)
+        return replace(
+            self,
+            locations=means[:, None] + loadings @ self.locations,
+            slopes=np.einsum("ai,kips->kaps", loadings, self.slopes),
+            covariances=loadings @ half + projection.covariance(columns)[..., None],
+            origin=means,
+            projection=None,
         )
 
     def tiles(self, n_rows: int) -> Iterator[Tile]:

@@ -32,10 +32,15 @@ _MAX_SIMULATED = 2**27
 
 def _present(values: Float[np.ndarray, "row ... d"], data: Data, x: Any) -> Float[np.ndarray, "..."]:
     """Drop the axes that these data do not have, and put fitted rows back where they were given."""
-    values = values[..., 0] if data.d == 1 else values
+    values = values[..., 0] if data._given.d == 1 else values
     if not data.x.shape[1]:
         return values[0]
     return data.align(values, np.nan) if x is None and not data.kept.all() else values
+
+
+def in_columns(means: Float[np.ndarray, "row d"], data: Data) -> Float[np.ndarray, "row column"]:
+    """Means of the mixture, in the user's columns."""
+    return data._projection.mean(means) if data._projection else means
 
 
 def conditional_mean(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "row d"]:
@@ -51,29 +56,33 @@ def conditional_mean(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) ->
 def mean(run: Run, x: Any, max_draws: int | None) -> Float[np.ndarray, "..."]:
     require_numeric(run.data.y_names)
     design = covariates(run.data, x)
-    return _present(conditional_mean(BUDGET.mixture(run, max_draws), design), run.data, x)
+    return _present(
+        in_columns(conditional_mean(BUDGET.mixture(run, max_draws), design), run.data), run.data, x
+    )
 
 
 def quantiles(run: Run, x: Any, probabilities: ArrayLike, max_draws: int | None) -> Float[np.ndarray, "..."]:
     require_numeric(run.data.y_names)
     levels = np.array(checks.numbers("probabilities", probabilities, positive=True, below=1, max_ndim=1))
     distinct, inverse = distinct_rows(covariates(run.data, x))
-    mixture = _QUANTILE_BUDGET.mixture(run, max_draws)
-    result = np.empty((len(distinct), levels.size, mixture.d))
+    d = run.data._given.d
+    mixture = Mixture.from_run(run, _QUANTILE_BUDGET.choose(run, max_draws, d))
+    result = np.empty((len(distinct), levels.size, d))
     for rows in blocks(len(distinct), mixture.locations.size, 2**19):
         # Pool the slots of all draws into one long mixture for each row.
-        weights, means = mixture.weights_at(distinct[rows]), mixture.means_at(distinct[rows])
+        weights = mixture.weights_at(distinct[rows])
         shape = (mixture.n_slots, rows.stop - rows.start, mixture.n_draws)
         slot, draw = np.nonzero(np.isfinite(mixture.log_weights))
         pooled_weights = np.broadcast_to(weights, shape)[slot, :, draw] / mixture.n_draws
-        for column in range(mixture.d):
-            pooled_means = np.broadcast_to(means[:, column], shape)[slot, :, draw]
-            scales = np.sqrt(mixture.covariances[slot, column, column, draw])[:, None]
+        for column in range(d):
+            own = mixture.marginal([column])
+            pooled_means = np.broadcast_to(own.means_at(distinct[rows])[:, 0], shape)[slot, :, draw]
+            scales = np.sqrt(own.covariances[slot, 0, 0, draw])[:, None]
             for position, level in enumerate(levels.flat):
                 result[rows, position, column] = quantile(
                     pooled_weights, pooled_means, scales, level, mixture.df_of(draw)
                 )
-    return _present(result[inverse].reshape(len(inverse), *levels.shape, mixture.d), run.data, x)
+    return _present(result[inverse].reshape(len(inverse), *levels.shape, d), run.data, x)
 
 
 def quantile(
@@ -115,14 +124,18 @@ def quantile(
 
 
 def simulate(run: Run, key: PRNGKeyArray | int, x: Any, n_draws: int, frame: bool) -> Any:
-    data, n_draws = run.data, checks.whole_number("n_draws", n_draws, minimum=1)
+    data, n_draws = run.data._given, checks.whole_number("n_draws", n_draws, minimum=1)
     generator, design = generator_from(key), covariates(data, x)
     if (size := len(design) * n_draws * (width := max(data.d, 1))) > _MAX_SIMULATED:
         raise InputError(
             f"{n_draws:,} draws for {len(design):,} rows would take {size * 8e-9:.1f} GB. "
             f"Lower n_draws to {_MAX_SIMULATED // (len(design) * width):,}, or pass fewer rows of x."
         )
-    cells = data._source.recording.rated(simulated_cells(run, generator, design, n_draws), data.y_names)
+    cells = simulated_cells(run, generator, design, n_draws)
+    if projection := run.data._projection:
+        scores, codes = np.split(cells, [run.data.d], axis=-1)
+        cells = np.concatenate([projection.draw(scores, generator), codes], axis=-1)
+    cells = data._source.recording.rated(cells, data.y_names)
     if checks.flag("frame", frame):
         import pandas as pd
 

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from dppjax import checks
 from dppjax.data import Data
 from dppjax.data.observed import Observed
+from dppjax.data.projection import Projection
 from dppjax.engine.run import Run
-from dppjax.model.margins import moments
 from dppjax.posterior.predictive import simulated_cells
 from dppjax.posterior.statistics import level_names
 
@@ -27,7 +27,18 @@ class Replicas(NamedTuple):
     """The replicas have the data's covariates, and are recorded as they were."""
 
     seen: Float[np.ndarray, "row cell"]
-    made: Float[np.ndarray, "table row cell"]
+    made: Float[np.ndarray, "table row own"]  # with factors, their scores
+    projection: Projection | None
+
+    def column(self, j: int) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, "table row"]]:
+        """Where it was seen. A wide table's replicas would not fit in memory whole."""
+        is_seen, projection = ~np.isnan(self.seen[:, j]), self.projection
+        if projection and j < len(projection.means):
+            made = projection.means[j] + self.made[..., : projection.n_factors] @ projection.loadings[j]
+            made += projection.residual_sds[j] * np.random.default_rng(j).normal(size=made.shape)
+        else:
+            made = self.made[..., j - self.seen.shape[1]]
+        return self.seen[is_seen, j], made[:, is_seen]
 
     @classmethod
     def of(cls, run: Run, n_tables: int = _N_TABLES) -> Replicas:
@@ -36,8 +47,9 @@ class Replicas(NamedTuple):
         chosen = np.sort(generator.choice(data.total, min(data.total, MOST_ROWS), replace=False))
         rows = np.searchsorted(data.counts.cumsum(), chosen, side="right")
         made = simulated_cells(run, generator, data.x[rows], n_tables).swapaxes(0, 1)
-        made[..., : data.d] = _recorded(data, data._observed.take(rows), made[..., : data.d], generator)
-        return cls(data._cells[rows], np.where(np.isnan(data._cells[rows]), np.nan, made))
+        if not data._projection:
+            made[..., : data.d] = _recorded(data, data._observed.take(rows), made[..., : data.d], generator)
+        return cls(data._given._cells[rows], made, data._projection)
 
 
 def _recorded(
@@ -58,17 +70,17 @@ def _recorded(
 def predictive_check(run: Run, level: float) -> pd.DataFrame:
     import pandas as pd
 
-    level, data = checks.positive("level", level, "Try 0.9.", below=1), run.data
+    level, data = checks.positive("level", level, "Try 0.9.", below=1), run.data._given
     replicas, found = Replicas.of(run), {}
-    tables = np.concatenate([replicas.seen[None], replicas.made])
-    is_seen = ~np.isnan(replicas.seen)
     for j, name in enumerate(data.y_names):
-        if (values := tables[:, is_seen[:, j], j]).size:
-            found[name, "mean"], found[name, "sd"] = moments(values.T, np.ones(values.shape[1]))
-            found |= {(name, key): np.quantile(values, share, axis=1) for key, share in _QUANTILES.items()}
+        if (values := np.vstack(replicas.column(j))).size:
+            found[name, "mean"], found[name, "sd"] = values.mean(axis=1), values.std(axis=1)
+            quantiles = np.quantile(np.sort(values), list(_QUANTILES.values()), axis=1)
+            found |= {(name, key): own for key, own in zip(_QUANTILES, quantiles, strict=True)}
     levels = [(j, code) for j, own in enumerate(data.categories.values(), data.d) for code in range(len(own))]
     for name, (j, code) in zip(level_names(data), levels, strict=True):
-        found[name, "share"] = (tables[..., j] == code).sum(axis=1) / max(is_seen[:, j].sum(), 1)
+        values = np.vstack(replicas.column(j))
+        found[name, "share"] = (values == code).sum(axis=1) / max(values.shape[1], 1)
 
     values = np.array(list(found.values()))
     seen, made = values[:, :1], values[:, 1:]

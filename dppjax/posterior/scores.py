@@ -9,13 +9,14 @@ from jaxtyping import Float, Int
 from dppjax.data.names import name_rows
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
+from dppjax.model.factors import left_out_log_rest
 from dppjax.numerics.host import in_threads
 from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior import pareto
 from dppjax.posterior.arguments import require_numeric
 from dppjax.posterior.chances import log_mean
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.predictive import conditional_mean
+from dppjax.posterior.predictive import conditional_mean, in_columns
 from dppjax.posterior.subsets import BLOCK_SIZE, blocks
 from dppjax.posterior.thinning import BUDGET, Budget
 
@@ -106,6 +107,8 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
     size = BLOCK_SIZE if mixture.suits_device(y) else _BLOCK_SIZE
     found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, size))))
     within_sample, variance, leave_one_out, pareto_k = found[:, inverse]
+    if data._projection:
+        within_sample, leave_one_out = within_sample + data._log_rest, leave_one_out + left_out_log_rest(data)
     unseen = data.counts == 0  # such a row has been left out already
     leave_one_out[unseen], pareto_k[unseen] = within_sample[unseen], -np.inf
     return PointwiseScores(within_sample, variance, leave_one_out, pareto_k, data.row_labels, data.counts)
@@ -125,5 +128,5 @@ def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Fl
                 "krs,kdrs->rd", piece.memberships(run.data._seen[rows], x[rows]), piece.means_at(x[rows])
             )
         fitted /= mixture.n_draws
-    total = run.data.counts @ np.nan_to_num(y - fitted) ** 2
-    return float(total[0]) if run.data.d == 1 else total
+    total = run.data.counts @ np.nan_to_num(run.data._given.response - in_columns(fitted, run.data)) ** 2
+    return float(total[0]) if len(total) == 1 else total

@@ -44,6 +44,8 @@ def of_slopes(
 ) -> list[Statistic]:
     """Those that the model has."""
     in_use = mixture.slopes.any(axis=(0, 3), where=np.isfinite(mixture.log_weights)[:, None, None])
+    if data._projection:
+        data, in_use = data._given, np.tile(in_use.any(axis=0), (data._given.d, 1))
     responses = [""] if data.d == 1 else [f"{name} on " for name in data.y_names]
     return [
         Statistic("slope", responses[j] + data.x_names[i], slopes[..., i, j]) for j, i in np.argwhere(in_use)
@@ -57,4 +59,5 @@ def level_names(data: Data) -> list[str]:
 def as_frame(columns: list[tuple[str, np.ndarray]], index: str) -> pd.DataFrame:
     import pandas as pd
 
-    return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1).rename_axis(index)
+    frame = pd.DataFrame({position: values for position, (_, values) in enumerate(columns)})
+    return frame.set_axis([name for name, _ in columns], axis=1).rename_axis(index)  # names may repeat

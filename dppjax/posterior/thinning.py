@@ -38,14 +38,19 @@ class Budget:
     most: int
     terms: float  # rows × components × draws
 
-    def choose(self, run: Run, max_draws: int | None) -> Int[np.ndarray, " draw"]:
-        """Indices for `Mixture.from_run`, evenly spread over the chains and along them."""
+    def choose(self, run: Run, max_draws: int | None, n_columns: int = 1) -> Int[np.ndarray, " draw"]:
+        """Indices for `Mixture.from_run`, evenly spread over the chains and along them.
+
+        With factors, an answer may be of more columns than the mixture has.
+        """
         n_chains, n_draws = run.draws.n_components.shape
         if max_draws is None:
             first_draws = Mixture.from_run(run, spread(n_chains * n_draws, 64))
             n_slots = np.isfinite(first_draws.log_weights).sum(axis=0).mean()
             terms_per_draw = n_terms(run.data) * n_slots
-            affordable = min(self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * max(run.data.d, 1) ** 2))
+            affordable = min(
+                self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * max(run.data.d, n_columns) ** 2)
+            )
             fewest = np.clip(_MOST_TERMS / terms_per_draw, min(_LEAST_DRAWS, self.fewest), self.fewest)
             max_draws = int(np.clip(affordable, fewest, self.most))
         return spread(n_chains * n_draws, whole_number("max_draws", max_draws, minimum=1))

@@ -64,7 +64,8 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
         columns = {"covariate": list(data.x_names)}
         groups["constant_data"] = xr.Dataset({"x": (("row", "covariate"), data.x.copy())}, rows | columns)
     if log_likelihood:
-        pointwise = _pointwise(run, data, chains, draws)
+        pointwise = _pointwise(run, run.data._rows(observed, data.counts), chains, draws)
+        pointwise += run.data._log_rest[observed]
         groups["log_likelihood"] = xr.Dataset({"y": (("chain", "draw", "row"), pointwise)}, samples | rows)
     for group in groups.values():
         group.attrs["inference_library"] = "dppjax"

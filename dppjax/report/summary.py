@@ -62,7 +62,8 @@ def title(run: Run) -> str:
     kind = "DPP" if run.model._repulsion else "Non-repulsive" if run.model._finite else "Dirichlet process"
     given = f" given {_listed(data.x_names)}" if any(run.model._covariates(data)) else ""
     kind = "Latent class" if run.model._finite and not data.d else kind
-    return f"{kind} mixture of {_listed(data._y_coding.names)}{given}"
+    factors = f"{count(data.d, 'factor')} of " if data._projection else ""
+    return f"{kind} mixture of {factors}{_listed(data._y_coding.names)}{given}"
 
 
 def cautions(run: Run, converged: bool) -> dict[str, str]:
@@ -91,7 +92,7 @@ def _caution_lines(run: Run, converged: bool) -> list[str]:
 
 
 def _listed(names: tuple[str, ...]) -> str:
-    return ", ".join(names) if len(names) <= 4 else f"{', '.join(names[:3])} and {len(names) - 3} more"
+    return ", ".join(names) if len(names) <= 4 else f"{', '.join(names[:3])} and {len(names) - 3:,} more"
 
 
 def _extent(run: Run) -> str:
@@ -100,11 +101,12 @@ def _extent(run: Run) -> str:
     rows = count(run.data.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
     if (run.data.counts != 1).any():
         rows += f" that count {run.data.total:,}"
+    given = run.data._given
     kinds = {
-        "blank cell": np.isnan(run.data._cells).sum(),
-        "censored cell": run.data._is_censored.sum(),
-        "ordinal column": len(run.data._source.recording.ratings),
-        "known error": run.data._observed.has_error.sum(),
+        "blank cell": np.isnan(given._cells).sum(),
+        "censored cell": given._is_censored.sum(),
+        "ordinal column": len(given._source.recording.ratings),
+        "known error": given._observed.has_error.sum(),
     }
     if found := [count(int(number), kind) for kind, number in kinds.items() if number]:
         rows += f" with {' and '.join(found)}"
@@ -117,7 +119,7 @@ def _extent(run: Run) -> str:
 
 def _counts(answers: Answers) -> Section:
     posteriors = answers.counts
-    prior = answers.run.model.prior_k(answers.data.d, answers.data.total)
+    prior = answers.run.model.prior_k(answers.run.data.d, answers.data.total)
     likely = np.concatenate(
         [p.values[p.probabilities >= min(_RARE, p.probabilities.max())] for p in posteriors.values()]
     )

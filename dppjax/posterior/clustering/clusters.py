@@ -94,7 +94,7 @@ class Clustering:
 
     def columns(self) -> list[tuple[str, np.ndarray]]:
         """The table's names and values."""
-        data, sizes = self._data, np.bincount(self.labels, self._data.counts).astype(int)
+        data, sizes = self._data._given, np.bincount(self.labels, self._data.counts).astype(int)
         codes, n_levels = data._observed.codes, self._mixture.category_sizes
         levels = np.where(
             np.isnan(codes).repeat(np.array(n_levels, int), 1), np.nan, indicators(codes, n_levels)
@@ -107,12 +107,12 @@ class Clustering:
         certainty, response, level_shares, x = np.hsplit(means, np.cumsum([1, data.d, sum(n_levels)]))
         # An average over the rows' own components would pull crossing lines towards each other.
         is_main = matching.is_largest_part(self._overlaps) / self._mixture.n_draws
+        slopes = np.einsum("skc,kdps->cpd", is_main, self._mixture.slopes)
+        slopes = slopes @ self._data._projection.loadings.T if self._data._projection else slopes
         described = [
             *statistics.of_responses(data, response, sds[:, 1:], level_shares),
             *statistics.of_covariates(data, x),
-            *statistics.of_slopes(
-                data, self._mixture, np.einsum("skc,kdps->cpd", is_main, self._mixture.slopes)
-            ),
+            *statistics.of_slopes(self._data, self._mixture, slopes),
         ]
         columns = [("size", sizes), ("share", sizes / data.total), ("certainty", certainty[:, 0])]
         return columns + [(own.name, own.draws) for own in described]

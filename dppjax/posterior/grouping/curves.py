@@ -76,17 +76,17 @@ def quantiles(
     draws: GroupedDraws, column: int, x: Covariates, probabilities: Float[np.ndarray, " probability"]
 ) -> Float[np.ndarray, "row group probability"]:
     """Of a new member of each group. The components of all draws make one long mixture."""
-    mixture, (distinct, inverse) = draws.mixture, distinct_rows(x)
+    mixture, (distinct, inverse) = draws.mixture.marginal([column]), distinct_rows(x)
     found = np.empty((len(distinct), draws.owners.max() + 1, len(probabilities)))
     for rows in blocks(len(distinct), draws.owners.size, 2**19):
         shape = mixture.n_slots, rows.stop - rows.start, mixture.n_draws
         logits = np.broadcast_to(mixture.logits_at(distinct[rows]), shape)
-        means = np.broadcast_to(mixture.means_at(distinct[rows])[:, column], shape)
+        means = np.broadcast_to(mixture.means_at(distinct[rows])[:, 0], shape)
         for group in range(found.shape[1]):
             is_member = np.equal(draws.owners.T, group)
             own, (slot, draw) = np.where(is_member[:, None], logits, -np.inf), np.nonzero(is_member)
             weights = np.exp(own - log_sum(own.copy()))[slot, :, draw] / mixture.n_draws
-            scales = np.sqrt(mixture.covariances[slot, column, column, draw])[:, None]
+            scales = np.sqrt(mixture.covariances[slot, 0, 0, draw])[:, None]
             for position, level in enumerate(probabilities):
                 found[rows, group, position] = quantile(
                     weights, means[slot, :, draw], scales, level, mixture.df_of(draw)

@@ -71,4 +71,5 @@ class Forest:
             for draw, seed in enumerate(index.flat):
                 tree = grow(mixture.select(np.array([draw])), sample, np.random.default_rng(seed))
                 parents[draw, : len(tree.parents)], heights[draw, : len(tree.parents)] = tree
-        return cls(run, index, mixture, Trees(parents, heights))
+        trees = Trees(parents, heights)
+        return cls(run, index, mixture, trees.without_pieces() if run.data._projection else trees)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,13 +20,15 @@ from dppjax.posterior import densities
 from dppjax.posterior.arguments import Column, covariates, new_rows, position, warn_if_outside
 from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping import curves, ranking, text
+from dppjax.posterior.grouping.columns import information
 from dppjax.posterior.grouping.consensus import Consensus, Partitions
 from dppjax.posterior.grouping.curves import Band, summarised
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.draws import Extent, GroupedDraws
 from dppjax.posterior.grouping.forest import Forest
 from dppjax.posterior.grouping.parameters import GroupDraws
-from dppjax.posterior.statistics import as_frame
+from dppjax.posterior.statistics import Statistic, as_frame
+from dppjax.posterior.subsets import blocks
 from dppjax.posterior.trust import Trust
 from dppjax.tables import Section, Shown
 
@@ -50,7 +53,7 @@ class Groups(Shown):
     """
 
     def __init__(self, forest: Forest, cut: Cut, level: float, trust: Trust) -> None:
-        self._trust = trust
+        self._trust, self._names = trust, forest.run.data._given.y_names
         self._forest, self._cut, self._level, self._data = forest, cut, level, forest.run.data
         self._cut_forest = own = forest if cut.n is None else forest.with_clusters(cut.n)
         self._draws = GroupedDraws(own.mixture, Extent.of(self._data), own.trees.cut(*cut))
@@ -118,9 +121,8 @@ class Groups(Shown):
         """
         size, certainty, strays = self._tallies
         columns = [("size", size), ("certainty", certainty)]
-        for statistic in self.draws._statistics():
-            names = (statistic.name + end for end in _ENDS)
-            columns += zip(names, summarised(statistic.draws, self._level), strict=True)
+        for statistic, found in self._estimates():
+            columns += zip((statistic.name + end for end in _ENDS), found, strict=True)
         return as_frame([*columns, ("strays", strays)], "group")
 
     @property
@@ -130,8 +132,8 @@ class Groups(Shown):
 
         rows = [
             (group, kind, column, *values)
-            for kind, column, draws in self.draws._statistics()
-            for group, values in enumerate(summarised(draws, self._level).T)
+            for (kind, column, _), found in self._estimates()
+            for group, values in enumerate(found.T)
         ]
         frame = pd.DataFrame(rows, columns=["group", "statistic", "column", "estimate", "lower", "upper"])
         return frame.sort_values("group", kind="stable", ignore_index=True)
@@ -143,7 +145,7 @@ class Groups(Shown):
         `information` is the share of the uncertainty about a row's group that the column removes: 0 for a
         useless column, and 1 for one that settles it.
         """
-        names, order = np.array([*self._data.y_names, *self._data.categories]), self._best_columns
+        names, order = np.array([*self._names, *self._data.categories]), self._best_columns
         found = zip(("information", "lower", "upper"), self._information[:, order], strict=True)
         return as_frame([("column", names[order]), *found], "rank").set_index("column")
 
@@ -174,8 +176,8 @@ class Groups(Shown):
             x: Rows of covariates to average over, such as a single one. None means the fitted rows.
             column: The name or position of a numeric response.
         """
-        draws, index = self._consensus.whole, position(column, self._data.y_names, "column")
-        points = densities.grid_for(self._data.response[:, [index]], draws.mixture.marginal([index]), grid)
+        draws, index = self._consensus.whole, position(column, self._names, "column")
+        points = densities.grid_for(self._data, [index], draws.mixture.marginal([index]), grid)
         found = np.exp(curves.log_densities(draws, index, points.ravel(), self._averaged(x)))
         mean, lower, upper = summarised(found, self._level).reshape(3, -1, *points.shape)
         return densities.Density(points, mean, lower, upper, self._level)
@@ -185,7 +187,7 @@ class Groups(Shown):
     ) -> Float[np.ndarray, "row group probability"]:
         """Quantiles of a response for a new member of each group. `x` is as in `shares`."""
         levels = curves.checked_probabilities(probabilities)
-        index, rows = position(column, self._data.y_names, "column"), covariates(self._data, x)
+        index, rows = position(column, self._names, "column"), covariates(self._data, x)
         return self._as_given(curves.quantiles(self._consensus.whole, index, rows, levels), x)
 
     def cutoffs(self, column: Column = 0, x: Any = None) -> pd.DataFrame:
@@ -196,7 +198,7 @@ class Groups(Shown):
         """
         import pandas as pd
 
-        draws, index = self._consensus.whole, position(column, self._data.y_names, "column")
+        draws, index = self._consensus.whole, position(column, self._names, "column")
         design, rows = self._averaged(x), []
         medians = curves.quantiles(draws, index, design, np.array([0.5]))[..., 0].mean(axis=0)
         for pair in map(np.array, pairwise(np.argsort(medians))):
@@ -216,6 +218,12 @@ class Groups(Shown):
         return find_disagreements(
             found.labels, found.counts, self._cut_forest.index.ravel() // n_draws, n_chains
         )
+
+    def _estimates(self) -> Iterator[tuple[Statistic, Float[np.ndarray, "3 group"]]]:
+        statistics = self.draws._statistics()
+        for block in blocks(len(statistics), self.draws.shares.size):
+            found = summarised(np.stack([own.draws for own in statistics[block]], axis=1), self._level)
+            yield from zip(statistics[block], found.swapaxes(0, 1), strict=True)
 
     def _scores(self, y: Any, x: Any) -> tuple[Float[np.ndarray, "row group"], Float[np.ndarray, " row"]]:
         cells, design = new_rows(self._data, y, x, partial=True)
@@ -243,7 +251,12 @@ class Groups(Shown):
 
     @cached_property
     def _information(self) -> Float[np.ndarray, "3 response"]:
-        return summarised(ranking.information(self._consensus.whole, self._data), self._level)
+        found = summarised(ranking.information(self._consensus.whole, self._data), self._level)
+        if not self._data._projection:
+            return found
+        shares = self.draws.shares
+        means, sds = (own.reshape(*shares.shape, -1) for own in (self.draws.means, self.draws.sds))
+        return np.hstack([summarised(information(shares, means, sds, self._data), self._level), found])
 
     @property
     def _best_columns(self) -> Int[np.ndarray, " response"]:
@@ -252,13 +265,14 @@ class Groups(Shown):
 
     def _sections(self) -> list[Section]:
         (size, certainty, strays), order = self._tallies, self._best_columns
-        best = [[*self._data.y_names, *self._data.categories][j] for j in order]
+        names = [*self._names, *self._data.categories]
+        best = [names[j] for j in order]
         table, more = text.table(size, certainty, self.draws._statistics(), best, self._level, self._cut)
         notes = [
             *([f"NOT SETTLED: {'; '.join(self.problems)}."] if self.problems else []),
             f"{text.on_count(self.posterior, self._cut)} Brackets hold {self._level:.0%}.",
             *text.on_cuts(self._forest.cuts, len(size)),
             *text.on_columns(best, self._information[0, order]),
-            *text.on_rows(int(strays.sum()), self.draws.slopes is not None),
+            *text.on_rows(int(strays.sum()), self.draws.slopes is not None and not self._data._projection),
         ]
         return [Section(count(len(size), "group"), table, [*notes, *more])]

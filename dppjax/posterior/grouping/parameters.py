@@ -11,6 +11,7 @@ from dppjax.numerics.elliptical import variance_factor
 from dppjax.posterior import statistics
 from dppjax.posterior.clustering.coclustering import sample_labels
 from dppjax.posterior.clustering.search import even_rows
+from dppjax.posterior.grouping import columns
 from dppjax.posterior.grouping.draws import GroupedDraws
 from dppjax.posterior.statistics import Statistic
 
@@ -27,7 +28,8 @@ class GroupDraws:
     Attributes:
         shares: Of all rows. They lack the share of the strays.
         means: With covariates, at the group's `covariate_means`.
-        sds: With covariates, the spread of rows that have those same covariates.
+        sds: With covariates, the spread of rows that have those same covariates. With factors, that of all
+            the group's rows.
         slopes: Of the means, with the axes (draw, group, covariate, column).
         covariate_means: The average covariates of the group's rows.
         categories: For each categorical response, the shares of its levels in `data.categories`.
@@ -60,8 +62,10 @@ class GroupDraws:
         )
         sd = np.sqrt(np.einsum("sgk,sgkd->sgd", within, variances))
         slopes = np.einsum("sgk,kdps->sgpd", within, mixture.slopes)
+        if data._projection:
+            (mean, sd), slopes = columns.moments(draws, data), slopes @ data._projection.loadings.T
         levels = (np.einsum("sgk,kls->sgl", within, own) for own in mixture.by_category())
-        mean, sd, slopes = (own[..., 0] if data.d == 1 else own for own in (mean, sd, slopes))
+        mean, sd, slopes = (own[..., 0] if data._given.d == 1 else own for own in (mean, sd, slopes))
         optional = slopes if slopes.size else None, u + mixture.centre if u.size else None
         return cls(
             shares, mean, sd, *optional, dict(zip(data.categories, levels, strict=True)), (draws, data)
@@ -79,14 +83,14 @@ class GroupDraws:
 
     def _statistics(self) -> list[Statistic]:
         (draws, data), stack = self._source, self.shares.shape
-        means, sds = (own.reshape(*stack, data.d) for own in (self.means, self.sds))
+        means, sds = (own.reshape(*stack, data._given.d) for own in (self.means, self.sds))
         level_shares = np.concatenate([means[..., :0], *self.categories.values()], axis=-1)
         found = [
             Statistic("share", "", self.shares),
-            *statistics.of_responses(data, means, sds, level_shares),
+            *statistics.of_responses(data._given, means, sds, level_shares),
         ]
         if self.slopes is not None:
-            found += statistics.of_slopes(data, draws.mixture, self.slopes.reshape(*stack, -1, data.d))
+            found += statistics.of_slopes(data, draws.mixture, self.slopes.reshape(*stack, -1, data._given.d))
         return (
             found
             if self.covariate_means is None

@@ -17,7 +17,7 @@ _ROWS, _DRAWS = 1000, 32
 def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw response"]:
     """The share of the entropy of a row's group, given its covariates, that seeing one response removes.
 
-    A blank removes none. The numeric responses come first.
+    A blank removes none. The numeric responses come first. With factors, `columns.py` has those.
     """
     draws, rows = draws.select(spread(draws.mixture.n_draws, _DRAWS)), even_rows(data, _ROWS)
     mixture, members, cells, x = draws.mixture, draws.members, data._cells[rows], data.x[rows]
@@ -30,6 +30,8 @@ def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw resp
 
     left = []
     for j, column in enumerate(cells.T):
+        if j < data.d and data._projection:
+            continue
         if j < data.d:
             terms = replace(mixture.marginal([j]), category_sizes=()).log_joint(
                 data._observed.take(rows).column(j).packed(), x
@@ -40,4 +42,4 @@ def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw resp
             )
         left.append(entropy(np.where(np.isnan(column)[:, None], log_weights, terms)))
     before = entropy(log_weights.copy())
-    return np.maximum(before - np.array(left), 0).T / (before[:, None] + 1e-9)
+    return np.maximum(before - np.reshape(left, (-1, len(before))), 0).T / (before[:, None] + 1e-9)

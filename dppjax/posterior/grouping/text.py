@@ -13,6 +13,7 @@ from dppjax.posterior.statistics import Statistic
 from dppjax.tables import Table, fitted_table, number
 
 _SUPPORTED, _MOST_CUTS, _MOST_COLUMNS = 0.5, 5, 5
+_MOST_SHOWN = 8  # more columns than a terminal holds
 
 
 def table(
@@ -30,7 +31,10 @@ def table(
         return statistic.kind == "sd", [*names, True].index(True) if statistic.column else -1
 
     cells = {"size": [f"{own:,}" for own in size], "certainty": [f"{value:.2f}" for value in certainty]}
-    for statistic in sorted(statistics, key=place):
+    best, rest = best[:_MOST_SHOWN], set(best[_MOST_SHOWN:])
+    for statistic in sorted((own for own in statistics if own.column not in rest), key=place)[
+        : 2 * _MOST_SHOWN
+    ]:
         write = share if statistic.kind == "share" else number
         found = summarised(statistic.draws, level).T
         cells[statistic.name] = ["{} ({}, {})".format(*map(write, own)) for own in found]
@@ -68,8 +72,8 @@ def on_cuts(cuts: dict[str, np.ndarray], shown: int) -> list[str]:
 def on_columns(best: Sequence[str], information: np.ndarray) -> list[str]:
     if len(best) == 1 or not information.any():
         return []
-    listed = [f"{name} ({value:.2f})" for name, value in zip(best, information, strict=True)]
-    return [f"Best at telling the groups apart, from 0 to 1: {', '.join(listed[:_MOST_COLUMNS])}."]
+    listed = [f"{name} ({value:.2f})" for name, value in zip(best[:_MOST_COLUMNS], information, strict=False)]
+    return [f"Best at telling the groups apart, from 0 to 1: {', '.join(listed)}."]
 
 
 def on_rows(strays: int, has_slopes: bool) -> list[str]:

@@ -18,6 +18,8 @@ GAP, GAP_ROWS = 6.0, 10
 VALLEY = 0.95  # as the height of a pass. Two equal normals dip so far at a separation of 2.3.
 FEWEST_ROWS = 1.5  # expected in a group, since one row has no shape
 MINOR_SHARE = 0.2  # a smaller set counts as nearer, in proportion, so that a cut finds the large groups first
+# With factors, so many joins below that height show that groups are in pieces. One may be of a rare group.
+FEWEST_LOW_JOINS, LOW_JOIN, HIGHEST_PIECE = 2, 2.5, 4.5
 _EXACT_BELOW = 1.8  # within a group, greater heights are squeezed in between this and SEPARATION
 
 Owners = Int[np.ndarray, "draw slot"]
@@ -41,6 +43,23 @@ class Trees(NamedTuple):
         for _ in range(is_head.shape[1].bit_length()):
             owners = np.where(owners == STRAY, STRAY, np.take_along_axis(owners, owners, 1))
         return np.where(owners == STRAY, STRAY, np.take_along_axis(is_head.cumsum(axis=1) - 1, owners, 1))
+
+    def without_pieces(self) -> "Trees":
+        """With the joins of pieces below SEPARATION, in the same order.
+
+        Among many factors a real group is bent, and the single law does not fit it. Its pieces show as joins
+        just above SEPARATION, and they end at the widest step from one join to the next.
+        """
+        heights = np.quantile(np.sort(self.heights, axis=1), 0.5, axis=0, method="lower")
+        rungs = heights[(heights > SEPARATION) & (heights < np.inf)]
+        if np.count_nonzero(rungs < LOW_JOIN) < FEWEST_LOW_JOINS:
+            return self
+        rungs = np.append(rungs, HIGHEST_PIECE) if rungs[-1] < HIGHEST_PIECE else rungs
+        top = np.argmax(rungs[1:] / rungs[:-1] * (rungs[:-1] < HIGHEST_PIECE))
+        end = np.sqrt(rungs[top] * rungs[top + 1])  # where fewest draws differ
+        squeezed = np.interp(self.heights, [_EXACT_BELOW, end], [_EXACT_BELOW, SEPARATION])
+        is_piece = (self.heights > _EXACT_BELOW) & (self.heights <= end)
+        return self._replace(heights=np.where(is_piece, squeezed, self.heights))
 
 
 class Join(NamedTuple):

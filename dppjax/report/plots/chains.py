@@ -21,7 +21,7 @@ _PRIOR_SHOWN, _POSTERIOR_SHOWN = 0.99, 0.999
 
 def components(answers: Answers, *, ax: Axes | None = None) -> Axes:
     """The posteriors of K and of the clusters and groups, with two Monte Carlo errors, and the prior."""
-    prior = answers.run.model.prior_k(answers.data.d, answers.data.total)
+    prior = answers.run.model.prior_k(answers.run.data.d, answers.data.total)
     posteriors = answers.counts | {"groups": answers.groups().posterior}
 
     ax = style.axes(ax)

@@ -22,7 +22,7 @@ def check(answers: Answers, column: Column = 0, *, level: float = 0.9, ax: Axes 
     data, level = answers.data, checks.positive("level", level, "Try 0.9.", below=1)
     names = [*data.y_names, *data.categories]
     index, replicas = position(column, names, "column"), Replicas.of(answers.run)
-    seen, made = (own[..., ~np.isnan(replicas.seen[:, index]), index] for own in replicas)
+    seen, made = replicas.column(index)
     levels = data.categories.get(names[index], ())
     edges = np.arange(len(levels) + 1) - 0.5 if levels else curves.bin_edges(seen, seen[0] + np.array([0, 1]))
     mean, lower, upper = summarised(np.array([np.histogram(own, edges)[0] for own in made]), level)

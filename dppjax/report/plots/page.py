@@ -9,7 +9,17 @@ from typing import TYPE_CHECKING
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.clustering.search import Loss
 from dppjax.report import summary
-from dppjax.report.plots import chains, checking, curves, partitions, profiles, repulsion, style, tree
+from dppjax.report.plots import (
+    chains,
+    checking,
+    curves,
+    heatmap,
+    partitions,
+    profiles,
+    repulsion,
+    style,
+    tree,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +38,9 @@ def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
     partitions.Labelling.of(answers, loss)  # a wrong loss must fail before there is a figure to leave behind
     density, clusters = partial(curves.density, loss=loss), partial(partitions.clusters, loss=loss)
     detail: Callable[..., object]
-    if answers.data.d > 2:
+    if answers.run.data._projection:
+        detail = partial(heatmap.heatmap, loss=loss)
+    elif answers.data.d > 2:
         detail = profiles.profiles
     elif answers.data.categories:
         detail = partial(partitions.categories, loss=loss)

@@ -61,10 +61,12 @@ def clusters(
     Args:
         horizontal, vertical: Each a response, a covariate or "certainty". The default is the response over
             the first covariate; without covariates, the two responses that best tell the groups apart, or
-            certainty over the only one.
+            certainty over the only one. With factors it is the plane that parts the groups best.
         loss: To show the clusters of `partition(loss)` instead.
     """
     data = answers.data
+    if answers.run.data._projection and horizontal is None and vertical is None:
+        return _plane(answers, Labelling.of(answers, loss), ax)
     names = [*data.y_names, *data.x_names, "certainty"]
     best = [*best_columns(answers), 1]
     across, up = (data.d, best[0]) if data.x_names else sorted(best[:2])
@@ -89,6 +91,27 @@ def clusters(
     columns[up].mark(ax.yaxis)
     cluster_legend(ax, labelling)
     return ax
+
+
+def _plane(answers: Answers, labelling: Labelling, ax: Axes | None) -> Axes:
+    scores, ax = discriminants(answers.run.data.response, labelling.labels), style.axes(ax)
+    up = (scores[:, 1], "second discriminant") if scores.shape[1] > 1 else (labelling.certainty, "certainty")
+    title = f"{labelling.noun.title()}s" + style.sample_note(
+        scatter(ax, scores[:, 0], up[0], labelling), len(scores)
+    )
+    style.label(ax, title, "first discriminant", up[1])
+    cluster_legend(ax, labelling)
+    return ax
+
+
+def discriminants(
+    scores: Float[np.ndarray, "row factor"], labels: Int[np.ndarray, " row"]
+) -> Float[np.ndarray, "row direction"]:
+    """Fisher's, the best first. Scores are uncorrelated, so those are the axes of the groups' means."""
+    sizes = np.bincount(labels)
+    means = np.array([np.bincount(labels, own) for own in scores.T]) / sizes
+    leading_first = 1e-9 * np.diag(np.arange(len(means), 0, -1))  # where the means leave the choice open
+    return scores @ np.linalg.eigh(means * sizes @ means.T / len(labels) + leading_first)[1][:, ::-1]
 
 
 def scatter(

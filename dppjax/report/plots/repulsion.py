@@ -41,11 +41,11 @@ def pair_correlation(answers: Answers, column: Column = 0, *, ax: Axes | None = 
     """How common two locations are at each distance, where 1 is as common as without repulsion.
 
     Args:
-        column: The response along which distance is measured.
+        column: The response, or the factor, along which distance is measured.
     """
-    process, names = _process(answers), answers.data.y_names
+    process, names = _process(answers), answers.run.data.y_names
     index = position(column, names, "column")
-    low, high = np.broadcast_to(answers.run.model.window, (answers.data.d, 2))[index]
+    low, high = np.broadcast_to(answers.run.model.window, (len(names), 2))[index]
     distances = np.linspace(0, 0.5, _POINTS)  # the window is periodic, so no two points are further apart
 
     ax = style.axes(ax)
@@ -77,7 +77,10 @@ def _curves(
     }
     index = spread(answers.run.draws.n_components.size, _DRAWS if random else 1)
     return np.array(
-        [function(grid, d=answers.data.d, **{name: float(v[i]) for name, v in random.items()}) for i in index]
+        [
+            function(grid, d=answers.run.data.d, **{name: float(v[i]) for name, v in random.items()})
+            for i in index
+        ]
     )
 
 

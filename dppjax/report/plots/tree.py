@@ -23,7 +23,7 @@ def tree(answers: Answers, *, ax: Axes | None = None) -> Axes:
     parents, heights = (field[central] for field in forest.trees)
     owners, palette = groups._consensus.central_owners, labelling.colours
     draw = forest.mixture.select(np.array([central]))
-    sizes = expected_counts(draw, answers.data, 0 * labelling.labels)[:, 0, 0]
+    sizes = expected_counts(draw, answers.run.data, 0 * labelling.labels)[:, 0, 0]
     leaves = np.flatnonzero(heights > 0)
     joins = leaves[np.argsort(heights[leaves])][:-1]
 

@@ -1,0 +1,189 @@
+"""The few directions of a wide table along which groups may lie. docs/wide-tables.md describes the search.
+
+It never clusters the rows, since directions that were fitted to clusters would show them in noise too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Float
+
+from dppjax.model.cautions import CONTINUOUS
+
+Rows = Float[np.ndarray, "n d"]
+Weights = Float[np.ndarray, "d direction"]
+"""Centred rows times these are scores."""
+
+MOST_FACTORS = 20  # by default. A sweep's cost grows as the cube of their number.
+ROWS_PER_FACTOR = 5
+MOST_HIDDEN = 3  # directions of each kind that the leading components miss
+LEAST_UNEXPLAINED = 0.01  # of a column's variance, or else a copied column would outweigh all the others
+ROUNDING = 1e-10  # of the largest variance. Smaller ones come from collinear columns.
+CORRELATION_TERMS = 4e10  # rows × pairs of columns, which take a few seconds
+BLOCK_SIZE = 2**20  # correlations held at once
+FALSE_ALARM = 0.01  # the chance that a screen of the columns passes one of noise
+PURSUED, ROWS_FOR_EACH = 64, 10  # the most components among which two peaks are sought, and the rows for each
+TWO_PEAKS = 1.8  # `_flatness` of a uniform law. Two equal normals reach it 3.7 sd apart.
+BY_CHANCE = 0.8  # times √((components + 10) / rows): by how much a search can make noise seem flatter
+N_RESCALINGS = 3  # of the columns, by the noise that the last components left in them
+N_STEPS = 30  # of the iterations here
+
+
+class Principal(NamedTuple):
+    variances: Float[np.ndarray, " rank"]  # falling
+    weights: Weights  # whose scores have unit variance
+
+    @classmethod
+    def of(cls, x: Rows, units: Float[np.ndarray, " #d"], most: int = PURSUED) -> "Principal":
+        """Of the columns in those units. The smaller of the two Gram matrices has the same variances."""
+        x, is_wide = x / units, x.shape[1] > len(x)
+        variances, vectors = np.linalg.eigh((x @ x.T if is_wide else x.T @ x) / len(x))
+        variances, vectors = variances[::-1][: len(x) - 1], vectors[:, ::-1]
+        kept = slice(min(most, np.count_nonzero(variances > ROUNDING * variances[0])))
+        vectors = x.T @ vectors[:, kept] / np.sqrt(len(x) * variances[kept]) if is_wide else vectors[:, kept]
+        return cls(variances, vectors / np.sqrt(variances[kept]) / units[:, None])
+
+    def n_above_noise(self, n: int) -> int:
+        """Gavish and Donoho's (2014) threshold for unknown noise, in their cubic approximation."""
+        ratio = len(self.variances) / max(n - 1, len(self.weights))
+        threshold = np.polyval([0.56, -0.95, 1.82, 1.43], ratio) ** 2 * np.median(self.variances)
+        return min(int((self.variances > threshold).sum()), self.weights.shape[1])
+
+
+def find_weights(x: Rows, n_factors: int | None) -> Weights:
+    """For centred columns that all vary. There are fewer than `n_factors` only if the rows span fewer."""
+    n, most = len(x), n_factors or min(MOST_FACTORS, max(len(x) // ROWS_PER_FACTOR, 1))
+    # In units of its range a column with two peaks counts for more, and one with a few far values for less.
+    ranges = np.ptp(x, axis=0)
+    principal = Principal.of(x, ranges)
+    for _ in range(N_RESCALINGS * bool(principal.n_above_noise(n))):
+        unexplained = _unexplained(x, principal.weights[:, : principal.n_above_noise(n)])
+        principal = Principal.of(x, ranges * np.sqrt(unexplained))
+    count = principal.n_above_noise(n)
+    leading, minor = np.hsplit(principal.weights, [min(count, most)])
+    leading = _denoised(x, leading)
+
+    peaked = np.hstack(
+        [_peaked_columns(x, _residuals(x, leading)), _peaked_directions(x, minor, count - most)]
+    )
+    linked = _linked_columns(x, leading) if count < most else leading[:, :0]
+    others = np.hstack([leading, linked])[:, : most - min(peaked.shape[1], (most + 1) // 2)]
+    found = _independent(x, np.hstack([others, peaked]))
+    wanted = n_factors or np.clip(found.shape[1], 1, most)
+    return _independent(x, np.hstack([found, principal.weights]))[:, :wanted]
+
+
+def _independent(x: Rows, weights: Weights) -> Weights:
+    """Without those that earlier ones make up."""
+    basis, kept = np.zeros((len(x), 0)), []
+    for position, scores in enumerate((x @ weights).T):
+        rest = scores - basis @ (basis.T @ scores)
+        if rest @ rest > ROUNDING * (scores @ scores):
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+            kept.append(position)
+    return weights[:, kept]
+
+
+def _residuals(x: Rows, weights: Weights) -> Rows:
+    basis = np.linalg.qr(x @ weights)[0]
+    return x - basis @ (basis.T @ x)
+
+
+def _unexplained(x: Rows, weights: Weights) -> Float[np.ndarray, " d"]:
+    """The share of each column's variance that the components leave, without its own part in them."""
+    leverages = (weights * (x.T @ (x @ weights))).sum(axis=1) / len(x)
+    variances = _residuals(x, weights).var(axis=0) / np.maximum(1 - leverages, ROUNDING)
+    return np.clip(variances / x.var(axis=0), LEAST_UNEXPLAINED, 1)
+
+
+def _denoised(x: Rows, weights: Weights) -> Weights:
+    """Each weight times the chance that its column has any part in that component.
+
+    With many columns, the weights that the rest get by chance would add more noise than the few have signal.
+    """
+    scores, (n, d) = x @ weights, x.shape
+    if not weights.size:
+        return weights
+    noise = np.maximum(_residuals(x, weights).var(axis=0), ROUNDING * x.var(axis=0))
+    squares = (x.T @ scores) ** 2 / n / noise[:, None]  # of t statistics
+    strength = np.maximum(squares.sum(axis=0) / n - d / n - 1, math.sqrt(d / n))
+    by_chance = (1 + 1 / strength) ** 2  # a column helped to make the scores that it is tested against
+    share, variance = np.full((2, weights.shape[1]), 0.1)
+    variance = by_chance + np.maximum(squares.mean(axis=0) - by_chance, 0.1) / share
+    for _ in range(N_STEPS):
+        log_odds = (squares * (1 / by_chance - 1 / variance) - np.log(variance / by_chance)) / 2
+        chances = 1 / (1 + np.exp(-log_odds) * (1 - share) / share)
+        share = np.maximum(chances.mean(axis=0), 1 / d)
+        variance = np.maximum((chances * squares).mean(axis=0) / share, by_chance)
+    return weights * chances
+
+
+def _linked_columns(x: Rows, leading: Weights) -> Weights:
+    """The components of the columns that are still correlated in pairs. Among all, noise would hide them."""
+    residuals, d = _residuals(x, leading), x.shape[1]
+    sample = residuals[:: math.ceil(residuals.size * d / CORRELATION_TERMS)]
+    n = len(sample)
+    # Normal scores, so that two far values in one row make no pair.
+    scores = scipy.special.ndtri((scipy.stats.rankdata(sample, axis=0) - 0.5) / n)
+    scores = (scores - scores.mean(axis=0)) / (scores.std(axis=0) * math.sqrt(n) + 1e-30)
+    # Taking the leading components out made their own columns correlated. Their basis undoes that.
+    basis = np.linalg.qr(leading * (x.std(axis=0) * np.sqrt(_unexplained(x, leading)))[:, None])[0].T
+    scores = np.vstack([scores * np.sqrt(np.maximum(1 - (basis**2).sum(axis=0), 0)), basis]).astype(
+        np.float32
+    )
+    least = math.tanh(-scipy.special.ndtri(FALSE_ALARM / d**2) / math.sqrt(max(n - 3, 1)))
+    blocks = np.array_split(scores, math.ceil(d * d / BLOCK_SIZE), axis=1)
+    is_linked = np.concatenate([(np.abs(own.T @ scores) > least).sum(axis=1) > 1 for own in blocks])
+    if not is_linked.any():
+        return np.zeros((d, 0))
+    own = residuals[:, is_linked]
+    principal = Principal.of(own, own.std(axis=0), MOST_HIDDEN)
+    count = np.count_nonzero(principal.variances > (1 + math.sqrt(own.shape[1] / len(own))) ** 2)
+    weights = np.zeros((d, min(count, principal.weights.shape[1])))
+    weights[is_linked] = principal.weights[:, :count]
+    return weights
+
+
+def _flatness(scores: Float[np.ndarray, "n direction"]) -> Float[np.ndarray, " direction"]:
+    """Kurtosis less squared skewness: 3 for a normal law, and 1 for two points of any weights."""
+    z = (scores - scores.mean(axis=0)) / (scores.std(axis=0) + 1e-150)
+    return np.where(z.any(axis=0), (z * z * z * z).mean(axis=0) - (z * z * z).mean(axis=0) ** 2, 3)
+
+
+def _peaked_columns(x: Rows, residuals: Rows) -> Weights:
+    """Single columns that have two peaks. One with a few values has peaks that are no groups."""
+    flatness, d = np.log(np.maximum(_flatness(residuals), 1)), x.shape[1]
+    is_continuous = (np.diff(np.sort(x, axis=0), axis=0) > 0).sum(axis=0) >= CONTINUOUS
+    centre = np.median(flatness)
+    limit = centre - math.sqrt(2 * math.log(d / FALSE_ALARM)) * (centre - np.quantile(flatness, 0.16))
+    is_left = residuals.var(axis=0) > LEAST_UNEXPLAINED * x.var(axis=0)
+    found = np.flatnonzero(is_continuous & is_left & (flatness < min(limit, math.log(TWO_PEAKS))))
+    found = found[np.argsort(flatness[found])[:MOST_HIDDEN]]
+    return (np.arange(d)[:, None] == found) / x[:, found].std(axis=0)
+
+
+def _peaked_directions(x: Rows, minor: Weights, n_real: int) -> Weights:
+    """Among the minor components, of which the first stand above the noise. Those alone are searched best."""
+    most = len(x) // ROWS_FOR_EACH
+    found, every = _pursued(x, minor[:, : np.clip(n_real, 0, most)], TWO_PEAKS), minor[:, :most]
+    by_chance = BY_CHANCE * math.sqrt((every.shape[1] + 10) / len(x))
+    return found if found.size else _pursued(x, every, TWO_PEAKS - by_chance)
+
+
+def _pursued(x: Rows, minor: Weights, limit: float) -> Weights:
+    """Directions with two peaks, by Hyvärinen's (1999) fixed-point iteration from each component."""
+    found = minor[:, :0]
+    while found.shape[1] < MOST_HIDDEN and minor.size:
+        z, starts = x @ minor, np.eye(minor.shape[1])
+        for _ in range(N_STEPS):
+            bent = np.tanh(z @ starts)
+            starts = z.T @ bent / len(z) - starts * (1 - bent**2).mean(axis=0)
+            starts /= np.linalg.norm(starts, axis=0) + 1e-150
+        flatness = _flatness(z @ starts)
+        if not flatness.min() < limit:
+            break
+        basis = minor @ np.linalg.svd(starts[:, [flatness.argmin()]])[0]
+        found, minor = np.hstack([found, basis[:, :1]]), basis[:, 1:]
+    return found

@@ -1,0 +1,143 @@
+"""Which tables get factors, and whether those hold the groups."""
+
+import numpy as np
+import pytest
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+import dppjax as dj
+from dppjax.model.defaults import resolve
+from dppjax.model.factors import with_factors
+
+THREE, TWO = np.arange(300) % 3, np.arange(300) % 2
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng([seed, *shape]).normal(size=shape)
+
+
+def reduced(y, model=None, **options):
+    return with_factors(model or dj.Model(), dj.Data(y, **options))
+
+
+def in_ten_columns():
+    return normal(300, 1000) + 2 * (np.arange(1000) < 10) * (THREE[:, None] == np.arange(1000) % 3), THREE
+
+
+def behind_strong_factors(number):
+    nuisance = 3 * normal(300, number) @ normal(number, 200)
+    return normal(300, 200) + nuisance + np.outer(TWO, 10 * normal(200) / np.sqrt(200)), TWO
+
+
+def in_one_column_of_small_spread():
+    y = normal(300, 300)
+    y[:, 0] = 0.01 * (y[:, 0] + 6 * TWO)
+    return y, TWO
+
+
+def along_the_thinnest_direction():
+    y = normal(300, 25)
+    y[:, 0] = 0.05 * (y[:, 0] + 6 * TWO)
+    return y @ np.linalg.qr(normal(25, 25))[0], TWO
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        in_ten_columns(),
+        behind_strong_factors(5),
+        behind_strong_factors(25),
+        in_one_column_of_small_spread(),
+        along_the_thinnest_direction(),
+    ],
+    ids=["ten columns", "5 strong factors", "more strong factors than are kept", "one column", "thin"],
+)
+def test_the_factors_part_the_groups(case):
+    y, truth = case
+    scores = reduced(y).response
+    assert scores.shape[1] <= 20
+    assert LinearDiscriminantAnalysis().fit(scores, truth).score(scores, truth) > 0.95
+
+
+@pytest.mark.parametrize("shape", [(20, 30), (100, 2000), (600, 40)])
+def test_noise_gets_the_one_factor_that_a_mixture_needs(shape):
+    assert reduced(normal(*shape)).d == 1
+
+
+def test_clear_factors_are_counted_whatever_the_noise_of_each_column():
+    noise = normal(400, 100) * np.geomspace(0.3, 3, 100)
+    assert reduced(normal(400, 6) @ normal(6, 100) + noise).d == 6
+
+
+def test_units_the_order_of_rows_and_counts_change_no_score():
+    y, counts = behind_strong_factors(5)[0], 1 + THREE
+    expected = reduced(y, counts=counts).response
+    found = reduced((1e3 + y[::-1].repeat(counts[::-1], 0)) * np.geomspace(1e-60, 1e60, 200)).response
+    np.testing.assert_allclose(found[::-1], expected.repeat(counts, 0), atol=1e-6)
+
+
+def test_constant_and_collinear_columns_need_no_action():
+    y = normal(100, 3) @ normal(3, 60)
+    data = reduced(np.column_stack([y, y[:, :5], np.ones(100)]))
+    assert data.d == 3 and np.isfinite(data._log_rest).all()
+    with pytest.raises(dj.InputError, match="span only 3 directions"):
+        reduced(y, dj.Model(factors=4))
+    with pytest.raises(dj.InputError, match="Every response is constant"):
+        reduced(np.ones((10, 60)))
+
+
+@pytest.mark.parametrize(
+    ("shape", "model", "has_factors"),
+    [
+        ((30, 20), dj.Model(), False),
+        ((440, 21), dj.Model(), True),
+        ((441, 21), dj.Model(), False),
+        ((100, 30), dj.Model(factors=None), False),
+        ((100, 30), dj.Model(locations=dj.PowerExponential()), False),
+        ((100, 30), dj.Model(covariance="diagonal"), False),
+        ((100, 30), dj.Model(weights=dj.Dirichlet(2)), True),
+        ((100, 51), dj.Model(locations=dj.PowerExponential()), True),
+        ((100, 5), dj.Model(factors=2), True),
+    ],
+)
+def test_which_tables_get_factors(shape, model, has_factors):
+    data = reduced(normal(*shape), model)
+    assert (data.d < shape[1]) == has_factors
+    assert resolve(model, data).factors == (data.d if has_factors else None)
+
+
+def test_only_a_row_with_many_blanks_has_errors():
+    y = 3 * normal(300, 5) @ normal(5, 200) + normal(300, 200)
+    whole = reduced(y).response
+    y[np.random.default_rng(0).random(y.shape) < 0.05] = np.nan
+    data = reduced(y, missing="marginalize")
+    assert data._observed.errors is None
+    assert np.linalg.svd(whole.T @ data.response / 300)[1][:5].min() > 0.999
+    y[7, 20:] = np.nan
+    assert np.flatnonzero(reduced(y, missing="marginalize")._observed.has_error.any(axis=1)).tolist() == [7]
+
+
+@pytest.mark.parametrize("d", [1, 5, 13, 14, 30, 50])
+def test_the_default_prior_expects_a_few_components_at_any_width(d):
+    prior = resolve(dj.Model(factors=None), dj.Data(normal(200, d))).prior_k(d)
+    assert 2 < prior @ np.arange(len(prior)) < 4.001
+    np.testing.assert_allclose(prior, dj.Model().prior_k(d))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda y: dj.Model(factors=0), "factors"),
+        (lambda y: dj.Model(factors=51), "factors"),
+        (lambda y: dj.Model(factors="some"), "factors"),
+        (lambda y: dj.run_chains(0, y, model=dj.Model(factors=None)), "60 numeric responses.*factors=None"),
+        (lambda y: dj.run_chains(0, y, model=dj.Model(family=dj.StudentT())), "StudentT cannot be combined"),
+        (lambda y: dj.run_chains(0, dj.Data(y, floor={"y3": 0})), "'y3' has limits"),
+        (lambda y: dj.run_chains(0, dj.Data(y, errors=0.1)), "'y0' has limits, ratings or errors"),
+        (lambda y: dj.run_chains(0, dj.Data(y > 0, categorical=range(60))), "60 categorical responses"),
+        (lambda y: dj.sampler(y), "sampler takes no factors"),
+        (lambda y: dj.Data(np.zeros((3, 20_001))), "20,001 columns.*limit is 20,000"),
+    ],
+)
+def test_refusals_name_the_cause(call, message):
+    with pytest.raises(dj.InputError, match=message):
+        call(normal(30, 60))
