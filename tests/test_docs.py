@@ -22,6 +22,7 @@ SLOW = {
     "api.md",
     "real-tables.md",
     "measurements.md",
+    "wide-tables.md",
 }
 
 UNSEEN = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)  # by default

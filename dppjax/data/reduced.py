@@ -11,9 +11,9 @@ from dppjax.data.observed import Observed, Seen
 from dppjax.data.projection import Projection
 from dppjax.errors import InputError
 
-# A fitted row's blanks add this share to the noise of its scores when about a fifth of its cells are blank.
-# Less is left to the components, since errors in any row make every sweep many times slower.
-SLIGHT_ERROR = 0.25
+# Among more factors than these, errors in any row make every sweep many times slower. A fitted row then keeps
+# its errors only if its scores are that many times as noisy as the median row's. Components absorb the rest.
+FEW_FACTORS, NOISIER = 4, 2.0
 _DIGITS = 10  # of a score, so that equal rows stay tied whatever the order of the sums
 
 
@@ -38,9 +38,9 @@ class Reduced(Data):
         vars(data).update(vars(given), _wide=given, _projection=projection, y_names=names)
         seen, log_rest = data._project(given._seen)
         observed = Observed.of(seen, q, len(given.categories))
-        if (errors := observed.errors) is not None:
-            added = np.einsum("rij,ij->r", errors, np.linalg.inv(projection.score_noise)) / q
-            errors = errors * (added > SLIGHT_ERROR)[:, None, None]
+        if (errors := observed.errors) is not None and q > FEW_FACTORS:
+            noise = 1 + np.einsum("rij,ij->r", errors, np.linalg.inv(projection.score_noise)) / q
+            errors = errors * (noise > NOISIER * np.median(noise))[:, None, None]
             seen = observed._replace(errors=errors if errors.any() else None).packed()
         data._hold(_seen=seen, _lost=log_rest)
         return data

@@ -28,6 +28,8 @@ MOST_UNTILED = 5120  # rows
 TILED_SHARE = 0.4  # of the work that a sweep would be without tiles
 # A long table's first plan. Its sample is whole for a share of the warm-up.
 LONG_CHAINS, LONG_WARMUP, LONG_DRAWS, WHOLE_SHARE = 4, 500, 100, 0.3
+# A thousand rows or so of this many columns have that plan too: their groups need warm-up, and few draws.
+MANY_COLUMNS, WIDE_WORK = 14, 50
 # Where a sweep of a chain is more work than this, those draws and that share shrink, down to a limit.
 DEAR_SWEEP, MOST_SHRINKING = 500, 0.32
 # A long table's padding costs little but memory, so a few programs serve all sizes up to a million.
@@ -173,8 +175,9 @@ def plan(
     # Draws must outnumber the effective ones, however far apart they are.
     n_draws = 2 * max(HELD_DRAWS // 2 // (thin or 1), 50, math.ceil(wanted / n_chains))
     first_draws = n_draws
-    if size.tile and until == "groups":
+    if until == "groups" and (size.tile or (size.d >= MANY_COLUMNS and size.work > WIDE_WORK)):
         n_draws, first_draws = LONG_DRAWS, 4 * round(LONG_DRAWS * _shrinking(size, capacity) / 4)
+        first_warmup = LONG_WARMUP if n_warmup is None else n_warmup
     affordable = 1 / (size.work * slot_factor(capacity) * paid_chains * n_datasets)
 
     def allowance(least_runs: float, budget: int = BUDGET) -> int:

@@ -188,7 +188,7 @@ def _read(file: Any) -> Run:
     draws = _read_group(file["draws"])
     draws.setdefault("category_shares", draws["log_weights"][..., None][..., :0])  # version 1 has none
     data = Data.from_record(record["data"], _read_group(file["data"]))
-    if record["model"].get("factors"):
+    if isinstance(record["model"].get("factors"), int):
         data = Reduced.of(data, Projection(**_read_group(file["factors"])))
     return Run(
         data=data,

@@ -23,6 +23,7 @@ LEAST_UNEXPLAINED = 0.01  # of a column's variance, or else a copied column woul
 ROUNDING = 1e-10  # of the largest variance. Smaller ones come from collinear columns.
 CORRELATION_TERMS = 4e10  # rows × pairs of columns, which take a few seconds
 BLOCK_SIZE = 2**20  # correlations held at once
+RARE = 0.15  # of the rows. Columns that are constant in all but so few are correlated by chance.
 FALSE_ALARM = 0.01  # the chance that a screen of the columns passes one of noise
 PURSUED, ROWS_FOR_EACH = 64, 10  # the most components among which two peaks are sought, and the rows for each
 TWO_PEAKS = 1.8  # `_flatness` of a uniform law. Two equal normals reach it 3.7 sd apart.
@@ -92,9 +93,9 @@ def _residuals(x: Rows, weights: Weights) -> Rows:
 
 
 def _unexplained(x: Rows, weights: Weights) -> Float[np.ndarray, " d"]:
-    """The share of each column's variance that the components leave, without its own part in them."""
+    """The share of each column's variance that the components would leave, were they made without it."""
     leverages = (weights * (x.T @ (x @ weights))).sum(axis=1) / len(x)
-    variances = _residuals(x, weights).var(axis=0) / np.maximum(1 - leverages, ROUNDING)
+    variances = _residuals(x, weights).var(axis=0) / np.maximum(1 - leverages, ROUNDING) ** 2
     return np.clip(variances / x.var(axis=0), LEAST_UNEXPLAINED, 1)
 
 
@@ -128,6 +129,7 @@ def _linked_columns(x: Rows, leading: Weights) -> Weights:
     # Normal scores, so that two far values in one row make no pair.
     scores = scipy.special.ndtri((scipy.stats.rankdata(sample, axis=0) - 0.5) / n)
     scores = (scores - scores.mean(axis=0)) / (scores.std(axis=0) * math.sqrt(n) + 1e-30)
+    scores *= np.less(*np.quantile(x, [RARE, 1 - RARE], axis=0))
     # Taking the leading components out made their own columns correlated. Their basis undoes that.
     basis = np.linalg.qr(leading * (x.std(axis=0) * np.sqrt(_unexplained(x, leading)))[:, None])[0].T
     scores = np.vstack([scores * np.sqrt(np.maximum(1 - (basis**2).sum(axis=0), 0)), basis]).astype(

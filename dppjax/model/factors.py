@@ -7,10 +7,10 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.data import Data
 from dppjax.data.limits import MAX_DIMENSION
-from dppjax.data.names import count
+from dppjax.data.names import count, name_rows
 from dppjax.data.projection import Projection
-from dppjax.data.reduced import Reduced, check_exact
-from dppjax.errors import InputError
+from dppjax.data.reduced import FEW_FACTORS, Reduced, check_exact
+from dppjax.errors import DataWarning, InputError, warn
 from dppjax.model.cautions import check_seen
 from dppjax.model.directions import find_weights
 from dppjax.model.model import Model
@@ -44,7 +44,18 @@ def with_factors(model: Model, data: Data) -> Data:
             f"factors is {stated}, but the rows span only {count(projection.n_factors, 'direction')}. "
             "Lower it, or leave it out."
         )
-    return Reduced.of(data, projection)
+    reduced = Reduced.of(data, projection)
+    if (
+        reduced.d > FEW_FACTORS
+        and (is_noisy := reduced._observed.has_error.any(axis=1) & (data.counts > 0)).any()
+    ):
+        warn(
+            f"Blanks leave the factors in doubt in {name_rows(data.row_labels[is_noisy])}, which makes the "
+            "fit many times slower. For a quick one, leave those rows out, and label them afterwards with "
+            "groups().probabilities.",
+            DataWarning,
+        )
+    return reduced
 
 
 def _is_wide(model: Model, data: Data) -> bool:

@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Cells = Float[np.ndarray, "row cell"]
-_BUDGET = Budget(fewest=256, most=2048, terms=1e7)
 # Where a law is sampled, a row's mean then has an error of 1% to 4% of its standard deviation.
 _SAMPLED_ROWS, _COPIES = 1e6, (512, 8192)
 
@@ -39,9 +38,11 @@ class _Rows(NamedTuple):
 
 
 class Imputation:
+    _budget = Budget(fewest=256, most=2048, terms=1e7)
+
     def __init__(self, run: Run, rows: Any, x: Any, max_draws: int | None) -> None:
         self._data = data = run.data
-        self._mixture, self._given = _BUDGET.mixture(run, max_draws), rows
+        self._mixture, self._given = self._budget.mixture(run, max_draws), rows
         if rows is None and x is not None:
             raise InputError("x was given without rows. Pass the new rows too, or leave x out.")
         if x is None and data.x_names and column_names(rows) is not None:

@@ -177,8 +177,15 @@ class Mixture:
         n_points: int,
     ) -> Float[np.ndarray, "slot row draw"]:
         y, codes, *_ = observed = self.observed(seen)
+        given = np.broadcast_to(log_weights, (self.n_slots, len(y), self.n_draws))
         if codes.shape[1]:
             log_weights = log_weights + indicators(codes, self.category_sizes) @ self._log_shares
+        if observed.errors is not None and 0 < (is_noisy := observed.is_hidden.any(axis=1)).sum() < len(y):
+            found = np.empty((self.n_slots, len(y), self.n_draws))
+            for rows in (is_noisy, ~is_noisy):  # an exact row needs no factorisation of its own
+                own_x = x if len(x) == 1 else x[rows]
+                found[:, rows] = self._add_log_densities(given[:, rows], seen[rows], own_x, n_points)
+            return found
         if observed.is_hidden.any():
             return self.at_rows(observed, x).log_terms(log_weights, n_points)
         coefficients, log_peak = self._whitening

@@ -85,7 +85,7 @@ def test_missing_rows_are_counted_or_dropped_in_place():
         ([1, 2], [1, 2, 3], "2 rows but x has 3"),
         ([1, 2], {"size": ["1.5 mm", "2.5 mm"]}, "looks numeric"),
         (pd.Series([1, 2], [0, 1]), pd.Series([1, 2], [1, 0]), "different orders"),
-        (np.zeros((3, 51)), None, "51 columns.*limit is 50.*transpose"),
+        (np.zeros((3, 20_001)), None, "20,001 columns.*limit is 20,000.*transpose"),
         (np.broadcast_to(0.0, 10_000_001), None, "10,000,001 rows"),
         (np.arange(101), {"id": [f"name {i}" for i in range(101)]}, "101 categories"),
     ],

@@ -75,14 +75,15 @@ def test_a_prior_on_many_components_starts_with_room():
 
 
 def test_only_a_capacity_that_cannot_grow_follows_the_large_prior_count_of_a_wide_table():
-    model = resolve(dppjax.Model(), dppjax.Data(np.random.default_rng(0).normal(size=(200, 50))))
+    model = dppjax.Model(locations=dppjax.PowerExponential())
     assert capacity.first_capacity(model, 50, cheap=False, n_rows=200) == 12
     assert capacity.first_capacity(model, 50, cheap=False, n_rows=None) == 48
 
 
 @pytest.mark.parametrize(("n_rows", "d", "slots"), [(20, 2, 12), (8, 2, 12), (20, 30, 32), (500, 30, 12)])
 def test_a_few_wide_rows_start_with_room_for_their_empty_components(n_rows, d, slots):
-    assert capacity.first_capacity(dppjax.Model(), d, cheap=False, n_rows=n_rows) == slots
+    model = dppjax.Model(locations=dppjax.PowerExponential())
+    assert capacity.first_capacity(model, d, cheap=False, n_rows=n_rows) == slots
 
 
 def test_growth_leaves_a_run_the_work_that_it_had_left_and_its_sure_sweeps():

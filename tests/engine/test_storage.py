@@ -59,7 +59,7 @@ def path(tmp_path, saved_bytes):
     shape=st.tuples(st.integers(1, 4), st.integers(1, 5), st.integers(1, 6)),
     finished=st.booleans(),
     state=st.dictionaries(
-        st.text("ab_./% [0]é", min_size=1, max_size=8),
+        st.text("ab_./% [0]é", min_size=1, max_size=8).filter(lambda name: name != "."),  # the group itself
         hnp.arrays(
             st.sampled_from(["f4", "f8", "i4", "u4", "bool"]),
             hnp.array_shapes(min_dims=1, min_side=0, max_side=3),

@@ -105,15 +105,19 @@ def test_which_tables_get_factors(shape, model, has_factors):
     assert resolve(model, data).factors == (data.d if has_factors else None)
 
 
-def test_only_a_row_with_many_blanks_has_errors():
+def test_among_many_factors_only_a_row_with_many_blanks_has_errors():
     y = 3 * normal(300, 5) @ normal(5, 200) + normal(300, 200)
     whole = reduced(y).response
     y[np.random.default_rng(0).random(y.shape) < 0.05] = np.nan
     data = reduced(y, missing="marginalize")
     assert data._observed.errors is None
     assert np.linalg.svd(whole.T @ data.response / 300)[1][:5].min() > 0.999
+    few = reduced(y, dj.Model(factors=4), missing="marginalize")
+    np.testing.assert_array_equal(few._observed.has_error.any(axis=1), np.isnan(y).any(axis=1))
     y[7, 20:] = np.nan
-    assert np.flatnonzero(reduced(y, missing="marginalize")._observed.has_error.any(axis=1)).tolist() == [7]
+    with pytest.warns(dj.DataWarning, match=r"in doubt in 1 row \(row 7\)"):
+        data = reduced(y, missing="marginalize")
+    assert np.flatnonzero(data._observed.has_error.any(axis=1)).tolist() == [7]
 
 
 @pytest.mark.parametrize("d", [1, 5, 13, 14, 30, 50])

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import dppjax as dj
+from dppjax.cli import main
 from dppjax.model.defaults import resolve
 from dppjax.posterior.grouping.tree import Trees
 
@@ -211,3 +212,26 @@ def test_low_joins_are_of_pieces_up_to_the_widest_step(heights, n_groups):
     found = trees.without_pieces()
     assert found.cut(2).max() + 1 == n_groups
     np.testing.assert_array_equal(found.heights.argsort(), trees.heights.argsort())
+
+
+def test_the_estimator():
+    rows = table(60).assign(flat=1.0)
+    options = {name: value for name, value in LENGTHS.items() if name != "progress"}
+    estimator = dj.RepulsiveMixture(random_state=0, **options).fit(rows)
+    assert same_groups(estimator.labels_) and same_groups(estimator.predict(table(60, 1).assign(flat=1.0)))
+    np.testing.assert_allclose(estimator.covariances_[0], rows[estimator.labels_ == 0].cov(ddof=0), atol=1e-9)
+    assert estimator.sample(5)[0].shape == (5, 61) and np.isfinite(estimator.score(rows))
+
+
+def test_the_command_line(tmp_path, capsys):
+    source, out = tmp_path / "genes.csv", tmp_path / "out"
+    table(600).assign(patient=[f"p{i}" for i in range(N)]).to_csv(source, index=False)
+    lengths = ["--chains", "4", "--warmup", "200", "--draws", "50", "--capacity", "8", "--quiet"]
+    main(["fit", str(source), "--all-except", "patient", "--factors", "2", "--out", str(out), *lengths])
+    assert same_groups(pd.read_csv(out / "rows.csv")["group"])
+    assert "mean gene599 upper" in pd.read_csv(out / "groups.csv")
+    main(["predict", str(out), str(source), "--out", str(tmp_path / "new.csv")])
+    assert same_groups(pd.read_csv(tmp_path / "new.csv")["group"])
+    capsys.readouterr()
+    assert main(["fit", str(source), "--all-except", "patient", "--factors", "0", "--out", str(out / "no")])
+    assert "Leave out --factors 0" in capsys.readouterr().err
