@@ -83,7 +83,7 @@ def test_a_result_never_replaces_the_input(tmp_path, capsys):
     [
         (
             "",
-            {"weights": dppjax.Softmax(), "slopes": dppjax.Slopes(), "locations": dppjax.PowerExponential()},
+            {"weights": dppjax.Softmax(), "slopes": dppjax.Slopes(), "locations": None, "factors": "auto"},
         ),
         ("--no-slopes --no-standardize", {"weights": dppjax.Softmax(), "slopes": None, "standardize": False}),
         ("--concentration 2", {"weights": dppjax.Dirichlet(2), "slopes": dppjax.Slopes()}),
