@@ -53,7 +53,7 @@ def test_it_finds_the_groups_and_their_columns(fit):
     groups = fit.groups()
     assert fit.model.factors == 2 and fit.data.d == D and same_groups(groups.labels)
     assert set(groups.ranking.index[:9]) == {f"gene{j}" for j in range(9)}
-    assert groups.ranking["information"].iloc[9] < 0.1 < 0.5 < groups.ranking["information"].iloc[8]
+    assert groups.ranking["information"].iloc[9] < 0.1 < 0.4 < groups.ranking["information"].iloc[8]
     assert same_groups(groups.probabilities(table(seed=1)).argmax(axis=1))
     assert same_groups(groups.probabilities(table(seed=1).iloc[:, :8]).argmax(axis=1))
     assert same_groups(fit.cluster_probabilities(table(seed=1), loss="vi").argmax(axis=1))
@@ -72,6 +72,12 @@ def test_the_groups_means_are_their_rows_with_the_errors_of_a_mean(fit):
     np.testing.assert_allclose(
         fit.clusters("vi")["mean gene20"].sort_values(), np.sort(rows.mean()["gene20"])
     )
+
+
+def test_a_telling_column_removes_what_it_should(fit):
+    """One that marks a third of the rows leaves them no doubt, and the rest a choice of two."""
+    found = fit.groups().ranking["information"].iloc[:9]
+    np.testing.assert_allclose(found, 1 - 2 / 3 * np.log(2) / np.log(3), atol=0.15)  # a bin may span the gap
 
 
 def test_densities_and_predictions(fit, written_out):

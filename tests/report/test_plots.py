@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dppjax import Data, Fit, InputError, compare
 from dppjax.report.plots import style
+from dppjax.report.plots.curves import bin_edges
 from tests.synthetic import fit_of, in_warmup, make_run, small_run, with_draws
 
 # Matplotlib would take what lies between the dollars for a formula, and fail on it.
@@ -215,3 +216,8 @@ def test_many_rows_are_shown_by_their_density(ax):
     assert 1 == large[:, 3].max() > rare[:, 3].max() > 0.1
     for own, colour in zip((large, rare), style.COLOURS, strict=False):
         assert_allclose(own[own[:, 3].argmax(), :3], mpl.colors.to_rgb(colour))
+
+
+def test_a_histogram_of_whole_numbers_has_no_empty_bins_between_them():
+    values = np.arange(1700.0) % 17
+    assert np.histogram(values, bin_edges(values, values))[0].tolist() == [100] * 17

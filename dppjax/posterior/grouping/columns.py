@@ -1,67 +1,74 @@
 """The groups of a model with factors, in the user's columns.
 
-These come from the rows themselves. The loadings would leave out their own error, and whatever sets a column
-apart beyond the factors.
+These come from the rows themselves, under Rubin's (1981) Bayesian bootstrap. The loadings would leave out
+their own error, and whatever sets a column apart beyond the factors.
 """
+
+import math
 
 import numpy as np
 from jaxtyping import Float
 
 from dppjax.data import Data
-from dppjax.posterior.chances import sample_slots, softmax
+from dppjax.posterior.chances import sample_slots
+from dppjax.posterior.clustering.losses import entropy_term
 from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping.draws import GroupedDraws
+from dppjax.posterior.grouping.ranking import N_DRAWS
 from dppjax.posterior.subsets import blocks, spread
 
-_RANKED_ROWS, _RANKED_DRAWS, _RANKED_TERMS = 1000, (4, 32), 2e7
-_LEAST_VARIANCE = 0.01  # of a column's own, since a group may be constant in it
+_RANKED_ROWS, _MOST_BINS = 2000, 16
 _PRIOR_ROWS = 1e-6  # with the column's own moments, for a group that has no cell in it
 
 ByColumn = Float[np.ndarray, "draw group column"]
 
 
 def moments(draws: GroupedDraws, data: Data) -> tuple[ByColumn, ByColumn]:
-    """Means and sds under Rubin's (1981) Bayesian bootstrap, with the labels drawn afresh in each draw."""
-    generator, groups = np.random.default_rng(0), np.arange(draws.owners.max() + 1)[:, None]
-    y, (n_draws, n_slots) = data._given.response, draws.owners.shape
+    """Means and standard deviations."""
+    y, generator, shape = data._given.response, np.random.default_rng(0), draws.members.shape[:2]
     centre, is_complete = np.nanmean(y, axis=0), not np.isnan(y).any()
-    sums = np.zeros((3, n_draws * len(groups), y.shape[1]))
+    sums = np.zeros((3, math.prod(shape), y.shape[1]))
     sums[0], sums[2] = _PRIOR_ROWS, _PRIOR_ROWS * np.nanvar(y, axis=0)
-    for rows in blocks(data.n, max(y.shape[1], n_draws * n_slots)):
-        chances = draws.memberships(data._seen[rows], data.x[rows]).transpose(1, 2, 0)
-        slots = sample_slots(
-            np.concatenate([chances, 1 - chances.sum(0)[None]]), generator.random(chances.shape[1:])
-        )
-        labels = np.take_along_axis(np.pad(draws.owners, [(0, 0), (0, 1)], constant_values=-1), slots.T, 1)
-        weights = (labels[:, None] == groups) * generator.gamma(data.counts[rows], size=labels[:, None].shape)
-        weights, cells = weights.reshape(sums.shape[1], -1), np.nan_to_num(y[rows] - centre)
+    for rows in blocks(data.n, max(y.shape[1], draws.owners.size)):
+        weights = _weights(draws, data._rows(np.arange(data.n)[rows], data.counts[rows]), generator)
+        cells = np.nan_to_num(y[rows] - centre)
         sums[0] += weights.sum(axis=1, keepdims=True) if is_complete else weights @ ~np.isnan(y[rows])
         sums[1] += weights @ cells
         sums[2] += weights @ cells**2
     sums[1:] /= sums[0]
-    means, squares = sums[1:].reshape(2, n_draws, len(groups), -1)
+    means, squares = sums[1:].reshape(2, *shape, -1)
     return centre + means, np.sqrt(np.maximum(squares - means**2, 0))
 
 
-def information(
-    shares: Float[np.ndarray, "draw group"], means: ByColumn, sds: ByColumn, data: Data
-) -> Float[np.ndarray, "draw column"]:
-    """As `ranking.information`, with each group taken to be normal in each column."""
-    n_rows = int(np.clip(_RANKED_TERMS / means[0].size / _RANKED_DRAWS[0], _RANKED_ROWS / 10, _RANKED_ROWS))
-    y = data._given.response[even_rows(data, n_rows)]
-    chosen = spread(len(means), int(np.clip(_RANKED_TERMS / means[0].size / len(y), *_RANKED_DRAWS)))
-    found = np.zeros((len(chosen), y.shape[1]))
-    for position, draw in enumerate(chosen):
-        chances = shares[draw] / shares[draw].sum()
-        total = chances @ (sds[draw] ** 2 + (means[draw] - chances @ means[draw]) ** 2)
-        variances = np.where(total > 0, np.maximum(sds[draw] ** 2, _LEAST_VARIANCE * total), 1)[:, None]
-        for own in blocks(y.shape[1], len(y) * len(chances), 2**16):
-            squares = (y[:, own] - means[draw][:, None, own]) ** 2 / variances[..., own]
-            terms = (
-                np.nan_to_num(-(squares + np.log(variances[..., own])) / 2) + np.log(chances)[:, None, None]
-            )
-            given = softmax(terms) + 1e-300
-            found[position, own] = -(given * np.log(given)).sum(axis=0).mean(axis=0)
-        before = -chances @ np.log(chances)
-        found[position] = np.maximum(before - found[position], 0) / (before + 1e-9)
-    return found
+def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw column"]:
+    """As `ranking.information`, from each column's table of groups by bins of equally many rows."""
+    draws, rows = draws.select(spread(draws.mixture.n_draws, N_DRAWS)), even_rows(data, _RANKED_ROWS)
+    weights = _weights(draws, data._rows(rows, np.ones_like(rows)), np.random.default_rng(0))
+    shape, n_bins = draws.members.shape[:2], min(math.isqrt(len(rows)), _MOST_BINS)
+    sizes, found = weights.sum(axis=1).reshape(shape), []
+    entropy = entropy_term(sizes.sum(axis=1)) - entropy_term(sizes).sum(axis=1)
+    for block in blocks(data._given.d, max(len(rows), len(weights) * n_bins)):
+        y = data._given.response[rows, block]
+        ranks = np.arange(1, n_bins)[:, None] * (~np.isnan(y)).sum(axis=0) // n_bins
+        edges = np.take_along_axis(np.sort(y, axis=0), ranks, 0)
+        bins = np.where(np.isnan(y), -1, sum(y > edge for edge in edges))
+        table = np.array([weights @ (bins == own) for own in range(n_bins)]).reshape(n_bins, *shape, -1)
+        by_group, by_bin, total = table.sum(axis=0), table.sum(axis=2), table.sum(axis=(0, 2))
+        gain = entropy_term(table).sum(axis=(0, 2)) + entropy_term(total)
+        gain -= entropy_term(by_group).sum(axis=1) + entropy_term(by_bin).sum(axis=0)
+        # Chance gives half a unit for each degree of freedom, once in the rows and once in the bootstrap.
+        free = (table > 0).sum(axis=(0, 2)) - (by_group > 0).sum(axis=1) - (by_bin > 0).sum(axis=0) + 1
+        found.append(np.maximum(gain - np.maximum(free, 0), 0))
+    return np.hstack(found) / (entropy[:, None] + 1e-6)
+
+
+def _weights(draws: GroupedDraws, data: Data, generator: np.random.Generator) -> Float[np.ndarray, "set row"]:
+    """For each draw and group in turn: 0, or for the rows that are drawn into it their bootstrap weight."""
+    chances = draws.memberships(data._seen, data.x).transpose(1, 2, 0)
+    chances = np.concatenate([chances, np.maximum(1 - chances.sum(axis=0, keepdims=True), 0)])
+    owners = np.pad(draws.owners, [(0, 0), (0, 1)], constant_values=-1)  # the last is no component
+    labels = np.take_along_axis(owners, sample_slots(chances, generator.random(chances.shape[1:])).T, 1)[
+        :, None
+    ]
+    is_member = labels == np.arange(draws.owners.max() + 1)[:, None]
+    return (is_member * generator.gamma(data.counts, size=labels.shape)).reshape(-1, data.n)

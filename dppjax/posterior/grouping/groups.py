@@ -251,12 +251,10 @@ class Groups(Shown):
 
     @cached_property
     def _information(self) -> Float[np.ndarray, "3 response"]:
-        found = summarised(ranking.information(self._consensus.whole, self._data), self._level)
-        if not self._data._projection:
-            return found
-        shares = self.draws.shares
-        means, sds = (own.reshape(*shares.shape, -1) for own in (self.draws.means, self.draws.sds))
-        return np.hstack([summarised(information(shares, means, sds, self._data), self._level), found])
+        found = ranking.information(whole := self._consensus.whole, self._data)
+        if self._data._projection:
+            found = np.hstack([information(whole, self._data), found])
+        return summarised(found, self._level)
 
     @property
     def _best_columns(self) -> Int[np.ndarray, " response"]:

@@ -11,7 +11,7 @@ from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping.draws import GroupedDraws
 from dppjax.posterior.subsets import spread
 
-_ROWS, _DRAWS = 1000, 32
+_ROWS, N_DRAWS = 1000, 32
 
 
 def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw response"]:
@@ -19,7 +19,7 @@ def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw resp
 
     A blank removes none. The numeric responses come first. With factors, `columns.py` has those.
     """
-    draws, rows = draws.select(spread(draws.mixture.n_draws, _DRAWS)), even_rows(data, _ROWS)
+    draws, rows = draws.select(spread(draws.mixture.n_draws, N_DRAWS)), even_rows(data, _ROWS)
     mixture, members, cells, x = draws.mixture, draws.members, data._cells[rows], data.x[rows]
     log_weights = np.broadcast_to(mixture.log_weights_at(x), (mixture.n_slots, len(rows), mixture.n_draws))
 

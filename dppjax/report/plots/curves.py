@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from dppjax import checks
 from dppjax.errors import InputError
+from dppjax.model.cautions import CONTINUOUS
 from dppjax.posterior import densities
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position, response_positions
@@ -92,8 +93,9 @@ def bin_edges(values: Float[np.ndarray, " row"], grid: Float[np.ndarray, " point
     distinct = np.unique(values)
     span = distinct[-1] - distinct[0] if len(distinct) > 1 else grid[-1] - grid[0]
     width = span / np.clip(2 * np.sqrt(len(values)), 10, 80)
-    step = np.diff(distinct).min(initial=width)
-    width = step * np.round(width / step)
+    # A few values that lie far apart are no sign of rounding.
+    step = np.diff(distinct).min(initial=width if len(distinct) < CONTINUOUS else np.inf)
+    width = step * max(np.round(width / step), 1)
     return distinct[0] - step / 2 + width * np.arange(int((span + step / 2) / width) + 2)
 
 
