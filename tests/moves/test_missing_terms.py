@@ -7,6 +7,7 @@ import pytest
 
 from dppjax.moves import gather, jump, labelled, split
 from dppjax.moves.birth import Single
+from dppjax.numerics.sums import FLOOR
 from dppjax.parts import softmax
 from dppjax.parts.families import moments, shared, tails
 from dppjax.parts.families.normal import NormalFamily
@@ -83,6 +84,15 @@ def zero(_):
     return lambda *_: 0
 
 
+def halved(function):
+    return lambda *arguments: function(*arguments) / 2
+
+
+def without_prior(log_prior):
+    """But for the window, outside which a chain would have no density."""
+    return lambda *arguments: jnp.where((found := log_prior(*arguments)) > FLOOR / 2, 0, found)
+
+
 def second_is_zero(function):
     return lambda *arguments: (function(*arguments)[0], 0)
 
@@ -153,6 +163,10 @@ MUTATIONS = {
         "redraw",
         lambda _: lambda *given: given[2],
     ),
+    "tiles: choice": ("plain, in tiles", "fitted split", jump, "log_chance", zero),
+    "tiles: prior": ("plain, in tiles", "fitted split", Target, "log_component_prior", without_prior),
+    "tiles: likelihood": ("plain, in tiles", "fitted split", jump, "log_likelihood_gain", halved),
+    "tiles: labels": ("plain, in tiles", "fitted split", labelled, "sigmoid", halved),
     "tails: weights": ("Student", "gibbs", tails, "draw_weights", lambda _: lambda *given: 1 + 0 * given[2]),
     "errors: Jacobian": ("errors", "gibbs", errors, "short_sum", zero),
 }
