@@ -1,6 +1,7 @@
 """The law of the number of points: a sum of independent Bernoulli(φ(k)) variables."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Float
@@ -52,6 +53,18 @@ def _by_generating_function(
 def mean_count(phi: Float[np.ndarray, " shell"], sizes: Float[np.ndarray, " shell"], nonempty: bool) -> float:
     """E(K), or E(K | K ≥ 1) = E(K) / (1 - e^-D)."""
     return float(phi @ sizes / (-np.expm1(np.log1p(-phi) @ sizes) if nonempty else 1))
+
+
+def count_moments(
+    blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], nonempty: bool
+) -> tuple[float, float]:
+    """The mean and sd of K, from blocks of (weights [case], φ [case, shell], sizes [shell])."""
+    first = second = 0.0
+    for weights, phi, sizes in blocks:
+        mean, variance = phi @ sizes, (phi * (1 - phi)) @ sizes
+        weights = weights / (-np.expm1(np.log1p(-phi) @ sizes) if nonempty else 1)
+        first, second = first + weights @ mean, second + weights @ (variance + mean**2)
+    return float(first), math.sqrt(max(second - first**2, 0))
 
 
 def gamma_quadrature(

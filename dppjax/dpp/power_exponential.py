@@ -5,21 +5,30 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from dppjax import checks
 from dppjax.dpp import counts, lattice, simulation, theta
+from dppjax.dpp.density import Process
+from dppjax.dpp.elicitation import match_moments
+from dppjax.dpp.estimates import NU_LIMITS, Search
+from dppjax.dpp.patterns import is_traced, traced_number
 from dppjax.dpp.repulsion import Repulsion, pad_options
 from dppjax.dpp.shifted_gamma import MAX_RHO, ShiftedGamma
+from dppjax.dpp.smooth import GaussianKernel, GridKernel, Parameters, SmoothKernel
 from dppjax.dpp.spectra import PowerSpectrum, Spectrum
 from dppjax.dpp.spectral import Spectral
 from dppjax.errors import InputError
 
 MIN_NU, MAX_NU = 0.05, 10_000
+# From this log of its exponent φ is 0 in float64. A cap there keeps its derivatives from overflowing.
+LAST_LOG_DECAY = 7.0
+RHO_LIMITS = (1e-6, MAX_RHO - 1)  # of an estimate
+PEAK_LIMITS = (1.01 * theta.MIN_PEAK, 0.9999 * theta.MAX_PEAK)  # of an estimate: what every form of φ allows
 
 
 @dataclass(frozen=True)
@@ -41,8 +50,10 @@ class PowerExponential(Spectral):
     s: float | None = None
     n_frequencies: int | None = None
     _family = "power_exponential"
+    _estimated = ("rho", "s")
 
     def __post_init__(self) -> None:
+        self._refuse_traced()
         if not isinstance(self.rho, ShiftedGamma):
             remedy = "It is the expected number of points: try rho=3, or rho=ShiftedGamma(1, 1) for a prior."
             object.__setattr__(self, "rho", checks.positive("rho", self.rho, remedy, MAX_RHO))
@@ -84,6 +95,43 @@ class PowerExponential(Spectral):
             )
         found = scipy.optimize.brentq(lambda log_rho: mean_at(log_rho) - mean_k, low, high, xtol=1e-13)
         return math.exp(found)
+
+    @staticmethod
+    def from_moments(
+        mean_k: float,
+        sd_k: float | None = None,
+        *,
+        nu: float | Sequence[float] | None = None,
+        s: float | None = None,
+        d: int = 1,
+        nonempty: bool = True,
+        n_frequencies: int | None = None,
+    ) -> "PowerExponential":
+        """The prior whose K has this mean and standard deviation.
+
+        If K is to vary more than it does at a fixed ρ, then ρ gets a `ShiftedGamma`. If less, ρ is fixed and
+        the repulsion is made stronger: by `s`, and then by `nu`, unless you state them.
+
+        Args:
+            mean_k: E(K).
+            sd_k: The standard deviation of K. By default ρ is fixed, and K varies as that makes it.
+            nu: ν, which is otherwise 2 unless `sd_k` needs more.
+            s: Sets the peak s^d, which is otherwise 1/2 unless `sd_k` needs more.
+            d: The number of coordinates, or of numeric responses, that the prior is meant for.
+            nonempty: Whether the moments are given K ≥ 1, as in a mixture.
+            n_frequencies: N of the grid.
+
+        Example:
+            >>> law = PowerExponential.from_moments(5, 3).prior_k()
+            >>> round(float(law @ np.arange(len(law))), 4)
+            5.0
+        """
+        mean_k = checks.positive("mean_k", mean_k, "It is the expected number of points.", MAX_RHO / 2)
+        if sd_k is not None:
+            sd_k = checks.positive("sd_k", sd_k, "It is the standard deviation of the number of points.")
+        d, nonempty = lattice.check_dimension(d), checks.flag("nonempty", nonempty)
+        family = PowerExponential(mean_k, 2.0 if nu is None else nu, s, n_frequencies)
+        return match_moments(family, mean_k, sd_k, d, nonempty, may_set_nu=nu is None)
 
     def build(self, d: int = 1) -> Repulsion:
         d = lattice.check_dimension(d)
@@ -163,11 +211,31 @@ class PowerExponential(Spectral):
             raise InputError("`rho` is random here, so say which value you mean, as in rho=3.")
         return replace(self, rho=rho)._at(nu)
 
-    def _traced(self, points: Float[Array, "capacity d"], rho: Any, nu: Any) -> tuple[Repulsion, Any]:
-        if not isinstance(rho, jax.core.Tracer):
-            return super()._traced(points, rho, nu)
-        repulsion = self._given(1.0, nu).build(points.shape[1])
-        return replace(repulsion, random_rho=np.asarray(True), rho_floors=pad_options([0])), rho
+    def _process(self, d: int, rho: Any, nu: Any, alpha: Any) -> tuple[SmoothKernel, Process]:
+        if not is_traced(rho):
+            return super()._process(d, rho, nu, alpha)
+        rho = traced_number("rho", rho)
+        smooth, process = super()._process(d, 1.0, nu, alpha)
+        repulsion = replace(process.repulsion, random_rho=np.asarray(True), rho_floors=pad_options([0]))
+        return smooth, Process(repulsion, rho, process.parameters | {"rho": rho}, (rho > 0) & (rho < np.inf))
+
+    def _parameters(self, d: int) -> dict[str, Any]:
+        return {"rho": self.rho, "s": self._peak(d) ** (1 / d), "nu": self._options[0]}
+
+    def _smooth(self, d: int, free: tuple[str, ...] = ()) -> SmoothKernel:
+        if "nu" not in free and self._uses_theta(d):
+            return GaussianKernel.up_to(theta.MAX_PEAK if "s" in free else self._peak(d), d)
+        return GridKernel(_smooth_phi, lattice.grid_extent(self.n_frequencies, d), d)
+
+    def _search(self, d: int, free: tuple[str, ...]) -> Search:
+        if "rho" not in free and isinstance(self.rho, ShiftedGamma):
+            raise InputError("`rho` is random here. Give it a value, as in rho=3, or name it in `free`.")
+        low, high = (peak ** (1 / d) for peak in PEAK_LIMITS)
+        return Search(
+            {"rho": RHO_LIMITS, "s": (low, high), "nu": NU_LIMITS},
+            lambda count: self._parameters(d) | ({"rho": count} if "rho" in free else {}),
+            lambda parameters: jnp.log(parameters["rho"]),
+        )
 
     def _reach(self, rho: float, d: int) -> int:
         """The radius that holds all but 1e-17 of the Gaussian φ, by the tail of a chi-squared."""
@@ -227,3 +295,10 @@ class PowerExponential(Spectral):
             elif log_edge < math.log(2 * d / nu + 40):  # beyond, under 1e-8 is lost, and SciPy need not load
                 shares.append(scipy.special.gammaincc(d / nu, math.exp(log_edge)))
         return float(sum(shares) / len(self._options))
+
+
+def _smooth_phi(parameters: Parameters, radii: Float[np.ndarray, " shell"], d: int) -> Float[Array, " shell"]:
+    rho, s, nu = (parameters[name] for name in ("rho", "s", "nu"))
+    log_ratio = lax.lgamma(d / nu + 1) - math.lgamma(d / 2 + 1) - jnp.log(rho)
+    log_decay = nu * (jnp.log(s * math.sqrt(math.pi) * radii[1:]) + log_ratio / d)
+    return s**d * jnp.append(1, jnp.exp(-jnp.exp(jnp.minimum(log_decay, LAST_LOG_DECAY))))

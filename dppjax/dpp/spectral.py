@@ -1,8 +1,9 @@
 """What every spectral density can do, given its φ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,11 +14,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from dppjax import checks
-from dppjax.dpp import counts, lattice, simulation
+from dppjax.dpp import counts, density, lattice, simulation
+from dppjax.dpp.estimates import PatternFit, Search, estimate
+from dppjax.dpp.likelihood import Likelihood
+from dppjax.dpp.patterns import box, is_traced, unit_patterns, unit_points
 from dppjax.dpp.repulsion import Repulsion
-from dppjax.dpp.spectra import Kernel
+from dppjax.dpp.smooth import SmoothKernel
 from dppjax.errors import InputError, warn
 from dppjax.numerics.keys import generator_from
+from dppjax.numerics.platform import jax_settings
 
 # The share of the expected count that the grid may leave out without a warning.
 TRUNCATION_WARNING = 0.1
@@ -36,6 +41,7 @@ class Spectral(ABC):
 
     n_frequencies: int | None
     _family: ClassVar[str]  # its name in a record
+    _estimated: ClassVar[tuple[str, ...]] = ()  # what `fit` estimates by default
 
     @abstractmethod
     def build(self, d: int = 1) -> Repulsion:
@@ -56,6 +62,14 @@ class Spectral(ABC):
     @abstractmethod
     def _draw(self, generator: np.random.Generator, d: int) -> "Spectral":
         """The same family at a draw of (ρ, ν)."""
+
+    @abstractmethod
+    def _parameters(self, d: int) -> dict[str, Any]:
+        """What the smooth kernel takes, when nothing is random."""
+
+    @abstractmethod
+    def _smooth(self, d: int, free: tuple[str, ...] = ()) -> SmoothKernel:
+        """The differentiable form, which holds wherever a fit may move the `free` parameters."""
 
     def to_record(self: Any, d: int = 1) -> dict[str, Any]:
         """A dictionary that JSON can hold, and that `spectral_from_record` reads."""
@@ -93,10 +107,12 @@ class Spectral(ABC):
         window: Any = None,
         rho: Any = None,
         nu: Any = None,
+        alpha: Any = None,
     ) -> Float[Array, ""]:
         """log det[C(t_i, t_j)], right to 0.05 or else -inf. The arguments are those of `log_density`."""
-        unit_points, mask, _ = _unit_points(points, mask, window)
-        return _log_det(*self._traced(unit_points, rho, nu), unit_points, mask)[0]
+        on_cube, mask, _ = unit_points(points, mask, window)
+        smooth, process = self._process(on_cube.shape[1], rho, nu, alpha)
+        return density.log_det(smooth, False, process, on_cube, mask)
 
     def log_density(
         self,
@@ -106,31 +122,79 @@ class Spectral(ABC):
         window: Any = None,
         rho: Any = None,
         nu: Any = None,
+        alpha: Any = None,
     ) -> Float[Array, ""]:
         """The log density of the ordered tuple of points, given (ρ, ν) and K ≥ 1.
 
             p(K, μ_1..μ_K) = det[C(t_i, t_j)] / (K! · |R|^K · (e^D - 1))
 
-        It is -inf with no points, and where the precision cannot give the determinant to 0.05. The points,
-        the mask and `rho` may be traced by `jit` or `vmap`.
+        The points, the mask, `rho` and `alpha` may be traced, and all but the mask have derivatives of any
+        order. The value is -inf with no points, where the precision cannot give the determinant to 0.05, and
+        where traced parameters give no DPP. The derivatives are 0 there, and in masked slots.
 
         Args:
             points: Shape (K,) or (K, d). The density is periodic: a point outside the window wraps round.
             mask: True for the slots that hold a point. By default all do.
             window: R, as (low, high) or one such pair for each dimension. By default [-1/2, 1/2]^d.
+            rho: Replaces ρ. In a family with `alpha` it sets `fraction` to ρ / ρ_max.
+            nu: Replaces ν. It cannot be traced.
+            alpha: Replaces α, in a family that has it. `fraction` stays as it is, unless `rho` is given.
         """
-        unit_points, mask, log_volume = _unit_points(points, mask, window)
-        log_det, kernel = _log_det(*self._traced(unit_points, rho, nu), unit_points, mask)
-        count = mask.sum().astype(log_det.dtype)
-        value = log_det - jax.lax.lgamma(count + 1) - count * log_volume - kernel.log_normaliser
-        return jnp.where(count > 0, value, -jnp.inf)
+        on_cube, mask, log_volume = unit_points(points, mask, window)
+        smooth, process = self._process(on_cube.shape[1], rho, nu, alpha)
+        value = density.log_det(smooth, True, process, on_cube, mask)
+        count = mask.sum().astype(value.dtype)
+        return jnp.where(count > 0, value - jax.lax.lgamma(count + 1) - count * log_volume, -jnp.inf)
+
+    def fit(
+        self,
+        patterns: Any,
+        *,
+        window: Any = None,
+        free: str | Sequence[str] | None = None,
+        nonempty: bool = True,
+    ) -> PatternFit:
+        """Fit this family to observed point patterns by maximum likelihood.
+
+        Args:
+            patterns: An array of shape (K,) or (K, d), or a list of them for independent patterns.
+            window: The region in which all were observed, as in `log_density`.
+            free: The parameters to estimate: by default `rho` and `s`, or `alpha` and `fraction`. It may
+                name `nu` too. The others keep this family's values.
+            nonempty: Whether the likelihood is given K ≥ 1, as `simulate` and `log_density` are by default.
+                Pass False if an empty pattern would have been recorded.
+
+        Returns:
+            The fitted `family`, with its `estimates`, `standard_errors` and `intervals()`.
+
+        Example:
+            >>> truth = WhittleMatern(alpha=0.02, nu=2)
+            >>> fitted = truth.fit([truth.simulate(seed) for seed in range(200)])
+            >>> list(fitted.intervals())
+            ['alpha', 'fraction', 'rho']
+        """
+        free, nonempty = self._free(free), checks.flag("nonempty", nonempty)
+        points, mask, log_volume = unit_patterns(patterns, window)
+        if nonempty and (empty := np.flatnonzero(~mask.any(axis=1))).size:
+            raise InputError(
+                f"Pattern {empty[0]} is empty, and the fit is given K >= 1. Pass nonempty=False."
+            )
+        d = points.shape[2]
+        search = self._search(d, free)
+        held = {name: value for name, value in search.start(1).items() if name not in free}
+        likelihood = Likelihood(points, mask, held, self._smooth(d, free), free, nonempty)
+        with jax_settings(np.float64):
+            fitted = estimate(likelihood, search, partial(replace, self), log_volume)
+        remedy = "Raise `n_frequencies`. If the share does not fall, the patterns show little repulsion."
+        fitted.family._warn_of_loss(fitted.family._lost_intensity(d), d, remedy)
+        return fitted
 
     def simulate(
         self, key: Array, *, d: int = 1, window: Any = None, nonempty: bool = True
     ) -> Float[np.ndarray, "count d"]:
         """One exact draw, of shape (K, d). A random (ρ, ν) is drawn first; `nonempty` then makes K ≥ 1."""
         d = lattice.check_dimension(d)
-        centre, widths = _box(window, d)
+        centre, widths = box(window, d)
         generator = generator_from(key)
         self._warn_if_truncated(d)
         frequencies = self._draw(generator, d)._keep_frequencies(generator, d, nonempty)
@@ -200,73 +264,58 @@ class Spectral(ABC):
         kept = simulation.keep_from_grid(generator, self.eigenvalues(d).ravel(), nonempty)
         return lattice.grid(lattice.grid_extent(self.n_frequencies, d), d)[kept]
 
-    def _traced(self, points: Float[Array, "capacity d"], rho: Any, nu: Any) -> tuple[Repulsion, Any]:
-        """The repulsion at one ν, and the excess that gives ρ."""
-        return self._given(rho, nu).build(points.shape[1]), 0.0
+    def _process(self, d: int, rho: Any, nu: Any, alpha: Any) -> tuple[SmoothKernel, density.Process]:
+        """The one DPP that these values give. A family with parameters that may be traced extends this."""
+        if alpha is not None:
+            raise InputError(f"`alpha` is not a parameter of {type(self).__name__}. Leave it out.")
+        given = self._given(rho, nu)
+        return given._smooth(d), density.Process(given.build(d), 0.0, given._parameters(d), True)
+
+    def _refuse_traced(self) -> None:
+        for name, value in vars(self).items():
+            if is_traced(value):
+                raise InputError(
+                    f"`{name}` is traced, and a family holds plain numbers. Only rho and alpha may be traced: "
+                    f"pass them to the density, as in family.log_density(points, rho=rho)."
+                )
+
+    def _free(self, names: Any) -> tuple[str, ...]:
+        """The checked names of the parameters that a fit estimates, in the family's order."""
+        if not self._estimated:
+            raise InputError(
+                f"{type(self).__name__} has no parameters to estimate. Fit a PowerExponential, a "
+                f"WhittleMatern or a GeneralizedCauchy."
+            )
+        known = (*self._estimated, "nu")
+        listed = self._estimated if names is None else [names] if isinstance(names, str) else names
+        is_usable = isinstance(listed, list | tuple | set) and listed and all(own in known for own in listed)
+        if not is_usable:
+            raise InputError(f"`free` is {names!r}; pass a list of one or more of {list(known)}.")
+        if len(self._options) > 1:
+            raise InputError(
+                "`nu` is a list, which is a prior. Give one value; to estimate it, name it in `free`."
+            )
+        return tuple(name for name in known if name in listed)
+
+    def _search(self, d: int, free: tuple[str, ...]) -> Search:
+        """Needed by a family that has parameters to estimate."""
+        raise NotImplementedError
 
     def _lost_share(self, d: int) -> float:
         """The share of the expected count that lies beyond the grid, where ρ is a parameter."""
         return 0.0
 
+    def _lost_intensity(self, d: int) -> float:
+        """The same where ρ was estimated, even if it only follows from the parameters."""
+        return self._lost_share(d)
+
     def _warn_if_truncated(self, d: int) -> None:
-        if (lost := self._lost_share(d)) > TRUNCATION_WARNING:
+        self._warn_of_loss(self._lost_share(d), d, "Raise `n_frequencies`, or lower `rho`, or raise `nu`.")
+
+    def _warn_of_loss(self, lost: float, d: int, remedy: str) -> None:
+        if lost > TRUNCATION_WARNING:
             warn(
                 f"The grid of {lattice.grid_extent(self.n_frequencies, d)} frequencies each way leaves out "
                 f"about {lost:.0%} of the spectral density, so `rho` overstates the expected number of "
-                f"points. Raise `n_frequencies`, or lower `rho`, or raise `nu`."
+                f"points. {remedy}"
             )
-
-
-@jax.jit
-def _log_det(
-    repulsion: Repulsion, excess: Any, points: Float[Array, "capacity d"], mask: Bool[Array, " capacity"]
-) -> tuple[Float[Array, ""], Kernel]:
-    def cast(leaf: Array) -> Array:
-        return leaf.astype(points.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-    repulsion = jax.tree.map(cast, repulsion)
-    kernel = repulsion.kernel(excess, 0)
-    return repulsion.log_det(kernel, points, mask), kernel
-
-
-def _unit_points(
-    points: Any, mask: Any, window: Any
-) -> tuple[Float[Array, "capacity d"], Bool[Array, " capacity"], float]:
-    """Checked points on the unit cube, their mask, and log |R|."""
-    points, mask = _as_array(points), None if mask is None else _as_array(mask)
-    if points.dtype.kind not in "iuf" or points.ndim not in (1, 2):
-        raise InputError(
-            "`points` must be numbers of shape (K,) or (K, d). Use jax.vmap for several patterns."
-        )
-    points = points[:, None] if points.ndim == 1 else points
-    mask = np.ones(len(points), bool) if mask is None else mask
-    if mask.dtype != bool or mask.shape != points.shape[:1]:
-        raise InputError(
-            f"`mask` must hold one boolean for each of the {len(points)} points, but has shape {mask.shape} "
-            f"and type {mask.dtype}. Leave it out to use every point."
-        )
-    if (
-        isinstance(points, np.ndarray)
-        and isinstance(mask, np.ndarray)
-        and not np.isfinite(points[mask]).all()
-    ):
-        raise InputError("`points` holds NaN or infinity. Remove those points, or set their `mask` to False.")
-    centre, widths = _box(window, lattice.check_dimension(points.shape[1]))
-    dtype = jnp.float32 if points.dtype.kind == "f" and points.dtype.itemsize <= 4 else jnp.result_type(float)
-    if len(points) == 0:
-        points, mask = np.zeros((1, len(centre))), np.zeros(1, bool)
-    # Points that are not traced are still in NumPy, so a far-off window costs them no precision.
-    unit_points = jnp.asarray((points - centre[None]) / widths[None], dtype)
-    return jnp.where(mask[:, None], unit_points, 0), jnp.asarray(mask), float(np.log(widths).sum())
-
-
-def _box(window: Any, d: int) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]:
-    """The centre and the widths of a window, which is the unit cube for None."""
-    low, high = checks.window((-0.5, 0.5) if window is None else window, d).T
-    return (low + high) / 2, high - low
-
-
-def _as_array(value: Any) -> Any:
-    """A NumPy array unless the value is traced."""
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    return jnp.asarray(value) if is_traced else checks.as_array(value)

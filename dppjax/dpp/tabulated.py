@@ -3,22 +3,32 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import Array, lax
 from jaxtyping import Float
 
 from dppjax import checks
 from dppjax.dpp import lattice
+from dppjax.dpp.density import Process, tabulate
+from dppjax.dpp.estimates import NU_LIMITS, Search
+from dppjax.dpp.patterns import is_traced, traced_number
 from dppjax.dpp.repulsion import Repulsion, pad_options
+from dppjax.dpp.smooth import GridKernel, Parameters, SmoothKernel
 from dppjax.dpp.spectra import Kernel, TableSpectrum
 from dppjax.dpp.spectral import Spectral
 from dppjax.errors import InputError
+from dppjax.numerics.bessel import log_bessel_k
 
 MAX_NU = 100
+# Of an estimate. Beyond these α, φ is flat on the largest grid, or leaves little but frequency 0.
+ALPHA_LIMITS = (1e-6, 100.0)
+FRACTION_LIMITS = (1e-4, 0.9999)  # of an estimate: from nearly independent points to nearly ρ_max
 
 
 class _Tabulated(Spectral):
@@ -32,6 +42,16 @@ class _Tabulated(Spectral):
     @abstractmethod
     def _intensity(self, d: int) -> float:
         """The ρ that is reported, when ν is fixed."""
+
+    @staticmethod
+    @abstractmethod
+    def _smooth_phi(
+        parameters: Parameters, radii: Float[np.ndarray, " shell"], d: int
+    ) -> Float[Array, " shell"]:
+        """φ in JAX, at radii that start with 0."""
+
+    def _smooth(self, d: int, free: tuple[str, ...] = ()) -> GridKernel:
+        return GridKernel(self._smooth_phi, lattice.grid_extent(self.n_frequencies, d), d)
 
     def build(self, d: int = 1) -> Repulsion:
         d = lattice.check_dimension(d)
@@ -65,8 +85,15 @@ class _RangeFamily(_Tabulated):
     nu: float | Sequence[float]
     fraction: float = 0.5
     n_frequencies: int | None = None
+    _estimated = ("alpha", "fraction")
+
+    @staticmethod
+    @abstractmethod
+    def _log_unit_intensity(nu: Any, d: int, lgamma: Callable[[Any], Any]) -> Any:
+        """log ρ_max at α = 1, by the host's log gamma function or by JAX's."""
 
     def __post_init__(self) -> None:
+        self._refuse_traced()
         remedy = "It is the range of the repulsion in widths of the window: try alpha=0.1."
         object.__setattr__(self, "alpha", checks.positive("alpha", self.alpha, remedy, 1e6))
         self._check_shape(MAX_NU)
@@ -79,6 +106,54 @@ class _RangeFamily(_Tabulated):
                 f"`rho` is not a parameter of {type(self).__name__}. Set `alpha` and `fraction`."
             )
         return self._at(nu)
+
+    def _intensity(self, d: int) -> float:
+        (nu,) = self._options
+        return self.fraction * math.exp(self._log_unit_intensity(nu, d, math.lgamma)) / self.alpha**d
+
+    def _parameters(self, d: int) -> dict[str, Any]:
+        return {"alpha": self.alpha, "fraction": self.fraction, "nu": self._options[0]}
+
+    def _process(self, d: int, rho: Any, nu: Any, alpha: Any) -> tuple[SmoothKernel, Process]:
+        given = self._at(nu)
+        if is_traced(alpha):
+            alpha = traced_number("alpha", alpha)
+        else:
+            given = given if alpha is None else replace(given, alpha=alpha)
+            alpha = given.alpha
+        fraction: Any = given.fraction
+        if rho is not None:
+            hint = "It is the expected number of points."
+            rho = traced_number("rho", rho) if is_traced(rho) else checks.positive("rho", rho, hint)
+            fraction = rho * alpha**d / math.exp(self._log_unit_intensity(given._options[0], d, math.lgamma))
+        if not is_traced((alpha, fraction)):
+            if fraction >= 1:
+                raise InputError(
+                    f"`rho` = {rho:g} must be below rho_max, which is {rho / fraction:.4g} at "
+                    f"alpha = {alpha:g}. Lower `rho` or `alpha`."
+                )
+            return Spectral._process(replace(given, fraction=fraction), d, None, None, None)
+        smooth, repulsion = given._smooth(d), given.build(d)
+        parameters = given._parameters(d) | {"alpha": alpha, "fraction": fraction}
+        spectrum = TableSpectrum.on(smooth.extent, d, tabulate(smooth, parameters))
+        exists = (alpha > 0) & (alpha < np.inf) & (fraction > 0) & (fraction < 1)
+        return smooth, Process(replace(repulsion, spectrum=spectrum), 0.0, parameters, exists)
+
+    def _search(self, d: int, free: tuple[str, ...]) -> Search:
+        def start(count: float) -> dict[str, float]:
+            stretch = (self._intensity(d) / count) ** (1 / d) if "alpha" in free else 1
+            return self._parameters(d) | {"alpha": self.alpha * stretch}
+
+        def log_intensity(parameters: Parameters) -> Float[Array, ""]:
+            log_ratio = jnp.log(parameters["fraction"]) - d * jnp.log(parameters["alpha"])
+            return log_ratio + self._log_unit_intensity(parameters["nu"], d, lax.lgamma)
+
+        return Search(
+            {"alpha": ALPHA_LIMITS, "fraction": FRACTION_LIMITS, "nu": NU_LIMITS}, start, log_intensity
+        )
+
+    def _lost_intensity(self, d: int) -> float:
+        return 1 - self.eigenvalues(d).sum() / self._intensity(d)
 
 
 class WhittleMatern(_RangeFamily):
@@ -98,10 +173,16 @@ class WhittleMatern(_RangeFamily):
     def _phi(self, radii: Float[np.ndarray, " radius"], d: int) -> Float[np.ndarray, " radius"]:
         return self.fraction * (1 + (2 * np.pi * self.alpha * radii) ** 2) ** -(self._options[0] + d / 2)
 
-    def _intensity(self, d: int) -> float:
-        (nu,) = self._options
-        ratio = math.exp(math.lgamma(nu) - math.lgamma(nu + d / 2))
-        return self.fraction * ratio / (2 * self.alpha * math.sqrt(math.pi)) ** d
+    @staticmethod
+    def _smooth_phi(
+        parameters: Parameters, radii: Float[np.ndarray, " shell"], d: int
+    ) -> Float[Array, " shell"]:
+        x = 2 * math.pi * parameters["alpha"] * radii
+        return parameters["fraction"] * jnp.exp(-(parameters["nu"] + d / 2) * jnp.log1p(x**2))
+
+    @staticmethod
+    def _log_unit_intensity(nu: Any, d: int, lgamma: Callable[[Any], Any]) -> Any:
+        return lgamma(nu) - lgamma(nu + d / 2) - d * math.log(2 * math.sqrt(math.pi))
 
 
 class GeneralizedCauchy(_RangeFamily):
@@ -131,10 +212,17 @@ class GeneralizedCauchy(_RangeFamily):
             np.minimum(np.where(np.isfinite(log_profile), log_profile, near_zero), 0)
         )
 
-    def _intensity(self, d: int) -> float:
-        (nu,) = self._options
-        ratio = math.exp(math.lgamma(nu + d / 2) - math.lgamma(nu))
-        return self.fraction * ratio / (self.alpha * math.sqrt(math.pi)) ** d
+    @staticmethod
+    def _smooth_phi(
+        parameters: Parameters, radii: Float[np.ndarray, " shell"], d: int
+    ) -> Float[Array, " shell"]:
+        nu, x = parameters["nu"], 2 * math.pi * parameters["alpha"] * radii[1:]
+        log_profile = math.log(2) - lax.lgamma(nu) + nu * jnp.log(x / 2) + log_bessel_k(nu, x)
+        return parameters["fraction"] * jnp.append(1, jnp.exp(log_profile))
+
+    @staticmethod
+    def _log_unit_intensity(nu: Any, d: int, lgamma: Callable[[Any], Any]) -> Any:
+        return lgamma(nu + d / 2) - lgamma(nu) - d * math.log(math.sqrt(math.pi))
 
 
 @dataclass(frozen=True)
@@ -178,6 +266,15 @@ class SpectralDensity(_Tabulated):
     def _intensity(self, d: int) -> float:
         radii, sizes = self._shells(d)
         return float(self._phi(radii, d) @ sizes)
+
+    def _parameters(self, d: int) -> dict[str, Any]:
+        return {"phi": self._phi(self._shells(d)[0], d)}
+
+    @staticmethod
+    def _smooth_phi(
+        parameters: Parameters, radii: Float[np.ndarray, " shell"], d: int
+    ) -> Float[Array, " shell"]:
+        return parameters["phi"]
 
     def _shells(self, d: int) -> tuple[Float[np.ndarray, " shell"], Float[np.ndarray, " shell"]]:
         radii, sizes = super()._shells(d)
