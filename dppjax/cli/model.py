@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 # The options that each prior of the locations takes.
 _LOCATIONS = {
-    "power-exponential": ("rho", "rho_prior", "nu"),
+    "power-exponential": ("rho", "rho_prior", "nu", "s"),
     "whittle-matern": ("alpha", "nu"),
     "generalized-cauchy": ("alpha", "nu"),
     "independent": ("components",),
@@ -34,6 +34,7 @@ def add_prior_options(parser: argparse.ArgumentParser) -> None:
     rho("--rho", type=float, help="fix the intensity, which is near the expected number of components")
     rho("--rho-prior", type=float, nargs=2, metavar=("SHAPE", "RATE"), help="or learn it (default: 1 1)")
     add("--nu", type=float, nargs="+", help="the DPP's shape; several give a uniform prior (default: 2)")
+    add("--s", type=float, help="power-exponential: repels more as it nears 1 (default: s^d = 1/2)")
     add("--alpha", type=float, help="whittle-matern, generalized-cauchy: the range, in widths of the window")
     add(
         "--components",
@@ -91,7 +92,7 @@ def prior_parts(
     )
     repels = has_numbers and weights != "dirichlet-process"
     family = options.locations or ("power-exponential" if repels else "independent")
-    for name in ("rho", "rho_prior", "nu", "alpha", "components"):
+    for name in ("rho", "rho_prior", "nu", "s", "alpha", "components"):
         if getattr(options, name) is not None and name not in _LOCATIONS[family]:
             takers = " or ".join(other for other, names in _LOCATIONS.items() if name in names)
             raise InputError(f"--{name.replace('_', '-')} needs --locations {takers}, not {family}.")
@@ -112,7 +113,7 @@ def _locations(options: argparse.Namespace, family: str) -> Any:
     nu = _one_or_several(options.nu) if options.nu else 2.0
     if family == "power-exponential":
         rho = dppjax.ShiftedGamma(*options.rho_prior or ()) if options.rho is None else options.rho
-        return dppjax.PowerExponential(rho=rho, nu=nu)
+        return dppjax.PowerExponential(rho=rho, nu=nu, s=options.s)
     if options.alpha is None:
         raise InputError(f"--locations {family} needs --alpha, the range of the repulsion. Try --alpha 0.1.")
     kind = dppjax.WhittleMatern if family == "whittle-matern" else dppjax.GeneralizedCauchy

@@ -116,6 +116,8 @@ def _prior(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--dimensions", type=_whole(1), default=1, metavar="D", help="response columns (default: 1)")
     add("--rows", type=_whole(1), metavar="N", help="rows of data, which only a Dirichlet process needs")
+    add("--mean", type=float, metavar="M", help="find the power-exponential prior whose K has this mean")
+    add("--sd", type=float, metavar="S", help="and this standard deviation (default: that of a fixed rho)")
     add_prior_options(parser)
 
 

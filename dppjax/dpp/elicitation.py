@@ -19,7 +19,7 @@ from dppjax.errors import InputError
 # The relative error that is allowed in the standard deviation. The mean is met far more closely.
 TOLERANCE = 1e-4
 # The gamma law's shapes, from nearly a fixed ρ to where half of its mass is below a hundredth of its mean.
-SHAPES = (1e6, 100, 10, 3, 1, 0.3, 0.1)
+SHAPES = (1e8, 100, 10, 3, 1, 0.3, 0.1)
 # The path of (peak, ν) along which repulsion grows. The peak goes first, since ν = 2 needs no grid.
 CORNERS = ((0.5, 2), (0.9, 2), (0.9, 20), (0.999, 100))
 GRIDLESS_CORNERS = ((0.5, 2), (theta.MAX_PEAK - 1e-9, 2))  # the margin is for the rounding of s^d
@@ -61,7 +61,8 @@ def match_moments(
         )
 
     def repelling(place: float) -> Any:
-        corners = CORNERS if (may_set_nu and d in lattice.DEFAULT_FREQUENCIES) or d == 1 else GRIDLESS_CORNERS
+        can_use_grid = d == 1 or (may_set_nu and d in lattice.DEFAULT_FREQUENCIES)
+        corners = CORNERS if can_use_grid else GRIDLESS_CORNERS
         peak, nu = (
             np.interp(place, np.linspace(0, 1, len(corners)), own) for own in zip(*corners, strict=True)
         )
@@ -71,12 +72,13 @@ def match_moments(
     natural = moments(plain)[1]
     if sd is None or abs(natural / sd - 1) < TOLERANCE:
         return plain
+    path: Callable[[float], Any]
     if sd > natural:
         path, places = random, np.log(SHAPES)
         if mean <= (least := moments(replace(family, rho=ShiftedGamma(1, 1 / SMALLEST_RHO)))[0]):
             raise InputError(
-                f"With a mean of {mean:g}, the sd of K can be at most {natural:.4g}: more needs a random "
-                f"rho, whose mean of K is above {least:.4g}. Lower the sd, or raise the mean."
+                f"With a mean of {mean:g}, the sd of K can be at most {_rounded(natural, math.floor)}: more "
+                f"needs a random rho, whose mean of K is above {least:.4g}. Lower it, or raise the mean."
             )
     else:
         path, places = repelling, np.linspace(0, 1, len(CORNERS))
@@ -94,15 +96,20 @@ def match_moments(
     # The path can jump over the goal: from a fixed ρ to a random one, or from the lattice to a grid.
     if min(gaps) < 0 < max(gaps) or (natural - sd) * gaps[0] < 0:
         raise InputError(f"No prior on this grid gives K an sd of {sd:g}. Raise `n_frequencies`.")
+    most, least_sd = _rounded(sd + max(gaps), math.floor), _rounded(sd + min(gaps), math.ceil)
     if sd > natural:
         raise InputError(
-            f"With a mean of {mean:g}, the sd of K can be at most {sd + max(gaps):.4g}. Lower it, or "
-            f"raise the mean."
+            f"With a mean of {mean:g}, the sd of K can be at most {most}. Lower it, or raise the mean."
         )
     raise InputError(
-        f"With a mean of {mean:g}, the sd of K must be at least {sd + min(gaps):.4g}. Raise it"
+        f"With a mean of {mean:g}, the sd of K must be at least {least_sd}. Raise it"
         + ("." if may_set_nu and family.s is None else ", or leave `nu` and `s` to be chosen.")
     )
+
+
+def _rounded(limit: float, inward: Callable[[float], int]) -> str:
+    """To three decimals, on the side that is allowed."""
+    return f"{inward(1000 * limit) / 1000:g}"
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:

@@ -1,9 +1,7 @@
 """The likelihood of observed point patterns, and its maximum by optax's L-BFGS. All of it is in float64."""
 
 import math
-from collections.abc import Callable
 from dataclasses import field
-from functools import cache, wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +12,6 @@ from jaxtyping import Bool, Float
 from dppjax.dpp.smooth import Parameters, SmoothKernel
 from dppjax.dpp.spectra import log_expm1
 from dppjax.errors import library
-from dppjax.numerics.platform import compiler_options, local_devices
 from dppjax.numerics.trees import pytree
 
 # A pivot below this share of C(0) is mostly rounding, so its pattern counts as impossible.
@@ -61,13 +58,7 @@ class Likelihood:
         return lax.map(log_det, (self.points, self.mask)).sum() - len(self.mask) * log_normaliser
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit` with the engine's options, since compiling takes most of a first fit's time."""
-    for_platform = cache(lambda platform: jax.jit(function, compiler_options=compiler_options(platform)))
-    return wraps(function)(lambda *arguments: for_platform(local_devices()[0].platform)(*arguments))
-
-
-@_compiled
+@jax.jit
 def curvature(likelihood: Likelihood, logs: Logs) -> Curvature:
     def score(logs: Logs) -> tuple[Array, tuple[Array, Array]]:
         value, gradient = jax.value_and_grad(likelihood)(logs)
@@ -77,7 +68,7 @@ def curvature(likelihood: Likelihood, logs: Logs) -> Curvature:
     return Curvature(value, gradient, -hessian)
 
 
-@_compiled
+@jax.jit
 def maximise(likelihood: Likelihood, start: Logs, low: Logs, high: Logs) -> Logs:
     """The nearest maximum between the limits.
 

@@ -88,7 +88,7 @@ def unit_patterns(
     counts = np.array([len(own) for own in listed])
     mask = np.arange(counts.max() + -counts.max() % SLOT_BLOCK) < counts[:, None]
     points = np.zeros((*mask.shape, len(centre)))
-    for index in np.flatnonzero(counts):
+    for index in np.flatnonzero(counts).tolist():
         points[index, : counts[index]] = on_cube = (listed[index] - centre) / widths
         _check_places(on_cube, index)
     return points, mask, float(np.log(widths).sum())

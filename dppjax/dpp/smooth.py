@@ -139,7 +139,7 @@ def sum_rule(n_octaves: int) -> tuple[Float[np.ndarray, " node"], Float[np.ndarr
     Each octave gets Gauss's rule for its whole numbers, from the recurrence of their orthogonal polynomials.
     """
     nodes, weights = [], []
-    for size in 2 ** np.arange(n_octaves):
+    for size in (2**octave for octave in range(n_octaves)):
         degrees = np.arange(1, min(size, NODES_PER_OCTAVE))
         couplings = degrees / 2 * np.sqrt((size**2 - degrees**2) / (4 * degrees**2 - 1))
         offsets, vectors = np.linalg.eigh(np.diag(couplings, -1))

@@ -184,7 +184,7 @@ class Spectral(ABC):
         held = {name: value for name, value in search.start(1).items() if name not in free}
         likelihood = Likelihood(points, mask, held, self._smooth(d, free), free, nonempty)
         with jax_settings(np.float64):
-            fitted = estimate(likelihood, search, partial(replace, self), log_volume)
+            fitted = estimate(likelihood, search, partial(replace, self), log_volume)  # type: ignore[type-var]
         remedy = "Raise `n_frequencies`. If the share does not fall, the patterns show little repulsion."
         fitted.family._warn_of_loss(fitted.family._lost_intensity(d), d, remedy)
         return fitted
@@ -275,7 +275,7 @@ class Spectral(ABC):
         for name, value in vars(self).items():
             if is_traced(value):
                 raise InputError(
-                    f"`{name}` is traced, and a family holds plain numbers. Only rho and alpha may be traced: "
+                    f"`{name}` is traced, and a family holds plain numbers. Only rho and alpha may be: "
                     f"pass them to the density, as in family.log_density(points, rho=rho)."
                 )
 
@@ -292,9 +292,7 @@ class Spectral(ABC):
         if not is_usable:
             raise InputError(f"`free` is {names!r}; pass a list of one or more of {list(known)}.")
         if len(self._options) > 1:
-            raise InputError(
-                "`nu` is a list, which is a prior. Give one value; to estimate it, name it in `free`."
-            )
+            raise InputError("`nu` is a list. Give one value; to estimate it, name it in `free`.")
         return tuple(name for name in known if name in listed)
 
     def _search(self, d: int, free: tuple[str, ...]) -> Search:

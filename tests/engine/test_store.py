@@ -229,6 +229,7 @@ def test_another_process_loads_the_sampler_and_makes_the_same_draws(tmp_path):
         "programs._load = load\n"
         f"numpy.save(sys.argv[1], dppjax.run_chains(0, dppjax.load_galaxy(), **{options}).log_likelihood)\n"
         "heavy = {'arviz_stats', 'xarray', 'pandas', 'matplotlib', 'blackjax', 'scipy.stats'}\n"
+        "heavy |= {'optax', 'chex'}\n"
         "assert not heavy & set(sys.modules), heavy & set(sys.modules)\n"
     )
     environment = os.environ | {"DPPJAX_CACHE": str(tmp_path / "store")}

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache, partial
 from types import SimpleNamespace
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,9 +115,7 @@ def test_its_moves_keep_the_layout_and_touch_only_what_it_owns(model, role):
             owned = {"whitener"} if model == "independent" else set()  # errors make a step of their own
 
         old, new = before.by_name(), after.by_name()
-        assert {name: (v.shape, v.dtype) for name, v in new.items()} == {
-            name: (v.shape, v.dtype) for name, v in old.items()
-        }
+        chex.assert_trees_all_equal_shapes_and_dtypes(new, old)
         changed = {name for name in old if new[name] is not old[name] and not name.startswith(f"{role}.")}
         assert changed == {f"components.{field}" for field in owned}
 
@@ -196,7 +195,8 @@ def test_the_reverse_jump_undoes_what_the_locations_moved(model):
     again, back = follow(three, 1)
     assert abs(there) > 0.01
     assert there + back == pytest.approx(0, abs=1e-4)
-    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-5), again.locations, one.locations)
+    chex.assert_trees_all_equal_shapes_and_dtypes(three, one)
+    chex.assert_trees_all_close(again.locations, one.locations, rtol=1e-5)
 
 
 @models_that_jump
