@@ -20,6 +20,8 @@ from dppjax.tables import Section, Shown, Table, number
 START_MARGIN = 0.05
 # A steep φ may have no room for the largest pattern. The start then doubles ρ, up to this many times.
 MAX_DOUBLINGS = 6
+# A steep φ makes steps in the likelihood, where L-BFGS can stall. It goes on once it forgets its history.
+MAX_SEARCHES = 4
 AT_LIMIT = 1e-4  # an estimate whose logarithm is this near to a limit's is on it
 # In standard errors. A search that Newton's step would move by more has not found the maximum.
 LARGEST_STEP = 0.01
@@ -88,10 +90,13 @@ def estimate(
     """Under float64. `family_at` takes the free parameters by name."""
     free, counts = likelihood.free, likelihood.mask.sum(axis=1)
     low, high = np.log([search.limits[name] for name in free]).T
-    logs = np.asarray(maximise(likelihood, _start(likelihood, search, low, high), low, high))
-    found = Curvature(*map(np.asarray, curvature(likelihood, logs)))
-    at_limit = ((logs < low + AT_LIMIT) & (found.score < 0)) | ((logs > high - AT_LIMIT) & (found.score > 0))
-    converged = _is_maximum(found, ~at_limit)
+    logs = _start(likelihood, search, low, high)
+    for _ in range(MAX_SEARCHES):
+        logs = np.asarray(maximise(likelihood, _inside(logs, low, high), low, high))
+        found = Curvature(*map(np.asarray, curvature(likelihood, logs)))
+        at_limit = np.where(found.score > 0, high - logs, logs - low) < AT_LIMIT
+        if converged := _is_maximum(found, ~at_limit):
+            break
     # To take an estimate at its limit as known would understate the others' errors, so that comes last.
     varying = np.ones_like(at_limit) if _is_curved(found.information) else ~at_limit
     inverse = _inverse(found.information, varying) if converged else np.full_like(found.information, np.nan)
@@ -120,12 +125,15 @@ def estimate(
     return PatternFit(family, estimates, covariance, float(found.log_likelihood - constant), converged)
 
 
+def _inside(logs: Logs, low: Logs, high: Logs) -> Logs:
+    return np.clip(logs, low + START_MARGIN, high - START_MARGIN)
+
+
 def _start(likelihood: Likelihood, search: Search, low: Logs, high: Logs) -> Logs:
     counts = likelihood.mask.sum(axis=1)
     for doublings in range(MAX_DOUBLINGS + 1):
         parameters = search.start(counts.mean() * 2**doublings)
-        logs = np.log([parameters[name] for name in likelihood.free])
-        logs = np.clip(logs, low + START_MARGIN, high - START_MARGIN)
+        logs = _inside(np.log([parameters[name] for name in likelihood.free]), low, high)
         if np.isfinite(curvature(likelihood, logs).log_likelihood):
             return logs
     raise InputError(

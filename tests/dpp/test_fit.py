@@ -52,7 +52,8 @@ def slow(*values):
         (MATERN, 1, 50, None, True),
         slow(PowerExponential(2), 1, 50, None, False),
         slow(PowerExponential(6), 2, 16, None, True),
-        slow(PowerExponential(6, 3, 0.8, n_frequencies=6), 2, 6, ["rho", "s", "nu"], True),
+        # With s free too, these few points would say almost nothing about ν.
+        slow(PowerExponential(6, 3, 0.8, n_frequencies=6), 2, 6, ["rho", "nu"], True),
         slow(GeneralizedCauchy(0.04, 1, 0.7), 1, 50, ["alpha", "nu"], True),
         slow(WhittleMatern(0.06, 2, n_frequencies=10), 2, 10, "alpha", True),
     ],
@@ -87,7 +88,8 @@ def test_the_estimate_is_the_maximum_and_the_errors_are_its_curvature(truth, d, 
 
 
 def true_value(truth, name, d):
-    return getattr(truth, name) if hasattr(truth, name) else truth._intensity(d)
+    stated = truth._parameters(d)
+    return stated[name] if name in stated else truth._intensity(d)
 
 
 @pytest.mark.slow
@@ -181,6 +183,15 @@ def test_a_steep_family_finds_a_start_that_has_room_for_the_largest_pattern():
     family = PowerExponential(nu=10)
     assert family.log_det(patterns[-1], rho=15 / 8) == -np.inf
     assert family.fit(patterns, free="rho").converged
+
+
+@pytest.mark.slow
+def test_the_search_crosses_the_steps_that_a_steep_family_makes():
+    patterns = simulate(PowerExponential(6, 3, 0.8, n_frequencies=6), 100, d=2)
+    fitted = PowerExponential(nu=50, s=0.8, n_frequencies=6).fit(patterns, window=WINDOW)
+    others = [replace(fitted.family, rho=rho) for rho in np.linspace(4.5, 9, 10)]
+    assert fitted.converged
+    assert fitted.log_likelihood > max(log_likelihood(other, patterns, 6, True) for other in others)
 
 
 def test_a_missing_library_is_named(monkeypatch):
