@@ -93,7 +93,6 @@ def true_value(truth, name, d):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::dppjax.DataWarning")  # one pattern may put its estimate at a limit
 @pytest.mark.parametrize(
     ("truth", "d", "n_patterns", "n_fits"),
     [
@@ -168,11 +167,12 @@ def test_points_that_nearly_coincide_are_named(patterns):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dppjax.DataWarning")  # one pattern may put its estimate at a limit
 def test_one_pattern_in_the_plane_from_a_family_with_no_values():
     truth = PowerExponential(80, s=0.8)
     (points,) = simulate(truth, 1, d=2)
     fitted = PowerExponential().fit(points, window=WINDOW)
-    assert fitted.log_likelihood == pytest.approx(fitted.family.log_density(points, window=WINDOW), abs=1e-3)
+    assert abs(fitted.log_likelihood - fitted.family.log_density(points, window=WINDOW)) < 1e-3
     assert fitted.log_likelihood > truth.log_density(points, window=WINDOW)
     assert abs(fitted.estimates["rho"] - 80) < stats.norm.isf(RISK / 2) * fitted.standard_errors["rho"]
 
