@@ -8,7 +8,7 @@ import numpy as np
 from dppjax.cli.model import prior_parts
 from dppjax.dpp import PowerExponential, ShiftedGamma
 from dppjax.errors import InputError
-from dppjax.model.model import Model
+from dppjax.model.model import Model, default_repulsion
 from dppjax.tables import Table
 
 _RARE = 0.0005  # counts less probable than this would print as 0.000
@@ -21,6 +21,7 @@ def run(options: argparse.Namespace) -> None:
     if is_infinite and options.rows is None:
         raise InputError("A Dirichlet process's number of clusters grows with the data. Give --rows N.")
     parts = prior_parts(options)
+    parts["locations"] = parts["locations"] or default_repulsion(options.dimensions)
     if is_found := options.mean is not None or options.sd is not None:
         parts["locations"] = _with_moments(options, parts["locations"])
     model = Model(**parts)

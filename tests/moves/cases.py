@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache, partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,10 +13,12 @@ from dppjax.moves import gather, split
 from dppjax.moves.labels import draw_labels, update_given_labels
 from dppjax.moves.sweep import jump_plan, sweep
 from dppjax.numerics import sums
+from dppjax.parts.shares import in_full
 from tests.moves.ensemble import Ensemble
 
 N_CHAINS, N_STEPS = 8192, 6
 N_SMALL_STEPS = 60  # a random walk needs more of them to forget its start
+LABELS_LIMIT = 3.9  # which chance passes once in 10,000 times
 IN_TILES, TILE = ", in tiles", 2  # a case with this ending moves as a long table does
 X = np.array([[0.3, 1], [1.1, 0], [1.6, 1], [2.4, 0], [3.2, 1.5]])  # not centred
 NO_X = X[:, :0]
@@ -233,6 +236,21 @@ MOVES = {name: partial(planned_jump, name) for name in JUMPS} | {
 def ensemble_of(name):
     case = name.removesuffix(IN_TILES)
     return Ensemble(*CASES[case], N_CHAINS, RECORDED.get(case, (None, None))[1], TILE * (case != name))
+
+
+def score_of_labels(case):
+    """After a split or merge, each row's label has the chance that its law expects. As a z-score."""
+
+    def move(noise, target, state):
+        labels, _, target, state = draw_labels(noise, target, state)
+        state, labels, _ = jump_plan(target)["fitted split"].move(noise, target, state, labels)
+        chances = jax.nn.softmax(target.log_terms(state)[1], axis=0)
+        held = in_full(target.rows, labels.table, len(chances))
+        excess = (chances * (held - chances * target.rows.present)).sum()
+        return state, {"excess": jnp.stack([excess, excess**2])}
+
+    total, squares = ensemble_of(case).advance(move, 1)[1]["excess"]
+    return total / np.sqrt(squares)
 
 
 def rank_badly(monkeypatch):

@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 
 from dppjax.moves.sweep import jump_plan
-from tests.moves.cases import CASES, JUMPS, MOVES, N_SMALL_STEPS, N_STEPS, ensemble_of, rank_badly
+from tests.moves.cases import (
+    CASES,
+    JUMPS,
+    LABELS_LIMIT,
+    MOVES,
+    N_SMALL_STEPS,
+    N_STEPS,
+    ensemble_of,
+    rank_badly,
+    score_of_labels,
+)
 from tests.moves.drift import drifts
 from tests.moves.ensemble import build_target
 
@@ -106,6 +116,13 @@ def test_a_step_keeps_the_joint_law_by_itself(case, move):
         lambda old, new: (old != new).reshape(len(old), -1).any(1), ensemble.start, after
     )
     assert np.any(jax.tree.leaves(has_moved), 0).mean() > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["plain, in tiles", "several, in tiles"])
+def test_a_split_shares_out_its_rows_by_their_law(case):
+    """The parameters that are drawn from so few rows would hardly show wrong labels."""
+    assert abs(score_of_labels(case)) < LABELS_LIMIT
 
 
 def test_a_split_is_exact_however_badly_it_ranks_its_tries(monkeypatch):

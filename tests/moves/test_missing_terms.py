@@ -16,7 +16,15 @@ from dppjax.parts.observations import errors
 from dppjax.parts.repulsive import RepulsiveLocations
 from dppjax.parts.sticks import StickWeights
 from dppjax.parts.target import Target
-from tests.moves.cases import MOVES, N_SMALL_STEPS, N_STEPS, ensemble_of, rank_badly
+from tests.moves.cases import (
+    LABELS_LIMIT,
+    MOVES,
+    N_SMALL_STEPS,
+    N_STEPS,
+    ensemble_of,
+    rank_badly,
+    score_of_labels,
+)
 from tests.moves.drift import drifts
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_targets_move_as_large_ones_do")]
@@ -166,10 +174,14 @@ MUTATIONS = {
     "tiles: choice": ("plain, in tiles", "fitted split", jump, "log_chance", zero),
     "tiles: prior": ("plain, in tiles", "fitted split", Target, "log_component_prior", without_prior),
     "tiles: likelihood": ("plain, in tiles", "fitted split", jump, "log_likelihood_gain", halved),
-    "tiles: labels": ("plain, in tiles", "fitted split", labelled, "sigmoid", halved),
     "tails: weights": ("Student", "gibbs", tails, "draw_weights", lambda _: lambda *given: 1 + 0 * given[2]),
     "errors: Jacobian": ("errors", "gibbs", errors, "short_sum", zero),
 }
+
+
+def test_labels_that_a_split_shares_out_wrongly_are_noticed(monkeypatch):
+    monkeypatch.setattr(labelled, "sigmoid", halved(labelled.sigmoid))
+    assert abs(score_of_labels("plain, in tiles")) > LABELS_LIMIT
 
 
 @pytest.mark.parametrize("term", MUTATIONS)
