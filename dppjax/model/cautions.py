@@ -8,6 +8,7 @@ import numpy as np
 
 from dppjax import machine
 from dppjax.data import Data
+from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import count, quote
 from dppjax.data.responses import CATEGORICAL
 from dppjax.errors import DataWarning, InputError, warn
@@ -59,19 +60,31 @@ def warn_of_columns(data: Data, window_follows_data: bool) -> None:
     columns = list(margins(data, data._is_censored))
     has_continuous = any(len(margin.values) >= CONTINUOUS for margin in columns)
     for name, column, margin in zip(data.y_names, data.response.T, columns, strict=True):
-        if window_follows_data and (found := _outliers(name, column, margin, data.row_labels)):
+        if found := window_follows_data * _outliers(name, column, margin, data.row_labels):
             warn(found, DataWarning)
-        elif found := _identifier(name, margin) or _far_codes(name, margin, "will get clusters of their own"):
+        if data._projection:
+            continue
+        if not found and (found := _misread(name, margin)):
             warn(found, DataWarning)
             continue
         tied = _few_values if has_continuous and len(margin.values) < 4 else _spike
         if name not in data._source.recording.ratings and (found := tied(name, margin)):
             warn(found, DataWarning)
+    if projection := data._projection:  # the other columns hardly sway the factors
+        for j in np.argsort(-projection.leverages, kind="stable")[:MAX_DIMENSION]:
+            if found := _misread(
+                data._given.y_names[j], Margin.of(data._given.response[:, j], data._given.counts)
+            ):
+                warn(found, DataWarning)
     for name, column in zip(data.x_names, data.x.T, strict=True):
         if found := _far_codes(name, Margin.of(column, data.counts), "will sway the slopes", tied_too=False):
             warn(found, DataWarning)
     for found in redundancies(data):
         warn(found, DataWarning)
+
+
+def _misread(name: str, margin: Margin) -> str:
+    return _identifier(name, margin) or _far_codes(name, margin, "will get clusters of their own")
 
 
 def _outliers(name: str, column: np.ndarray, margin: Margin, labels: np.ndarray) -> str:

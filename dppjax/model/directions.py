@@ -17,7 +17,9 @@ Weights = Float[np.ndarray, "d direction"]
 """Centred rows times these are scores."""
 
 MOST_FACTORS = 20  # by default. A sweep's cost grows as the cube of their number.
-ROWS_PER_FACTOR = 5
+ROWS_PER_FACTOR = 5  # so that a covariance of the factors can be learnt
+EDGE_MARGIN = 1.2  # over the largest variance of pure noise, since the columns' noise is not quite equal
+NOISY_ROW = 4  # times the edge, that a row may add by its own noise. It is shared among a component's rows.
 MOST_HIDDEN = 3  # directions of each kind that the leading components miss
 LEAST_UNEXPLAINED = 0.01  # of a column's variance, or else a copied column would outweigh all the others
 ROUNDING = 1e-10  # of the largest variance. Smaller ones come from collinear columns.
@@ -46,25 +48,24 @@ class Principal(NamedTuple):
         vectors = x.T @ vectors[:, kept] / np.sqrt(len(x) * variances[kept]) if is_wide else vectors[:, kept]
         return cls(variances, vectors / np.sqrt(variances[kept]) / units[:, None])
 
-    def n_above_noise(self, n: int) -> int:
-        """Gavish and Donoho's (2014) threshold for unknown noise, in their cubic approximation."""
-        ratio = len(self.variances) / max(n - 1, len(self.weights))
-        threshold = np.polyval([0.56, -0.95, 1.82, 1.43], ratio) ** 2 * np.median(self.variances)
-        return min(int((self.variances > threshold).sum()), self.weights.shape[1])
+    def parted(self, x: Rows) -> tuple[Weights, Weights]:
+        """Those beyond the edge of Marchenko and Pastur's law, and the rest. Its median is 1 - ratio / 3."""
+        ratio, squares = len(self.variances) / max(len(x) - 1, x.shape[1]), (x @ self.weights) ** 2 / len(x)
+        edge = (1 + math.sqrt(ratio)) ** 2 * np.median(self.variances) / (1 - ratio / 3)
+        margins = np.maximum(EDGE_MARGIN, 1 + NOISY_ROW * (squares**2).sum(axis=0))
+        is_real = self.variances[: len(margins)] > margins * edge
+        return self.weights[:, is_real], self.weights[:, ~is_real]
 
 
 def find_weights(x: Rows, n_factors: int | None) -> Weights:
     """For centred columns that all vary. There are fewer than `n_factors` only if the rows span fewer."""
-    n, most = len(x), n_factors or min(MOST_FACTORS, max(len(x) // ROWS_PER_FACTOR, 1))
+    most = n_factors or min(MOST_FACTORS, max(len(x) // ROWS_PER_FACTOR, 1))
     # In units of its range a column with two peaks counts for more, and one with a few far values for less.
     ranges = np.ptp(x, axis=0)
-    principal = Principal.of(x, ranges)
-    for _ in range(N_RESCALINGS * bool(principal.n_above_noise(n))):
-        unexplained = _unexplained(x, principal.weights[:, : principal.n_above_noise(n)])
-        principal = Principal.of(x, ranges * np.sqrt(unexplained))
-    count = principal.n_above_noise(n)
-    leading, minor = np.hsplit(principal.weights, [min(count, most)])
-    leading = _denoised(x, leading)
+    real, rest = Principal.of(x, ranges).parted(x)
+    for _ in range(N_RESCALINGS * bool(real.size)):
+        real, rest = Principal.of(x, ranges * np.sqrt(_unexplained(x, real))).parted(x)
+    count, leading, minor = real.shape[1], _denoised(x, real[:, :most]), np.hstack([real[:, most:], rest])
 
     peaked = np.hstack(
         [_peaked_columns(x, _residuals(x, leading)), _peaked_directions(x, minor, count - most)]
@@ -73,7 +74,7 @@ def find_weights(x: Rows, n_factors: int | None) -> Weights:
     others = np.hstack([leading, linked])[:, : most - min(peaked.shape[1], (most + 1) // 2)]
     found = _independent(x, np.hstack([others, peaked]))
     wanted = n_factors or np.clip(found.shape[1], 1, most)
-    return _independent(x, np.hstack([found, principal.weights]))[:, :wanted]
+    return _independent(x, np.hstack([found, minor, real]))[:, :wanted]
 
 
 def _independent(x: Rows, weights: Weights) -> Weights:

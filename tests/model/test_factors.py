@@ -145,3 +145,36 @@ def test_the_default_prior_expects_a_few_components_at_any_width(d):
 def test_refusals_name_the_cause(call, message):
     with pytest.raises(dj.InputError, match=message):
         call(normal(30, 60))
+
+
+def test_a_code_for_a_missing_value_is_named_by_its_column():
+    y = normal(200, 300)
+    y[:20, 77] = -999
+    with pytest.warns(dj.DataWarning, match="y77 is exactly -999"):
+        resolve(dj.Model(), reduced(y))
+
+
+@pytest.mark.filterwarnings("ignore::dppjax.DataWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("n", [2, 3, 6, 40])
+@pytest.mark.parametrize("kind", ["normal", "binary", "two rows", "one column", "outlier", "half blank"])
+def test_awkward_tables_get_finite_factors(n, kind):
+    y = normal(n, 70)
+    y = {
+        "binary": 1.0 * (y > 1),
+        "two rows": y[np.arange(n) % 2],
+        "one column": y * (np.arange(70) == 3),
+        "outlier": y * np.where(np.arange(n) == 1, 1e6, 1)[:, None],
+        "half blank": np.where(
+            np.add.outer(np.arange(n), np.arange(70)) % 2 * (np.arange(70) > 5), np.nan, y
+        ),
+    }.get(kind, y)
+    data = reduced(y, missing="marginalize")
+    assert np.isfinite(data._seen).all() and np.isfinite(data._log_rest).all()
+    assert resolve(dj.Model(), data).factors == data.d
+
+
+def test_noisier_rows_make_no_factors_and_a_rare_group_does():
+    y = normal(60, 3000) * np.exp(0.15 * normal(60, 1))
+    assert reduced(y).d == 1
+    y[:4] += normal(3000)
+    assert set(np.argsort(-np.abs(reduced(y).response[:, 0]))[:4]) == {0, 1, 2, 3}
