@@ -38,6 +38,14 @@ def test_a_real_table_saved_in_format_2_opens():
     assert filled["sex"][9] == "f"
 
 
+def test_a_fit_with_factors_saved_in_format_3_opens_and_continues():
+    fit = dppjax.load(FIXTURES / "format-3-factors.nc")
+    assert fit.data.d == 60 and fit.groups().labels.tolist() == [0, 1] * 20
+    longer = fit.extend(5, progress=False)
+    pointwise = longer.to_arviz()["log_likelihood"]["y"]
+    np.testing.assert_allclose(pointwise.sum("row"), longer.log_likelihood, atol=0.01)
+
+
 # By format and model: a run that was left in warm-up or among its draws, and how its release finished it.
 SLOW_KINDS = [
     "1-covariates",

@@ -133,6 +133,11 @@ def test_lpml_does_not_reward_loadings_for_fitting_their_own_rows(fit):
     assert 2 * D < fit.waic() - fit.lpml() < 4 * D
 
 
+def test_the_chains_are_those_of_the_scores_as_a_table(fit):
+    plain = dj.run_chains(0, fit.factors.scores, **LENGTHS)
+    np.testing.assert_array_equal(plain._run.draws.locations, fit._run.draws.locations)
+
+
 def test_the_factors(fit):
     factors = fit.factors
     np.testing.assert_allclose(factors.transform(table()), factors.scores)
