@@ -22,7 +22,7 @@ ifeq ($(filter $(DEVICE),cpu cuda cuda12),)
 $(error DEVICE is '$(DEVICE)'; use cpu, cuda or cuda12)
 endif
 
-.PHONY: help demo setup test test-exact test-slow lint bench census verify
+.PHONY: help demo setup test test-exact test-slow lint docs bench census verify
 
 help:
 	@echo "make demo       fit the galaxy data"
@@ -31,6 +31,7 @@ help:
 	@echo "make test-exact run the longer tests of exactness, invariance and compatibility"
 	@echo "make test-slow  run all the longer tests, those included"
 	@echo "make lint       run ruff, mypy and import-linter"
+	@echo "make docs       build the manual as a site, in build/docs, and check its links"
 	@echo "make bench      run the benchmarks, into results/"
 	@echo "make census     count what a sweep would launch on an H100; it needs no GPU"
 	@echo "make verify     run the GPU command and the exactness tests; add DEVICE=cuda on a GPU"
@@ -54,6 +55,9 @@ lint: $(DEV_READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+docs: $(DEV_READY)
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
 
 bench: $(DEV_READY)
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
@@ -81,5 +85,5 @@ $(USER_READY): pyproject.toml | $(BIN)/pip
 	@touch $@
 
 $(DEV_READY): pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[dev,bench$(if $(ACCELERATOR),$(comma)$(ACCELERATOR))]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[dev,docs,bench$(if $(ACCELERATOR),$(comma)$(ACCELERATOR))]"
 	@touch $@ $(USER_READY)

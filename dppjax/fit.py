@@ -163,21 +163,32 @@ class Fit(Shown):
                 leading axis. None averages over the fitted rows.
             level: The posterior probability of the band at each point.
             columns: Names or positions of response columns, for their marginal density.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         return densities.density(self._checked("density").run, grid, x, level, columns, max_draws)
 
     def predict(self, x: Any = None, *, max_draws: int | None = None) -> Float[np.ndarray, "..."]:
         """E(y | x), with axes (row, column).
 
-        Here and in the next two methods, x=None means the fitted rows. There is no row axis without
-        covariates, and no column axis for one response.
+        Here and in the next two methods, there is no row axis without covariates, and no column axis for one
+        response.
+
+        Args:
+            x: Rows of covariates. None means the fitted rows.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         return predictive.mean(self._checked("mean").run, x, max_draws)
 
     def predict_quantiles(
         self, x: Any = None, probabilities: ArrayLike = (0.05, 0.5, 0.95), *, max_draws: int | None = None
     ) -> Float[np.ndarray, "..."]:
-        """Quantiles of a new response given x, with axes (row, probability, column)."""
+        """Quantiles of a new response given x, with axes (row, probability, column).
+
+        Args:
+            x: Rows of covariates. None means the fitted rows.
+            probabilities: Of the quantiles, each between 0 and 1.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
+        """
         return predictive.quantiles(self._checked("density").run, x, probabilities, max_draws)
 
     def predict_draws(
@@ -186,6 +197,9 @@ class Fit(Shown):
         """New responses given x, with axes (draw, row, column). A draw's rows share one posterior draw.
 
         Args:
+            key: A JAX key, or an integer seed.
+            x: Rows of covariates. None means the fitted rows.
+            n_draws: How many to make for each row.
             frame: To get a frame, indexed by draw and row. Unlike the array, it holds the categories too.
         """
         return predictive.simulate(self._checked("density").run, key, x, n_draws, frame)
@@ -195,13 +209,22 @@ class Fit(Shown):
 
         `expected`, `lower` and `upper` describe those tables, and `p` is the share of them in which the
         statistic exceeds the `observed` one. A `p` near 0 or 1 marks something that the model misses.
+
+        Args:
+            level: The share of those tables that lies between `lower` and `upper`.
         """
         return replication.predictive_check(self._answers.run, level)
 
     def log_predictive_density(
         self, y: Any, x: Any = None, *, max_draws: int | None = None
     ) -> Float[np.ndarray, " row"]:
-        """log p(y | x, data) for each new row. New rows that have errors come as a `Data`."""
+        """log p(y | x, data) for each new row. New rows that have errors come as a `Data`.
+
+        Args:
+            y: New rows of the responses, in any form that `Data` takes.
+            x: Their covariates: one row for each, or one for all.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
+        """
         return densities.log_predictive_density(self._checked("density").run, y, x, max_draws)
 
     def impute(self, rows: Any = None, x: Any = None, *, max_draws: int | None = None) -> pd.DataFrame:
@@ -214,19 +237,32 @@ class Fit(Shown):
             rows: New rows, in place of the fitted ones. A column that a frame or dict lacks is blank, so
                 this predicts any response from the others. Results are on the scale of a formula's left.
             x: Their covariates, unless `rows` holds them.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         return imputation(self._answers.run, rows, x, max_draws).means()
 
     def impute_interval(
         self, rows: Any = None, x: Any = None, level: float = 0.9, *, max_draws: int | None = None
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The lower and upper ends of each hidden numeric value's interval. An exact cell is both."""
+        """The lower and upper ends of each hidden numeric value's interval. An exact cell is both.
+
+        Args:
+            rows, x: New rows and their covariates, as in `impute`.
+            level: The posterior probability of each interval.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
+        """
         return imputation(self._answers.run, rows, x, max_draws).interval(level)
 
     def impute_draws(
         self, key: PRNGKeyArray | int, rows: Any = None, x: Any = None, n_draws: int = 20
     ) -> pd.DataFrame:
-        """Completed copies of the rows, one below another. `.loc[i]` is copy i."""
+        """Completed copies of the rows, one below another. `.loc[i]` is copy i.
+
+        Args:
+            key: A JAX key, or an integer seed.
+            rows, x: New rows and their covariates, as in `impute`.
+            n_draws: The number of copies.
+        """
         return imputation(self._answers.run, rows, x, None).draws(key, n_draws)
 
     def groups(
@@ -247,6 +283,7 @@ class Fit(Shown):
                 deviations. Below 2 such a pair has a single peak. Larger values give fewer groups.
             n: The number of groups, in place of a separation. It may be up to the most clusters in any draw.
             level: The probability of the intervals, and of the partitions that count as credible.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         answers = self._answers.at_cut(Cut.of(separation, n, "n"))
         groups = answers.groups(level, max_draws)
@@ -261,6 +298,7 @@ class Fit(Shown):
         Args:
             loss: "binder" counts the pairs wrongly joined or parted, and tends to leave doubtful rows in
                 tiny clusters. "vi", the variation of information, gives fewer clusters.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         return self.data.align(self._clustering(loss, max_draws).labels.copy(), -1)
 
@@ -268,19 +306,35 @@ class Fit(Shown):
         """The probability that each row is in a component that stands for its cluster in `partition(loss)`.
 
         In each draw a component stands for the cluster that holds most of its rows. A dropped row has NaN.
+
+        Args:
+            loss: "binder" or "vi", as in `partition`.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         return self.data.align(self._clustering(loss, max_draws).certainty.copy(), np.nan)
 
     def cluster_probabilities(
         self, y: Any, x: Any = None, *, loss: Loss = "binder", max_draws: int | None = None
     ) -> Float[np.ndarray, "row cluster"]:
-        """The probability that each new row joins each cluster of `partition(loss)`, if it joins one."""
+        """The probability that each new row joins each cluster of `partition(loss)`, if it joins one.
+
+        Args:
+            y: New rows of the responses, in any form that `Data` takes.
+            x: Their covariates: one row for each, or one for all.
+            loss: "binder" or "vi", as in `partition`.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
+        """
         cells, design = new_rows(self._run.data, y, x, partial=True)
         warn_if_outside(self._run, y, cells)
         return self._clustering(loss, max_draws).probabilities(cells, design)
 
     def clusters(self, loss: Loss = "binder", *, max_draws: int | None = None) -> pd.DataFrame:
-        """A table of `partition(loss)`: size, mean, spread, certainty, covariate means and slopes."""
+        """A table of `partition(loss)`: size, mean, spread, certainty, covariate means and slopes.
+
+        Args:
+            loss: "binder" or "vi", as in `partition`.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
+        """
         return self._clustering(loss, max_draws).table()
 
     def coclustering(
@@ -290,6 +344,7 @@ class Fit(Shown):
 
         Args:
             rows: Positions in the data as given, or a mask; at most 5,000. The default is every row.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         return self._checked("components").clusterings.coclustering(rows, max_draws)
 
@@ -298,6 +353,9 @@ class Fit(Shown):
 
         It comes from Pareto-smoothed importance sampling with the labels summed out, and warns about rows
         for which that is unreliable.
+
+        Args:
+            max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         pointwise = self._answers.scores(max_draws)
         if doubt := pointwise.doubt():
@@ -308,11 +366,19 @@ class Fit(Shown):
         return pointwise.lpml()
 
     def lppd(self, *, max_draws: int | None = None) -> Score:
-        """Σ log p(y_i | all rows). It uses each row twice, so it flatters flexible models."""
+        """Σ log p(y_i | all rows). It uses each row twice, so it flatters flexible models.
+
+        Args:
+            max_draws: The most posterior draws to use. The default suits the size of the data.
+        """
         return self._answers.scores(max_draws).lppd()
 
     def waic(self, *, max_draws: int | None = None) -> Score:
-        """WAIC on the scale of LPML, where higher is better. Multiply by -2 for the deviance scale."""
+        """WAIC on the scale of LPML, where higher is better. Multiply by -2 for the deviance scale.
+
+        Args:
+            max_draws: The most posterior draws to use. The default suits the size of the data.
+        """
         return self._answers.scores(max_draws).waic()
 
     def squared_error(
@@ -323,6 +389,7 @@ class Fit(Shown):
         Args:
             residuals: With "predictive", ŷ_i is E(y | x_i). With "component", it is the posterior mean of
                 the mean of row i's own component.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         return scores.squared_error(self._answers.run, residuals, max_draws)
 
@@ -351,7 +418,11 @@ class Fit(Shown):
     to_arviz = method(to_arviz)
 
     def save(self, path: PathLike) -> None:
-        """Write the fit to a netCDF file, which `dppjax.load` reads back."""
+        """Write the fit to a netCDF file, which `dppjax.load` reads back.
+
+        Args:
+            path: The file, such as "fit.nc". One that exists is replaced.
+        """
         storage.save(self._run, path)
 
     def extend(
@@ -362,14 +433,23 @@ class Fit(Shown):
         checkpoint: PathLike | None = None,
         max_seconds: float | None = None,
     ) -> Fit:
-        """Continue every chain for `n_draws` more draws. Returns a new fit and leaves this one as it is."""
+        """Continue every chain for `n_draws` more draws. Returns a new fit and leaves this one as it is.
+
+        Args:
+            n_draws: How many each chain adds.
+            progress, checkpoint, max_seconds: As in `run_chains`.
+        """
         n_draws = checks.whole_number("n_draws", n_draws, minimum=1)
         return fits_from(partial(loop.go_on, self._run, n_draws), progress, checkpoint, max_seconds)[0]
 
     def resume(
         self, *, progress: bool = True, checkpoint: PathLike | None = None, max_seconds: float | None = None
     ) -> Fit:
-        """Finish an interrupted run, with the draws that it would have made. Returns a new fit."""
+        """Finish an interrupted run, with the draws that it would have made. Returns a new fit.
+
+        Args:
+            progress, checkpoint, max_seconds: As in `run_chains`.
+        """
         return fits_from(partial(loop.go_on, self._run, 0), progress, checkpoint, max_seconds)[0]
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """Run the Python blocks of each page in order, in an empty folder. A comment must name each warning."""
 
+import inspect
 import re
 import warnings
 from pathlib import Path
@@ -65,3 +66,13 @@ def test_the_api_page_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text()
     public = dppjax.__all__ + [name for name in vars(dppjax.Fit) if not name.startswith("_")]
     assert [name for name in public if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_a_fits_methods_describe_every_argument():
+    lacking = []
+    for name, method in vars(dppjax.Fit).items():
+        if inspect.isfunction(method) and method.__module__ == "dppjax.fit" and not name.startswith("_"):
+            described = re.findall(r"^    ([\w, ]+): ", inspect.getdoc(method), re.MULTILINE)
+            arguments = set(inspect.signature(method).parameters) - {"self"}
+            lacking += [(name, own) for own in arguments - set(", ".join(described).split(", "))]
+    assert lacking == []

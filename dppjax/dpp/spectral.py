@@ -126,7 +126,7 @@ class Spectral(ABC):
     ) -> Float[Array, ""]:
         """The log density of the ordered tuple of points, given (ρ, ν) and K ≥ 1.
 
-            p(K, μ_1..μ_K) = det[C(t_i, t_j)] / (K! · |R|^K · (e^D - 1))
+        `p(K, μ_1..μ_K) = det[C(t_i, t_j)] / (K! · |R|^K · (e^D - 1))`
 
         The points, the mask, `rho` and `alpha` may be traced, and all but the mask have derivatives of any
         order. The value is -inf with no points, where the precision cannot give the determinant to 0.05, and

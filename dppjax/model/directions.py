@@ -176,7 +176,7 @@ def _peaked_directions(x: Rows, minor: Weights, n_real: int) -> Weights:
 
 
 def _pursued(x: Rows, minor: Weights, limit: float) -> Weights:
-    """Directions with two peaks, by Hyvärinen's (1999) fixed-point iteration from each component."""
+    """Directions with two peaks, by FastICA's fixed-point iteration from each component."""
     found = minor[:, :0]
     while found.shape[1] < MOST_HIDDEN and minor.size:
         z, starts = x @ minor, np.eye(minor.shape[1])

@@ -1,6 +1,6 @@
 """The groups of a model with factors, in the user's columns.
 
-These come from the rows themselves, under Rubin's (1981) Bayesian bootstrap. The loadings would leave out
+These come from the rows themselves, under the Bayesian bootstrap. The loadings would leave out
 their own error, and whatever sets a column apart beyond the factors.
 """
 
