@@ -13,6 +13,7 @@ from dppjax.posterior.answers import Answers
 from dppjax.posterior.clustering.coclustering import mean_tiny_clusters
 from dppjax.posterior.scores import PARETO_LIMIT, Score
 from dppjax.report.plots import rivals
+from dppjax.report.stack import Stack
 from dppjax.tables import Section, Shown, Table, number
 
 if TYPE_CHECKING:
@@ -30,35 +31,38 @@ class Comparison(Shown):
             `difference_se` its standard error, from the rows' paired terms. `unreliable_rows` counts the
             terms of LPML with a Pareto k above 0.7, and `converged` is the verdict of `fit.diagnostics()`.
             `groups` is their number, and `agreement` the adjusted Rand index with the best fit's.
+            `weight` is the fit's share of the `stack`.
         agreement: That index for every pair of fits. It is 1 for equal groups, and near 0 by chance.
+        stack: The fits as one predictor, weighted for the best leave-one-out score (Yao et al. 2018).
     """
 
     table: "pd.DataFrame"
     agreement: "pd.DataFrame"
+    stack: Stack
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot each fit's LPML, less the best, against its number of clusters. Returns the axes."""
         return rivals.comparison(self.table, ax=ax)
 
     def _sections(self) -> list[Section]:
-        header = [
-            "",
-            "groups",
-            "agreement",
-            "clusters",
-            "tiny clusters",
-            "LPML",
-            "difference",
-            "standard error",
-        ]
-        columns = ["groups", "agreement", "clusters", "tiny_clusters", "lpml", "difference", "difference_se"]
+        titles = {
+            "groups": "groups",
+            "agreement": "agreement",
+            "clusters": "clusters",
+            "tiny_clusters": "tiny clusters",
+            "lpml": "LPML",
+            "difference": "difference",
+            "difference_se": "standard error",
+            "weight": "weight",
+        }
         rows = [
             [str(name), str(int(groups)), *(number(value, ".2f") for value in others)]
-            for name, (groups, *others) in self.table[columns].iterrows()
+            for name, (groups, *others) in self.table[list(titles)].iterrows()
         ]
         notes = [
             "Higher LPML predicts better. A difference within two standard errors is weak evidence.",
             "Agreement is the adjusted Rand index of a fit's groups with those of the first.",
+            f"With these weights .stack predicts from all the fits, at an LPML of {self.stack.lpml():.2f}.",
         ]
         unreliable = [f"{name} ({count(n, 'row')})" for name, n in self.table["unreliable_rows"].items() if n]
         if unreliable:
@@ -67,7 +71,7 @@ class Comparison(Shown):
             )
         if doubtful := list(self.table.index[~self.table["converged"]]):
             notes.append(f"NOT CONVERGED: {', '.join(doubtful)}.")
-        return [Section("", Table(header, rows), notes)]
+        return [Section("", Table(["", *titles.values()], rows), notes)]
 
 
 def compare(named: dict[str, Answers]) -> Comparison:
@@ -99,8 +103,9 @@ def compare(named: dict[str, Answers]) -> Comparison:
                 "agreement": agreed,
             }
         )
-    index = pd.Index(order, name="fit")
-    return Comparison(pd.DataFrame(rows, index), pd.DataFrame(agreement, index, order))
+    index, stack = pd.Index(order, name="fit"), Stack({name: named[name] for name in order})
+    table = pd.DataFrame(rows, index).assign(weight=stack.weights)
+    return Comparison(table, pd.DataFrame(agreement, index, order), stack)
 
 
 def rand_index(one: np.ndarray, other: np.ndarray, counts: np.ndarray) -> float:
