@@ -11,6 +11,7 @@ from jaxtyping import Float
 from dppjax import checks
 from dppjax.data import Data, check_design
 from dppjax.errors import InputError
+from dppjax.model.ranks import RankTerms
 
 MAX_CAPACITY = 256
 """The most components that a chain can hold."""
@@ -53,6 +54,10 @@ class WeightsPrior(Prior):
     def covariates(self, data: Data) -> tuple[int, ...]:
         """Those that it uses, as positions in `data.x`."""
         return ()
+
+    def terms(self, data: Data) -> RankTerms | None:
+        """What its log weights are linear in, if that is not x itself."""
+        return None
 
     def clusters_law(self, n: int) -> Float[np.ndarray, " k"]:
         """P(k clusters among n rows), which stands for the prior of K if that is not `finite`."""
@@ -206,12 +211,16 @@ class Softmax(_OnCovariates, WeightsPrior):
         intercept: Whether X starts with a column of ones.
         mean: β₀, one number or one for each column of X.
         columns: The covariates to use, by name or position. The default is all of them.
+        local: Whether X holds the covariates' ranks in their place. Their squares and products then enter
+            too, with smaller coefficients, so that a component can keep to the middle or a corner of x.
+            It is the default of a `Model` with covariates and a numeric response.
     """
 
     g: float | InverseGamma | None = None
     intercept: bool = True
     mean: Any = field(default=0.0, kw_only=True)
     columns: Columns = field(default=None, kw_only=True)
+    local: bool = field(default=False, kw_only=True)
     uses_covariates = True
 
     def __post_init__(self) -> None:
@@ -222,6 +231,15 @@ class Softmax(_OnCovariates, WeightsPrior):
         self._check("intercept", checks.flag)
         self._check("mean", checks.numbers, max_ndim=1)
         self._check("columns", _selectors)
+        self._check("local", checks.flag)
+        if self.local and (not self.intercept or np.any(self.mean)):
+            raise InputError(
+                "Softmax(local=True) works on ranks, which need an intercept and have no stated mean; leave "
+                "out intercept and mean, or local."
+            )
+
+    def terms(self, data: Data) -> RankTerms | None:
+        return RankTerms.of(data, self.covariates(data)) if self.local else None
 
     def resolve(self, data: Data, standardize: bool) -> Self:
         size = self._checked_size("weights", data, self.intercept or standardize) + self.intercept

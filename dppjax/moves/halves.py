@@ -53,7 +53,7 @@ def _division(rows: Rows, balance: Float[Array, "*try q"]) -> tuple[Division, Fl
     """Taking the balance's scores to be normal. Also the parent's logits less the second child's."""
     averages = rows.averages
     mean = short_sum(balance * averages.design)
-    variance = short_sum(balance**2) * averages.design_square - mean**2
+    variance = short_sum(balance**2 * averages.design_square) - mean**2
     softening = jnp.sqrt(1 + jnp.maximum(variance, 0) * jnp.pi / 8) if rows.design.shape[1] > 1 else 1.0
     log_odds = mean / softening
     shares = sigmoid(jnp.stack([log_odds, -log_odds]))

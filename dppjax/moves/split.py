@@ -73,7 +73,9 @@ def _proposal(target: Target, state: State, rest: jump.Rest, parent: Components)
     rows, q = target.rows, len(parent.logits)
     n_rows = rows.total(jax.nn.sigmoid(rows.scores(parent.logits) - rest.log_weight))
     centres, scales = target.family.differences(state, rows, parent, n_rows)
-    balance = jnp.full(q, BALANCE_SCALE * jax.lax.rsqrt(jnp.maximum(rows.averages.design_square * q, 1)))
+    # A small column's coefficient is held by its prior, and can go no further than a large one's.
+    largest = rows.averages.design_square.max()
+    balance = jnp.full(q, BALANCE_SCALE * jax.lax.rsqrt(jnp.maximum(largest * q, 1)))
     return Shape(centres, jnp.zeros_like(balance)), Shape(scales, balance)
 
 

@@ -63,7 +63,9 @@ def build_target(model: Model, data: Data, dtype: Any) -> tuple[Target, Units]:
         _check_range(target, dtype)
     log_jacobian = -(data.counts @ observed.has_density) @ np.log(unit)
     factors = {"variance_scale": unit**2}
-    units = Units(origin, unit, centre, design.to_user, slope_map, slope_mean, log_jacobian, factors)
+    units = Units(
+        origin, unit, centre, design.to_user, slope_map, slope_mean, log_jacobian, factors, design.trends
+    )
     return jax.tree.map(lambda leaf: _cast(leaf, dtype), target), units
 
 

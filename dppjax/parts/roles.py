@@ -112,6 +112,7 @@ class Design(NamedTuple):
 
     columns: Float[np.ndarray, "#n q"] = np.ones((1, 1))
     to_user: Float[np.ndarray, "q 1+covariate"] = np.ones((1, 1))  # the intercept and slopes of a log weight
+    trends: Float[np.ndarray, "term covariate"] | None = None  # in x, if those slopes are of other terms
 
 
 @singledispatch

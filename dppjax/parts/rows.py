@@ -25,7 +25,7 @@ class Averages(NamedTuple):
 
     x: Float[Any, " p"]
     design: Float[Any, " q"]
-    design_square: Float[Any, ""]  # the same for every column
+    design_square: Float[Any, " q"]
     design_slopes: Float[Any, "q p"]  # of each column's regression on x
 
 
@@ -71,7 +71,7 @@ class Rows(NamedTuple):
         shares, full = counts / counts.sum(), np.broadcast_to(design, (len(x), design.shape[1]))
         centred = [np.sqrt(shares)[:, None] * (columns - shares @ columns) for columns in (x, full)]
         slopes = np.linalg.lstsq(centred[0], centred[1])[0]
-        averages = Averages(shares @ x, shares @ full, (shares @ full**2).mean(), slopes.T)
+        averages = Averages(shares @ x, shares @ full, shares @ full**2, slopes.T)
         tier = Counts(count_tier(counts.max()))
         return cls(np.nan_to_num(y).T, x.T, design.T, 1.0 * counts, 1.0 * levels.T, tier, averages)
 

@@ -10,6 +10,7 @@ from dppjax import checks
 from dppjax.data import Data
 from dppjax.errors import library
 from dppjax.model.priors import InverseGamma, Softmax
+from dppjax.model.ranks import RankTerms
 from dppjax.numerics.densities import log_normal, log_scale_mixture
 from dppjax.numerics.linalg import combine, combine_fixed
 from dppjax.numerics.noise import Noise
@@ -22,6 +23,10 @@ from dppjax.parts.state import State, Tally, tally
 N_LEAPFROGS = 8
 GOAL = 0.75  # of the acceptance rate
 TYPICAL_ROWS = 32
+# Of the variance of a local log odds: what all squares and products add, as a share of the rest. It is
+# small, so that a weight rises or falls with a covariate unless the rows say otherwise.
+CURVED_SHARE = 0.05
+LEAST_NEW = 0.01  # the share of a term's spread that the earlier ones must leave, or it is nearly their copy
 
 
 @pytree
@@ -29,11 +34,12 @@ class SoftmaxWeights(Weights):
     """β_k - β_r ~ N(mean, vI), averaged over the reference r, and the mean of the β_k is standard normal.
 
     The design has been multiplied by the root of g₀(XᵀX)⁻¹, so v is g / g₀. That is 1, or else it is
-    InverseGamma(shape, shape) and is summed out. Its state is the leapfrog's `log_step`.
+    InverseGamma(shape, shape) and is summed out. Its state is the leapfrog's `log_step`. Local weights differ
+    only in their design.
     """
 
-    mean: Float[Array, " q"]
-    typical_design: Float[Array, "q row"]  # a few rows, spread through the data
+    mean: Float[Any, " q"]
+    typical_design: Float[Any, "q row"]  # a few rows, spread through the data
     shape: Float[Any, ""] | None
 
     def log_prior(self, state: State, added: Added = ()) -> Float[Array, "*try"]:
@@ -108,16 +114,51 @@ def _level(logits: Float[Array, "slot *rest"], active: Active) -> Float[Array, "
 
 @build_weights.register
 def _build(prior: Softmax, data: Data, covariates: np.ndarray, step: np.ndarray) -> tuple[Weights, Design]:
+    g: Any = prior.g
+    g, shape = (g.scale / g.shape, g.shape) if isinstance(g, InverseGamma) else (g, None)
+    if terms := prior.terms(data):
+        centre = data.x[0] - covariates[0] * step
+        design = _local_design(terms, data, centre, g)
+        mean = np.zeros(design.columns.shape[1])
+    else:
+        design, mean = _linear_design(prior, data, covariates, step, g)
+    typical = np.searchsorted(data.counts.cumsum(), np.linspace(1, data.total, TYPICAL_ROWS).round())
+    return SoftmaxWeights(mean, design.columns[typical].T, shape), design
+
+
+def _linear_design(
+    prior: Softmax, data: Data, covariates: np.ndarray, step: np.ndarray, g: float
+) -> tuple[Design, Float[np.ndarray, " q"]]:
+    """Also the prior mean of the logits."""
     chosen = [0] * prior.intercept + [1 + column for column in prior.covariates(data)]
     roots = np.sqrt(data.counts)[:, None]
     orthonormal, triangle = np.linalg.qr(roots * np.column_stack([np.ones(data.n), covariates])[:, chosen])
-    g: Any = prior.g
-    g, shape = (g.scale / g.shape, g.shape) if isinstance(g, InverseGamma) else (g, None)
     root = np.sqrt(g)
     columns, whitener = orthonormal / roots * root, triangle / root
     mean = whitener @ checks.one_each("Softmax's mean", prior.mean, len(chosen), "columns of X")
-    typical = columns[
-        np.searchsorted(data.counts.cumsum(), np.linspace(1, data.total, TYPICAL_ROWS).round())
-    ].T
     to_user = np.linalg.inv(whitener).T @ np.diag(np.append(1, 1 / step))[chosen]
-    return SoftmaxWeights(mean, typical, shape), Design(columns, to_user)
+    return Design(columns, to_user), mean
+
+
+def _local_design(terms: RankTerms, data: Data, centre: Float[np.ndarray, " covariate"], g: float) -> Design:
+    """Two g-priors: for 1 and the ranks, and a tighter one for what those leave of the curved terms."""
+    full = np.column_stack([np.ones(data.n), terms.at(data.x, centre)])
+    weighted = np.sqrt(data.counts)[:, None] * full
+    chosen = _new_columns(np.linalg.qr(weighted).R)
+    is_curved = np.array(chosen) > len(terms.columns)
+    shares = np.where(is_curved, CURVED_SHARE * (~is_curved).sum() / max(is_curved.sum(), 1), 1)
+    to_user = np.zeros((len(chosen), full.shape[1]))
+    to_user[:, chosen] = (np.linalg.inv(np.linalg.qr(weighted[:, chosen]).R) * np.sqrt(g * shares)).T
+    return Design(full @ to_user.T, to_user, terms.lines(data, centre)[:, 1:])
+
+
+def _new_columns(triangle: Float[np.ndarray, "row column"]) -> list[int]:
+    """Of a QR factor whose first column is the constant: those that the earlier ones do not span."""
+    chosen, spreads = [0], np.linalg.norm(triangle[1:], axis=0)
+    for column in range(1, len(spreads)):
+        earlier, own = triangle[:, chosen], triangle[:, column]
+        left = np.linalg.norm(own - earlier @ np.linalg.lstsq(earlier, own)[0])
+        # A constant product has only rounding error for a spread.
+        if left > max(LEAST_NEW * spreads[column], np.finfo(np.float32).eps * abs(triangle[0, 0])):
+            chosen.append(column)
+    return chosen

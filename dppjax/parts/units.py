@@ -17,3 +17,4 @@ class Units(NamedTuple):
     slope_mean: Float[np.ndarray, "mean_covariate 1"]  # γ₀
     log_jacobian: float  # of the likelihood
     factors: dict[str, np.ndarray]  # of the hyperparameters that have units
+    weight_trends: Float[np.ndarray, "term covariate"] | None  # in x, of the terms of local weights

@@ -1,11 +1,15 @@
 """Every draw of the components, under the names and shapes that users see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
 
 from dppjax.engine.run import Run
+from dppjax.posterior.arguments import covariates
+from dppjax.posterior.mixture import local_terms
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,8 @@ class Components:
         covariances: The covariance matrices, for several columns.
         intercepts: The component means at x = 0, so that the mean is intercepts + x · slopes.
         slopes: One for each covariate.
-        weight_intercepts: The weights are softmax(weight_intercepts + x · weight_slopes).
+        weight_intercepts: The weights are softmax(weight_intercepts + x · weight_slopes). For local
+            weights that is their least-squares trend over the fitted rows, and `weights_at` is exact.
         weight_slopes: One for each covariate. Only differences between slots have a meaning.
         categories: For each categorical response, the probabilities of its levels in `data.categories`.
         centre: The covariates at which `weights` and `locations` hold. It has no leading axes.
@@ -41,6 +46,15 @@ class Components:
     weight_slopes: Float[np.ndarray, "chain draw slot covariate"] | None
     centre: Float[np.ndarray, " covariate"]
     categories: dict[str, Float[np.ndarray, "chain draw slot level"]]
+    _run: Run = field(repr=False)
+
+    def weights_at(self, x: Any) -> Float[np.ndarray, "chain draw slot row"]:
+        """The weights at rows of covariates, given as for `Fit.predict`. Each is as large as `weights`."""
+        run, draws, rows = self._run, self._run.draws, covariates(self._run.data, x)
+        terms = local_terms(run)
+        u = terms.at(rows, run.centre) if terms else rows - run.centre
+        logits = draws.log_weights[..., None] + draws.weight_slopes @ u.T[: draws.weight_slopes.shape[3]]
+        return scipy.special.softmax(logits, axis=2)
 
 
 def named_components(run: Run) -> Components:
@@ -58,8 +72,11 @@ def named_components(run: Run) -> Components:
         intercepts = by_column(draws.locations - run.centre @ draws.slopes)
         slopes = by_column(draws.slopes)
     if draws.weight_slopes.shape[3]:
-        weight_intercepts = masked(draws.log_weights - draws.weight_slopes @ run.centre)
-        weight_slopes = masked(draws.weight_slopes)
+        at_centre, trend = draws.log_weights, draws.weight_slopes
+        if terms := local_terms(run):
+            lines = trend @ terms.lines(run.data, run.centre)
+            at_centre, trend = at_centre + lines[..., 0], lines[..., 1:]
+        weight_intercepts, weight_slopes = masked(at_centre - trend @ run.centre), masked(trend)
     ends = np.cumsum([len(levels) for levels in run.data.categories.values()], dtype=int)
     shares = np.split(masked(draws.category_shares), ends, axis=-1)
     return Components(
@@ -74,4 +91,5 @@ def named_components(run: Run) -> Components:
         weight_slopes=weight_slopes,
         centre=run.centre.copy(),
         categories=dict(zip(run.data.categories, shares, strict=False)),
+        _run=run,
     )

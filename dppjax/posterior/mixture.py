@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from dppjax.data.observed import Observed, Seen
 from dppjax.engine.run import BY_SLOT, Run
+from dppjax.model.ranks import RankTerms
 from dppjax.numerics import elliptical
 from dppjax.numerics.host import invert_lower
 from dppjax.numerics.shares import indicators
@@ -30,6 +31,10 @@ _PIECE_DRAWS = 512
 _NEGLIGIBLE_ROWS = 1e-10
 
 
+def local_terms(run: Run) -> RankTerms | None:
+    return run.model.weights.terms(run.data) if run.model.weights else None
+
+
 @dataclass(frozen=True)
 class Mixture:
     """A set of draws. The slots of each are in order of falling weight, which undoes any label switching."""
@@ -43,6 +48,7 @@ class Mixture:
     category_sizes: tuple[int, ...]
     centre: Float[np.ndarray, " covariate"]
     origin: Float[np.ndarray, " d"]  # a typical response, subtracted first so that an offset costs no digits
+    terms: RankTerms | None  # what the slopes of local weights multiply
     df: Float[np.ndarray, " draw"] | None = (
         None  # of Student's components, whose covariances are their scales
     )
@@ -72,6 +78,7 @@ class Mixture:
             category_shares=gather(draws.category_shares),
             category_sizes=tuple(map(len, run.data.categories.values())),
             centre=np.asarray(run.centre, np.float64),
+            terms=local_terms(run),
             origin=np.array([np.nanmedian(column) for column in run.data.response.T]),
             df=None if df is None else df[chain, draw].astype(np.float64),
         )
@@ -125,9 +132,12 @@ class Mixture:
         """The log weights, up to a constant for each row and draw."""
         if not self.weight_slopes.shape[1]:
             return self.log_weights[:, None].copy()
-        logits = (x - self.centre) @ self.weight_slopes
+        logits = self._weight_terms(x) @ self.weight_slopes
         logits += self.log_weights[:, None]
         return logits
+
+    def _weight_terms(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "row term"]:
+        return self.terms.at(x, self.centre) if self.terms else x - self.centre
 
     def log_weights_at(self, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "slot #row draw"]:
         logits = self.logits_at(x)
@@ -238,16 +248,18 @@ class Mixture:
     def as_terms(
         self, y: np.ndarray, x: np.ndarray
     ) -> tuple[accelerated.Terms, Float[np.ndarray, "row feature"]]:
-        """Over the features (1, y, x, indicators)."""
+        """Over the features (1, y, x, the terms of local weights, indicators)."""
         codes = self.observed(y).codes
         levels = indicators(codes, self.category_sizes if codes.shape[1] else ())
-        u = np.broadcast_to(x - self.centre, (len(y), len(self.centre)))
+        u = np.hstack([x - self.centre, *([self._weight_terms(x)] if self.terms else [])])
+        u = np.broadcast_to(u, (len(y), u.shape[1]))
         features = np.hstack([np.ones((len(y), 1)), y[:, : self.d] - self.origin, u, levels])
         (coefficients, log_peak), width, first = self._whitening, features.shape[1], 1 + self.d
         scores, log_factors = np.zeros((2, self.n_slots, width, self.n_draws))
         scores[:, 0], log_factors[:, 0] = np.maximum(self.log_weights, accelerated.UNUSED), log_peak
-        scores[:, first : first + self.weight_slopes.shape[1]] = self.weight_slopes
-        log_factors[:, first + len(self.centre) :] = self._log_shares[:, : levels.shape[1]]
+        last = first + u.shape[1]
+        scores[:, last - self.weight_slopes.shape[1] : last] = self.weight_slopes
+        log_factors[:, last:] = self._log_shares[:, : levels.shape[1]]
         residuals = np.pad(coefficients, [(0, 0), (0, 0), (0, width - coefficients.shape[2]), (0, 0)])
         return accelerated.Terms(scores, log_factors, residuals), features
 

@@ -72,6 +72,9 @@ def row_means(fit: dppjax.Fit, chain: int, generator: np.random.Generator) -> Ro
     if parts.weight_slopes is None:
         with np.errstate(divide="ignore"):
             logits = np.log(parts.weights[index])[..., None]
+    elif fit.model.weights.local:
+        with np.errstate(divide="ignore"):
+            logits = np.log(parts.weights_at(x)[index])
     else:
         logits = parts.weight_intercepts[index][..., None] + parts.weight_slopes[index] @ x.T
     logits = np.where(active, logits, -np.inf).astype(float)

@@ -22,7 +22,7 @@ class Mixtures(NamedTuple):
     location: np.ndarray  # (draw, slot, d)
     covariance: np.ndarray  # (draw, slot, d, d)
     slopes: np.ndarray  # (draw, slot, p, d)
-    logits: np.ndarray  # (draw, slot, q): log weights, or their coefficients on (1, x)
+    logits: np.ndarray  # (draw, slot, q): log weights, or their coefficients on the `_terms`
     rho_excess: np.ndarray
     nu_index: np.ndarray
     variance_scale: np.ndarray  # (draw, d)
@@ -37,7 +37,7 @@ class Mixtures(NamedTuple):
 
     def log_weights(self, x):
         """With the axes (draw, row, slot)."""
-        design = np.column_stack([np.ones(len(x)), x])[:, : self.logits.shape[-1]]
+        design = _terms(x)[:, : self.logits.shape[-1]]
         scores = np.where(self.active[:, None], design @ self.logits.mT, -np.inf)
         return special.log_softmax(scores, axis=-1)
 
@@ -63,6 +63,11 @@ class Mixtures(NamedTuple):
 
     def log_density(self, y, x):
         return special.logsumexp(self.log_terms(y, x), axis=-1)
+
+
+def _terms(x):
+    """(1, x), then the curved terms of local weights, for a number and a 0 or 1, given as ranks."""
+    return np.column_stack([np.ones(len(x)), x, x[:, :1] * x])
 
 
 def draw_joint(rng, model, x, d, capacity, size):
@@ -183,8 +188,13 @@ def _logits(rng, prior, x, k, mass, g, capacity):
         log_broken = np.where(np.arange(capacity) < capacity - 1, np.log(-np.expm1(log_kept)), 0)
         return (np.cumsum(log_kept, 1) - log_kept + log_broken)[..., None]
     design = np.column_stack([np.ones(len(x)), x])
-    mean = prior.mean * np.ones(design.shape[1])
-    standard = rng.multivariate_normal(0 * mean, np.linalg.inv(design.T @ design), (size, capacity))
+    covariance = np.linalg.inv(design.T @ design)
+    if prior.local:
+        linear, n_curved = np.pad(covariance, (0, x.shape[1])), x.shape[1]
+        curved = np.linalg.inv(_terms(x).T @ _terms(x)) - linear
+        covariance = linear + 0.05 * design.shape[1] / n_curved * curved
+    mean = prior.mean * np.ones(len(covariance))
+    standard = rng.multivariate_normal(0 * mean, covariance, (size, capacity))
     beta = mean + np.sqrt(g)[:, None, None] * standard
     return np.where((np.arange(capacity) == rng.integers(k)[:, None])[..., None], 0, beta)
 

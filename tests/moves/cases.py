@@ -19,6 +19,7 @@ N_SMALL_STEPS = 60  # a random walk needs more of them to forget its start
 IN_TILES, TILE = ", in tiles", 2  # a case with this ending moves as a long table does
 X = np.array([[0.3, 1], [1.1, 0], [1.6, 1], [2.4, 0], [3.2, 1.5]])  # not centred
 NO_X = X[:, :0]
+RANKS = np.array([[-0.8, 0.4], [-0.4, -0.6], [0, 0.4], [0.4, -0.6], [0.8, 0.4]])  # and their own ranks
 LEARNT_VARIANCE = dj.InverseGamma(2.5, dj.Gamma(3, 3))
 
 # By name: the model, the covariates, d and the capacity, which is low enough to bind.
@@ -43,6 +44,17 @@ CASES = {
             standardize=False,
         ),
         *(X, 1, 6),
+    ),
+    "local": (
+        dj.Model(
+            locations=dj.PowerExponential(2.5),
+            window=(-3, 5),
+            variance=LEARNT_VARIANCE,
+            weights=dj.Softmax(dj.InverseGamma(3, 16), local=True),
+            slopes=dj.Slopes(dj.InverseGamma(3, 1)),
+            standardize=False,
+        ),
+        *(RANKS, 1, 6),
     ),
     "full": (
         dj.Model(

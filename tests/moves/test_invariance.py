@@ -25,6 +25,7 @@ QUICK = {
 # In a sweep the births would hide much of a wrong split's drift.
 SLOW = {
     "covariates": ["sweep"],
+    "local": ["birth", "split", "fitted split", "softmax"],
     "full": ["split", "fitted split", "sweep"],
     "diagonal": ["fitted split", "sweep"],
     "several": ["short gathering", "fitted split", "sweep"],

@@ -31,11 +31,11 @@ def test_a_merge_undoes_a_split_whose_jacobian_is_as_stated(d, p, monkeypatch):
         rng.normal(size=d),
         rng.normal(size=(p, d)),
         (root @ root.T)[lower],
-        rng.normal(size=1 + p),
+        rng.normal(size=(q := len(target.rows.design))),
         rng.normal(size=2),
     )
     *of_numbers, of_levels, balance = (
-        0.5 * rng.normal(size=size) for size in (1, d, p * d, d * (d - 1) // 2, 2, 1 + p)
+        0.5 * rng.normal(size=size) for size in (1, d, p * d, d * (d - 1) // 2, 2, q)
     )
     shape = halves.Shape((moments.Shape(*of_numbers), of_levels), balance)
 
