@@ -38,9 +38,9 @@ class Stack(Shown):
 
     def __init__(self, named: dict[str, Answers]) -> None:
         """The fits must be of the same response."""
-        self._named, runs = named, [answers.run for answers in named.values()]
+        self._named, tables = named, [answers.data for answers in named.values()]
         # The rows and the axes of every answer are those of this fit's.
-        self._data = next((run.data for run in runs if run.data.x_names), runs[0].data)
+        self._data = next((data for data in tables if data.x_names), tables[0])
         self._left_out = np.column_stack([answers.scores().leave_one_out for answers in named.values()])
         self._weights = stacking_weights(self._left_out, self._data.counts)
         self._shares = self._weights[self._weights > 0]
