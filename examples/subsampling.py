@@ -12,20 +12,26 @@ if not __package__:  # run as a script, from any folder
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy.special import logsumexp
 
 import dppjax
-from examples import datasets, priors, simulated
+from examples import datasets, priors, simulated, tailfree
 from examples.datasets import SETTING_COLUMNS
 from examples.jackknife import jackknife_error
-from examples.options import QUICK, add_length, make_parser, plain_errors
+from examples.options import QUICK, Lengths, add_length, make_parser, plain_errors
 
 N_REPLICATES, N_QUICK_REPLICATES, N_TRAIN, N_TEST = 100, 4, 200, 100
+TAILFREE_LENGTHS = Lengths(n_chains=2, n_warmup=500, n_draws=1000, thin=2)
+MOST_RHAT, LEAST_ESS = 1.05, 100  # for the LDTFP: the mixtures too run until they have 100 effective draws
+MOST_PARETO_K = 0.7  # above it a row's term of LPML is unreliable
 
 
 class Method(NamedTuple):
@@ -48,10 +54,12 @@ MEANS, SDS = np.array([40, -0.5]), np.array([24.5, 2.3])  # of y and x1, roughly
 METHODS = {
     "paper": Method(priors.covariate_model(g=400, variance=priors.variance_prior(50, 300), rho_rate=1.2)),
     "default": Method(dppjax.Model()),
+    "log-linear": Method(dppjax.Model(weights=dppjax.Softmax(), slopes=dppjax.Slopes())),
     "process": Method(priors.linear_dependent_dp(dppjax.Gamma(1, 1))),  # the paper gives no priors for it
     "ppmx": Method(priors.ppmx(MEANS, SDS, repulsive=False), joint=True),
     "repulsive-ppmx": Method(priors.ppmx(MEANS, SDS, repulsive=True), joint=True),
 }
+NAMES = [*METHODS, "ldtfp"]  # the last is no mixture, and has a sampler of its own
 
 Split = tuple[pd.DataFrame, pd.DataFrame]
 
@@ -96,6 +104,29 @@ def run_study(
     return Study(estimates - truth["mean"].to_numpy(), pd.DataFrame(scores))
 
 
+def tailfree_study(seed: int, splits: list[Split], truth: pd.DataFrame, lengths: Lengths) -> Study:
+    """The same study for the LDTFP, with the covariates in the median and in every node."""
+    keys, trains = jax.random.split(jax.random.key(seed), len(splits)), [train for train, _ in splits]
+    ys, designs = map(np.array, zip(*((_standard_y(own), _design(own, own)) for own in trains), strict=True))
+    draws = jax.vmap(partial(tailfree.sample, lengths=lengths))(keys, ys, designs)
+    found = [
+        _tailfree_answers(jax.tree.map(itemgetter(i), draws), own, truth) for i, own in enumerate(splits)
+    ]
+    estimates, scores = zip(*found, strict=True)
+    return Study(np.array(estimates) - truth["mean"].to_numpy(), pd.DataFrame(scores))
+
+
+def named_study(
+    name: str, seed: int, splits: list[Split], truth: pd.DataFrame, quick: bool, factor: float
+) -> tuple[Study, dict[str, int]]:
+    """The study of one of `NAMES`, and the lengths of its runs."""
+    if name in METHODS:
+        lengths = study_lengths(quick, factor)
+        return run_study(seed, splits, truth, METHODS[name], lengths), lengths
+    fixed = QUICK if quick else TAILFREE_LENGTHS.times(factor)
+    return tailfree_study(seed, splits, truth, fixed), fixed._asdict()
+
+
 def least_squares(splits: list[Split], truth: pd.DataFrame) -> Study:
     """The same study for one linear regression, as a baseline."""
 
@@ -119,11 +150,48 @@ def _scores(method: Method, fit: dppjax.Fit, split: Split) -> dict[str, float]:
         scores = {"train_error": train, "test_error": test}
         if not method.joint:  # whose LPML would score the covariates too
             lpml = fit.lpml()
-            scores |= {"lpml": float(lpml), "unreliable_rows": (lpml.pareto_k > 0.7).sum()}
+            scores |= {"lpml": float(lpml), "unreliable_rows": (lpml.pareto_k > MOST_PARETO_K).sum()}
     return scores | {
         "clusters": fit.n_clusters.mean(),
         "rhat": diagnostics.table["rhat"].max(),
         "converged": float(diagnostics.converged),
+    }
+
+
+def _standard_y(train: pd.DataFrame) -> Float[np.ndarray, " row"]:
+    return ((train["y"] - train["y"].mean()) / train["y"].std()).to_numpy()
+
+
+def _design(train: pd.DataFrame, rows: pd.DataFrame) -> Float[np.ndarray, "row q"]:
+    return tailfree.whitened(train[SETTING_COLUMNS].to_numpy(), rows[SETTING_COLUMNS].to_numpy())
+
+
+def _tailfree_answers(
+    draws: tailfree.Parameters, split: Split, truth: pd.DataFrame
+) -> tuple[Float[np.ndarray, " setting"], dict[str, float]]:
+    """Its estimates and its scores. The checks are of the log likelihood, σ, α and the estimates."""
+    from arviz_stats.base import array_stats
+
+    train = split[0]
+    centre, unit, y = train["y"].mean(), train["y"].std(), _standard_y(train)
+    designs = [_design(train, rows) for rows in (truth, *split)]
+    estimates, *fitted = (centre + unit * np.asarray(tailfree.means(draws, own), float) for own in designs)
+    log_densities = np.asarray(tailfree.log_densities(draws, y, designs[1]), float) - np.log(unit)
+
+    by_row = log_densities.reshape(-1, len(y)).T
+    log_weights, pareto_k = (np.asarray(own, float) for own in array_stats.psislw(by_row))
+    traces = np.dstack([log_densities.sum(-1), draws.log_scale, draws.log_alpha, estimates]).transpose(
+        2, 0, 1
+    )
+    rhat, ess = array_stats.rhat(traces).max(), array_stats.ess(traces).min()
+    errors = [np.linalg.norm(rows["y"] - own.mean((0, 1))) for rows, own in zip(split, fitted, strict=True)]
+    return estimates.mean((0, 1)), {
+        "train_error": errors[0],
+        "test_error": errors[1],
+        "lpml": logsumexp(log_weights + by_row, axis=1).sum(),
+        "unreliable_rows": (pareto_k > MOST_PARETO_K).sum(),
+        "rhat": rhat,
+        "converged": float(rhat < MOST_RHAT and ess >= LEAST_ESS),
     }
 
 
@@ -132,7 +200,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = make_parser(__doc__)
     parser.add_argument("path", nargs="?", help="a table of y, x1, x2 and x3 (default: simulate)")
     parser.add_argument("--truth", help="x1, x2, x3 and mean (default: mqr2011_truth_means.csv beside path)")
-    parser.add_argument("--priors", choices=list(METHODS), default="default")
+    parser.add_argument("--priors", choices=NAMES, default="default")
     add_length(parser)
     options = parser.parse_args(arguments)
     if options.path:
@@ -146,8 +214,7 @@ def main(arguments: list[str] | None = None) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
 
     started = time.perf_counter()
-    lengths = study_lengths(options.quick, options.length)
-    study = run_study(options.seed, splits, truth, METHODS[options.priors], lengths)
+    study, _ = named_study(options.priors, options.seed, splits, truth, options.quick, options.length)
     seconds = time.perf_counter() - started
 
     baseline = least_squares(splits, truth)

@@ -29,9 +29,11 @@ EXPERIMENTS = {
     "biopics": Experiment(biopics.run, (biopics.FILE,)),
     "subsampling-paper": _study("DPP, the paper's priors", "paper"),
     "subsampling-default": _study("DPP, default priors", "default"),
+    "subsampling-log-linear": _study("DPP, log-linear weights", "log-linear"),
     "subsampling-dp": _study("Linear dependent DP", "process"),
     "subsampling-ppmx": _study("PPMx", "ppmx"),
     "subsampling-repulsive-ppmx": _study("Repulsive PPMx", "repulsive-ppmx"),
+    "subsampling-ldtfp": _study("LDTFP", "ldtfp"),
     "all-rows": Experiment(subsampling.on_all_rows, (*subsampling.STUDY_FILES, subsampling.DENSITY_FILE)),
     "air-quality": Experiment(air_quality.run, (air_quality.FILE,)),
 }

@@ -63,8 +63,7 @@ def run(name: str, method: str, setup: Setup) -> Report:
     rows, truth = datasets.subsampling(setup.folder / STUDY_FILES[0])
     n_replicates = subsampling.N_QUICK_REPLICATES if setup.quick else subsampling.N_REPLICATES
     splits = subsampling.draw_splits(rows, n_replicates, setup.seed)
-    lengths = subsampling.study_lengths(setup.quick, setup.length)
-    study = subsampling.run_study(setup.seed, splits, truth, METHODS[method], lengths)
+    study, lengths = subsampling.named_study(method, setup.seed, splits, truth, setup.quick, setup.length)
     studies = {name: study, "Least squares": subsampling.least_squares(splits, truth)}
     convergence = {
         "Fits that pass every check": int(study.scores["converged"].sum()),
