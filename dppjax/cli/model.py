@@ -18,6 +18,7 @@ _LOCATIONS = {
     "generalized-cauchy": ("alpha", "nu"),
     "independent": ("components",),
 }
+_BY_COVARIATES = ("softmax", "local")  # the weights that depend on them
 
 
 def add_prior_options(parser: argparse.ArgumentParser) -> None:
@@ -45,9 +46,9 @@ def add_prior_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--weights",
-        choices=("dirichlet", "softmax", "dirichlet-process"),
+        choices=("dirichlet", *_BY_COVARIATES, "dirichlet-process"),
         metavar="PRIOR",
-        help="dirichlet, softmax or dirichlet-process (default: softmax with covariates, else dirichlet)",
+        help="dirichlet (the default), softmax (the default with covariates), local or dirichlet-process",
     )
     add("--concentration", type=float, metavar="C", help="of the Dirichlet or Dirichlet process (default: 1)")
 
@@ -104,14 +105,16 @@ def prior_parts(
             raise InputError(f"--{name.replace('_', '-')} needs --locations {takers}, not {family}.")
     if weights == "dirichlet-process" and (family != "independent" or options.components):
         raise InputError("--weights dirichlet-process takes no DPP and no --components. Leave those out.")
-    if weights == "softmax" and options.concentration is not None:
-        raise InputError("--concentration does not apply to --weights softmax. Leave one of them out.")
-    kind = {"dirichlet": "Dirichlet", "softmax": "Softmax", "dirichlet-process": "DirichletProcess"}[weights]
+    if weights in _BY_COVARIATES and options.concentration is not None:
+        raise InputError(f"--concentration does not apply to --weights {weights}. Leave one of them out.")
+    kind = dppjax.Dirichlet if weights == "dirichlet" else dppjax.DirichletProcess
     arguments = [] if options.concentration is None else [options.concentration]
     is_default = repels and all(getattr(options, name) is None for name in ("locations", *_LOCATIONS[family]))
     return {
         "locations": None if is_default else _locations(options, family),
-        "weights": getattr(dppjax, kind)(*arguments),
+        "weights": dppjax.Softmax(local=weights == "local")
+        if weights in _BY_COVARIATES
+        else kind(*arguments),
     }
 
 
@@ -132,8 +135,8 @@ def _locations(options: argparse.Namespace, family: str) -> Any:
 
 def build_model(options: argparse.Namespace, has_covariates: bool, has_numbers: bool = True) -> Model:
     """Each option changes one part of the model, and leaves the others at their defaults."""
-    if not has_covariates and (options.slopes or options.weights == "softmax"):
-        flag = "--slopes" if options.slopes else "--weights softmax"
+    if not has_covariates and (options.slopes or options.weights in _BY_COVARIATES):
+        flag = "--slopes" if options.slopes else f"--weights {options.weights}"
         raise InputError(f"{flag} needs covariates. Give --covariates or --formula, or leave it out.")
     if options.df is not None and options.family != "student-t":
         raise InputError("--df needs --family student-t.")

@@ -64,7 +64,7 @@ class Size(NamedTuple):
     n: int  # with the padding
     d: int
     p: int  # covariates of the means
-    q: int  # covariates of the weights
+    q: int  # covariates of the weights, or their terms
     n_covariates: int  # of the data, times the number of parts that use them
     levels: int = 0  # of the categorical responses
     hidden: int = 0  # the most cells in a row
@@ -81,7 +81,7 @@ class Size(NamedTuple):
             n,
             data.d,
             p,
-            q,
+            max(q, len(rows.design) - 1),
             n_covariates,
             len(rows.levels),
             seen.most_hidden,

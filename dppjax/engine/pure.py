@@ -26,7 +26,8 @@ class Info(NamedTuple):
     """One draw in the data's units. Unused slots have log weight -inf, and may lie anywhere.
 
     With u = x less its mean (or x itself if `standardize=False`), the weights are
-    softmax(log_weights + weight_slopes · u) and the means are locations + u · slopes.
+    softmax(log_weights + weight_slopes · u) and the means are locations + u · slopes. For local weights
+    that is a trend, and `local_slopes` has the exact coefficients, of the terms in docs/covariates.md.
     """
 
     n_components: Int[Array, ""]
@@ -41,6 +42,7 @@ class Info(NamedTuple):
     acceptance: dict[str, Float[Array, " 2"]]  # by move: accepted and tried in this sweep
     at_capacity: Bool[Array, ""]  # if this is ever true, build the sampler again with a larger capacity
     category_shares: Float[Array, "slot level"]  # the levels of each categorical response in turn
+    local_slopes: Float[Array, "slot term"]  # none unless the weights are local
 
 
 def init_and_step(
@@ -55,6 +57,9 @@ def init_and_step(
         with jax_settings(target.rows.y.dtype):
             state, report = with_noise(sweep, key, state.sweeps, target, state, n_warmup)
             draw = in_user_units(report.snapshot, target.family, units, jnp)
+            slopes, trends = draw["weight_slopes"], units.weight_trends
+            draw["local_slopes"] = slopes[:, :0] if trends is None else slopes
+            draw["weight_slopes"] = slopes if trends is None else (slopes[..., None] * trends).sum(-2)
             return state, Info(**draw, acceptance=report.tally, at_capacity=report.full)
 
     first, then = (on_any_mesh(on_either(function)) for function in (init, step))

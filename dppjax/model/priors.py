@@ -213,7 +213,6 @@ class Softmax(_OnCovariates, WeightsPrior):
         columns: The covariates to use, by name or position. The default is all of them.
         local: Whether X holds the covariates' ranks in their place. Their squares and products then enter
             too, with smaller coefficients, so that a component can keep to the middle or a corner of x.
-            It is the default of a `Model` with covariates and a numeric response.
     """
 
     g: float | InverseGamma | None = None

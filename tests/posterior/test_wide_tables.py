@@ -138,6 +138,14 @@ def test_the_chains_are_those_of_the_scores_as_a_table(fit):
     np.testing.assert_array_equal(plain._run.draws.locations, fit._run.draws.locations)
 
 
+def test_a_stack_of_fits_with_factors_answers_in_the_columns(fit):
+    stack, new = dj.compare(fit, fit.extend(10, progress=False)).stack, table(seed=1).iloc[:5]
+    sds = table().std().to_numpy()
+    np.testing.assert_allclose(stack.predict_quantiles() / sds, fit.predict_quantiles() / sds, atol=0.05)
+    np.testing.assert_allclose(stack.log_predictive_density(new), fit.log_predictive_density(new), atol=0.1)
+    assert stack.predict().shape == (D,) and stack.predict_draws(0, n_draws=7).shape == (7, D)
+
+
 def test_the_factors(fit):
     factors = fit.factors
     np.testing.assert_allclose(factors.transform(table()), factors.scores)
