@@ -30,6 +30,7 @@ FALSE_ALARM = 0.01  # the chance that a screen of the columns passes one of nois
 PURSUED, ROWS_FOR_EACH = 64, 10  # the most components among which two peaks are sought, and the rows for each
 TWO_PEAKS = 1.8  # `_flatness` of a uniform law. Two equal normals reach it 3.7 sd apart.
 BY_CHANCE = 0.8  # times √((components + 10) / rows): by how much a search can make noise seem flatter
+N_PLAIN = 5  # leading components of pure noise, of which the nearest to normal is kept
 N_RESCALINGS = 3  # of the columns, by the noise that the last components left in them
 N_STEPS = 30  # of the iterations here
 
@@ -73,8 +74,11 @@ def find_weights(x: Rows, n_factors: int | None) -> Weights:
     linked = _linked_columns(x, leading) if count < most else leading[:, :0]
     others = np.hstack([leading, linked])[:, : most - min(peaked.shape[1], (most + 1) // 2)]
     found = _independent(x, np.hstack([others, peaked]))
-    wanted = n_factors or np.clip(found.shape[1], 1, most)
-    return _independent(x, np.hstack([found, minor, real]))[:, :wanted]
+    if n_factors:
+        return _independent(x, np.hstack([found, minor, real]))[:, :n_factors]
+    # A mixture needs one factor. With no sign of any, a shape that chance gave it should make no groups.
+    plainest = np.abs(np.log(_flatness(x @ rest[:, :N_PLAIN]) / 3)).argsort()[:1]
+    return found if found.size else rest[:, plainest]
 
 
 def _independent(x: Rows, weights: Weights) -> Weights:

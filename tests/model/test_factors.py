@@ -63,6 +63,12 @@ def test_noise_gets_the_one_factor_that_a_mixture_needs(shape):
     assert reduced(normal(*shape)).d == 1
 
 
+def test_the_factor_of_a_few_rows_of_noise_has_no_shape_by_chance():
+    """Of normal samples of 20, one in eleven has a kurtosis less squared skewness below 1.85."""
+    scores = np.hstack([reduced(normal(20, 30, seed=seed)).response[:, :1] for seed in range(100)])
+    assert np.count_nonzero((scores**4).mean(axis=0) - (scores**3).mean(axis=0) ** 2 < 1.85) <= 3
+
+
 def test_clear_factors_are_counted_whatever_the_noise_of_each_column():
     noise = normal(400, 100) * np.geomspace(0.3, 3, 100)
     assert reduced(normal(400, 6) @ normal(6, 100) + noise).d == 6
