@@ -8,7 +8,8 @@ WORKERS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count() or 1, 4))")
 # For example: make bench BENCH_ARGS="--data path/to/files efficiency"
 BENCH_ARGS ?=
 # Whether posteriors are exact, each move keeps them, and earlier files, scikit-learn and the docs still work.
-PROMISES := tests/exactness tests/moves tests/engine/test_migrations.py tests/test_estimator.py tests/test_docs.py
+PROMISES := tests/exactness tests/moves tests/engine/test_migrations.py tests/test_estimator.py tests/test_docs.py \
+	tests/posterior/test_wide_tables.py tests/parts/test_local_weights.py
 VERIFY_TESTS ?= tests/numerics tests/dpp tests/parts tests/moves tests/exactness
 
 BIN := $(VENV)/bin

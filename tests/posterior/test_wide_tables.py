@@ -185,6 +185,7 @@ def test_more_columns_than_rows_with_a_constant_a_copy_and_blanks():
     plt.close(fit.plot())
 
 
+@pytest.mark.slow
 def test_covariates_categories_and_a_row_that_is_mostly_blank():
     dose = np.random.default_rng(2).normal(size=N)
     y = table().add(np.outer(dose, np.linspace(1, 30, D) * (np.arange(D) >= 12))).assign(kind=GROUP == 0)
@@ -233,6 +234,7 @@ def test_low_joins_are_of_pieces_up_to_the_widest_step(heights, n_groups):
     np.testing.assert_array_equal(found.heights.argsort(), trees.heights.argsort())
 
 
+@pytest.mark.slow
 def test_the_estimator():
     rows = table(60).assign(flat=1.0)
     options = {name: value for name, value in LENGTHS.items() if name != "progress"}
