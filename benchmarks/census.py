@@ -75,7 +75,7 @@ def census(case: Case) -> dict[str, Any]:
     from dppjax.engine.chunk import Span, add_sweep, first_of, open_chunk, start_block
     from dppjax.engine.problem import Problem
     from dppjax.model.defaults import resolve
-    from dppjax.numerics.forms import tracing_for
+    from dppjax.numerics.code_paths import tracing_for
     from dppjax.numerics.platform import GPU_TILE_ROWS, jax_settings
 
     data = case.data()

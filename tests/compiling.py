@@ -4,20 +4,21 @@ from contextlib import contextmanager
 
 import jax
 
-from dppjax.numerics.forms import tracing_for
-from dppjax.numerics.platform import compiler_options, jax_settings
+from dppjax.numerics.code_paths import tracing_for
+from dppjax.numerics.compiler import compiler_options
+from dppjax.numerics.platform import jax_settings
 
 
 @contextmanager
-def as_the_engine(form=None, dtype="float32"):
-    """In this device's forms, or the stated ones, and with no product in TF32."""
-    with jax_settings(dtype), tracing_for(form or jax.default_backend()):
+def as_the_engine(path=None, dtype="float32"):
+    """In this device's code path, or the stated one, and with no product in TF32."""
+    with jax_settings(dtype), tracing_for(path or jax.default_backend()):
         yield
 
 
-def jit(function, form=None, dtype="float32"):
+def jit(function, path=None, dtype="float32"):
     options = compiler_options(jax.default_backend())
-    return jax.jit(as_the_engine(form, dtype)(function), compiler_options=options)
+    return jax.jit(as_the_engine(path, dtype)(function), compiler_options=options)
 
 
 def on_the_cpu():

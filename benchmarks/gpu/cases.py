@@ -112,7 +112,7 @@ def _timed(
 ) -> tuple[list[dppjax.Fit], Figures]:
     """The run's time includes warm-up, and no compilation. If a run compiles, as by growing, it is redone."""
     if job.side != "cpu":
-        platform.form_of = lambda device: "gpu"  # as it is already, if there is one
+        platform.code_path_of = lambda device: "gpu"  # as it is already, if there is one
     warnings.simplefilter("ignore", dppjax.DppjaxWarning)  # the checks say what matters here
 
     def run(**own: Any) -> tuple[list[dppjax.Fit], Figures]:

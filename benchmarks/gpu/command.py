@@ -1,6 +1,6 @@
 """Check and time dppjax on this machine's GPU, beside its CPU, and write gpu.json and gpu.md.
 
-It needs no network and no data files. With no GPU it runs the GPU's forms on the CPU, at small sizes.
+It needs no network and no data files. With no GPU it runs the GPU's code path on the CPU, at small sizes.
 """
 
 import argparse

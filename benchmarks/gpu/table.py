@@ -10,7 +10,7 @@ _COLUMNS = {
     "device_gb": "Device GB",
     "draws_per_second": "Effective draws/s",
 }
-_NO_GPU = "There is no GPU here. Its forms run on the CPU, at small sizes, so these are not a GPU's times."
+_NO_GPU = "There is no GPU here. Its code runs on the CPU, at small sizes, so these are not a GPU's times."
 
 
 def heading(results: Figures) -> str:
@@ -49,7 +49,7 @@ def report(results: Figures) -> str:
 
 
 def _side(side: str, has_gpu: bool) -> str:
-    gpu = "GPU" if has_gpu else "GPU's forms"
+    gpu = "GPU" if has_gpu else "GPU's code path"
     return {"gpu": gpu, "stored": f"{gpu}, store filled", "cpu": "CPU", "c": "C, one core"}[side]
 
 

@@ -40,7 +40,7 @@ class Programs:
         target, keys, state = jax.device_put((target, keys, state), device)
         first = program(self._first(), (target, keys, state, span), self.on_compile)
         chunk = first(target, keys, state, span)
-        if platform.form_of(device) != "cpu":
+        if platform.code_path_of(device) != "cpu":
             turns, placed = range(span.first, span.first + span.n_sweeps), jax.device_put(span, device)
             rests = [span.resting(self.one_target, turn) for turn in turns]
             arguments = target, keys, chunk, placed
@@ -52,7 +52,7 @@ class Programs:
         return target, keys, chunk
 
     def _first(self) -> Source:
-        loops = platform.form_of(jax.config.values["jax_default_device"]) == "cpu"
+        loops = platform.code_path_of(jax.config.values["jax_default_device"]) == "cpu"
         return Source(advance_block if loops else open_chunk, self.n_slots)
 
 

@@ -31,7 +31,7 @@ LONG_CHAINS, LONG_WARMUP, LONG_DRAWS, WHOLE_SHARE = 4, 500, 100, 0.3
 # A thousand rows or so of this many columns have that plan too: their groups need warm-up, and few draws.
 MANY_COLUMNS, WIDE_WORK = 14, 50
 # Where a sweep of a chain is more work than this, those draws and that share shrink, down to a limit.
-DEAR_SWEEP, MOST_SHRINKING = 500, 0.32
+EXPENSIVE_SWEEP, MOST_SHRINKING = 500, 0.32
 # A long table's padding costs little but memory, so a few programs serve all sizes up to a million.
 _ROOMS = (2**14, 2**16, 2**18, 2**20)
 
@@ -68,7 +68,7 @@ class Size(NamedTuple):
     n_covariates: int  # of the data, times the number of parts that use them
     levels: int = 0  # of the categorical responses
     hidden: int = 0  # the most cells in a row
-    tier: int = 1  # of the counts
+    count_bound: int = 1  # no row counts more
     hidden_work: float = 0
     hidden_entries: int = 0
     tile: int = 0  # its rows, if the table is long
@@ -85,7 +85,7 @@ class Size(NamedTuple):
             n_covariates,
             len(rows.levels),
             seen.most_hidden,
-            rows.counts.tier,
+            rows.counts.bound,
             seen.work,
             seen.entries,
             tile_rows() if n > MOST_UNTILED and rows.design.size == 1 else 0,
@@ -113,7 +113,7 @@ class Size(NamedTuple):
 
     @property
     def _untiled_work(self) -> float:
-        sharing_out = math.log(self.tier) * self.n / 300
+        sharing_out = math.log(self.count_bound) * self.n / 300
         if self.plain:
             return 0.5 + min(self.n / 200, 1 + self.n / 400) + sharing_out
         width = self.d + self.p + self.q
@@ -123,13 +123,14 @@ class Size(NamedTuple):
     def chain_bytes(self, capacity: int, dtype: str) -> int:
         """The working memory of one chain, roughly."""
         per_row = (
-            capacity * (4 + 3 * (self.d + self.p) + self.hidden_entries + 3 * self.tier.bit_length() - 3)
+            capacity
+            * (4 + 3 * (self.d + self.p) + self.hidden_entries + 3 * self.count_bound.bit_length() - 3)
             + 32
             + 18 * self.q
         )
         kept = (
             self.room
-            * (10 + self.d + self.p + self.levels + 3 * self.hidden + 2 * capacity * (self.tier > 1))
+            * (10 + self.d + self.p + self.levels + 3 * self.hidden + 2 * capacity * (self.count_bound > 1))
             if self.tile
             else 0
         )
@@ -149,10 +150,10 @@ def plan(
 ) -> tuple[int, int, int, int, Goal | None]:
     """Fill in (n_chains, n_warmup, n_draws, thin, goal). docs/scaling.md gives the reasons.
 
-    `most_work` is that of the call's dearest data set, so that its fits have as many chains as each other.
+    `most_work` is that of the call's most expensive data set, so that its fits have equally many chains.
     """
     n_chains, n_warmup, n_draws, thin, min_ess, until = given
-    easy = size.plain and size.n <= 1024 and size.tier == 1
+    easy = size.plain and size.n <= 1024 and size.count_bound == 1
     safe_warmup = 200 if easy else 600 if size.n <= 10_240 else 1000
     # The sweeps of all chains together that such a model tends to need, within a bound on the work.
     typical = max(min(96_000, 1_000_000 / size.work), 6000)
@@ -204,7 +205,7 @@ def growing_sweeps(size: Size, capacity: int, n_warmup: int) -> int:
 
 
 def _shrinking(size: Size, capacity: int) -> float:
-    return float(np.clip(DEAR_SWEEP / (size.work * slot_factor(capacity)), MOST_SHRINKING, 1))
+    return float(np.clip(EXPENSIVE_SWEEP / (size.work * slot_factor(capacity)), MOST_SHRINKING, 1))
 
 
 def _free_chains(size: Size, capacity: int, n_datasets: int) -> int:

@@ -89,7 +89,7 @@ def grow(run: Run, target: Target) -> Run:
     """Add slots to its chains, in a long stride, since each one compiles the sweep again."""
     state, before, goal = State.from_names(run.state), run.settings.capacity, run.settings.goal
     capacity = _rung(STRIDE * before)
-    goal = goal and goal.dearer(slot_factor(capacity) / slot_factor(before), run.sweeps_done)
+    goal = goal and goal.more_expensive(slot_factor(capacity) / slot_factor(before), run.sweeps_done)
 
     def pad(leaf: Any, mode: Any = "edge") -> Any:
         widths = [(0, 0), (0, capacity - leaf.shape[1])] + [(0, 0)] * (leaf.ndim - 2)

@@ -41,13 +41,13 @@ class Problem(NamedTuple):
             *(leaf.shape for leaf in leaves),
             type(target.observation),
             size.q,
-            size.tier > 1,
+            size.count_bound > 1,
             size.tile,
         )
 
     def padded(self, size: Size) -> Target:
         target = _in_tiles(self.target) if size.tile else self.target
-        rows = target.rows.padded(size.room, size.q > 0, size.tier)
+        rows = target.rows.padded(size.room, size.q > 0, size.count_bound)
         if size.tile:
             rows = rows._replace(tiling=Tiling(np.int32(len(target.rows.present)), size.tile))
         return target._replace(rows=rows, observation=target.observation.padded(size.room, size.hidden))

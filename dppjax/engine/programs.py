@@ -20,8 +20,8 @@ import dppjax
 from dppjax.engine import store
 from dppjax.machine import collector_paused
 from dppjax.numerics import platform
-from dppjax.numerics.forms import tracing_for
-from dppjax.numerics.platform import compiler_options, describe_compiler, strip_locations
+from dppjax.numerics.code_paths import tracing_for
+from dppjax.numerics.compiler import compiler_options, describe_compiler, strip_locations
 from dppjax.numerics.unrolling import compile_rolled
 
 _PROGRAMS: dict[Any, "Program"] = {}
@@ -60,7 +60,7 @@ def prepare(source: Source, arguments: tuple[Any, ...], on_compile: Callable[[],
     leaves, structure = jax.tree.flatten(arguments)
     identity = (
         source,
-        platform.form_of(device),
+        platform.code_path_of(device),
         structure,
         tuple((leaf.shape, leaf.dtype.name) for leaf in leaves),
         device,
@@ -77,7 +77,7 @@ def prepare(source: Source, arguments: tuple[Any, ...], on_compile: Callable[[],
         return known
 
 
-def _key(source: Source, form: str, structure: Any, shapes: Any, device: Any) -> str | None:
+def _key(source: Source, code_path: str, structure: Any, shapes: Any, device: Any) -> str | None:
     """All that could change the program. A part from outside the package has source that it cannot cover."""
     is_ours = all(module.startswith(("dppjax.", "builtins")) for module in _modules(structure))
     if not is_ours or _source_digest() is None:
@@ -87,7 +87,7 @@ def _key(source: Source, form: str, structure: Any, shapes: Any, device: Any) ->
         describe_compiler(device),
         source.function.__name__,
         *source[1:],
-        form,
+        code_path,
         str(structure),
         shapes,
     )
@@ -140,23 +140,23 @@ def _load(key: str, arguments: tuple[Any, ...], device: Any) -> Program | None:
 
 
 def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device: Any) -> Program:
-    form = platform.form_of(device)
+    code_path = platform.code_path_of(device)
 
     def sized(*arguments: Any) -> Any:
-        with tracing_for(form):
+        with tracing_for(code_path):
             return source.function(*arguments, *[] if source.static is None else [source.static])
 
     # What comes from JAX's own cache lacks its machine code once saved again. A new name is never there.
     sized.__name__ = source.function.__name__ + (f"_{uuid.uuid4().hex}" if key else "")
     with collector_paused():
         lowered = jax.jit(sized, donate_argnums=source.donated).lower(*arguments)
-    options = compiler_options(device.platform)  # not the form's: a CPU needs its own to run a GPU's forms
+    options = compiler_options(device.platform)  # a CPU needs its own to run the GPU's code path
     keeps_64_bits = jax.config.values["jax_enable_x64"]
     if key:
         strip_locations(lowered)
 
     def finish() -> jax.stages.Compiled:
-        compiled = compile_rolled(lowered, options) if form == "cpu" else lowered.compile(options)
+        compiled = compile_rolled(lowered, options) if code_path == "cpu" else lowered.compile(options)
         if key:
             with suppress(Exception):
                 serialized, _, results = serialize_executable.serialize(compiled)

@@ -69,9 +69,9 @@ class Goal:
     found: str = ""  # by its last look, for the progress bar
     then_draws: int = 0  # that `extend` asked for before the rule had ended the run
     most_draws: int = 0  # that a chain may hold before it is thinned; with 0 the run grows only by doubling
-    sure_sweeps: int = 0  # that it may reach however dear they become
+    sure_sweeps: int = 0  # that it may reach however expensive they become
 
-    def dearer(self, factor: float, sweeps_done: int) -> "Goal":
+    def more_expensive(self, factor: float, sweeps_done: int) -> "Goal":
         """With the same work left, when each further sweep costs that many times as much."""
 
         def shortened(limit: int, sure: int) -> int:

@@ -68,7 +68,7 @@ def _for_components(run: Run, goal: Goal, limit: float) -> Run | None:
 def _for_groups(run: Run, goal: Goal, judge: Judge, limit: float) -> Run | None:
     """It only doubles, which keeps the looks few, and only for an answer that the budget can reach.
 
-    The groups are the dearer to judge, so they come last.
+    The groups cost more to judge, so they come last.
     """
     doubled, again = _longer(run.settings, goal, 2), _afresh(run, goal)
     for answer, worth in (("density", goal.fair_sweeps), ("groups", goal.most_sweeps)):

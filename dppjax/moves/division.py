@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dppjax.numerics import linalg
-from dppjax.numerics.forms import loop
+from dppjax.numerics.code_paths import loop
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import over_rows
 from dppjax.parts.state import State

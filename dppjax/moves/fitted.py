@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from dppjax.moves import jump
-from dppjax.moves.launch import launch
 from dppjax.moves.pairs import Pair
+from dppjax.moves.proposal import fit_proposal
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR, log_add
 from dppjax.numerics.trees import select
@@ -34,7 +34,7 @@ def jump_at(
 ) -> tuple[State, Tally]:
     """The rest must be `given` the members."""
     # Each try is a trio of the parent and two children. All tries share the first one's parent.
-    proposal = launch(noise, target, state, rest)
+    proposal = fit_proposal(noise, target, state, rest)
     trios = proposal.draw(noise, n_tries)
     present = state.components.take(jnp.stack([pair.first, pair.first, pair.second]))
     trios = trios.put(0, select((jnp.arange(3) == 0) == pair.growing, present, trios.take(0)))

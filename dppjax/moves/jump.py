@@ -64,7 +64,7 @@ def log_likelihood_gain(
     """
     rows = target.rows
     # A normaliser that all rows share, or a row with a count, stays exact: its error would add up.
-    rough = rough and rows.counts.tier == 1
+    rough = rough and rows.counts.bound == 1
 
     def log_change(others: Array, term: Callable[[Components], Array], groups: Any, rough: bool) -> Array:
         after, before = ([others[None], *map(term, group)] for group in groups)

@@ -40,7 +40,7 @@ def _draw_by_tile(noise: Noise, target: Target, state: State) -> tuple[Shares, A
     def step(noise: Noise, tile: Target, marks: Any, state: State) -> tuple[Any, Any]:
         tile = tile._replace(observation=observation.with_rows(marks[0]))
         drawn, log_likelihood = _draw(noise, tile, state._replace(observation=marks[1]))
-        table = slots_of(drawn.labels) if rows.counts.tier == 1 else tiles.widened(drawn.labels, n_slots)
+        table = slots_of(drawn.labels) if rows.counts.bound == 1 else tiles.widened(drawn.labels, n_slots)
         counts = tiles.widened(tile.rows.add_up(drawn.labels), n_slots)
         true = {"y": drawn.rows.y} if observation.most_hidden else {}
         return (counts, log_likelihood), (table, true, drawn.state.observation)

@@ -1,4 +1,4 @@
-"""Split and merge with the moments kept and the shape drawn blind."""
+"""The moment-matching split and merge: the moments are kept, and the children's shape is drawn at random."""
 
 import math
 from functools import partial

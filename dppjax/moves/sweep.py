@@ -29,9 +29,9 @@ class Pace(NamedTuple):
     ample: float  # the acceptance at which it is worth running in every sweep
 
 
-# A fitted split travels further than a blind one, and is often the only way between two modes.
+# A fitted split travels further than one by moments, and is often the only way between two modes.
 FITTED = Pace(fitted.NAMES, in_warmup=2, longest=4, ample=0.05)
-BLIND = Pace(split.NAMES, in_warmup=1, longest=8, ample=0.15)
+BY_MOMENTS = Pace(split.NAMES, in_warmup=1, longest=8, ample=0.15)
 # In a long table a split passes over a few of the rows, and a birth over all.
 LONG_FITTED = FITTED._replace(in_warmup=1)
 LONG_BIRTH = Pace(("birth", "death"), in_warmup=2, longest=8, ample=0.5)
@@ -71,8 +71,10 @@ def jump_plan(target: Target) -> dict[str, Jump]:
     rows, finite, plan = target.rows, target.weights.finite, {}
     (d, n), is_regression = rows.y.shape, len(rows.x) + rows.design.size > 1
     plain = d == 1 and not is_regression and not target.family.others
-    # Blind shapes seldom suit many columns. They still merge the halves of a cluster that has many rows.
-    blind = d <= (2 if n <= 1024 and rows.counts.tier == 1 else 5) and target.family.splits_blind(rows)
+    # Random shapes seldom suit many columns. They still merge the halves of a cluster that has many rows.
+    by_moments = d <= (2 if n <= 1024 and rows.counts.bound == 1 else 5) and target.family.splits_by_moments(
+        rows
+    )
 
     def add(pace: Pace, move: Any, at_pair: Any, n_tries: int, times: int) -> None:
         labelled, jump_at = bool(rows.tiling) or not finite, partial(at_pair, n_tries=n_tries)
@@ -83,14 +85,14 @@ def jump_plan(target: Target) -> dict[str, Jump]:
 
     if rows.tiling:
         add(LONG_FITTED, None, fitted.jump_at, 1, 2)
-        if target.family.splits_blind(rows):
-            add(BLIND, None, split.jump_at, 1, 1)
+        if target.family.splits_by_moments(rows):
+            add(BY_MOMENTS, None, split.jump_at, 1, 1)
     else:
         if not plain:
             add(FITTED, fitted.fitted_split_or_merge, fitted.jump_at, 2 if d == 1 else 4, 1)
-        if blind:  # with many rows the tries come to dominate a sweep, and few of them are accepted
+        if by_moments:  # with many rows the tries come to dominate a sweep, and few are accepted
             n_tries, times = (8, 1) if n > 2048 else (16, 1) if d > 1 else (16 if plain else 32, 3)
-            add(BLIND, split.split_or_merge, split.jump_at, n_tries, times)
+            add(BY_MOMENTS, split.split_or_merge, split.jump_at, n_tries, times)
     if not finite:  # rows begin clusters of their own when the labels are drawn
         return plan
     gathers = d and not plain and not is_regression

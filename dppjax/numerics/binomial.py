@@ -10,18 +10,18 @@ from dppjax.numerics.sums import exponentials
 MOST_TERMS = 64
 
 
-def count_tier(most: int) -> int:
+def count_bound(most: int) -> int:
     """The bound on the counts to compile for."""
-    return next(tier for tier in (1, 8, MOST_TERMS, 1000, 2**24) if tier >= most)
+    return next(bound for bound in (1, 8, MOST_TERMS, 1000, 2**24) if bound >= most)
 
 
-def binomial(noise: Noise, counts: Float[Array, " n"], chance: Float[Array, " n"], tier: int) -> Array:
+def binomial(noise: Noise, counts: Float[Array, " n"], chance: Float[Array, " n"], bound: int) -> Array:
     """How many of `counts` uniforms lie below `chance`. Its law is off by under 1e-6.
 
     The uniform of a given rank is a beta draw. At the expected rank it leaves a binomial whose mean is about
     the root of the first one's (Devroye, 1986). What is left after a few such steps is drawn by inversion.
     """
-    if tier == 1:
+    if bound == 1:
         return jnp.where(noise.uniform(chance.shape) < chance, counts, 0)
 
     def narrow(noise: Noise, carry: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
@@ -35,8 +35,8 @@ def binomial(noise: Noise, counts: Float[Array, " n"], chance: Float[Array, " n"
         return (found, jnp.where(is_low, sign, -sign), jnp.where(is_low, counts - rank, rank - 1), rest), None
 
     carry: tuple[Array, ...] = jnp.zeros_like(chance), jnp.ones_like(chance), counts + 0 * chance, chance
-    if tier > MOST_TERMS:
-        carry, _ = noise.repeat(2 if tier <= 1000 else 4, narrow, carry)
+    if bound > MOST_TERMS:
+        carry, _ = noise.repeat(2 if bound <= 1000 else 4, narrow, carry)
     found, sign, counts, chance = _with_small_chance(*carry)
 
     def invert(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -47,15 +47,15 @@ def binomial(noise: Noise, counts: Float[Array, " n"], chance: Float[Array, " n"
         return following, jnp.where(goes_on, left - mass, 0), drawn + goes_on.astype(mass.dtype)
 
     start = jnp.exp(counts * jnp.log1p(-chance)), noise.uniform(chance.shape), jnp.zeros_like(chance)
-    terms = jnp.arange(min(tier, MOST_TERMS), dtype=chance.dtype)
+    terms = jnp.arange(min(bound, MOST_TERMS), dtype=chance.dtype)
     return found + sign * jax.lax.scan(lambda carry, k: (invert(k, carry), None), start, terms)[0][2]
 
 
 def multinomial(
-    noise: Noise, counts: Float[Array, " n"], log_odds: Float[Array, "option n"], tier: int
+    noise: Noise, counts: Float[Array, " n"], log_odds: Float[Array, "option n"], bound: int
 ) -> tuple[Float[Array, "option n"], Float[Array, " n"]]:
     """How many of each row's observations take each option, and the log of the row's total odds."""
-    if tier == 1:
+    if bound == 1:
         chosen, log_total = noise.categories(log_odds)
         return jnp.where(jnp.arange(len(log_odds))[:, None] == chosen, counts, 0), log_total
     odds, top = exponentials(log_odds)
@@ -68,7 +68,7 @@ def multinomial(
 
     def take(noise: Noise, carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         option, left = carry
-        taken = binomial(noise, left, chances[option], tier)
+        taken = binomial(noise, left, chances[option], bound)
         return (option + 1, left - taken), taken
 
     return noise.repeat(len(odds), take, (jnp.int32(0), counts + 0 * top))[1], top + jnp.log(running[-1])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dppjax.numerics.cholesky import dot
-from dppjax.numerics.forms import loop
+from dppjax.numerics.code_paths import loop
 from dppjax.numerics.hints import stored
 from dppjax.numerics.linalg import line
 from dppjax.numerics.sums import larger, smaller, total

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dppjax.numerics import elliptical
-from dppjax.numerics.forms import for_gpu
+from dppjax.numerics.code_paths import for_gpu
 from dppjax.numerics.hints import in_one_loop, stored
 from dppjax.numerics.linalg import combine, log_det_triangular, product, transpose
 from dppjax.numerics.sums import FLOOR, fold, larger, short_sum

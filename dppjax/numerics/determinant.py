@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from dppjax.numerics.forms import for_gpu, loop
+from dppjax.numerics.code_paths import for_gpu, loop
 from dppjax.numerics.hints import apart, stored
 from dppjax.numerics.lanes import in_lanes
 from dppjax.numerics.linalg import diagonal, line

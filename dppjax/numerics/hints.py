@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import jax
 
-from dppjax.numerics.forms import for_gpu
+from dppjax.numerics.code_paths import for_gpu
 
 T = TypeVar("T")
 

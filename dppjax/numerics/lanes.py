@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dppjax.numerics.forms import for_gpu, tracing_for
+from dppjax.numerics.code_paths import for_gpu, tracing_for
 
 
 def in_lanes(function: Callable[..., Array]) -> Callable[..., Array]:

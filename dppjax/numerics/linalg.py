@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dppjax.numerics.forms import for_gpu, loop
+from dppjax.numerics.code_paths import for_gpu, loop
 from dppjax.numerics.hints import apart, stored
 from dppjax.numerics.lanes import in_lanes
 from dppjax.numerics.sums import short_sum

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.numerics.forms import for_gpu
+from dppjax.numerics.code_paths import for_gpu
 from dppjax.numerics.hints import apart, stored
 
 FLOOR = -1e30

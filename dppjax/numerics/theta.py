@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from dppjax.numerics.code_paths import for_gpu
 from dppjax.numerics.determinant import chains_last, log_det_from_pairs, over_pairs, squared_sine
-from dppjax.numerics.forms import for_gpu
 from dppjax.numerics.hints import stored
 from dppjax.numerics.linalg import product
 

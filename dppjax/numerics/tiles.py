@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from dppjax.numerics.forms import for_gpu
+from dppjax.numerics.code_paths import for_gpu
 from dppjax.numerics.hints import stored
 from dppjax.numerics.linalg import product
 

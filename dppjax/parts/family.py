@@ -106,7 +106,7 @@ class Family(Part, ABC):
         """Squared, symmetric, and about 1 for two components that overlap much."""
 
     @abstractmethod
-    def splits_blind(self, rows: Rows) -> bool:
+    def splits_by_moments(self, rows: Rows) -> bool:
         """Whether differences that are drawn without a look at the rows have a fair chance."""
 
     @abstractmethod

@@ -13,10 +13,10 @@ from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_normal
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree, select
-from dppjax.parts.evidence import Evidence
 from dppjax.parts.roles import Locations, build_locations
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import State, Tally
+from dppjax.parts.statistics import SufficientStatistics
 
 
 @pytree
@@ -43,9 +43,11 @@ class IndependentLocations(Locations):
     def follow(self, before: State, after: State) -> tuple[State, Float[Array, ""]]:
         return after, self.log_interactions[after.n_components] - self.log_interactions[before.n_components]
 
-    def update_given(self, noise: Noise, state: State, evidence: Evidence) -> tuple[State, Tally]:
+    def update_given(
+        self, noise: Noise, state: State, statistics: SufficientStatistics
+    ) -> tuple[State, Tally]:
         """An exact draw."""
-        mean, root = evidence.location_law(state.components.whitener, self.centre, self.spread)
+        mean, root = statistics.location_law(state.components.whitener, self.centre, self.spread)
         location = mean + linalg.apply(root, noise.normal(mean.shape))
         moves = state.active & jnp.isfinite(location).all(-1)
         return select(moves, state.with_components(location=location), state), {}

@@ -73,7 +73,7 @@ def log_others(state: State, rows: Rows, family: Blocks) -> Float[Array, "slot #
 
 
 def draw_labels(noise: Noise, state: State, rows: Rows, log_odds: Float[Array, "slot n"]) -> Drawn:
-    labels, log_mixture = multinomial(noise, rows.present, masked(state.active, log_odds), rows.counts.tier)
+    labels, log_mixture = multinomial(noise, rows.present, masked(state.active, log_odds), rows.counts.bound)
     return Drawn(labels, log_mixture, rows, state)
 
 

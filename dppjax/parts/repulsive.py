@@ -13,10 +13,10 @@ from dppjax.numerics.densities import log_normal
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR
 from dppjax.numerics.trees import pytree, select
-from dppjax.parts.evidence import Evidence
 from dppjax.parts.roles import Locations, build_locations
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import State, Tally, tally
+from dppjax.parts.statistics import SufficientStatistics
 
 GOAL = 0.44  # of ρ's acceptance rate
 # Components with so few rows move far, so only about two of them move at once.
@@ -29,7 +29,7 @@ BATCH_SLOTS = 16
 class RepulsiveLocations(Locations):
     """The base is uniform on the window centre ± spread, and the interaction is det C / (e^D - 1).
 
-    Its state is `rho_excess`, ρ - M(ν); `nu_index`; ρ's `log_step`; and `log_interaction`, which is dear.
+    Its state is `rho_excess`, ρ - M(ν); `nu_index`; ρ's `log_step`; and `log_interaction`, which is slow.
     """
 
     centre: Float[Array, " d"]
@@ -97,13 +97,15 @@ class RepulsiveLocations(Locations):
         state = select(accepted, proposed, state).with_own("locations", log_step=log_step)
         return state, {"rho": tally(accepted, moves_rho), "nu": tally(accepted, moves_nu)}
 
-    def update_given(self, noise: Noise, state: State, evidence: Evidence) -> tuple[State, Tally]:
+    def update_given(
+        self, noise: Noise, state: State, statistics: SufficientStatistics
+    ) -> tuple[State, Tally]:
         """Each location takes a step that is reversible for its posterior under the base prior.
 
         The steps are then accepted with the ratio of the interactions, in batches, since many would fail.
         """
         old = state.components.location
-        mean, root = evidence.location_law(state.components.whitener, self.centre, self.spread)
+        mean, root = statistics.location_law(state.components.whitener, self.centre, self.spread)
         # Mostly a fresh draw. A short autoregressive step still moves when a wall or a neighbour is near.
         step = jnp.minimum(noise.uniform((len(old), 1)) / SHORT_STEP_CHANCE, 1) ** 2
         new = mean + jnp.sqrt(1 - step**2) * (old - mean) + step * linalg.apply(root, noise.normal(old.shape))
@@ -111,7 +113,7 @@ class RepulsiveLocations(Locations):
         def log_correction(location: Float[Array, "slot d"]) -> Float[Array, " slot"]:
             return self.log_base(location) - log_normal(location, self.centre, self.spread)
 
-        empty, loose = evidence.n_rows == 0, state.active & (evidence.n_rows < LOOSE_COUNT)
+        empty, loose = statistics.n_rows == 0, state.active & (statistics.n_rows < LOOSE_COUNT)
         moves = state.active & (empty | noise.accept(log_correction(new) - log_correction(old)))
         moves &= ~loose | (noise.uniform(loose.shape) * loose.sum() < LOOSE_MOVERS)
         location = select(moves, select(empty, self.draw_base(noise.uniform(old.shape)), new), old)

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from dppjax.data import Data
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import masked, softmax
-from dppjax.parts.evidence import Evidence
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import State, Tally
+from dppjax.parts.statistics import SufficientStatistics
 
 Logits = Float[Array, "slot q"]
 Active = Bool[Array, " slot"]
@@ -67,7 +67,9 @@ class Locations(Part, ABC):
         """
 
     @abstractmethod
-    def update_given(self, noise: Noise, state: State, evidence: Evidence) -> tuple[State, Tally]:
+    def update_given(
+        self, noise: Noise, state: State, statistics: SufficientStatistics
+    ) -> tuple[State, Tally]:
         """Move μ given the labels and Σ, with γ summed out."""
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.data import Data
 from dppjax.numerics import tiles
-from dppjax.numerics.binomial import binomial, count_tier
+from dppjax.numerics.binomial import binomial, count_bound
 from dppjax.numerics.linalg import combine
 from dppjax.numerics.noise import Noise, Words, with_noise
 from dppjax.numerics.sums import over_rows
@@ -31,7 +31,7 @@ class Averages(NamedTuple):
 
 @pytree
 class Counts:
-    tier: int = field(metadata={"static": True})  # no row counts more
+    bound: int = field(metadata={"static": True})  # no row counts more
 
 
 @pytree
@@ -72,15 +72,15 @@ class Rows(NamedTuple):
         centred = [np.sqrt(shares)[:, None] * (columns - shares @ columns) for columns in (x, full)]
         slopes = np.linalg.lstsq(centred[0], centred[1])[0]
         averages = Averages(shares @ x, shares @ full, shares @ full**2, slopes.T)
-        tier = Counts(count_tier(counts.max()))
-        return cls(np.nan_to_num(y).T, x.T, design.T, 1.0 * counts, 1.0 * levels.T, tier, averages)
+        most = Counts(count_bound(counts.max()))
+        return cls(np.nan_to_num(y).T, x.T, design.T, 1.0 * counts, 1.0 * levels.T, most, averages)
 
-    def padded(self, n: int, with_design: bool, tier: int) -> "Rows":
+    def padded(self, n: int, with_design: bool, bound: int) -> "Rows":
         extra = (0, n - len(self.present))
         y, x, design = (np.pad(values, [(0, 0), extra], mode="edge") for values in self[:3])
         present, levels = np.pad(self.present, extra), np.pad(self.levels, [(0, 0), extra])
         design = design if with_design else self.design
-        return Rows(y, x, design, present, levels, Counts(tier), self.averages)
+        return Rows(y, x, design, present, levels, Counts(bound), self.averages)
 
     @property
     def n_observations(self) -> Float[Array, ""]:
@@ -115,7 +115,7 @@ class Rows(NamedTuple):
 
     def some_of(self, noise: Noise, members: Float[Array, " n"], chance: Float[Array, " n"]) -> Array:
         """Each of the members, with its row's chance."""
-        return binomial(noise, members, chance, self.counts.tier)
+        return binomial(noise, members, chance, self.counts.bound)
 
     def scan(
         self,

@@ -18,12 +18,14 @@ from dppjax.parts.state import State
 
 WEIGHTLESS = -1e4  # the logit of a slot that has no stick yet
 
+REMAINDER = "lump"  # its name in saved fits
+
 
 @pytree
 class StickWeights(Weights):
     """Every slot is in use, and most are empty.
 
-    Its state is the `mass`, α, and the `lump`: the slot that holds the rest of the stick.
+    Its state is the `mass`, α, and the slot that holds the remainder of the stick.
     """
 
     finite = False
@@ -36,7 +38,10 @@ class StickWeights(Weights):
         return weights, weights.update_given(noise, state._replace(active=counts > 0), jnp.maximum(counts, 1))
 
     def start(self, noise: Noise, rows: Rows, state: State) -> State:
-        own = {"mass": self.mass_prior.shape / self.mass_prior.rate, "lump": jnp.int32(len(state.active) - 1)}
+        own = {
+            "mass": self.mass_prior.shape / self.mass_prior.rate,
+            REMAINDER: jnp.int32(len(state.active) - 1),
+        }
         state = state.with_components(logits=masked(state.active, state.components.logits, WEIGHTLESS))
         return state._replace(active=jnp.ones_like(state.active), weights=own)
 
@@ -55,21 +60,22 @@ class StickWeights(Weights):
         mass = jnp.where(prior.random, jnp.maximum(jnp.exp(noise.log_gamma(shape)) / rate, 1e-20), mass)
 
         log_gammas = noise.log_gamma(jnp.append(jnp.maximum(counts, 1), mass))
-        lump = (len(counts) - 1 - jnp.argmax(empty[::-1])).astype(jnp.int32)
+        remainder = (len(counts) - 1 - jnp.argmax(empty[::-1])).astype(jnp.int32)
         log_kept = jnp.where(empty, jnp.log(noise.uniform(counts.shape)) / mass, 0)  # log(1 - Beta(1, α))
         log_left = jnp.where(jnp.tri(len(counts), k=-1, dtype=bool), log_kept, 0).sum(-1)
-        log_broken = jnp.where(jnp.arange(len(counts)) == lump, 0, jnp.log(-jnp.expm1(log_kept)))
+        log_broken = jnp.where(jnp.arange(len(counts)) == remainder, 0, jnp.log(-jnp.expm1(log_kept)))
         logits = jnp.where(empty, log_gammas[-1] + log_left + log_broken, log_gammas[:-1])
         state = state.with_components(logits=jnp.maximum(logits, FLOOR / 1e6)[:, None])
-        return state.with_own("weights", mass=mass, lump=lump)
+        return state.with_own("weights", mass=mass, **{REMAINDER: remainder})
 
     def count(self, state: State, counts: Float[Array, " slot"]) -> tuple[Int[Array, ""], Bool[Array, ""]]:
         """It has no K apart from its clusters."""
-        return (counts > 0).sum(dtype=jnp.int32), (counts[state.weights["lump"]] > 1) | (counts > 0).all()
+        return (counts > 0).sum(dtype=jnp.int32), (counts[state.weights[REMAINDER]] > 1) | (counts > 0).all()
 
     def widen(self, state: State) -> State:
         logits: Any = np.where(state.active[..., None], state.components.logits, WEIGHTLESS)
-        state = state.with_own("weights", lump=0 * state.weights["lump"] + state.active.shape[-1] - 1)
+        last = 0 * state.weights[REMAINDER] + state.active.shape[-1] - 1
+        state = state.with_own("weights", **{REMAINDER: last})
         return state.with_components(logits=logits)._replace(active=state.active | True)
 
     def report(self, state: State) -> dict[str, Array]:

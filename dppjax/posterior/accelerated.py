@@ -29,7 +29,7 @@ class Terms(NamedTuple):
 
 
 def suits(n_terms: int) -> bool:
-    return n_terms >= LEAST_TERMS and platform.form_of(platform.local_devices()[0]) != "cpu"
+    return n_terms >= LEAST_TERMS and platform.code_path_of(platform.local_devices()[0]) != "cpu"
 
 
 def log_density(terms: Terms, features: Float[np.ndarray, "row feature"]) -> Float[np.ndarray, "row draw"]:

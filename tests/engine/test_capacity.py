@@ -89,9 +89,11 @@ def test_a_few_wide_rows_start_with_room_for_their_empty_components(n_rows, d, s
 def test_growth_leaves_a_run_the_work_that_it_had_left_and_its_sure_sweeps():
     lengths = budget.Lengths(*[None] * 5)
     goal, wider = (budget.plan(budget.Size(160, 4, 0, 0, 0), 1, 9, lengths, slots)[-1] for slots in (18, 36))
-    assert goal.dearer(1, 700) == goal
-    assert goal.dearer(2, 300).most_sweeps == pytest.approx(wider.most_sweeps, abs=1)
-    assert goal.dearer(1000, 300).most_sweeps == goal.dearer(1000, 300).fair_sweeps == 300 + 2000
+    assert goal.more_expensive(1, 700) == goal
+    assert goal.more_expensive(2, 300).most_sweeps == pytest.approx(wider.most_sweeps, abs=1)
+    assert (
+        goal.more_expensive(1000, 300).most_sweeps == goal.more_expensive(1000, 300).fair_sweeps == 300 + 2000
+    )
 
 
 @pytest.mark.filterwarnings("error::dppjax.CapacityWarning")

@@ -14,7 +14,7 @@ from dppjax.engine.batch import Batch
 from dppjax.engine.chunk import Span, add_sweep, first_of, open_chunk, start_block
 from dppjax.engine.problem import Problem
 from dppjax.model.defaults import resolve
-from dppjax.numerics.forms import tracing_for
+from dppjax.numerics.code_paths import tracing_for
 from dppjax.numerics.platform import jax_settings
 
 Model, slow = dppjax.Model, pytest.mark.slow

@@ -10,8 +10,8 @@ import pytest
 from blackjax.base import SamplingAlgorithm
 
 import dppjax
+from dppjax.numerics.code_paths import for_gpu
 from dppjax.numerics.deferred import on_either
-from dppjax.numerics.forms import for_gpu
 from tests.compiling import on_the_cpu
 
 

@@ -10,7 +10,7 @@ from dppjax.engine import schedule
 from dppjax.engine.chunk import Span
 from dppjax.engine.problem import Problem
 from dppjax.model.defaults import resolve
-from dppjax.moves.sweep import BLIND, FITTED
+from dppjax.moves.sweep import BY_MOMENTS, FITTED
 from tests.synthetic import make_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
@@ -19,11 +19,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("pace", "accepted", "tried", "expected"),
     [
-        (BLIND, 200, 1000, 1),
-        (BLIND, 40, 1000, 2),
-        (BLIND, 0, 1000, 8),
+        (BY_MOMENTS, 200, 1000, 1),
+        (BY_MOMENTS, 40, 1000, 2),
+        (BY_MOMENTS, 0, 1000, 8),
         (FITTED, 0, 1000, 4),
-        (BLIND, 0, 5, 1),
+        (BY_MOMENTS, 0, 5, 1),
     ],
 )
 def test_a_split_that_is_seldom_accepted_seldom_runs_but_never_stops(pace, accepted, tried, expected):
@@ -35,7 +35,7 @@ def test_runs_that_end_their_warm_up_together_share_their_periods():
         tally = np.array([[accepted, 1000.0]])
         return replace(make_run(), sweeps_done=sweeps_done, acceptance={"split": tally, "merge": tally})
 
-    runs = schedule.scheduled([run(100, 0), run(100, 80), run(90, 900), run(110, 900)], {"split": BLIND})
+    runs = schedule.scheduled([run(100, 0), run(100, 80), run(90, 900), run(110, 900)], {"split": BY_MOMENTS})
     assert [own.settings.periods for own in runs] == [{"split": 2}, {"split": 2}, {}, {}]
     assert [bool(own.acceptance) for own in runs] == [False, False, True, True]
 

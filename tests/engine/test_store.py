@@ -16,7 +16,7 @@ import pytest
 
 import dppjax
 from dppjax.engine import programs, store
-from dppjax.numerics import platform
+from dppjax.numerics import compiler
 
 VALUES = np.arange(4, dtype=np.float32)
 
@@ -52,9 +52,9 @@ def test_a_program_is_compiled_once_and_kept_private(folder):
     "change",
     [
         lambda patch: patch.setattr(programs, "_source_digest", lambda: "edited"),
-        lambda patch: patch.setattr(platform, "_processor", lambda: "one with fewer instructions"),
+        lambda patch: patch.setattr(compiler, "_processor", lambda: "one with fewer instructions"),
         lambda patch: patch.setattr(jax, "__version__", "0.0"),
-        lambda patch: patch.setitem(platform._CPU_OPTIONS, "xla_cpu_prefer_vector_width", 128),
+        lambda patch: patch.setitem(compiler._CPU_OPTIONS, "xla_cpu_prefer_vector_width", 128),
         lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
     ],
 )

@@ -10,7 +10,7 @@ from scipy import special
 
 import dppjax as dj
 from dppjax.moves import sweep
-from dppjax.numerics.platform import compiler_options
+from dppjax.numerics.compiler import compiler_options
 from dppjax.parts.families.categories import Categories
 from tests.exactness.fitting import assert_count_law, assert_mean, count_law, run
 from tests.exactness.prior import draw_mixtures

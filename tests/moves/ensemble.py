@@ -77,14 +77,14 @@ class Ensemble:
     def log_interaction(self, state):
         return _in_blocks(self._interaction, state)
 
-    def advance(self, move, times, form=None):
+    def advance(self, move, times, path=None):
         """Apply `move(noise, target, state) -> (state, tally)`. Returns the state and the summed tallies."""
 
         def step(key, seen, state, turn, target):
             target = target._replace(rows=target.rows._replace(y=seen[0]), observation=seen[1])
             return with_noise(move, key, turn, target, state)
 
-        compiled = jit(jax.vmap(step, (0, 0, 0, None, None)), form)
+        compiled = jit(jax.vmap(step, (0, 0, 0, None, None)), path)
         target = jax.device_put(self.target)
 
         def run(keys, seen, state):

@@ -54,7 +54,7 @@ def statistics(state, levels):
 
 
 @pytest.mark.parametrize(
-    ("move", "form", "is_broken"),
+    ("move", "path", "is_broken"),
     [
         ("birth", None, False),
         ("fitted split", None, False),
@@ -62,7 +62,7 @@ def statistics(state, levels):
         ("fitted split", None, True),
     ],
 )
-def test_move_keeps_the_joint_law(move, form, is_broken, monkeypatch):
+def test_move_keeps_the_joint_law(move, path, is_broken, monkeypatch):
     if is_broken:
         monkeypatch.setattr(Categories, "log_prior", lambda *_: 0.0)
     data = dj.Data(np.arange(N_ROWS)[:, None] % SIZES, categorical=[0, 1])
@@ -75,7 +75,7 @@ def test_move_keeps_the_joint_law(move, form, is_broken, monkeypatch):
             MOVES[move], key, turn, target._replace(rows=target.rows._replace(levels=levels)), state
         )[0]
 
-    state, compiled = start.state, jit(jax.vmap(step, (0, 0, 0, None)), form)
+    state, compiled = start.state, jit(jax.vmap(step, (0, 0, 0, None)), path)
     for turn in range(N_STEPS):
         state = compiled(start.keys, start.levels, state, np.int32(turn))
     changes = statistics(jax.device_get(state), start.levels) - statistics(start.state, start.levels)

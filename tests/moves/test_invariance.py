@@ -60,7 +60,7 @@ SLOW = {
     "censored Student, in tiles": ["gibbs"],
     "errors, in tiles": ["gibbs"],
 }
-IN_THE_GPUS_FORMS = {
+ON_THE_GPU_PATH = {
     "plain": ["split", "sweep"],
     "covariates": ["fitted split", "softmax"],
     "several": ["birth", "sweep"],
@@ -70,19 +70,19 @@ IN_THE_GPUS_FORMS = {
 
 
 @pytest.mark.parametrize(
-    ("case", "move", "form"),  # no form means the device's own
+    ("case", "move", "path"),  # no path means the device's own
     [(case, move, None) for case, moves in QUICK.items() for move in moves]
     + [
-        pytest.param(case, move, form, marks=pytest.mark.slow)
-        for form, cases in [(None, SLOW), ("gpu", IN_THE_GPUS_FORMS)]
+        pytest.param(case, move, path, marks=pytest.mark.slow)
+        for path, cases in [(None, SLOW), ("gpu", ON_THE_GPU_PATH)]
         for case, moves in cases.items()
         for move in moves
     ],
 )
-def test_move_keeps_the_joint_law(case, move, form):
+def test_move_keeps_the_joint_law(case, move, path):
     ensemble = ensemble_of(case)
     before = ensemble.start
-    after, tally = ensemble.advance(MOVES[move], N_STEPS, form)
+    after, tally = ensemble.advance(MOVES[move], N_STEPS, path)
 
     assert drifts(ensemble, after) == {}
     if after.locations:

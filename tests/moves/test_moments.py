@@ -1,4 +1,4 @@
-"""The map of the blind split, against its inverse and against automatic differentiation."""
+"""The map of the moment-matching split, against its inverse and against automatic differentiation."""
 
 import jax
 import jax.numpy as jnp

@@ -52,7 +52,7 @@ def test_the_labels_keep_their_posterior(dropped, monkeypatch):
         state = state.with_components(location=np.float32(location), logits=np.float32(logits))
         family, rows, scores = target.family.located, target.rows, target.log_terms(state)[0]
         gather, law = (
-            partial(family.evidence, state, rows, state.components),
+            partial(family.statistics, state, rows, state.components),
             partial(family.covariance_law, state),
         )
         before = gather(Shares.of(rows, labels))

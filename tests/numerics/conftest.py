@@ -4,6 +4,6 @@ from tests.compiling import as_the_engine
 
 
 @pytest.fixture(params=["cpu", "gpu"])
-def each_form(request):
+def each_code_path(request):
     with as_the_engine(request.param):
         yield

@@ -1,8 +1,8 @@
 import jax
 import numpy as np
 
+from dppjax.numerics.compiler import compiler_options
 from dppjax.numerics.hints import stored
-from dppjax.numerics.platform import compiler_options
 from tests.compiling import on_the_cpu
 
 

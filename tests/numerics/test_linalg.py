@@ -11,7 +11,7 @@ from dppjax.numerics import linalg
 from dppjax.numerics.host import in_threads, invert_lower
 
 
-@pytest.mark.usefixtures("each_form")
+@pytest.mark.usefixtures("each_code_path")
 @pytest.mark.parametrize("size", [1, 2, 7, 12])
 def test_whiteners_and_inverses(size):
     rows = np.random.default_rng(0).normal(size=(2, 3, size, 4 * size)).astype(np.float32)
@@ -28,7 +28,7 @@ def test_whiteners_and_inverses(size):
     assert not np.isfinite(linalg.whitener(-matrix)).all()
 
 
-@pytest.mark.usefixtures("each_form")
+@pytest.mark.usefixtures("each_code_path")
 @pytest.mark.parametrize("n_columns", [1, 2, 3, 4, 8])
 def test_combinations_of_columns_and_their_gradients(n_columns):
     generator = np.random.default_rng(0)

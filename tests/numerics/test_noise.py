@@ -52,7 +52,7 @@ def test_log_gamma_has_scipys_law(dtype):
         assert stats.kstest(column, stats.loggamma(shape).cdf).pvalue > FALSE_ALARM, shape
 
 
-@pytest.mark.usefixtures("each_form")
+@pytest.mark.usefixtures("each_code_path")
 @pytest.mark.parametrize("size", [6, 100])  # either side of the switch to two stages
 def test_choose_follows_the_odds(size):
     odds = np.arange(size, dtype=np.float32) % 5
@@ -88,13 +88,13 @@ def test_triangles_share_no_normal():
 
 
 @pytest.mark.parametrize(
-    ("count", "tier"), [(1, 1), (7, 8), (64, 64), (3, 1000), (1000, 1000), (40, 2**24), (10**7, 2**24)]
+    ("count", "bound"), [(1, 1), (7, 8), (64, 64), (3, 1000), (1000, 1000), (40, 2**24), (10**7, 2**24)]
 )
-def test_binomials_have_their_law(count, tier):
+def test_binomials_have_their_law(count, bound):
     chances, size = np.float32([0, 1e-6, 0.03, 0.5, 0.8, 1]), 40_000
 
     def draw(noise):
-        return binomial(noise, np.full(len(chances) * size, count, np.float32), chances.repeat(size), tier)
+        return binomial(noise, np.full(len(chances) * size, count, np.float32), chances.repeat(size), bound)
 
     drawn = np.asarray(jit(lambda: with_noise(draw, np.uint32([1, 2]), 0))()).reshape(-1, size)
     law = stats.binom(count, np.float64(chances)[:, None])

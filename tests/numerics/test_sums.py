@@ -6,7 +6,7 @@ from scipy import special
 from dppjax.numerics.sums import FLOOR, log_sum_exp, rough_log, rough_log_ratio, softmax
 
 
-@pytest.mark.usefixtures("each_form")
+@pytest.mark.usefixtures("each_code_path")
 @pytest.mark.parametrize("n_terms", [1, 5, 13])
 def test_sums_of_exponentials(n_terms):
     values = np.random.default_rng(0).normal(100, 3, (n_terms, 4)).astype(np.float32)

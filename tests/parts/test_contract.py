@@ -103,13 +103,13 @@ def test_its_moves_keep_the_layout_and_touch_only_what_it_owns(model, role):
         log_densities = target.family.log_densities(before, rows, before.components)
         after, _ = part.update(noise, rows, before, log_densities, jnp.ones(()))
         if role == "family":
-            unmoved = SimpleNamespace(update_given=lambda noise, state, evidence: (state, {}))
+            unmoved = SimpleNamespace(update_given=lambda noise, state, statistics: (state, {}))
             after, _ = part.update_given(noise, after, rows, labels, unmoved, target.scores)
         elif role == "weights":
             after, owned = part.update_given(noise, after, labels.counts), {"logits"}
         elif role == "locations":
-            evidence = target.family.located.evidence(before, rows, before.components, labels)
-            after, owned = part.update_given(noise, after, evidence)[0], {"location"}
+            statistics = target.family.located.statistics(before, rows, before.components, labels)
+            after, owned = part.update_given(noise, after, statistics)[0], {"location"}
         else:
             after = part.draw(noise, after, rows, target.family).state
             owned = {"whitener"} if model == "independent" else set()  # errors make a step of their own

@@ -106,9 +106,9 @@ class Blocks(Family):
     def gaps(self, rows: Rows, components: Components) -> Float[Array, "slot slot"]:
         return self.blocks[0].gaps(rows, components)
 
-    def splits_blind(self, rows: Rows) -> bool:
+    def splits_by_moments(self, rows: Rows) -> bool:
         """The locations put the two children in order."""
-        return bool(self.numeric) and all(block.splits_blind(rows) for block in self.blocks)
+        return bool(self.numeric) and all(block.splits_by_moments(rows) for block in self.blocks)
 
     def differences(
         self, state: State, rows: Rows, parent: Components, n_rows: Float[Array, ""]

@@ -22,7 +22,7 @@ from dppjax.parts.units import Units
 
 Counts = Float[Array, "*stack level"]
 Values = Float[Array, "*stack parameter"]
-MOST_BLIND_LEVELS = 6  # with more, blind splits are seldom accepted
+MOST_RANDOM_LEVELS = 6  # with more, a split that draws their shares at random is seldom accepted
 
 
 class Discrete(Family):
@@ -92,8 +92,8 @@ class Discrete(Family):
         roots = jnp.exp(self.log_shares(self.values(components), jnp) / 2)
         return 2 * ((roots[:, None] - roots[None]) ** 2).sum(-1)
 
-    def splits_blind(self, rows: Rows) -> bool:
-        return len(rows.levels) <= MOST_BLIND_LEVELS
+    def splits_by_moments(self, rows: Rows) -> bool:
+        return len(rows.levels) <= MOST_RANDOM_LEVELS
 
     def differences(
         self, state: State, rows: Rows, parent: Components, n_rows: Float[Array, ""]

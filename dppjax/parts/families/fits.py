@@ -9,41 +9,43 @@ from dppjax.numerics.densities import log_matrix_normal
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree
 from dppjax.numerics.wishart import Wishart
-from dppjax.parts.evidence import Evidence
 from dppjax.parts.family import Law, Stack
 from dppjax.parts.roles import Locations
 from dppjax.parts.state import Components, Fields
+from dppjax.parts.statistics import SufficientStatistics
 
 
 @pytree
 class Conjugate(Law):
     """The posterior of (μ, γ, Σ) under a flat prior of μ."""
 
-    evidence: Evidence
+    statistics: SufficientStatistics
     covariance: Wishart
 
     def draw(self, noise: Noise, stack: Stack) -> Fields:
-        evidence, whitener = self.evidence, self.covariance.draw(noise, stack)
-        location = evidence.location + _spread(noise, whitener) * jax.lax.rsqrt(evidence.information)[:, None]
+        statistics, whitener = self.statistics, self.covariance.draw(noise, stack)
+        location = (
+            statistics.location + _spread(noise, whitener) * jax.lax.rsqrt(statistics.information)[:, None]
+        )
         return {
             "location": location,
-            "slopes": evidence.draw_slopes(noise, location, whitener),
+            "slopes": statistics.draw_slopes(noise, location, whitener),
             "whitener": whitener,
         }
 
     def log_density(self, components: Components) -> Float[Array, "*stack"]:
-        evidence, whitener = self.evidence, components.whitener
-        log_location = _log_location(components, evidence.location, jnp.sqrt(evidence.information))
-        slope_root = linalg.transpose(linalg.invert_triangular(evidence.slope_whitener))
-        offset = linalg.product(slope_root, components.slopes - evidence.slopes_at(components.location))
+        statistics, whitener = self.statistics, components.whitener
+        log_location = _log_location(components, statistics.location, jnp.sqrt(statistics.information))
+        slope_root = linalg.transpose(linalg.invert_triangular(statistics.slope_whitener))
+        offset = linalg.product(slope_root, components.slopes - statistics.slopes_at(components.location))
         log_slopes = log_matrix_normal(offset, linalg.log_det_triangular(slope_root), whitener)
         return self.covariance.log_density(whitener) + log_location + log_slopes
 
     def typical(self) -> Fields:
-        evidence = self.evidence
+        statistics = self.statistics
         return {
-            "location": evidence.location,
-            "slopes": evidence.slopes,
+            "location": statistics.location,
+            "slopes": statistics.slopes,
             "whitener": self.covariance.typical(),
         }
 

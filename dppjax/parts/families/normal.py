@@ -26,7 +26,6 @@ from dppjax.numerics.sums import masked, over_rows
 from dppjax.numerics.tiles import rounded
 from dppjax.numerics.trees import pytree, select
 from dppjax.numerics.wishart import Wishart
-from dppjax.parts.evidence import Evidence, cross_products
 from dppjax.parts.families import moments, relabel
 from dppjax.parts.families.fits import Conjugate, OfFew
 from dppjax.parts.families.tails import StudentTails, Weigh, drawn_weights, mean_weights
@@ -35,6 +34,7 @@ from dppjax.parts.roles import Hyperprior, Locations
 from dppjax.parts.rows import Rows
 from dppjax.parts.shares import Shares
 from dppjax.parts.state import Components, Fields, State, Tally
+from dppjax.parts.statistics import SufficientStatistics, cross_products
 from dppjax.parts.units import Units
 
 ANCHOR = 0.01  # rows' worth of pull on a fitted location, which keeps its proposal proper
@@ -100,7 +100,7 @@ class NormalFamily(Family):
         scale = state.family.get("slope_scale", 1.0)
         return self.slope_root * jnp.sqrt(scale), self.slope_whitener * jax.lax.rsqrt(scale)
 
-    def evidence(
+    def statistics(
         self,
         state: State,
         rows: Rows,
@@ -109,7 +109,7 @@ class NormalFamily(Family):
         weigh: Weigh | None = None,
         noise: Noise | None = None,
         anchor: float = 0.0,
-    ) -> Evidence:
+    ) -> SufficientStatistics:
         """Under Student's tails the rows are counted by their shares, and summed as `weigh` weighs those."""
 
         def add_up(noise: Any, rows: Rows, shares: Array, near: Components, df: Array) -> Array:
@@ -118,7 +118,7 @@ class NormalFamily(Family):
 
         near = rounded(near, rows.y.dtype) if rows.tiling else near
         sums = shares.sum(rows, add_up, near, self.df(state), noise)
-        found = Evidence.of(sums, near, self.slope_law(state)[1], anchor)
+        found = SufficientStatistics.of(sums, near, self.slope_law(state)[1], anchor)
         n_rows = shares.counts if weigh else found.n_rows
         scatter = found.scatter + n_rows[:, None, None] * jnp.diag(self.rounding)
         return replace(found, n_rows=n_rows, scatter=scatter, diagonal=self.diagonal)
@@ -150,28 +150,33 @@ class NormalFamily(Family):
             state = self.tails.update_given(noise, state, rows, labels, self.squares)
         state = self._learn_slope_scale(noise, self._learn_scale(noise, state, occupied), occupied)
         drawn = (drawn_weights, noise) if self.tails else ()
-        evidence = self.evidence(state, rows, state.components, labels, *drawn)
-        state, tally = locations.update_given(noise, state, evidence)
+        statistics = self.statistics(state, rows, state.components, labels, *drawn)
+        state, tally = locations.update_given(noise, state, statistics)
         if self.relabels(rows):
             scores = masked(state.active, log_others(state))
-            given = partial(self.evidence, state, rows, state.components), partial(self.covariance_law, state)
-            evidence, counted = relabel.relabel(noise, state, rows, labels.table, evidence, scores, *given)
+            given = (
+                partial(self.statistics, state, rows, state.components),
+                partial(self.covariance_law, state),
+            )
+            statistics, counted = relabel.relabel(
+                noise, state, rows, labels.table, statistics, scores, *given
+            )
             tally |= counted
-        return self.update_covariances(noise, state, evidence), tally
+        return self.update_covariances(noise, state, statistics), tally
 
     def relabels(self, rows: Rows) -> bool:
         is_conjugate = not (self.tails or self.diagonal or len(rows.x))
         return (
             is_conjugate
             and len(rows.y) >= relabel.LEAST_COLUMNS
-            and rows.counts.tier == 1
+            and rows.counts.bound == 1
             and not rows.tiling
         )
 
-    def update_covariances(self, noise: Noise, state: State, evidence: Evidence) -> State:
+    def update_covariances(self, noise: Noise, state: State, statistics: SufficientStatistics) -> State:
         """An exact draw of (Σ, γ) given the labels and μ."""
-        law = self.covariance_law(state, evidence.n_rows, evidence.scatter_at(state.components.location))
-        return self._draw_given(noise, state, evidence, law)
+        law = self.covariance_law(state, statistics.n_rows, statistics.scatter_at(state.components.location))
+        return self._draw_given(noise, state, statistics, law)
 
     def report(self, state: State) -> dict[str, Array]:
         return state.family
@@ -191,8 +196,8 @@ class NormalFamily(Family):
                 mean_weights,
             )
         state = self._fit_slope_scale(state, setting)
-        evidence = self.evidence(state, rows, setting.near, shares, weigh, anchor=ANCHOR)
-        return Conjugate(evidence, self.covariance_law(state, evidence.n_rows, evidence.scatter))
+        statistics = self.statistics(state, rows, setting.near, shares, weigh, anchor=ANCHOR)
+        return Conjugate(statistics, self.covariance_law(state, statistics.n_rows, statistics.scatter))
 
     def fit_few(self, state: State, rows: Rows, locations: Locations) -> Law:
         return OfFew(rows.present.sum(), *self._fit_plainly(state, rows.y, rows.present), locations)
@@ -215,7 +220,7 @@ class NormalFamily(Family):
             -1
         )
 
-    def splits_blind(self, rows: Rows) -> bool:
+    def splits_by_moments(self, rows: Rows) -> bool:
         return not self.diagonal
 
     def differences(
@@ -318,9 +323,11 @@ class NormalFamily(Family):
         scale = jnp.where(prior.random, scale, state.family["variance_scale"])
         return state.with_own("family", variance_scale=scale)
 
-    def _draw_given(self, noise: Noise, state: State, evidence: Evidence, law: Wishart) -> State:
+    def _draw_given(
+        self, noise: Noise, state: State, statistics: SufficientStatistics, law: Wishart
+    ) -> State:
         whitener = law.draw(noise, state.active.shape)
-        slopes = evidence.draw_slopes(noise, state.components.location, whitener)
+        slopes = statistics.draw_slopes(noise, state.components.location, whitener)
         # Rounding can spoil a nearly singular scatter matrix.
         finite = jnp.isfinite(whitener.sum((1, 2)) + slopes.sum((1, 2)))
         return select(finite, state.with_components(whitener=whitener, slopes=slopes), state)

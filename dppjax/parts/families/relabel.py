@@ -14,10 +14,10 @@ from dppjax.numerics.student import leave_one_out
 from dppjax.numerics.sums import log_sum_exp, masked, total
 from dppjax.numerics.trees import select
 from dppjax.numerics.wishart import Wishart
-from dppjax.parts.evidence import Evidence
 from dppjax.parts.rows import Labels, Rows
 from dppjax.parts.shares import Shares
 from dppjax.parts.state import State, Tally, tally
+from dppjax.parts.statistics import SufficientStatistics
 
 # With fewer responses than this, the plain draw of the labels does as well for its cost.
 LEAST_COLUMNS = 7
@@ -28,38 +28,40 @@ def relabel(
     state: State,
     rows: Rows,
     labels: Labels,
-    evidence: Evidence,
+    statistics: SufficientStatistics,
     scores: Float[Array, "slot #n"],
-    gather: Callable[[Shares], Evidence],
+    gather: Callable[[Shares], SufficientStatistics],
     covariance_law: Callable[[Array, Array], Wishart],
-) -> tuple[Evidence, Tally]:
-    """Σ must be drawn afresh next, from the evidence that this returns.
+) -> tuple[SufficientStatistics, Tally]:
+    """Σ must be drawn afresh next, from the sufficient statistics that this returns.
 
     Args:
         scores: The terms of a label's log odds that are not the normal density's.
-        gather: Gives the evidence under some labels.
+        gather: Gives the sufficient statistics under some labels.
         covariance_law: Gives the posterior of Σ, from a count and a scatter.
     """
     location = state.components.location
 
-    def assess(labels: Labels, evidence: Evidence) -> tuple[Float[Array, ""], Float[Array, "slot n"]]:
+    def assess(
+        labels: Labels, statistics: SufficientStatistics
+    ) -> tuple[Float[Array, ""], Float[Array, "slot n"]]:
         """The log posterior of the labels, and each row's log odds given the other rows' labels."""
-        law = covariance_law(evidence.n_rows, evidence.scatter_at(location))
+        law = covariance_law(statistics.n_rows, statistics.scatter_at(location))
         log_posterior = _log_marginal(state, law) + _log_weights(rows, scores, labels)
         return log_posterior, scores + leave_one_out(law, rows.y, location, labels)
 
-    log_posterior, log_odds = assess(labels, evidence)
+    log_posterior, log_odds = assess(labels, statistics)
     drawn, _ = noise.categories(log_odds)
     # The share of the rows that take part varies, since too many changes at once are seldom accepted.
     movers = jnp.where(noise.uniform(drawn.shape) < 2 * noise.uniform(), rows.present, 0)
     proposed = jnp.where(movers > 0, jnp.arange(len(labels))[:, None] == drawn, labels)
-    proposed_evidence = gather(Shares.of(rows, proposed))
-    proposed_log_posterior, log_odds_back = assess(proposed, proposed_evidence)
+    proposed_statistics = gather(Shares.of(rows, proposed))
+    proposed_log_posterior, log_odds_back = assess(proposed, proposed_statistics)
 
     log_forth = rows.total(movers * _log_chances(proposed, log_odds))
     log_back = rows.total(movers * _log_chances(labels, log_odds_back))
     accepted = noise.accept(proposed_log_posterior - log_posterior + log_back - log_forth)
-    return select(accepted, proposed_evidence, evidence), {"labels": tally(accepted)}
+    return select(accepted, proposed_statistics, statistics), {"labels": tally(accepted)}
 
 
 def _log_marginal(state: State, law: Wishart) -> Float[Array, ""]:

@@ -13,10 +13,10 @@ from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import masked
 from dppjax.numerics.trees import pytree, select
 from dppjax.numerics.wishart import Wishart
-from dppjax.parts.evidence import Evidence
 from dppjax.parts.families.normal import NormalFamily
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import State
+from dppjax.parts.statistics import SufficientStatistics
 
 EDGE = 1e-7  # rounding can put a at an end of its range, where the logit is infinite
 
@@ -36,7 +36,7 @@ class SharedFamily(NormalFamily):
         own["variance_shape"] = self.shape * SHAPE_RANGE ** noise.uniform()
         return state._replace(family=own)
 
-    def update_covariances(self, noise: Noise, state: State, evidence: Evidence) -> State:
+    def update_covariances(self, noise: Noise, state: State, statistics: SufficientStatistics) -> State:
         """A random walk of a with Σ and γ summed out, since they would pin it. Then they are drawn.
 
         It walks on the logit of a's place in its range, since data often press it against one end.
@@ -48,8 +48,8 @@ class SharedFamily(NormalFamily):
         after = before + step * noise.normal()
         shapes = jnp.stack([shape, self.shape * SHAPE_RANGE ** sigmoid(after)])
         # A slot with no rows, put first, has the prior for its law.
-        counts = jnp.pad(evidence.n_rows, (1, 0))
-        scatters = jnp.pad(evidence.scatter_at(state.components.location), [(1, 0), (0, 0), (0, 0)])
+        counts = jnp.pad(statistics.n_rows, (1, 0))
+        scatters = jnp.pad(statistics.scatter_at(state.components.location), [(1, 0), (0, 0), (0, 0)])
 
         def laws_at(shape: Float[Array, ""]) -> Wishart:
             return self.covariance_law(state.with_own("family", variance_shape=shape), counts, scatters)
@@ -61,7 +61,7 @@ class SharedFamily(NormalFamily):
 
         state = state.with_own("family", variance_shape=jnp.where(accepted, shapes[1], shape))
         law = jax.tree.map(lambda both: jnp.where(accepted, both[1, 1:], both[0, 1:]), laws)
-        return self._draw_given(noise, state, evidence, law)
+        return self._draw_given(noise, state, statistics, law)
 
     def report(self, state: State) -> dict[str, Array]:
         own = {name: value for name, value in state.family.items() if name != "common"}

@@ -76,7 +76,7 @@ def _held(
 ) -> tuple[Float[Array, "#set n"], Float[Array, "#set n"]]:
     """The squares where a slot holds a row, and its copies of it. If rows count 1, each has a single slot."""
     squares = jnp.where(labels > 0, squares, 0)
-    return (total(squares)[None], rows.present[None]) if rows.counts.tier == 1 else (squares, labels)
+    return (total(squares)[None], rows.present[None]) if rows.counts.bound == 1 else (squares, labels)
 
 
 def draw_weights(

@@ -30,7 +30,7 @@ LEAST_COUNT = 0.01  # of rows, to divide by
 # Of a stand-in for the logits' prior. Its tails are heavy, for covariates that separate.
 LOGIT_VARIANCE = 2.0
 MAX_NEWTON_STEP = 3.0
-# Two halves of one cluster lie nowhere near the fitted split, so they could never merge. Some launches
+# Two halves of one cluster lie nowhere near the fitted split, so they could never merge. Some proposals
 # therefore give both children the same wide posterior, from this share of each row.
 BLUR_CHANCE, BLUR_SHARE = 0.25, 0.1
 # Of each member, the three take 1, s and 1 - s.
@@ -64,7 +64,7 @@ class Proposal(NamedTuple):
         return self.of_family.log_density(trios) + log_normal(standard * scales, 0.0, scales)
 
 
-def launch(noise: Noise, target: Target, state: State, rest: jump.Rest) -> Proposal:
+def fit_proposal(noise: Noise, target: Target, state: State, rest: jump.Rest) -> Proposal:
     """A few EM steps from a random division of the members, each with one Newton step for the logits.
 
     In a long table the members are the rows. The steps take one tile of them, and a few more take all.

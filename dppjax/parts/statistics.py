@@ -15,7 +15,7 @@ from dppjax.parts.state import Components
 
 
 @pytree
-class Evidence:
+class SufficientStatistics:
     """The likelihood of some rows times the prior of γ, as a quadratic form about its peak.
 
     With γ summed out, μ has the likelihood N(location, Σ / information).
@@ -37,7 +37,7 @@ class Evidence:
         near: Components,
         slope_prior: Float[Array, "p p"],
         anchor: float,
-    ) -> "Evidence":
+    ) -> "SufficientStatistics":
         """From the `cross_products`. `slope_prior` is the whitener of γ's prior.
 
         Sums are taken about the means of `near`, which changes nothing but their rounding error. `anchor` is

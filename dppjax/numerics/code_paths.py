@@ -1,4 +1,4 @@
-"""Whether code is being traced for a GPU. Only this folder asks, and every form gives the same numbers.
+"""Whether code is being traced for a GPU. Only this folder asks, and both code paths give the same numbers.
 
 A CPU is fastest with short loops over stored arrays. On a GPU these arrays are so small that time goes to
 launching kernels and to waiting for the host, so there the same sums are left for XLA to fuse.

@@ -9,7 +9,7 @@ import dppjax
 from dppjax.engine import blocks, programs
 from dppjax.engine.devices import Layout
 from dppjax.numerics import platform
-from dppjax.numerics.forms import tracing_for
+from dppjax.numerics.code_paths import tracing_for
 from dppjax.posterior import accelerated
 from tests.compiling import on_the_cpu
 from tests.exactness.fitting import run
@@ -31,7 +31,7 @@ SHORT = {"n_chains": 16, "n_warmup": 2, "n_draws": 4, "thin": 2, "capacity": 6}
 
 @pytest.fixture
 def as_gpu(monkeypatch):
-    return lambda: monkeypatch.setattr(platform, "form_of", lambda device: "gpu")
+    return lambda: monkeypatch.setattr(platform, "code_path_of", lambda device: "gpu")
 
 
 @slow
@@ -54,8 +54,8 @@ def test_both_forms_make_the_same_draws(kind, as_gpu):
 def test_both_forms_give_the_same_determinant(d, rho, capacity):
     points, mask = GENERATOR.random((8, capacity, d)), GENERATOR.random((8, capacity)) < 0.7
     repulsion, found = dppjax.PowerExponential(rho).build(d), []
-    for form in ("cpu", "gpu"):
-        with jax.enable_x64(True), tracing_for(form):
+    for path in ("cpu", "gpu"):
+        with jax.enable_x64(True), tracing_for(path):
             log_det = jax.vmap(lambda *own: repulsion.log_det(repulsion.kernel(0.0, 0), *own))
             found.append(jax.jit(log_det)(points, mask))
     assert np.isfinite(found[0]).all()
