@@ -80,7 +80,7 @@ def census(case: Case) -> dict[str, Any]:
 
     data = case.data()
     problem = Problem.of(data, resolve(dppjax.Model(), data), "float32")
-    with patch("dppjax.engine.budget.tile_rows", lambda: GPU_TILE_ROWS):
+    with patch("dppjax.engine.size.tile_rows", lambda: GPU_TILE_ROWS):
         batch = Batch([problem] * case.n_datasets)
     keys, span = np.zeros((case.n_datasets, case.n_chains, 2), np.uint32), Span.of(first_of(batch.target))
     rests = [span.resting(first_of(batch.target), turn) for turn in range(8)]

@@ -20,6 +20,7 @@ from dppjax.engine.devices import Blocks, Layout, OutOfMemory
 from dppjax.engine.growth import work
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
+from dppjax.engine.size import Size
 from dppjax.model.priors import MAX_CAPACITY
 from dppjax.moves.sweep import Snapshot, jump_plan, paces
 from dppjax.numerics.platform import CPU_BLOCK_BYTES
@@ -60,7 +61,7 @@ class Batch:
         judge: stopping.Judge = lambda run, answer: None,
     ) -> None:
         self._clock, self._judge = clock or Clock(), judge
-        self.problems, self.size = problems, budget.Size.covering(problem.size for problem in problems)
+        self.problems, self.size = problems, Size.covering(problem.size for problem in problems)
         self.target = _stack([problem.padded(self.size) for problem in problems])
         self.dtype = self.target.rows.averages.design.dtype.name
         self._programs = Programs(_take(self.target, 0), budget.chunk_slots(self.size), on_compile)

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from dppjax import checks
-from dppjax.engine.budget import slot_factor
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
 from dppjax.engine.search import Search
+from dppjax.engine.size import slot_factor
 from dppjax.errors import InputError
 from dppjax.model.model import Model
 from dppjax.model.priors import MAX_CAPACITY

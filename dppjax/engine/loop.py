@@ -16,6 +16,7 @@ from dppjax.engine.capacity import LONG_SLOTS, capacity_for_rows, check_capacity
 from dppjax.engine.clock import Clock
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run, Settings
+from dppjax.engine.size import Size
 from dppjax.engine.storage import PathLike
 from dppjax.errors import InputError, warn
 from dppjax.numerics import host, keys
@@ -81,7 +82,7 @@ def _settings(
     group: Sequence[Problem], problems: Sequence[Problem], lengths: budget.Lengths, capacity: int | None
 ) -> Settings:
     largest = max(group, key=lambda problem: problem.size)
-    size, dtype = budget.Size.covering(problem.size for problem in group), largest.target.rows.y.dtype.name
+    size, dtype = Size.covering(problem.size for problem in group), largest.target.rows.y.dtype.name
     if capacity is None:
         cheap = size.plain and size.work * len(group) < 50
         slots = max(first_capacity(own.model, size.d, cheap, own.data.total) for own in group)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from dppjax.data import Data
-from dppjax.engine.budget import Size
+from dppjax.engine.size import Size
 from dppjax.model.model import Model
 from dppjax.numerics.tiles import as_type
 from dppjax.parts.build import build_target

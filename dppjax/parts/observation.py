@@ -35,7 +35,7 @@ class Observation(Part, ABC):
 
     @property
     def work(self) -> float:
-        """What it adds to a sweep's cost for each row, in the units of `engine/budget.py`."""
+        """What it adds to a sweep's cost for each row, in the units of `engine/size.py`."""
         return self.most_hidden**2 / 20
 
     @property

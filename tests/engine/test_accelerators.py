@@ -12,6 +12,7 @@ import pytest
 import dppjax
 from dppjax.engine import budget, devices
 from dppjax.engine.devices import Layout
+from dppjax.engine.size import Size
 from dppjax.numerics import platform
 
 GB, MB = 2**30, 2**20
@@ -98,7 +99,7 @@ def test_a_busy_device_is_not_given_a_second_block(plan, current):
 
 
 def test_a_larger_card_gets_more_chains_and_no_shorter_budget(monkeypatch):
-    size, plans = budget.Size(224, 1, 3, 4, 6), []
+    size, plans = Size(224, 1, 3, 4, 6), []
     for cards in ([FakeGpu(0, None, "cpu")], [FakeGpu(0, GB)], [FakeGpu(0, GB)] * 4):
         monkeypatch.setattr(jax, "local_devices", lambda cards=cards: cards)
         plans.append(budget.plan(size, 1, size.work, budget.Lengths(*[None] * 5)))

@@ -8,6 +8,7 @@ import dppjax
 from dppjax.engine import budget, capacity, chunk, loop
 from dppjax.engine.batch import Batch
 from dppjax.engine.problem import Problem
+from dppjax.engine.size import Size, bucket
 from dppjax.model.defaults import resolve
 from dppjax.moves.sweep import Report
 
@@ -88,7 +89,7 @@ def test_a_few_wide_rows_start_with_room_for_their_empty_components(n_rows, d, s
 
 def test_growth_leaves_a_run_the_work_that_it_had_left_and_its_sure_sweeps():
     lengths = budget.Lengths(*[None] * 5)
-    goal, wider = (budget.plan(budget.Size(160, 4, 0, 0, 0), 1, 9, lengths, slots)[-1] for slots in (18, 36))
+    goal, wider = (budget.plan(Size(160, 4, 0, 0, 0), 1, 9, lengths, slots)[-1] for slots in (18, 36))
     assert goal.more_expensive(1, 700) == goal
     assert goal.more_expensive(2, 300).most_sweeps == pytest.approx(wider.most_sweeps, abs=1)
     assert (
@@ -112,9 +113,9 @@ def test_a_run_starts_with_room_for_the_clusters_in_its_rows(n_clusters, slots):
 
 def test_rows_fall_into_few_buckets_with_little_padding():
     sizes = np.arange(1, 100_001)
-    buckets = np.array([budget.bucket(int(n)) for n in sizes])
+    buckets = np.array([bucket(int(n)) for n in sizes])
     assert (buckets >= sizes).all()
     assert (buckets[64:] <= 5 / 3 * sizes[64:]).all()
     assert not (buckets % 32).any()
     for n in (120, 150, 200, 500, 1000, 2000, 5000, 10_000):
-        assert budget.bucket(int(0.9 * n)) == budget.bucket(n)
+        assert bucket(int(0.9 * n)) == bucket(n)

@@ -9,7 +9,6 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import dppjax
-from dppjax.engine import budget
 from dppjax.engine.batch import Batch
 from dppjax.engine.chunk import Span, add_sweep, first_of, open_chunk, start_block
 from dppjax.engine.problem import Problem
@@ -122,7 +121,7 @@ def test_a_long_table_exports_too_and_its_program_does_not_grow_with_the_rows():
 
 
 def test_program_and_loops_do_not_grow_with_the_rows_or_wait_for_the_host(chunk, monkeypatch):
-    monkeypatch.setattr(budget, "MOST_UNTILED", 10**6)  # the host counts the tiles of a long table
+    monkeypatch.setattr("dppjax.engine.size.MOST_UNTILED", 10**6)  # the host counts the tiles of a long table
     description, jaxpr, _ = chunk
     small, large = size(jaxpr), size(trace_and_export(65_536, *description)[0])
     assert small["run"] >= small["written"] > 100

@@ -10,7 +10,7 @@ from scipy import special, stats
 import dppjax as dj
 from benchmarks.gpu import exact
 from benchmarks.measure import cost
-from dppjax.engine import budget, growth
+from dppjax.engine import growth
 from dppjax.engine.problem import Problem
 from dppjax.model.defaults import resolve
 from dppjax.moves import jump
@@ -36,9 +36,9 @@ def fit():
 
 @pytest.fixture
 def every_table_is_long(monkeypatch):
-    monkeypatch.setattr(budget, "MOST_UNTILED", 0)
-    monkeypatch.setattr(budget, "_ROOMS", ())
-    monkeypatch.setattr(budget, "tile_rows", lambda: 32)
+    monkeypatch.setattr("dppjax.engine.size.MOST_UNTILED", 0)
+    monkeypatch.setattr("dppjax.engine.size._ROOMS", ())
+    monkeypatch.setattr("dppjax.engine.size.tile_rows", lambda: 32)
 
 
 def assert_draws_are_of_all_rows(fit, per_row=1e-5):

@@ -9,9 +9,10 @@ import dppjax
 from dppjax.diagnostics.traces import error_of_mean
 from dppjax.engine import budget, stopping
 from dppjax.engine.run import Settings
+from dppjax.engine.size import Size
 from tests.synthetic import autoregression, small_run, with_draws
 
-SIZE = budget.Size(n=96, d=1, p=0, q=0, n_covariates=0)
+SIZE = Size(n=96, d=1, p=0, q=0, n_covariates=0)
 
 
 def stopped(chains, fair_sweeps=None, n_datasets=1, **given):

@@ -1,0 +1,113 @@
+"""The shapes that a sweep is compiled for, and forecasts of its time and memory from those alone."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from dppjax.data import Data
+from dppjax.model.model import Model
+from dppjax.numerics.platform import tile_rows
+from dppjax.parts.target import Target
+
+MOST_UNTILED = 5120  # rows
+TILED_SHARE = 0.4  # of the work that a sweep would be without tiles
+USUAL_SLOTS = 18  # beyond these, a sweep's work grows in proportion to the slots
+# Just above the round sizes that data often have, so that dropping some rows seldom leaves the bucket.
+_BUCKETS = (
+    32, 64, 96, 128, 160, 224, 320, 416, 512, 640, 768, 1024, 1536, 2048, 3072, 5120, 7680, 10240, 15360
+)  # fmt: skip
+# A long table's padding costs little but memory, so a few programs serve all sizes up to a million.
+_ROOMS = (2**14, 2**16, 2**18, 2**20)
+
+
+def bucket(n: int) -> int:
+    """The rows to compile for: whole vectors of 32. Beyond the table, padding costs more than compiling."""
+    step = 2 ** max(n.bit_length() - 4, 0)
+    return next((size for size in _BUCKETS if size >= n), -(-n // step) * step)
+
+
+def slot_factor(capacity: int) -> float:
+    """What a sweep's work is multiplied by."""
+    return max(capacity / USUAL_SLOTS, 1)
+
+
+class Size(NamedTuple):
+    """What the cost of a sweep depends on. Its forecasts are rough, and only set defaults and limits."""
+
+    n: int  # with the padding
+    d: int
+    p: int  # covariates of the means
+    q: int  # covariates of the weights, or their terms
+    n_covariates: int  # of the data, times the number of parts that use them
+    levels: int = 0  # of the categorical responses
+    hidden: int = 0  # the most cells in a row
+    count_bound: int = 1  # no row counts more
+    hidden_work: float = 0
+    hidden_entries: int = 0
+    tile: int = 0  # its rows, if the table is long
+
+    @classmethod
+    def of(cls, model: Model, data: Data, target: Target) -> "Size":
+        (p, q), rows, seen = map(len, model._covariates(data)), target.rows, target.observation
+        n, n_covariates = bucket(len(rows.present)), data.x.shape[1] * (bool(p) + bool(q))
+        return cls(
+            n,
+            data.d,
+            p,
+            max(q, len(rows.design) - 1),
+            n_covariates,
+            len(rows.levels),
+            seen.most_hidden,
+            rows.counts.bound,
+            seen.work,
+            seen.entries,
+            tile_rows() if n > MOST_UNTILED and rows.design.size == 1 else 0,
+        )
+
+    @classmethod
+    def covering(cls, sizes: Iterable["Size"]) -> "Size":
+        return cls(*map(max, zip(*sizes, strict=True)))
+
+    @property
+    def room(self) -> int:
+        """The rows to compile for. A long table has whole tiles, and at least one spare row."""
+        if not self.tile:
+            return self.n
+        return -(-next((room for room in _ROOMS if room > self.n), self.n + 1) // self.tile) * self.tile
+
+    @property
+    def plain(self) -> bool:
+        """One numeric column, and nothing else."""
+        return self.d + self.p + self.q == 1 and not self.levels
+
+    @property
+    def work(self) -> float:
+        """Of a sweep, in units of a plain sweep over 100 rows. Fitted roughly to CPU timings."""
+        sharing_out_counts = math.log(self.count_bound) * self.n / 300
+        if self.plain:
+            moves = 0.5 + min(self.n / 200, 1 + self.n / 400)
+        else:
+            width = self.d + self.p + self.q
+            by_row = 1 + width / 10 + width**2 / 200 + self.levels / 50 + self.hidden_work
+            moves = (2.5 + self.n / 150) * by_row
+        return (moves + sharing_out_counts) * (TILED_SHARE if self.tile else 1)
+
+    def terms(self, capacity: int) -> int:
+        """The numbers that one chain's pass over the rows handles."""
+        return self.n * capacity * max(self.d, 1)
+
+    def chain_bytes(self, capacity: int, dtype: str) -> int:
+        """The working memory of one chain."""
+        halvings = self.count_bound.bit_length() - 1
+        by_row_and_slot = 4 + 3 * (self.d + self.p + halvings) + self.hidden_entries
+        of_a_pass = (self.tile or self.n) * (capacity * by_row_and_slot + 32 + 18 * self.q)
+        kept_by_row = 10 + self.d + self.p + self.levels + 3 * self.hidden + 2 * capacity * bool(halvings)
+        between_tiles = self.room * kept_by_row if self.tile else 0
+        of_the_determinant = 16 * capacity**2 * self.d
+        return np.dtype(dtype).itemsize * (of_a_pass + between_tiles + of_the_determinant)
+
+    def draw_bytes(self, capacity: int) -> int:
+        """Each slot's weight, shares of the levels, location, covariance and slopes, in float64."""
+        return 8 * capacity * (1 + self.levels + self.d * (1 + self.d + self.n_covariates))
