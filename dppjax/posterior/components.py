@@ -11,7 +11,7 @@ from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.projection import Projection
 from dppjax.engine.run import Draws, Run
 from dppjax.posterior.arguments import covariates
-from dppjax.posterior.mixture import local_terms
+from dppjax.posterior.mixture_parameters import local_terms
 
 
 @dataclass(frozen=True)

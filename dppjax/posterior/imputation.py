@@ -18,6 +18,7 @@ from dppjax.numerics.keys import generator_from
 from dppjax.posterior.arguments import new_rows
 from dppjax.posterior.chances import draw_level, softmax
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
+from dppjax.posterior.given_labels import draw_true
 from dppjax.posterior.subsets import TILE_SIZE, blocks
 from dppjax.posterior.thinning import Budget
 from dppjax.posterior.true_values import Normals, Sampled
@@ -39,6 +40,7 @@ class _Rows(NamedTuple):
 
 class Imputation:
     _budget = Budget(fewest=256, most=2048, terms=1e7)
+    _draw_true = staticmethod(draw_true)
 
     def __init__(self, run: Run, rows: Any, x: Any, max_draws: int | None) -> None:
         self._data = data = run.data
@@ -139,13 +141,8 @@ class Imputation:
     def _draw(
         self, rows: _Rows, terms: Int[np.ndarray, "copy row"], generator: np.random.Generator
     ) -> Float[np.ndarray, "copy row d"]:
-        mixture, (slots, draws), given = (
-            self._mixture,
-            self._terms,
-            (self._seen[rows.positions], self._x[rows.positions]),
-        )
-        parts = (terms[own] for own in blocks(len(terms), terms.shape[1] * mixture.d**2, 4 * TILE_SIZE))
-        return np.concatenate([mixture.draw_true(*given, slots[own], draws[own], generator) for own in parts])
+        seen, x, (slots, draws) = self._seen[rows.positions], self._x[rows.positions], self._terms
+        return self._draw_true(self._mixture, seen, x, slots[terms], draws[terms], generator)
 
     def _put(self, cells: np.ndarray, rows: _Rows, values: Callable[[], np.ndarray]) -> None:
         if (is_hidden := self._is_hidden[rows.positions]).any():

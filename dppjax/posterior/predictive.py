@@ -19,6 +19,7 @@ from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior.arguments import covariates, require_numeric
 from dppjax.posterior.chances import sample_slots
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
+from dppjax.posterior.given_labels import draw_codes
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import BUDGET, Budget
@@ -172,5 +173,5 @@ def simulated_cells(
             if piece.df is not None:
                 noise /= np.sqrt(generator.gamma(piece.df / 2, 2 / piece.df, shape))[..., None]
             result[rows, block.start + draws, :d] = means[slot, :, row, draw] + noise
-            result[rows, block.start + draws, d:] = piece.draw_codes(slot, draw, of_codes)
+            result[rows, block.start + draws, d:] = draw_codes(piece, slot, draw, of_codes)
     return result

@@ -1,4 +1,4 @@
-"""Rows' hidden values: drawn under one mixture, or summarised over all draws."""
+"""The posterior means and quantiles of rows' hidden values: from a sample, or in closed form."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,28 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.data.observed import Seen
 from dppjax.posterior.hidden import AtRows
-from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.predictive import quantile
 
 
-def completed(
-    draw: Mixture, seen: Seen, x: np.ndarray, labels: np.ndarray, generator: np.random.Generator
-) -> Float[np.ndarray, "row cell"]:
-    """With each hidden value drawn from the row's own component."""
-    observed = draw.observed(seen)
-    y, codes = observed.y.copy(), observed.codes
-    if (rows := np.flatnonzero(observed.is_hidden.any(axis=1))).size:
-        y[rows] = draw.draw_true(seen[rows], x[rows], labels[None, rows], 0 * labels[None, rows], generator)[
-            0
-        ]
-    if np.isnan(codes).any():
-        codes = np.where(np.isnan(codes), draw.draw_codes(labels, 0, generator), codes)
-    return np.hstack([y, codes])
-
-
 class Sampled(NamedTuple):
+    """For any rows, from Monte Carlo draws of their true values."""
+
     draw: Callable[[], Float[np.ndarray, "copy row d"]]
 
     def mean(self) -> Float[np.ndarray, "row d"]:
@@ -38,7 +23,7 @@ class Sampled(NamedTuple):
 
 
 class Normals:
-    """For rows with equally many blanks, under normal components."""
+    """In closed form, for rows that have equally many blanks, under normal components."""
 
     def __init__(
         self, at_rows: AtRows, terms: tuple[np.ndarray, ...], weights: Float[np.ndarray, "term row"]
@@ -64,7 +49,7 @@ class Normals:
         return found
 
     def _values(self, normals: Float[np.ndarray, "case blank"]) -> Float[np.ndarray, "case blank term row"]:
-        """Those that some standard normals stand for."""
+        """The values of the blanks that these standard normal variates map to, under each term."""
         (slots, draws), law = self._terms, self._at_rows.margins(self._columns).hidden
         means = -self._at_rows.residuals[self._columns, :, self._rows].swapaxes(1, 2)
         return np.moveaxis(

@@ -15,9 +15,9 @@ from dppjax.engine.run import Run
 from dppjax.engine.search import Search, searched_rows
 from dppjax.numerics.sorting import sorted_rows
 from dppjax.posterior.chances import log_sum, sample_slots, softmax
+from dppjax.posterior.given_labels import completed
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.subsets import spread
-from dppjax.posterior.true_values import completed
 
 N_ROWS, MOST_CHAINS, TOTAL_DRAWS = 16, 64, 4096
 RIVAL_DRAWS = 8

@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from dppjax.engine.run import Run
-from dppjax.posterior.imputation import Cells, Imputation, _Rows
+from dppjax.posterior.given_labels import draw_true_scores
+from dppjax.posterior.imputation import Cells, Imputation
 from dppjax.posterior.thinning import Budget
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def imputation(run: Run, rows: Any, x: Any, max_draws: int | None) -> Imputation
 
 class WideImputation(Imputation):
     _budget = Budget(fewest=32, most=2048, terms=1e6)  # each row and component needs a factorisation
+    _draw_true = staticmethod(draw_true_scores)
 
     def means(self) -> pd.DataFrame:
         return self._frame(self._in_columns(self._mean_cells()[None], None)[0])
@@ -39,23 +41,6 @@ class WideImputation(Imputation):
 
     def complete(self, generator: np.random.Generator, n_draws: int) -> Float[np.ndarray, "draw row cell"]:
         return self._in_columns(super().complete(generator, n_draws), generator)
-
-    def _draw(
-        self, rows: _Rows, terms: Int[np.ndarray, "copy row"], generator: np.random.Generator
-    ) -> Float[np.ndarray, "copy row factor"]:
-        """As `Mixture.draw_true`, with one factorisation for all the copies of a row that share a term."""
-        mixture, observed = self._mixture, self._observed.take(rows.positions)
-        scores = np.tile(observed.y, (len(terms), 1, 1))
-        for row in np.flatnonzero(observed.has_error.any(axis=1)):
-            distinct, which = np.unique(terms[:, row], return_inverse=True)
-            (slots, draws), own = (index[distinct] for index in self._terms), observed.take(np.array([row]))
-            means = mixture.means_at(self._x[rows.positions[row, None]])[slots, :, 0, draws]
-            roots, normals = mixture.factors[slots, draws], generator.normal(size=(2, *scores[:, row].shape))
-            gains = np.linalg.solve(roots @ roots.mT + own.errors, roots @ roots.mT)
-            true = means[which] + np.einsum("cij,cj->ci", roots[which], normals[0])
-            surprise = own.y - true - normals[1] @ own.error_roots[0]
-            scores[:, row] = true + np.einsum("cji,cj->ci", gains[which], surprise)
-        return scores
 
     def _in_columns(self, reduced: Float[np.ndarray, "copy row score"], generator: Any) -> Cells:
         (q, d), cells = (self._data.d, self._data._given.d), np.stack([self._as_given] * len(reduced))

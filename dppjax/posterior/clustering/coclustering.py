@@ -9,6 +9,7 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior import accelerated
 from dppjax.posterior.chances import sample_slots
+from dppjax.posterior.device_terms import as_terms
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import Budget
@@ -27,7 +28,7 @@ def coclustering(
     on_device = mixture.for_rows(len(y) ** 2 // _PAIRS_PER_ROW).suits_device(y)
     for _, piece in mixture.pieces:
         if on_device:
-            total += accelerated.sum_of_coclustering(*piece.as_terms(y, x))
+            total += accelerated.sum_of_coclustering(*as_terms(piece, y, x))
             continue
         for draws in blocks(piece.n_draws, len(y) * piece.size // piece.n_draws):
             memberships = piece.select(np.arange(draws.start, draws.stop)).memberships(y, x)

@@ -10,9 +10,9 @@ from dppjax.data.observed import Seen
 from dppjax.engine.run import Run
 from dppjax.posterior.chances import log_sum, sample_slots, softmax
 from dppjax.posterior.clustering.search import even_rows
+from dppjax.posterior.given_labels import completed
 from dppjax.posterior.grouping import unimodal
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.true_values import completed
 
 MOST_ROWS, MOST_X_ROWS = 2000, 128
 # No real group follows the one-peaked law exactly. Where parts overlap, it may fall short by this much of
