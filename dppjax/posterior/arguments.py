@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
+from dppjax import checks
 from dppjax.data import Data
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import listing, name_rows
@@ -50,6 +52,11 @@ def response_positions(data: Data, columns: Column | Sequence[Column] | None) ->
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"columns is {columns!r}. Pass one or more of {_choices(data.y_names)}, each once.")
     return chosen
+
+
+def quantile_levels(probabilities: ArrayLike) -> Float[np.ndarray, "*level"]:
+    """The checked probabilities of quantiles: a single one, or a list."""
+    return np.array(checks.numbers("probabilities", probabilities, positive=True, below=1, max_ndim=1))
 
 
 def covariates(data: Data, x: Any) -> Float[np.ndarray, "row covariate"]:

@@ -33,6 +33,16 @@ def fitted_index(data: Data) -> Any:
     return data.row_labels if data.kept.all() else data.align(data.row_labels.astype(object), None)
 
 
+def draws_index(data: Data, x: Any, n_draws: int, n_rows: int) -> pd.Index:
+    """Of predictive draws: by draw, and with covariates also by the rows of `x`, or by the fitted rows."""
+    import pandas as pd
+
+    rows = fitted_index(data)[data.kept] if x is None and data.x_names else labels_of(x, n_rows)
+    levels = [range(n_draws), pd.Index(rows, tupleize_cols=False)]
+    index = pd.MultiIndex.from_product(levels, names=["draw", "row"])
+    return index if data.x_names else index.droplevel("row")
+
+
 def cells_frame(
     data: Data,
     cells: Float[np.ndarray, "row cell"],

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.posterior.hidden import AtRows
-from dppjax.posterior.predictive import quantile
+from dppjax.posterior.quantiles import quantile
 
 
 class Sampled(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from dppjax import checks
@@ -17,12 +17,19 @@ from dppjax.errors import ConvergenceWarning, InputError, warn
 from dppjax.numerics.keys import generator_from
 from dppjax.posterior import densities, predictive
 from dppjax.posterior.answers import SUBJECTS, Answer, Answers
-from dppjax.posterior.arguments import Column, covariates, require_numeric, response_positions
+from dppjax.posterior.arguments import (
+    Column,
+    covariates,
+    quantile_levels,
+    require_numeric,
+    response_positions,
+)
 from dppjax.posterior.chances import log_sum
 from dppjax.posterior.densities import Density
-from dppjax.posterior.frames import fitted_index, labels_of
+from dppjax.posterior.frames import draws_index
+from dppjax.posterior.quantiles import QUANTILE_BUDGET, predictive_quantiles
 from dppjax.posterior.scores import Score
-from dppjax.posterior.stacking import stacked_quantiles, stacking_weights
+from dppjax.posterior.stacking import stacking_weights
 from dppjax.tables import Section, Shown, Table, number
 
 if TYPE_CHECKING:
@@ -39,7 +46,7 @@ class Stack(Shown):
     def __init__(self, named: dict[str, Answers]) -> None:
         """The fits must be of the same response."""
         self._named, tables = named, [answers.data for answers in named.values()]
-        # The rows and the axes of every answer are those of this fit's.
+        # Every answer has the rows and axes of these data: those of a fit with covariates, if there is one.
         self._data = next((data for data in tables if data.x_names), tables[0])
         self._left_out = np.column_stack([answers.scores().leave_one_out for answers in named.values()])
         self._weights = stacking_weights(self._left_out, self._data.counts)
@@ -62,22 +69,22 @@ class Stack(Shown):
         """E(y | x), as in `Fit.predict`."""
         runs = self._runs("mean")
         means = [predictive.mean(run, self._of_rows(run, x), max_draws) for run in runs]
-        shape = (self._n_rows(x), *self._column_axis)
-        stacked = np.tensordot(self._shares, [np.broadcast_to(own, shape) for own in means], 1)
-        return self._presented(stacked, x)
+        shape = self._n_rows(x), self._data.d
+        by_row = [np.broadcast_to(own.reshape(-1, self._data.d), shape) for own in means]
+        return predictive.presented(np.tensordot(self._shares, by_row, 1), self._data, x)
 
     def predict_quantiles(
         self, x: Any = None, probabilities: ArrayLike = (0.05, 0.5, 0.95), *, max_draws: int | None = None
     ) -> Float[np.ndarray, "..."]:
         """Quantiles of a new response given x, as in `Fit.predict_quantiles`."""
         require_numeric(self._data.y_names)
-        levels = np.array(checks.numbers("probabilities", probabilities, positive=True, below=1, max_ndim=1))
-        runs = self._runs("density")
-        designs, n_rows = [covariates(run.data, self._given(run, x)) for run in runs], self._n_rows(x)
-        designs = [np.broadcast_to(design, (n_rows, design.shape[1])) for design in designs]
-        parts = list(zip(self._shares, runs, designs, strict=True))
-        found = [stacked_quantiles(parts, j, levels.ravel(), max_draws) for j in range(self._data.d)]
-        return self._presented(np.stack(found, -1).reshape(n_rows, *levels.shape, *self._column_axis), x)
+        levels, runs = quantile_levels(probabilities), self._runs("density")
+        designs, n_rows = [covariates(run.data, self._own_x(run, x)) for run in runs], self._n_rows(x)
+        fits = [
+            (share, QUANTILE_BUDGET.mixture(run, max_draws), np.broadcast_to(own, (n_rows, own.shape[1])))
+            for share, run, own in zip(self._shares, runs, designs, strict=True)
+        ]
+        return predictive.presented(predictive_quantiles(fits, self._data.d, levels), self._data, x)
 
     def predict_draws(
         self, key: PRNGKeyArray | int, x: Any = None, n_draws: int = 1000, *, frame: bool = False
@@ -91,9 +98,13 @@ class Stack(Shown):
                 pieces.append(predictive.simulate(run, int(generator.integers(2**63)), own, size, frame))
         order = generator.permutation(n_draws)
         if frame:
-            return self._frame(pieces, order, x)
-        values = np.concatenate([piece.reshape(-1, n_rows, *self._column_axis) for piece in pieces])[order]
-        values = self._presented(values.swapaxes(0, 1), x)
+            import pandas as pd
+
+            positions = np.add.outer(order * n_rows, range(n_rows)).ravel()
+            shuffled = pd.concat(pieces, ignore_index=True).iloc[positions]
+            return shuffled.set_axis(draws_index(self._data, x, n_draws, n_rows))
+        values = np.concatenate([piece.reshape(-1, n_rows, self._data.d) for piece in pieces])[order]
+        values = predictive.presented(values.swapaxes(0, 1), self._data, x)
         return values.swapaxes(0, 1) if self._data.x_names else values
 
     def log_predictive_density(
@@ -101,7 +112,7 @@ class Stack(Shown):
     ) -> Float[np.ndarray, " row"]:
         """log p(y | x, data) for each new row."""
         terms = [
-            densities.log_predictive_density(run, y, self._given(run, x), max_draws)
+            densities.log_predictive_density(run, y, self._own_x(run, x), max_draws)
             for run in self._runs("density")
         ]
         return log_sum(np.array(terms) + np.log(self._shares)[:, None])
@@ -118,7 +129,7 @@ class Stack(Shown):
         """As `Fit.density`. The band's ends are weighted means of the fits', as if those erred together."""
         bands: list[tuple[np.ndarray, ...]] = []
         for run in self._runs("density"):
-            own = densities.density(run, grid, self._given(run, x), level, columns, max_draws)
+            own = densities.density(run, grid, self._own_x(run, x), level, columns, max_draws)
             grid, bands = own.grid, [*bands, (own.mean, own.lower, own.upper)]
         shape = own.grid.shape if len(response_positions(self._data, columns)) == 1 else own.grid.shape[:-1]
         if x is not None and (n_rows := self._n_rows(x)) > 1:
@@ -138,7 +149,7 @@ class Stack(Shown):
         return [Section("", Table(["", "weight"], rows), [f"The stack has an LPML of {self.lpml():.2f}."])]
 
     def _runs(self, answer: Answer) -> list[Run]:
-        """Those with some weight."""
+        """The runs that have some weight, with a warning for each in which this answer has not settled."""
         for name in self._used:
             if problems := self._named[name].problems_of(answer):
                 warn(
@@ -148,8 +159,8 @@ class Stack(Shown):
                 )
         return [self._named[name].run for name in self._used]
 
-    def _given(self, run: Run, x: Any) -> Any:
-        """What a fit takes of x."""
+    def _own_x(self, run: Run, x: Any) -> Any:
+        """The `x` to pass to one fit: None if it has no covariates."""
         if x is None or not self._data.x_names:
             return x
         if not run.data.x_names:
@@ -159,32 +170,11 @@ class Stack(Shown):
         return x
 
     def _of_rows(self, run: Run, x: Any) -> Any:
-        """The same, but without the rows that the fit dropped, which another may never have had."""
-        return run.data.x if x is None and run.data.x_names else self._given(run, x)
+        """As `_own_x`, but None becomes the fitted rows, without dropped ones that another fit may lack."""
+        return run.data.x if x is None and run.data.x_names else self._own_x(run, x)
 
     def _n_rows(self, x: Any) -> int:
         return len(covariates(self._data, x))
-
-    @property
-    def _column_axis(self) -> tuple[int, ...]:
-        return () if self._data.d == 1 else (self._data.d,)
-
-    def _presented(self, values: Float[np.ndarray, "row ..."], x: Any) -> Float[np.ndarray, "..."]:
-        if not self._data.x_names:
-            return values[0]
-        return self._data.align(values, np.nan) if x is None else values
-
-    def _frame(self, pieces: list[pd.DataFrame], order: Int[np.ndarray, " draw"], x: Any) -> pd.DataFrame:
-        import pandas as pd
-
-        data, n_rows = self._data, self._n_rows(x)
-        rows = fitted_index(data)[data.kept] if x is None and data.x_names else labels_of(x, n_rows)
-        levels = [range(len(order)), pd.Index(rows, tupleize_cols=False)]
-        index = pd.MultiIndex.from_product(levels, names=["draw", "row"])
-        shuffled = pd.concat(pieces, ignore_index=True).iloc[
-            np.add.outer(order * n_rows, range(n_rows)).ravel()
-        ]
-        return shuffled.set_axis(index if data.x_names else index.droplevel("row"))
 
 
 def _of_runs(named: dict[str, Run]) -> Stack:

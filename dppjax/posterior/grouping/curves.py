@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from dppjax import checks
 from dppjax.numerics.sorting import distinct_rows
+from dppjax.posterior.arguments import quantile_levels
 from dppjax.posterior.chances import log_sum
 from dppjax.posterior.grouping.draws import Covariates, GroupedDraws
-from dppjax.posterior.predictive import quantile
+from dppjax.posterior.quantiles import POOL_SIZE, Pool, pooled_quantiles
 from dppjax.posterior.subsets import blocks
 
 _CUTOFF_POINTS = 129
@@ -69,26 +69,20 @@ def cutoffs(
 
 
 def checked_probabilities(probabilities: ArrayLike) -> Float[np.ndarray, " probability"]:
-    return np.ravel(checks.numbers("probabilities", probabilities, positive=True, below=1, max_ndim=1))
+    return quantile_levels(probabilities).ravel()
 
 
 def quantiles(
     draws: GroupedDraws, column: int, x: Covariates, probabilities: Float[np.ndarray, " probability"]
 ) -> Float[np.ndarray, "row group probability"]:
     """Of a new member of each group. The components of all draws make one long mixture."""
-    mixture, (distinct, inverse) = draws.mixture.marginal([column]), distinct_rows(x)
+    mixture, (distinct, inverse) = draws.mixture, distinct_rows(x)
     found = np.empty((len(distinct), draws.owners.max() + 1, len(probabilities)))
-    for rows in blocks(len(distinct), draws.owners.size, 2**19):
-        shape = mixture.n_slots, rows.stop - rows.start, mixture.n_draws
-        logits = np.broadcast_to(mixture.logits_at(distinct[rows]), shape)
-        means = np.broadcast_to(mixture.means_at(distinct[rows])[:, 0], shape)
+    for rows in blocks(len(distinct), draws.owners.size, POOL_SIZE):
+        logits = mixture.logits_at(distinct[rows])
         for group in range(found.shape[1]):
             is_member = np.equal(draws.owners.T, group)
-            own, (slot, draw) = np.where(is_member[:, None], logits, -np.inf), np.nonzero(is_member)
-            weights = np.exp(own - log_sum(own.copy()))[slot, :, draw] / mixture.n_draws
-            scales = np.sqrt(mixture.covariances[slot, 0, 0, draw])[:, None]
-            for position, level in enumerate(probabilities):
-                found[rows, group, position] = quantile(
-                    weights, means[slot, :, draw], scales, level, mixture.df_of(draw)
-                )
+            own = np.where(is_member[:, None], logits, -np.inf)
+            pool = Pool.of(mixture, distinct[rows], np.exp(own - log_sum(own.copy())), is_member)
+            found[rows, group] = pooled_quantiles([pool], column, probabilities)
     return found[inverse]
