@@ -218,7 +218,7 @@ class Data:
             held.flags.writeable = False
 
     def _rows(self, index: np.ndarray, counts: Int[np.ndarray, " chosen"]) -> "Data":
-        """These rows with these counts, to compute with."""
+        """These rows with these counts, for computing only: `kept` and the source stay the whole table's."""
         data = object.__new__(type(self))
         vars(data).update(vars(self))
         data._hold(counts=counts, **{name: vars(self)[name][index] for name in ("_seen", "x", "row_labels")})
@@ -226,17 +226,17 @@ class Data:
 
     @property
     def _given(self) -> "Data":
-        """In the user's own columns."""
+        """The same rows in the user's own columns, which only a `Reduced` replaces."""
         return self
 
     def _project(self, seen: Seen) -> tuple[Seen, Float[np.ndarray, " row"]]:
-        """Rows in those columns as the mixture sees them, and what their log densities lose by that."""
+        """Rows of `_given` as the mixture sees them, and the rest of their log densities beyond its own."""
         return seen, np.zeros(len(seen))
 
     @property
     def _log_rest(self) -> Float[np.ndarray, " n"]:
-        """That loss, for the fitted rows."""
-        return vars(self).get("_lost", np.zeros(self.n))
+        """That rest of the log density, for these rows."""
+        return np.zeros(self.n)
 
     @property
     def _cells(self) -> Float[np.ndarray, "n cell"]:

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from dppjax.data.data import Data
 from dppjax.data.names import quote
@@ -42,12 +42,22 @@ class Reduced(Data):
             noise = 1 + np.einsum("rij,ij->r", errors, np.linalg.inv(projection.score_noise)) / q
             errors = errors * (noise > NOISIER * np.median(noise))[:, None, None]
             seen = observed._replace(errors=errors if errors.any() else None).packed()
-        data._hold(_seen=seen, _lost=log_rest)
+        data._hold(_seen=seen, _held_log_rest=log_rest)
         return data
 
     @property
     def _given(self) -> Data:
         return vars(self)["_wide"]
+
+    @property
+    def _log_rest(self) -> Float[np.ndarray, " n"]:
+        return vars(self)["_held_log_rest"]
+
+    def _rows(self, index: np.ndarray, counts: Int[np.ndarray, " chosen"]) -> Data:
+        data = super()._rows(index, counts)
+        vars(data).update(_wide=self._given._rows(index, counts))
+        data._hold(_held_log_rest=self._log_rest[index])
+        return data
 
     def _see(self, new: Any, partial: bool = False) -> Seen:
         return self._project(self._given._see(new, partial))[0]

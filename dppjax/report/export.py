@@ -35,7 +35,8 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
     import xarray as xr
 
     run, observed = answers.run, np.repeat(np.arange(answers.data.n), answers.data.counts)
-    data = answers.data._rows(observed, np.ones_like(observed))
+    fitted = run.data._rows(observed, np.ones_like(observed))
+    data = fitted._given
     if max_draws is None:
         max_draws = max(_DEFAULT_VALUES // data.n, 1) if log_likelihood else run.draws.n_components.size
     chains, draws = _thin(run.draws.n_components.shape, whole_number("max_draws", max_draws, minimum=1))
@@ -64,8 +65,7 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
         columns = {"covariate": list(data.x_names)}
         groups["constant_data"] = xr.Dataset({"x": (("row", "covariate"), data.x.copy())}, rows | columns)
     if log_likelihood:
-        pointwise = _pointwise(run, run.data._rows(observed, data.counts), chains, draws)
-        pointwise += run.data._log_rest[observed]
+        pointwise = _pointwise(run, fitted, chains, draws)
         groups["log_likelihood"] = xr.Dataset({"y": (("chain", "draw", "row"), pointwise)}, samples | rows)
     for group in groups.values():
         group.attrs["inference_library"] = "dppjax"
@@ -92,4 +92,5 @@ def _pointwise(
     values = np.empty((len(index), data.n))
     for block in blocks(len(index), max(data.n, run.draws.covariances[0, 0].size)):
         values[block] = Mixture.from_run(run, index[block]).log_density(data._seen, data.x).T
+    values += data._log_rest
     return values.reshape(len(chains), len(draws), data.n)

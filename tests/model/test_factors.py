@@ -111,6 +111,17 @@ def test_which_tables_get_factors(shape, model, has_factors):
     assert resolve(model, data).factors == (data.d if has_factors else None)
 
 
+def test_some_rows_of_a_reduced_table_have_their_own_cells_and_densities():
+    y, rows, counts = normal(40, 60), np.array([7, 2, 7]), np.array([1, 3, 2])
+    data = reduced(y)
+    some = data._rows(rows, counts)
+    np.testing.assert_array_equal(some._given.response, y[rows])
+    np.testing.assert_array_equal(some._given.counts, counts)
+    scores, _, log_rest = data._projection.project(y[rows])
+    np.testing.assert_allclose(some.response, scores, atol=1e-9)
+    np.testing.assert_allclose(some._log_rest, log_rest)
+
+
 def test_among_many_factors_only_a_row_with_many_blanks_has_errors():
     y = 3 * normal(300, 5) @ normal(5, 200) + normal(300, 200)
     whole = reduced(y).response

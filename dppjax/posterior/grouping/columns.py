@@ -43,12 +43,13 @@ def moments(draws: GroupedDraws, data: Data) -> tuple[ByColumn, ByColumn]:
 def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw column"]:
     """As `ranking.information`, from each column's table of groups by bins of equally many rows."""
     draws, rows = draws.select(spread(draws.mixture.n_draws, N_DRAWS)), even_rows(data, _RANKED_ROWS)
-    weights = _weights(draws, data._rows(rows, np.ones_like(rows)), np.random.default_rng(0))
+    data = data._rows(rows, np.ones_like(rows))
+    weights = _weights(draws, data, np.random.default_rng(0))
     shape, n_bins = draws.members.shape[:2], min(math.isqrt(len(rows)), _MOST_BINS)
     sizes, found = weights.sum(axis=1).reshape(shape), []
     entropy = entropy_term(sizes.sum(axis=1)) - entropy_term(sizes).sum(axis=1)
     for block in blocks(data._given.d, max(len(rows), len(weights) * n_bins)):
-        y = data._given.response[rows, block]
+        y = data._given.response[:, block]
         ranks = np.arange(1, n_bins)[:, None] * (~np.isnan(y)).sum(axis=0) // n_bins
         edges = np.take_along_axis(np.sort(y, axis=0), ranks, 0)
         bins = np.where(np.isnan(y), -1, sum(y > edge for edge in edges))
