@@ -56,11 +56,11 @@ def check_copies(data: Data) -> None:
 
 
 def warn_of_columns(data: Data, window_follows_data: bool) -> None:
-    """Ratings and censored cells are tied by nature."""
+    """Censored cells are left out of the checks, and ratings may have ties."""
     columns = list(margins(data, data._is_censored))
     has_continuous = any(len(margin.values) >= CONTINUOUS for margin in columns)
     for name, column, margin in zip(data.y_names, data.response.T, columns, strict=True):
-        if found := window_follows_data * _outliers(name, column, margin, data.row_labels):
+        if found := _outliers(name, column, margin, data.row_labels) if window_follows_data else "":
             warn(found, DataWarning)
         if data._projection:
             continue
@@ -70,11 +70,10 @@ def warn_of_columns(data: Data, window_follows_data: bool) -> None:
         tied = _few_values if has_continuous and len(margin.values) < 4 else _spike
         if name not in data._source.recording.ratings and (found := tied(name, margin)):
             warn(found, DataWarning)
-    if projection := data._projection:  # the other columns hardly sway the factors
+    if projection := data._projection:  # only columns of high leverage can sway the factors
+        given = data._given
         for j in np.argsort(-projection.leverages, kind="stable")[:MAX_DIMENSION]:
-            if found := _misread(
-                data._given.y_names[j], Margin.of(data._given.response[:, j], data._given.counts)
-            ):
+            if found := _misread(given.y_names[j], Margin.of(given.response[:, j], given.counts)):
                 warn(found, DataWarning)
     for name, column in zip(data.x_names, data.x.T, strict=True):
         if found := _far_codes(name, Margin.of(column, data.counts), "will sway the slopes", tied_too=False):
