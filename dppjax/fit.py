@@ -27,12 +27,12 @@ from dppjax.posterior.clustering.clusters import Clustering
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.components import Components, named_components
 from dppjax.posterior.densities import Density
-from dppjax.posterior.doubts import warn_if_full, warn_if_unconverged, warn_if_unsettled
 from dppjax.posterior.factors import Factors
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.grouping.tree import SEPARATION
 from dppjax.posterior.scores import Score
+from dppjax.posterior.warnings import warn_if_full, warn_if_unconverged, warn_if_unsettled
 from dppjax.posterior.wide_imputation import imputation
 from dppjax.report.export import to_arviz
 from dppjax.report.methods import method, with_cut
@@ -296,7 +296,7 @@ class Fit(Shown):
         Labels count from 0 in order of the clusters' mean response. A dropped row has -1.
 
         Args:
-            loss: "binder" counts the pairs wrongly joined or parted, and tends to leave doubtful rows in
+            loss: "binder" counts the pairs wrongly joined or parted, and tends to leave uncertain rows in
                 tiny clusters. "vi", the variation of information, gives fewer clusters.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
@@ -358,9 +358,9 @@ class Fit(Shown):
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         pointwise = self._answers.scores(max_draws)
-        if doubt := pointwise.doubt():
+        if warning := pointwise.warning():
             warn(
-                f"{doubt} Such rows sway the posterior, or the draws are too few. For an exact term, fit "
+                f"{warning} Such rows sway the posterior, or the draws are too few. For an exact term, fit "
                 "without the row and call log_predictive_density on it."
             )
         return pointwise.lpml()

@@ -46,7 +46,7 @@ class Projection:
     @cached_property
     def score_noise(self) -> Float[np.ndarray, "factor factor"]:
         """AΨAᵀ."""
-        return self._pulls.T @ self._pulls
+        return self._scaled_weights.T @ self._scaled_weights
 
     @cached_property
     def leverages(self) -> Float[np.ndarray, " d"]:
@@ -56,12 +56,12 @@ class Projection:
     def project(self, y: Rows) -> Projected:
         """Blanks add to a row's noise. Since the rest of it is in the components, they alone make errors."""
         z, is_blank, q = self._standardised(y), np.isnan(y) & self.varies, self.n_factors
-        scores, gaps = z @ self._pulls, np.flatnonzero(is_blank.any(axis=1))
+        scores, gaps = z @ self._scaled_weights, np.flatnonzero(is_blank.any(axis=1))
         errors, log_volumes = np.zeros((len(y), q, q)) if gaps.size else None, np.zeros(len(y))
         for row in gaps:
             assert errors is not None
             scores[row], errors[row], log_volumes[row] = self._given_some(z[row], is_blank[row])
-        z -= scores @ self._slopes.T
+        z -= scores @ self._scaled_loadings.T
         z[is_blank] = 0
         log_scales = np.log(np.sqrt(2 * np.pi) * self.noise, where=self.varies, out=np.zeros(len(self.noise)))
         log_rest = log_volumes - np.einsum("rj,rj->r", z, z) / 2 - ~is_blank @ log_scales
@@ -75,15 +75,18 @@ class Projection:
         The cells that were seen make a regression. Ar = 0 is then one more observation, whose noise is that
         of the blanks: a step of Kalman's filter.
         """
-        slopes, pulls, identity = self._slopes[is_blank], self._pulls[is_blank], np.eye(self.n_factors)
-        covariance = np.linalg.inv(self._precision - slopes.T @ slopes + identity / OPEN_VARIANCE)
-        mean, link, spread = covariance @ (z @ self._slopes), identity - pulls.T @ slopes, pulls.T @ pulls
-        total, surprise = link @ covariance @ link.T + spread, z @ self._pulls - link @ mean
+        blank_loadings, blank_weights = self._scaled_loadings[is_blank], self._scaled_weights[is_blank]
+        identity = np.eye(self.n_factors)
+        precision = self._precision - blank_loadings.T @ blank_loadings + identity / OPEN_VARIANCE
+        covariance = np.linalg.inv(precision)
+        mean = covariance @ (z @ self._scaled_loadings)
+        link, spread = identity - blank_weights.T @ blank_loadings, blank_weights.T @ blank_weights
+        total, innovation = link @ covariance @ link.T + spread, z @ self._scaled_weights - link @ mean
         gain = np.linalg.solve(total, link @ covariance).T
-        kept, shift = identity - gain @ link, gain @ surprise
+        kept, shift = identity - gain @ link, gain @ innovation
         errors = kept @ covariance @ kept.T + gain @ spread @ gain.T
         # The regression's squares are counted at the new mean, so their rise from the old one comes off.
-        squares = surprise @ np.linalg.solve(total, surprise) - shift @ np.linalg.solve(covariance, shift)
+        squares = innovation @ np.linalg.solve(total, innovation) - shift @ np.linalg.solve(covariance, shift)
         squares += (mean + shift) @ (mean + shift) / OPEN_VARIANCE
         log_volume = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(total)[1] - squares
         return mean + shift, (errors + errors.T) / 2, log_volume / 2
@@ -113,11 +116,11 @@ class Projection:
         generator: np.random.Generator | None = None,
     ) -> Float[np.ndarray, "copy blank"]:
         """A draw of one row's blank cells for each of its scores, or without a generator their means."""
-        pulls = self._pulls[is_blank := np.isnan(y)]
-        z = scores @ self._slopes[is_blank].T
+        weights = self._scaled_weights[is_blank := np.isnan(y)]
+        z = scores @ self._scaled_loadings[is_blank].T
         z += generator.normal(size=z.shape) if generator else 0
-        lack = scores - self._standardised(y) @ self._pulls - z @ pulls
-        z += lack @ np.linalg.solve(pulls.T @ pulls + _RIDGE * self.score_noise, pulls.T)
+        lack = scores - self._standardised(y) @ self._scaled_weights - z @ weights
+        z += lack @ np.linalg.solve(weights.T @ weights + _RIDGE * self.score_noise, weights.T)
         return self.means[is_blank] + self.noise[is_blank] * z
 
     def _standardised(self, y: Float[np.ndarray, "*row d"]) -> Float[np.ndarray, "*row d"]:
@@ -129,19 +132,19 @@ class Projection:
         return np.divide(1, self.noise, where=self.varies, out=np.zeros(len(self.noise)))
 
     @cached_property
-    def _slopes(self) -> Float[np.ndarray, "d factor"]:
-        """Λ, for those units."""
+    def _scaled_loadings(self) -> Float[np.ndarray, "d factor"]:
+        """Λ, for columns in units of their noise."""
         return self.loadings * self._inverse_noise[:, None]
 
     @cached_property
-    def _pulls(self) -> Float[np.ndarray, "d factor"]:
-        """Aᵀ, for those units."""
+    def _scaled_weights(self) -> Float[np.ndarray, "d factor"]:
+        """Aᵀ, for columns in units of their noise."""
         return self.weights * self.noise[:, None]
 
     @cached_property
     def _basis(self) -> Float[np.ndarray, "d factor"]:
-        return np.linalg.qr(self._pulls)[0] * self.varies[:, None]
+        return np.linalg.qr(self._scaled_weights)[0] * self.varies[:, None]
 
     @cached_property
     def _precision(self) -> Float[np.ndarray, "factor factor"]:
-        return self._slopes.T @ self._slopes
+        return self._scaled_loadings.T @ self._scaled_loadings

@@ -1,4 +1,4 @@
-"""The answers of one run that are dear enough to remember. Reports are functions of these."""
+"""The answers of one run that are expensive enough to cache. Reports are functions of these."""
 
 from copy import copy
 from functools import cached_property

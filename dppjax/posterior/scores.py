@@ -86,7 +86,7 @@ class PointwiseScores:
         worst_first = np.argsort(-self.pareto_k, kind="stable")
         return self.row_labels[worst_first[: np.count_nonzero(self.pareto_k > PARETO_LIMIT)]]
 
-    def doubt(self) -> str | None:
+    def warning(self) -> str | None:
         if not len(rows := self.unreliable_rows()):
             return None
         return f"LPML may be too high: Pareto k exceeds {PARETO_LIMIT} for {name_rows(rows)}."

@@ -69,8 +69,8 @@ class Comparison(Shown):
             notes.append(
                 f"LPML may be too high, with Pareto k above {PARETO_LIMIT}: {', '.join(unreliable)}."
             )
-        if doubtful := list(self.table.index[~self.table["converged"]]):
-            notes.append(f"NOT CONVERGED: {', '.join(doubtful)}.")
+        if unconverged := list(self.table.index[~self.table["converged"]]):
+            notes.append(f"NOT CONVERGED: {', '.join(unconverged)}.")
         return [Section("", Table(["", *titles.values()], rows), notes)]
 
 

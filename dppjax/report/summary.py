@@ -142,9 +142,9 @@ def _counts(answers: Answers) -> Section:
 
 def _scores(answers: Answers) -> Section:
     scores = answers.scores()
-    lpml, doubt = scores.lpml(), scores.doubt()
+    lpml, warning = scores.lpml(), scores.warning()
     line = (
         f"LPML {lpml:.1f} (standard error {number(lpml.standard_error, '.1f')}), "
         f"WAIC {scores.waic():.1f}. Higher is better."
     )
-    return Section("Prediction", None, [line, doubt] if doubt else [line])
+    return Section("Prediction", None, [line, warning] if warning else [line])

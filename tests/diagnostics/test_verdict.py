@@ -16,7 +16,7 @@ from dppjax.diagnostics import traces
 from dppjax.diagnostics.statistics import count_posterior
 from dppjax.diagnostics.traces import Trace
 from dppjax.diagnostics.verdict import find_problems, least_growth
-from dppjax.posterior import doubts
+from dppjax.posterior import warnings as run_warnings
 from dppjax.posterior.answers import Answers
 from tests.synthetic import autoregression, make_run, small_run, with_draws
 
@@ -26,7 +26,7 @@ CUTS = np.array([-1.0, 0.3, 1.2, 2.5])
 
 
 def warn_if_unconverged(runs):
-    doubts.warn_if_unconverged([Answers(run) for run in runs])
+    run_warnings.warn_if_unconverged([Answers(run) for run in runs])
 
 
 def to_count(values):

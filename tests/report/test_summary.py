@@ -26,7 +26,7 @@ def test_summary_holds_the_answers_and_fits_a_terminal(kind):
     assert max(map(len, text.splitlines())) <= 100
 
 
-def test_doubts_appear_in_the_repr():
+def test_cautions_appear_in_the_repr():
     run = make_run(n_chains=4, n_draws=100)
     assert "Every convergence check passes" in repr(Fit(run))
     assert "INCOMPLETE: 40 of 200 sweeps" in repr(Fit(in_warmup(run)))

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.posterior.grouping.distances import Overlaps
-from dppjax.posterior.grouping.passes import Passes
 from dppjax.posterior.grouping.sample import LabelledRows, Sample
+from dppjax.posterior.grouping.valleys import Valleys
 from dppjax.posterior.mixture import Mixture
 
 STRAY = -1
@@ -51,12 +51,12 @@ class Trees(NamedTuple):
         just above SEPARATION, and they end at the widest step from one join to the next.
         """
         heights = np.quantile(np.sort(self.heights, axis=1), 0.5, axis=0, method="lower")
-        rungs = heights[(heights > SEPARATION) & (heights < np.inf)]
-        if np.count_nonzero(rungs < LOW_JOIN) < FEWEST_LOW_JOINS:
+        levels = heights[(heights > SEPARATION) & (heights < np.inf)]
+        if np.count_nonzero(levels < LOW_JOIN) < FEWEST_LOW_JOINS:
             return self
-        rungs = np.append(rungs, HIGHEST_PIECE) if rungs[-1] < HIGHEST_PIECE else rungs
-        top = np.argmax(rungs[1:] / rungs[:-1] * (rungs[:-1] < HIGHEST_PIECE))
-        end = np.sqrt(rungs[top] * rungs[top + 1])  # where fewest draws differ
+        levels = np.append(levels, HIGHEST_PIECE) if levels[-1] < HIGHEST_PIECE else levels
+        top = np.argmax(levels[1:] / levels[:-1] * (levels[:-1] < HIGHEST_PIECE))
+        end = np.sqrt(levels[top] * levels[top + 1])  # where fewest draws differ
         squeezed = np.interp(self.heights, [_EXACT_BELOW, end], [_EXACT_BELOW, SEPARATION])
         is_piece = (self.heights > _EXACT_BELOW) & (self.heights <= end)
         return self._replace(heights=np.where(is_piece, squeezed, self.heights))
@@ -74,8 +74,8 @@ def grow(draw: Mixture, sample: Sample, generator: np.random.Generator) -> Trees
     rows = sample.labelled(draw, generator)
     slots = np.flatnonzero(rows.sizes >= min(rows.sizes.max(), 0.5))
     overlaps, sizes = Overlaps.of(draw, slots, sample.x_rows, rows.is_seen[slots]), rows.sizes[slots]
-    passes = Passes.of(draw, slots) if rows.wide_tolerance else None
-    groups = _default_groups(list(_joins(overlaps, sizes, lambda apart, _: apart)), slots, rows, passes)
+    valleys = Valleys.of(draw, slots) if rows.wide_tolerance else None
+    groups = _default_groups(list(_joins(overlaps, sizes, lambda apart, _: apart)), slots, rows, valleys)
     groups[_strays(groups, slots, rows)] = STRAY
 
     real = np.flatnonzero(groups != STRAY)
@@ -115,14 +115,14 @@ def _joins(
 
 
 def _default_groups(
-    joins: list[Join], slots: Int[np.ndarray, " leaf"], rows: LabelledRows, passes: Passes | None
+    joins: list[Join], slots: Int[np.ndarray, " leaf"], rows: LabelledRows, valleys: Valleys | None
 ) -> np.ndarray:
     """The largest branches that have one peak, each named by its first leaf."""
     heads, branches = np.arange(len(slots)), []
     (has_gap, has_valley), overlap = np.zeros((2, len(slots)), bool), np.zeros(len(slots))
     for kept, added, apart, fewer in joins:
         is_bump = fewer < GAP_ROWS and apart <= GAP  # such as chance makes among many rows
-        dips = not passes or (not is_bump and passes.between(heads == kept, heads == added) < VALLEY)
+        dips = not valleys or (not is_bump and valleys.between(heads == kept, heads == added) < VALLEY)
         has_valley[kept] |= has_valley[added] or dips
         heads[heads == added] = kept
         has_gap[kept] |= has_gap[added] or (apart > GAP and fewer >= GAP_ROWS and dips)

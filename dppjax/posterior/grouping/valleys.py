@@ -10,11 +10,11 @@ from dppjax.posterior.mixture import Mixture
 _STEPS = np.linspace(0, 1, 9)[:, None, None]
 
 
-class Passes(NamedTuple):
+class Valleys(NamedTuple):
     log_heights: Float[np.ndarray, "leaf leaf"]  # the least density on the line between two locations
 
     @classmethod
-    def of(cls, draw: Mixture, slots: Int[np.ndarray, " leaf"]) -> "Passes":
+    def of(cls, draw: Mixture, slots: Int[np.ndarray, " leaf"]) -> "Valleys":
         locations, (first, second) = draw.locations[slots, :, 0], np.triu_indices(len(slots))
         points = locations[first] + _STEPS * (locations[second] - locations[first])
         along = draw.log_density(points.reshape(-1, draw.d), draw.centre[None]).reshape(len(_STEPS), -1)
@@ -23,6 +23,6 @@ class Passes(NamedTuple):
         return cls(log_heights)
 
     def between(self, one: Bool[np.ndarray, " leaf"], other: Bool[np.ndarray, " leaf"]) -> float:
-        """The height of the highest pass between two sets, over that of the lower of their peaks."""
+        """The density in the shallowest valley between two sets, over that at the lower of their peaks."""
         lower_peak = min(self.log_heights.diagonal()[own].max() for own in (one, other))
         return float(np.exp(min(self.log_heights[np.ix_(one, other)].max() - lower_peak, 0)))
