@@ -4,14 +4,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 # exp is many times slower where it underflows. Beside a term of 1, exp(-300) is nothing; so is its square.
-_LOG_FLOOR = -300.0
+LOG_FLOOR = -300.0
+TINY = 1e-300  # added to a probability that may be 0, so that its log is finite
 
 
 def exponentiate(log_terms: Float[np.ndarray, "slot ..."]) -> Float[np.ndarray, "..."]:
     """Replace log terms, in place, by the terms over their largest; return the log of that largest."""
     peak = log_terms.max(axis=0)
     log_terms -= peak
-    np.exp(np.maximum(log_terms, _LOG_FLOOR, out=log_terms), out=log_terms)
+    np.exp(np.maximum(log_terms, LOG_FLOOR, out=log_terms), out=log_terms)
     return peak
 
 
@@ -44,6 +45,6 @@ def sample_slots(
 def draw_level(
     shares: Float[np.ndarray, "*stack level"], uniforms: Float[np.ndarray, "*stack"]
 ) -> Int[np.ndarray, "*stack"]:
-    """Among the levels that the data have, whose shares need not add up to 1."""
+    """Turn uniforms into levels of a category by the inverse CDF. The shares need not add up to 1."""
     running = shares.cumsum(axis=-1)
     return (running[..., :-1] < uniforms[..., None] * running[..., -1:]).sum(axis=-1)

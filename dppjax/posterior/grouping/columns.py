@@ -17,14 +17,17 @@ from dppjax.posterior.grouping.draws import GroupedDraws
 from dppjax.posterior.grouping.ranking import N_DRAWS
 from dppjax.posterior.subsets import blocks, spread
 
-_RANKED_ROWS, _MOST_BINS = 2000, 16
-_PRIOR_ROWS = 1e-6  # with the column's own moments, for a group that has no cell in it
+_RANKED_ROWS = 2000  # the ranking reads a sample of this size, which bounds its cost
+_MOST_BINS = 16  # a column is cut into √rows bins, up to this many
+# The weight of a prior row with the column's overall moments. It serves a group whose cells are all blank.
+_PRIOR_ROWS = 1e-6
+_TINY_ENTROPY = 1e-6  # a single group has no entropy to divide by
 
 ByColumn = Float[np.ndarray, "draw group column"]
 
 
 def moments(draws: GroupedDraws, data: Data) -> tuple[ByColumn, ByColumn]:
-    """Means and standard deviations."""
+    """Each group's means and standard deviations, from a new bootstrap of the rows in each draw."""
     y, generator, shape = data._given.response, np.random.default_rng(0), draws.members.shape[:2]
     centre, is_complete = np.nanmean(y, axis=0), not np.isnan(y).any()
     sums = np.zeros((3, math.prod(shape), y.shape[1]))
@@ -57,19 +60,18 @@ def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw colu
         by_group, by_bin, total = table.sum(axis=0), table.sum(axis=2), table.sum(axis=(0, 2))
         gain = entropy_term(table).sum(axis=(0, 2)) + entropy_term(total)
         gain -= entropy_term(by_group).sum(axis=1) + entropy_term(by_bin).sum(axis=0)
-        # Chance gives half a unit for each degree of freedom, once in the rows and once in the bootstrap.
+        # Sampling alone adds 1/2 to the gain for each degree of freedom, and the bootstrap adds as much.
         free = (table > 0).sum(axis=(0, 2)) - (by_group > 0).sum(axis=1) - (by_bin > 0).sum(axis=0) + 1
         found.append(np.maximum(gain - np.maximum(free, 0), 0))
-    return np.hstack(found) / (entropy[:, None] + 1e-6)
+    return np.hstack(found) / (entropy[:, None] + _TINY_ENTROPY)
 
 
 def _weights(draws: GroupedDraws, data: Data, generator: np.random.Generator) -> Float[np.ndarray, "set row"]:
-    """For each draw and group in turn: 0, or for the rows that are drawn into it their bootstrap weight."""
+    """For each draw and group in turn, the bootstrap weights of the rows drawn into it; others get 0."""
     chances = draws.memberships(data._seen, data.x).transpose(1, 2, 0)
     chances = np.concatenate([chances, np.maximum(1 - chances.sum(axis=0, keepdims=True), 0)])
-    owners = np.pad(draws.owners, [(0, 0), (0, 1)], constant_values=-1)  # the last is no component
-    labels = np.take_along_axis(owners, sample_slots(chances, generator.random(chances.shape[1:])).T, 1)[
-        :, None
-    ]
+    owners = np.pad(draws.owners, [(0, 0), (0, 1)], constant_values=-1)  # the added slot is for stray rows
+    slots = sample_slots(chances, generator.random(chances.shape[1:]))
+    labels = np.take_along_axis(owners, slots.T, 1)[:, None]
     is_member = labels == np.arange(draws.owners.max() + 1)[:, None]
     return (is_member * generator.gamma(data.counts, size=labels.shape)).reshape(-1, data.n)

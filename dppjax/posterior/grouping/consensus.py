@@ -1,4 +1,4 @@
-"""One set of groups from those of many draws. The most central draw names them."""
+"""One set of groups from those of many draws. The most central draw is the reference."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,21 +18,25 @@ from dppjax.posterior.subsets import spread
 from dppjax.posterior.thinning import n_terms
 
 LEAST_SUPPORT = 0.5  # the share of the draws that must have a group
-_MATCHED_ROWS, _ROWS_OF_EACH, _N_CANDIDATES = 2000, 8, 16
-# Rows are scored under as many draws as make this many terms. Many rows leave draws little to differ in.
+_MATCHED_ROWS = 2000  # the groups of different draws are matched on an even sample of this many rows
+_ROWS_OF_EACH = 8  # that sample can miss a rare group, so this many of each group's surest rows are added
+_N_CANDIDATES = 16  # for the central draw. Each one is compared with every draw.
+# Rows are scored under as many draws as make `_TERMS` densities, since with many rows the draws differ
+# little. That is at least `_FEW_DRAWS`, unless those pass `_MOST_TERMS`, which take some seconds.
 _TERMS, _FEW_DRAWS = 3e7, 16
-_MOST_TERMS, _FEWEST_DRAWS = 3e8, 4  # which take some seconds
+_MOST_TERMS, _FEWEST_DRAWS = 3e8, 4
+_TINY_ENTROPY = 1e-9  # two partitions that each have a single group have no entropy to divide by
 
 
 class Scores(NamedTuple):
-    """Of some rows."""
+    """What the draws say about the groups of some rows."""
 
     probabilities: Float[np.ndarray, "group row"]  # given that the groups exist and the row is in one
     certainties: Float[np.ndarray, "group row"]
     stray: Float[np.ndarray, " row"]
 
     def of_likeliest(self) -> Float[np.ndarray, "3 row"]:
-        """Which group that is, its certainty, and the chance of being stray."""
+        """Each row's likeliest group, its certainty, and the probability that the row is stray."""
         best = self.probabilities.argmax(axis=0)
         return np.array([best, self.certainties[best, np.arange(len(best))], self.stray])
 
@@ -53,13 +57,13 @@ class Partitions(NamedTuple):
 
 
 class Consensus:
-    """A draw's own group stands for the group that holds most of its rows.
+    """Each group of a draw is matched to the consensus group that holds most of its rows.
 
     Attributes:
-        central: The draw that names the groups.
+        central: The draw whose groups the others are matched to.
         partitions, counts: Each draw's own labels for a sample of the rows, and its number of groups.
-        whole: The draws that tell all the groups apart, with the groups' own numbers for owners.
-        labels, certainty, stray: Of the fitted rows.
+        whole: The draws that tell all the groups apart. Their `owners` are the consensus groups.
+        labels, certainty, stray: One value for each fitted row.
     """
 
     def __init__(self, draws: GroupedDraws, data: Data, own: Partitions, keeps_all: bool) -> None:
@@ -67,14 +71,16 @@ class Consensus:
         self._draws, self._data = draws, data
         self._rows, chances, self.partitions, self.counts = own
         self.central = _most_central(self.partitions, self.counts)
-        if not data.d:  # classes may overlap so much that most of one's chances lie among another's rows
+        if not data.d:  # latent classes may overlap too much to match by probabilities, so use labels
             chances = 1.0 * (self.partitions[:, None] == np.arange(chances.shape[1])[:, None])
         self._owners, self._main_owners = self._matched(chances, keeps_all)
         self._n_groups = self._owners.max() + 1
         self._has_all = (self._owners[:, None] == np.arange(self._n_groups)[:, None]).any(axis=2).all(axis=1)
 
         labels, self.certainty, self.stray = self._labelled()
-        self.stray &= np.bincount(labels, ~self.stray * data.counts)[labels] > 0  # or it would have no rows
+        self.stray &= (
+            np.bincount(labels, ~self.stray * data.counts)[labels] > 0
+        )  # a group of strays keeps them
         ranks = order_by_mean(labels, data, ~self.stray)
         self.labels, renumbered = ranks[labels], np.append(ranks, STRAY)
         self._owners, self._main_owners = renumbered[self._owners], renumbered[self._main_owners]
@@ -98,7 +104,7 @@ class Consensus:
     ) -> tuple[Int[np.ndarray, " row"], Float[np.ndarray, " row"], Bool[np.ndarray, " row"]]:
         """Each row's likeliest group, its certainty, and whether it is stray.
 
-        A group that would be empty takes its likeliest row that another can spare.
+        A group that would be empty takes its likeliest row among the groups that have several.
         """
 
         def of_group(group: int, found: Scores) -> np.ndarray:
@@ -131,7 +137,7 @@ class Consensus:
         return draws.by_block(score, len(cells))
 
     def extremes(self, level: float) -> list[Int[np.ndarray, " row"]]:
-        """The partitions with fewest and most groups, of the share of draws nearest to the labels."""
+        """The coarsest and finest partitions, among the share `level` of draws nearest the labels."""
         data, distances = self._data, _distances(self.partitions, self.labels[self._rows])
         credible, found = np.flatnonzero(distances <= np.quantile(distances, level, method="higher")), []
         for sign in (1, -1):
@@ -143,7 +149,7 @@ class Consensus:
         return found
 
     def _matched(self, chances: Float[np.ndarray, "draw own row"], keeps_all: bool) -> tuple[Owners, Owners]:
-        """The group that each component stands for; and the same for those of each group's largest part."""
+        """Each component's consensus group; and the same, with STRAY outside each group's largest part."""
         overlaps = self._overlaps(chances)  # the last of their groups is the strays
         names = np.arange(overlaps.shape[2] - 1)  # of the groups, in the central draw
         while True:
@@ -195,17 +201,17 @@ class Consensus:
 
 
 def _distances(partitions: Int[np.ndarray, "draw row"], labels: Int[np.ndarray, " row"]) -> np.ndarray:
-    """The variation of information over the joint entropy. Without that, tiny groups would seem central."""
+    """The variation of information, divided by the joint entropy lest tiny groups seem central."""
     shape = len(partitions), partitions.max() + 1, labels.max() + 1
     cells = (np.arange(shape[0])[:, None] * shape[1] + partitions) * shape[2] + labels
     overlaps = np.bincount(cells.ravel(), minlength=np.prod(shape)).reshape(shape)
     margins = sum(entropy_term(overlaps.sum(axis)).sum(axis=1) for axis in (1, 2))
     joint = entropy_term(overlaps).sum(axis=(1, 2))
-    return (margins - 2 * joint) / (entropy_term(np.array(len(labels))) - joint + 1e-9)
+    return (margins - 2 * joint) / (entropy_term(np.array(len(labels))) - joint + _TINY_ENTROPY)
 
 
 def _most_central(partitions: Int[np.ndarray, "draw row"], counts: Int[np.ndarray, " draw"]) -> int:
-    """Among some draws that have the median number of groups."""
+    """The draw whose partition is nearest to all the others, of some with the median number of groups."""
     usual = np.flatnonzero(counts == np.quantile(counts, 0.5, method="higher"))
     candidates = usual[spread(len(usual), _N_CANDIDATES)]
     return int(min(candidates, key=lambda draw: _distances(partitions, partitions[draw]).mean()))

@@ -13,7 +13,7 @@ from dppjax.posterior.grouping.draws import Covariates, GroupedDraws
 from dppjax.posterior.quantiles import POOL_SIZE, Pool, pooled_quantiles
 from dppjax.posterior.subsets import blocks
 
-_CUTOFF_POINTS = 129
+_CUTOFF_POINTS = 129  # of the grid on which a cut-off is bracketed, and then interpolated linearly
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ def shares(draws: GroupedDraws, x: Covariates, level: float) -> Float[np.ndarray
 def log_densities(
     draws: GroupedDraws, column: int, points: Float[np.ndarray, " point"], x: Covariates
 ) -> Float[np.ndarray, "draw group point"]:
-    """Of each group's share times its density, averaged over the rows of x."""
+    """The log of each group's share times its density, where that product is averaged over the rows of x."""
     mixture, (distinct, counts) = draws.mixture.marginal([column]), np.unique(x, axis=0, return_counts=True)
     by_slot = np.full((mixture.n_slots, len(points), mixture.n_draws), -np.inf)
     for row, count in zip(distinct, counts, strict=True):
@@ -75,7 +75,7 @@ def checked_probabilities(probabilities: ArrayLike) -> Float[np.ndarray, " proba
 def quantiles(
     draws: GroupedDraws, column: int, x: Covariates, probabilities: Float[np.ndarray, " probability"]
 ) -> Float[np.ndarray, "row group probability"]:
-    """Of a new member of each group. The components of all draws make one long mixture."""
+    """The quantiles of one response for a new member of each group."""
     mixture, (distinct, inverse) = draws.mixture, distinct_rows(x)
     found = np.empty((len(distinct), draws.owners.max() + 1, len(probabilities)))
     for rows in blocks(len(distinct), draws.owners.size, POOL_SIZE):

@@ -6,6 +6,8 @@ from dppjax import checks
 from dppjax.errors import InputError
 from dppjax.posterior.grouping.tree import SEPARATION
 
+_MOST_SEPARATION = 20  # in standard deviations
+
 
 class Cut(NamedTuple):
     separation: float = SEPARATION
@@ -14,7 +16,7 @@ class Cut(NamedTuple):
     @classmethod
     def of(cls, separation: Any, n: Any, n_name: str = "n_groups") -> "Cut":
         separation = checks.positive(
-            "separation", separation, "It is in standard deviations: try 2.", below=20
+            "separation", separation, "It is in standard deviations: try 2.", below=_MOST_SEPARATION
         )
         if n is None:
             return cls(separation)

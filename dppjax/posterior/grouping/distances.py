@@ -1,7 +1,7 @@
-"""How far apart one draw's components are, and sets of them.
+"""The distances between the components of one draw, and between sets of them.
 
 A separation Δ is √(8B) for Bhattacharyya's distance B. For two normals of one covariance that is the distance
-between their means in standard deviations. Unlike spreads and unlike categories add to it.
+between their means in standard deviations. Differences in spread or in category shares add to it.
 """
 
 from typing import NamedTuple
@@ -9,16 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dppjax.posterior.chances import log_sum
+from dppjax.posterior.chances import TINY, log_sum
 from dppjax.posterior.mixture import Mixture
 
-CONCENTRIC = (
-    1.0  # as a separation of the means alone. A smaller, narrower component so near is the other's peak.
-)
+# A lighter, narrower component is only the sharp peak of another if their means are within this separation.
+CONCENTRIC = 1.0
 
 
 class Overlaps(NamedTuple):
-    """Between sets of components, at some rows of covariates."""
+    """Bhattacharyya's coefficients between weighted sets of components, at some rows of covariates."""
 
     log_products: Float[np.ndarray, "set set #row"]  # log Σ_ij √(w_i w_j) exp(-B_ij)
     log_weights: Float[np.ndarray, "set #row"]
@@ -31,7 +30,7 @@ class Overlaps(NamedTuple):
         x: Float[np.ndarray, "#row covariate"],
         is_seen: Bool[np.ndarray, "#set d"],
     ) -> "Overlaps":
-        """Of single components. A column counts for a pair only if it is seen in both."""
+        """With one component in each set. A column counts for a pair only if it is seen in both."""
         first, second = np.triu_indices(len(slots), 1)
         is_seen = np.broadcast_to(is_seen, (len(slots), draw.d))
         counted = (is_seen[first] & is_seen[second])[..., None]
@@ -49,7 +48,7 @@ class Overlaps(NamedTuple):
         is_peak = is_nested & (distances < CONCENTRIC**2 / 8)
         distances = distances + ~is_peak * (log_dets[0] / 2 - log_dets[1] / 4 - log_dets[2] / 4)[:, None]
         for shares in (own[slots, :, 0] for own in draw.by_category()):
-            distances -= np.log(np.sqrt(shares[first] * shares[second]).sum(axis=1, keepdims=True) + 1e-300)
+            distances -= np.log(np.sqrt(shares[first] * shares[second]).sum(axis=1, keepdims=True) + TINY)
 
         log_products = (log_weights[:, None] + log_weights) / 2
         log_products[first, second] = log_products[second, first] = log_products[first, second] - distances

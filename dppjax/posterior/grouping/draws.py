@@ -12,20 +12,22 @@ from dppjax.data import Data
 from dppjax.data.observed import Observed
 from dppjax.model.margins import margins
 from dppjax.numerics.host import in_threads
-from dppjax.posterior.chances import exponentiate
+from dppjax.posterior.chances import LOG_FLOOR, exponentiate
 from dppjax.posterior.grouping.tree import STRAY, Owners
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.subsets import blocks
 
 Cells = Float[np.ndarray, "row cell"]
 Covariates = Float[np.ndarray, "row covariate"]
-_BLOCK_SIZE = 2**18
-_BEYOND = 0.25  # of a column's range: the part of the flat law that lies beyond a limit
-_FAR = 0.01  # as a chance of being stray. Below it, which group is nearest changes no label.
+_BLOCK_SIZE = 2**18  # memberships that one thread computes at a time
+_BEYOND = 0.25  # the share of a column's range that the strays' uniform law puts beyond a censoring limit
+_FAR = 0.01  # below this probability of being stray, the choice of a nearest group changes no label
+_SDS_IN_RANGE = 500  # components this much narrower than a column's range give each row to the nearest
+_NEVER = -1e300  # a log weight that gets no row, but is finite, so that its slot stays in use
 
 
 class Extent(NamedTuple):
-    """A flat law over the data's ranges, without far outliers, and with equally likely categories."""
+    """The law of stray rows: uniform over the data's ranges without far outliers, and over categories."""
 
     widths: Float[np.ndarray, " cell"]
     total: int
@@ -36,7 +38,7 @@ class Extent(NamedTuple):
         return cls(np.array([*ranges, *map(len, data.categories.values())]), data.total)
 
     def log_density(self, observed: Observed) -> Float[np.ndarray, " row"]:
-        """With the weight of one row."""
+        """The log density of each row, times a mixture weight of one observation in the `total`."""
         lengths = np.minimum(observed.above - observed.below, _BEYOND * self.widths[: observed.y.shape[1]])
         log_lengths = np.log(np.where(observed.is_interval, lengths, 1)).sum(axis=1)
         return log_lengths - ~np.isnan(np.hstack(observed[:2])) @ np.log(self.widths) - np.log(self.total)
@@ -57,7 +59,7 @@ class GroupedDraws:
         return replace(self, mixture=mixture, owners=self.owners[draws, : mixture.n_slots])
 
     def chances(self, cells: Cells, x: Covariates) -> Float[np.ndarray, "draw group row"]:
-        """What they lack of 1 is the chance of being stray."""
+        """Each group's probability. What their sum lacks of 1 is the probability of being stray."""
         members = self.members
         return self.by_block(lambda rows: members @ self.memberships(cells[rows], x[rows]), len(cells))
 
@@ -66,9 +68,8 @@ class GroupedDraws:
         members = self.members
 
         def of(rows: slice) -> np.ndarray:
-            return (
-                members @ self.placed(self.memberships(cells[rows], x[rows]), cells[rows], x[rows])
-            ).argmax(1)
+            placed = self.placed(self.memberships(cells[rows], x[rows]), cells[rows], x[rows])
+            return (members @ placed).argmax(axis=1)
 
         return self.by_block(of, len(cells))
 
@@ -93,13 +94,13 @@ class GroupedDraws:
         return np.concatenate(list(in_threads(function, blocks(n_rows, self.owners.size, _BLOCK_SIZE))), -1)
 
     def memberships(self, cells: Cells, x: Covariates) -> Float[np.ndarray, "draw slot row"]:
-        """A row may also belong to no component. Otherwise a far one would surely join the widest."""
+        """Each slot's probability. A row may be in none, or a far one would surely join the widest."""
         return _memberships(self.mixture, cells, x, self.extent.log_density(self.mixture.observed(cells)))
 
     def placed(
         self, memberships: Float[np.ndarray, "draw slot row"], cells: Cells, x: Covariates
     ) -> Float[np.ndarray, "draw slot row"]:
-        """With a row's chance of being stray given to the nearest component that is in a group."""
+        """The memberships, with the probability of being stray moved to the nearest group's component."""
         placed = memberships * (self.owners != STRAY)[..., None]
         stray = 1 - placed.sum(axis=1, keepdims=True)
         far = np.flatnonzero(stray.max(axis=(0, 1)) > _FAR)
@@ -113,9 +114,8 @@ class GroupedDraws:
     def _centres(self) -> Mixture:
         """The groups' components, all alike and so narrow that a row belongs to the nearest."""
         mixture = self.mixture
-        narrow = np.diag((self.extent.widths[: mixture.d] / 500) ** 2)[..., None]
-        # Slots stay in use, so that they keep their places.
-        log_weights = np.where(np.isfinite(mixture.log_weights), -1e300 * (self.owners.T == STRAY), -np.inf)
+        narrow = np.diag((self.extent.widths[: mixture.d] / _SDS_IN_RANGE) ** 2)[..., None]
+        log_weights = np.where(np.isfinite(mixture.log_weights), _NEVER * (self.owners.T == STRAY), -np.inf)
         return replace(
             mixture,
             log_weights=log_weights,
@@ -131,7 +131,7 @@ def _memberships(
     memberships = np.zeros((mixture.n_draws, mixture.n_slots, len(cells)))
     for rows, draws, piece in mixture.tiles(len(cells)):
         terms = piece.log_joint(cells[rows], x[rows])
-        rival = np.exp(np.minimum(log_rival[rows, None] - exponentiate(terms), 300))
+        rival = np.exp(np.minimum(log_rival[rows, None] - exponentiate(terms), -LOG_FLOOR))
         terms *= 1 / (terms.sum(axis=0) + rival)
         memberships[draws, : piece.n_slots, rows] = np.moveaxis(terms, 2, 0)
     return memberships

@@ -16,8 +16,8 @@ from dppjax.posterior.subsets import spread
 from dppjax.posterior.thinning import Budget
 
 BUDGET = Budget(fewest=64, most=192, terms=2e6)
-_FEWEST_DRAWS = 16  # with n clusters, or else others are sought
-_LEAST_SHOWN = 1.0  # as a separation. Nearer components have no meaning of their own.
+_FEWEST_DRAWS = 16  # if fewer of the forest's draws have n clusters, other draws of the run are used
+_LEAST_SHOWN = 1.0  # the least separation in `cuts`. Nearer components have no meaning of their own.
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,13 @@ class Forest:
 
     @classmethod
     def of(cls, run: Run, max_draws: int | None) -> "Forest":
-        """With as many from each chain, for the Monte Carlo errors."""
+        """It takes equally many draws from each chain, as the Monte Carlo errors need."""
         (n_chains, n_draws), wanted = run.draws.n_components.shape, len(BUDGET.choose(run, max_draws))
         chains = np.arange(min(n_chains, wanted))
         return cls._grown(run, n_draws * chains[:, None] + spread(n_draws, wanted // len(chains)))
 
     def with_clusters(self, n: int) -> "Forest":
-        """Of draws that have n clusters or more."""
+        """A forest of only those draws that have n clusters or more."""
         counts, index = self.run.draws.n_clusters.ravel(), self.index.ravel()
         having, own = np.flatnonzero(counts >= n), np.flatnonzero(counts[index] >= n)
         if not having.size:
@@ -48,7 +48,7 @@ class Forest:
 
     @cached_property
     def cuts(self) -> dict[str, np.ndarray]:
-        """Each count that is the likeliest at some separation, with their span and its best probability."""
+        """Each number of groups that is likeliest at some separation: where, and its best probability."""
         heights = self.trees.heights
         edges = np.unique(np.append(heights[(heights > _LEAST_SHOWN) & (heights < np.inf)], _LEAST_SHOWN))
         counts = np.array([(heights > edge).sum(axis=1) for edge in edges])

@@ -35,7 +35,8 @@ from dppjax.tables import Section, Shown
 if TYPE_CHECKING:
     import pandas as pd
 
-_AVERAGED_ROWS = 64  # of covariates, each of which has a density of its own
+_AVERAGED_ROWS = 64  # rows of covariates in an average density. Each costs a density of its own.
+_RANKED_DIGITS = 6  # columns whose information is equal to this many decimals keep their order
 _ENDS = ("", " lower", " upper")
 
 
@@ -104,7 +105,7 @@ class Groups(Shown):
 
     @cached_property
     def alternatives(self) -> Alternatives:
-        """The partitions with fewest and most groups, of the credible share that lies nearest `labels`."""
+        """The coarsest and finest partitions, among the share `level` of the draws nearest to `labels`."""
         return Alternatives(*(self._data.align(own, -1) for own in self._consensus.extremes(self._level)))
 
     @cached_property
@@ -259,7 +260,7 @@ class Groups(Shown):
     @property
     def _best_columns(self) -> Int[np.ndarray, " response"]:
         """Positions among the numeric responses and then the categorical ones."""
-        return np.argsort(-self._information[0].round(6), kind="stable")
+        return np.argsort(-self._information[0].round(_RANKED_DIGITS), kind="stable")
 
     def _sections(self) -> list[Section]:
         (size, certainty, strays), order = self._tallies, self._best_columns

@@ -15,7 +15,7 @@ from dppjax.posterior.grouping import columns
 from dppjax.posterior.grouping.draws import GroupedDraws
 from dppjax.posterior.statistics import Statistic
 
-_WEIGHT_ROWS = 2000
+_WEIGHT_ROWS = 2000  # weights that depend on covariates are averaged over an even sample of this many rows
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,7 +26,7 @@ class GroupDraws:
     response there is no axis for its columns. A part that the model lacks is None.
 
     Attributes:
-        shares: Of all rows. They lack the share of the strays.
+        shares: Each group's share of all rows. What their sum lacks of 1 is the share of the strays.
         means: With covariates, at the group's `covariate_means`.
         sds: With covariates, the spread of rows that have those same covariates. With factors, that of all
             the group's rows.

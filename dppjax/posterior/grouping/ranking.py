@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.data import Data
-from dppjax.posterior.chances import softmax
+from dppjax.posterior.chances import TINY, softmax
 from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping.draws import GroupedDraws
 from dppjax.posterior.subsets import spread
 
-_ROWS, N_DRAWS = 1000, 32
+_ROWS, N_DRAWS = 1000, 32  # samples of these sizes bound the cost of each column
+_TINY_ENTROPY = 1e-9  # a single group has no entropy to divide by
 
 
 def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw response"]:
@@ -24,7 +25,7 @@ def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw resp
     log_weights = np.broadcast_to(mixture.log_weights_at(x), (mixture.n_slots, len(rows), mixture.n_draws))
 
     def entropy(log_terms: Float[np.ndarray, "slot row draw"]) -> Float[np.ndarray, " draw"]:
-        chances = members @ np.moveaxis(softmax(log_terms), 2, 0) + 1e-300
+        chances = members @ np.moveaxis(softmax(log_terms), 2, 0) + TINY
         chances /= chances.sum(axis=1, keepdims=True)
         return -(chances * np.log(chances)).sum(axis=(1, 2))
 
@@ -38,8 +39,8 @@ def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw resp
             )
         else:
             terms = log_weights + np.log(
-                mixture.by_category()[j - data.d][:, np.nan_to_num(column).astype(int)] + 1e-300
+                mixture.by_category()[j - data.d][:, np.nan_to_num(column).astype(int)] + TINY
             )
         left.append(entropy(np.where(np.isnan(column)[:, None], log_weights, terms)))
     before = entropy(log_weights.copy())
-    return np.maximum(before - np.reshape(left, (-1, len(before))), 0).T / (before[:, None] + 1e-9)
+    return np.maximum(before - np.reshape(left, (-1, len(before))), 0).T / (before[:, None] + _TINY_ENTROPY)

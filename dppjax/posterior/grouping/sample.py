@@ -14,20 +14,25 @@ from dppjax.posterior.given_labels import completed
 from dppjax.posterior.grouping import unimodal
 from dppjax.posterior.mixture import Mixture
 
-MOST_ROWS, MOST_X_ROWS = 2000, 128
-# No real group follows the one-peaked law exactly. Where parts overlap, it may fall short by this much of
-# the log likelihood for each row and column, up to so many columns.
+MOST_ROWS = 2000  # that a test reads, which bounds the cost of each draw
+MOST_X_ROWS = 128  # rows of covariates at which components are compared
+# No real group follows the unimodal law exactly. So where its parts overlap, that law's log likelihood may
+# fall short of the components' by this much for each row and column, up to this many columns.
 TOLERANCE, TOLERANT_COLUMNS = 0.02, 5
-# Many rows show every bend of a group, and they show for certain whether it has a valley. If it has none, the
-# law may fall short by this much instead. The allowance begins at MOST_ROWS, and is whole at so many rows.
+# Many rows show every bend of a group, but they also show for certain whether its density has a valley. If it
+# has none, this tolerance holds instead. It rises from 0 at MOST_ROWS to its full value at WIDE_ROWS.
 WIDE_TOLERANCE, WIDE_ROWS = 0.06, 8000
-SEEN_SHARE = 0.1  # of a component's rows. With fewer, its place in that column is mostly the prior's.
-OUTNUMBERED = 10  # times, by other rows, within the reach of a set that is only background
+SPARE_ROWS = 3  # to fit the unimodal law, the rows must outnumber the columns and covariates by more
+# A column counts for a component if this share of its rows have it. Otherwise its mean is mostly the prior's.
+SEEN_SHARE = 0.1
+# A set of components is background if the region that holds this share of its rows holds this many times as
+# many other rows.
+REGION_SHARE, OUTNUMBERED = 0.75, 10
 
 
 @dataclass(frozen=True)
 class LabelledRows:
-    """Under one draw. Hidden values have been drawn, and rounded values spread over their step."""
+    """The sample under one draw, with hidden values drawn, and rounded ones jittered over their step."""
 
     y: Float[np.ndarray, "row d"]
     x: Float[np.ndarray, "row used_covariate"]
@@ -47,7 +52,7 @@ class LabelledRows:
         `overlap` is Bhattacharyya's coefficient of the parts that overlap most.
         """
         own, d = np.isin(self.labels, slots), self.y.shape[1]
-        if own.sum() <= d + self.x.shape[1] + 3:  # too few to fit that law
+        if own.sum() <= d + self.x.shape[1] + SPARE_ROWS:
             return not has_valley
         block = np.ix_(slots, own)
         of_mixture = (log_sum(self.log_joint[block]) - log_sum(self.log_weights[block])).sum()
@@ -65,7 +70,7 @@ class LabelledRows:
         if not 0 < OUTNUMBERED * own.sum() < len(own):
             return False
         log_densities = log_sum(self.log_joint[slots])
-        reached = log_densities >= np.quantile(log_densities[own], 0.25)
+        reached = log_densities >= np.quantile(log_densities[own], 1 - REGION_SHARE)
         return (reached & ~own).sum() > OUTNUMBERED * own.sum()
 
 
@@ -74,7 +79,7 @@ class Sample(NamedTuple):
     x: Float[np.ndarray, "row covariate"]
     x_rows: Float[np.ndarray, "#few covariate"]  # at which components are compared
     used: list[int]  # the covariates that the model uses
-    steps: Float[np.ndarray, "#d"]  # of rounding
+    steps: Float[np.ndarray, "#d"]  # to which the responses were rounded
     total: int
     wide_tolerance: float
 
@@ -84,7 +89,7 @@ class Sample(NamedTuple):
         used = sorted(set(sum(run.model._covariates(data), ())))
         x_rows = data.x[even_rows(data, MOST_X_ROWS if used else 1)]
         steps = np.atleast_1d(run.model.resolution or 0.0)
-        # Covariates and categories part groups where the responses show no valley.
+        # Covariates and categories can separate groups where the responses show no valley.
         wide = np.interp(np.log(data.total), np.log([MOST_ROWS, WIDE_ROWS]), [0, WIDE_TOLERANCE])
         wide *= not (used or data.categories)
         return cls(data._seen[rows], data.x[rows], x_rows, used, steps, data.total, wide)

@@ -12,8 +12,11 @@ from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.statistics import Statistic
 from dppjax.tables import Table, fitted_table, number
 
-_SUPPORTED, _MOST_CUTS, _MOST_COLUMNS = 0.5, 5, 5
-_MOST_SHOWN = 8  # more columns than a terminal holds
+_SUPPORTED = 0.5  # another number of groups is listed if it has this probability at some separation
+_MOST_CUTS, _MOST_COLUMNS = 5, 5  # that one sentence lists
+_MOST_SHOWN = 8  # responses in the table, which is already more than a terminal holds
+_RARE = 0.005  # numbers of groups less probable than this would print as 0.00
+_LEAST_DECIMAL = 1e-5  # a smaller share is written with an exponent
 
 
 def table(
@@ -44,21 +47,21 @@ def table(
 
 def share(value: float) -> str:
     """Two decimals, or more if a small share needs them for two digits."""
-    if value < 1e-5:
+    if value < _LEAST_DECIMAL:
         return f"{value:.0e}"
     return f"{value:.{max(2, 1 - math.floor(math.log10(value)))}f}"
 
 
 def on_count(posterior: CountPosterior, cut: Cut) -> str:
     chances = zip(posterior.values, posterior.probabilities, posterior.errors, strict=True)
-    listed = ", ".join(f"{k}: {p:.2f} ± {number(error, '.2f')}" for k, p, error in chances if p >= 0.005)
+    listed = ", ".join(f"{k}: {p:.2f} ± {number(error, '.2f')}" for k, p, error in chances if p >= _RARE)
     asked = "" if cut.n is None else "That number was asked for. "
     at = "" if cut == Cut() else f" at separation {cut.separation:g}"
     return f"{asked}Probability of each number of groups{at}: {listed}."
 
 
 def on_cuts(cuts: dict[str, np.ndarray], shown: int) -> list[str]:
-    """Those that most draws have at some separation, and that hold over the widest spans."""
+    """Other numbers of groups that most draws have at some separation; those of the widest spans."""
     rows = [
         row for row in zip(*cuts.values(), strict=True) if row[0] not in (1, shown) and row[3] >= _SUPPORTED
     ]

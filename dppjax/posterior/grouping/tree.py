@@ -13,14 +13,21 @@ from dppjax.posterior.mixture import Mixture
 
 STRAY = -1
 SEPARATION = 2.0  # two equal normals that are any nearer have a single peak
-# A sample of a large table can miss a rare group. So many rows beyond such a gap are never a tail.
+# The sample of a large table can miss a rare group. So this many rows beyond this separation are never taken
+# for a tail, unless the table is long enough to show that no valley lies between.
 GAP, GAP_ROWS = 6.0, 10
-VALLEY = 0.95  # as the height of a pass. Two equal normals dip so far at a separation of 2.3.
-FEWEST_ROWS = 1.5  # expected in a group, since one row has no shape
-MINOR_SHARE = 0.2  # a smaller set counts as nearer, in proportion, so that a cut finds the large groups first
-# With factors, so many joins below that height show that groups are in pieces. One may be of a rare group.
+# A valley is a dip to this share of the lower peak. Two equal normals dip so far at a separation of 2.3.
+VALLEY = 0.95
+FEWEST_ROWS = 1.5  # a group that expects fewer rows is stray, since one row has no shape
+LEAF_ROWS = 0.5  # a component that expects fewer rows counts as empty, and is left out of the tree
+# A set with a smaller share of the rows counts as nearer in proportion, so a cut finds large groups first.
+MINOR_SHARE = 0.2
+# With factors, this many joins between SEPARATION and LOW_JOIN show that groups are in pieces. A single one
+# may be that of a rare group. A join above HIGHEST_PIECE is never taken for one of pieces.
 FEWEST_LOW_JOINS, LOW_JOIN, HIGHEST_PIECE = 2, 2.5, 4.5
-_EXACT_BELOW = 1.8  # within a group, greater heights are squeezed in between this and SEPARATION
+# The default groups must be the cut at SEPARATION. So joins within a group that are higher than _EXACT_BELOW
+# are squeezed in below SEPARATION, and joins between groups are lifted just above it.
+_EXACT_BELOW, _JUST_ABOVE = 1.8, 1e-6
 
 Owners = Int[np.ndarray, "draw slot"]
 """Each component's group, counted from 0 in each draw, or STRAY."""
@@ -36,7 +43,7 @@ class Trees(NamedTuple):
     heights: Float[np.ndarray, "draw slot"]
 
     def cut(self, separation: float, n: int | None = None) -> Owners:
-        """At a height, or into `n` sets."""
+        """Each component's group, when the trees are cut at a height or into `n` sets."""
         ranks = np.argsort(np.argsort(-self.heights, axis=1, kind="stable"), axis=1)
         is_head = self.heights > separation if n is None else (ranks < n) & (self.heights > -np.inf)
         owners = np.where(is_head, np.arange(is_head.shape[1]), self.parents)
@@ -45,7 +52,7 @@ class Trees(NamedTuple):
         return np.where(owners == STRAY, STRAY, np.take_along_axis(is_head.cumsum(axis=1) - 1, owners, 1))
 
     def without_pieces(self) -> "Trees":
-        """With the joins of pieces below SEPARATION, in the same order.
+        """The same trees, with the joins between pieces of a group moved below SEPARATION, in order.
 
         Among many factors a real group is bent, and the single law does not fit it. Its pieces show as joins
         just above SEPARATION, and they end at the widest step from one join to the next.
@@ -72,7 +79,7 @@ class Join(NamedTuple):
 def grow(draw: Mixture, sample: Sample, generator: np.random.Generator) -> Trees:
     """The tree of one draw, with no axis of draws."""
     rows = sample.labelled(draw, generator)
-    slots = np.flatnonzero(rows.sizes >= min(rows.sizes.max(), 0.5))
+    slots = np.flatnonzero(rows.sizes >= min(rows.sizes.max(), LEAF_ROWS))
     overlaps, sizes = Overlaps.of(draw, slots, sample.x_rows, rows.is_seen[slots]), rows.sizes[slots]
     valleys = Valleys.of(draw, slots) if rows.wide_tolerance else None
     groups = _default_groups(list(_joins(overlaps, sizes, lambda apart, _: apart)), slots, rows, valleys)
@@ -85,7 +92,7 @@ def grow(draw: Mixture, sample: Sample, generator: np.random.Generator) -> Trees
         weight = np.minimum(fewer / (MINOR_SHARE * sizes[real].sum()), 1)
         near = weight * apart
         squeezed = SEPARATION - (SEPARATION - _EXACT_BELOW) * _EXACT_BELOW / np.maximum(near, _EXACT_BELOW)
-        beyond = SEPARATION + weight * np.maximum(apart - SEPARATION, 1e-6)
+        beyond = SEPARATION + weight * np.maximum(apart - SEPARATION, _JUST_ABOVE)
         return np.where(is_within, np.minimum(near, squeezed), beyond)
 
     parents = np.full(draw.n_slots, STRAY)
@@ -121,7 +128,7 @@ def _default_groups(
     heads, branches = np.arange(len(slots)), []
     (has_gap, has_valley), overlap = np.zeros((2, len(slots)), bool), np.zeros(len(slots))
     for kept, added, apart, fewer in joins:
-        is_bump = fewer < GAP_ROWS and apart <= GAP  # such as chance makes among many rows
+        is_bump = fewer < GAP_ROWS and apart <= GAP  # many rows make such bumps by chance
         dips = not valleys or (not is_bump and valleys.between(heads == kept, heads == added) < VALLEY)
         has_valley[kept] |= has_valley[added] or dips
         heads[heads == added] = kept
@@ -142,7 +149,7 @@ def _default_groups(
 def _strays(
     groups: Int[np.ndarray, " leaf"], slots: Int[np.ndarray, " leaf"], rows: LabelledRows
 ) -> np.ndarray:
-    """The background, any group that is only more of it, and the groups of a single row."""
+    """Which leaves are stray: the background, any group that continues it, and groups of one row."""
     sizes, members = rows.sizes[slots], [groups == group for group in np.unique(groups)]
     is_stray = np.any([own & rows.are_background(slots[own]) for own in members], axis=0)
     for own in members:

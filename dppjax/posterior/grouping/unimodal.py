@@ -12,11 +12,15 @@ import scipy
 from jaxtyping import Float, Int
 
 _STEPS = 8  # for each unit of z. The density is constant within one, which costs under 0.001 a row.
-_SCORES = np.arange(-4 * _STEPS, 4 * _STEPS + 1) / _STEPS
-# Up to a lognormal with σ = 2, and to the tails of t₂.
+_MOST_SCORE = 4  # beyond the normal score of every row in a sample of some thousands
+_SCORES = np.arange(-_MOST_SCORE * _STEPS, _MOST_SCORE * _STEPS + 1) / _STEPS
+# The grid of (b, c) reaches a lognormal with σ = 2, and the tails of t₂.
 _SKEWS, _TAILS = (grid.reshape(-1, 1) for grid in np.meshgrid(np.arange(-20, 21) / 10, np.arange(16) / 20))
 _LOG_SHAPES = -_SKEWS * _SCORES - _TAILS * _SCORES**2
 _SHAPES = np.exp(_LOG_SHAPES)
+_MARGIN_PARAMETERS = 4  # a column's location, a, b and c
+_TINY_GAP = 1e-150  # keeps the scale positive in a column that is all ties
+_RIDGE = 1e-9  # keeps the correlation matrix invertible when columns have the same ranks
 
 
 def log_likelihood(
@@ -34,7 +38,7 @@ def log_likelihood(
     for column in codes.T:
         counts = np.unique(column, return_counts=True)[1]
         total += counts @ np.log(counts / n) - (len(counts) - 1) / 2
-    return total + (_copula(uniforms) if d > 1 else 0) - d * (4 + p + (d - 1) / 2) / 2
+    return total + (_copula(uniforms) if d > 1 else 0) - d * (_MARGIN_PARAMETERS + p + (d - 1) / 2) / 2
 
 
 def _margins(y: Float[np.ndarray, "row d"]) -> tuple[float, Float[np.ndarray, "row d"]]:
@@ -43,7 +47,7 @@ def _margins(y: Float[np.ndarray, "row d"]) -> tuple[float, Float[np.ndarray, "r
     The gaps between sorted values are nearly exponential, with rates n times the density (Pyke, 1965).
     """
     (n, d), order = y.shape, y.argsort(axis=0)
-    gaps = np.diff(np.take_along_axis(y, order, 0), axis=0) + 1e-150  # a column may be all ties
+    gaps = np.diff(np.take_along_axis(y, order, 0), axis=0) + _TINY_GAP
     steps = np.abs(_SCORES).argmin() + np.rint(_STEPS * scipy.special.ndtri(np.arange(1, n) / n)).astype(int)
     sums = np.transpose([np.bincount(steps, column, len(_SCORES)) for column in gaps.T])
     scales = _SHAPES @ sums / (n - 1)
@@ -58,8 +62,9 @@ def _margins(y: Float[np.ndarray, "row d"]) -> tuple[float, Float[np.ndarray, "r
 
 
 def _copula(uniforms: Float[np.ndarray, "row d"]) -> float:
+    """The log likelihood of the better of the normal and t₄ copulas. The constants are those of ν = 4."""
     n, d = uniforms.shape
-    correlation = np.corrcoef(scipy.special.ndtri(uniforms).T) + 1e-9 * np.eye(d)
+    correlation = np.corrcoef(scipy.special.ndtri(uniforms).T) + _RIDGE * np.eye(d)
     normal = -n * np.linalg.slogdet(correlation)[1] / 2
     root = np.sqrt(4 * uniforms * (1 - uniforms))  # t₄ has its quantiles in closed form
     t = np.sign(uniforms - 0.5) * 2 * np.sqrt(np.maximum(np.cos(np.arccos(root) / 3) / root - 1, 0))

@@ -7,7 +7,8 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.posterior.mixture import Mixture
 
-_STEPS = np.linspace(0, 1, 9)[:, None, None]
+_N_POINTS = 9  # on the line between two locations: the ends, the midpoint and the other eighths
+_STEPS = np.linspace(0, 1, _N_POINTS)[:, None, None]
 
 
 class Valleys(NamedTuple):
@@ -17,7 +18,7 @@ class Valleys(NamedTuple):
     def of(cls, draw: Mixture, slots: Int[np.ndarray, " leaf"]) -> "Valleys":
         locations, (first, second) = draw.locations[slots, :, 0], np.triu_indices(len(slots))
         points = locations[first] + _STEPS * (locations[second] - locations[first])
-        along = draw.log_density(points.reshape(-1, draw.d), draw.centre[None]).reshape(len(_STEPS), -1)
+        along = draw.log_density(points.reshape(-1, draw.d), draw.centre[None]).reshape(_N_POINTS, -1)
         log_heights = np.empty((len(slots), len(slots)))
         log_heights[first, second] = log_heights[second, first] = along.min(axis=0)
         return cls(log_heights)
