@@ -23,7 +23,7 @@ from dppjax.posterior.grouping.cut import Cut
 FIT, SUMMARY, ROWS, CLUSTERS, PLOT = "fit.nc", "summary.txt", "rows.csv", "clusters.csv", "overview.png"
 GROUPS = "groups.csv"
 REPORTS = (SUMMARY, ROWS, GROUPS, CLUSTERS, PLOT)
-LOSS: Final = "vi"  # Binder's loss would put each doubtful row in a cluster of its own
+LOSS: Final = "vi"  # Binder's loss would put each uncertain row in a cluster of its own
 _AS_TEXT = {"dtype": str, "na_filter": False, "header": None, "encoding": "utf-8-sig"}
 
 
@@ -34,7 +34,7 @@ def fit_path(given: str) -> Path:
 
 
 def cut_for(options: argparse.Namespace) -> Cut:
-    """The one that is asked for, or else that of the saved fit's folder."""
+    """The cut that the options ask for, or else the one recorded in the saved fit's folder."""
     path = fit_path(options.fit)
     return grouping.asked(options) or (grouping.remembered(path.parent) if path.name == FIT else Cut())
 

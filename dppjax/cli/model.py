@@ -22,7 +22,7 @@ _BY_COVARIATES = ("softmax", "local")  # the weights that depend on them
 
 
 def add_prior_options(parser: argparse.ArgumentParser) -> None:
-    """Those that bear on the number of components."""
+    """Add the options that affect the number of components."""
     group = parser.add_argument_group("the prior of the components")
     add = group.add_argument
     add(
@@ -54,7 +54,7 @@ def add_prior_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_shape_options(parser: argparse.ArgumentParser) -> None:
-    """Those that bear on each component."""
+    """Add the options that affect each component."""
     add = parser.add_argument_group("each component (numbers are in the data's units)").add_argument
     pair: dict[str, Any] = {"type": float, "nargs": 2}
     switch = argparse.BooleanOptionalAction

@@ -49,7 +49,7 @@ def sample_into(
         try:
             fit.save(target)
         except InputError:
-            print(folder.summary_text(fit, cut))  # all that can be kept of it
+            print(folder.summary_text(fit, cut))  # printing is the only way left to keep it
             raise
         _start_afresh(out, cut)
         # The run has warned of what it aimed at, and the summary says what else has settled.

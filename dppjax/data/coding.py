@@ -124,7 +124,7 @@ def new_table(coding: Coding, new: Any, argument: str, partial: bool = False) ->
 
 
 def warn_of_misspellings(new: Any, used: Table, covariates: Sequence[str]) -> None:
-    """Of an unused column that has a response's name, nearly, and has values only where that one has none."""
+    """Warn of an unused column that is named like a response, and has values only where that is blank."""
     names = Names(column_names(new) or [])
     known = {match_name(name, names) for name in (*used.columns, *covariates)}
     unused = [name for name in names if name not in known][: MOST_PAIRS // len(used.columns)]

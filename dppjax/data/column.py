@@ -64,7 +64,7 @@ class Column:
         return Column(codes, tuple(as_level(value) for value in distinct))
 
     def levels_as_numbers(self) -> "Column":
-        """If they all are."""
+        """The column as numbers if no level is text, and otherwise as it is."""
         if self.levels is None or any(isinstance(level, str) for level in self.levels):
             return self
         return Column(np.append(np.array(self.levels, float), np.nan)[self._codes()])
@@ -144,7 +144,7 @@ class Column:
         return codes
 
     def _refuse_missing_words(self, subject: str, labels: np.ndarray) -> None:
-        """If they alone keep the column from being numbers."""
+        """Raise an error if only words for a missing value keep the column from being numbers."""
         levels = [str(level).strip() for level in self.levels or ()]
         words = [level for level in levels if not _NUMBER.fullmatch(level)]
         if 0 < len(words) < len(levels) and all(word.casefold() in MISSING_NUMBER for word in words):

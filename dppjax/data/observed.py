@@ -1,4 +1,4 @@
-"""What was seen of some rows. It travels as one array, so that rows can be chosen, sorted and compared.
+"""What was seen of some rows. It is held as one array, so that rows can be chosen, sorted and compared.
 
 The array holds the numeric responses and then the categories' codes. If any cell is an interval or has an
 error, the intervals' ends follow, and then any errors' covariances.

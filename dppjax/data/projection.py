@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-# Scores have unit variance. One that a row's cells leave open gets this, which moves a log density by about
-# its inverse. Any more would swamp the components' own variances in float32.
+# The variance of a score that a row's cells say nothing about; scores have variance 1 over the rows. It moves
+# a log density by about its inverse. A larger one would swamp the components' own variances in float32.
 OPEN_VARIANCE = 1e4
-_RIDGE = 1e-9  # relative to a covariance that has full rank, for one that need not
+_RIDGE = 1e-9  # this multiple of a covariance of full rank is added to one that may be singular
 
 Rows = Float[np.ndarray, "row d"]
 
@@ -54,7 +54,7 @@ class Projection:
         return (self._basis**2).sum(axis=1)
 
     def project(self, y: Rows) -> Projected:
-        """Blanks add to a row's noise. Since the rest of it is in the components, they alone make errors."""
+        """Only rows with blanks get errors. The noise of a complete row's scores is in the components."""
         z, is_blank, q = self._standardised(y), np.isnan(y) & self.varies, self.n_factors
         scores, gaps = z @ self._scaled_weights, np.flatnonzero(is_blank.any(axis=1))
         errors, log_volumes = np.zeros((len(y), q, q)) if gaps.size else None, np.zeros(len(y))
@@ -70,7 +70,7 @@ class Projection:
     def _given_some(
         self, z: Float[np.ndarray, " d"], is_blank: Bool[np.ndarray, " d"]
     ) -> tuple[Float[np.ndarray, " factor"], Float[np.ndarray, "factor factor"], float]:
-        """The likelihood of the scores as a normal law, and the log of what its height and width add.
+        """For a row with blanks, the scores' likelihood: a normal law's mean, covariance and log factor.
 
         The cells that were seen make a regression. Ar = 0 is then one more observation, whose noise is that
         of the blanks: a step of Kalman's filter.
@@ -92,7 +92,7 @@ class Projection:
         return mean + shift, (errors + errors.T) / 2, log_volume / 2
 
     def covariance(self, columns: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "chosen chosen"]:
-        """Of r. A constant column gets a variance that no sum would notice, and that can be divided by."""
+        """The covariance of r in some columns. A constant one gets a tiny variance, to allow division."""
         basis, noise = self._basis[columns], np.maximum(self.noise[columns], 1e-150)
         return ((1 + _RIDGE) * np.eye(len(basis)) - basis @ basis.T) * noise * noise[:, None]
 

@@ -63,7 +63,7 @@ class Scale(NamedTuple):
         return Column(values)
 
     def intervals(self, values: Float[np.ndarray, " n"]) -> Float[np.ndarray, "2 n"]:
-        """Those of the nearest ratings."""
+        """The latent intervals of the ratings nearest to these values."""
         place = np.searchsorted(np.convolve(self.ratings, [0.5, 0.5], "valid"), values)
         return np.take([-np.inf, *self.cuts, np.inf], [place, place + 1])
 
@@ -72,7 +72,7 @@ class Scale(NamedTuple):
 
 
 def _labels(table: Table, name: str) -> tuple[Level, ...]:
-    """Of a column of ratings that are words."""
+    """The ordered labels of a column whose ratings are words."""
     column = table.columns[name]
     if not any(isinstance(level, str) for level in column.levels or ()):
         return ()

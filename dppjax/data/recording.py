@@ -23,7 +23,7 @@ NUDGE = 1e-6  # relative to a limit, to see which way a formula turns it
 
 @dataclass(frozen=True)
 class Recording:
-    """What holds for new rows too, by the names of the variables."""
+    """The limits and rating scales that apply to new rows too, by the names of the variables."""
 
     floors: dict[str, float] = field(default_factory=dict)
     ceilings: dict[str, float] = field(default_factory=dict)
@@ -38,7 +38,7 @@ class Recording:
         limits: tuple[Any, Any],
         counts: Int[np.ndarray, " n"],
     ) -> tuple["Recording", Table]:
-        """From a floor and a ceiling as users give them. Also the table in numbers, with limits marked."""
+        """The recording for a user's floor and ceiling; and the table as numbers, with limits marked."""
         ratings = {name: Scale.learn(table, name, counts) for name in ordinal}
         table = cls(ratings=ratings)._in_numbers(table, numeric)
         measured = [name for name in numeric if name not in ordinal]
@@ -58,7 +58,7 @@ class Recording:
         return cls(next(single), next(single), ratings), _censored(table, floors, ceilings)
 
     def apply(self, table: Table, coding: ResponseCoding) -> Table:
-        """To new rows."""
+        """New rows as numbers, with their cells at or beyond a limit marked."""
         return _censored(self._in_numbers(table, coding.numeric.variables), self.floors, self.ceilings)
 
     def observe(self, table: Table, coding: ResponseCoding, errors: np.ndarray | None) -> Seen:
@@ -74,7 +74,7 @@ class Recording:
         return observed.packed()
 
     def coded(self, coding: Coding) -> "Recording":
-        """For rows on the scale of the coded columns. A formula may turn a floor into a ceiling."""
+        """The same limits on the scale of the coded columns. A formula may turn a floor into a ceiling."""
         limits: dict[int, dict[str, float]] = {-1: {}, 1: {}}
         for side, stated in (-1, self.floors), (1, self.ceilings):
             for name, limit in stated.items():
@@ -95,7 +95,7 @@ class Recording:
         return replace(table, columns=table.columns | columns)
 
     def _ends(self, table: Table, coding: Coding, y: Cells) -> tuple[Cells, Cells]:
-        """Of each coded cell's interval, measured from its value."""
+        """The ends of each coded cell's interval, measured from its value."""
         (below, above), names = np.zeros((2, *y.shape)), coding.names
         for name, column in table.columns.items():
             if column.sides is not None and column.sides.any():

@@ -11,10 +11,10 @@ from dppjax.data.observed import Observed, Seen
 from dppjax.data.projection import Projection
 from dppjax.errors import InputError
 
-# Among more factors than these, errors in any row make every sweep many times slower. A fitted row then keeps
-# its errors only if its scores are that many times as noisy as the median row's. Components absorb the rest.
+# Beyond FEW_FACTORS, errors in any row make every sweep many times slower. A fitted row then keeps its errors
+# only if its scores are NOISIER times as noisy as the median row's. The components absorb the other errors.
 FEW_FACTORS, NOISIER = 4, 2.0
-_DIGITS = 10  # of a score, so that equal rows stay tied whatever the order of the sums
+_DIGITS = 10  # scores are rounded, so that equal rows stay tied whatever the order of the sums
 
 
 def check_exact(observed: Observed, names: tuple[str, ...]) -> None:

@@ -50,7 +50,7 @@ class ResponseCoding:
         return cls(numeric, levels, [name for name in table.columns if name in used])
 
     def plain(self) -> "ResponseCoding":
-        """For rows that are on the scale of the coded columns already."""
+        """The coding for rows that are on the scale of the coded columns already."""
         numeric = TreatmentCoding(dict.fromkeys(self.numeric.names), is_named=False)
         return ResponseCoding(numeric, self.levels, self.names)
 
@@ -63,7 +63,7 @@ class ResponseCoding:
 
 
 def chosen_columns(given: Any, argument: str, names: Sequence[str]) -> tuple[str, ...]:
-    """In the order of `names`."""
+    """The columns that an argument picks, in the order of `names`."""
     is_several = isinstance(given, Iterable) and not isinstance(given, str)
     chosen = set()
     for item in given if is_several else [] if given is None else [given]:

@@ -16,4 +16,4 @@ READING = "dppjax_reading"
 
 class Reading(NamedTuple):
     missing_words: tuple[str, ...] = ()
-    change: str = ""  # that would matter if the column holds categories
+    change: str = ""  # what reading did to the text, which would matter if the column holds categories

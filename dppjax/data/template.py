@@ -47,7 +47,7 @@ class Template:
 
 
 def in_dtype(column: pd.Series, *dtypes: Any) -> pd.Series:
-    """In the first of them that holds its values, and otherwise as it is."""
+    """The column in the first of these dtypes that can hold its values, and otherwise as it is."""
     is_numeric = column.dtype.name != "category"
     for dtype in dtypes:
         if dtype is None or (is_numeric and dtype.kind not in "biuf"):
@@ -95,7 +95,7 @@ def _index_record(index: Any) -> dict[str, Any]:
 
 
 def _dtype_from(record: dict[str, Any]) -> Any:
-    """One that another version of pandas lacks becomes `object`."""
+    """A saved dtype. One that the installed pandas lacks becomes `object`."""
     import pandas as pd
 
     if "categories" in record:

@@ -18,14 +18,14 @@ from dppjax.model.redundancy import redundancies
 CONTINUOUS = 10  # distinct values
 SPIKE_HEIGHT = 5  # times the rows of any other value
 MOST_CODES = 3  # at each end, as with -999, -998 and -997
-# The least gap from the other values, in their range: of a code made of nines, and of any repeated value
-# beside continuous ones and beside a few.
+# How far from the other values, in multiples of their range, a code for a missing value must lie: one made
+# of nines, any repeated value in a continuous column, and any repeated value in a discrete one.
 NINES_GAP, TIED_GAP, DISCRETE_GAP = 0.25, 1, 10
 # Measurements give about one tie for every two pairs of neighbouring whole numbers. So many pairs and no
 # tie have a chance near exp(-10).
 ID_NEIGHBOURS = 20
 _ID_NAME = re.compile(r"(^|[\W_])(id|Id|ID)$|[a-z](Id|ID)$")
-MANY_COPIES = 100_000  # of rows that hide values. A fit then takes minutes.
+MANY_COPIES = 100_000  # this many copies of rows with hidden values make a fit take minutes
 _BYTES_PER_CELL = 400  # of a chain's working memory, roughly
 
 

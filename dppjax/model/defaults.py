@@ -177,7 +177,7 @@ def _require_spread(data: Data, prior: str) -> None:
 
 
 def _least_spread(data: Data) -> float:
-    """Of the standardised responses in any direction, over the most. Collinear ones are refused."""
+    """The standardised responses' least spread in any direction, over their most. Refuses collinear ones."""
     if data.n <= data.d:
         return 0.0
     complete = ~np.isnan(data.response).any(axis=1)

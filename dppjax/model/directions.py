@@ -19,7 +19,9 @@ Weights = Float[np.ndarray, "d direction"]
 MOST_FACTORS = 20  # by default. A sweep's cost grows as the cube of their number.
 ROWS_PER_FACTOR = 5  # so that a covariance of the factors can be learnt
 EDGE_MARGIN = 1.2  # over the largest variance of pure noise, since the columns' noise is not quite equal
-NOISY_ROW = 4  # times the edge, that a row may add by its own noise. It is shared among a component's rows.
+# One row's noise may raise a component's variance by this many times the noise edge. The allowance is divided
+# by the effective number of rows that make up the component.
+NOISY_ROW = 4
 MOST_HIDDEN = 3  # directions of each kind that the leading components miss
 LEAST_UNEXPLAINED = 0.01  # of a column's variance, or else a copied column would outweigh all the others
 ROUNDING = 1e-10  # of the largest variance. Smaller ones come from collinear columns.
@@ -41,7 +43,7 @@ class Principal(NamedTuple):
 
     @classmethod
     def of(cls, x: Rows, units: Float[np.ndarray, " #d"], most: int = PURSUED) -> "Principal":
-        """Of the columns in those units. The smaller of the two Gram matrices has the same variances."""
+        """The principal components of x / units, found from the smaller of its two Gram matrices."""
         x, is_wide = x / units, x.shape[1] > len(x)
         variances, vectors = np.linalg.eigh((x @ x.T if is_wide else x.T @ x) / len(x))
         variances, vectors = variances[::-1][: len(x) - 1], vectors[:, ::-1]
@@ -50,7 +52,7 @@ class Principal(NamedTuple):
         return cls(variances, vectors / np.sqrt(variances[kept]) / units[:, None])
 
     def parted(self, x: Rows) -> tuple[Weights, Weights]:
-        """Those beyond the edge of Marchenko and Pastur's law, and the rest. Its median is 1 - ratio / 3."""
+        """The components above the Marchenko–Pastur edge, and the rest. That law's median is 1 - ratio/3."""
         ratio, squares = len(self.variances) / max(len(x) - 1, x.shape[1]), (x @ self.weights) ** 2 / len(x)
         edge = (1 + math.sqrt(ratio)) ** 2 * np.median(self.variances) / (1 - ratio / 3)
         margins = np.maximum(EDGE_MARGIN, 1 + NOISY_ROW * (squares**2).sum(axis=0))
@@ -76,13 +78,13 @@ def find_weights(x: Rows, n_factors: int | None) -> Weights:
     found = _independent(x, np.hstack([others, peaked]))
     if n_factors:
         return _independent(x, np.hstack([found, minor, real]))[:, :n_factors]
-    # A mixture needs one factor. With no sign of any, a shape that chance gave it should make no groups.
+    # A mixture needs one factor. If there is none, take the most nearly normal, so that it makes no groups.
     plainest = np.abs(np.log(_flatness(x @ rest[:, :N_PLAIN]) / 3)).argsort()[:1]
     return found if found.size else rest[:, plainest]
 
 
 def _independent(x: Rows, weights: Weights) -> Weights:
-    """Without those that earlier ones make up."""
+    """These directions, without any whose scores are a linear combination of earlier ones."""
     basis, kept = np.zeros((len(x), 0)), []
     for position, scores in enumerate((x @ weights).T):
         rest = scores - basis @ (basis.T @ scores)
@@ -172,7 +174,7 @@ def _peaked_columns(x: Rows, residuals: Rows) -> Weights:
 
 
 def _peaked_directions(x: Rows, minor: Weights, n_real: int) -> Weights:
-    """Among the minor components, of which the first stand above the noise. Those alone are searched best."""
+    """Directions with two peaks among the minor components. The `n_real` above the noise are tried first."""
     most = len(x) // ROWS_FOR_EACH
     found, every = _pursued(x, minor[:, : np.clip(n_real, 0, most)], TWO_PEAKS), minor[:, :most]
     by_chance = BY_CHANCE * math.sqrt((every.shape[1] + 10) / len(x))

@@ -1,4 +1,4 @@
-"""Whether a table gets factors, and the estimate of all that ties them to its columns."""
+"""Whether a table gets factors, and the estimates of their weights, loadings and noise."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from dppjax.model.cautions import check_seen
 from dppjax.model.directions import find_weights
 from dppjax.model.model import Model
 
-MOST_NARROW = 20  # columns. More are wide if there are fewer rows than a covariance has entries.
+MOST_NARROW = 20  # a table with more columns is wide if it has fewer rows than its covariance has entries
 SEARCHED_ROWS, SEARCHED_CELLS = 2000, 4_000_000  # the search reads whichever is more, in a few seconds
 N_FILLS = 3  # rounds of filling the blanks from the factors, and estimating those again
 N_STEPS = 20  # of EM for the noise
@@ -25,7 +25,7 @@ Rows = Float[np.ndarray, "n d"]
 
 
 def with_factors(model: Model, data: Data) -> Data:
-    """The data that the model's mixture is of."""
+    """The data that the mixture describes: the factors' scores, or else the table as it is."""
     if model.factors is None or (model.factors == "auto" and not _is_wide(model, data)):
         return data
     stated = None if model.factors == "auto" else int(model.factors)
@@ -59,7 +59,7 @@ def with_factors(model: Model, data: Data) -> Data:
 
 
 def _is_wide(model: Model, data: Data) -> bool:
-    """Where the columns could be modelled themselves, a model that says anything of them keeps them."""
+    """Up to MAX_DIMENSION columns, a model that states anything about the columns gets no factors."""
     parts = model.locations, model.window, model.variance, model.resolution, model.family
     is_open = all(part is None for part in parts) and model.covariance == "full"
     observed = data._observed
@@ -113,7 +113,7 @@ def _regressed(
     counts: Int[np.ndarray, " n"],
     weights: Float[np.ndarray, "d direction"],
 ) -> Projection:
-    """With scores that are uncorrelated and have unit variance, each rising with its closest column."""
+    """Regress the columns on whitened scores. Each score is signed to rise with its closest column."""
     shares = counts / counts.sum()
     x = x - (means := shares @ x)
     weights = weights @ np.linalg.inv(np.linalg.qr(np.sqrt(shares)[:, None] * (x @ weights), "r"))
@@ -135,7 +135,7 @@ def _regressed(
 
 
 def _inflation(scores: Float[np.ndarray, "n factor"], total: int) -> Float[np.ndarray, " n"]:
-    """Of an observation's residuals, when it is left out of the regression of the columns on the scores."""
+    """The factor by which a row's residuals grow when it is left out of the regression on the scores."""
     return 1 / np.maximum(1 - (1 + (scores**2).sum(axis=1)) / total, 1 / total)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from dppjax.data import Data
 
-HEAP_ROWS = 10  # fewer tied rows do not repay a component
+HEAP_ROWS = 10  # fewer tied rows would not get a component of their own
 WIDEST_HEAP = 0.002  # as a share of the range; a heap that needs more is a cluster
 
 

@@ -23,7 +23,8 @@ from dppjax.model.priors import (
     WeightsPrior,
 )
 
-# Under `PowerExponential()` the mean of K grows with the dimension, and beyond this one it passes that mean.
+# Under `PowerExponential()` the prior mean of K grows with the dimension. Beyond MOST_FOR_RANDOM_RHO
+# dimensions it would exceed EXPECTED_COMPONENTS.
 MOST_FOR_RANDOM_RHO, EXPECTED_COMPONENTS = 13, 4.0
 
 
@@ -151,7 +152,7 @@ class Model:
         return (prior.low, prior.high) if isinstance(prior, Uniform) else (1, np.inf)
 
     def _covariates(self, data: Data) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Those that drive the means, and those that drive the weights, as positions in `data.x`."""
+        """The covariates of the means, and those of the weights, as positions in `data.x`."""
         means = self.slopes.covariates(data) if isinstance(self.slopes, Slopes) else ()
         return means, self.weights.covariates(data) if self.weights else ()
 

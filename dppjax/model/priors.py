@@ -52,7 +52,7 @@ class WeightsPrior(Prior):
         return self
 
     def covariates(self, data: Data) -> tuple[int, ...]:
-        """Those that it uses, as positions in `data.x`."""
+        """The covariates that it uses, as positions in `data.x`."""
         return ()
 
     def terms(self, data: Data) -> RankTerms | None:

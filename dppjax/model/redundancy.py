@@ -13,11 +13,11 @@ from dppjax.data import Data
 from dppjax.data.names import quote
 from dppjax.model.margins import Margin
 
-# Of the errors that guessing the commonest level would make: the fewest that are evidence, and the share
-# that a rule may leave.
+# One response follows from another if guessing its commonest level would make at least LEAST_ERRORS errors,
+# and guessing from the other response leaves at most the share MOST_LEFT of them.
 LEAST_ERRORS, MOST_LEFT = 10, 0.05
 LEAST_ROWS = 40  # to tell a cut from a gap
-STRETCH = 0.1  # of the rows, whose span measures how dense they are
+STRETCH = 0.1  # the density at a value is measured by the span of this share of the rows around it
 
 Column = Float[np.ndarray, " n"]
 
@@ -40,7 +40,7 @@ def redundancies(data: Data) -> Iterator[str]:
 
 
 def _follows(source: Column, derived: Column, counts: Int[np.ndarray, " n"]) -> bool:
-    """As a region does from a town."""
+    """Whether one categorical column nearly determines another, as a town does its region."""
     if not (seen := ~np.isnan(source + derived)).any():
         return False
     codes = source[seen].astype(int), derived[seen].astype(int)
@@ -52,7 +52,7 @@ def _follows(source: Column, derived: Column, counts: Int[np.ndarray, " n"]) -> 
 
 
 def _is_cut_from(numbers: Column, codes: Column, counts: Int[np.ndarray, " n"]) -> bool:
-    """As an age band is from an age. Real groups may not overlap either, but they part where rows are few."""
+    """Whether the codes are bands of the numbers. Real groups, unlike bands, part where rows are sparse."""
     seen = ~np.isnan(numbers + codes)
     numbers, codes, counts = numbers[seen], codes[seen], counts[seen]
     levels, which = np.unique(codes, return_inverse=True)

@@ -50,7 +50,7 @@ class Answers:
 
     @property
     def problems(self) -> list[str]:
-        """Of the answers that the run aimed at."""
+        """The failed checks of the answers that the run aimed at."""
         if self.run.settings.until == "components":
             return self.problems_of("components")
         default = self.at_cut(Cut())
@@ -65,7 +65,7 @@ class Answers:
 
     @property
     def advice(self) -> str:
-        """For a run that fails a check."""
+        """What to do about a run that fails a check, and which answers can still be trusted."""
         trusted = self.at_cut(Cut()).settled[0]
         remedy = advice(self.run, False, bool(self.trust.missed_mode))
         return (
@@ -83,7 +83,7 @@ class Answers:
         return {name: count_posterior(trace) for name, trace in self.run.counts.items()}
 
     def at_cut(self, cut: Cut) -> "Answers":
-        """A view whose groups are those of this cut. It shares what is remembered."""
+        """A view whose groups are those of this cut. It shares this object's caches."""
         if cut == self._cut:
             return self
         view = copy(self)
@@ -107,14 +107,14 @@ class Answers:
 
 
 class Judge:
-    """Tells the engine what an answer lacks. A fit inherits the work of the last look at its run."""
+    """Tells the engine whether an answer has settled. The final fit reuses what the last check computed."""
 
     def __init__(self) -> None:
         self._latest: dict[int, Answers] = {}
 
     def __call__(self, run: Run, answer: Answer) -> Lack | None:
         answers = self.answers(run)
-        # More of the same would not find a mode that all chains have missed.
+        # A longer run would not find a mode that all chains have missed.
         if answers.problems_of(answer) == (trust := answers.trust).missed_mode:
             return None
         if trust.unjudged:

@@ -156,7 +156,7 @@ def _distinct(x: Float[np.ndarray, "row covariate"], counts: np.ndarray) -> tupl
 
 
 def grid_for(data: Data, columns: list[int], mixture: Mixture, grid: ArrayLike | None) -> np.ndarray:
-    """For some of the user's columns, and their own mixture."""
+    """The checked or default grid for some of the user's columns, whose marginal `mixture` is."""
     if data._projection and not (varies := data._projection.varies[columns]).all():
         name = data._given.y_names[columns[varies.argmin()]]
         raise InputError(f"The response {quote(name)} is constant, so it has no density. Choose another.")

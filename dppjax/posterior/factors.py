@@ -22,7 +22,7 @@ class Factors:
 
     @property
     def scores(self) -> Float[np.ndarray, "row factor"]:
-        """Of the rows as given. They are uncorrelated, with mean 0 and variance 1. A dropped row has NaN."""
+        """Each row's scores. They are uncorrelated, with mean 0 and variance 1. A dropped row has NaN."""
         return self._data.align(self._data.response, np.nan)
 
     @property

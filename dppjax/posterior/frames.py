@@ -25,7 +25,7 @@ def labels_of(rows: Any, size: int) -> Any:
 
 
 def fitted_index(data: Data) -> Any:
-    """Of the rows as given. Fits of formats 1 and 2 lack the labels of their dropped rows."""
+    """The index of the rows as given. Fits of formats 1 and 2 lack the labels of their dropped rows."""
     if (index := data._source.template.index) is not None:
         return index
     if np.array_equal(data.row_labels, np.flatnonzero(data.kept)):
@@ -50,7 +50,7 @@ def cells_frame(
     given: Any = None,
     to_whole: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> pd.DataFrame:
-    """With the categories' own levels.
+    """The cells as a frame, with each category's code replaced by its level.
 
     Args:
         given: New rows, whose dtypes take the place of the fitted ones.

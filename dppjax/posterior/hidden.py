@@ -21,7 +21,7 @@ Matrix = Float[np.ndarray, "d d #a #row #b"]
 
 
 class Margins(NamedTuple):
-    """Of the cells that have a density."""
+    """The marginal density of each row's exact cells, and the conditional law of its hidden ones."""
 
     squares: Stack
     size: Stack
@@ -37,7 +37,7 @@ class AtRows(NamedTuple):
     df: Stack | None
 
     def log_terms(self, log_factors: Stack, n_points: int) -> Stack:
-        """Those times the densities, with slots on the first axis. Intervals take so many points."""
+        """Add each slot's log densities to `log_factors`. Intervals are integrated with `n_points`."""
         if self.observed.errors is not None:
             return log_factors + self._blurred().log_density(self.residuals, np)
         found = log_factors + np.zeros(self.residuals.shape[1:])
@@ -59,7 +59,7 @@ class AtRows(NamedTuple):
                 for own in (self.roots, error_roots)
             )
             return self._blurred().true_residuals(self.residuals, true, errors, np) - self.residuals
-        # The last is for the column -1.
+        # The extra last entry takes what is written to the padding column, -1.
         offsets = np.zeros((1 + len(self.residuals), *self.residuals.shape[1:]))
         for rows, own, columns in self._alike():
             margins = own.margins(columns)

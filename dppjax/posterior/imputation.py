@@ -109,7 +109,7 @@ class Imputation:
         return cells
 
     def _blocks(self) -> Iterator[_Rows]:
-        """Of rows that hide equally many numeric values."""
+        """The rows to fill, in blocks whose rows hide equally many numeric values."""
         mixture, (slots, draws) = self._mixture, self._terms
         sizes = np.where(self._to_fill, self._observed.is_hidden.sum(axis=1), -1)
         for size in np.unique(sizes[sizes >= 0]):

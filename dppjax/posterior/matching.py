@@ -15,5 +15,5 @@ def stands_for(overlaps: Overlaps) -> Bool[np.ndarray, "draw own fixed"]:
 
 
 def is_largest_part(overlaps: Overlaps) -> Bool[np.ndarray, "draw own fixed"]:
-    """Of each fixed set, in each draw."""
+    """Whether a draw's set is the one that holds most of a fixed set's rows."""
     return stands_for(overlaps.mT).mT

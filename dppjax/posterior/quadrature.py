@@ -20,10 +20,11 @@ from dppjax.numerics.densities import log_logistic
 from dppjax.numerics.sums import exponentials
 from dppjax.posterior import accelerated
 
-FEW_POINTS, MANY_POINTS, DRAWN_POINTS = 16, 64, 16  # for the chances of labels, for densities, and for draws
-NEGLIGIBLE = 12.0  # in the log, below a row's largest term. A single point's error is several times less.
-WIDTHS = 1, 2, 4, 6, 9, 14, 20, 30  # of the programs, in cells
-BLOCK_POINTS, MOST_TERMS = 2**13, 2**11  # of a call, which then stays in the cache
+FEW_POINTS, MANY_POINTS, DRAWN_POINTS = 16, 64, 16  # for label probabilities, densities and draws
+# A log term this far below its row's largest is negligible. A single point's error is several times less.
+NEGLIGIBLE = 12.0
+WIDTHS = 1, 2, 4, 6, 9, 14, 20, 30  # the numbers of hidden cells for which programs are compiled
+BLOCK_POINTS, MOST_TERMS = 2**13, 2**11  # in one call, so that its arrays stay in the cache
 WEIGHT_SPREAD = 0.8  # of the logistic proposal of log u, in the standard deviations of its law
 
 Cells = Float[np.ndarray, "most *stack"]
@@ -48,7 +49,7 @@ def width(n_hidden: Int[np.ndarray, " row"], d: int) -> Int[np.ndarray, " row"]:
 def log_probabilities(
     boxes: Boxes, log_factors: Float[np.ndarray, "slot *rest"], n_points: int
 ) -> np.ndarray:
-    """Times their factors they will be summed over the slots, so one point does for the negligible."""
+    """The log probability of each box. One that is negligible in the sum over slots gets a single point."""
     every = np.nonzero(np.ones(log_factors.shape, bool))
     found = _in_blocks(boxes, every, 1)[0].reshape(log_factors.shape)
     if len(boxes.box.low) > 1 or boxes.weight_law:
@@ -70,7 +71,7 @@ def _in_blocks(
     n_points: int,
     shifts: Float[np.ndarray, "entry term"] | None = None,
 ) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, "most term"]]:
-    """In units that make the diagonal of L all ones, so that float32 serves any data."""
+    """Integrate these terms, in units where the Cholesky factor's diagonal is 1, so float32 suffices."""
     (most, *stack), size = boxes.box.low.shape, len(terms[0])
 
     def chosen(values: Any) -> np.ndarray:
@@ -95,7 +96,7 @@ def _in_blocks(
 
 @cache
 def _points(size: int, count: int) -> Float[np.ndarray, "size count"]:
-    """Sobol's, each moved to the middle of its stratum. The last cell, drawn first, has the first axis."""
+    """Sobol points, centred in their strata. The last cell is drawn first, so it gets the first axis."""
     points = scipy.stats.qmc.Sobol(size, seed=0).random(count).T[::-1]
     return ((np.floor(points * count) + 0.5) / count).astype(np.float32)
 

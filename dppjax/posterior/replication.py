@@ -31,7 +31,7 @@ class Replicas(NamedTuple):
     projection: Projection | None
 
     def column(self, j: int) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, "table row"]]:
-        """Where it was seen. A wide table's replicas would not fit in memory whole."""
+        """A column's observed cells and their replicas. All of a wide table's would not fit in memory."""
         is_seen, projection = ~np.isnan(self.seen[:, j]), self.projection
         if projection and j < len(projection.means):
             made = projection.means[j] + self.made[..., : projection.n_factors] @ projection.loadings[j]
@@ -42,7 +42,7 @@ class Replicas(NamedTuple):
 
     @classmethod
     def of(cls, run: Run, n_tables: int = _N_TABLES) -> Replicas:
-        """Of many observations, a random sample. The seed is fixed, so that a fit always gives one answer."""
+        """Large data are sampled at random. The seed is fixed, so that a fit always gives one answer."""
         data, generator = run.data, np.random.default_rng(0)
         chosen = np.sort(generator.choice(data.total, min(data.total, MOST_ROWS), replace=False))
         rows = np.searchsorted(data.counts.cumsum(), chosen, side="right")

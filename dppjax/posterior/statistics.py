@@ -42,7 +42,7 @@ def of_covariates(data: Data, means: Values) -> list[Statistic]:
 def of_slopes(
     data: Data, mixture: Mixture, slopes: Float[np.ndarray, "*stack covariate d"]
 ) -> list[Statistic]:
-    """Those that the model has."""
+    """The slopes that the model has, leaving out those that it fixes at 0."""
     in_use = mixture.slopes.any(axis=(0, 3), where=np.isfinite(mixture.log_weights)[:, None, None])
     if data._projection:
         data, in_use = data._given, np.tile(in_use.any(axis=0), (data._given.d, 1))

@@ -11,13 +11,13 @@ from dppjax.engine.run import Run
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.subsets import spread
 
-_INTERVAL_TERMS = 40  # the cells that take as long as one with an interval does
-_MOST_TERMS, _LEAST_DRAWS = 5e8, 64  # beyond some seconds of work, even `fewest` gives way
+_INTERVAL_TERMS = 40  # a cell with an interval takes as long as this many exact cells
+_MOST_TERMS, _LEAST_DRAWS = 5e8, 64  # work beyond some seconds gets even fewer draws than `fewest`
 _MOST_ENTRIES = 2**24  # of the covariances, of which an answer holds several copies
 
 
 def n_terms(data: Data) -> float:
-    """The work of one component's density at all the rows, in that of one row of one column."""
+    """The cost of one component's density at all the rows, where one row of one column costs 1."""
     observed = data._observed
     return (
         data.n * (1 + data.d)

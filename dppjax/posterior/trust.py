@@ -21,7 +21,8 @@ from dppjax.posterior.subsets import spread
 
 N_ROWS, MOST_CHAINS, TOTAL_DRAWS = 16, 64, 4096
 RIVAL_DRAWS = 8
-FAR_BETTER, MORE_PER_ROW = 20.0, 0.02  # in the log. The estimates on both sides are rough.
+# The search must win by this much in log likelihood, plus this much a row, since both estimates are rough.
+FAR_BETTER, MORE_PER_ROW = 20.0, 0.02
 AtRows = Float[np.ndarray, "quantity chain draw"]
 
 
@@ -33,7 +34,7 @@ class Trust:
 
     @cached_property
     def missed_mode(self) -> list[str]:
-        """All chains may be trapped alike. It takes a better fit, and a better one given the priors too."""
+        """Fails if a separate search beats all chains, both in likelihood and in posterior probability."""
         run, data = self._run, self._run.data
         if self.unjudged or not data.d or not len(rows := searched_rows(data)):
             return []
@@ -73,14 +74,14 @@ class Trust:
 
     @property
     def density_growth(self) -> float:
-        """Of the draws, for the density to pass even if the chains that are behind catch up."""
+        """How many times as many draws the density needs, even if the chains that lag behind catch up."""
         is_level = ~self.is_behind[:MOST_CHAINS]
         if is_level.sum() < 2:
             return 1
         return max(least_growth(Trace(own[is_level]), len(is_level)) for own in self._at_rows[0])
 
     def _left_behind(self) -> list[str]:
-        """The chosen rows would miss a chain that fits only some other rows badly."""
+        """Compares log likelihoods, since the chosen rows would miss a chain that fits other rows badly."""
         means, is_behind = self._run.draws.log_likelihood.mean(axis=1), self.is_behind
         if not is_behind.any():
             return []
@@ -116,7 +117,7 @@ class Trust:
 def _true_values(
     draw: Mixture, seen: Seen, x: Float[np.ndarray, "row covariate"]
 ) -> Float[np.ndarray, "row d"]:
-    """The search knows only exact values. Those that a trapped chain draws still show what it has missed."""
+    """Drawn for the search, which needs exact values. Even a trapped chain's draws show what it missed."""
     generator = np.random.default_rng(0)
     labels = sample_slots(draw.memberships(seen, x), generator.random((len(seen), 1)))[:, 0]
     return completed(draw, seen, x, labels, generator)[:, : draw.d]

@@ -42,7 +42,7 @@ def warn_if_unconverged(fits: Sequence[Answers]) -> None:
 
 
 def _shortfall(run: Run) -> list[str]:
-    """The verdict asks for fewer effective draws than a user may have."""
+    """A run can pass the verdict and still have fewer effective draws than the user's `min_ess`."""
     wanted = run.settings.goal and run.settings.goal.min_ess
     if wanted and (size := least_size(run.traces)) < wanted:
         return [f"the budget ended the run at {int(size):,} effective draws, short of min_ess={wanted}"]

@@ -18,7 +18,7 @@ def method(report: Callable[Concatenate[Answers, P], T]) -> Callable[Concatenate
 
 
 def with_cut(report: Callable[Concatenate[Answers, P], T]) -> Callable[..., T]:
-    """For one that shows groups. It gains the arguments that choose them."""
+    """As `method`, for a function that shows groups. It gains the arguments that choose them."""
 
     def call(
         fit: Any,

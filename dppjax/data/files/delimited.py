@@ -24,7 +24,7 @@ _COMMA_NUMBER = re.compile(
 
 @contextmanager
 def _long_fields() -> Iterator[None]:
-    """The limit is the whole process's, so it is put back."""
+    """Raise the csv module's limit on a field's length. It is global, so it is restored afterwards."""
     limit = csv.field_size_limit(2**31 - 1)
     try:
         yield

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from dppjax.posterior.clustering.losses import ExpectedLoss, Labels, indicators
 
-_N_STARTS = 4  # of the sampled partitions, besides the one with a single cluster
+_N_STARTS = 4  # the search starts from this many sampled partitions, and from a single cluster
 _N_MERGES = 4
 # After valuing this many partitions, or partitions with this many labels in all, no new descent begins.
 _MAX_PARTITIONS, _MAX_LABELS = 5000, 2e6

@@ -32,7 +32,7 @@ SEARCH_ROWS = 2000
 
 _ISOLATED_ROWS = 100
 _N_CANDIDATES = 64  # sampled partitions among which the search picks its starts
-# Binder's loss would put each doubtful row of a large data set in a cluster of its own. The limit on the
+# Binder's loss would put each uncertain row of a large data set in a cluster of its own. The limit on the
 # number of clusters is this, or the most that any draw has.
 _CLUSTER_LIMIT = 16
 _PAIR_BUDGET = Budget(fewest=256, most=2048, terms=1e7)
