@@ -25,12 +25,22 @@ def labels_of(rows: Any, size: int) -> Any:
 
 
 def fitted_index(data: Data) -> Any:
-    """Of the rows as given. Fits of formats 1 and 2 lack the labels of their dropped rows."""
+    """The index of the rows as given. Fits of formats 1 and 2 lack the labels of their dropped rows."""
     if (index := data._source.template.index) is not None:
         return index
     if np.array_equal(data.row_labels, np.flatnonzero(data.kept)):
         return np.arange(len(data.kept))
     return data.row_labels if data.kept.all() else data.align(data.row_labels.astype(object), None)
+
+
+def draws_index(data: Data, x: Any, n_draws: int, n_rows: int) -> pd.Index:
+    """Of predictive draws: by draw, and with covariates also by the rows of `x`, or by the fitted rows."""
+    import pandas as pd
+
+    rows = fitted_index(data)[data.kept] if x is None and data.x_names else labels_of(x, n_rows)
+    levels = [range(n_draws), pd.Index(rows, tupleize_cols=False)]
+    index = pd.MultiIndex.from_product(levels, names=["draw", "row"])
+    return index if data.x_names else index.droplevel("row")
 
 
 def cells_frame(
@@ -40,7 +50,7 @@ def cells_frame(
     given: Any = None,
     to_whole: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> pd.DataFrame:
-    """With the categories' own levels.
+    """The cells as a frame, with each category's code replaced by its level.
 
     Args:
         given: New rows, whose dtypes take the place of the fitted ones.
