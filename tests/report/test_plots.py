@@ -1,5 +1,7 @@
 """Every plot renders, with awkward names, and shows the numbers that the fit reports."""
 
+from itertools import pairwise
+
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
@@ -221,3 +223,30 @@ def test_many_rows_are_shown_by_their_density(ax):
 def test_a_histogram_of_whole_numbers_has_no_empty_bins_between_them():
     values = np.arange(1700.0) % 17
     assert np.histogram(values, bin_edges(values, values))[0].tolist() == [100] * 17
+
+
+@pytest.mark.parametrize("name", ["flipper_length_in_mm", "y"])
+def test_names_are_slanted_only_if_they_would_collide(name, ax):
+    y = np.random.default_rng(0).normal(size=(60, 4)) + 9 * (np.arange(60) % 2)[:, None]
+    columns = {f"{name}{j}": own for j, own in enumerate(y.T)}
+    fit_of([(30, [centre] * 4, np.eye(4)) for centre in (0, 9)], columns).plot_profiles(ax=ax)
+    ax.figure.draw_without_rendering()
+    labels = ax.get_xticklabels()
+    slanted = all(own.get_rotation() for own in labels)
+    assert slanted == (name != "y")
+    assert slanted or not any(a.overlaps(b) for a, b in pairwise(own.get_window_extent() for own in labels))
+
+
+@pytest.mark.parametrize("name", ["tree", "profiles"])
+def test_the_legend_of_many_groups_covers_no_line(name):
+    fit = fit_of([(20, [20 * k, k**2], np.eye(2)) for k in range(11)])
+    ax = getattr(fit, f"plot_{name}")(ax=Figure((4.5, 3.5), layout="constrained").add_subplot())
+    ax.figure.draw_without_rendering()
+    lines = [line for line in ax.lines if line.get_transform() is ax.transData]
+    rightmost = max(line.get_window_extent().x1 for line in lines)
+    assert rightmost < ax.get_legend().get_window_extent().x0
+
+
+def test_values_of_a_covariate_do_not_take_the_groups_colours(ax):
+    colours = {line.get_color() for line in Fit(small_run("both")).plot_conditional(ax=ax).lines}
+    assert len(colours - set(style.COLOURS)) == 3

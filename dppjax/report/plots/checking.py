@@ -29,10 +29,10 @@ def check(answers: Answers, column: Column = 0, *, level: float = 0.9, ax: Axes 
 
     ax, centres = style.axes(ax), (edges[1:] + edges[:-1]) / 2
     ax.bar(centres, np.histogram(seen, edges)[0], np.diff(edges) * 0.9, color=style.PALE, label="data")
-    ax.vlines(centres, lower, upper, color=style.BAND, label=f"{100 * level:g}% of made tables")
+    ax.vlines(centres, lower, upper, color=style.BAND, label=f"{100 * level:g}% of replicated tables")
     ax.plot(centres, mean, "o", color=style.INK, markersize=3, label="their mean")
     if levels:
-        ax.set_xticks(centres, list(map(style.plain, levels)), rotation=90 * (len(levels) > 5))
+        style.name_ticks(ax, levels)
     title = "Predictive check" + style.sample_note(len(replicas.seen), data.total)
     style.label(ax, title, names[index], "rows")
     style.legend(ax)

@@ -139,12 +139,13 @@ def conditional(
     )
     grid = _covering_grid(mixture, rows)
     ax = style.axes(ax)
-    for i, row in enumerate(rows):
+    palette = style.SEQUENCE if len(rows) <= len(style.SEQUENCE) else style.COLOURS
+    for row, colour in zip(rows, palette, strict=False):
         mean, lower, upper = band(condition(mixture, row[None]), grid[:, None], mixture.n_draws, level)
         settings = describe(data, row, varied)
         name = ", ".join(settings if len(settings) <= 3 else [*settings[:3], "..."])
-        style.shade(ax, grid, lower, upper, style.colour(i))
-        ax.plot(grid, mean, color=style.colour(i), label=style.plain(name))
+        style.shade(ax, grid, lower, upper, colour)
+        ax.plot(grid, mean, color=colour, label=style.plain(name))
     ax.set_xlim(grid[0], grid[-1])
     ax.set_ylim(bottom=0)
     style.label(ax, f"Conditional density, with {100 * level:g}% bands", data.y_names[index], "density")

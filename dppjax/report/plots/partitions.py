@@ -165,7 +165,14 @@ def cluster_legend(ax: Axes, labelling: Labelling, **options: object) -> None:
     ]
     unit = "rows" if sizes.sum() == len(labelling.labels) else "total count"
     title = f"{noun} ({unit})" if len(largest) == len(sizes) else f"largest {noun}s ({unit})"
-    style.legend(ax, handles=handles, title=title, ncols=1 + (len(handles) > 5), handletextpad=0.1, **options)
+    defaults = {"title": title, "ncols": 1 + (len(handles) > 5), "handletextpad": 0.1}
+    style.legend(ax, handles=handles, **(defaults | options))
+
+
+def side_legend(ax: Axes, labelling: Labelling) -> None:
+    """For a plot that fills its axes, and so has no empty corner."""
+    cluster_legend(ax, labelling, loc="upper right", ncols=1)
+    style.clear_legend(ax)
 
 
 def coclustering(answers: Answers, *, loss: Loss | None = None, ax: Axes | None = None) -> Axes:
@@ -224,8 +231,9 @@ def categories(answers: Answers, *, loss: Loss | None = None, ax: Axes | None = 
         ax.bar(places, shares[label], width, color=colour)
         if ends:
             ax.vlines(places, ends[0][label], ends[1][label], color="black", linewidth=0.8)
-    ax.set_xticks(range(len(names)), list(map(style.plain, names)), rotation=90 * (len(names) > 5))
+    ax.set_xlim(-0.5, len(names) - 0.5)
     title = f"Categories by {labelling.noun}" + ", with 90% intervals" * bool(ends)
     style.label(ax, title, "", f"share of the {labelling.noun}")
-    cluster_legend(ax, labelling)
+    side_legend(ax, labelling)
+    style.name_ticks(ax, names)
     return ax

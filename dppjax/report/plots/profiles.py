@@ -50,11 +50,10 @@ def profiles(
         places = np.arange(len(chosen)) + 0.3 * ((group + 0.5) / found.shape[1] - 0.5)
         ax.plot(places, mean, "o-", color=colour, markersize=4, linewidth=1)
         ax.vlines(places, lower, upper, color=colour)
-    names = [style.plain(data.y_names[j]) for j in chosen]
-    ax.set_xticks(range(len(chosen)), names, rotation=90 * (len(chosen) > 5))
-    ax.set_xlim(-0.5, len(chosen) * 1.25)  # room for the legend
+    ax.set_xlim(-0.5, len(chosen) - 0.5)
     style.label(ax, f"Means by group, with {100 * level:g}% intervals", "", "standard deviations")
-    partitions.cluster_legend(ax, labelling, loc="upper right")
+    partitions.side_legend(ax, labelling)
+    style.name_ticks(ax, [data.y_names[j] for j in chosen])
     return ax
 
 

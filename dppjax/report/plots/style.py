@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,8 @@ PALE = "#dfdfdc"
 BAND = "#3d8fd9"
 # Okabe and Ito's colours, which colour-blind readers can tell apart, then three more.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a4fa3", "#8c6d31", "#b5b800")
+# For a few values of a covariate, which must not be mistaken for groups.
+SEQUENCE = ("#1a1040", "#8c2981", "#f0605d", "#b3a06b")
 
 
 def colour(index: int) -> str:
@@ -63,6 +66,26 @@ def label(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
 def legend(ax: Axes, **options: Any) -> None:
     defaults = {"fontsize": "small", "title_fontsize": "small", "edgecolor": "none", "loc": "best"}
     ax.legend(**(defaults | options))
+
+
+def clear_legend(ax: Axes) -> None:
+    """Lengthen the horizontal axis, so that a legend at its right end covers nothing."""
+    legend, (left, right) = ax.get_legend(), ax.get_xlim()
+    assert legend is not None
+    share = min(legend.get_window_extent().width / ax.get_window_extent().width + 0.02, 0.5)
+    ax.set_xlim(left, left + (right - left) / (1 - share))
+
+
+def name_ticks(ax: Axes, names: Iterable[object]) -> None:
+    """Put names at 0, 1, ... along the horizontal axis, slanted if level ones would run together."""
+    texts = list(map(plain, names))
+    ax.set_xticks(range(len(texts)), texts)
+    labels, step = ax.get_xticklabels(), ax.get_window_extent().width / np.ptp(ax.get_xlim())
+    sizes = np.array([own.get_window_extent().size for own in labels])
+    if sizes[:, 0].max() > 0.9 * step:
+        slanted = {"rotation": 40, "horizontalalignment": "right", "rotation_mode": "anchor"}
+        for own in labels:
+            own.set(**(slanted if step > 1.6 * sizes[:, 1].max() else {"rotation": 90}))
 
 
 def shade(ax: Axes, grid: Any, lower: Any, upper: Any, colour: str, label: str | None = None) -> None:

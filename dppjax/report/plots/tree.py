@@ -58,10 +58,9 @@ def tree(answers: Answers, *, ax: Axes | None = None) -> Axes:
     level = groups._cut.separation if groups._cut.n is None else edges[n_below : n_below + 2].mean()
     if np.isfinite(level):
         ax.axhline(level, color=style.GREY, linestyle="--", linewidth=1)
-    rows = [f"{max(round(sizes[leaf]), 1):,}" for leaf in order]
-    ax.set_xticks(range(len(order)), rows, rotation=90 * (len(order) > 12))
-    ax.set_xlim(-0.5, len(order) + 0.2 * len(order))  # room for the legend
+    ax.set_xlim(-0.5, len(order) - 0.5)
     ax.set_ylim(bottom=0)
     style.label(ax, "Tree of the most central draw", "clusters, by their expected rows", "separation")
-    partitions.cluster_legend(ax, labelling, loc="upper right")
+    partitions.side_legend(ax, labelling)
+    style.name_ticks(ax, [f"{max(round(sizes[leaf]), 1):,}" for leaf in order])
     return ax
