@@ -23,7 +23,7 @@ ifeq ($(filter $(DEVICE),cpu cuda cuda12),)
 $(error DEVICE is '$(DEVICE)'; use cpu, cuda or cuda12)
 endif
 
-.PHONY: help demo setup test test-exact test-slow lint docs bench census verify
+.PHONY: help demo setup test test-exact test-slow lint docs tutorials bench census verify
 
 help:
 	@echo "make demo       fit the galaxy data"
@@ -33,6 +33,7 @@ help:
 	@echo "make test-slow  run all the longer tests, those included"
 	@echo "make lint       run ruff, mypy and import-linter"
 	@echo "make docs       build the manual as a site, in build/docs, and check its links"
+	@echo "make tutorials  run the tutorials and the gallery, and rewrite their output and pictures"
 	@echo "make bench      run the benchmarks, into results/"
 	@echo "make census     count what a sweep would launch on an H100; it needs no GPU"
 	@echo "make verify     run the GPU command and the exactness tests; add DEVICE=cuda on a GPU"
@@ -59,6 +60,9 @@ lint: $(DEV_READY)
 
 docs: $(DEV_READY)
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
+
+tutorials: $(DEV_READY)
+	JAX_PLATFORMS=cpu $(BIN)/python docs/tutorials/render.py
 
 bench: $(DEV_READY)
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
