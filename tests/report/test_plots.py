@@ -247,6 +247,19 @@ def test_the_legend_of_many_groups_covers_no_line(name):
     assert rightmost < ax.get_legend().get_window_extent().x0
 
 
+def test_counts_do_not_take_the_groups_colours(ax):
+    Fit(small_run("plain")).plot_components(ax=ax)
+    colours = {mpl.colors.to_hex(bar.get_facecolor()) for bar in ax.patches} | {ax.lines[-1].get_color()}
+    assert len(colours - set(style.COLOURS)) == 4
+
+
+@pytest.mark.parametrize(("n_values", "is_marked"), [(3, True), (24, False)])
+def test_shares_are_marked_only_at_a_few_values(n_values, is_marked, ax):
+    data = Data(small_run("plain").data.y, {"age": np.arange(24.0) % n_values, "dose": np.arange(24.0) % 5})
+    Fit(make_run("softmax", data=data)).plot_shares("age", ax=ax)
+    assert (ax.lines[0].get_marker() == "o") == is_marked
+
+
 def test_values_of_a_covariate_do_not_take_the_groups_colours(ax):
     colours = {line.get_color() for line in Fit(small_run("both")).plot_conditional(ax=ax).lines}
     assert len(colours - set(style.COLOURS)) == 3

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 _CHAINS_SHOWN = 4
 _POINTS = 1000  # along a trace
 _PRIOR_SHOWN, _POSTERIOR_SHOWN = 0.99, 0.999
+# No group has these, since the overview sets this plot beside the groups.
+_COUNT_COLOURS = {"components": "#c9ced6", "clusters": style.GREY, "groups": style.INK}
 
 
 def components(answers: Answers, *, ax: Axes | None = None) -> Axes:
@@ -32,7 +34,7 @@ def components(answers: Answers, *, ax: Axes | None = None) -> Axes:
             posterior.probabilities,
             width,
             yerr=2 * np.nan_to_num(posterior.errors),
-            color={"components": style.INK, "clusters": "#7fb2d9", "groups": style.colour(2)}[name],
+            color=_COUNT_COLOURS[name],
             error_kw={"elinewidth": 0.8},
             label=name,
         )
@@ -42,7 +44,7 @@ def components(answers: Answers, *, ax: Axes | None = None) -> Axes:
     counts = np.arange(1, last + 1)
     heights = np.pad(prior, (0, last + 1))[counts]
     name = "prior of K" if "components" in posteriors else "prior"
-    ax.plot(counts, heights, "o-", color=style.colour(1), markersize=4, linewidth=1, label=name)
+    ax.plot(counts, heights, "o-", color=style.SEQUENCE[2], markersize=4, linewidth=1, label=name)
     ax.set_xlim(0.4, last + 0.6)
     ax.set_ylim(bottom=0)
     style.whole_ticks(ax.xaxis)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PROFILE_COLUMNS, _CURVE_POINTS = 12, 60
+_MARKED_VALUES = 12  # more markers along a curve would look like data
 _RARE = 0.01  # a group's curves stop where its share falls below this part of its largest
 
 
@@ -68,12 +69,13 @@ def shares(
     varied, values, rows = along(answers, covariate)
     groups, labelling = answers.groups(level), partitions.Labelling.of(answers, None)
     found = curves.shares(groups._consensus.whole, rows, level)
+    is_discrete = bool(varied.levels) or len(rows) <= _MARKED_VALUES
 
     ax = style.axes(ax)
     for group, colour in enumerate(labelling.colours):
         mean, lower, upper = found[..., group]
         style.shade(ax, values, lower, upper, colour)
-        ax.plot(values, mean, color=colour, marker="o" * (len(rows) < _CURVE_POINTS))
+        ax.plot(values, mean, color=colour, marker="o" * is_discrete)
     ax.set_ylim(0, 1)
     title = f"Shares of the groups, with {100 * level:g}% bands"
     style.label(ax, title, varied.name, "share")

@@ -19,7 +19,7 @@ PALE = "#dfdfdc"
 BAND = "#3d8fd9"
 # Okabe and Ito's colours, which colour-blind readers can tell apart, then three more.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a4fa3", "#8c6d31", "#b5b800")
-# For a few values of a covariate, which must not be mistaken for groups.
+# For curves that must not be mistaken for groups.
 SEQUENCE = ("#1a1040", "#8c2981", "#f0605d", "#b3a06b")
 
 
