@@ -14,6 +14,8 @@ autodoc_typehints = "none"  # the docstrings give the shapes in words
 napoleon_use_ivar = True
 default_role, smartquotes = "code", False  # quotes in a docstring are Python's
 html_theme, html_title, html_show_copyright = "furo", "dppjax", False
+# Summaries are 100 characters wide, and should show without scrolling.
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}
 
 
 def setup(app: Any) -> None:
