@@ -8,12 +8,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.diagnostics.traces import N_FAMILIES, families
+from dppjax.diagnostics.verdict import FORECAST_ERROR
 
 LEAST_AGREEMENT = 0.9  # of any two families, on the scale of the adjusted Rand index
 MOST_SPREAD = 0.3  # of a count's probability between chains. A quarter that differ wholly make 0.45.
 CHANCE = 4  # times the mean that chance gives a squared gap, and so two standard errors
 _FEWEST_DRAWS = 4  # of each chain, to compare chains rather than families
 _N_PAIRS = 8000
+_ONE_CHANGE = 1 / 6  # the mean variance of a chain that changes its side once, at a random time
+_UNSEEN_CHANGES = 3  # the upper 95% limit of their mean number, when none is seen
 # As a share of the pairs, since the index has no scale where nearly all rows are one group.
 _LEAST_APART = 0.1
 
@@ -51,6 +54,20 @@ def find_disagreements(
             f"(the probability of {values[excess.argmax()]} runs from {worst.min():.2f} to {worst.max():.2f})"
         )
     return problems
+
+
+def least_growth(counts: Int[np.ndarray, "chain draw"]) -> float:
+    """How many times as long the chains must be to agree on the count, from how seldom they change it.
+
+    If a chain forgets its count x times in its length, its mean keeps about 1 / (1 + x / 2) of the variance.
+    """
+    if min(counts.shape) < 2:
+        return 1
+    events = counts[..., None] == np.unique(counts)
+    within = events.var(axis=1, ddof=1).mean(axis=0) + _UNSEEN_CHANGES * _ONE_CHANGE / len(counts)
+    between = np.maximum(events.mean(axis=1).var(axis=0, ddof=1) - within / counts.shape[1], 0)
+    needed = (between + within) / MOST_SPREAD**2 - 1
+    return max(float((needed * between / within).max()) / FORECAST_ERROR, 1)
 
 
 def _by_side(

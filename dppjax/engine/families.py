@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.diagnostics.traces import families
 from dppjax.engine.run import Run
+from dppjax.moves.sweep import SEARCH_SHARE
 
 GAP = 25  # sweeps between meetings
 FIRST_MEETING = 75  # chains first settle alone
-LAST_SHARE = 5 / 6  # of the warm-up. In the rest the copies drift apart.
 GROWTH = 1.25  # of a warm-up at whose end some family is behind
 
 
@@ -22,7 +22,7 @@ def next_meeting(sweeps_done: int, n_warmup: int) -> int | None:
     """The sweeps done at the first meeting after these. Late ones are further apart, and so few."""
     gap = GAP * 2 ** (sweeps_done // (40 * GAP)).bit_length()
     meeting = max(gap * (sweeps_done // gap + 1), FIRST_MEETING)
-    return meeting if meeting <= LAST_SHARE * n_warmup else None
+    return meeting if meeting <= SEARCH_SHARE * n_warmup else None
 
 
 def meet(

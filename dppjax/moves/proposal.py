@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from dppjax.moves import jump
 from dppjax.moves.division import divide
+from dppjax.moves.pairs import Pair
 from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_normal, sigmoid
 from dppjax.numerics.linalg import apply, product, row_products, transpose
@@ -64,36 +65,37 @@ class Proposal(NamedTuple):
         return self.of_family.log_density(trios) + log_normal(standard * scales, 0.0, scales)
 
 
-def fit_proposal(noise: Noise, target: Target, state: State, rest: jump.Rest) -> Proposal:
-    """A few EM steps from a random division of the members, each with one Newton step for the logits.
+def fit_proposal(
+    noise: Noise, target: Target, state: State, rest: jump.Rest, pair: Pair, from_pair: Bool[Array, ""]
+) -> Proposal:
+    """A few EM steps from a division of the members, each with one Newton step for the logits.
 
+    The division is random, or else that of the pair as it stands, which only warm-up may use.
     In a long table the members are the rows. The steps take one tile of them, and a few more take all.
     """
-    rows, blurred = target.rows, noise.uniform() < BLUR_CHANCE
+    rows, blurred = target.rows, (noise.uniform() < BLUR_CHANCE) & ~from_pair
+
+    def fitted(noise: Noise, target: Target, state: State, rest: jump.Rest) -> tuple[Components, Proposal]:
+        first, second = pair.log_joints(target, state)
+        division = jnp.where(from_pair, sigmoid(first - second), divide(noise, target, state, rest.members))
+        shares = _shares_of(rest.members, blurred, division)
+        fit = _first_guess(target, rest, shares)
+        return _iterated(target, state, rest, blurred, Shares.of(target.rows, shares), fit, N_ITERATIONS)
+
     if not rows.tiling:
-        return _from_a_division(noise, target, state, rest, blurred)[1]
+        return fitted(noise, target, state, rest)[1]
 
     def of_sample(noise: Noise, tile: Target, marks: tuple[()], given: Any) -> tuple[Components, tuple[()]]:
         (state, rest, n_members), members = given, tile.rows.present
         sample = tile.rows._replace(
             whole=tile.rows.n_observations * jnp.maximum(members.sum(), 1) / jnp.maximum(n_members, 1)
         )
-        return _from_a_division(
-            noise, tile._replace(rows=sample), state, rest._replace(members=members), blurred
-        )[0], ()
+        return fitted(noise, tile._replace(rows=sample), state, rest._replace(members=members))[0], ()
 
     given = state, rest._replace(members=None), rows.add_up(rest.members)  # type: ignore[arg-type]
     fit, _ = target._replace(rows=rows.up_to(1)).scan(of_sample, given=given, noise=noise)
     shares = _shares_under(target, state, rest, blurred, fit)
     return _iterated(target, state, rest, blurred, shares, fit, N_WHOLE_ITERATIONS)[1]
-
-
-def _from_a_division(
-    noise: Noise, target: Target, state: State, rest: jump.Rest, blurred: Bool[Array, ""]
-) -> tuple[Components, Proposal]:
-    shares = _shares_of(rest.members, blurred, divide(noise, target, state, rest.members))
-    fit = _first_guess(target, rest, shares)
-    return _iterated(target, state, rest, blurred, Shares.of(target.rows, shares), fit, N_ITERATIONS)
 
 
 def _iterated(

@@ -35,6 +35,8 @@ BY_MOMENTS = Pace(split.NAMES, in_warmup=1, longest=8, ample=0.15)
 # In a long table a split passes over a few of the rows, and a birth over all.
 LONG_FITTED = FITTED._replace(in_warmup=1)
 LONG_BIRTH = Pace(("birth", "death"), in_warmup=2, longest=8, ample=0.5)
+# Of the warm-up, in which chains search for the modes. In the rest they settle by reversible moves alone.
+SEARCH_SHARE = 5 / 6
 
 Due = Mapping[str, Bool[Array, ""] | bool]
 """Whether each jump runs; one that is left out does. Resting saves work only if all chains rest."""
@@ -66,7 +68,7 @@ class Report(NamedTuple):
     full: Bool[Array, ""]  # the capacity may have held this sweep back
 
 
-def jump_plan(target: Target) -> dict[str, Jump]:
+def jump_plan(target: Target, searching: fitted.Flag = False) -> dict[str, Jump]:
     """The jumps that are worth compiling for a target of this size, in order."""
     rows, finite, plan = target.rows, target.weights.finite, {}
     (d, n), is_regression = rows.y.shape, len(rows.x) + rows.design.size > 1
@@ -83,13 +85,15 @@ def jump_plan(target: Target) -> dict[str, Jump]:
             given if labelled else partial(move, n_tries=n_tries), times, pace, labelled
         )
 
+    fit_at_pair = partial(fitted.jump_at, searching=searching)
     if rows.tiling:
-        add(LONG_FITTED, None, fitted.jump_at, 1, 2)
+        add(LONG_FITTED, None, fit_at_pair, 1, 2)
         if target.family.splits_by_moments(rows):
             add(BY_MOMENTS, None, split.jump_at, 1, 1)
     else:
         if not plain:
-            add(FITTED, fitted.fitted_split_or_merge, fitted.jump_at, 2 if d == 1 else 4, 1)
+            fit_any = partial(fitted.fitted_split_or_merge, searching=searching)
+            add(FITTED, fit_any, fit_at_pair, 2 if d == 1 else 4, 1)
         if by_moments:  # with many rows the tries come to dominate a sweep, and few are accepted
             n_tries, times = (8, 1) if n > 2048 else (16, 1) if d > 1 else (16 if plain else 32, 3)
             add(BY_MOMENTS, split.split_or_merge, split.jump_at, n_tries, times)
@@ -113,8 +117,9 @@ def sweep(
     n_clusters = (labels.counts > 0).sum(dtype=jnp.int32)
     snapshot = Snapshot(state.components, state.active, n_components, n_clusters, log_likelihood, reported)
 
+    plan = jump_plan(target, searching=state.sweeps < SEARCH_SHARE * n_warmup)
     # The observation's state is as long as the table, and no other move reads it.
-    jumps, state = partial(_jumps, noise, target, due or {}), moved._replace(observation={})
+    jumps, state = partial(_jumps, noise, target, plan, due or {}), moved._replace(observation={})
     (state, labels), before, full_before = jumps(True, state, labels)
     state, given = update_given_labels(noise, target, state, labels)
     (state,), after, full_after = jumps(False, state)
@@ -138,12 +143,12 @@ def update_parts(
 
 
 def _jumps(
-    noise: Noise, target: Target, due: Due, labelled: bool, *moved: Any
+    noise: Noise, target: Target, plan: dict[str, Jump], due: Due, labelled: bool, *moved: Any
 ) -> tuple[tuple[Any, ...], Tally, Bool[Array, ""]]:
     """Also whether any of them found every slot in use."""
     tally: Tally = {}
     full = jnp.asarray(False)
-    for name, jump in jump_plan(target).items():
+    for name, jump in plan.items():
         if jump.labelled != labelled:
             continue
         if jump.pace:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Literal
 
 from dppjax import checks
+from dppjax.diagnostics.agreement import least_growth
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics, count_posterior, diagnose
 from dppjax.engine.run import Run
 from dppjax.engine.stopping import Lack
@@ -119,7 +120,8 @@ class Judge:
             return None
         if trust.unjudged:
             return Lack()
-        return Lack(trust.density_growth if answer == "density" else 1, bool(trust.is_behind.any()))
+        growth = trust.density_growth if answer == "density" else least_growth(answers.groups()._counts)
+        return Lack(growth, bool(trust.is_behind.any()))
 
     def answers(self, run: Run) -> Answers:
         known = self._latest.get(key := id(run.chain_keys))  # all stages of a run share that array

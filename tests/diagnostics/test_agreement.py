@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from dppjax.diagnostics.agreement import find_disagreements
+from dppjax.diagnostics.agreement import MOST_SPREAD, find_disagreements, least_growth
 from dppjax.diagnostics.traces import N_STARTS, families
 
 FOUR, CHAINS = np.arange(400) % 4, np.repeat(np.arange(16), 4)
@@ -51,3 +51,26 @@ def test_the_parts_of_a_lone_chain_stand_in_for_families():
     lone = np.zeros(64, int)
     assert not problems(np.tile(FOUR, (64, 1)), lone)
     assert problems(np.where(np.arange(64)[:, None] < 16, FOUR // 2, FOUR), lone)
+
+
+def switching(rate, n_draws, generator):
+    """Sixteen chains of two equally likely counts. Each changes its count at that rate a draw."""
+    changes = generator.random((16, n_draws)) < rate
+    changes[:, 0] = np.arange(16) % 2
+    return 2 + changes.cumsum(axis=1) % 2
+
+
+@pytest.mark.parametrize("rate", [0.002, 0.02, 0.3])
+def test_the_forecast_of_the_length_that_passes_is_not_too_high(rate):
+    """The mean of such a chain has a known variance at any length."""
+    lengths, generator = np.arange(1, 5000), np.random.default_rng(0)
+    memory = (1 - 2 * rate) ** lengths
+    variances = (1 + 2 * np.cumsum(np.append(0, memory.cumsum()[:-1])) / lengths) / lengths / 4
+    needed = max(lengths[variances < MOST_SPREAD**2][0] / 12, 1)
+    forecasts = np.array([least_growth(switching(rate, 12, generator)) for _ in range(200)])
+    assert np.mean(forecasts > needed) < 0.05
+
+
+def test_chains_that_never_change_their_count_are_not_worth_three_doublings():
+    assert least_growth(switching(0, 12, np.random.default_rng(0))) > 8
+    assert least_growth(np.full((16, 12), 3)) == least_growth(np.array([[2, 3]])) == 1

@@ -92,8 +92,7 @@ class Groups(Shown):
     @cached_property
     def posterior(self) -> CountPosterior:
         """The probability of each number of groups, with Monte Carlo errors. A stated `n` plays no part."""
-        counts = 1 + self._forest.trees.cut(self._cut.separation).max(axis=1)
-        return count_posterior(Trace(counts.reshape(self._forest.index.shape)))
+        return count_posterior(Trace(self._counts))
 
     @property
     def cuts(self) -> pd.DataFrame:
@@ -208,6 +207,10 @@ class Groups(Shown):
             estimate = summarised(real, self._level) if real.size else [np.nan] * 3
             rows.append((*pair, *estimate, real.size / found.size))
         return pd.DataFrame(rows, columns=["below", "above", "cutoff", "lower", "upper", "probability"])
+
+    @property
+    def _counts(self) -> Int[np.ndarray, "chain draw"]:
+        return 1 + self._forest.trees.cut(self._cut.separation).max(axis=1).reshape(self._forest.index.shape)
 
     @cached_property
     def _consensus(self) -> Consensus:

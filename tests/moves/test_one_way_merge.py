@@ -1,0 +1,76 @@
+"""Warm-up's merge leaves a negligible mode and keeps one that matters, by their odds in closed form."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import dppjax as dj
+from dppjax.engine.problem import Problem
+from dppjax.engine.start import start
+from dppjax.model.defaults import resolve
+from dppjax.moves.fitted import ONE_WAY_CHANCE, fitted_split_or_merge
+from dppjax.moves.labels import draw_labels, update_given_labels
+from dppjax.numerics.noise import with_noise
+from tests.compiling import jit
+
+N, D, DF, SD, SIZE = 64, 4, 6.0, 30.0, 2000
+# Two groups with one mean and no doubtful row: each is a thin sheet, and they cross. No plane divides them.
+THIN = np.where(np.eye(D)[np.arange(N) % 2] > 0, 1e-3, 1)
+NORMALS = np.random.default_rng(0).normal(size=(N, D))
+Y, SCALE = THIN * (NORMALS + 0.1 * np.sign(NORMALS)), 1e-5 * np.eye(D)
+
+
+def log_marginal(y):
+    """Of one cluster. The prior of its mean is so wide that it is constant over the posterior."""
+    n, df, scale = len(y), DF + len(y) - 1, SCALE + len(y) * np.cov(y.T, bias=True)
+    log_gammas = special.multigammaln(df / 2, D) - special.multigammaln(DF / 2, D)
+    log_dets = DF * np.linalg.slogdet(SCALE)[1] - df * np.linalg.slogdet(scale)[1]
+    of_mean = stats.norm.logpdf(y.mean(0), 0, SD).sum() - D / 2 * np.log(n)
+    return log_gammas + log_dets / 2 - (n - 1) * D / 2 * np.log(np.pi) + of_mean
+
+
+@pytest.mark.slow
+def test_it_merges_by_the_odds_of_the_two_modes():
+    locations, variance = dj.IndependentNormal(0, SD), dj.InverseWishart(DF, SCALE)
+    model = dj.Model(locations=locations, variance=variance, standardize=False)
+    problem = Problem.of(dj.Data(Y), resolve(model, dj.Data(Y)), "float64")
+    target, (origin, unit, *_) = problem.padded(problem.size), problem.units
+    # The labels have two orders, and Dirichlet(1) weights. The prior of K is flat.
+    log_odds = np.log(2) + special.betaln(N / 2 + 1, N / 2 + 1)
+    log_odds += log_marginal(Y[::2]) + log_marginal(Y[1::2]) - log_marginal(Y)
+
+    def merges(noise, target, searching):
+        state = start(noise, target, 2)._replace(active=jnp.ones(2, bool))
+        whitener = jnp.eye(D) * (unit / THIN[:2])[:, None]
+        state = state.with_components(location=jnp.tile(-origin / unit, (2, 1)), whitener=whitener)
+        for _ in range(2):
+            labels, _, target, state = draw_labels(noise, target, state)
+            state = update_given_labels(noise, target, state, labels)[0]
+        state = state.with_own("growing", **{"fitted split": jnp.asarray(False)})
+        return fitted_split_or_merge(noise, target, state, 4, searching)[0].n_components == 1
+
+    step = jit(
+        jax.vmap(lambda key, *given: with_noise(merges, key, 0, *given), (0, None, None)), None, "float64"
+    )
+    keys = np.random.default_rng(1).integers(2**32, size=(SIZE, 2), dtype=np.uint32)
+
+    def rate(wanted_log_odds, searching):
+        """With a prior of K that gives the two groups those odds against one."""
+        tilt = (wanted_log_odds - log_odds) * (np.arange(len(target.locations.log_interactions)) == 2)
+        tilted = replace(target.locations, log_interactions=target.locations.log_interactions + tilt)
+        with jax.enable_x64(True):
+            return np.mean(step(keys, target._replace(locations=tilted), searching))
+
+    def one_way(wanted_log_odds):
+        reversible = (1 - ONE_WAY_CHANCE) * rate(wanted_log_odds, False)
+        return (rate(wanted_log_odds, True) - reversible) / ONE_WAY_CHANCE
+
+    for wanted in (0, -4.5, -20):
+        expected = min(np.exp(-wanted) / 1000, 1)
+        print(wanted, rate(wanted, False), one_way(wanted), expected)
+        error = np.sqrt((expected + rate(wanted, False)) / ONE_WAY_CHANCE / SIZE)
+        assert one_way(wanted) == pytest.approx(expected, abs=4 * error)
