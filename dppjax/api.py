@@ -144,8 +144,9 @@ def sampler(
 ) -> SamplingAlgorithm:
     """One chain as pure functions to `jit`, `vmap` and `scan`: `init(key)` and `step(key, state)`.
 
-    `step` returns the next state, which is opaque, and an `Info` with the draw in the data's units. Step
-    sizes adapt during a chain's first `n_warmup` steps. The capacity is fixed, so watch `info.at_capacity`.
+    `step` returns the next state, which is opaque, and an `Info` with the draw in the data's units. A
+    chain's first `n_warmup` steps search for the modes and adapt the step sizes, so discard their draws. The
+    capacity is fixed, so watch `info.at_capacity`.
     """
     from dppjax.engine.pure import init_and_step
 

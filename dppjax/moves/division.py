@@ -21,11 +21,11 @@ BALL_CHANCE, SMALLEST_BALL = 0.5, 0.02  # of parting the rows in a ball from the
 
 def divide(noise: Noise, target: Target, state: State, members: Float[Array, " n"]) -> Float[Array, " n"]:
     """1 for the rows on one side."""
-    by_a_plane = _by_a_plane(noise, target, state, members)
+    by_planes = _by_planes(noise, target, state, members)
     if target.rows.whole is None or not len(target.rows.y):
-        return by_a_plane
+        return by_planes
     # A long table's births are too small to take up a group's tails, or a sharp peak within it.
-    return jnp.where(noise.uniform() < BALL_CHANCE, _by_a_ball(noise, target, state, members), by_a_plane)
+    return jnp.where(noise.uniform() < BALL_CHANCE, _by_a_ball(noise, target, state, members), by_planes)
 
 
 def _by_a_ball(noise: Noise, target: Target, state: State, members: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -37,16 +37,21 @@ def _by_a_ball(noise: Noise, target: Target, state: State, members: Float[Array,
     return (squares * members.sum() < reach * over_rows(squares, members)).astype(members.dtype)
 
 
-def _by_a_plane(
-    noise: Noise, target: Target, state: State, members: Float[Array, " n"]
-) -> Float[Array, " n"]:
-    """With several responses, three ways are equally likely."""
+def _by_planes(noise: Noise, target: Target, state: State, members: Float[Array, " n"]) -> Float[Array, " n"]:
+    """With several responses, four ways are equally likely."""
     by_distance = _by_distance(noise, target, members)
     if len(target.rows.y) <= 1:
         return by_distance
-    way, whitened = noise.index(3), target.family.located.whitened(state, target.rows, members)
+    way, whitened = noise.index(4), target.family.located.whitened(state, target.rows, members)
     start = jnp.where(way == 1, over_rows(whitened, by_distance), noise.normal((len(whitened),)))
-    return jnp.where(way == 0, by_distance, _across_a_valley(whitened, members.sum(), start))
+    by_valley = _across_a_valley(whitened, members.sum(), start)
+    return jnp.where(way == 0, by_distance, jnp.where(way == 3, _by_shape(noise, whitened), by_valley))
+
+
+def _by_shape(noise: Noise, whitened: Float[Array, "d n"]) -> Float[Array, " n"]:
+    """Two opposite quarters between two random planes. One plane cannot part groups that share their mean."""
+    first, second = linalg.combine(noise.normal((2, len(whitened))), whitened)
+    return (first * second > 0).astype(whitened.dtype)
 
 
 def _by_distance(noise: Noise, target: Target, members: Float[Array, " n"]) -> Float[Array, " n"]:

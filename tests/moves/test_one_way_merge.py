@@ -63,7 +63,7 @@ def test_it_merges_by_the_odds_of_the_two_modes():
         tilt = (wanted_log_odds - log_odds) * (np.arange(len(target.locations.log_interactions)) == 2)
         tilted = replace(target.locations, log_interactions=target.locations.log_interactions + tilt)
         with jax.enable_x64(True):
-            return np.mean(step(keys, target._replace(locations=tilted), searching))
+            return float(step(keys, target._replace(locations=tilted), searching).mean())
 
     def one_way(wanted_log_odds):
         reversible = (1 - ONE_WAY_CHANCE) * rate(wanted_log_odds, False)
@@ -71,6 +71,5 @@ def test_it_merges_by_the_odds_of_the_two_modes():
 
     for wanted in (0, -4.5, -20):
         expected = min(np.exp(-wanted) / 1000, 1)
-        print(wanted, rate(wanted, False), one_way(wanted), expected)
         error = np.sqrt((expected + rate(wanted, False)) / ONE_WAY_CHANCE / SIZE)
         assert one_way(wanted) == pytest.approx(expected, abs=4 * error)

@@ -48,8 +48,8 @@ def components(answers: Answers, *, ax: Axes | None = None) -> Axes:
     ax.set_xlim(0.4, last + 0.6)
     ax.set_ylim(bottom=0)
     style.whole_ticks(ax.xaxis)
-    doubt = "; clusters not settled" * bool(answers.problems_of("components"))
-    style.label(ax, f"Number of {', '.join(answers.counts)} and groups", f"number{doubt}", "probability")
+    caveat = "; clusters not settled" * bool(answers.problems_of("components"))
+    style.label(ax, f"Number of {', '.join(answers.counts)} and groups", f"number{caveat}", "probability")
     style.legend(ax)
     return ax
 
