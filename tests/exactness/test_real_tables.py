@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 import dppjax as dj
+from dppjax.engine import start
 from dppjax.moves import sweep
 from dppjax.numerics.compiler import compiler_options
 from dppjax.parts.families.categories import Categories
@@ -118,8 +119,10 @@ def test_the_posterior_is_that_of_the_seen_cells_of_the_repeated_rows(case):
 
 def with_one_jump(case, name, monkeypatch):
     """The other jumps would hide much of a wrong one's bias."""
-    plan = sweep.jump_plan
-    monkeypatch.setattr(sweep, "jump_plan", lambda target: {name: plan(target)[name]._replace(times=1)})
+    plan = start.jump_plan  # imported by now, or the starts would keep the stand-in for good
+    monkeypatch.setattr(
+        sweep, "jump_plan", lambda target, **given: {name: plan(target, **given)[name]._replace(times=1)}
+    )
     init, step = dj.sampler(*problem(case), n_warmup=100, capacity=CAPACITY)
 
     def chain(key):
