@@ -14,7 +14,7 @@ from dppjax.numerics import elliptical
 from dppjax.numerics.blanks import Blanks
 from dppjax.numerics.cholesky import dot
 from dppjax.numerics.noisy import Blurred
-from dppjax.posterior import quadrature
+from dppjax.posterior import intervals, quadrature
 
 Stack = Float[np.ndarray, "#a #row #b"]
 Matrix = Float[np.ndarray, "d d #a #row #b"]
@@ -42,12 +42,10 @@ class AtRows(NamedTuple):
             return log_factors + self._blurred().log_density(self.residuals, np)
         found = log_factors + np.zeros(self.residuals.shape[1:])
         for rows, own, columns in self._alike():
-            margins = own.margins(columns)
-            found[:, rows] += margins.log_densities
             if own.observed.is_interval.any():
-                found[:, rows] += quadrature.log_probabilities(
-                    own._boxes(margins, columns), found[:, rows], n_points
-                )
+                found[:, rows] = intervals.log_terms(own, columns, found[:, rows], n_points)
+            else:
+                found[:, rows] += own.margins(columns).log_densities
         return found
 
     def draw(self, generator: np.random.Generator) -> Float[np.ndarray, "d a row b"]:
@@ -103,9 +101,7 @@ class AtRows(NamedTuple):
 
     def _boxes(self, margins: Margins, columns: Int[np.ndarray, "most row"]) -> quadrature.Boxes:
         low, high = (_at(self.residuals, columns) + _by_row(end) for end in self.observed.ends_at(columns))
-        weight_law = (
-            None if self.df is None else ((self.df + margins.size) / 2, (self.df + margins.squares) / 2)
-        )
+        weight_law = quadrature.weight_law(self.df, margins.size, margins.squares)
         return quadrature.Boxes.of(margins.hidden, low, high, weight_law)
 
     def _blurred(self) -> Blurred:

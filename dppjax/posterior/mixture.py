@@ -24,6 +24,7 @@ from dppjax.posterior.subsets import TILE_SIZE, blocks
 Tile = tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]
 
 _PIECE_DRAWS = 512
+_INTERVAL_TILE_SIZE = 2**20  # few of a tile's terms are integrated, and each call to do so has a fixed cost
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,15 @@ class Mixture(MixtureParameters):
             (draws, self.select(draws)) for draws in np.array_split(order, -(-len(order) // _PIECE_DRAWS))
         ]
 
-    def tiles(self, n_rows: int) -> Iterator[Tile]:
+    def tiles(self, n_rows: int, size: int = TILE_SIZE) -> Iterator[Tile]:
         """Divide rows × draws into small tiles. Each has its rows, its draws, and those draws' mixtures."""
         for draws, piece in self.pieces:
-            for rows in blocks(n_rows, piece.size, TILE_SIZE):
+            for rows in blocks(n_rows, piece.size, size):
                 yield rows, draws, piece
+
+    def tiles_of(self, y: Seen) -> Iterator[Tile]:
+        """The same, for the densities of these rows."""
+        return self.tiles(len(y), _INTERVAL_TILE_SIZE if self.observed(y).is_interval.any() else TILE_SIZE)
 
     def log_density(
         self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
@@ -60,7 +65,7 @@ class Mixture(MixtureParameters):
         if self.suits_device(y):
             return accelerated.log_density(*as_terms(self, y, x))
         result = np.empty((len(y), self.n_draws))
-        for rows, draws, piece in self.tiles(len(y)):
+        for rows, draws, piece in self.tiles_of(y):
             result[rows, draws] = log_sum(
                 piece.log_joint(y[rows], x if len(x) == 1 else x[rows], MANY_POINTS)
             )

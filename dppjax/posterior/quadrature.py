@@ -21,8 +21,6 @@ from dppjax.numerics.sums import exponentials
 from dppjax.posterior import accelerated
 
 FEW_POINTS, MANY_POINTS, DRAWN_POINTS = 16, 64, 16  # for label probabilities, densities and draws
-# A log term this far below its row's largest is negligible. A single point's error is several times less.
-NEGLIGIBLE = 12.0
 WIDTHS = 1, 2, 4, 6, 9, 14, 20, 30  # the numbers of hidden cells for which programs are compiled
 BLOCK_POINTS, MOST_TERMS = 2**13, 2**11  # in one call, so that its arrays stay in the cache
 WEIGHT_SPREAD = 0.8  # of the logistic proposal of log u, in the standard deviations of its law
@@ -46,42 +44,36 @@ def width(n_hidden: Int[np.ndarray, " row"], d: int) -> Int[np.ndarray, " row"]:
     return np.minimum(np.take([*WIDTHS, d], np.searchsorted(WIDTHS, n_hidden)), d)
 
 
-def log_probabilities(
-    boxes: Boxes, log_factors: Float[np.ndarray, "slot *rest"], n_points: int
-) -> np.ndarray:
-    """The log probability of each box. One that is negligible in the sum over slots gets a single point."""
-    every = np.nonzero(np.ones(log_factors.shape, bool))
-    found = _in_blocks(boxes, every, 1)[0].reshape(log_factors.shape)
-    if len(boxes.box.low) > 1 or boxes.weight_law:
-        matter = np.nonzero(found + log_factors > (found + log_factors).max(axis=0) - NEGLIGIBLE)
-        found[matter] = _in_blocks(boxes, matter, n_points)[0]
-    return found
+def weight_law(df: Any, size: Any, squares: Any) -> tuple[Any, Any] | None:
+    """Given a row's exact cells: their number, and their squared distance."""
+    return None if df is None else ((df + size) / 2, (df + squares) / 2)
+
+
+def log_probabilities(boxes: Boxes, n_points: int) -> Float[np.ndarray, " term"]:
+    return _in_blocks(boxes, n_points)[0]
 
 
 def draw(boxes: Boxes, generator: np.random.Generator) -> Cells:
     """One of the randomly shifted points, chosen by its weight."""
     most, *stack = boxes.box.low.shape
     shifts = generator.random((2 + most, math.prod(stack)))
-    return _in_blocks(boxes, np.nonzero(np.ones(stack, bool)), DRAWN_POINTS, shifts)[1].reshape(most, *stack)
+    return _in_blocks(boxes, DRAWN_POINTS, shifts)[1].reshape(most, *stack)
 
 
 def _in_blocks(
-    boxes: Boxes,
-    terms: tuple[np.ndarray, ...],
-    n_points: int,
-    shifts: Float[np.ndarray, "entry term"] | None = None,
+    boxes: Boxes, n_points: int, shifts: Float[np.ndarray, "entry term"] | None = None
 ) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, "most term"]]:
-    """Integrate these terms, in units where the Cholesky factor's diagonal is 1, so float32 suffices."""
-    (most, *stack), size = boxes.box.low.shape, len(terms[0])
+    """Integrate each box, in units where the Cholesky factor's diagonal is 1, so float32 suffices."""
+    (most, *stack), size = boxes.box.low.shape, boxes.box.low[0].size
 
-    def chosen(values: Any) -> np.ndarray:
-        index: Any = (..., *terms)
-        return np.broadcast_to(values, (*values.shape[: -len(stack)], *stack))[index]
+    def flat(values: Any) -> np.ndarray:
+        leading = values.shape[: -len(stack)]
+        return np.broadcast_to(values, (*leading, *stack)).reshape(*leading, size)
 
     lines, pulls, low, high, _ = boxes.box
     units = np.moveaxis(np.diagonal(lines), -1, 0)
     box = lines / units, pulls, *(np.clip(end * units, -OPEN, OPEN) for end in (low, high))
-    arrays = jax.tree.map(lambda leaf: chosen(np.asarray(leaf, np.float32)), (box, boxes.weight_law))
+    arrays = jax.tree.map(lambda leaf: flat(np.asarray(leaf, np.float32)), (box, boxes.weight_law))
     arrays += (np.zeros((2 + most, size), np.float32) if shifts is None else shifts.astype(np.float32),)
 
     def block(first: int) -> Any:
@@ -91,7 +83,7 @@ def _in_blocks(
 
     step = min(BLOCK_POINTS // n_points, MOST_TERMS)
     found = np.hstack(accelerated.run_each(_integrate, list(map(block, range(0, size, step))), np.float32))
-    return found[0, :size].astype(float), found[1:, :size] / chosen(units)
+    return found[0, :size].astype(float), found[1:, :size] / flat(units)
 
 
 @cache

@@ -123,7 +123,7 @@ def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Fl
         fitted = conditional_mean(mixture, x)
     else:
         fitted = np.zeros_like(y)
-        for rows, _, piece in mixture.tiles(len(y)):
+        for rows, _, piece in mixture.tiles_of(run.data._seen):
             fitted[rows] += np.einsum(
                 "krs,kdrs->rd", piece.memberships(run.data._seen[rows], x[rows]), piece.means_at(x[rows])
             )

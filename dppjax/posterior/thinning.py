@@ -13,6 +13,7 @@ from dppjax.posterior.subsets import spread
 
 _INTERVAL_TERMS = 40  # a cell with an interval takes as long as this many exact cells
 _MOST_TERMS, _LEAST_DRAWS = 5e8, 64  # work beyond some seconds gets even fewer draws than `fewest`
+_SLOW_TERMS = 1e9
 _MOST_ENTRIES = 2**24  # of the covariances, of which an answer holds several copies
 
 
@@ -24,6 +25,11 @@ def n_terms(data: Data) -> float:
         + data.d * observed.has_error.sum()
         + _INTERVAL_TERMS * observed.is_interval.sum()
     ) / 2
+
+
+def _mean_slots(run: Run) -> float:
+    some = Mixture.from_run(run, spread(run.draws.n_components.size, _LEAST_DRAWS))
+    return np.isfinite(some.log_weights).sum(axis=0).mean()
 
 
 @dataclass(frozen=True)
@@ -45,8 +51,7 @@ class Budget:
         """
         n_chains, n_draws = run.draws.n_components.shape
         if max_draws is None:
-            first_draws = Mixture.from_run(run, spread(n_chains * n_draws, 64))
-            n_slots = np.isfinite(first_draws.log_weights).sum(axis=0).mean()
+            n_slots = _mean_slots(run)
             terms_per_draw = n_terms(run.data) * n_slots
             affordable = min(
                 self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * max(run.data.d, n_columns) ** 2)
@@ -54,6 +59,10 @@ class Budget:
             fewest = np.clip(_MOST_TERMS / terms_per_draw, min(_LEAST_DRAWS, self.fewest), self.fewest)
             max_draws = int(np.clip(affordable, fewest, self.most))
         return spread(n_chains * n_draws, whole_number("max_draws", max_draws, minimum=1))
+
+    def is_slow(self, run: Run) -> bool:
+        """Whether even its fewest draws would take more than some seconds."""
+        return n_terms(run.data) * _mean_slots(run) * len(self.choose(run, None)) > _SLOW_TERMS
 
     def mixture(self, run: Run, max_draws: int | None) -> Mixture:
         return Mixture.from_run(run, self.choose(run, max_draws))

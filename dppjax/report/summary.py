@@ -8,6 +8,7 @@ from dppjax.data.names import count
 from dppjax.diagnostics.traces import is_constant
 from dppjax.engine.run import Run
 from dppjax.posterior.answers import Answers
+from dppjax.posterior.scores import SCORE_BUDGET
 from dppjax.tables import Section, Shown, Table, number
 
 _RARE = 0.0005  # counts less probable than this would print as 0.000
@@ -141,6 +142,8 @@ def _counts(answers: Answers) -> Section:
 
 
 def _scores(answers: Answers) -> Section:
+    if SCORE_BUDGET.is_slow(answers.run):
+        return Section("Prediction", None, ["fit.lpml() and fit.waic() give the scores, which take a while."])
     scores = answers.scores()
     lpml, warning = scores.lpml(), scores.warning()
     line = (

@@ -35,7 +35,7 @@ def expected_counts(mixture: Mixture, data: Data, labels: Labels) -> Float[np.nd
         members = (labels[rows] == clusters[touched]) * data.counts[rows].astype(np.float64)
         return np.s_[: piece.n_slots, touched, draws], members @ piece.memberships(y[rows], x[rows])
 
-    for where, found in in_threads(count, mixture.tiles(len(y))):
+    for where, found in in_threads(count, mixture.tiles_of(y)):
         counts[where] += found
     return counts
 
@@ -51,7 +51,7 @@ def average_over_components(
         rows, _, piece = tile
         return rows, (piece.memberships(data._seen[rows], data.x[rows]) @ by_piece[id(piece)]).sum(axis=0)
 
-    for rows, found in in_threads(add_up, mixture.tiles(data.n)):
+    for rows, found in in_threads(add_up, mixture.tiles_of(data._seen)):
         total[rows] += found
     return total / mixture.n_draws
 
@@ -121,7 +121,7 @@ class Clustering:
     def _log_occupied(self) -> Float[np.ndarray, "slot draw"]:
         """The log chance that a component holds a fitted row. An empty one stands for no cluster."""
         data, empty = self._data, np.ones_like(self._mixture.log_weights)
-        for rows, draws, piece in self._mixture.tiles(data.n):
+        for rows, draws, piece in self._mixture.tiles_of(data._seen):
             memberships = piece.memberships(data._seen[rows], data.x[rows])
             empty[: piece.n_slots, draws] *= ((1 - memberships) ** data.counts[rows, None]).prod(axis=1)
         with np.errstate(divide="ignore"):

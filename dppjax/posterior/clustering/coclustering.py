@@ -45,7 +45,7 @@ def sample_labels(
     """One partition from each draw. The seed is fixed, so that a fit always gives the same answers."""
     generator = np.random.default_rng(0)
     labels = np.empty((mixture.n_draws, len(y)), np.int16)
-    for rows, draws, piece in mixture.tiles(len(y)):
+    for rows, draws, piece in mixture.tiles_of(y):
         memberships = piece.memberships(y[rows], x[rows])
         labels[draws, rows] = sample_slots(memberships, generator.random(memberships.shape[1:])).T
     return labels
@@ -78,7 +78,7 @@ def mean_tiny_clusters(run: Run) -> float:
     data, generator = run.data, np.random.default_rng(0)
     mixture = _TINY_BUDGET.mixture(run, None)
     sizes = np.zeros((mixture.n_slots, mixture.n_draws), int)
-    for rows, draws, piece in mixture.tiles(data.n):
+    for rows, draws, piece in mixture.tiles_of(data._seen):
         memberships = np.moveaxis(piece.memberships(data._seen[rows], data.x[rows]), 0, -1)
         sizes[: piece.n_slots, draws] += generator.multinomial(data.counts[rows, None], memberships).sum(0).T
     return float(((sizes > 0) & (sizes <= max(1, TINY_SHARE * data.total))).sum(axis=0).mean())

@@ -112,7 +112,7 @@ class Clusterings:
         y, x = data._seen[order], data.x[order]
         sizes = expected_counts(mixture, data, np.zeros(data.n, np.intp))[:, 0]
         company = np.zeros(data.n)
-        for rows, draws, piece in mixture.tiles(data.n):
+        for rows, draws, piece in mixture.tiles_of(data._seen):
             memberships = piece.memberships(y[rows], x[rows])
             company[rows] += (
                 np.einsum("krs,ks->r", memberships, sizes[: piece.n_slots, draws]) / mixture.n_draws

@@ -129,7 +129,7 @@ def _memberships(
     mixture: Mixture, cells: Cells, x: Covariates, log_rival: Float[np.ndarray, " row"]
 ) -> Float[np.ndarray, "draw slot row"]:
     memberships = np.zeros((mixture.n_draws, mixture.n_slots, len(cells)))
-    for rows, draws, piece in mixture.tiles(len(cells)):
+    for rows, draws, piece in mixture.tiles_of(cells):
         terms = piece.log_joint(cells[rows], x[rows])
         rival = np.exp(np.minimum(log_rival[rows, None] - exponentiate(terms), -LOG_FLOOR))
         terms *= 1 / (terms.sum(axis=0) + rival)
