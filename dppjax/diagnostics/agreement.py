@@ -56,7 +56,7 @@ def find_disagreements(
     return problems
 
 
-def least_growth(counts: Int[np.ndarray, "chain draw"]) -> float:
+def growth_to_agree(counts: Int[np.ndarray, "chain draw"]) -> float:
     """How many times as long the chains must be to agree on the count, from how seldom they change it.
 
     If a chain forgets its count x times in its length, its mean keeps about 1 / (1 + x / 2) of the variance.

@@ -22,6 +22,7 @@ from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
 from dppjax.engine.size import Size
 from dppjax.model.priors import MAX_CAPACITY
+from dppjax.moves import memory
 from dppjax.moves.sweep import Snapshot, jump_plan, paces
 from dppjax.numerics.platform import CPU_BLOCK_BYTES
 from dppjax.numerics.tiles import as_type
@@ -89,7 +90,8 @@ class Batch:
         names = jax.eval_shape(lambda: target.family.zeros(target.rows, ()))
         parameters = {name: state.components.parameters[name] for name in names}
         state = state._replace(components=replace(state.components, parameters=parameters))
-        self.progress = [Progress(replace(run, state=state._replace(growing=growing).by_name()))]
+        state = state._replace(growing=growing, memory=memory.restored(target, state))
+        self.progress = [Progress(replace(run, state=state.by_name()))]
 
     @property
     def unfinished(self) -> dict[int, Run]:
@@ -218,9 +220,10 @@ class Batch:
 
     def _helped(self, now: Progress, last: Any) -> Progress:
         run, sources = families.meet(now.run, last.log_likelihood, last.n_clusters, last.hyperparameters)
-        if (sources == np.arange(len(sources))).all():
+        if (sources == np.arange(len(sources))).all() and not memory.is_needed(self._programs.one_target):
             return now._replace(run=run)
-        return Progress(replace(run, state=_take(now.with_state().run.state, sources)), now.pending)
+        state = families.shared(State.from_names(now.with_state().run.state), run.sweeps_done)
+        return Progress(replace(run, state=_take(state.by_name(), sources)), now.pending)
 
     def _retried(self, settings: Settings, work: Callable[[Layout], T]) -> T:
         """With smaller blocks, for as long as a device runs out of memory."""

@@ -18,7 +18,7 @@ from dppjax.numerics.platform import local_workers, parallel_terms
 MAX_SWEEPS = 2**31 - 1  # they are counted in 32 bits
 
 # The work that a run may do for the components, the groups and the density, and for more than it aimed at.
-BUDGET, FOR_GROUPS, FOR_DENSITY, CHEAP = 1_500_000, 1_000_000, 500_000, 150_000
+BUDGET, FOR_GROUPS, FOR_DENSITY, CHEAP = 1_500_000, 700_000, 500_000, 150_000
 # Whatever the work, a run may reach these multiples of its first plan: for effective draws, and for the
 # verdict. Most replicates stop early, which pays for the few that need long.
 SURE_MULTIPLES, SURE_MULTIPLES_OF_REPLICATES = (4, 4), (2, 16)

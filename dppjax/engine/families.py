@@ -11,7 +11,9 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.diagnostics.traces import families
 from dppjax.engine.run import Run
+from dppjax.moves.memory import passed_on
 from dppjax.moves.sweep import SEARCH_SHARE
+from dppjax.parts.state import State
 
 GAP = 25  # sweeps between meetings
 FIRST_MEETING = 75  # chains first settle alone
@@ -41,6 +43,15 @@ def meet(
         longer = replace(settings, n_warmup=int(GROWTH * settings.n_warmup) + GAP)
         run = replace(run, settings=longer) if longer.n_sweeps <= goal.fair_sweeps else run
     return run, sources
+
+
+def shared(state: State, sweeps_done: int) -> State:
+    """With relatives' present partitions in each chain's memory, if it has one."""
+    if not state.memory:
+        return state
+    latest, old = state.memory["latest"], state.memory["partitions"]
+    new = passed_on(latest, old, families(len(old)), np.random.default_rng(sweeps_done))
+    return state.with_own("memory", partitions=new)
 
 
 def standings(

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dppjax.engine.growth import FIRST_ROWS
+from dppjax.moves import memory
 from dppjax.moves.sweep import jump_plan
 from dppjax.numerics.noise import Noise
 from dppjax.parts.rows import Rows
@@ -28,7 +29,7 @@ def start(noise: Noise, target: Target, capacity: int, crowded: Bool[Array, ""] 
     logits = jnp.zeros((capacity, len(rows.design)), rows.y.dtype)
     components = Components(_seeds(noise, rows, capacity), logits, target.family.zeros(rows, (capacity,)))
     growing = {name: jnp.asarray(True) for name in jump_plan(target)}
-    state = State(components, active, {}, {}, {}, {}, growing, jnp.int32(0))
+    state = State(components, active, {}, {}, {}, {}, growing, jnp.int32(0), memory.blank(target))
     for part in target.parts:
         state = part.start(noise, rows, state)
     return state

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dppjax.moves.memory import recalled
 from dppjax.numerics import linalg
 from dppjax.numerics.code_paths import loop
 from dppjax.numerics.noise import Noise
@@ -23,7 +24,7 @@ def divide(noise: Noise, target: Target, state: State, members: Float[Array, " n
     """1 for the rows on one side."""
     by_planes = _by_planes(noise, target, state, members)
     if target.rows.whole is None or not len(target.rows.y):
-        return by_planes
+        return recalled(noise, state, members, by_planes)
     # A long table's births are too small to take up a group's tails, or a sharp peak within it.
     return jnp.where(noise.uniform() < BALL_CHANCE, _by_a_ball(noise, target, state, members), by_planes)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.moves import fitted, split
+from dppjax.moves import fitted, memory, split
 from dppjax.moves.birth import birth_or_death
 from dppjax.moves.gather import gather_or_scatter
 from dppjax.moves.labelled import split_or_merge_labelled
@@ -32,6 +32,9 @@ class Pace(NamedTuple):
 # A fitted split travels further than one by moments, and is often the only way between two modes.
 FITTED = Pace(fitted.NAMES, in_warmup=2, longest=4, ample=0.05)
 BY_MOMENTS = Pace(split.NAMES, in_warmup=1, longest=8, ample=0.15)
+# In many columns only it takes a chain out of a poor mode, once it hits on the right cluster or pair. The
+# rest of a sweep costs five times as much there.
+EAGER_FITTED = FITTED._replace(in_warmup=1, longest=2)
 # In a long table a split passes over a few of the rows, and a birth over all.
 LONG_FITTED = FITTED._replace(in_warmup=1)
 LONG_BIRTH = Pace(("birth", "death"), in_warmup=2, longest=8, ample=0.5)
@@ -93,7 +96,13 @@ def jump_plan(target: Target, searching: fitted.Flag = False) -> dict[str, Jump]
     else:
         if not plain:
             fit_any = partial(fitted.fitted_split_or_merge, searching=searching)
-            add(FITTED, fit_any, fit_at_pair, 2 if d == 1 else 4, 1)
+            add(
+                EAGER_FITTED if memory.is_needed(target) else FITTED,
+                fit_any,
+                fit_at_pair,
+                2 if d == 1 else 4,
+                1,
+            )
         if by_moments:  # with many rows the tries come to dominate a sweep, and few are accepted
             n_tries, times = (8, 1) if n > 2048 else (16, 1) if d > 1 else (16 if plain else 32, 3)
             add(BY_MOMENTS, split.split_or_merge, split.jump_at, n_tries, times)
@@ -118,6 +127,7 @@ def sweep(
     snapshot = Snapshot(state.components, state.active, n_components, n_clusters, log_likelihood, reported)
 
     plan = jump_plan(target, searching=state.sweeps < SEARCH_SHARE * n_warmup)
+    moved = memory.noted(moved, labels.table)
     # The observation's state is as long as the table, and no other move reads it.
     jumps, state = partial(_jumps, noise, target, plan, due or {}), moved._replace(observation={})
     (state, labels), before, full_before = jumps(True, state, labels)

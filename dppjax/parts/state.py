@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.numerics.trees import pytree, select
 
-_DICTIONARIES = ("locations", "weights", "family", "observation", "growing")
+_DICTIONARIES = ("locations", "weights", "family", "observation", "growing", "memory")
 
 Tally = dict[str, Float[Array, " 2"]]
 """By move: how many proposals were accepted, and how many were tried."""
@@ -66,6 +66,7 @@ class State(NamedTuple):
     observation: dict[str, Array]
     growing: dict[str, Bool[Array, ""]]  # by jump: whether it next tries to add a component
     sweeps: Int[Array, ""]
+    memory: dict[str, Any]  # of partitions, for the fitted split
 
     @property
     def n_components(self) -> Int[Array, ""]:
@@ -74,7 +75,7 @@ class State(NamedTuple):
     def with_components(self, **fields: Array) -> "State":
         return self._replace(components=self.components.with_fields(**fields))
 
-    def with_own(self, role: str, **values: Array) -> "State":
+    def with_own(self, role: str, **values: Any) -> "State":
         return self._replace(**{role: getattr(self, role) | values})
 
     def of_slots(self, slots: Any) -> "State":

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Literal
 
 from dppjax import checks
-from dppjax.diagnostics.agreement import least_growth
+from dppjax.diagnostics.agreement import growth_to_agree
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics, count_posterior, diagnose
 from dppjax.engine.run import Run
 from dppjax.engine.stopping import Lack
@@ -120,7 +120,7 @@ class Judge:
             return None
         if trust.unjudged:
             return Lack()
-        growth = trust.density_growth if answer == "density" else least_growth(answers.groups()._counts)
+        growth = trust.density_growth if answer == "density" else growth_to_agree(answers.groups()._counts)
         return Lack(growth, bool(trust.is_behind.any()))
 
     def answers(self, run: Run) -> Answers:

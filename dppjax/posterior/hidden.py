@@ -43,7 +43,7 @@ class AtRows(NamedTuple):
         found = log_factors + np.zeros(self.residuals.shape[1:])
         for rows, own, columns in self._alike():
             if own.observed.is_interval.any():
-                found[:, rows] = intervals.log_terms(own, columns, found[:, rows], n_points)
+                found[:, rows] = intervals.log_terms(own.by_component(), columns, found[:, rows], n_points)
             else:
                 found[:, rows] += own.margins(columns).log_densities
         return found
@@ -82,6 +82,12 @@ class AtRows(NamedTuple):
         squares, size = np.maximum(dot(seen, list(pull)) - hidden.explained(), 0), has_density.sum(axis=0)
         log_height = -np.log(np.diagonal(self.roots)).sum(axis=-1) - hidden.factor.log_det(np)
         return Margins(squares, size, log_height + elliptical.log_kernel(squares, size, self.df, np), hidden)
+
+    def by_component(self) -> intervals.Residuals:
+        """The first and last axes of the stack must be the slots and the draws."""
+        roots, precisions = (own[:, :, :, 0].transpose(2, 3, 0, 1) for own in (self.roots, self.precisions))
+        df = None if self.df is None else self.df[0, 0]
+        return intervals.Residuals(self.observed, self.residuals.transpose(1, 3, 0, 2), roots, precisions, df)
 
     def _alike(self) -> list[tuple[np.ndarray, "AtRows", Int[np.ndarray, "most row"]]]:
         """Sets of rows that need about as much work, with their hidden columns."""

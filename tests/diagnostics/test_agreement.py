@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from dppjax.diagnostics.agreement import MOST_SPREAD, find_disagreements, least_growth
+from dppjax.diagnostics.agreement import MOST_SPREAD, find_disagreements, growth_to_agree
 from dppjax.diagnostics.traces import N_STARTS, families
 
 FOUR, CHAINS = np.arange(400) % 4, np.repeat(np.arange(16), 4)
@@ -67,10 +67,10 @@ def test_the_forecast_of_the_length_that_passes_is_not_too_high(rate):
     memory = (1 - 2 * rate) ** lengths
     variances = (1 + 2 * np.cumsum(np.append(0, memory.cumsum()[:-1])) / lengths) / lengths / 4
     needed = max(lengths[variances < MOST_SPREAD**2][0] / 12, 1)
-    forecasts = np.array([least_growth(switching(rate, 12, generator)) for _ in range(200)])
+    forecasts = np.array([growth_to_agree(switching(rate, 12, generator)) for _ in range(200)])
     assert np.mean(forecasts > needed) < 0.05
 
 
 def test_chains_that_never_change_their_count_are_not_worth_three_doublings():
-    assert least_growth(switching(0, 12, np.random.default_rng(0))) > 8
-    assert least_growth(np.full((16, 12), 3)) == least_growth(np.array([[2, 3]])) == 1
+    assert growth_to_agree(switching(0, 12, np.random.default_rng(0))) > 8
+    assert growth_to_agree(np.full((16, 12), 3)) == growth_to_agree(np.array([[2, 3]])) == 1

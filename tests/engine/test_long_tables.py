@@ -148,7 +148,7 @@ def test_sums_over_ten_million_rows_keep_their_precision():
         slopes=np.zeros((4, 0, 1)),
         whitener=unit / sds[:, None, None],
     )
-    state = State(components, np.arange(4) < 2, {}, {}, {}, {}, {}, 0)
+    state = State(components, np.arange(4) < 2, {}, {}, {}, {}, {}, 0, {})
 
     def sums(noise, target, state):
         rest = jump.Rest.of(target, state, np.arange(4) == 0)

@@ -162,6 +162,7 @@ class Ensemble:
             observation={},
             growing={name: rng.random(size) < 0.5 for name in jump_plan(self.target) | {"split": None}},
             sweeps=np.zeros(size, int),
+            memory={},
         )
         narrow = {"f": np.float32, "i": np.int32, "b": bool}
         return jax.tree.map(lambda leaf: leaf.astype(narrow[leaf.dtype.kind]), state)

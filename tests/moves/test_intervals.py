@@ -52,7 +52,9 @@ def stepped(df, values, whole=None, third=np.nan, resolution=None):
         (MEANS - origin) / unit, np.log(WEIGHTS)[:, None], slopes=np.zeros((3, 0, 3)), whitener=whiteners
     )
     offsets = np.pad(values / unit[:2], [(0, 2), (0, int(np.isnan(third)))]).T
-    state = State(components, np.ones(3, bool), {}, {}, {"df": df} if df else {}, {"offsets": offsets}, {}, 0)
+    state = State(
+        components, np.ones(3, bool), {}, {}, {"df": df} if df else {}, {"offsets": offsets}, {}, 0, {}
+    )
     state = jax.tree.map(
         lambda leaf: leaf if np.asarray(leaf).dtype.kind != "f" else jnp.float32(leaf), state
     )

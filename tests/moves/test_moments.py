@@ -25,7 +25,7 @@ def test_a_merge_undoes_a_split_whose_jacobian_is_as_stated(d, p, monkeypatch):
         np.column_stack([rng.normal(size=(20, d)), np.arange(20) % 3]), x if p else None, categorical=-1
     )
     target = Problem.of(data, resolve(dj.Model(standardize=False), data), "float64").target
-    state = State(None, None, {}, {}, {"slope_scale": 0.2}, {}, {}, 0)
+    state = State(None, None, {}, {}, {"slope_scale": 0.2}, {}, {}, 0, {})
     root = np.eye(d) + 0.3 * rng.normal(size=(d, d))
     parent = (
         rng.normal(size=d),
