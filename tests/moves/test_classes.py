@@ -36,7 +36,7 @@ def joint_draws():
     logits, log_odds = np.float32(logits[..., None]), np.float32(np.concatenate(log_odds, -1))
     growing = {name: rng.random(N_CHAINS) < 0.5 for name in ("birth", "fitted split")}
     components = Components.of(logits[..., :0], logits, log_odds=log_odds)
-    state = State(components, active, {}, {}, {}, {}, growing, np.zeros(N_CHAINS, np.int32))
+    state = State(components, active, {}, {}, {}, {}, growing, np.zeros(N_CHAINS, np.int32), {})
     keys = rng.integers(2**32, size=(N_CHAINS, 2), dtype=np.uint32)
     return SimpleNamespace(state=state, levels=np.float32(np.concatenate(levels, 1)), keys=keys)
 
