@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 from benchmarks.job import Figures, Job, run_fresh
+from benchmarks.labelled import over_tables, table_paths
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,12 @@ def _at_each_width(job: Job) -> Figures:
     }
 
 
+def _on_each_table(job: Job) -> Figures:
+    """A process for each, so that its peak memory is that table's own."""
+    found = {name: run_fresh(replace(job, path=path)) for name, path in table_paths(job).items()}
+    return over_tables(found) | {"peak_memory_gb": max(run["peak_memory_gb"] for run in found.values())}
+
+
 _AGREE_IN_TWO_MINUTES = {"cold_seconds": 120, "rhat_k": 1.1}
 
 CASES = {
@@ -91,6 +98,18 @@ CASES = {
         },
         at_most={"newer_filled_share": 0.25, "filled_share": 2, "longest_seconds": 30},
     ),
+    "liver": Case(
+        "the same on a trial's table, with blanks and categories",
+        "panel:liver",
+        "liver.csv",
+        at_most={"filled_seconds": 30},
+    ),
+    "melbourne": Case(
+        "the same on each day's temperature, given the day before's",
+        "panel:melbourne",
+        "melbourne.csv",
+        at_most={"filled_seconds": 30},
+    ),
     "modes": Case(
         "20 to 40 groups on a line or a grid, and 3 among columns of noise",
         "groups:modes",
@@ -113,9 +132,10 @@ CASES = {
     ),
     "wide-tables": Case(
         "labelled tables of many columns, beside k-means (needs --panel)",
-        "wide:tables",
+        "wide:table",
         at_least={"rand_index": 0.75, "told_rand_index": 0.85, "settled_share": 1},
         at_most={"longest_seconds": 60, "peak_memory_gb": 2},
+        run=_on_each_table,
     ),
     "wide-noise": Case(
         "noise, and 3 groups that differ in 10 of 1,000 columns",

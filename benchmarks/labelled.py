@@ -12,12 +12,20 @@ if TYPE_CHECKING:
     import dppjax
 
 
-def labelled_tables(job: Job) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def table_paths(job: Job) -> dict[str, str]:
     if not job.panel or not (paths := sorted(Path(job.panel).glob("*.csv*"))):
         raise Unavailable("it needs labelled tables; pass --panel with a folder of them")
-    for path in paths[:1] if job.quick else paths:
-        table = np.loadtxt(path, delimiter=",", skiprows=1)
-        yield path.name.partition(".")[0], table[:, :-1], table[:, -1]
+    return {path.name.partition(".")[0]: str(path) for path in paths[: 1 if job.quick else None]}
+
+
+def read_labelled(path: str) -> tuple[np.ndarray, np.ndarray]:
+    table = np.loadtxt(path, delimiter=",", skiprows=1)
+    return table[:, :-1], table[:, -1]
+
+
+def labelled_tables(job: Job) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    for name, path in table_paths(job).items():
+        yield name, *read_labelled(path)
 
 
 def rand_index(one: np.ndarray, other: np.ndarray) -> float:

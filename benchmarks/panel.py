@@ -66,6 +66,21 @@ def galaxy(job: Job) -> Figures:
     return _with_shares({name: np.median(values) for name, values in seconds.items()})
 
 
+def liver(job: Job) -> Figures:
+    table = dppjax.read_table(job.path)
+    table["sex"] = table["sex"] == "f"
+    logs = np.log(table[["bili", "chol", "copper", "alk.phos", "ast", "trig", "protime"]])
+    categories = table[["sex", "ascites", "hepato", "spiders", "edema"]]
+    y = np.column_stack([categories.astype(float), table[["age", "albumin", "platelet"]], logs])
+    return _empty_and_filled(y, {"n_categorical": categories.shape[1]})
+
+
+def melbourne(job: Job) -> Figures:
+    return _empty_and_filled(
+        dppjax.read_table(job.path)[["today", "yesterday"]].to_numpy(), {"n_covariates": 1}
+    )
+
+
 def mixing(job: Job) -> Figures:
     """Effective draws of the number of clusters per CPU-second, warm-up included, over the earlier one's."""
     if not job.against:
@@ -85,6 +100,18 @@ def mixing(job: Job) -> Figures:
         return _geometric_mean([now / earlier for now, earlier in pairs if now and earlier])
 
     return {"gain": ratio("per_cpu_second"), "compile_share": ratio("compile_cpu_seconds"), "tables": tables}
+
+
+def _empty_and_filled(y: np.ndarray, settings: Figures) -> Figures:
+    with TemporaryDirectory() as store:
+        runs = [_fit("default", y, HERE, store, settings | {"key": key}) for key in (0, 1)]
+    return {
+        "empty_seconds": runs[0]["seconds"],
+        "filled_seconds": runs[1]["seconds"],
+        "groups_settled": sum(run["converged"] for run in runs),
+        "all_settled": sum(run["all_converged"] for run in runs),
+        "agreement": rand_index(*(run["labels"] for run in runs)),
+    }
 
 
 def _with_shares(figures: Figures) -> Figures:

@@ -12,13 +12,20 @@ from typing import Any
 import numpy as np
 
 
-def default(y: np.ndarray, key: int = 0, n: int | None = None) -> dict[str, Any]:
-    """A release without groups is scored by its coarser partition. The time of scoring does not count."""
+def default(
+    y: np.ndarray, key: int = 0, n: int | None = None, n_categorical: int = 0, n_covariates: int = 0
+) -> dict[str, Any]:
+    """A release without groups is scored by its coarser partition. The time of scoring does not count.
+
+    Any categorical columns come first in `y`, and any covariates last.
+    """
     import jax
 
     import dppjax
 
-    fit = dppjax.run_chains(jax.random.key(key), y, progress=False)
+    y, x = np.split(y, [y.shape[1] - n_covariates], axis=1) if n_covariates else (y, None)
+    kinds = {"categorical": list(range(n_categorical))} if n_categorical else {}
+    fit = dppjax.run_chains(jax.random.key(key), dppjax.Data(y, x, **kinds), progress=False)
     print(fit.summary())
     started, groups = time.perf_counter(), fit.groups() if hasattr(fit, "groups") else None
     told = {"told": fit.groups(n=min(n, fit.n_clusters.max())).labels} if n else {}

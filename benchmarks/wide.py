@@ -3,28 +3,26 @@
 import numpy as np
 
 from benchmarks.job import Figures, Job
-from benchmarks.labelled import labelled_tables, over_tables, score, to_groups
+from benchmarks.labelled import over_tables, read_labelled, score, to_groups
 from benchmarks.measure import cost, peak_memory_gb
 
 N_SAMPLES = 5  # of each simulated table
 N_TELLING = 10  # columns, in each of which one group lies 2 sd above the others
 
 
-def tables(job: Job) -> Figures:
+def table(job: Job) -> Figures:
+    y, truth = read_labelled(job.path)
+    n_classes, (fit, figures) = len(set(truth) - {0}), to_groups(job, y, truth)
+    told = fit.groups(n=min(n_classes, fit.n_clusters.max())).labels
+    figures |= {"factors": fit.model.factors, "peak_memory_gb": peak_memory_gb()}
+
     from sklearn.cluster import KMeans
 
-    found = {}
-    for name, y, truth in labelled_tables(job):
-        n_classes, (fit, found[name]) = len(set(truth) - {0}), to_groups(job, y, truth)
-        told = fit.groups(n=min(n_classes, fit.n_clusters.max())).labels
-        found[name] |= {
-            "factors": fit.model.factors,
-            "told_rand_index": score(told, truth)["rand_index"],
-            "kmeans_rand_index": score(KMeans(n_classes, n_init=10, random_state=0).fit_predict(y), truth)[
-                "rand_index"
-            ],
-        }
-    return over_tables(found) | {"peak_memory_gb": peak_memory_gb()}
+    peer = KMeans(n_classes, n_init=10, random_state=0).fit_predict(y)
+    return figures | {
+        "told_rand_index": score(told, truth)["rand_index"],
+        "kmeans_rand_index": score(peer, truth)["rand_index"],
+    }
 
 
 def simulated(job: Job) -> Figures:

@@ -145,6 +145,17 @@ def test_the_panel_scores_every_side(tmp_path):
     assert figures["sklearn_rand_index"] > 0.5
 
 
+@pytest.mark.slow
+def test_each_wide_table_is_scored_in_a_process_of_its_own(tmp_path):
+    truth = 1 + np.arange(40) % 2
+    y = 5 * truth[:, None] + np.random.default_rng(0).normal(size=(40, 60))
+    np.savetxt(tmp_path / "two.csv", np.column_stack([y, truth]), delimiter=",", header="y,label")
+    assert main(["wide-tables", "--quick", "--panel", str(tmp_path), "--out", str(tmp_path)]) == 0
+    figures = json.loads((tmp_path / "benchmarks.json").read_text())["cases"]["wide-tables"]["figures"]
+    assert figures["told_rand_index"] == figures["kmeans_rand_index"] == 1
+    assert figures["peak_memory_gb"] == figures["tables"]["two"]["peak_memory_gb"] > 0.1
+
+
 def test_the_census_counts_loops_waits_bytes_and_float64_work():
     text = """
 %fused (a: f64[8]) -> f64[8] {
