@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 GROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+MAPPINGS, MAPPINGS_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 # Of versions 2 and 1 of cgroups: the limit, the usage, and the part of it that the kernel would reclaim.
 _MEMORY_FILES = [
     ("memory.max", "memory.current", "inactive_file"),
@@ -52,6 +53,12 @@ def memory() -> tuple[int, int]:
     return total, free
 
 
+def share_of_mappings() -> float:
+    """Of the regions of memory that Linux lets a process map, the share in use. It is 0 on other systems."""
+    limit = _read(MAPPINGS_LIMIT)
+    return _read(MAPPINGS).count("\n") / int(limit) if limit.isdecimal() else 0.0
+
+
 def _groups(controller: str) -> Iterator[Path]:
     """The folders of its group and of those above it, since each one's limit binds."""
     for line in _read(MEMBERSHIP).splitlines():
@@ -63,6 +70,6 @@ def _groups(controller: str) -> Iterator[Path]:
 
 def _read(path: Path) -> str:
     try:
-        return path.read_text().strip()
+        return path.read_text(errors="replace").strip()
     except OSError:
         return ""

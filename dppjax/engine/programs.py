@@ -18,13 +18,17 @@ from jax.experimental import serialize_executable
 
 import dppjax
 from dppjax.engine import store
-from dppjax.machine import collector_paused
+from dppjax.machine import collector_paused, share_of_mappings
 from dppjax.numerics import platform
 from dppjax.numerics.code_paths import tracing_for
 from dppjax.numerics.compiler import compiler_options, describe_compiler, strip_locations
 from dppjax.numerics.unrolling import compile_rolled
 
-_PROGRAMS: dict[Any, "Program"] = {}
+# XLA maps three regions of memory for each kernel on a CPU, and crashes when the system refuses one.
+MOST_MAPPINGS = 0.5  # of those allowed, beyond which old programs are dropped
+ALWAYS_KEPT = 8  # programs: more than one run uses on a CPU
+
+_PROGRAMS: dict[Any, "Program"] = {}  # in the order of their last use
 _LOCK = threading.Lock()
 
 
@@ -66,15 +70,22 @@ def prepare(source: Source, arguments: tuple[Any, ...], on_compile: Callable[[],
         device,
     )
     with _LOCK:
-        known = _PROGRAMS.get(identity)
+        known = _PROGRAMS.pop(identity, None)
         if known is None or (known.compiled.done() and known.compiled.exception()):
+            _make_room()
             key = _key(*identity) if store.folder() else None
             known = _load(key, arguments, device) if key and known is None else None
             if known is None:
                 on_compile()
                 known = _compile(key, source, arguments, device)
-            _PROGRAMS[identity] = known
+        _PROGRAMS[identity] = known
         return known
+
+
+def _make_room() -> None:
+    if len(_PROGRAMS) > ALWAYS_KEPT and share_of_mappings() > MOST_MAPPINGS:
+        for identity in list(_PROGRAMS)[:-ALWAYS_KEPT]:
+            del _PROGRAMS[identity]
 
 
 def _key(source: Source, code_path: str, structure: Any, shapes: Any, device: Any) -> str | None:

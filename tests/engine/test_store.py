@@ -15,8 +15,10 @@ import numpy as np
 import pytest
 
 import dppjax
+from dppjax import machine
 from dppjax.engine import programs, store
 from dppjax.numerics import compiler
+from tests.compiling import on_the_cpu
 
 VALUES = np.arange(4, dtype=np.float32)
 
@@ -41,6 +43,24 @@ def compiles(values=VALUES, factor=3):
         result = programs.program(programs.Source(scaled, factor), (values,), lambda: calls.append(1))(values)
     jax.tree.map(np.testing.assert_array_equal, result, scaled(values, factor))
     return bool(calls)
+
+
+@pytest.mark.skipif(not machine.MAPPINGS_LIMIT.exists(), reason="only Linux limits the mappings")
+def test_the_least_used_programs_go_before_the_mappings_run_out(folder, monkeypatch):
+    def load(factors):
+        with on_the_cpu():
+            for factor in factors:
+                found = programs.program(programs.Source(scaled, factor), (VALUES,))(VALUES)
+                np.testing.assert_array_equal(found, VALUES * factor)
+        return [identity[0].static for identity in programs._PROGRAMS]
+
+    monkeypatch.setattr(programs, "ALWAYS_KEPT", 2)
+    monkeypatch.setattr(programs, "MOST_MAPPINGS", 1)
+    assert load([*range(2, 22), 2]) == [*range(3, 22), 2]
+    before = machine.share_of_mappings()
+    monkeypatch.setattr(programs, "MOST_MAPPINGS", before / 2)
+    assert load([3]) == [*range(4, 22), 2, 3]  # nothing new, so nothing goes
+    assert load([22]) == [2, 3, 22] and machine.share_of_mappings() < before
 
 
 def test_a_program_is_compiled_once_and_kept_private(folder):
