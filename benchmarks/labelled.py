@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -62,8 +63,8 @@ def to_groups(job: Job, data: Any, truth: np.ndarray, compiled: bool = True) -> 
 
 def over_tables(found: dict[str, Figures]) -> Figures:
     runs = list(found.values())
-    return {key: np.mean([run[key] for run in runs]) for key in runs[0] if key.endswith("rand_index")} | {
-        "settled_share": np.mean([run["settled"] for run in runs]),
+    return {key: fmean(run[key] for run in runs) for key in runs[0] if key.endswith("rand_index")} | {
+        "settled_share": fmean(run["settled"] for run in runs),
         "longest_seconds": max(run["seconds"] for run in runs),
         "tables": found,
     }

@@ -17,14 +17,14 @@ def default(
 ) -> dict[str, Any]:
     """A release without groups is scored by its coarser partition. The time of scoring does not count.
 
-    Any categorical columns come first in `y`, and any covariates last.
+    Any categorical columns come first in `y`, which may then have blanks. Any covariates come last.
     """
     import jax
 
     import dppjax
 
     y, x = np.split(y, [y.shape[1] - n_covariates], axis=1) if n_covariates else (y, None)
-    kinds = {"categorical": list(range(n_categorical))} if n_categorical else {}
+    kinds = {"categorical": list(range(n_categorical)), "missing": "marginalize"} if n_categorical else {}
     fit = dppjax.run_chains(jax.random.key(key), dppjax.Data(y, x, **kinds), progress=False)
     print(fit.summary())
     started, groups = time.perf_counter(), fit.groups() if hasattr(fit, "groups") else None
