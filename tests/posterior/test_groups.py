@@ -259,3 +259,11 @@ def test_the_labels_of_many_rows_need_no_array_of_rows_by_groups():
 def test_an_outlier_among_many_rows_is_still_stray():
     groups = fit_of([(10_000, [0, 0], ROUND), (1, [30, 30], ROUND)]).groups()
     assert np.flatnonzero(groups.stray).tolist() == [10_000]
+
+
+@pytest.mark.parametrize(("n", "few", "expected"), [(5000, 4, 3), (100_000, 4, 2), (300_000, 15, 3)])
+def test_a_few_far_rows_are_stray_only_in_a_long_table(n, few, expected):
+    halves = [(n // 2, [place, 0], ROUND) for place in (0, 12)]
+    groups = fit_of([*halves, (few, [60, 60], ROUND)]).groups()
+    assert groups.posterior.mode == len(groups.table) == expected
+    assert np.flatnonzero(groups.stray).tolist() == (list(range(n, n + few)) if expected == 2 else [])

@@ -19,6 +19,9 @@ GAP, GAP_ROWS = 6.0, 10
 # A valley is a dip to this share of the lower peak. Two equal normals dip so far at a separation of 2.3.
 VALLEY = 0.95
 FEWEST_ROWS = 1.5  # a group that expects fewer rows is stray, since one row has no shape
+# The far tails of a long table hold clumps of a few rows by chance. So a group that has under GAP_ROWS rows
+# is stray too, if they are under this share of the table: a tenth of the rarest group that is sought.
+CLUMP_SHARE = 1e-4
 LEAF_ROWS = 0.5  # a component that expects fewer rows counts as empty, and is left out of the tree
 # A set with a smaller share of the rows counts as nearer in proportion, so a cut finds large groups first.
 MINOR_SHARE = 0.2
@@ -149,11 +152,12 @@ def _default_groups(
 def _strays(
     groups: Int[np.ndarray, " leaf"], slots: Int[np.ndarray, " leaf"], rows: LabelledRows
 ) -> np.ndarray:
-    """Which leaves are stray: the background, any group that continues it, and groups of one row."""
+    """Which leaves are stray: the background, any group that continues it, and groups of too few rows."""
     sizes, members = rows.sizes[slots], [groups == group for group in np.unique(groups)]
     is_stray = np.any([own & rows.are_background(slots[own]) for own in members], axis=0)
+    fewest = np.clip(CLUMP_SHARE * sizes.sum(), FEWEST_ROWS, GAP_ROWS)
     for own in members:
         is_few = sizes[own].sum() < sizes[is_stray].sum()
-        if sizes[own].sum() < FEWEST_ROWS or (is_few and rows.have_one_peak(slots[own | is_stray], 1)):
+        if sizes[own].sum() < fewest or (is_few and rows.have_one_peak(slots[own | is_stray], 1)):
             is_stray |= own
     return is_stray & (groups != groups[sizes.argmax()])
