@@ -9,7 +9,8 @@ WORKERS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count() or 1, 4))")
 BENCH_ARGS ?=
 # Whether posteriors are exact, each move keeps them, and earlier files, scikit-learn and the docs still work.
 PROMISES := tests/exactness tests/moves tests/engine/test_migrations.py tests/test_estimator.py tests/test_docs.py \
-	tests/posterior/test_wide_tables.py tests/parts/test_local_weights.py
+	tests/posterior/test_wide_tables.py tests/parts/test_local_weights.py \
+	tests/test_gpu_command.py::test_on_a_bare_machine_the_main_job_matches_the_exact_answer
 VERIFY_TESTS ?= tests/numerics tests/dpp tests/parts tests/moves tests/exactness
 
 BIN := $(VENV)/bin
@@ -77,6 +78,7 @@ verify: $(DEV_READY)
 	@test $(DEVICE) = cpu || $(BIN)/python -c "import jax; exit(jax.default_backend() == 'cpu')" || \
 		{ echo "DEVICE is $(DEVICE), but JAX runs on the CPU. See docs/gpus.md."; exit 1; }
 	$(BIN)/python -m benchmarks gpu $(BENCH_ARGS)
+	$(BIN)/python -m benchmarks gpu long $(BENCH_ARGS)
 	$(BIN)/python -m pytest $(VERIFY_TESTS)
 
 # pip is the last thing that venv writes, so a half-made environment is finished on the next try.

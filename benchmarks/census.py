@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -36,10 +37,11 @@ CARD = {
     "block_dim_limit_x": 2_147_483_647,
     "block_dim_limit_y": 65_535,
     "block_dim_limit_z": 65_535,
+    "runtime_version": '"13.0.0"',  # of CUDA, which must be recent to put loops in a graph
+    "driver_version": '"13.0.0"',
 }
 FLOAT64_PER_SECOND = 17e12  # its 34 teraflops count a multiplication and an addition apart
 LAUNCH_SECONDS = 3e-6  # assumed; it is not among the published figures
-CAPACITY = 12
 
 
 class Case(NamedTuple):
@@ -58,35 +60,44 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "plain": Case(100, has_step=True),
+    "plain": Case(82, has_step=True),
     "several": Case(200, d=4, has_step=True),
     "covariates": Case(200, p=3, has_step=True),
     "10000-rows": Case(10_000),
     "1000000-rows": Case(1_000_000),
-    "1000000-rows-of-8": Case(1_000_000, d=8, n_chains=4),
+    "1000000-rows-of-4": Case(1_000_000, d=4, n_chains=4),
     "study": Case(200, p=3, n_datasets=100, n_chains=2),
 }
 
 
-def census(case: Case) -> dict[str, Any]:
+def census(case: Case, stated_capacity: int | None = None) -> dict[str, Any]:
     import jax
 
     from dppjax.engine.batch import Batch
+    from dppjax.engine.budget import Lengths
     from dppjax.engine.chunk import Span, add_sweep, first_of, open_chunk, start_block
+    from dppjax.engine.loop import settings_for
     from dppjax.engine.problem import Problem
     from dppjax.model.defaults import resolve
     from dppjax.numerics.code_paths import tracing_for
-    from dppjax.numerics.platform import GPU_TILE_ROWS, jax_settings
+    from dppjax.numerics.platform import TERMS_PER_CORE, jax_settings
 
     data = case.data()
     problem = Problem.of(data, resolve(dppjax.Model(), data), "float32")
-    with patch("dppjax.engine.size.tile_rows", lambda: GPU_TILE_ROWS):
-        batch = Batch([problem] * case.n_datasets)
+    problems, lengths = [problem] * case.n_datasets, Lengths(case.n_chains, None, None, None, None)
+    capacity = settings_for(problems, problems, lengths, stated_capacity).capacity
+    as_the_card = {
+        "code_path_of": lambda _: "gpu",
+        "parallel_terms": lambda: TERMS_PER_CORE * CARD["core_count"],
+    }
+    with patch.multiple("dppjax.numerics.platform", **as_the_card):
+        batch = Batch(problems, case.n_chains)
+    n_tiles = -(-case.n // batch.size.tile) if batch.size.tile else 1
     keys, span = np.zeros((case.n_datasets, case.n_chains, 2), np.uint32), Span.of(first_of(batch.target))
     rests = [span.resting(first_of(batch.target), turn) for turn in range(8)]
     with jax_settings("float32"), tracing_for("gpu"):
         crowded = np.zeros(keys.shape[:2], bool)
-        state = jax.eval_shape(lambda *given: start_block(*given, CAPACITY), batch.target, keys, crowded)
+        state = jax.eval_shape(lambda *given: start_block(*given, capacity), batch.target, keys, crowded)
         chunk = jax.eval_shape(lambda *given: open_chunk(*given, 128), batch.target, keys, state, span)
         sweeps = {
             resting: _compiled(
@@ -96,14 +107,15 @@ def census(case: Case) -> dict[str, Any]:
                 chunk,
                 span,
                 static=(resting,),
+                n_tiles=n_tiles,
             )
             for resting in set(rests)
         }
     figures = {"chunk": {name: np.mean([sweeps[resting][name] for resting in rests]) for name in sweeps[()]}}
-    figures["chunk"]["peak_bytes"] = sweeps[()]["peak_bytes"]
+    figures["chunk"] |= {"peak_bytes": sweeps[()]["peak_bytes"], "capacity": capacity}
     figures["chunk"]["compile_cpu_seconds"] = sum(own["compile_cpu_seconds"] for own in sweeps.values())
     if case.has_step:
-        init, step = dppjax.sampler(data, capacity=CAPACITY)
+        init, step = dppjax.sampler(data, capacity=capacity)
         figures["step"] = _compiled(jax.jit(jax.vmap(step)), keys[0], jax.eval_shape(jax.vmap(init), keys[0]))
         sweeps_per_draw = _autocorrelation_time(data)
         figures["chunk"] |= {
@@ -113,11 +125,15 @@ def census(case: Case) -> dict[str, Any]:
     return figures
 
 
-def _compiled(function: Any, *arguments: Any, static: tuple[Any, ...] = ()) -> dict[str, float]:
+def _compiled(
+    function: Any, *arguments: Any, static: tuple[Any, ...] = (), n_tiles: int = 1
+) -> dict[str, float]:
+    """Every pass is taken to cover all the tiles, though a split's covers only those of its rows."""
     import jax
     from jax.experimental.topologies import get_topology_desc
 
     from benchmarks.measure import cost
+    from dppjax.numerics.compiler import _GPU_OPTIONS
 
     description = " ".join(f"{name}: {value}" for name, value in CARD.items())
     target = (
@@ -129,14 +145,16 @@ def _compiled(function: Any, *arguments: Any, static: tuple[Any, ...] = ()) -> d
     shapes = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=on_card), arguments
     )
-    with cost() as spent:
-        program = function.lower(*shapes, *static).compile(
-            {"xla_gpu_autotune_level": 0}
-        )  # as the engine does
-    found, memory = launches.count(program.as_text()), program.memory_analysis()
+    with TemporaryDirectory() as folder, cost() as spent:
+        # Graphs are formed last, so these options add no launch.
+        options = _GPU_OPTIONS | launches.ONE_GRAPH | {"xla_dump_to": folder}
+        program = function.lower(*shapes, *static).compile(options)
+        (steps,) = (path.read_text() for path in Path(folder).glob("*after_thunk_passes.txt"))
+    found, memory = launches.count(program.as_text(), n_tiles), program.memory_analysis()
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     seconds = found["bytes"] / CARD["memory_bandwidth"] + found["float64"] / FLOAT64_PER_SECOND
     return found | {
+        "waits_as_one_graph": launches.outside_graphs(steps),
         "compile_cpu_seconds": spent["cpu_seconds"],
         "peak_bytes": held + memory.temp_size_in_bytes,
         "estimated_seconds": seconds + found["launches"] * LAUNCH_SECONDS,
@@ -148,7 +166,7 @@ def _autocorrelation_time(data: "dppjax.Data") -> float:
     from benchmarks.measure import effective_draws
 
     with warnings.catch_warnings(action="ignore"):
-        lengths = {"n_chains": 16, "n_warmup": 300, "n_draws": 1500, "capacity": CAPACITY}
+        lengths = {"n_chains": 16, "n_warmup": 300, "n_draws": 1500}
         counts = dppjax.run_chains(0, data, progress=False, **lengths).n_components
     return counts.size / effective_draws(counts)
 
@@ -179,6 +197,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.census", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}; the default is all")
     parser.add_argument("--install", type=Path, metavar="FOLDER", help="where to keep JAX's CUDA plugin")
+    parser.add_argument("--capacity", type=int, help="the default is that of a default fit")
     parser.add_argument("--out", type=Path, default=Path("results/census.json"), metavar="FILE")
     options = parser.parse_args(arguments)
     if unknown := set(options.cases) - set(CASES):
@@ -189,7 +208,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options.out.parent.mkdir(parents=True, exist_ok=True)
     results = {}
     for name in options.cases or CASES:
-        results[name] = census(CASES[name])
+        results[name] = census(CASES[name], options.capacity)
         for program, figures in results[name].items():
             print(name, program, *(f"{key}={value:.4g}" for key, value in figures.items()), flush=True)
         options.out.write_text(json.dumps(results, indent=1))

@@ -11,6 +11,11 @@ NO_ARITHMETIC = NO_KERNEL | {
     "broadcast", "concatenate", "copy", "dynamic-slice", "dynamic-update-slice", "gather", "iota", "pad",
     "reshape", "slice", "transpose",
 }  # fmt: skip
+_IN_GRAPHS = "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION"  # by XLA's default
+ONE_GRAPH = {
+    "xla_gpu_enable_command_buffer": f"{_IN_GRAPHS},CONDITIONAL,WHILE",
+    "xla_disable_hlo_passes": "fusion-dynamic-memcpy-rewriter",  # its copies keep a loop out of a graph
+}
 _INSTRUCTION = re.compile(r"\s*(?:ROOT )?%(\S+) = (\(.*?\)|\S+) ([a-z-]+)\((.*?)\)(,.*|$)")
 _ARRAY = re.compile(r"([a-z]+)(\d*)\[([\d,]*)\]")
 
@@ -31,9 +36,11 @@ class Instruction(NamedTuple):
         return re.findall(r"%([\w.-]+)", " ".join(found))
 
 
-def count(text: str) -> dict[str, int]:
-    """A counted loop counts for each turn. An open loop or a branch counts once, and the host waits for it.
+def count(text: str, open_turns: int = 1) -> dict[str, int]:
+    """A loop counts for each turn, and a branch as its longest way.
 
+    The device waits for the host at a branch, and at each test of a loop whose length is not compiled in.
+    Such a loop is taken to make `open_turns`.
     Each kernel is taken to read its operands and write its results once, but for a buffer that it updates.
     """
     computations: dict[str, dict[str, Instruction]] = {}
@@ -64,16 +71,23 @@ def count(text: str) -> dict[str, int]:
     def total(name: str) -> Counter[str]:
         found: Counter[str] = Counter()
         for step in (body := computations[name]).values():
-            if step.operation in ("while", "conditional", "call"):
-                turns = re.search(r'"known_trip_count":\{"n":"(\d+)"', step.attributes)
-                found["waits"] += step.operation != "call" and not turns
-                for inner in step.calls("body", "to_apply", "branch_computations", r"\w+_computation"):
-                    found.update(
-                        {key: value * int(turns[1] if turns else 1) for key, value in total(inner).items()}
-                    )
+            if step.operation == "while":
+                known = re.search(r'"known_trip_count":\{"n":"(\d+)"', step.attributes)
+                turns, inner = int(known[1]) if known else open_turns, total(step.calls("body")[0])
+                found.update({key: value * turns for key, value in inner.items()})
+                found["waits"] += 0 if known else turns + 1
+            elif step.operation in ("conditional", "call"):
+                ways = map(total, step.calls("to_apply", "branch_computations", r"\w+_computation"))
+                found.update(max(ways, key=lambda way: (way["launches"], way["bytes"])))
+                found["waits"] += step.operation == "conditional"
             elif step.operation not in NO_KERNEL:
                 found.update(launches=1, bytes=moved_bytes(step, body), float64=float64_work(step, body))
         return found
 
     found = total("ENTRY")
     return {name: found[name] for name in ("launches", "waits", "bytes", "float64")}
+
+
+def outside_graphs(steps: str) -> int:
+    """The loops and branches that the host runs, in XLA's listing of a program's steps."""
+    return len(re.findall(r"^\d+: k(?:While|Conditional)\b", steps, re.MULTILINE))

@@ -1,5 +1,6 @@
 """A scikit-learn estimator. Nothing else in the package imports that library."""
 
+import multiprocessing
 import warnings
 from numbers import Integral, Real
 from typing import Any, Self
@@ -17,6 +18,7 @@ from dppjax.data.table import Table
 from dppjax.errors import DataWarning, InputError
 from dppjax.model.defaults import needs_spread
 from dppjax.model.model import Model
+from dppjax.numerics.platform import claims_the_card
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.grouping.tree import SEPARATION
@@ -71,6 +73,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         Args:
             sample_weight: How many times each row was observed, in whole numbers.
         """
+        _check_worker()
         options = self.get_params(deep=False)
         self._cut = Cut.of(options.pop("separation"), options.pop("n_groups"))
         rows = self._checked(X, reset=True, ensure_min_samples=2)
@@ -154,6 +157,15 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
     def _checked(self, X: Any, **options: Any) -> Float[np.ndarray, "row d"]:
         finite = "allow-nan" if self.missing == "marginalize" else True
         return validate_data(self, X, dtype=np.float64, ensure_all_finite=finite, **options)
+
+
+def _check_worker() -> None:
+    if multiprocessing.parent_process() is not None and claims_the_card():
+        raise InputError(
+            "This fit runs in a worker process, as under n_jobs, and JAX takes three quarters of the GPU's "
+            "memory in each process. Leave n_jobs out, since one fit fills the card, or set "
+            "XLA_PYTHON_CLIENT_PREALLOCATE=false before Python starts."
+        )
 
 
 def _counts(sample_weight: Any, rows: Float[np.ndarray, "row d"]) -> Int[np.ndarray, " row"]:

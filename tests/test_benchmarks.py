@@ -174,4 +174,16 @@ ENTRY %main (a: (f64[8])) -> (f64[8]) {
   %b = (f64[8]{0}) while(%a), condition=%test, body=%body, backend_config={"known_trip_count":{"n":"5"}}
   ROOT %c = (f64[8]{0}) while(%b), condition=%test, body=%body
 }"""
-    assert launches.count(text) == {"launches": 6, "waits": 1, "bytes": 6 * 128, "float64": 6 * 16}
+    assert launches.count(text) == {"launches": 6, "waits": 2, "bytes": 6 * 128, "float64": 6 * 16}
+    assert launches.count(text, 3) == {"launches": 8, "waits": 4, "bytes": 8 * 128, "float64": 8 * 16}
+    branch = text.replace(
+        "while(%b), condition=%test, body=%body", "conditional(%b), branch_computations={%body, %body}"
+    )
+    assert launches.count(branch, 3) == {"launches": 6, "waits": 1, "bytes": 6 * 128, "float64": 6 * 16}
+
+
+def test_the_census_counts_the_loops_that_no_graph_holds():
+    steps = (
+        "000: kCommandBuffer [source]\n    001: kWhile [sink]\n002: kConditional [sink]\n003: kWhile [sink]"
+    )
+    assert launches.outside_graphs(steps) == 2

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -115,3 +116,14 @@ SAME_DRAWS = {"check_sample_weight_equivalence_on_dense_data": "the answers diff
 )
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
+
+
+def test_a_worker_that_would_claim_the_card_is_refused(monkeypatch):
+    monkeypatch.setattr("dppjax.numerics.platform.local_devices", lambda: [SimpleNamespace(platform="gpu")])
+    monkeypatch.setattr("multiprocessing.parent_process", object)
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE")
+    with pytest.raises(dppjax.InputError, match="Leave n_jobs out"):
+        RepulsiveMixture().fit(np.ones((1, 1)))
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    with pytest.raises(ValueError, match="minimum of 2"):  # the next check
+        RepulsiveMixture().fit(np.ones((1, 1)))

@@ -87,27 +87,63 @@ def test_bad_steps_stop_no_other_and_each_result_is_saved_as_it_comes(tmp_path, 
     monkeypatch.setattr(command, "run_fresh", pretend)
     monkeypatch.setattr(command.time, "monotonic", lambda: clock[0])
     assert main(["gpu", "--out", str(tmp_path)]) == 1
-    assert saved == list(range(len(command.STEPS))) and clock[0] <= command.SECONDS + 1e-6 < 480
+    assert saved == list(range(len(command.SMALL))) and clock[0] <= command.SECONDS + 1e-6 < 480
     printed, table = capsys.readouterr().out, (tmp_path / "gpu.md").read_text()
     for text in ["failed: its process", "skipped: it needs more", "overran: it", "GPU / C, one core = 150"]:
         assert text in printed and text in table
     assert main(["gpu", "galaxy", "covariates", "--out", str(tmp_path)]) == 0
+    before, clock[0] = path.read_text(), 0.0
+    assert main(["gpu", "long", "--out", str(tmp_path)]) == 0
+    assert clock[0] <= command.SECONDS + 1e-6 and path.read_text() == before
+    assert "GPU / GPU, one graph = 150" in (tmp_path / "gpu-long.md").read_text()
 
 
-@pytest.mark.slow
-def test_with_no_gpu_it_runs_the_gpus_forms_and_matches_the_exact_answers(tmp_path):
-    arguments = ["-m", "benchmarks", "gpu", "--seconds", "3000", "--out", tmp_path]  # the machine may be busy
-    environment, root = os.environ | {"JAX_PLATFORMS": "cpu"}, Path(__file__).parents[1]
+def run_command(out, *cases, hidden=()):
+    """On the CPU. The `hidden` libraries are missing in every process that it starts."""
+    (out / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({hidden!r}))")
+    arguments = [
+        "-m",
+        "benchmarks",
+        "gpu",
+        *cases,
+        "--seconds",
+        "3000",
+        "--out",
+        out,
+    ]  # the machine may be busy
+    environment, root = (
+        os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(out)},
+        Path(__file__).parents[1],
+    )
     done = subprocess.run(
         [sys.executable, *arguments], env=environment, cwd=root, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "There is no GPU here" in done.stdout
-    steps = {
-        (step["case"], step["side"]): step
-        for step in json.loads((tmp_path / "gpu.json").read_text())["steps"]
-    }
-    assert all(steps[case, "gpu"]["is_exact"] for case in ("galaxy", "columns", "covariates", "groups"))
-    assert all(step["draws_per_second"] > 0 for step in steps.values())
+    (results,) = out.glob("*.json")
+    return {(step["case"], step["side"]): step for step in json.loads(results.read_text())["steps"]}
+
+
+@pytest.mark.slow
+def test_on_a_bare_machine_the_main_job_matches_the_exact_answer(tmp_path):
+    hidden = "blackjax", "h5netcdf", "platformdirs"
+    steps = run_command(tmp_path, "galaxy", "covariates", "study", hidden=hidden)
+    assert "256 chains" in steps["galaxy", "gpu"]["size"]
+    assert all(steps["galaxy", side]["is_exact"] for side in ("gpu", "graph", "stored", "cpu"))
     assert steps["galaxy", "stored"]["compilations"] == 0 < steps["galaxy", "gpu"]["compilations"]
+    assert all("need blackjax" in step["skipped"] for (case, _), step in steps.items() if case != "galaxy")
+
+
+@pytest.mark.slow
+def test_with_no_gpu_the_other_small_tables_match_the_exact_answers(tmp_path):
+    steps = run_command(tmp_path, "columns", "covariates", "study")
+    assert steps["columns", "gpu"]["is_exact"] and steps["covariates", "gpu"]["is_exact"]
+    assert all(step["draws_per_second"] > 0 for step in steps.values())
+
+
+@pytest.mark.slow
+def test_with_no_gpu_the_long_tables_match_their_truth(tmp_path):
+    steps = run_command(tmp_path, "long")
+    assert steps["groups", "gpu"]["is_exact"] and steps["groups", "graph"]["is_exact"]
+    assert all(step["draws_per_second"] > 0 for step in steps.values())
     assert abs(steps["rows", "gpu"]["gap"]) < 15  # 8 free parameters, so about -4 + χ²₈ / 2

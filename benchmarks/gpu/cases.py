@@ -17,11 +17,12 @@ import dppjax
 from benchmarks import baselines
 from benchmarks.gpu import exact
 from benchmarks.job import Figures, Job, Unavailable
+from benchmarks.launches import ONE_GRAPH
 from benchmarks.measure import cost, peak_memory_gb
 from dppjax.diagnostics.traces import is_constant, size_of_mean
+from dppjax.engine import blocks
 from dppjax.machine import n_cores
-from dppjax.numerics import platform
-from examples import simulated, subsampling
+from dppjax.numerics import compiler, platform
 
 TOKEN = {"n_warmup": 2, "n_draws": 2, "min_ess": None}  # a run that does little but compile
 SHARES, CENTRES = np.array([0.3, 0.5, 0.2]), np.array([-4.0, 0.0, 5.0])  # of the many rows
@@ -53,6 +54,8 @@ def covariates(job: Job) -> Figures:
 def study(job: Job) -> Figures:
     """The design of the paper's study, on simulated rows whose E(y | x) is known."""
     _need_blackjax()
+    from examples import simulated, subsampling  # they import blackjax
+
     table, truth = simulated.subsampling(0)
     splits = subsampling.draw_splits(table, subsampling.N_QUICK_REPLICATES if job.quick else 100, 0)
     method = subsampling.METHODS["default"]
@@ -99,6 +102,14 @@ def _need_blackjax() -> None:
         raise Unavailable("covariates in the weights need blackjax; install it, or put it on PYTHONPATH")
 
 
+def _as_one_graph() -> None:
+    """A chunk is one program, as on a CPU, and XLA records its loops and branches in CUDA graphs too."""
+    blocks.loops_on_device = lambda: True
+    compiler._GPU_OPTIONS |= ONE_GRAPH
+    if (backend := jax.default_backend()) != "cpu" and ONE_GRAPH.keys() - compiler.compiler_options(backend):
+        raise Unavailable("this XLA cannot put loops in a graph")
+
+
 def _against(job: Job, known: exact.Posterior, **lengths: int) -> Figures:
     def call(**own: Any) -> list[dppjax.Fit]:
         return [dppjax.run_chains(0, known.data, model=known.model, capacity=known.capacity, **own)]
@@ -113,6 +124,8 @@ def _timed(
     """The run's time includes warm-up, and no compilation. If a run compiles, as by growing, it is redone."""
     if job.side != "cpu":
         platform.code_path_of = lambda device: "gpu"  # as it is already, if there is one
+    if job.side == "graph":
+        _as_one_graph()
     warnings.simplefilter("ignore", dppjax.DppjaxWarning)  # the checks say what matters here
 
     def run(**own: Any) -> tuple[list[dppjax.Fit], Figures]:

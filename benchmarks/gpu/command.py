@@ -1,5 +1,6 @@
-"""Check and time dppjax on this machine's GPU, beside its CPU, and write gpu.json and gpu.md.
+"""Check and time dppjax on this machine's GPU, beside its CPU, and write the figures.
 
+It comes in two calls: the small tables by default, and then `long` for a million rows.
 It needs no network and no data files. With no GPU it runs the GPU's code path on the CPU, at small sizes.
 """
 
@@ -22,7 +23,7 @@ BORROWING = 2
 
 
 class Step(NamedTuple):
-    """A side is "gpu", "cpu", "c" for the sampler in C, or "stored" for the GPU with the store filled."""
+    """A side is "gpu", "graph" for its loops as graphs, "stored" for its filled store, "cpu", or "c"."""
 
     case: str
     side: str
@@ -30,23 +31,27 @@ class Step(NamedTuple):
 
 
 # The most important first, so that it is the comparisons that go if time runs short.
-STEPS = (
+SMALL = (
     Step("galaxy", "gpu", 6),
     Step("galaxy", "c", 1),
     Step("columns", "gpu", 5),
     Step("covariates", "gpu", 6),
     Step("study", "gpu", 9),
-    Step("rows", "gpu", 6),
-    Step("groups", "gpu", 6),
+    Step("galaxy", "graph", 5),
     Step("galaxy", "cpu", 2),
     Step("galaxy", "stored", 1),
     Step("columns", "cpu", 2),
     Step("covariates", "cpu", 2),
     Step("study", "cpu", 4),
-    Step("rows", "cpu", 4),
-    Step("groups", "cpu", 4),
 )
-CASES = list(dict.fromkeys(step.case for step in STEPS))
+LONG = (
+    Step("groups", "gpu", 6),
+    Step("groups", "graph", 6),
+    Step("rows", "gpu", 5),
+    Step("groups", "cpu", 3),
+    Step("rows", "cpu", 3),
+)
+CASES = list(dict.fromkeys(step.case for step in SMALL + LONG))
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -62,7 +67,9 @@ def main(arguments: Sequence[str]) -> int:
     results = {"date": str(date.today()), "has_gpu": has_gpu, "machine": machine, "steps": []}
     print(table.heading(results), flush=True)
 
-    steps = [step for step in STEPS if step.case in (options.cases or CASES)]
+    named = {*options.cases, *(step.case for step in LONG if "long" in options.cases)}
+    steps = [step for step in SMALL + LONG if step.case in named] or list(SMALL)
+    name = "gpu-long" if steps[0] in LONG else "gpu"  # so that the two calls can share a folder
     with TemporaryDirectory() as store:
         for index, (case, side, share) in enumerate(steps):
             part = min(BORROWING * share / sum(step.share for step in steps[index:]), 1)
@@ -72,9 +79,11 @@ def main(arguments: Sequence[str]) -> int:
             figures = _attempt(job, part * (deadline - time.monotonic()), settings)
             results["steps"].append({"case": case, "side": side} | figures)
             print(table.line(results["steps"][-1], has_gpu), flush=True)
-            (options.out / "gpu.json").write_text(json.dumps(results, indent=1))
-            (options.out / "gpu.md").write_text(table.report(results))
-    print(*table.comparisons(results), f"\nWrote gpu.json and gpu.md in {options.out}", sep="\n")
+            (options.out / f"{name}.json").write_text(json.dumps(results, indent=1))
+            (options.out / f"{name}.md").write_text(table.report(results))
+    print(*table.comparisons(results), f"\nWrote {name}.json and {name}.md in {options.out}", sep="\n")
+    if not options.cases:
+        print("The long tables are a second call: python -m benchmarks gpu long")
     return int(any(map(_is_fault, results["steps"])))
 
 
@@ -95,14 +104,14 @@ def _is_fault(step: Figures) -> bool:
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks gpu", description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}; the default is all")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"long, or some of {', '.join(CASES)}")
     parser.add_argument("--seconds", type=float, default=SECONDS, help=f"for all; default: {SECONDS}")
     parser.add_argument(
         "--out", type=Path, default=Path("results"), metavar="FOLDER", help="default: results"
     )
     options = parser.parse_args(arguments)
-    if unknown := set(options.cases) - set(CASES):
-        parser.error(f"there is no case {min(unknown)!r}; choose from {', '.join(CASES)}")
+    if unknown := set(options.cases) - {"long", *CASES}:
+        parser.error(f"there is no case {min(unknown)!r}; choose from long, {', '.join(CASES)}")
     if not 0 < options.seconds < float("inf"):
         parser.error("--seconds must be a positive number")
     return options

@@ -36,10 +36,9 @@ def comparisons(results: Figures) -> list[str]:
     rates = {(step["case"], step["side"]): step.get("draws_per_second") for step in results["steps"]}
     ours, lines = _side("gpu", results["has_gpu"]), []
     for (case, side), rate in rates.items():
-        if side in ("cpu", "c") and rate and (own := rates[case, "gpu"]):
-            lines.append(
-                f"- {case}, effective draws a second: {ours} / {_side(side, True)} = {_cell(own / rate)}"
-            )
+        if side in ("cpu", "c", "graph") and rate and (own := rates[case, "gpu"]):
+            other = _side(side, results["has_gpu"])
+            lines.append(f"- {case}, effective draws a second: {ours} / {other} = {_cell(own / rate)}")
     return ["", *lines]
 
 
@@ -50,7 +49,8 @@ def report(results: Figures) -> str:
 
 def _side(side: str, has_gpu: bool) -> str:
     gpu = "GPU" if has_gpu else "GPU's code path"
-    return {"gpu": gpu, "stored": f"{gpu}, store filled", "cpu": "CPU", "c": "C, one core"}[side]
+    on_gpu = {"gpu": gpu, "graph": f"{gpu}, one graph", "stored": f"{gpu}, store filled"}
+    return (on_gpu | {"cpu": "CPU", "c": "C, one core"})[side]
 
 
 def _cell(value: str | float) -> str:

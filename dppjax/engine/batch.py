@@ -57,12 +57,14 @@ class Batch:
     def __init__(
         self,
         problems: Sequence[Problem],
+        n_chains: int,
         on_compile: Callable[[], Any] = lambda: None,
         clock: Clock | None = None,
         judge: stopping.Judge = lambda run, answer: None,
     ) -> None:
         self._clock, self._judge = clock or Clock(), judge
-        self.problems, self.size = problems, Size.covering(problem.size for problem in problems)
+        self.problems = problems
+        self.size = Size.covering(problem.size for problem in problems).for_chains(n_chains * len(problems))
         self.target = _stack([problem.padded(self.size) for problem in problems])
         self.dtype = self.target.rows.averages.design.dtype.name
         self._programs = Programs(_take(self.target, 0), budget.chunk_slots(self.size), on_compile)

@@ -17,6 +17,11 @@ from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
 
 
+def loops_on_device() -> bool:
+    """Whether a chunk is one program on this thread's device. If not, the host queues its sweeps."""
+    return platform.code_path_of(jax.config.values["jax_default_device"]) == "cpu"
+
+
 @dataclass(frozen=True)
 class Programs:
     """Each method takes one block, under its device."""
@@ -40,7 +45,7 @@ class Programs:
         target, keys, state = jax.device_put((target, keys, state), device)
         first = program(self._first(), (target, keys, state, span), self.on_compile)
         chunk = first(target, keys, state, span)
-        if platform.code_path_of(device) != "cpu":
+        if not loops_on_device():
             turns, placed = range(span.first, span.first + span.n_sweeps), jax.device_put(span, device)
             rests = [span.resting(self.one_target, turn) for turn in turns]
             arguments = target, keys, chunk, placed
@@ -52,8 +57,7 @@ class Programs:
         return target, keys, chunk
 
     def _first(self) -> Source:
-        loops = platform.code_path_of(jax.config.values["jax_default_device"]) == "cpu"
-        return Source(advance_block if loops else open_chunk, self.n_slots)
+        return Source(advance_block if loops_on_device() else open_chunk, self.n_slots)
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ def sample(
     # All checks come before any compilation.
     keys.host_words(key)
     plans = [
-        _settings([problems[i] for i in group], problems, lengths, capacity) for group in groups.values()
+        settings_for([problems[i] for i in group], problems, lengths, capacity) for group in groups.values()
     ]
 
     batches, (progress, checkpoint, clock, judge) = {}, oversight
@@ -61,7 +61,8 @@ def sample(
         for group, settings in zip(groups.values(), plans, strict=True):
             chain_keys = np.stack([keys.derive(key, keys.CHAINS, i, settings.n_chains) for i in group])
             start_keys = np.stack([keys.derive(key, keys.STARTS, i, N_STARTS) for i in group])
-            batches[tuple(group)] = batch = Batch([problems[i] for i in group], bar.compiling, clock, judge)
+            batch = Batch([problems[i] for i in group], settings.n_chains, bar.compiling, clock, judge)
+            batches[tuple(group)] = batch
             batch.begin(settings, chain_keys, start_keys)
         host.load_libraries()  # Python is idle until the sweep has loaded
         return _finish(batches, bar, checkpoint)
@@ -73,12 +74,12 @@ def go_on(run: Run, extra_draws: int, oversight: Oversight) -> list[Run]:
     budget.check_fits(problem.size, run.settings, 1)
     progress, checkpoint, clock, judge = oversight
     with closing(Bar(progress, clock)) as bar:
-        batch = Batch([problem], bar.compiling, clock, judge)
+        batch = Batch([problem], run.settings.n_chains, bar.compiling, clock, judge)
         batch.restore(run)
         return _finish({(0,): batch}, bar, checkpoint)
 
 
-def _settings(
+def settings_for(
     group: Sequence[Problem], problems: Sequence[Problem], lengths: budget.Lengths, capacity: int | None
 ) -> Settings:
     largest = max(group, key=lambda problem: problem.size)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dppjax.data import Data
 from dppjax.model.model import Model
-from dppjax.numerics.platform import tile_rows
+from dppjax.numerics.platform import CPU_TILE_ROWS, tile_rows
 from dppjax.parts.target import Target
 
 MOST_UNTILED = 5120  # rows
@@ -51,7 +51,9 @@ class Size(NamedTuple):
     @classmethod
     def of(cls, model: Model, data: Data, target: Target) -> "Size":
         (p, q), rows, seen = map(len, model._covariates(data)), target.rows, target.observation
-        n, n_covariates = bucket(len(rows.present)), data.x.shape[1] * (bool(p) + bool(q))
+        is_long = len(rows.present) > MOST_UNTILED and rows.design.size == 1
+        n = bucket(len(rows.present) + is_long)  # a long table has a spare row
+        n_covariates = data.x.shape[1] * (bool(p) + bool(q))
         return cls(
             n,
             data.d,
@@ -63,19 +65,23 @@ class Size(NamedTuple):
             rows.counts.bound,
             seen.work,
             seen.entries,
-            tile_rows() if n > MOST_UNTILED and rows.design.size == 1 else 0,
+            CPU_TILE_ROWS * is_long,
         )
 
     @classmethod
     def covering(cls, sizes: Iterable["Size"]) -> "Size":
         return cls(*map(max, zip(*sizes, strict=True)))
 
+    def for_chains(self, n_chains: int) -> "Size":
+        """With the tile that suits this machine, when so many chains run."""
+        return self._replace(tile=min(tile_rows(n_chains), self.room)) if self.tile else self
+
     @property
     def room(self) -> int:
-        """The rows to compile for. A long table has whole tiles, and at least one spare row."""
+        """The rows to compile for. A long table has whole tiles."""
         if not self.tile:
             return self.n
-        return -(-next((room for room in _ROOMS if room > self.n), self.n + 1) // self.tile) * self.tile
+        return -(-next((room for room in _ROOMS if room >= self.n), self.n) // self.tile) * self.tile
 
     @property
     def plain(self) -> bool:

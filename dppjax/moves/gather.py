@@ -3,7 +3,7 @@
 A draw from the prior seldom lands on a row in several dimensions, and a component that has fitted itself to
 a few rows seldom lets them go. So a birth here builds a path of rows, each drawn by how much better the rows
 before it predict it than the mixture does. Every beginning of the path is a try, the empty one included.
-In a long table the path keeps to a tile of rows that the other components fit badly.
+In a long table the path keeps to a sample of rows that the other components fit badly.
 """
 
 from typing import NamedTuple

@@ -71,7 +71,7 @@ def fit_proposal(
     """A few EM steps from a division of the members, each with one Newton step for the logits.
 
     The division is random, or else that of the pair as it stands, which only warm-up may use.
-    In a long table the members are the rows. The steps take one tile of them, and a few more take all.
+    In a long table the members are the rows. The steps take a sample of them, and a few more take all.
     """
     rows, blurred = target.rows, (noise.uniform() < BLUR_CHANCE) & ~from_pair
 
@@ -93,7 +93,7 @@ def fit_proposal(
         return fitted(noise, tile._replace(rows=sample), state, rest._replace(members=members))[0], ()
 
     given = state, rest._replace(members=None), rows.add_up(rest.members)  # type: ignore[arg-type]
-    fit, _ = target._replace(rows=rows.up_to(1)).scan(of_sample, given=given, noise=noise)
+    fit, _ = target._replace(rows=rows.sample()).scan(of_sample, given=given, noise=noise)
     shares = _shares_under(target, state, rest, blurred, fit)
     return _iterated(target, state, rest, blurred, shares, fit, N_WHOLE_ITERATIONS)[1]
 

@@ -15,7 +15,7 @@ import numpy as np
 T = TypeVar("T")
 
 # Turns. A loop of known length costs a launch or two a turn, but it compiles once and makes no device wait.
-MOST_UNROLLED = 4
+MOST_UNROLLED = 6
 _FOR_GPU = ContextVar("for_gpu", default=False)
 
 

@@ -13,9 +13,11 @@ from dppjax.machine import n_cores
 
 # A CPU is fastest when a block's arrays stay near its cache, and gains nothing from more chains than this.
 CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 8 * 2**20, 64
-CPU_TILE_ROWS, GPU_TILE_ROWS = 512, 2**14
+CPU_TILE_ROWS, LEAST_GPU_TILE_ROWS = 512, 2**12
+WAVES = 4  # times that a tile fills the accelerators, so that launching its kernels is the lesser cost
 TERMS_PER_CORE = 8192  # four for each thread that a core of an NVIDIA card holds
 CARDS = Path("/dev")
+_MEMORY_SETTINGS = "PREALLOCATE", "MEM_FRACTION", "ALLOCATOR"
 
 
 @contextmanager
@@ -51,9 +53,11 @@ def local_workers() -> list[Any]:
     return [devices[i % len(devices)] for i in range(max(n_cores(), len(devices)))]
 
 
-def tile_rows() -> int:
-    """On a CPU a tile's arrays should stay in the cache. On an accelerator they should fill every core."""
-    return CPU_TILE_ROWS if code_path_of(local_devices()[0]) == "cpu" else GPU_TILE_ROWS
+def tile_rows(n_chains: int) -> int:
+    """On a CPU a tile's arrays should stay in the cache. Elsewhere all chains' should fill the cores."""
+    if code_path_of(local_devices()[0]) == "cpu":
+        return CPU_TILE_ROWS
+    return 1 << max(WAVES * parallel_terms() // n_chains, LEAST_GPU_TILE_ROWS).bit_length() - 1
 
 
 def parallel_terms() -> int:
@@ -68,6 +72,13 @@ def unused_card() -> bool:
     asked = jax.config.values["jax_platforms"] or jax.config.values["jax_default_device"]
     is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
     return not asked and not is_hidden and jax.default_backend() == "cpu" and any(CARDS.glob("nvidia[0-9]*"))
+
+
+def claims_the_card() -> bool:
+    """Whether this process takes three quarters of a card's memory at once, as JAX does unless it is told."""
+    settings = {name: os.environ.get(f"XLA_PYTHON_CLIENT_{name}", "").lower() for name in _MEMORY_SETTINGS}
+    is_told = settings["PREALLOCATE"] in ("false", "0") or settings["MEM_FRACTION"] or settings["ALLOCATOR"]
+    return local_devices()[0].platform == "gpu" and not is_told
 
 
 def chains_per_block(device: Any, chain_bytes: int, sparing: bool) -> int:

@@ -65,8 +65,12 @@ def fold_tiles(
     """Call `step(first row)` for each tile. Its first results are added up, in the widest floats.
 
     Its second results are arrays over the tile, which are written `into` longer ones, or else into zeros.
+    A single tile is always taken, so a step must not rely on being left out.
     """
     step, wide = jax.jit(step), jnp.result_type(float)  # so that the shapes and the loop share one trace
+    if size == room:  # a loop would only make a GPU wait
+        sums, by_row = step(np.int32(0))
+        return as_type(sums, wide), by_row
     sums, by_row = jax.eval_shape(step, np.int32(0))
     if into is None:
         into = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], room), leaf.dtype), by_row)
@@ -84,7 +88,15 @@ def fold_tiles(
     return lax.fori_loop(np.int32(0), n_tiles, add, (as_type(jax.tree.map(jnp.zeros_like, sums), wide), into))
 
 
-def running_count(chosen: Bool[Array, " n"]) -> Int[Array, " n"]:
+def chosen_first(chosen: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, ""]]:
+    """The places of the chosen rows, and then that of the last row over and over; and their number."""
+    n, running = len(chosen), _running_count(chosen)
+    places = jnp.arange(n, dtype=jnp.int32)
+    ranks = jnp.where(chosen, running - 1, n + places)
+    return jnp.full_like(places, n - 1).at[ranks].set(places, mode="drop", unique_indices=True), running[-1]
+
+
+def _running_count(chosen: Bool[Array, " n"]) -> Int[Array, " n"]:
     if for_gpu() or len(chosen) % _STRETCH:
         return jnp.cumsum(chosen, dtype=jnp.int32)
     # XLA's own running sum is scalar.

@@ -17,6 +17,8 @@ from dppjax.numerics.noise import Noise, Words, with_noise
 from dppjax.numerics.sums import over_rows
 from dppjax.numerics.trees import pytree
 
+MOST_SAMPLED = 2**14  # rows that shape a proposal. A GPU's tile may be the whole table.
+
 Labels = Float[Array, "slot n"]  # how many of the row's observations the slot holds
 
 
@@ -40,6 +42,10 @@ class Tiling:
 
     used: Int[Any, ""]  # rows, from the first. The rest count 0, and so does the last.
     size: int = field(metadata={"static": True})  # of a tile
+
+    @property
+    def sample_size(self) -> int:
+        return min(self.size, MOST_SAMPLED)
 
 
 Step = Callable[[Any, "Rows", Any, Any], tuple[Any, Any]]
@@ -164,22 +170,26 @@ class Rows(NamedTuple):
     def among(self, members: Float[Array, " n"]) -> "Rows":
         """Of a long table: these observations alone, moved to the front."""
         assert self.tiling
-        size, room, running = self.tiling.size, len(members), tiles.running_count(members > 0)
+        size, (index, count) = self.tiling.size, tiles.chosen_first(members > 0)
 
         def of_tile(first: Int[Array, ""]) -> tuple[tuple[()], dict[str, Array]]:
-            index = jnp.searchsorted(running, first + jnp.arange(1, size + 1, dtype=jnp.int32))
-            by_row = self.by_row | {"present": members}
-            return (), {name: jnp.take(own, index, -1, mode="clip") for name, own in by_row.items()}
+            own, by_row = tiles.cut(index, first, size), self.by_row | {"present": members}
+            return (), {name: jnp.take(values, own, -1, mode="clip") for name, values in by_row.items()}
 
-        return self.up_to(running[-1])._replace(**tiles.fold_tiles(of_tile, running[-1], size, room)[1])
+        return self.up_to(count)._replace(**tiles.fold_tiles(of_tile, count, size, len(members))[1])
+
+    def sample(self) -> "Rows":
+        """Of a long table: its first rows, as a table of one tile."""
+        assert self.tiling
+        size = self.tiling.sample_size
+        return self._replace(tiling=replace(self.tiling, size=size), **tiles.cut(self.by_row, 0, size))
 
     def lowest(self, values: Float[Array, " n"]) -> Int[Array, " chosen"]:
-        """Of a long table: for each place in a tile, the row of all tiles that has the lowest value there."""
+        """Of a long table cut into samples: for each place in one, the row with the lowest value there."""
         assert self.tiling
-        by_tile = jnp.where(self.present > 0, values, jnp.inf).reshape(-1, self.tiling.size)
-        return jax.lax.argmin(by_tile, 0, jnp.int32) * self.tiling.size + jnp.arange(
-            self.tiling.size, dtype=jnp.int32
-        )
+        size = self.tiling.sample_size
+        by_sample = jnp.where(self.present > 0, values, jnp.inf).reshape(-1, size)
+        return jax.lax.argmin(by_sample, 0, jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)
 
 
 def sampled_rows(data: Data) -> Data:

@@ -40,8 +40,10 @@ def test_the_capacity_grows_when_reached(monkeypatch):
 
 def test_a_run_that_grows_has_fewer_sweeps_left():
     problem = Problem.of(dppjax.Data(SIX_CLUSTERS), resolve(STATED, dppjax.Data(SIX_CLUSTERS)), "float32")
-    batch, keys = Batch([problem]), np.zeros((1, 16, 2), np.uint32)
-    batch.begin(loop._settings([problem], [problem], budget.Lengths(8, *[None] * 4), 18), keys[:, :8], keys)
+    batch, keys = Batch([problem], 16), np.zeros((1, 16, 2), np.uint32)
+    batch.begin(
+        loop.settings_for([problem], [problem], budget.Lengths(8, *[None] * 4), 18), keys[:, :8], keys
+    )
     before = batch.runs()[0]
     after = capacity.grow(before, batch.target)
     assert after.settings.capacity == 32

@@ -56,7 +56,7 @@ def trace_and_export(n, model, d, p, dtype, n_datasets, recording):
     rng = np.random.default_rng(0)
     data = dppjax.Data(rng.normal(size=(n, d)), rng.normal(size=(n, p)) if p else None, **recording)
     keys = np.zeros((n_datasets, N_CHAINS, 2), np.uint32)
-    target = Batch([Problem.of(data, resolve(model, data), dtype)] * n_datasets).target
+    target = Batch([Problem.of(data, resolve(model, data), dtype)] * n_datasets, N_CHAINS).target
     with jax_settings(dtype):
         state = jax.eval_shape(
             lambda target, keys: start_block(target, keys, keys[..., 0] > 0, CAPACITY), target, keys
@@ -116,8 +116,13 @@ def test_a_long_table_exports_too_and_its_program_does_not_grow_with_the_rows():
     description = Model(), 3, 0, "float32", 1, {}
     jaxpr, export = trace_and_export(10_000, *description)
     assert_is_sound(export())
-    # Only the turns of a binary search among the rows may grow.
-    assert size(trace_and_export(100_000, *description)[0])["written"] == size(jaxpr)["written"]
+    assert size(trace_and_export(100_000, *description)[0]) == size(jaxpr)
+
+
+def test_a_long_table_in_one_tile_has_no_loop_that_waits_for_the_host(monkeypatch):
+    monkeypatch.setattr("dppjax.engine.size.tile_rows", lambda n_chains: 2**20)
+    jaxpr, _ = trace_and_export(10_000, Model(), 2, 0, "float32", 1, {})
+    assert not [equation for equation, _ in equations(jaxpr) if equation.primitive.name == "while"]
 
 
 def test_program_and_loops_do_not_grow_with_the_rows_or_wait_for_the_host(chunk, monkeypatch):

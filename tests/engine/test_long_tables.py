@@ -12,11 +12,14 @@ from benchmarks.gpu import exact
 from benchmarks.measure import cost
 from dppjax.engine import growth
 from dppjax.engine.problem import Problem
+from dppjax.engine.size import Size, bucket
 from dppjax.model.defaults import resolve
 from dppjax.moves import jump
 from dppjax.moves.labels import draw_labels
+from dppjax.numerics import platform
 from dppjax.numerics.noise import with_noise
 from dppjax.numerics.platform import jax_settings
+from dppjax.numerics.tiles import chosen_first
 from dppjax.parts.state import Components, State
 from dppjax.posterior.mixture import Mixture
 from tests.compiling import jit
@@ -38,7 +41,8 @@ def fit():
 def every_table_is_long(monkeypatch):
     monkeypatch.setattr("dppjax.engine.size.MOST_UNTILED", 0)
     monkeypatch.setattr("dppjax.engine.size._ROOMS", ())
-    monkeypatch.setattr("dppjax.engine.size.tile_rows", lambda: 32)
+    monkeypatch.setattr("dppjax.engine.size.CPU_TILE_ROWS", 32)
+    monkeypatch.setattr("dppjax.engine.size.tile_rows", lambda n_chains: 32)
 
 
 def assert_draws_are_of_all_rows(fit, per_row=1e-5):
@@ -80,8 +84,27 @@ def test_sweeps_of_a_sample_count_for_less_in_the_time_left(fit):
     assert last == pytest.approx(1)
 
 
+@pytest.mark.parametrize(("n_chains", "tile"), [(1, 2**20), (4, 2**20), (64, 2**16), (256, 2**14)])
+def test_on_a_card_the_chains_tiles_together_fill_it(monkeypatch, n_chains, tile):
+    monkeypatch.setattr(platform, "code_path_of", lambda device: "gpu")
+    monkeypatch.setattr(platform, "parallel_terms", lambda: 132 * platform.TERMS_PER_CORE)
+    size = Size(bucket(10**6), 4, 0, 0, 0, tile=platform.CPU_TILE_ROWS).for_chains(n_chains)
+    assert (size.tile, size.room) == (tile, 2**20)
+
+
+@pytest.mark.parametrize("share", [0, 0.3, 1])
+def test_chosen_rows_come_first_and_the_spare_row_fills_the_rest(share):
+    chosen = np.append(np.random.default_rng(0).random(95) < share, False)
+    index, count = chosen_first(chosen)
+    assert count == chosen.sum()
+    np.testing.assert_array_equal(index, np.append(np.flatnonzero(chosen), [95] * int(96 - count)))
+
+
 @pytest.mark.slow
-def test_tiles_give_the_galaxys_posterior(every_table_is_long):
+@pytest.mark.parametrize("tile", [32, 96], ids=["three tiles", "one tile, with a sample of it"])
+def test_tiles_give_the_galaxys_posterior(every_table_is_long, monkeypatch, tile):
+    monkeypatch.setattr("dppjax.engine.size.tile_rows", lambda n_chains: tile)
+    monkeypatch.setattr("dppjax.parts.rows.MOST_SAMPLED", 32)
     known = exact.galaxy()
     fit = dj.run_chains(0, known.data, model=known.model, n_chains=16, n_warmup=300, n_draws=2000, thin=8)
     assert fit._run.settings.n_growing
