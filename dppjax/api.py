@@ -19,14 +19,16 @@ from dppjax.engine.budget import Lengths
 from dppjax.engine.capacity import check_capacity, first_capacity
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Aim
+from dppjax.engine.size import MOST_UNTILED
 from dppjax.engine.storage import PathLike
+from dppjax.engine.subsamples import Subsamples
 from dppjax.errors import InputError, library
 from dppjax.fit import Fit, fits_from
 from dppjax.model.defaults import resolve
 from dppjax.model.factors import with_factors
 from dppjax.model.model import Model
-from dppjax.posterior.grouping.cut import Cut
-from dppjax.posterior.grouping.tree import SEPARATION
+from dppjax.posterior.grouping.cut import SEPARATION, Cut
+from dppjax.posterior.grouping.ladder import Ladder
 from dppjax.report import comparison
 
 if TYPE_CHECKING:
@@ -64,11 +66,11 @@ def run_chains(
         thin: Sweeps for each kept draw. The default is 1 if `n_draws` is given.
         min_ess: The effective draws that K and each other checked quantity need. The default is 400, and more
             where they are cheap.
-        until: What the run waits for, and its verdict covers. "groups" means the groups and the density, and
-            goes on for K only while that is cheap. "components" means K and the hyperparameters, and is the
-            default with `n_draws` or `min_ess`.
-        max_seconds: Ends the run after about so long, with draws and ready to `extend`. Compiling counts, and
-            cannot be cut short. The draws then depend on the machine's speed.
+        until: What the run waits for, and its verdict covers. "groups" goes on for the density and K only
+            while that is cheap, and leaves a long table's chains until an answer needs them. "components"
+            means K and the hyperparameters, and is the default with `n_draws` or `min_ess`.
+        max_seconds: Ends the run after about so long, with draws and ready to `extend`. Compiling and the
+            groups' subsamples count, and cannot be cut short. The draws then depend on the machine's speed.
         capacity: Fixes the most components that a chain can hold. By default it grows as needed.
         dtype: "float32" or "float64".
         progress: Whether to show a progress bar, or a few lines where there is no terminal.
@@ -83,7 +85,18 @@ def run_chains(
     problem = _problem(data, model, _float_type(dtype))
     lengths = _lengths(until, n_chains, n_warmup, n_draws, thin, min_ess)
     sample = partial(loop.sample, key, [problem], lengths, capacity)
-    return fits_from(sample, progress, checkpoint, max_seconds)[0]
+    if until == "components":
+        return fits_from(sample, progress, checkpoint, max_seconds)[0]
+    ladder = Ladder(Subsamples.ahead_of(key, problem, capacity))
+
+    def fit_all_rows() -> Fit:
+        return fits_from(sample, progress, checkpoint, max_seconds, ladder, ladder.climb)[0]
+
+    # Any of these options is about the chains over all the rows. Several hosts must run those together.
+    is_asked = any(own is not None for own in (*lengths[:-1], capacity, checkpoint, max_seconds))
+    is_asked |= jax.process_count() > 1
+    is_long = ladder.stands_alone and problem.data.n > MOST_UNTILED
+    return Fit._of_groups(ladder, fit_all_rows, progress) if is_long and not is_asked else fit_all_rows()
 
 
 def run_replicates(
@@ -180,15 +193,16 @@ def compare(
     *fits: Fit | Sequence[Fit] | Mapping[str, Fit],
     n_groups: int | None = None,
     separation: float = SEPARATION,
+    sample_size: int | None = None,
 ) -> comparison.Comparison:
     """Compare fits of the same response by their groups, their clusters and their leave-one-out predictions.
 
     Args:
         fits: A dict from names to fits, a list of fits, or the fits as separate arguments. Unnamed ones are
             called "fit 0", "fit 1" and so on. They may use different covariates.
-        n_groups, separation: Choose each fit's groups, as in `Fit.groups`.
+        n_groups, separation, sample_size: Choose each fit's groups, as in `Fit.groups`.
     """
-    cut = Cut.of(separation, n_groups)
+    cut = Cut.of(separation, n_groups, sample_size)
     return comparison.compare({name: fit._answers.at_cut(cut) for name, fit in _by_name(fits).items()})
 
 

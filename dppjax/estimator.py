@@ -2,6 +2,7 @@
 
 import multiprocessing
 import warnings
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -19,9 +20,8 @@ from dppjax.errors import DataWarning, InputError
 from dppjax.model.defaults import needs_spread
 from dppjax.model.model import Model
 from dppjax.numerics.platform import claims_the_card
-from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.cut import SEPARATION, Cut
 from dppjax.posterior.grouping.groups import Groups
-from dppjax.posterior.grouping.tree import SEPARATION
 
 
 class RepulsiveMixture(DensityMixin, BaseEstimator):
@@ -30,6 +30,8 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
     Args:
         separation: How distinct groups must be, as in `Fit.groups`.
         n_groups: Their number, in place of a separation. By default it is inferred.
+        sample_size: The rows that each fit sees when it finds the groups, as in `Fit.groups`.
+        n_components: Holds K at this number, as in `Model`. The groups are then the components.
         missing: "marginalize" accepts NaN, and uses the cells that a row has.
         random_state: An integer gives the fit that `run_chains` gives for that seed.
 
@@ -48,6 +50,8 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         model: Model | None = None,
         separation: float = SEPARATION,
         n_groups: int | None = None,
+        sample_size: int | None = None,
+        n_components: int | None = None,
         missing: str = "error",
         n_chains: int | None = None,
         n_warmup: int | None = None,
@@ -64,6 +68,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         self.model, self.separation, self.n_groups, self.missing = model, separation, n_groups, missing
         self.n_chains, self.n_warmup, self.n_draws, self.thin = n_chains, n_warmup, n_draws, thin
         self.min_ess, self.capacity, self.dtype = min_ess, capacity, dtype
+        self.sample_size, self.n_components = sample_size, n_components
         self.until, self.max_seconds = until, max_seconds
         self.progress, self.random_state = progress, random_state
 
@@ -75,7 +80,9 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         """
         _check_worker()
         options = self.get_params(deep=False)
-        self._cut = Cut.of(options.pop("separation"), options.pop("n_groups"))
+        self._cut = Cut.of(options.pop("separation"), options.pop("n_groups"), options.pop("sample_size"))
+        if (n_components := options.pop("n_components")) is not None and isinstance(self.model, Model | None):
+            options["model"] = replace(self.model or Model(), n_components=n_components)
         rows = self._checked(X, reset=True, ensure_min_samples=2)
         counts = _counts(sample_weight, rows)
         self._constants = _constants(rows[counts > 0], self.model)
@@ -85,7 +92,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         data = Data(rows if is_plain else named, missing=options.pop("missing"), counts=counts)
         self.fit_ = api.run_chains(_seed(options.pop("random_state")), data, **options)
 
-        self.labels_, self.converged_ = self._groups().labels, self.fit_.diagnostics().converged
+        self.labels_, self.converged_ = self._groups().labels, self.fit_._converged
         self.n_groups_ = int(self.labels_.max()) + 1
         rows = self._widened(self.fit_.impute().to_numpy() if np.isnan(rows).any() else data.response)
         members = [(rows[own], counts[own]) for own in self.labels_ == np.arange(self.n_groups_)[:, None]]
@@ -152,7 +159,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         return self._checked(X, reset=False)[:, self._varies]
 
     def _groups(self) -> Groups:
-        return self.fit_.groups(self._cut.separation, n=self._cut.n)
+        return self.fit_.groups(**self._cut._asdict())
 
     def _checked(self, X: Any, **options: Any) -> Float[np.ndarray, "row d"]:
         finite = "allow-nan" if self.missing == "marginalize" else True

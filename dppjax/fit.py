@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -15,9 +17,11 @@ from dppjax.data import Data
 from dppjax.data.reduced import Reduced
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics
 from dppjax.engine import loop, storage
+from dppjax.engine.bar import Bar
 from dppjax.engine.clock import Clock
 from dppjax.engine.run import Run
 from dppjax.engine.storage import PathLike
+from dppjax.engine.subsamples import Subsamples
 from dppjax.errors import warn
 from dppjax.model.model import Model
 from dppjax.posterior import densities, predictive, replication, scores
@@ -28,16 +32,18 @@ from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.components import Components, named_components
 from dppjax.posterior.densities import Density
 from dppjax.posterior.factors import Factors
-from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.cut import SEPARATION, Cut
+from dppjax.posterior.grouping.grouping import Grouping
 from dppjax.posterior.grouping.groups import Groups
-from dppjax.posterior.grouping.tree import SEPARATION
+from dppjax.posterior.grouping.ladder import Ladder
+from dppjax.posterior.remedies import advice
 from dppjax.posterior.scores import Score
 from dppjax.posterior.warnings import warn_if_full, warn_if_unconverged, warn_if_unsettled
 from dppjax.posterior.wide_imputation import imputation
 from dppjax.report.export import to_arviz
 from dppjax.report.methods import method, with_cut
 from dppjax.report.plots import chains, checking, curves, heatmap, page, partitions, profiles, repulsion, tree
-from dppjax.report.summary import headline, summarise
+from dppjax.report.summary import groups_alone, headline, summarise
 from dppjax.tables import Section, Shown
 
 if TYPE_CHECKING:
@@ -52,23 +58,35 @@ class Fit(Shown):
     the Monte Carlo error. Answers with one value per row follow the rows as given, dropped ones included.
     """
 
+    _sample: Callable[[], Fit]
+
     def __init__(self, run: Run) -> None:
         self._run = run
+
+    @classmethod
+    def _of_groups(cls, ladder: Ladder, sample: Callable[[], Fit], progress: bool) -> Fit:
+        """A long table's groups alone. `sample` fits all its rows, when some answer first needs that."""
+        fit = cls.__new__(cls)
+        fit._ladder, fit._sample = ladder, sample
+        fit._grouping = Grouping(ladder, lambda: fit._answers.trust)
+        with closing(Bar(checks.flag("progress", progress), Clock())) as bar, ladder.subsamples.shown_on(bar):
+            fit.groups()
+        return fit
 
     @property
     def data(self) -> Data:
         """The data that were fitted."""
-        return self._run.data._given
+        return self._ladder.data._given
 
     @property
     def model(self) -> Model:
         """The model, with every default filled in."""
-        return self._run.model
+        return self._ladder.model
 
     @property
     def factors(self) -> Factors | None:
         """The scores and loadings of a model with factors, or else None."""
-        return Factors(self._run.data) if isinstance(self._run.data, Reduced) else None
+        return Factors(self._ladder.data) if isinstance(self._ladder.data, Reduced) else None
 
     @property
     def capacity(self) -> int:
@@ -270,24 +288,27 @@ class Fit(Shown):
         separation: float = SEPARATION,
         *,
         n: int | None = None,
+        sample_size: int | None = None,
         level: float = 0.9,
         max_draws: int | None = None,
     ) -> Groups:
         """The groups in the data. A skewed or heavy-tailed one takes several components, which this joins.
 
-        Each draw has a tree of joins. By default it is cut where one law with a single peak no longer
-        explains a branch's rows as well as its components do.
+        They are found by fits of a few hundred rows at a time, since more rows only show that no real group
+        is normal. Components are joined where one law with a single peak explains their rows about as well.
 
         Args:
-            separation: Another height at which to cut, as a distance between two equal normals in standard
-                deviations. Below 2 such a pair has a single peak. Larger values give fewer groups.
+            separation: Components that are no further apart are joined in any case. It is a distance between
+                two equal normals, in standard deviations. Larger values give fewer groups.
             n: The number of groups, in place of a separation. It may be up to the most clusters in any draw.
+            sample_size: The rows that each fit sees. By default it is the size at which independent fits
+                agree best. Larger values give finer groups, and the table's own size uses all its rows.
             level: The probability of the intervals, and of the partitions that count as credible.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        answers = self._answers.at_cut(Cut.of(separation, n, "n"))
-        groups = answers.groups(level, max_draws)
-        warn_if_unsettled(answers, "groups", groups.problems)
+        cut = Cut.of(separation, n, sample_size, "n")
+        groups = self._grouping.groups(cut, level, max_draws)
+        warn_if_unsettled("groups", groups.problems, groups._remedy())
         return groups
 
     def partition(self, loss: Loss = "binder", *, max_draws: int | None = None) -> Int[np.ndarray, " row"]:
@@ -325,7 +346,7 @@ class Fit(Shown):
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         cells, design = new_rows(self._run.data, y, x, partial=True)
-        warn_if_outside(self._run, y, cells)
+        warn_if_outside(self._run.data, self.model, y, cells)
         return self._clustering(loss, max_draws).probabilities(cells, design)
 
     def clusters(self, loss: Loss = "binder", *, max_draws: int | None = None) -> pd.DataFrame:
@@ -423,7 +444,7 @@ class Fit(Shown):
         Args:
             path: The file, such as "fit.nc". One that exists is replaced.
         """
-        storage.save(self._run, path)
+        storage.save(self._saved, path)
 
     def extend(
         self,
@@ -440,7 +461,9 @@ class Fit(Shown):
             progress, checkpoint, max_seconds: As in `run_chains`.
         """
         n_draws = checks.whole_number("n_draws", n_draws, minimum=1)
-        return fits_from(partial(loop.go_on, self._run, n_draws), progress, checkpoint, max_seconds)[0]
+        return fits_from(
+            partial(loop.go_on, self._saved, n_draws), progress, checkpoint, max_seconds, self._ladder
+        )[0]
 
     def resume(
         self, *, progress: bool = True, checkpoint: PathLike | None = None, max_seconds: float | None = None
@@ -450,17 +473,22 @@ class Fit(Shown):
         Args:
             progress, checkpoint, max_seconds: As in `run_chains`.
         """
-        return fits_from(partial(loop.go_on, self._run, 0), progress, checkpoint, max_seconds)[0]
+        return fits_from(
+            partial(loop.go_on, self._saved, 0), progress, checkpoint, max_seconds, self._ladder
+        )[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without the answers that it remembers, which may be large."""
-        return Fit, (self._run,)
+        return Fit, (self._saved,)
 
     def _sections(self) -> list[Section]:
+        if self._is_deferred:
+            return [groups_alone(self._grouping.groups(Cut()))]
         return [headline(self._run, self._answers if self.n_draws else None)]
 
     def _checked(self, answer: Answer) -> Answers:
-        warn_if_unsettled(self._answers, answer, self._answers.problems_of(answer))
+        remedy = advice(self._run, answer == "components", bool(self._answers.trust.missed_mode))
+        warn_if_unsettled(answer, self._answers.problems_of(answer), remedy)
         return self._answers
 
     def _clustering(self, loss: Loss, max_draws: int | None) -> Clustering:
@@ -468,7 +496,35 @@ class Fit(Shown):
 
     @cached_property
     def _answers(self) -> Answers:
-        return Answers(self._run)
+        run = self._run  # which, if it is deferred, brings its answers
+        return vars(self).get("_answers") or Answers(run, self._ladder)
+
+    @cached_property
+    def _grouping(self) -> Grouping:
+        return self._answers.grouping
+
+    @cached_property
+    def _run(self) -> Run:
+        fit = self._sample()
+        self._answers, fit._answers.grouping = fit._answers, self._grouping
+        return fit._run
+
+    @property
+    def _is_deferred(self) -> bool:
+        return "_run" not in vars(self)
+
+    @property
+    def _converged(self) -> bool:
+        return self._grouping.groups(Cut()).converged if self._is_deferred else not self._answers.problems
+
+    @cached_property
+    def _ladder(self) -> Ladder:
+        return Ladder(Subsamples.of(self._run))
+
+    @property
+    def _saved(self) -> Run:
+        """With the subsamples that have been fitted, so that its groups need no more sampling."""
+        return replace(self._run, subsamples=dict(self._ladder.subsamples.draws))
 
 
 class Interrupted(KeyboardInterrupt):
@@ -484,18 +540,21 @@ def fits_from(
     progress: bool,
     checkpoint: PathLike | None,
     max_seconds: float | None,
+    ladder: Ladder | None = None,
+    prelude: Callable[[Bar], None] = lambda bar: None,
 ) -> list[Fit]:
     clock = Clock(None if max_seconds is None else checks.positive("max_seconds", max_seconds))
     if checkpoint is not None:
         storage.check_writable(checkpoint)
-    judge = Judge()
+    judge = Judge(ladder)
     try:
-        runs = sample(loop.Oversight(checks.flag("progress", progress), checkpoint, clock, judge))
+        runs = sample(loop.Oversight(checks.flag("progress", progress), checkpoint, clock, judge, prelude))
     except loop.Stopped as stopped:
         raise Interrupted([Fit(run) for run in stopped.runs]) from None
     fits = [Fit(run) for run in runs]
     for fit, run in zip(fits, runs, strict=True):
         fit._answers = judge.answers(run)
+        fit._ladder = fit._answers.grouping.ladder
     warn_if_full(runs)
     warn_if_unconverged([fit._answers for fit in fits])
     return fits

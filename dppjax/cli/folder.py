@@ -119,12 +119,12 @@ def is_as_written(folder: Path, rows: pd.DataFrame, data: Data) -> bool:
 
 
 def summary_text(fit: Fit, cut: Cut) -> str:
-    return messages.translate(str(fit.summary(separation=cut.separation, n_groups=cut.n)))
+    return messages.translate(str(fit.summary(**cut.options)))
 
 
 def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame, cut: Cut) -> str:
     """Write everything but the fit itself, and return the summary."""
-    groups, filled = fit.groups(cut.separation, n=cut.n), to_fill(fit.data, fit.data._seen)
+    groups, filled = fit.groups(**cut._asdict()), to_fill(fit.data, fit.data._seen)
     results = {f"{name}_filled": own.array for name, own in fit.impute()[filled].items()} if filled else {}
     results |= {
         "group": tables.labels_or_blank(groups.labels),
@@ -149,7 +149,7 @@ def _overview(fit: Fit, cut: Cut) -> bytes:
     matplotlib.use("agg")  # there may be no display
     import matplotlib.pyplot as plt
 
-    figure, image = fit.plot(separation=cut.separation, n_groups=cut.n), io.BytesIO()
+    figure, image = fit.plot(**cut.options), io.BytesIO()
     figure.savefig(image, format="png", dpi=130)
     plt.close(figure)
     return image.getvalue()

@@ -1,4 +1,4 @@
-"""The cut that --groups or --separation asks for. A folder remembers it, so its labels keep their meaning."""
+"""The groups that the options ask for. A folder remembers them, so its labels keep their meaning."""
 
 import argparse
 import json
@@ -6,22 +6,23 @@ from pathlib import Path
 
 from dppjax.errors import InputError
 from dppjax.files import write_file
-from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.cut import SEPARATION, Cut
 
 FILE = "cut.json"
 
 
 def asked(options: argparse.Namespace) -> Cut | None:
-    if options.separation is not None:
-        return Cut.of(options.separation, None)
-    return None if options.groups is None else Cut(n=options.groups)
+    if (given := (options.separation, options.groups, options.sample_size)) == (None, None, None):
+        return None
+    return Cut.of(SEPARATION if options.separation is None else options.separation, *given[1:])
 
 
 def remembered(folder: Path) -> Cut:
     path = folder / FILE
     try:
         saved = json.loads(path.read_bytes())
-        return Cut.of(saved["separation"], saved["groups"])
+        separation = SEPARATION if saved["groups"] else saved["separation"]
+        return Cut.of(separation, saved["groups"], saved.get("sample_size"))
     except FileNotFoundError:
         return Cut()
     except (ValueError, KeyError, TypeError):
@@ -32,4 +33,5 @@ def remember(folder: Path, cut: Cut) -> None:
     if cut == Cut():
         (folder / FILE).unlink(missing_ok=True)
     else:
-        write_file(folder / FILE, json.dumps({"separation": cut.separation, "groups": cut.n}).encode())
+        saved = {"separation": cut.separation, "groups": cut.n, "sample_size": cut.sample_size}
+        write_file(folder / FILE, json.dumps(saved).encode())

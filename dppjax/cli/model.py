@@ -40,9 +40,9 @@ def add_prior_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--components",
         type=int,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="independent: K's range (default: 1 30)",
+        nargs="+",
+        metavar="K",
+        help="one number holds K there; for independent, two give its range (default: 1 30)",
     )
     add(
         "--weights",
@@ -93,7 +93,13 @@ def add_shape_options(parser: argparse.ArgumentParser) -> None:
 def prior_parts(
     options: argparse.Namespace, has_covariates: bool = False, has_numbers: bool = True
 ) -> dict[str, Any]:
-    """The locations and weights of `add_prior_options`."""
+    """The locations and weights of `add_prior_options`, and any stated number of components."""
+    if len(given := options.components or []) > 2:
+        raise InputError("--components takes one number, or the two ends of a range.")
+    stated = given[0] if len(given) == 1 else None
+    options = argparse.Namespace(
+        **vars(options) | {"components": None} if stated is not None else vars(options)
+    )
     weights = options.weights or (
         "softmax" if has_covariates and options.concentration is None else "dirichlet"
     )
@@ -111,6 +117,7 @@ def prior_parts(
     arguments = [] if options.concentration is None else [options.concentration]
     is_default = repels and all(getattr(options, name) is None for name in ("locations", *_LOCATIONS[family]))
     return {
+        "n_components": stated,
         "locations": None if is_default else _locations(options, family),
         "weights": dppjax.Softmax(local=weights == "local")
         if weights in _BY_COVARIATES

@@ -135,7 +135,13 @@ def _grouping(parser: argparse.ArgumentParser) -> None:
         "--separation",
         type=float,
         metavar="S",
-        help="how many standard deviations apart they are (default: 2)",
+        help="how many standard deviations apart they are at least (default: 1.5)",
+    )
+    section.add_argument(
+        "--sample-size",
+        type=_whole(1),
+        metavar="ROWS",
+        help="that each fit for the groups sees (default: chosen)",
     )
 
 

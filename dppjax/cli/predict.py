@@ -134,7 +134,7 @@ def _clusters(
     if not usable.any():
         return {}
     y, x = _new_rows(fit, frame[usable], options)
-    of_groups, certainty = fit.groups(cut.separation, n=cut.n)._scores(y, x)
+    of_groups, certainty = fit.groups(**cut._asdict())._scores(y, x)
     labels = of_groups.argmax(axis=1)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # it has just been given
         probabilities = fit.cluster_probabilities(y, x, loss=folder.LOSS)

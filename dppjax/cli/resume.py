@@ -26,6 +26,6 @@ def run(options: argparse.Namespace) -> None:
     elif not options.overwrite and not folder.is_as_written(out, rows, fit.data):
         raise InputError(f"{out / folder.ROWS} has been changed. Give another --out, or add --overwrite.")
     if is_done:  # an impossible number of groups must fail before any result is removed
-        fit.groups(cut.separation, n=cut.n)
+        fit.groups(**cut._asdict())
     sample = partial(fit.extend, options.draws) if options.draws else fit.resume
     sample_into(out, options, fit.data, rows, sample, cut)

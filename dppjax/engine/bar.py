@@ -26,6 +26,9 @@ class Bar:
     def compiling(self) -> None:
         self._say("compiling", "once for this kind and size of model")
 
+    def subsampling(self, size: int) -> None:
+        self._say("finding the groups", f"from {size:,} rows at a time")
+
     def show(self, runs: Sequence[Run]) -> None:
         if not self._shown:
             return

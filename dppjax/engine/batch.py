@@ -20,7 +20,7 @@ from dppjax.engine.devices import Blocks, Layout, OutOfMemory
 from dppjax.engine.growth import work
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
-from dppjax.engine.size import Size
+from dppjax.engine.size import Size, bucket
 from dppjax.model.priors import MAX_CAPACITY
 from dppjax.moves import memory
 from dppjax.moves.sweep import Snapshot, jump_plan, paces
@@ -61,10 +61,15 @@ class Batch:
         on_compile: Callable[[], Any] = lambda: None,
         clock: Clock | None = None,
         judge: stopping.Judge = lambda run, answer: None,
+        least_rows: int = 0,
+        is_alone: bool = False,
     ) -> None:
+        """Padding to `least_rows` lets several sizes share a program. `is_alone` leaves out other hosts."""
+        self._is_alone = is_alone
         self._clock, self._judge = clock or Clock(), judge
         self.problems = problems
-        self.size = Size.covering(problem.size for problem in problems).for_chains(n_chains * len(problems))
+        size = Size.covering(problem.size for problem in problems)
+        self.size = size._replace(n=max(size.n, bucket(least_rows))).for_chains(n_chains * len(problems))
         self.target = _stack([problem.padded(self.size) for problem in problems])
         self.dtype = self.target.rows.averages.design.dtype.name
         self._programs = Programs(_take(self.target, 0), budget.chunk_slots(self.size), on_compile)
@@ -72,9 +77,11 @@ class Batch:
         self._held: Advanced | None = None  # if the devices hold the present state of its data sets
         self._reader = ThreadPoolExecutor(1)
 
-    def begin(self, settings: Settings, chain_keys: Keys, start_keys: Keys) -> None:
+    def begin(
+        self, settings: Settings, chain_keys: Keys, start_keys: Keys, all_crowded: bool = False
+    ) -> None:
         keys = start_keys[:, np.arange(settings.n_chains) % N_STARTS]
-        chains = keys, np.broadcast_to(np.arange(settings.n_chains) % 2 == 1, keys.shape[:2])
+        chains = keys, np.broadcast_to((np.arange(settings.n_chains) % 2 == 1) | all_crowded, keys.shape[:2])
         start = partial(self._programs.start, settings.capacity)
         state, none = self._retried(settings, lambda own: own.map(start, self.target, chains, self.dtype))
         self.progress = []
@@ -237,7 +244,9 @@ class Batch:
             )
             # A long table's chains differ in the lengths of their loops, so on a CPU each runs alone.
             chain_bytes = max(chain_bytes, CPU_BLOCK_BYTES * bool(self.size.tile))
-            self._layouts[slots] = Layout.plan(n_datasets, settings.n_chains, chain_bytes, uneven)
+            self._layouts[slots] = Layout.plan(
+                n_datasets, settings.n_chains, chain_bytes, uneven, self._is_alone
+            )
         while True:
             try:
                 return work(self._layouts[slots])

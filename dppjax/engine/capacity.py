@@ -13,7 +13,7 @@ from dppjax.engine.run import Run
 from dppjax.engine.search import Search
 from dppjax.engine.size import slot_factor
 from dppjax.errors import InputError
-from dppjax.model.model import Model
+from dppjax.model.model import SPARE_COMPONENTS, Model
 from dppjax.model.priors import MAX_CAPACITY
 from dppjax.parts.state import State
 from dppjax.parts.target import Target
@@ -33,6 +33,8 @@ def first_capacity(model: Model, d: int, cheap: bool, n_rows: float | None) -> i
     """
     if not model._finite:
         return 32
+    if model.n_components:
+        return _rung(model.n_components + SPARE_COMPONENTS)
     prior = model.prior_k(d)
     cumulative = np.cumsum(prior)
     least, most = np.searchsorted(cumulative, [PRIOR_TAIL, 1 - PRIOR_TAIL])

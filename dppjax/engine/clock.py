@@ -10,6 +10,7 @@ import numpy as np
 from dppjax.engine.devices import from_all_hosts
 from dppjax.engine.growth import work
 from dppjax.engine.run import Run
+from dppjax.parts.stated import HOLDING_SWEEPS
 
 _REMEMBERED = 3  # chunks. One of them may have waited for a compilation.
 
@@ -51,7 +52,8 @@ def hurried(run: Run, sweeps_left: float) -> Run:
         return run
     if done < settings.n_warmup and sweeps_left <= work(run, done):
         thin = 1 if settings.goal and settings.goal.free_thin else settings.thin
-        settings = replace(settings, n_warmup=done, thin=thin, n_growing=min(settings.n_growing, done))
+        n_warmup = min(done + HOLDING_SWEEPS * bool(run.model.n_components), settings.n_warmup)
+        settings = replace(settings, n_warmup=n_warmup, thin=thin, n_growing=min(settings.n_growing, done))
     elif done > settings.n_warmup and not sweeps_left:
         settings = replace(settings, n_draws=(done - settings.n_warmup) // settings.thin)
     return replace(run, settings=settings)

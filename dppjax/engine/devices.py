@@ -29,22 +29,28 @@ class Layout:
 
     block: tuple[int, int]
     workers: tuple[Any, ...]
+    is_alone: bool = False  # whether this host does all the work, even if there are others
 
     @classmethod
-    def plan(cls, n_datasets: int, n_chains: int, chain_bytes: int, uneven: bool = False) -> "Layout":
+    def plan(
+        cls, n_datasets: int, n_chains: int, chain_bytes: int, uneven: bool = False, is_alone: bool = False
+    ) -> "Layout":
         """`uneven` data sets end at different times, so a block should hold few of them."""
         _check_hosts()
         _mention_an_unused_card()
-        workers = local_workers()
+        layout = cls((1, 1), workers := tuple(local_workers()), is_alone)
         # Devices and hosts may differ, and must agree on the blocks.
         most_here = min(chains_per_block(device, chain_bytes, uneven) for device in workers)
-        most, n_workers = from_all_hosts(np.array([most_here, len(workers)])).min(0).tolist()
-        n_workers *= jax.process_count()
+        by_host = layout._gathered(np.array([most_here, len(workers)]))
+        most, n_workers = (by_host.min(0) * [1, len(by_host)]).tolist()
         if n_datasets >= n_workers and n_chains <= most:
             block = (_even_share(n_datasets, most // n_chains, n_workers), n_chains)
         else:
             block = (1, _even_share(n_chains, most, math.ceil(n_workers / n_datasets)))
-        return cls(block, tuple(workers))
+        return replace(layout, block=block)
+
+    def _gathered(self, array: np.ndarray) -> np.ndarray:
+        return array[None] if self.is_alone else from_all_hosts(array)
 
     def halved(self) -> "Layout":
         n_datasets, n_chains = self.block
@@ -57,7 +63,8 @@ class Layout:
 
     def cut(self, per_dataset: Any, per_chain: Any) -> Blocks:
         """Each block is a pair of those two. Hosts take blocks in turn, and as many each."""
-        grid, n_hosts = jax.tree.leaves(per_chain)[0].shape[:2], jax.process_count()
+        grid = jax.tree.leaves(per_chain)[0].shape[:2]
+        host, n_hosts = (0, 1) if self.is_alone else (jax.process_index(), jax.process_count())
         corners = list(product(*(range(0, size, step) for size, step in zip(grid, self.block, strict=True))))
 
         @cache  # blocks share their data, which may be long
@@ -71,7 +78,7 @@ class Layout:
             )
             return of(*datasets), jax.tree.map(lambda leaf: leaf[datasets[:, None], chains], per_chain)
 
-        mine = range(jax.process_index(), -(-len(corners) // n_hosts) * n_hosts, n_hosts)
+        mine = range(host, -(-len(corners) // n_hosts) * n_hosts, n_hosts)
         return [at(corners[min(i, len(corners) - 1)]) for i in mine]
 
     def placed(self, blocks: Blocks, dtype: Any) -> Blocks:
@@ -105,7 +112,7 @@ class Layout:
                 raise
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-        if from_all_hosts(np.array([results is None])).any() or results is None:
+        if self._gathered(np.array([results is None])).any() or results is None:
             raise OutOfMemory
         return results
 
@@ -114,7 +121,7 @@ class Layout:
         rows, columns = (-(-size // step) for size, step in zip(grid, self.block, strict=True))
 
         def join(*parts: np.ndarray) -> np.ndarray:
-            by_host, shape = from_all_hosts(np.stack(parts)), parts[0].shape
+            by_host, shape = self._gathered(np.stack(parts)), parts[0].shape
             ordered = by_host.swapaxes(0, 1).reshape(len(by_host) * len(parts), *shape)[: rows * columns]
             tiles = ordered.reshape(rows, columns, *shape).swapaxes(1, 2)
             return tiles.reshape(rows * shape[0], columns * shape[1], *shape[2:])[: grid[0], : grid[1]]

@@ -50,13 +50,15 @@ def to_draws(snapshot: Snapshot, family: Family, units: Units) -> Draws:
     return Draws(**in_user_units(packed, family, units, np))
 
 
-def join(parts: Sequence[Draws]) -> Draws:
-    """Along the axis of draws."""
+def join(parts: Sequence[Draws], axis: int = 1) -> Draws:
+    """Along the axis of draws, or with 0 that of chains."""
     parts = [part for part in parts if part.n_components.size] or parts[:1]
     if len(parts) == 1:
         return parts[0]
     n_slots = max(part.log_weights.shape[2] for part in parts)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, 1), *(_widen(part, n_slots) for part in parts))
+    return jax.tree.map(
+        lambda *leaves: np.concatenate(leaves, axis), *(_widen(part, n_slots) for part in parts)
+    )
 
 
 def _widen(draws: Draws, n_slots: int) -> Draws:

@@ -34,6 +34,8 @@ def meet(
     hyperparameters: dict[str, np.ndarray],
 ) -> tuple[Run, Int[np.ndarray, " chain"]]:
     """The run, with a longer warm-up if a whole family is behind; and the chain that each goes on from."""
+    if len(counts) == 1:
+        return run, np.zeros(1, int)
     family, settings, goal = families(len(counts)), run.settings, run.settings.goal
     leads, is_hopeless = standings(run, log_likelihoods, counts, hyperparameters)
     own = np.where(is_hopeless & (family[:, None] == family), leads, 0)

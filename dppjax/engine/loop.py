@@ -1,6 +1,6 @@
 """The run loop: plan the batches, advance each to its end, and save and warn on the way."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -31,6 +31,7 @@ class Oversight(NamedTuple):
     checkpoint: PathLike | None
     clock: Clock
     judge: stopping.Judge
+    prelude: Callable[[Bar], Any] = lambda bar: None  # work to do while the sweep compiles
 
 
 class Stopped(KeyboardInterrupt):
@@ -56,7 +57,7 @@ def sample(
         settings_for([problems[i] for i in group], problems, lengths, capacity) for group in groups.values()
     ]
 
-    batches, (progress, checkpoint, clock, judge) = {}, oversight
+    batches, (progress, checkpoint, clock, judge, prelude) = {}, oversight
     with closing(Bar(progress, clock)) as bar:
         for group, settings in zip(groups.values(), plans, strict=True):
             chain_keys = np.stack([keys.derive(key, keys.CHAINS, i, settings.n_chains) for i in group])
@@ -65,18 +66,18 @@ def sample(
             batches[tuple(group)] = batch
             batch.begin(settings, chain_keys, start_keys)
         host.load_libraries()  # Python is idle until the sweep has loaded
-        return _finish(batches, bar, checkpoint)
+        return _finish(batches, bar, checkpoint, prelude)
 
 
 def go_on(run: Run, extra_draws: int, oversight: Oversight) -> list[Run]:
     """Finish a run, and add draws to it."""
     problem, run = Problem.of(run.data, run.model, run.settings.dtype), run.extended(extra_draws)
     budget.check_fits(problem.size, run.settings, 1)
-    progress, checkpoint, clock, judge = oversight
+    progress, checkpoint, clock, judge, prelude = oversight
     with closing(Bar(progress, clock)) as bar:
         batch = Batch([problem], run.settings.n_chains, bar.compiling, clock, judge)
         batch.restore(run)
-        return _finish({(0,): batch}, bar, checkpoint)
+        return _finish({(0,): batch}, bar, checkpoint, prelude)
 
 
 def settings_for(
@@ -99,7 +100,9 @@ def settings_for(
     return settings
 
 
-def _finish(batches: Batches, bar: Bar, checkpoint: PathLike | None) -> list[Run]:
+def _finish(
+    batches: Batches, bar: Bar, checkpoint: PathLike | None, prelude: Callable[[Bar], Any]
+) -> list[Run]:
     faults: set[str] = set()
 
     def collect() -> list[Run]:
@@ -116,6 +119,7 @@ def _finish(batches: Batches, bar: Bar, checkpoint: PathLike | None) -> list[Run
         return [runs[i] for i in sorted(runs)]
 
     try:
+        prelude(bar)
         for batch in batches.values():
             while batch.unfinished:
                 batch.advance()

@@ -6,6 +6,7 @@ from dppjax.engine.run import Run
 
 
 def migrate(run: Run, version: int) -> Run:
+    """Version 4 only added subsamples, which are fitted when they are needed, and a stated K."""
     for step in [_give_parts_their_state, _aim_at_components][version - 1 :]:
         run = step(run)
     return run

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from dppjax.data import Data
 from dppjax.engine.size import Size
 from dppjax.model.model import Model
 from dppjax.numerics.tiles import as_type
 from dppjax.parts.build import build_target
-from dppjax.parts.rows import Tiling
+from dppjax.parts.rows import Counts, Tiling
 from dppjax.parts.target import Target
 from dppjax.parts.units import Units
 
@@ -35,7 +36,7 @@ class Problem(NamedTuple):
     def kind(self) -> Any:
         """The same for problems that can share a program: those alike in all but their numbers and length."""
         target, size = self.target, self.size
-        leaves, structure = jax.tree.flatten((target.locations, target.family, target.weights))
+        leaves, structure = jax.tree.flatten((target.locations, target.family, target.weights, target.stated))
         return (
             structure,
             *(leaf.shape for leaf in leaves),
@@ -43,6 +44,15 @@ class Problem(NamedTuple):
             size.q,
             size.count_bound > 1,
             size.tile,
+        )
+
+    def of_rows(self, index: Int[np.ndarray, " chosen"]) -> "Problem":
+        """With one observation from each of these rows of the target. Its priors, units and `data` stay."""
+        target = _taken(self.target, index)
+        return self._replace(
+            target=target._replace(
+                rows=target.rows._replace(present=np.ones_like(target.rows.present), counts=Counts(1))
+            )
         )
 
     def padded(self, size: Size) -> Target:
@@ -58,9 +68,15 @@ def _in_tiles(target: Target) -> Target:
 
     A term that every row shares is multiplied by their number, and so is its rounding error.
     """
+    target = _taken(target, np.random.default_rng(0).permutation(len(target.rows.present)))
     rows, observation = target.rows, target.observation
-    order = np.random.default_rng(0).permutation(len(rows.present))
-    of_rows, seen = jax.tree.map(lambda own: own[..., order], (rows.by_row, observation.by_row))
-    bare = target._replace(rows=rows._replace(**dict.fromkeys(of_rows)), observation=None)  # type: ignore[arg-type]
+    bare = target._replace(rows=rows._replace(**dict.fromkeys(rows.by_row)), observation=None)  # type: ignore[arg-type]
     wide = as_type(bare, np.float64)
-    return wide._replace(rows=wide.rows._replace(**of_rows), observation=observation.with_rows(seen))
+    return wide._replace(rows=wide.rows._replace(**rows.by_row), observation=observation)
+
+
+def _taken(target: Target, index: Int[np.ndarray, " chosen"]) -> Target:
+    rows, observation = target.rows, target.observation
+    along = rows.by_row | ({"design": rows.design} if rows.design.shape[1] > 1 else {})
+    of_rows, seen = jax.tree.map(lambda own: own[..., index], (along, observation.by_row))
+    return target._replace(rows=rows._replace(**of_rows), observation=observation.with_rows(seen))

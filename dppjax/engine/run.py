@@ -122,6 +122,7 @@ class Run:
     # The chains' last state, by name. Each array has the chain axis first; the engine alone reads them.
     state: dict[str, np.ndarray]
     seconds_per_sweep: float | None = None  # where it last ran, for advice
+    subsamples: dict[int, Draws] = field(default_factory=dict)  # by size: those fitted for its groups so far
 
     @property
     def complete(self) -> bool:
@@ -155,6 +156,11 @@ class Run:
 
     @property
     def problems(self) -> list[str]:
+        stated = self.model.n_components
+        if stated and (self.draws.n_components != stated).any():
+            return [
+                f"some draws do not have the {stated} components that were stated; the prior may lack room"
+            ]
         return find_problems(self.traces)
 
     @property

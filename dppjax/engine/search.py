@@ -40,12 +40,30 @@ class Moments(NamedTuple):
         return Moments(counts, self.means + step, self.scatters + other.scatters + between)
 
 
+class Normals(NamedTuple):
+    """Components in the sampler's standardised coordinates."""
+
+    log_heights: Float[np.ndarray, " set"]  # the log of the weight over √det Σ
+    means: Float[np.ndarray, "set d"]
+    precisions: Float[np.ndarray, "set d d"]
+
+    def each(self) -> list["Normals"]:
+        return [Normals(*(field[[own]] for field in self)) for own in range(len(self.means))]
+
+    def squares(self, y: Float[np.ndarray, "row d"]) -> Float[np.ndarray, "set row"]:
+        residuals = y - self.means[:, None]
+        return np.einsum("knd,knd->kn", residuals @ self.precisions, residuals)
+
+    def log_terms(self, y: Float[np.ndarray, "row d"]) -> Float[np.ndarray, "set row"]:
+        return self.log_heights[:, None] + log_kernel(self.squares(y), y.shape[1], None, np)
+
+
 class Search:
     """Over the values `y` of the `searched_rows`. By default, those recorded, spread over any intervals."""
 
     def __init__(self, problem: Problem, y: Float[np.ndarray, "row d"] | None = None) -> None:
         data, _, target, units = self._problem = problem
-        y = _spread_out(data._observed.take(searched_rows(data)), units.unit) if y is None else y
+        y = spread_out(data._observed.take(searched_rows(data)), units.unit) if y is None else y
         self._y, self._family = (y - units.origin) / units.unit, target.family.located
         self._df = 2.0 * self._family.shape + (0 if self._family.diagonal else data.d - 1)
 
@@ -57,6 +75,10 @@ class Search:
         with one_blas_thread():
             shares, log_likelihood = self._polished(self._merged(_cells(self._y, n_cells)))
         return shares, log_likelihood - n * np.log(unit).sum()
+
+    def normals(self) -> Normals:
+        shares = self.best()[0]
+        return self._normals(shares, self._scale(self._moments(shares)))
 
     def log_evidence(self, shares: Shares) -> float:
         """Roughly the log posterior probability of the mode that has these chances, up to a constant.
@@ -94,18 +116,20 @@ class Search:
         return (np.unique(heads)[:, None] == heads) @ shares
 
     def _polished(self, shares: Shares) -> tuple[Shares, float]:
-        (n, d), scale = self._y.shape, self._scale(self._moments(shares))
+        scale = self._scale(self._moments(shares))
         for _ in range(N_ITERATIONS):
-            counts, means, scatters = self._moments(shares)
-            precisions = np.linalg.inv(self._kept(scale + scatters)) * (self._df + counts)[:, None, None]
-            residuals = self._y - means[:, None]
-            log_heights = np.log(counts / n) + np.linalg.slogdet(precisions)[1] / 2
-            squares = np.einsum("knd,knd->kn", residuals @ precisions, residuals)
-            terms = log_heights[:, None] + log_kernel(squares, d, None, np)
+            terms = self._normals(shares, scale).log_terms(self._y)
             shares = np.exp(np.maximum(terms - terms.max(axis=0), -50))
             log_likelihood = (terms.max(axis=0) + np.log(shares.sum(axis=0))).sum()
             shares /= shares.sum(axis=0)
         return shares, log_likelihood
+
+    def _normals(self, shares: Shares, scale: Float[np.ndarray, "d d"]) -> Normals:
+        counts, means, scatters = self._moments(shares)
+        precisions = np.linalg.inv(self._kept(scale + scatters)) * (self._df + counts)[:, None, None]
+        return Normals(
+            np.log(counts / len(self._y)) + np.linalg.slogdet(precisions)[1] / 2, means, precisions
+        )
 
     def _moments(self, shares: Shares) -> Moments:
         counts = shares.sum(axis=1)
@@ -159,7 +183,7 @@ class Search:
 _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
-def _spread_out(observed: Observed, unit: Float[np.ndarray, " d"]) -> Float[np.ndarray, "row d"]:
+def spread_out(observed: Observed, unit: Float[np.ndarray, " d"]) -> Float[np.ndarray, "row d"]:
     """Ties would each get a component. An open interval is taken to be one unit long."""
     below, above = observed.below, observed.above
     ends = np.where(np.isinf(below), above - unit, below), np.where(np.isinf(above), below + unit, above)

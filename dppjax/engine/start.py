@@ -25,7 +25,7 @@ def start(noise: Noise, target: Target, capacity: int, crowded: Bool[Array, ""] 
         rows = rows.take(jnp.arange(min(FIRST_ROWS, len(rows.present))))
     few = 1 + noise.index(min(FEW_SEEDS, (capacity + 1) // 2))
     many = jnp.minimum(5 * capacity // 6 - 1, rows.present.sum() // ROWS_PER_SEED).astype(few.dtype)
-    active = jnp.arange(capacity) < jnp.maximum(few, crowded * many)
+    active = jnp.arange(capacity) < (target.stated.k if target.stated else jnp.maximum(few, crowded * many))
     logits = jnp.zeros((capacity, len(rows.design)), rows.y.dtype)
     components = Components(_seeds(noise, rows, capacity), logits, target.family.zeros(rows, (capacity,)))
     growing = {name: jnp.asarray(True) for name in jump_plan(target)}

@@ -26,7 +26,7 @@ from dppjax.model.model import model_from_record, model_to_record
 
 FORMAT = "dppjax"
 # Raise this whenever the layout or the meaning of a record changes, and add a step to `migrations`.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 PathLike = str | os.PathLike[str]
 
@@ -132,6 +132,7 @@ def _write(file: Any, run: Run) -> None:
         "sweeps_done": int(run.sweeps_done),
         "capacity_reached": bool(run.capacity_reached),
         "seconds_per_sweep": run.seconds_per_sweep,
+        "subsamples": list(run.subsamples),
     }
     file.attrs["format"] = FORMAT
     file.attrs["format_version"] = FORMAT_VERSION
@@ -139,21 +140,27 @@ def _write(file: Any, run: Run) -> None:
     file.attrs["record_crc32"] = zlib.crc32(text.encode())  # HDF5 checks arrays, but not text
 
     groups: dict[str, Mapping[str, np.ndarray]] = {
-        "draws": {name: getattr(run.draws, name) for name in _DRAW_AXES},
-        "hyperparameters": run.draws.hyperparameters,
+        **_groups_of(run.draws, ""),
         "data": data_arrays,
         "run": {"centre": run.centre, "chain_keys": run.chain_keys},
         "acceptance": run.acceptance,
         "state": run.state,
     }
+    for size, own in run.subsamples.items():
+        groups |= _groups_of(own, f"_{size}")
     if projection := run.data._projection:
         groups["factors"] = asdict(projection)
     for group_name, arrays in groups.items():
         group = file.create_group(group_name)
         for name, array in arrays.items():
-            axes = _DRAW_AXES[name] if group_name == "draws" else None
+            axes = _DRAW_AXES[name] if group_name.startswith("draws") else None
             # A checkpoint is soon replaced, so for it speed matters more than size.
             _write_array(group, name, np.asarray(array), axes, compress=run.complete)
+
+
+def _groups_of(draws: Draws, suffix: str) -> dict[str, Mapping[str, np.ndarray]]:
+    by_name = {name: getattr(draws, name) for name in _DRAW_AXES}
+    return {f"draws{suffix}": by_name, f"hyperparameters{suffix}": draws.hyperparameters}
 
 
 def _write_array(
@@ -185,8 +192,6 @@ def _read(file: Any) -> Run:
         raise ValueError("the record does not match its checksum")
     record = json.loads(text)
     goal = record["settings"].pop("goal", None)
-    draws = _read_group(file["draws"])
-    draws.setdefault("category_shares", draws["log_weights"][..., None][..., :0])  # version 1 has none
     data = Data.from_record(record["data"], _read_group(file["data"]))
     if isinstance(record["model"].get("factors"), int):
         data = Reduced.of(data, Projection(**_read_group(file["factors"])))
@@ -196,12 +201,19 @@ def _read(file: Any) -> Run:
         settings=Settings(**record["settings"], goal=goal and Goal(**goal)),
         sweeps_done=record["sweeps_done"],
         capacity_reached=record["capacity_reached"],
-        draws=Draws(**draws, hyperparameters=_read_group(file["hyperparameters"])),
+        draws=_read_draws(file, ""),
+        subsamples={size: _read_draws(file, f"_{size}") for size in record.get("subsamples", [])},
         acceptance=_read_group(file["acceptance"]),
         state=_read_group(file["state"]),
         seconds_per_sweep=record.get("seconds_per_sweep"),
         **_read_group(file["run"]),
     )
+
+
+def _read_draws(file: Any, suffix: str) -> Draws:
+    draws = _read_group(file[f"draws{suffix}"])
+    draws.setdefault("category_shares", draws["log_weights"][..., None][..., :0])  # version 1 has none
+    return Draws(**draws, hyperparameters=_read_group(file[f"hyperparameters{suffix}"]))
 
 
 def _read_group(group: Any) -> dict[str, np.ndarray]:

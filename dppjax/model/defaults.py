@@ -65,7 +65,9 @@ def resolve(model: Model, data: Data) -> Model:
         if locations.mean is None:
             locations = replace(locations, mean=_plain((low + high) / 2))
         if locations.n_components is None and weights.finite:
-            locations = replace(locations, n_components=Uniform())
+            locations = replace(
+                locations, n_components=Uniform(high=max(Uniform.high, model.n_components or 0))
+            )
     elif window is None:
         _require_spread(data, "window=(low, high)")
         margin = WINDOW_MARGIN * (high - low)

@@ -12,6 +12,7 @@ from dppjax.data.limits import MAX_DIMENSION
 from dppjax.dpp import PowerExponential, Spectral, spectral_from_record
 from dppjax.errors import InputError
 from dppjax.model.priors import (
+    MAX_CAPACITY,
     CategoriesPrior,
     IndependentNormal,
     InverseGamma,
@@ -26,6 +27,7 @@ from dppjax.model.priors import (
 # Under `PowerExponential()` the prior mean of K grows with the dimension. Beyond MOST_FOR_RANDOM_RHO
 # dimensions it would exceed EXPECTED_COMPONENTS.
 MOST_FOR_RANDOM_RHO, EXPECTED_COMPONENTS = 13, 4.0
+SPARE_COMPONENTS = 2  # by which K may leave a stated number in warm-up
 
 
 def default_repulsion(d: int) -> PowerExponential:
@@ -58,6 +60,8 @@ class Model:
         family: `StudentT` for heavy tails. The default is normal components.
         factors: The number of factors on which the mixture lies, or None for one on the columns themselves.
             By default a wide table gets it from the data. The other parts then describe the factors.
+        n_components: Holds K at this number, under any prior of the locations. The groups are then the
+            components. By default K is inferred.
     """
 
     locations: Spectral | IndependentNormal | None = None
@@ -71,6 +75,7 @@ class Model:
     categories: CategoriesPrior | None = None
     family: StudentT | None = None
     factors: int | Literal["auto"] | None = "auto"
+    n_components: int | None = None
 
     def __post_init__(self) -> None:
         self._check_kind(
@@ -86,6 +91,11 @@ class Model:
             hint = "Or leave it out, or pass None for no factors."
             number = checks.whole_number("factors", self.factors, minimum=1, maximum=MAX_DIMENSION, hint=hint)
             object.__setattr__(self, "factors", number)
+        if self.n_components is not None:
+            hint = "Or leave it out, so that it is inferred."
+            limits = {"minimum": 1, "maximum": MAX_CAPACITY - SPARE_COMPONENTS}
+            number = checks.whole_number("n_components", self.n_components, **limits, hint=hint)
+            object.__setattr__(self, "n_components", number)
         if self.covariance not in ("full", "diagonal"):
             raise InputError(f"covariance is {self.covariance!r}; pass 'full' or 'diagonal'.")
         if self.covariance == "diagonal" and isinstance(self.variance, InverseWishart):
@@ -115,6 +125,13 @@ class Model:
             )
         if infinite and getattr(self.locations, "n_components", None) is not None:
             raise InputError("A DirichletProcess takes no prior on K; leave n_components out of locations.")
+        if infinite and self.n_components:
+            raise InputError("A DirichletProcess has infinitely many components; leave out n_components.")
+        prior = getattr(self.locations, "n_components", None)
+        if self.n_components and prior and prior.log_law()[self.n_components] == -np.inf:
+            raise InputError(
+                f"n_components is {self.n_components}, which {prior} rules out; leave out one of them."
+            )
         if self.window is not None and (infinite or independent):
             raise InputError(
                 "window applies to a DPP only; leave it out, and set IndependentNormal's mean and sd."
@@ -124,12 +141,23 @@ class Model:
         """p[k] = P(K = k) for `d` responses; for a Dirichlet process, of the clusters in `n` rows."""
         if self.weights and not self._finite:
             return self.weights.clusters_law(checks.whole_number("n", n, minimum=1))
+        if self.n_components:
+            return 1.0 * (np.arange(self.n_components + 1) == self.n_components)
         return (self.locations or default_repulsion(d)).prior_k(d=d)
 
     def describe(self) -> dict[str, str]:
         """The parts that the model has, by name, with numbers rounded for reading."""
         shown = ["factors"] * isinstance(self.factors, int)
-        shown += ["family", "locations", "window", "variance", "weights", "slopes", "categories"]
+        shown += [
+            "n_components",
+            "family",
+            "locations",
+            "window",
+            "variance",
+            "weights",
+            "slopes",
+            "categories",
+        ]
         if self.resolution is not None and np.any(self.resolution):
             shown.append("resolution")
         return {name: _short(getattr(self, name)) for name in shown if getattr(self, name) is not None}
@@ -148,6 +176,8 @@ class Model:
     @property
     def _count_range(self) -> tuple[int, float]:
         """The least and the most components that the prior allows."""
+        if self.n_components:
+            return self.n_components, self.n_components
         prior = getattr(self.locations, "n_components", None)
         return (prior.low, prior.high) if isinstance(prior, Uniform) else (1, np.inf)
 

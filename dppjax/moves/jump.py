@@ -124,6 +124,8 @@ def settle(
         log_growth += log_correction(pick)
 
     proposed, log_interaction_ratio = target.locations.follow(state, select(growing, larger, smaller))
+    if target.stated:
+        log_interaction_ratio += target.stated.log_ratio(state.n_components, growing)
     accepted = possible & noise.accept(jnp.where(growing, log_growth, -log_growth) + log_interaction_ratio)
     return record(select(accepted, proposed, state), names, accepted)
 

@@ -126,6 +126,8 @@ def sweep(
     n_clusters = (labels.counts > 0).sum(dtype=jnp.int32)
     snapshot = Snapshot(state.components, state.active, n_components, n_clusters, log_likelihood, reported)
 
+    if target.stated:
+        target = target._replace(stated=target.stated.at(state.sweeps, n_warmup, target.rows.n_observations))
     plan = jump_plan(target, searching=state.sweeps < SEARCH_SHARE * n_warmup)
     moved = memory.noted(moved, labels.table)
     # The observation's state is as long as the table, and no other move reads it.

@@ -10,7 +10,7 @@ from jaxtyping import Array, UInt32
 from dppjax.errors import InputError
 from dppjax.numerics.threefry import threefry
 
-CHAINS, STARTS = 0, 1
+CHAINS, STARTS, SUBSAMPLES = 0, 1, 2
 
 
 def key_words(key: Any) -> UInt32[Any, " word"]:
@@ -50,7 +50,13 @@ def generator_from(key: Any) -> np.random.Generator:
     return np.random.default_rng(host_words(key))
 
 
+def generator_for(key: Any, *purpose: int) -> np.random.Generator:
+    """Each purpose has numbers of its own."""
+    return np.random.default_rng(np.random.SeedSequence(host_words(key).tolist(), spawn_key=purpose))
+
+
 def derive(key: Any, purpose: int, dataset: int, count: int) -> UInt32[np.ndarray, "count 2"]:
     """On the host, which spares a compilation. A longer list starts with the shorter one."""
-    seeds = np.random.SeedSequence(host_words(key).tolist(), spawn_key=(purpose, dataset))
-    return np.random.PCG64(seeds).random_raw(count).view(np.uint32).reshape(count, 2)
+    return (
+        generator_for(key, purpose, dataset).bit_generator.random_raw(count).view(np.uint32).reshape(count, 2)
+    )

@@ -33,6 +33,7 @@ from dppjax.parts.observations.errors import WithErrors
 from dppjax.parts.observations.intervals import WithIntervals
 from dppjax.parts.roles import Hyperprior, build_locations, build_weights
 from dppjax.parts.rows import Rows, sampled_rows
+from dppjax.parts.stated import HELD, StatedCount
 from dppjax.parts.target import Target
 from dppjax.parts.units import Units
 
@@ -59,6 +60,8 @@ def build_target(model: Model, data: Data, dtype: Any) -> tuple[Target, Units]:
     numeric = _numeric(model, unit, slope_root, slope_prior) if data.d else None
     family = Blocks(numeric, (build_discrete(model.categories, levels),) if levels else ())
     target = Target(rows, locations, weights, family, _observation(observed, unit))
+    if model.n_components:
+        target = target._replace(stated=StatedCount(np.int32(model.n_components), HELD))
     if data.d:
         _check_range(target, dtype)
     log_jacobian = -(data.counts @ observed.has_density) @ np.log(unit)

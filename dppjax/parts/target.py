@@ -11,6 +11,7 @@ from dppjax.parts.observation import Observation
 from dppjax.parts.roles import Locations, Part, Weights
 from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components, State
+from dppjax.parts.stated import StatedCount
 
 
 class Target(NamedTuple):
@@ -21,6 +22,7 @@ class Target(NamedTuple):
     weights: Weights
     family: Blocks
     observation: Observation
+    stated: StatedCount | None = None
 
     @property
     def parts(self) -> tuple[Part, ...]:

@@ -1,19 +1,20 @@
 """The answers of one run that are expensive enough to cache. Reports are functions of these."""
 
+from collections.abc import Iterable
 from copy import copy
 from functools import cached_property
 from typing import Literal
 
-from dppjax import checks
-from dppjax.diagnostics.agreement import growth_to_agree
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics, count_posterior, diagnose
 from dppjax.engine.run import Run
 from dppjax.engine.stopping import Lack
+from dppjax.engine.subsamples import Subsamples
 from dppjax.errors import InputError
 from dppjax.posterior.clustering.search import Clusterings
 from dppjax.posterior.grouping.cut import Cut
-from dppjax.posterior.grouping.forest import Forest
+from dppjax.posterior.grouping.grouping import Grouping
 from dppjax.posterior.grouping.groups import Groups
+from dppjax.posterior.grouping.ladder import Ladder
 from dppjax.posterior.remedies import advice
 from dppjax.posterior.scores import SCORE_BUDGET, PointwiseScores, pointwise_scores
 from dppjax.posterior.trust import Trust
@@ -30,7 +31,7 @@ SUBJECTS: dict[Answer, str] = {
 class Answers:
     """`data` is in the user's columns. With factors, `run.data` holds their scores."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, ladder: Ladder | None = None) -> None:
         if not run.draws.n_components.size:
             raise InputError(
                 f"This fit has no draws yet: it stopped after {run.sweeps_done} sweeps, and warm-up "
@@ -38,37 +39,39 @@ class Answers:
             )
         self.run, self.data, self.clusterings = run, run.data._given, Clusterings(run)
         self.trust, self._cut = Trust(run), Cut()
-        self._forests: dict[int | None, Forest] = {}
-        self._groups: dict[tuple[Cut, float, int | None], Groups] = {}
+        trust = self.trust
+        self.grouping = Grouping(ladder or Ladder(Subsamples.of(run)), lambda: trust)
         self._scores: dict[int, PointwiseScores] = {}
 
     def problems_of(self, answer: Answer) -> list[str]:
         """One sentence for each of its checks that fails."""
         if answer == "groups":
-            return self.trust.unjudged or list(self.groups().problems)
+            return (self.trust.unjudged * (not self.grouping.ladder.sizes)) or list(self.groups().problems)
         own = self.run.problems if answer == "components" else getattr(self.trust, answer)
         return [*self.trust.missed_mode, *own]
 
     @property
     def problems(self) -> list[str]:
         """The failed checks of the answers that the run aimed at."""
-        if self.run.settings.until == "components":
-            return self.problems_of("components")
-        default = self.at_cut(Cut())
-        return list(dict.fromkeys(default.problems_of("groups") + default.problems_of("density")))
+        return self.at_cut(Cut()).problems_of(self.run.settings.until)
 
     @property
     def settled(self) -> tuple[list[str], list[str]]:
         """The subjects that have settled, and those that have not."""
-        answers = [answer for answer in SUBJECTS if answer != "mean" or self.data.d]
+        return self._by_verdict(SUBJECTS)
+
+    def _by_verdict(self, answers: Iterable[Answer]) -> tuple[list[str], list[str]]:
+        answers = [answer for answer in answers if answer != "mean" or self.data.d]
         fails = {SUBJECTS[answer]: bool(self.problems_of(answer)) for answer in answers}
         return [own for own in fails if not fails[own]], [own for own in fails if fails[own]]
 
     @property
     def advice(self) -> str:
         """What to do about a run that fails a check, and which answers can still be trusted."""
-        trusted = self.at_cut(Cut()).settled[0]
+        trusted = self._by_verdict(answer for answer in SUBJECTS if answer != "groups")[0]
         remedy = advice(self.run, False, bool(self.trust.missed_mode))
+        if self.run.settings.until == "groups" and not self.trust.unjudged:
+            remedy = self.at_cut(Cut()).groups()._remedy()
         return (
             f"These pass their own checks, and can be trusted: {'; '.join(trusted)}. " * bool(trusted)
             + remedy
@@ -92,13 +95,7 @@ class Answers:
         return view
 
     def groups(self, level: float = 0.9, max_draws: int | None = None) -> Groups:
-        max_draws = max_draws if max_draws is None else checks.whole_number("max_draws", max_draws, minimum=1)
-        key = self._cut, checks.positive("level", level, "Try 0.9.", below=1), max_draws
-        if max_draws not in self._forests:
-            self._forests[max_draws] = Forest.of(self.run, max_draws)
-        if key not in self._groups:
-            self._groups[key] = Groups(self._forests[max_draws], *key[:2], self.trust)
-        return self._groups[key]
+        return self.grouping.groups(self._cut, level, max_draws)
 
     def scores(self, max_draws: int | None = None) -> PointwiseScores:
         index = SCORE_BUDGET.choose(self.run, max_draws)
@@ -110,21 +107,24 @@ class Answers:
 class Judge:
     """Tells the engine whether an answer has settled. The final fit reuses what the last check computed."""
 
-    def __init__(self) -> None:
+    def __init__(self, ladder: Ladder | None = None) -> None:
+        """A `ladder` that the caller holds already serves a call's only run."""
         self._latest: dict[int, Answers] = {}
+        self._ladder = ladder
 
     def __call__(self, run: Run, answer: Answer) -> Lack | None:
         answers = self.answers(run)
         # A longer run would not find a mode that all chains have missed.
-        if answers.problems_of(answer) == (trust := answers.trust).missed_mode:
+        if answers.problems_of(answer) in ([], (trust := answers.trust).missed_mode):
             return None
         if trust.unjudged:
             return Lack()
-        growth = trust.density_growth if answer == "density" else growth_to_agree(answers.groups()._counts)
-        return Lack(growth, bool(trust.is_behind.any()))
+        if answer == "groups" and not answers.groups()._sees_all:
+            return None
+        return Lack(trust.density_growth if answer == "density" else 1, bool(trust.is_behind.any()))
 
     def answers(self, run: Run) -> Answers:
         known = self._latest.get(key := id(run.chain_keys))  # all stages of a run share that array
         if known is None or known.run.draws is not run.draws:
-            known = self._latest[key] = Answers(run)
+            known = self._latest[key] = Answers(run, known.grouping.ladder if known else self._ladder)
         return known

@@ -13,9 +13,9 @@ from dppjax.data import Data
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import listing, name_rows
 from dppjax.data.observed import Observed
-from dppjax.engine.run import Run
 from dppjax.errors import DataWarning, InputError, warn
 from dppjax.model.defaults import WINDOW_MARGIN
+from dppjax.model.model import Model
 from dppjax.posterior.frames import labels_of
 
 Column = int | str
@@ -90,13 +90,13 @@ def new_rows(
     return response, np.broadcast_to(design, (len(response), design.shape[1]))
 
 
-def warn_if_outside(run: Run, y: Any, cells: Float[np.ndarray, "row cell"]) -> None:
+def warn_if_outside(data: Data, model: Model, y: Any, cells: Float[np.ndarray, "row cell"]) -> None:
     """No component lies beyond the window, so a row there goes to whichever is widest."""
-    if not (data := run.data).d:
+    if not data.d:
         return
     low, high = np.nanmin(data.response, axis=0), np.nanmax(data.response, axis=0)
     window = np.column_stack([low, high]) + WINDOW_MARGIN * np.outer(high - low, [-1, 1])
-    window = window if run.model.window is None else np.broadcast_to(run.model.window, window.shape)
+    window = window if model.window is None else np.broadcast_to(model.window, window.shape)
     low, high = np.minimum(low, window[:, 0]), np.maximum(high, window[:, 1])
     response = cells[:, : data.d]
     if data._projection:  # scores that rest on a few cells may lie anywhere

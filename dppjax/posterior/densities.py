@@ -12,6 +12,7 @@ from dppjax import checks
 from dppjax.data import Data
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import quote
+from dppjax.data.order import spread
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.sorting import distinct_rows
@@ -19,7 +20,7 @@ from dppjax.posterior.arguments import Column, covariates, new_rows, response_po
 from dppjax.posterior.chances import log_mean
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.predictive import conditional_mean
-from dppjax.posterior.subsets import blocks, spread
+from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import BUDGET, Budget
 
 Points = Float[np.ndarray, "point d"]

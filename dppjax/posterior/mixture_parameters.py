@@ -3,9 +3,10 @@
 Arrays here have the slot axis first and the draw axis last, so that a sum over slots adds contiguous blocks.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -95,6 +96,25 @@ class MixtureParameters:
         n_slots = np.isfinite(self.log_weights[:, draws]).sum(axis=0).max()
         by_slot = {name: getattr(self, name)[:n_slots].take(draws, axis=-1) for name in BY_SLOT}
         return replace(self, **by_slot, df=None if self.df is None else self.df[draws])
+
+    def of_slots(self, slots: Int[np.ndarray, " chosen"]) -> Self:
+        """Without the other components, whose weight these take up."""
+        by_slot = {name: getattr(self, name)[slots] for name in BY_SLOT}
+        by_slot["log_weights"] -= log_sum(by_slot["log_weights"].copy())
+        return replace(self, **by_slot)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Self]) -> Self:
+        """Their draws, one after another."""
+        slots = np.arange(max(own.n_slots for own in parts))
+        by_slot: dict[str, Any] = {
+            name: np.concatenate([getattr(own, name).take(slots, 0, mode="clip") for own in parts], axis=-1)
+            for name in BY_SLOT
+        }
+        n_slots = np.concatenate([np.full(own.n_draws, own.n_slots) for own in parts])
+        by_slot["log_weights"][slots[:, None] >= n_slots] = -np.inf
+        dfs = [own.df for own in parts if own.df is not None]
+        return replace(parts[0], **by_slot, df=np.concatenate(dfs) if dfs else None)
 
     def marginal(self, columns: list[int]) -> Self:
         """The marginal mixtures of some of the user's columns, even if these are mixtures of factors."""

@@ -4,6 +4,11 @@ from dppjax.engine.budget import BUDGET, FOR_GROUPS
 from dppjax.engine.run import Run
 from dppjax.tables import duration
 
+FOR_SUBSAMPLES = (
+    "More subsamples did not mend that, so the data leave it open. Other groups may be clearer: state their "
+    "number, or another sample_size."
+)
+
 
 def advice(run: Run, of_components: bool, missed_mode: bool) -> str:
     settings, goal = run.settings, run.settings.goal
@@ -14,9 +19,7 @@ def advice(run: Run, of_components: bool, missed_mode: bool) -> str:
         return "Raise capacity, or leave it out, and run again."
     if of_components and settings.until == "groups":
         longest = _time(run, int(goal.most_sweeps * BUDGET / FOR_GROUPS), "up to") if goal else ""
-        return (
-            f'The run aimed at the groups and the density. For these too, pass until="components"{longest}.'
-        )
+        return f'The run aimed at the groups. For these too, pass until="components"{longest}.'
     n_warmup = max(4 * settings.n_warmup, settings.n_draws * settings.thin, 500)
     n_draws, thin = max(settings.n_draws, 500), 4 * settings.thin
     aim = ', until="groups"' * (settings.until == "groups")

@@ -7,9 +7,9 @@ from jaxtyping import Int
 
 from dppjax.checks import whole_number
 from dppjax.data import Data
+from dppjax.data.order import spread
 from dppjax.engine.run import Run
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.subsets import spread
 
 _INTERVAL_TERMS = 40  # a cell with an interval takes as long as this many exact cells
 _MOST_TERMS, _LEAST_DRAWS = 5e8, 64  # work beyond some seconds gets even fewer draws than `fewest`

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 from dppjax.data.names import count
 from dppjax.data.observed import Seen
+from dppjax.data.order import spread
 from dppjax.diagnostics.traces import Trace
 from dppjax.diagnostics.verdict import find_problems, find_unjudged, least_growth
 from dppjax.engine.families import standings
@@ -17,7 +18,6 @@ from dppjax.numerics.sorting import sorted_rows
 from dppjax.posterior.chances import log_sum, sample_slots, softmax
 from dppjax.posterior.given_labels import completed
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.subsets import spread
 
 N_ROWS, MOST_CHAINS, TOTAL_DRAWS = 16, 64, 4096
 RIVAL_DRAWS = 8
@@ -30,12 +30,12 @@ class Trust:
     """Each list has a sentence for each check that fails."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self.unjudged = run, find_unjudged(run.traces)
+        self.run, self.unjudged = run, find_unjudged(run.traces)
 
     @cached_property
     def missed_mode(self) -> list[str]:
         """Fails if a separate search beats all chains, both in likelihood and in posterior probability."""
-        run, data = self._run, self._run.data
+        run, data = self.run, self.run.data
         if self.unjudged or not data.d or not len(rows := searched_rows(data)):
             return []
         mixture = Mixture.from_run(run, spread(run.draws.n_components.size, RIVAL_DRAWS))
@@ -62,13 +62,13 @@ class Trust:
     @cached_property
     def mean(self) -> list[str]:
         unit = "the response's standard deviation"
-        if self.unjudged or not self._run.data.d:
+        if self.unjudged or not self.run.data.d:
             return self.unjudged
         return _judged("the predicted mean", self._at_rows[1], unit)
 
     @cached_property
     def is_behind(self) -> Bool[np.ndarray, " chain"]:
-        run, draws = self._run, self._run.draws
+        run, draws = self.run, self.run.draws
         means = draws.log_likelihood.mean(axis=1), draws.n_clusters.mean(axis=1)
         return np.asarray(standings(run, *means, draws.hyperparameters)[1].any(axis=1))
 
@@ -82,7 +82,7 @@ class Trust:
 
     def _left_behind(self) -> list[str]:
         """Compares log likelihoods, since the chosen rows would miss a chain that fits other rows badly."""
-        means, is_behind = self._run.draws.log_likelihood.mean(axis=1), self.is_behind
+        means, is_behind = self.run.draws.log_likelihood.mean(axis=1), self.is_behind
         if not is_behind.any():
             return []
         return [
@@ -93,7 +93,7 @@ class Trust:
     @cached_property
     def _at_rows(self) -> tuple[AtRows, AtRows]:
         """The relative density, and each response's standardised mean, at rows spread through the data."""
-        run, data = self._run, self._run.data
+        run, data = self.run, self.run.data
         n_chains, n_draws = run.draws.n_components.shape
         rows = sorted_rows(data.response if data.d else data._cells)[spread(data.n, N_ROWS)]
         y, x = data._seen[rows], data.x[rows]

@@ -7,12 +7,10 @@ from dppjax.diagnostics.stopping import least_size
 from dppjax.engine.run import Run
 from dppjax.errors import CapacityWarning, ConvergenceWarning, warn
 from dppjax.posterior.answers import SUBJECTS, Answer, Answers
-from dppjax.posterior.remedies import advice
 
 
-def warn_if_unsettled(answers: Answers, answer: Answer, problems: Sequence[str]) -> None:
+def warn_if_unsettled(answer: Answer, problems: Sequence[str], remedy: str) -> None:
     if problems:
-        remedy = advice(answers.run, answer == "components", bool(answers.trust.missed_mode))
         warn(
             f"{SUBJECTS[answer].capitalize()} may be wrong: {'; '.join(problems)}. {remedy}",
             ConvergenceWarning,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dppjax.data.names import count
+from dppjax.diagnostics.agreement import rand_index
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.clustering.coclustering import mean_tiny_clusters
@@ -106,18 +107,6 @@ def compare(named: dict[str, Answers]) -> Comparison:
     index, stack = pd.Index(order, name="fit"), Stack({name: named[name] for name in order})
     table = pd.DataFrame(rows, index).assign(weight=stack.weights)
     return Comparison(table, pd.DataFrame(agreement, index, order), stack)
-
-
-def rand_index(one: np.ndarray, other: np.ndarray, counts: np.ndarray) -> float:
-    """Hubert and Arabie's. scikit-learn's takes no counts, and takes a second to import."""
-
-    def pairs(labels: np.ndarray) -> float:
-        sizes = np.bincount(labels, counts)
-        return float(sizes @ (sizes - 1) / 2)
-
-    first, second, both = pairs(one), pairs(other), pairs(one * (other.max() + 1) + other)
-    by_chance = first * second / max(pairs(0 * one), 1)
-    return 1.0 if first == second == both else float((both - by_chance) / ((first + second) / 2 - by_chance))
 
 
 def _check_same_response(named: dict[str, Answers]) -> None:

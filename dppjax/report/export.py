@@ -8,11 +8,12 @@ from jaxtyping import Float, Int
 from dppjax import machine
 from dppjax.checks import whole_number
 from dppjax.data import Data
+from dppjax.data.order import spread
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.subsets import blocks, spread
+from dppjax.posterior.subsets import blocks
 
 if TYPE_CHECKING:
     from xarray import DataTree

@@ -6,8 +6,7 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from dppjax.posterior.answers import Answers
-from dppjax.posterior.grouping.cut import Cut
-from dppjax.posterior.grouping.tree import SEPARATION
+from dppjax.posterior.grouping.cut import SEPARATION, Cut
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -26,14 +25,14 @@ def with_cut(report: Callable[Concatenate[Answers, P], T]) -> Callable[..., T]:
         *arguments: Any,
         n_groups: int | None = None,
         separation: float = SEPARATION,
+        sample_size: int | None = None,
         **options: Any,
     ) -> T:
-        return report(fit._answers.at_cut(Cut.of(separation, n_groups)), *arguments, **options)
+        return report(fit._answers.at_cut(Cut.of(separation, n_groups, sample_size)), *arguments, **options)
 
     own, added = inspect.signature(report), inspect.signature(call).parameters
-    signature = own.replace(parameters=[*own.parameters.values(), added["n_groups"], added["separation"]])
+    signature = own.replace(parameters=[*own.parameters.values(), *(added[name] for name in Cut().options)])
     wraps(report)(call).__signature__ = signature  # type: ignore[attr-defined]
-    call.__doc__ = (
-        f"{inspect.getdoc(report)}\n\n`n_groups` or `separation` chooses the groups, as in `groups`."
-    )
+    choice = "`n_groups`, `separation` and `sample_size` choose the groups, as in `groups`."
+    call.__doc__ = f"{inspect.getdoc(report)}\n\n{choice}"
     return call

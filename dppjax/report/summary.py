@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dppjax.data import Data
 from dppjax.data.names import count
 from dppjax.diagnostics.traces import is_constant
 from dppjax.engine.run import Run
+from dppjax.model.model import Model
 from dppjax.posterior.answers import Answers
+from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.scores import SCORE_BUDGET
 from dppjax.tables import Section, Shown, Table, number
 
@@ -29,7 +32,9 @@ def summarise(answers: Answers) -> Summary:
     run, diagnostics = answers.run, answers.diagnostics
     sections = (
         Section(
-            title(run), None, [_extent(run), *_caution_lines(run, diagnostics.converged), _settled(answers)]
+            title(run.data, run.model),
+            None,
+            [_extent(run), *_caution_lines(run, diagnostics.converged), _settled(answers)],
         ),
         *answers.groups()._sections(),
         Section("Model", None, [f"{name}: {part}" for name, part in run.model.describe().items()]),
@@ -53,16 +58,23 @@ def headline(run: Run, answers: Answers | None) -> Section:
         converged = not answers.problems
     passes = "Every convergence check passes."
     if run.settings.until == "groups" and run.problems:
-        passes = "The groups and the density have settled, but these counts have not."
-    return Section(title(run), None, lines + (_caution_lines(run, converged) or [passes]))
+        passes = "The groups have settled, but these counts have not."
+    return Section(title(run.data, run.model), None, lines + (_caution_lines(run, converged) or [passes]))
 
 
-def title(run: Run) -> str:
+def groups_alone(groups: Groups) -> Section:
+    """For a long table whose chains over all the rows have not been needed yet."""
+    data, verdict = groups._data, "settled" if groups.converged else "NOT SETTLED"
+    found = f"{count(data.n, 'row')}; {count(groups._consensus.n_groups, 'group')}, {verdict}"
+    later = "All the rows are sampled when an answer first needs that, as fit.summary() does."
+    return Section(title(data, groups._ladder.model), None, [found, later])
+
+
+def title(data: Data, model: Model) -> str:
     """What was fitted to what."""
-    data = run.data
-    kind = "DPP" if run.model._repulsion else "Non-repulsive" if run.model._finite else "Dirichlet process"
-    given = f" given {_listed(data.x_names)}" if any(run.model._covariates(data)) else ""
-    kind = "Latent class" if run.model._finite and not data.d else kind
+    kind = "DPP" if model._repulsion else "Non-repulsive" if model._finite else "Dirichlet process"
+    given = f" given {_listed(data.x_names)}" if any(model._covariates(data)) else ""
+    kind = "Latent class" if model._finite and not data.d else kind
     factors = f"{count(data.d, 'factor')} of " if data._projection else ""
     return f"{kind} mixture of {factors}{_listed(data._y_coding.names)}{given}"
 

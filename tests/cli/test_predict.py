@@ -10,6 +10,8 @@ import dppjax
 from dppjax.cli import main
 from tests.synthetic import make_run
 
+pytestmark = pytest.mark.usefixtures("no_subsamples")
+
 
 @pytest.fixture
 def predict(tmp_path, capsys):

@@ -15,6 +15,8 @@ from dppjax.engine.stopping import Lack
 from dppjax.posterior.answers import Judge
 from tests.synthetic import fit_of, make_run, with_draws
 
+pytestmark = pytest.mark.usefixtures("no_subsamples")
+
 GALAXY = dppjax.load_galaxy()
 
 
@@ -79,9 +81,9 @@ def test_an_answer_that_was_not_aimed_at_warns_when_it_is_asked_for():
 def test_groups_on_which_families_differ_warn():
     run = fit_of([(200, 0, 1), (100, 8, 1)])._run
     locations, covariances = run.draws.locations.copy(), run.draws.covariances.copy()
-    locations[:2], covariances[:2] = 2.7, 15
+    locations[2:], covariances[2:] = 2.7, 15
     fit = Fit(with_draws(run, locations=locations, covariances=covariances))
-    with pytest.warns(ConvergenceWarning, match="The groups may be wrong.*label the rows differently"):
+    with pytest.warns(ConvergenceWarning, match="The groups may be wrong.*divide the rows differently"):
         groups = fit.groups()
     assert not groups.converged and "NOT SETTLED" in str(groups)
 

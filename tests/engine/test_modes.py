@@ -15,6 +15,8 @@ from dppjax.engine.run import Goal
 from dppjax.engine.search import Search, searched_rows
 from tests.synthetic import make_run, small_run, with_draws
 
+pytestmark = pytest.mark.usefixtures("no_subsamples")
+
 FORTY = np.arange(1000) % 40
 LINE = 10.0 * FORTY + np.random.default_rng(0).normal(size=1000)
 

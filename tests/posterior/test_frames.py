@@ -13,7 +13,10 @@ import dppjax
 from dppjax.data.template import Template
 from tests.synthetic import fit_of, make_run, with_draws
 
-pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning", "error::dppjax.DataWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning", "error::dppjax.DataWarning"),
+    pytest.mark.usefixtures("no_subsamples"),
+]
 N = 40
 PARTS = [(20, [0, 0], np.eye(2)), (20, [10, 10], np.eye(2))]
 GROUP = np.arange(N) % 2

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 from dppjax import Data, DppjaxWarning, Fit, compare
-from dppjax.report.comparison import rand_index
+from dppjax.diagnostics.agreement import rand_index
 from tests.synthetic import fit_of, make_run, parameters, with_draws
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.usefixtures("no_subsamples")]
 PAIR = [(300, 0, 1), (100, 5, 2)]
 
 

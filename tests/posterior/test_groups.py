@@ -14,7 +14,7 @@ from dppjax.posterior.grouping.distances import Overlaps
 from dppjax.posterior.mixture import Mixture
 from tests.synthetic import KINDS, fit_of, relabelled, small_run, with_draws
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.usefixtures("no_subsamples")]
 
 WIDE, TALL, ROUND = np.diag([16, 1]), np.diag([1, 16]), np.eye(2)
 SKEWED = [(300, 0, 0.3), (300, 1, 0.7), (150, 2.5, 2)]
@@ -199,13 +199,24 @@ def test_a_column_that_a_whole_group_lacks_does_not_join_it_to_another():
     assert_array_equal(fit_of(components, y, missing="marginalize").groups().labels, np.arange(400) // 200)
 
 
-def test_certainty_is_low_where_other_draws_divide_the_group():
+def test_a_row_is_sure_of_its_group_though_other_draws_divide_that():
     fit = fit_of([(200, 0, 1), (100, 8, 1)])
     locations, covariances = fit._run.draws.locations.copy(), fit._run.draws.covariances.copy()
     locations[:, :7], covariances[:, :7] = 2.7, 15
     groups = Fit(with_draws(fit._run, locations=locations, covariances=covariances)).groups()
     assert not groups.labels.any()
-    assert_allclose([np.median(own) for own in np.split(groups.certainty, [200])], [1, 0.7], atol=1 / 100)
+    assert_allclose([np.median(own) for own in np.split(groups.certainty, [200])], [1, 1], atol=1 / 100)
+    assert groups.posterior[2] == 0.3
+
+
+def test_a_near_tie_names_both_numbers():
+    fit = fit_of([(200, 0, 1), (100, 8, 1)])
+    locations, covariances = fit._run.draws.locations.copy(), fit._run.draws.covariances.copy()
+    locations[:, :4], covariances[:, :4] = 2.7, 15
+    assert str(fit.groups()).startswith("2 groups")
+    assert str(Fit(with_draws(fit._run, locations=locations, covariances=covariances)).groups()).startswith(
+        "1 or 2 groups"
+    )
 
 
 def test_a_rare_group_in_a_large_table_is_found_and_its_share_is_legible():
@@ -227,24 +238,6 @@ def test_lines_are_groups_and_a_curve_is_one():
     assert not curve.groups().labels.any()
 
 
-BENT = [(4, [0, 0], np.diag([1, 0.2])), (4, [0.9, 0.6], np.diag([0.2, 1]))]
-
-
-@pytest.mark.parametrize(
-    ("components", "n", "expected"),
-    [
-        (BENT, 200, 2),
-        (BENT, 2000, 1),
-        ([(4, [0, 0], ROUND), (4, [3, 0], ROUND)], 2000, 2),
-        ([(4, [0, 0], WIDE), (4, [0, 0], TALL)], 2000, 2),
-        ([(4000, 0, 1), (3, 20, 0.3), (1, 21.5, 2)], 25, 2),
-    ],
-    ids=["a bend, in few rows", "a bend", "a valley", "a cross", "a skewed group that the sample misses"],
-)
-def test_the_groups_of_many_rows_follow_their_valleys(components, n, expected):
-    assert fit_of([(n * share, *law) for share, *law in components]).groups().posterior.mode == expected
-
-
 def test_the_labels_of_many_rows_need_no_array_of_rows_by_groups():
     n_groups, size = 40, 5000
     fit = fit_of([(size, 10 * group, 1) for group in range(n_groups)])
@@ -261,8 +254,8 @@ def test_an_outlier_among_many_rows_is_still_stray():
     assert np.flatnonzero(groups.stray).tolist() == [10_000]
 
 
-@pytest.mark.parametrize(("n", "few", "expected"), [(5000, 4, 3), (100_000, 4, 2), (300_000, 15, 3)])
-def test_a_few_far_rows_are_stray_only_in_a_long_table(n, few, expected):
+@pytest.mark.parametrize(("n", "few", "expected"), [(5000, 6, 3), (100_000, 4, 2), (300_000, 15, 3)])
+def test_far_rows_in_a_long_table_are_a_group_from_five_on(n, few, expected):
     halves = [(n // 2, [place, 0], ROUND) for place in (0, 12)]
     groups = fit_of([*halves, (few, [60, 60], ROUND)]).groups()
     assert groups.posterior.mode == len(groups.table) == expected

@@ -11,7 +11,6 @@ import pytest
 import dppjax as dj
 from dppjax.cli import main
 from dppjax.model.defaults import resolve
-from dppjax.posterior.grouping.tree import Trees
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 N, D = 150, 24
@@ -221,17 +220,6 @@ def test_plots(fit):
     ):
         plot()
     plt.close("all")
-
-
-@pytest.mark.parametrize(
-    ("heights", "n_groups"),
-    [([9, 7, 3.9, 3, 2.4, 2.1], 3), ([20, 5, 4, 2.4, 2.1], 4), ([9, 3, 2.2], 4), ([2.3, 2.2], 1), ([1.0], 1)],
-)
-def test_low_joins_are_of_pieces_up_to_the_widest_step(heights, n_groups):
-    trees = Trees(np.zeros((1, len(heights) + 1), int), np.array([[np.inf, *heights]]))
-    found = trees.without_pieces()
-    assert found.cut(2).max() + 1 == n_groups
-    np.testing.assert_array_equal(found.heights.argsort(), trees.heights.argsort())
 
 
 @pytest.mark.slow

@@ -14,6 +14,8 @@ from dppjax.report.plots import style
 from dppjax.report.plots.curves import bin_edges
 from tests.synthetic import fit_of, in_warmup, make_run, small_run, with_draws
 
+pytestmark = pytest.mark.usefixtures("no_subsamples")
+
 # Matplotlib would take what lies between the dollars for a formula, and fail on it.
 NAMES = ["gross $^{ in $", "net $_$", "$\\cost$", "$x^$"]
 

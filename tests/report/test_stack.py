@@ -13,7 +13,10 @@ from dppjax import ConvergenceWarning, Data, Fit, InputError, compare
 from dppjax.posterior.stacking import stacking_weights
 from tests.synthetic import joint, make_run, parameters, with_draws
 
-pytestmark = pytest.mark.filterwarnings("ignore::dppjax.DppjaxWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::dppjax.DppjaxWarning"),
+    pytest.mark.usefixtures("no_subsamples"),
+]
 FALSE_ALARM = 1e-4
 NEW = {"age": [4.0, 5.0, 6.5], "dose": [5.5, 4.0, 5.0]}
 NEW_X = np.column_stack(list(NEW.values()))

@@ -9,7 +9,10 @@ import pytest
 from dppjax import ConvergenceWarning, Data, Fit
 from tests.synthetic import KINDS, in_warmup, make_run, small_run, with_draws
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:dppjax", "error::dppjax.errors.DppjaxWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::RuntimeWarning:dppjax", "error::dppjax.errors.DppjaxWarning"),
+    pytest.mark.usefixtures("no_subsamples"),
+]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from dppjax.data import Data
+from dppjax.data.order import by_value, even_rows, spread
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
-from dppjax.numerics.sorting import sorted_rows
 from dppjax.posterior.clustering.clusters import Clustering, average_over_components, expected_counts
 from dppjax.posterior.clustering.coclustering import chosen_rows, coclustering, sample_labels
 from dppjax.posterior.clustering.losses import (
@@ -22,7 +22,6 @@ from dppjax.posterior.clustering.losses import (
 )
 from dppjax.posterior.clustering.partitions import canonical, minimise
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.subsets import spread
 from dppjax.posterior.thinning import Budget
 
 Loss = Literal["binder", "vi"]
@@ -137,17 +136,6 @@ def _assign_all(
     costs = sizes - 2 * average_over_components(mixture, data, overlaps)
     held = np.unique(costs[data.counts > 0].argmin(axis=1))  # rows that count 0 make no cluster
     return canonical(costs[:, held].argmin(axis=1))
-
-
-def by_value(data: Data) -> Int[np.ndarray, " row"]:
-    """An order of the rows that does not depend on the one in which they were given."""
-    return sorted_rows(np.hstack([data._seen, data.x]) if data.x.size else data._seen)
-
-
-def even_rows(data: Data, most: int) -> Int[np.ndarray, " chosen"]:
-    """The rows of an even subset of the observations."""
-    order = by_value(data)
-    return order[np.searchsorted(data.counts[order].cumsum(), spread(data.total, most), side="right")]
 
 
 def order_by_mean(

@@ -1,1 +1,1 @@
-"""Groups: in each draw the components that form one, and their summary. docs/groups.md gives the rule."""
+"""Groups: from fits of few rows, the components that form one, and their summary. See docs/groups.md."""

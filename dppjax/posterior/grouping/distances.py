@@ -12,9 +12,6 @@ from jaxtyping import Bool, Float, Int
 from dppjax.posterior.chances import TINY, log_sum
 from dppjax.posterior.mixture import Mixture
 
-# A lighter, narrower component is only the sharp peak of another if their means are within this separation.
-CONCENTRIC = 1.0
-
 
 class Overlaps(NamedTuple):
     """Bhattacharyya's coefficients between weighted sets of components, at some rows of covariates."""
@@ -43,10 +40,7 @@ class Overlaps(NamedTuple):
         log_dets = np.linalg.slogdet([pooled, one, other])[1]
         distances = (gaps * np.linalg.solve(pooled, gaps)).sum(axis=1) / 8
         log_weights = np.broadcast_to(draw.log_weights_at(x)[slots, :, 0], (len(slots), len(x)))
-        wider, log_odds = np.linalg.eigvalsh(one - other)[..., None], log_weights[first] - log_weights[second]
-        is_nested = ((wider >= 0).all(axis=1) & (log_odds > 0)) | ((wider <= 0).all(axis=1) & (log_odds < 0))
-        is_peak = is_nested & (distances < CONCENTRIC**2 / 8)
-        distances = distances + ~is_peak * (log_dets[0] / 2 - log_dets[1] / 4 - log_dets[2] / 4)[:, None]
+        distances = distances + (log_dets[0] / 2 - log_dets[1] / 4 - log_dets[2] / 4)[:, None]
         for shares in (own[slots, :, 0] for own in draw.by_category()):
             distances -= np.log(np.sqrt(shares[first] * shares[second]).sum(axis=1, keepdims=True) + TINY)
 

@@ -73,22 +73,6 @@ class GroupedDraws:
 
         return self.by_block(of, len(cells))
 
-    def surest(
-        self, cells: Cells, x: Covariates, count: int
-    ) -> tuple[Int[np.ndarray, "draw group chosen"], Float[np.ndarray, "draw group chosen"]]:
-        """The rows that have the highest chances of each group, and those chances."""
-        members = self.members
-
-        def best(found: Float[np.ndarray, "2 draw group row"]) -> Float[np.ndarray, "2 draw group chosen"]:
-            return np.take_along_axis(found, np.argsort(-found[1:], kind="stable")[..., :count], -1)
-
-        def of(rows: slice) -> np.ndarray:
-            chances = members @ self.memberships(cells[rows], x[rows])
-            return best(np.array(np.broadcast_arrays(np.arange(rows.start, rows.stop), chances)))
-
-        rows, chances = best(self.by_block(of, len(cells)))
-        return rows.astype(int), chances
-
     def by_block(self, function: Callable[[slice], np.ndarray], n_rows: int) -> np.ndarray:
         """Join the results for blocks of rows along their last axis."""
         return np.concatenate(list(in_threads(function, blocks(n_rows, self.owners.size, _BLOCK_SIZE))), -1)

@@ -1,57 +1,109 @@
-"""The trees of some of a run's draws, which every cut shares."""
+"""The trees of draws that each saw equally many rows, which every cut shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
+from dppjax.data import Data
+from dppjax.data.order import even_rows
+from dppjax.diagnostics.traces import families
 from dppjax.engine.run import Run
-from dppjax.errors import InputError
 from dppjax.numerics.host import one_blas_thread
+from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.draws import Extent, GroupedDraws
 from dppjax.posterior.grouping.sample import Sample
-from dppjax.posterior.grouping.tree import STRAY, Trees, grow
+from dppjax.posterior.grouping.tree import STRAY, Tree
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.subsets import spread
-from dppjax.posterior.thinning import Budget
 
-BUDGET = Budget(fewest=64, most=192, terms=2e6)
-_FEWEST_DRAWS = 16  # if fewer of the forest's draws have n clusters, other draws of the run are used
+MOST_X_ROWS = 128  # rows of covariates at which components are compared
 _LEAST_SHOWN = 1.0  # the least separation in `cuts`. Nearer components have no meaning of their own.
+
+
+class Grown(NamedTuple):
+    """Of one draw."""
+
+    draw: Mixture  # that labels rows
+    tree: Tree
+    chances: Float[np.ndarray, "slot row"]  # of the compared rows, under its refitted components
+    chain: int
+    half: int  # the two share no subsample, and no family of chains
+
+
+class Partitions(NamedTuple):
+    """Some draws at one cut, and each one's groups of the compared rows."""
+
+    grown: list[Grown]
+    owners: list[Int[np.ndarray, " slot"]]
+    chances: list[Float[np.ndarray, "own row"]]
+
+    @property
+    def counts(self) -> Int[np.ndarray, " draw"]:
+        return np.array([len(own) for own in self.chances], int)
+
+    @property
+    def labels(self) -> Int[np.ndarray, "draw row"]:
+        return np.array([np.where(own.sum(axis=0) > 0.5, own.argmax(axis=0), STRAY) for own in self.chances])
+
+    def of_half(self, half: int) -> "Partitions":
+        chosen = [i for i, own in enumerate(self.grown) if own.half == half]
+        return Partitions(*([field[i] for i in chosen] for field in self))  # type: ignore[arg-type]
+
+    def draws(self, extent: Extent) -> GroupedDraws:
+        mixture = Mixture.stacked([own.draw for own in self.grown])
+        owners = [np.pad(own, (0, mixture.n_slots - len(own)), constant_values=STRAY) for own in self.owners]
+        return GroupedDraws(mixture, extent, np.array(owners))
 
 
 @dataclass(frozen=True)
 class Forest:
-    run: Run
-    index: Int[np.ndarray, "chain draw"]
-    mixture: Mixture
-    trees: Trees
+    size: int  # the rows that each draw saw
+    grown: list[Grown]
+    n_chains: int
 
     @classmethod
-    def of(cls, run: Run, max_draws: int | None) -> "Forest":
-        """It takes equally many draws from each chain, as the Monte Carlo errors need."""
-        (n_chains, n_draws), wanted = run.draws.n_components.shape, len(BUDGET.choose(run, max_draws))
-        chains = np.arange(min(n_chains, wanted))
-        return cls._grown(run, n_draws * chains[:, None] + spread(n_draws, wanted // len(chains)))
+    def of(
+        cls, run: Run, size: int, index: Int[np.ndarray, "chain draw"], judged: Data, compared: Data
+    ) -> "Forest":
+        """Draws are refitted to the `judged` rows. One that saw all the rows labels them as it is."""
+        mixture, (n_chains, n_draws) = Mixture.from_run(run, index.ravel()), run.draws.n_clusters.shape
+        x = judged.x[even_rows(judged, MOST_X_ROWS if any(run.model._covariates(judged)) else 1)]
+        chains, places = np.divmod(index.ravel(), n_draws)
+        halves, grown = families(n_chains)[chains] % 2 if n_chains > 1 else 2 * places // n_draws, []
+        with one_blas_thread():
+            for draw, seed in enumerate(index.flat):
+                generator = np.random.default_rng(seed)
+                sample = Sample.of(mixture.select(np.array([draw])), judged, run.model, generator)
+                chances = sample.fitted.memberships(compared._seen, compared.x)[..., 0].astype(np.float32)
+                labeller = sample.draw if size == run.data.total else sample.fitted
+                grown.append(Grown(labeller, Tree.of(sample, x), chances, chains[draw], halves[draw]))
+        return cls(size, grown, len(index))
 
-    def with_clusters(self, n: int) -> "Forest":
-        """A forest of only those draws that have n clusters or more."""
-        counts, index = self.run.draws.n_clusters.ravel(), self.index.ravel()
-        having, own = np.flatnonzero(counts >= n), np.flatnonzero(counts[index] >= n)
-        if not having.size:
-            raise InputError(f"No draw has {n} clusters to make groups of. Ask for {counts.max()} or fewer.")
-        if len(own) < min(_FEWEST_DRAWS, len(having), len(index)):
-            return self._grown(self.run, having[spread(len(having), len(index))][None])
-        mixture = self.mixture.select(own)
-        trees = Trees(*(field[own, : mixture.n_slots] for field in self.trees))
-        return Forest(self.run, index[own][None], mixture, trees)
+    def joined(self, other: "Forest") -> "Forest":
+        return replace(self, grown=self.grown + other.grown, n_chains=self.n_chains + other.n_chains)
+
+    def at(self, cut: Cut) -> Partitions:
+        """With a stated number, only the draws that have so many clusters."""
+        grown = [own for own in self.grown if own.draw.n_slots >= (cut.n or 0)]
+        owners = [own.tree.cut(cut) for own in grown]
+        members = (groups == np.arange(groups.max() + 1)[:, None] for groups in owners)
+        return Partitions(
+            grown, owners, [part @ own.chances for part, own in zip(members, grown, strict=True)]
+        )
+
+    def counts(self, separation: float) -> Int[np.ndarray, "chain draw"]:
+        return np.reshape(
+            [1 + own.tree.cut(Cut(separation)).max() for own in self.grown], (self.n_chains, -1)
+        )
 
     @cached_property
     def cuts(self) -> dict[str, np.ndarray]:
         """Each number of groups that is likeliest at some separation: where, and its best probability."""
-        heights = self.trees.heights
-        edges = np.unique(np.append(heights[(heights > _LEAST_SHOWN) & (heights < np.inf)], _LEAST_SHOWN))
-        counts = np.array([(heights > edge).sum(axis=1) for edge in edges])
+        heights = [np.sort(own.tree.heights) for own in self.grown]
+        edges = np.unique(np.concatenate([[_LEAST_SHOWN], *heights]).clip(_LEAST_SHOWN))
+        counts = np.transpose([1 + len(own) - np.searchsorted(own, edges, side="right") for own in heights])
         chances = np.array([np.bincount(own, minlength=counts.max() + 1) for own in counts]) / len(heights)
         modes, ends = chances.argmax(axis=1), np.append(edges[1:], np.inf)
         rows = [
@@ -60,16 +112,3 @@ class Forest:
         ]
         names = "groups", "separation from", "separation to", "probability"
         return dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
-
-    @classmethod
-    def _grown(cls, run: Run, index: Int[np.ndarray, "chain draw"]) -> "Forest":
-        mixture, sample = Mixture.from_run(run, index.ravel()), Sample.of(run)
-        shape = mixture.n_draws, mixture.n_slots
-        parents, heights = np.full(shape, STRAY), np.full(shape, -np.inf)
-
-        with one_blas_thread():
-            for draw, seed in enumerate(index.flat):
-                tree = grow(mixture.select(np.array([draw])), sample, np.random.default_rng(seed))
-                parents[draw, : len(tree.parents)], heights[draw, : len(tree.parents)] = tree
-        trees = Trees(parents, heights)
-        return cls(run, index, mixture, trees.without_pieces() if run.data._projection else trees)

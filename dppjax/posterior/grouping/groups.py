@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,30 +11,31 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from dppjax.data.names import count
-from dppjax.diagnostics.agreement import find_disagreements
+from dppjax.data.order import even_rows
 from dppjax.diagnostics.statistics import CountPosterior, count_posterior
 from dppjax.diagnostics.traces import Trace
 from dppjax.errors import InputError
 from dppjax.posterior import densities
 from dppjax.posterior.arguments import Column, covariates, new_rows, position, warn_if_outside
-from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping import curves, ranking, text
 from dppjax.posterior.grouping.columns import information
-from dppjax.posterior.grouping.consensus import Consensus, Partitions
+from dppjax.posterior.grouping.consensus import Consensus
 from dppjax.posterior.grouping.curves import Band, summarised
 from dppjax.posterior.grouping.cut import Cut
-from dppjax.posterior.grouping.draws import Extent, GroupedDraws
-from dppjax.posterior.grouping.forest import Forest
+from dppjax.posterior.grouping.draws import GroupedDraws
+from dppjax.posterior.grouping.ladder import Choice, Ladder
 from dppjax.posterior.grouping.parameters import GroupDraws
+from dppjax.posterior.remedies import FOR_SUBSAMPLES, advice
 from dppjax.posterior.statistics import Statistic, as_frame
 from dppjax.posterior.subsets import blocks
+from dppjax.posterior.thinning import Budget
 from dppjax.posterior.trust import Trust
 from dppjax.tables import Section, Shown
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_BUDGET = Budget(fewest=64, most=256, terms=4e6)
 _AVERAGED_ROWS = 64  # rows of covariates in an average density. Each costs a density of its own.
 _RANKED_DIGITS = 6  # columns whose information is equal to this many decimals keep their order
 _ENDS = ("", " lower", " upper")
@@ -53,12 +54,18 @@ class Groups(Shown):
     Intervals have the `level` that `fit.groups` was given.
     """
 
-    def __init__(self, forest: Forest, cut: Cut, level: float, trust: Trust) -> None:
-        self._trust, self._names = trust, forest.run.data._given.y_names
-        self._forest, self._cut, self._level, self._data = forest, cut, level, forest.run.data
-        self._cut_forest = own = forest if cut.n is None else forest.with_clusters(cut.n)
-        self._draws = GroupedDraws(own.mixture, Extent.of(self._data), own.trees.cut(*cut))
-        self._partitions = Partitions.of(self._draws, self._data)
+    def __init__(
+        self,
+        choice: Choice,
+        ladder: Ladder,
+        exact: Callable[[], Trust],
+        cut: Cut,
+        level: float,
+        max_draws: int | None,
+    ) -> None:
+        self._choice, self._ladder, self._exact, self._forest = choice, ladder, exact, choice.forest
+        self._cut, self._level, self._max_draws = cut, level, max_draws
+        self._data, self._names = ladder.data, ladder.data._given.y_names
 
     @property
     def labels(self) -> Int[np.ndarray, " row"]:
@@ -67,11 +74,7 @@ class Groups(Shown):
 
     @property
     def certainty(self) -> Float[np.ndarray, " row"]:
-        """The probability that each row belongs to its group.
-
-        It is low for a stray, for a group that many draws join to a larger one, and for the lesser part of
-        a group that many draws divide.
-        """
+        """The probability that each row belongs to its group, and is neither in another nor stray."""
         return self._data.align(self._consensus.certainty, np.nan)
 
     @property
@@ -81,18 +84,25 @@ class Groups(Shown):
 
     @property
     def converged(self) -> bool:
-        """Whether independent chains agree on the labels and the count, and no far better fit is known."""
+        """Whether two independent sets of fits give the same labels, and no far better fit is known."""
         return not self.problems
 
     @property
     def problems(self) -> tuple[str, ...]:
         """One sentence for each of those checks that fails."""
-        return tuple(self._trust.unjudged or self._trust.missed_mode + self._disagreements)
+        if not self._sees_all:
+            return tuple(self._choice.problems)
+        return tuple(self._exact().unjudged or self._exact().missed_mode + self._choice.problems)
+
+    @property
+    def sample_size(self) -> int:
+        """The rows that each fit saw when it found the groups."""
+        return self._forest.size
 
     @cached_property
     def posterior(self) -> CountPosterior:
         """The probability of each number of groups, with Monte Carlo errors. A stated `n` plays no part."""
-        return count_posterior(Trace(self._counts))
+        return count_posterior(Trace(self._forest.counts(self._cut.separation)))
 
     @property
     def cuts(self) -> pd.DataFrame:
@@ -110,7 +120,7 @@ class Groups(Shown):
     @cached_property
     def draws(self) -> GroupDraws:
         """Draws of each group's `shares`, `means`, `sds`, `slopes` and `categories`, and of the `labels`."""
-        return GroupDraws._of(self._consensus.whole, self._data)
+        return GroupDraws._of(self._whole, self._data)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -162,7 +172,7 @@ class Groups(Shown):
         Args:
             x: Rows of covariates. None means the fitted rows, or a single row if there are no covariates.
         """
-        found = curves.shares(self._consensus.whole, covariates(self._data, x), self._level)
+        found = curves.shares(self._whole, covariates(self._data, x), self._level)
         mean, lower, upper = (self._as_given(own, x) for own in found)
         return Band(mean, lower, upper, self._level)
 
@@ -176,7 +186,7 @@ class Groups(Shown):
             x: Rows of covariates to average over, such as a single one. None means the fitted rows.
             column: The name or position of a numeric response.
         """
-        draws, index = self._consensus.whole, position(column, self._names, "column")
+        draws, index = self._whole, position(column, self._names, "column")
         points = densities.grid_for(self._data, [index], draws.mixture.marginal([index]), grid)
         found = np.exp(curves.log_densities(draws, index, points.ravel(), self._averaged(x)))
         mean, lower, upper = summarised(found, self._level).reshape(3, -1, *points.shape)
@@ -188,7 +198,7 @@ class Groups(Shown):
         """Quantiles of a response for a new member of each group. `x` is as in `shares`."""
         levels = curves.checked_probabilities(probabilities)
         index, rows = position(column, self._names, "column"), covariates(self._data, x)
-        return self._as_given(curves.quantiles(self._consensus.whole, index, rows, levels), x)
+        return self._as_given(curves.quantiles(self._whole, index, rows, levels), x)
 
     def cutoffs(self, column: Column = 0, x: Any = None) -> pd.DataFrame:
         """Where, between the medians of neighbouring groups in one column, the upper becomes likelier.
@@ -198,7 +208,7 @@ class Groups(Shown):
         """
         import pandas as pd
 
-        draws, index = self._consensus.whole, position(column, self._names, "column")
+        draws, index = self._whole, position(column, self._names, "column")
         design, rows = self._averaged(x), []
         medians = curves.quantiles(draws, index, design, np.array([0.5]))[..., 0].mean(axis=0)
         for pair in map(np.array, pairwise(np.argsort(medians))):
@@ -209,19 +219,21 @@ class Groups(Shown):
         return pd.DataFrame(rows, columns=["below", "above", "cutoff", "lower", "upper", "probability"])
 
     @property
-    def _counts(self) -> Int[np.ndarray, "chain draw"]:
-        return 1 + self._forest.trees.cut(self._cut.separation).max(axis=1).reshape(self._forest.index.shape)
+    def _sees_all(self) -> bool:
+        return self.sample_size == self._data.total
 
     @cached_property
     def _consensus(self) -> Consensus:
-        return Consensus(self._draws, self._data, self._partitions, keeps_all=self._cut.n is not None)
+        return Consensus(self._choice.partitions, self._cut.n, self._data, self._ladder.compared)
 
     @cached_property
-    def _disagreements(self) -> list[str]:
-        found, (n_chains, n_draws) = self._partitions, self._forest.run.draws.n_components.shape
-        return find_disagreements(
-            found.labels, found.counts, self._cut_forest.index.ravel() // n_draws, n_chains
-        )
+    def _whole(self) -> GroupedDraws:
+        return self._consensus.whole(_BUDGET.mixture(self._exact().run, self._max_draws))
+
+    def _remedy(self) -> str:
+        if not self._sees_all:
+            return FOR_SUBSAMPLES
+        return advice(self._exact().run, False, bool(self._exact().missed_mode))
 
     def _estimates(self) -> Iterator[tuple[Statistic, Float[np.ndarray, "3 group"]]]:
         statistics = self.draws._statistics()
@@ -231,7 +243,7 @@ class Groups(Shown):
 
     def _scores(self, y: Any, x: Any) -> tuple[Float[np.ndarray, "row group"], Float[np.ndarray, " row"]]:
         cells, design = new_rows(self._data, y, x, partial=True)
-        warn_if_outside(self._forest.run, y, cells)
+        warn_if_outside(self._data, self._ladder.model, y, cells)
         return self._consensus.scores(cells, design)
 
     def _as_given(self, values: np.ndarray, x: Any) -> np.ndarray:
@@ -255,7 +267,7 @@ class Groups(Shown):
 
     @cached_property
     def _information(self) -> Float[np.ndarray, "3 response"]:
-        found = ranking.information(whole := self._consensus.whole, self._data)
+        found = ranking.information(whole := self._whole, self._data)
         if self._data._projection:
             found = np.hstack([information(whole, self._data), found])
         return summarised(found, self._level)
@@ -273,8 +285,9 @@ class Groups(Shown):
         notes = [
             *([f"NOT SETTLED: {'; '.join(self.problems)}."] if self.problems else []),
             f"{text.on_count(self.posterior, self._cut)} Brackets hold {self._level:.0%}.",
+            *text.on_size(self.sample_size, self._data.total, self._cut),
             *text.on_cuts(self._forest.cuts, len(size)),
             *text.on_columns(best, self._information[0, order]),
             *text.on_rows(int(strays.sum()), self.draws.slopes is not None and not self._data._projection),
         ]
-        return [Section(count(len(size), "group"), table, [*notes, *more])]
+        return [Section(text.title(len(size), self.posterior, self._cut), table, [*notes, *more])]

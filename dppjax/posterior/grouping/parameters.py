@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data import Data
+from dppjax.data.order import even_rows
 from dppjax.numerics.elliptical import variance_factor
 from dppjax.posterior import statistics
 from dppjax.posterior.clustering.coclustering import sample_labels
-from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping import columns
 from dppjax.posterior.grouping.draws import GroupedDraws
 from dppjax.posterior.statistics import Statistic

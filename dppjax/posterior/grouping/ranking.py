@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax.data import Data
+from dppjax.data.order import even_rows, spread
 from dppjax.posterior.chances import TINY, softmax
-from dppjax.posterior.clustering.search import even_rows
 from dppjax.posterior.grouping.draws import GroupedDraws
-from dppjax.posterior.subsets import spread
 
 _ROWS, N_DRAWS = 1000, 32  # samples of these sizes bound the cost of each column
 _TINY_ENTROPY = 1e-9  # a single group has no entropy to divide by

@@ -12,6 +12,7 @@ from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.statistics import Statistic
 from dppjax.tables import Table, fitted_table, number
 
+_NEAR_TIE = 0.5  # as a ratio of probabilities
 _SUPPORTED = 0.5  # another number of groups is listed if it has this probability at some separation
 _MOST_CUTS, _MOST_COLUMNS = 5, 5  # that one sentence lists
 _MOST_SHOWN = 8  # responses in the table, which is already more than a terminal holds
@@ -41,7 +42,8 @@ def table(
         write = share if statistic.kind == "share" else number
         found = summarised(statistic.draws, level).T
         cells[statistic.name] = ["{} ({}, {})".format(*map(write, own)) for own in found]
-    asked = f"n={cut.n}" if cut.n else "" if cut == Cut() else f"{cut.separation:g}"
+    pairs = zip(cut._fields, cut, Cut(), strict=True)
+    asked = ", ".join(f"{name}={value:g}" for name, value, default in pairs if value != default)
     return fitted_table("group", cells, size, f"fit.groups({asked}).table")
 
 
@@ -52,11 +54,25 @@ def share(value: float) -> str:
     return f"{value:.{max(2, 1 - math.floor(math.log10(value)))}f}"
 
 
+def title(shown: int, posterior: CountPosterior, cut: Cut) -> str:
+    """A number that is nearly as probable as the one shown is named beside it."""
+    others = [(posterior[k], k) for k in posterior.values.tolist() if k != shown]
+    if cut.n or not others or max(others)[0] < _NEAR_TIE * posterior[shown]:
+        return count(shown, "group")
+    return "{} or {} groups".format(*sorted([shown, max(others)[1]])) + f", of which {shown} are shown"
+
+
+def on_size(size: int, total: int, cut: Cut) -> list[str]:
+    why = "as asked" if cut.sample_size else "the size at which independent fits agreed best"
+    found = f"Found by fits of {size:,} rows at a time, {why}. Labels and intervals are of all the rows."
+    return [found] * (size < total)
+
+
 def on_count(posterior: CountPosterior, cut: Cut) -> str:
     chances = zip(posterior.values, posterior.probabilities, posterior.errors, strict=True)
     listed = ", ".join(f"{k}: {p:.2f} ± {number(error, '.2f')}" for k, p, error in chances if p >= _RARE)
     asked = "" if cut.n is None else "That number was asked for. "
-    at = "" if cut == Cut() else f" at separation {cut.separation:g}"
+    at = "" if cut.separation == Cut().separation else f" at separation {cut.separation:g}"
     return f"{asked}Probability of each number of groups{at}: {listed}."
 
 

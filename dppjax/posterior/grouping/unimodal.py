@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
+SPARE_ROWS = 3  # it can be fitted if the rows outnumber the columns and covariates by more
 _STEPS = 8  # for each unit of z. The density is constant within one, which costs under 0.001 a row.
 _MOST_SCORE = 4  # beyond the normal score of every row in a sample of some thousands
 _SCORES = np.arange(-_MOST_SCORE * _STEPS, _MOST_SCORE * _STEPS + 1) / _STEPS

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax import checks
+from dppjax.data.order import spread
 from dppjax.errors import InputError
 from dppjax.model.cautions import CONTINUOUS
 from dppjax.posterior import densities
@@ -18,7 +19,6 @@ from dppjax.posterior.arguments import Column, position, response_positions
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.densities import band, condition
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.subsets import spread
 from dppjax.report.plots import partitions, style
 from dppjax.report.plots.covariates import Covariate, describe
 

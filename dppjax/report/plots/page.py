@@ -63,6 +63,8 @@ def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
     for panel, ax in zip(panels, grid.flat, strict=True):
         panel(answers, ax=ax)
     flags = list(summary.cautions(answers.run, answers.diagnostics.converged))
-    title = style.plain(summary.title(answers.run)) + ("\n" + ", ".join(flags) if flags else "")
+    title = style.plain(summary.title(answers.run.data, answers.run.model)) + (
+        "\n" + ", ".join(flags) if flags else ""
+    )
     figure.suptitle(title, color="#b3261e" if flags else style.INK, fontweight="bold", wrap=True)
     return figure

@@ -68,7 +68,7 @@ def shares(
     """
     varied, values, rows = along(answers, covariate)
     groups, labelling = answers.groups(level), partitions.Labelling.of(answers, None)
-    found = curves.shares(groups._consensus.whole, rows, level)
+    found = curves.shares(groups._whole, rows, level)
     is_discrete = bool(varied.levels) or len(rows) <= _MARKED_VALUES
 
     ax = style.axes(ax)
@@ -101,7 +101,7 @@ def quantiles(
     """
     (varied, values, rows), data = along(answers, covariate), answers.data
     index, levels = position(column, data.y_names, "column"), curves.checked_probabilities(probabilities)
-    draws, labelling = answers.groups()._consensus.whole, partitions.Labelling.of(answers, None)
+    draws, labelling = answers.groups()._whole, partitions.Labelling.of(answers, None)
     found, present = curves.quantiles(draws, index, rows, levels), curves.shares(draws, rows, 0.9)[0]
     found[present < _RARE * present.max(axis=0)] = np.nan
 

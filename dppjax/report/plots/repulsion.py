@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from dppjax.data.order import spread
 from dppjax.dpp import Spectral
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position
-from dppjax.posterior.subsets import spread
 from dppjax.report.plots import style
 
 if TYPE_CHECKING:

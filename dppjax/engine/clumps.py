@@ -1,0 +1,46 @@
+"""Sets of rows with a gap round them. A uniform subsample would miss a rare one, so they are sought first.
+
+They are only candidates: each gets a few rows in every subsample, and the fits decide whether it is a group.
+"""
+
+import numpy as np
+import scipy
+from jaxtyping import Float, Int
+
+from dppjax.data.order import spread
+from dppjax.engine.problem import Problem
+from dppjax.engine.search import MOST_ROWS, Normals, Search, spread_out
+from dppjax.numerics.host import one_blas_thread
+
+WORST_SHARE = 0.05  # of the rows, which are searched again by themselves
+FEWEST_ROWS = 5
+# A clump's core is the ellipsoid that should hold this share of it. The gap is a shell of so many standard
+# deviations round that, with at most this many rows for each in the core. A piece of a tail has 1 or more.
+CORE, GAP, EMPTINESS = 0.9, 1.5, 0.4
+
+
+def find_clumps(problem: Problem, rows: Int[np.ndarray, " row"]) -> list[Int[np.ndarray, " member"]]:
+    """Places among these rows of the problem's data. Those with a blank are left out."""
+    data, model, _, units = problem
+    (places,) = np.nonzero(~np.isnan(data.response[rows]).any(axis=1))
+    if not data.d or not places.size:
+        return []
+    y = spread_out(data._observed.take(rows[places]), units.unit)
+    y += np.asarray(model.resolution) * (np.random.default_rng(0).random(y.shape) - 0.5)  # ties are no clumps
+    standard, searched = (y - units.origin) / units.unit, spread(len(y), MOST_ROWS)
+    found = [Search(problem, y[searched]).normals()]
+    if len(y) > MOST_ROWS:
+        fit = np.max([own.log_terms(standard)[0] for own in found[0].each()], axis=0)
+        worst = np.argsort(fit, kind="stable")[: int(WORST_SHARE * len(y))]
+        found.append(Search(problem, y[np.sort(worst[spread(len(worst), MOST_ROWS)])]).normals())
+    with one_blas_thread():
+        cores = [_core(standard, own) for normals in found for own in normals.each()]
+    return [places[core] for core in cores if len(core) >= FEWEST_ROWS]
+
+
+def _core(y: Float[np.ndarray, "row d"], normal: Normals) -> Int[np.ndarray, " member"]:
+    """Its rows, or none if there is no gap."""
+    distances, radius = np.sqrt(normal.squares(y)[0]), np.sqrt(scipy.special.chdtri(y.shape[1], 1 - CORE))
+    (core,) = np.nonzero(distances < radius)
+    in_gap = np.count_nonzero(distances < radius + GAP) - len(core)
+    return core if in_gap <= EMPTINESS * len(core) else core[:0]

@@ -1,0 +1,45 @@
+"""The groups of one fit, at each cut that has been asked for."""
+
+from collections.abc import Callable
+
+from dppjax import checks
+from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.forest import Forest
+from dppjax.posterior.grouping.groups import Groups
+from dppjax.posterior.grouping.ladder import Choice, Ladder
+from dppjax.posterior.trust import Trust
+
+
+class Grouping:
+    """`exact` gives the run over all the rows, with its checks. It is called only if an answer needs that."""
+
+    def __init__(self, ladder: Ladder, exact: Callable[[], Trust]) -> None:
+        self.ladder, self.exact = ladder, exact
+        self._forests: dict[tuple[int | None, int], Forest] = {}
+        self._choices: dict[tuple[Cut, int | None], Choice] = {}
+        self._groups: dict[tuple[Cut, float, int | None], Groups] = {}
+
+    def groups(self, cut: Cut, level: float = 0.9, max_draws: int | None = None) -> Groups:
+        max_draws = max_draws if max_draws is None else checks.whole_number("max_draws", max_draws, minimum=1)
+        key = cut, checks.positive("level", level, "Try 0.9.", below=1), max_draws
+        if key not in self._groups:
+            if cut == Cut() and self.ladder.model.n_components:  # the groups are then the components
+                cut = Cut(n=min(self.ladder.model.n_components, self._most_clusters(max_draws)))
+            choice = self._choice(cut, max_draws)
+            self._groups[key] = Groups(choice, self.ladder, self.exact, cut, key[1], max_draws)
+        return self._groups[key]
+
+    def _choice(self, cut: Cut, max_draws: int | None) -> Choice:
+        if (cut, max_draws) not in self._choices:
+            self._choices[cut, max_draws] = self.ladder.choose(cut, lambda n: self._forest(max_draws, n))
+        return self._choices[cut, max_draws]
+
+    def _forest(self, max_draws: int | None, n_clusters: int = 0) -> Forest:
+        run = self.exact().run
+        key = max_draws, min(n_clusters, int(run.draws.n_clusters.max()))
+        if key not in self._forests:
+            self._forests[key] = self.ladder.of_run(run, *key)
+        return self._forests[key]
+
+    def _most_clusters(self, max_draws: int | None) -> int:
+        return max(own.draw.n_slots for own in self._forest(max_draws).grown)

@@ -1,0 +1,160 @@
+"""How many rows a fit should see: the size at which independent fits agree best. See docs/groups.md."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dppjax.data import Data
+from dppjax.data.order import spread
+from dppjax.diagnostics.agreement import LEAST_AGREEMENT, entropies, rand_index
+from dppjax.engine.bar import Bar
+from dppjax.engine.run import Run
+from dppjax.engine.size import MOST_UNTILED
+from dppjax.engine.subsamples import BATCH, N_DRAWS, Subsamples
+from dppjax.errors import InputError
+from dppjax.posterior.grouping.cut import Cut
+from dppjax.posterior.grouping.forest import Forest, Partitions
+from dppjax.posterior.grouping.vote import MAJORITY, Vote
+
+SIZES = (80, 160, 320, 640)  # of the subsamples, as far as half of the table
+JUDGED_ROWS = 2 * SIZES[-1]  # to which each draw is refitted, and on which draws are compared
+LAST_SIZE = 4 * SIZES[-1]  # tried in a long table if agreement is still rising
+DISSENT = 3  # what a unit of information costs if two fits differ in it, against 1 gained if they share it
+MOST_BATCHES = 4
+N_EXACT_DRAWS = 64
+_N_PARTNERS = 4  # that each draw is compared with
+
+
+class Choice(NamedTuple):
+    forest: Forest
+    partitions: Partitions
+    problems: list[str]
+
+
+class Ladder:
+    """The forests of each size of subsample. That of all the rows belongs to a run, and so to the caller."""
+
+    def __init__(self, subsamples: Subsamples) -> None:
+        self.subsamples, self.data, self.model = subsamples, subsamples.data, subsamples.model
+        # Latent classes have no normal law to distrust, and a stated K is that of all the rows.
+        is_exact = not self.data.d or self.model.n_components is not None
+        self.sizes = [] if is_exact else [size for size in SIZES if 2 * size <= self.data.total]
+        self._forests: dict[tuple[int, int], Forest] = {}
+
+    @cached_property
+    def compared(self) -> Data:
+        return self.subsamples.even(JUDGED_ROWS)
+
+    @property
+    def stands_alone(self) -> bool:
+        """Whether the default groups need no fit of all the rows."""
+        return bool(self.sizes) and self.data.total > MOST_UNTILED
+
+    def climb(self, bar: Bar) -> None:
+        """Fit the first subsamples of each size now, with progress."""
+        with self.subsamples.shown_on(bar):
+            for size in self.sizes:
+                self.of_subsamples(size)
+
+    def of_subsamples(self, size: int, n_batches: int = 1) -> Forest:
+        if (size, n_batches) not in self._forests:
+            run = self.subsamples.run(size, n_batches, self.sizes[-1] if size in self.sizes else size)
+            index = np.arange(n_batches * BATCH * N_DRAWS).reshape(-1, N_DRAWS)[-BATCH:]
+            judged = self.subsamples.even(size) if size > JUDGED_ROWS else self.compared
+            forest = Forest.of(run, size, index, judged, self.compared)
+            earlier = self.of_subsamples(size, n_batches - 1) if n_batches > 1 else None
+            self._forests[size, n_batches] = earlier.joined(forest) if earlier else forest
+        return self._forests[size, n_batches]
+
+    def of_run(self, run: Run, max_draws: int | None, n_clusters: int = 0) -> Forest:
+        """It takes equally many draws from each chain, unless only some draws have that many clusters."""
+        counts, wanted = run.draws.n_clusters, max_draws or N_EXACT_DRAWS
+        if n_clusters:
+            (having,) = np.nonzero(counts.ravel() >= n_clusters)
+            index = having[spread(len(having), wanted)][None]
+        else:
+            chains = np.arange(min(len(counts), wanted))
+            index = counts.shape[1] * chains[:, None] + spread(counts.shape[1], wanted // len(chains))
+        judged = self.subsamples.even(LAST_SIZE) if self.data.total > JUDGED_ROWS else self.compared
+        return Forest.of(run, self.data.total, index, judged, self.compared)
+
+    def choose(self, cut: Cut, of_all: Callable[[int], Forest]) -> Choice:
+        """Subsamples are added while their halves disagree. `of_all` takes a least number of clusters."""
+        total, batches = self.data.total, dict.fromkeys(self._tried(cut, of_all), 1)
+        while True:
+            forests = [
+                of_all(0) if size == total else self.of_subsamples(size, n) for size, n in batches.items()
+            ]
+            rivals = [(own, found) for own in forests if _is_usual(found := own.at(cut), own)]
+            rivals = rivals or [self._with_enough(cut, forests, of_all)]
+            # A separation cuts the same trees as the default does, so that its groups nest in those.
+            scored = [own.at(Cut()) if cut.separation != Cut().separation else found for own, found in rivals]
+            best, halves = _best(scored), [_best([own.of_half(half) for own in scored]) for half in (0, 1)]
+            problems = _disagreement([rivals[own][1].of_half(half) for half, own in enumerate(halves)], cut)
+            sizes = {rivals[own][0].size for own in (best, *halves)} - {total}
+            if not problems or not (lacking := [size for size in sizes if batches[size] < MOST_BATCHES]):
+                return Choice(*rivals[best], problems)
+            batches |= {size: 2 * batches[size] for size in lacking}
+
+    def _tried(self, cut: Cut, of_all: Callable[[int], Forest]) -> list[int]:
+        total = self.data.total
+        if cut.sample_size is not None:
+            return [min(cut.sample_size, total)]
+        if len(self.sizes) < len(SIZES):
+            return [*self.sizes, total]
+        found = [self.of_subsamples(size).at(Cut(n=cut.n)) for size in SIZES]
+        is_rising = _best(found) == len(found) - 1 or not any(map(_has_several, found))
+        return [*SIZES, *[LAST_SIZE if self.stands_alone else total] * is_rising]
+
+    def _with_enough(
+        self, cut: Cut, forests: list[Forest], of_all: Callable[[int], Forest]
+    ) -> tuple[Forest, Partitions]:
+        """For a stated number that no size usually has."""
+        is_free = cut.sample_size is None or cut.sample_size >= self.data.total
+        forest = of_all(cut.n or 0) if is_free else forests[-1]
+        if not (found := forest.at(cut)).grown:
+            most = max(own.draw.n_slots for each in (*forests, forest) for own in each.grown)
+            raise InputError(f"No draw has {cut.n} clusters to make groups of. Ask for {most} or fewer.")
+        return forest, found
+
+
+def _is_usual(partitions: Partitions, forest: Forest) -> bool:
+    return len(partitions.grown) >= MAJORITY * len(forest.grown)
+
+
+def _has_several(partitions: Partitions) -> bool:
+    return len(partitions.grown) > 1 and (partitions.counts > 1).mean() > MAJORITY
+
+
+def _best(rivals: list[Partitions]) -> int:
+    """Fits that find one group agree trivially, so they win only if no size finds more."""
+    return max(range(len(rivals)), key=lambda own: (_has_several(rivals[own]), _score(rivals[own])))
+
+
+def _score(partitions: Partitions) -> float:
+    """What two independent draws' labels share, less `DISSENT` times what each has alone. It is in nats."""
+    labels, chains = partitions.labels + 1, np.array([own.chain for own in partitions.grown])
+    scores = []
+    for draw, own in enumerate(labels):
+        others = np.roll(np.arange(len(labels)), -draw)[1:]
+        others = others[chains[others] != chains[draw]] if np.ptp(chains) else others
+        if others.size:
+            alone, joint = entropies(labels[others[spread(len(others), _N_PARTNERS)]], own)
+            scores.extend(2 * alone - joint - DISSENT * (joint - alone))
+    return round(float(np.mean(scores)), 6) if scores else -np.inf
+
+
+def _disagreement(halves: list[Partitions], cut: Cut) -> list[str]:
+    if not all(own.grown for own in halves):
+        return ["too few of the chains have these groups to compare them"]
+    one, other = (Vote.of(own, cut.n) for own in halves)
+    if (index := rand_index(one.labels, other.labels)) >= LEAST_AGREEMENT:
+        return []
+    counts = sorted({len(one.chances), len(other.chances)})
+    into = " into {} groups and {}".format(*counts) if len(counts) > 1 else ""
+    return [
+        f"two independent sets of fits divide the rows differently{into} "
+        f"(index {np.floor(100 * index) / 100:.2f}, limit {LEAST_AGREEMENT})"
+    ]

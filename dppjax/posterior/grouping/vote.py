@@ -1,0 +1,81 @@
+"""One set of groups from those of many draws, on the compared rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Float, Int
+
+from dppjax.diagnostics.agreement import distances
+from dppjax.posterior.grouping.forest import Partitions
+from dppjax.posterior.grouping.tree import STRAY
+
+MAJORITY = 0.5  # of the draws, that must put rows together, and must have a group
+_N_MATCHINGS = 3
+
+Labels = Int[np.ndarray, " row"]
+
+
+class Vote(NamedTuple):
+    names: list[Int[np.ndarray, " own"]]  # for each draw's own groups, the one that it stands for, or STRAY
+    chances: Float[np.ndarray, "group row"]
+
+    @classmethod
+    def of(cls, partitions: Partitions, n: int | None) -> "Vote":
+        """A stated number is matched one to one. Otherwise a draw may divide a group, or lack it."""
+        return _by_majority(partitions) if n is None else _one_to_one(partitions)
+
+    @property
+    def labels(self) -> Labels:
+        return self.chances.argmax(axis=0)
+
+    @property
+    def reference(self) -> Labels:
+        return np.where(self.chances.sum(axis=0) > MAJORITY, self.labels, STRAY)
+
+
+def stands_for(chances: Float[np.ndarray, "*draw own row"], reference: Labels, n: int) -> np.ndarray:
+    """Which of n groups holds most of each set's rows, or STRAY. Rows with higher labels do not count."""
+    overlaps = chances @ (reference[:, None] == np.arange(STRAY, n)).astype(chances.dtype)
+    return overlaps.argmax(axis=-1) + STRAY
+
+
+def _by_majority(partitions: Partitions) -> Vote:
+    """Rows are linked while most draws join them. Sets that most draws lack, or that win no row, go."""
+    labels = partitions.labels
+    members = np.concatenate([own == np.arange(own.max() + 1)[:, None] for own in labels], dtype=np.float32)
+    reference = np.zeros(labels.shape[1], int)
+    if len(reference) > 1:
+        apart = scipy.spatial.distance.squareform(1 - members.T @ members / len(labels), checks=False)
+        tree = scipy.cluster.hierarchy.linkage(apart, "average")
+        reference = scipy.cluster.hierarchy.fcluster(tree, 1 - MAJORITY, "distance") - 1
+    reference[(labels == STRAY).mean(axis=0) > MAJORITY] = STRAY
+    kept = np.unique(reference[reference != STRAY])
+    while len(kept) > 1:
+        is_kept, groups = np.isin(reference, kept), np.arange(len(kept))
+        named = np.select([is_kept, reference == STRAY], [kept.searchsorted(reference), STRAY], len(kept))
+        vote = _counted(
+            partitions, [stands_for(own, named, len(kept)) for own in partitions.chances], len(kept)
+        )
+        has = np.array([np.isin(groups, own) for own in vote.names])
+        support = has.mean(axis=0) * np.isin(groups, vote.reference)
+        if support.min() >= MAJORITY and has.all(axis=1).any():
+            return vote
+        is_had = has.any(axis=0)
+        kept = np.delete(kept, support.argmin()) if is_had.all() else kept[is_had]
+    return _counted(partitions, [np.zeros(len(own), int) for own in partitions.chances], 1)
+
+
+def _one_to_one(partitions: Partitions) -> Vote:
+    """From the most central draw, and then again from the average of all."""
+    labels = partitions.labels - STRAY
+    chances = partitions.chances[np.argmin([distances(labels, own).mean() for own in labels])]
+    for _ in range(_N_MATCHINGS):
+        names = [scipy.optimize.linear_sum_assignment(own @ chances.T, True)[1] for own in partitions.chances]
+        _, chances = vote = _counted(partitions, names, len(chances))
+    return vote
+
+
+def _counted(partitions: Partitions, names: list[np.ndarray], n: int) -> Vote:
+    pairs = zip(names, partitions.chances, strict=True)
+    return Vote(names, np.mean([(own == np.arange(n)[:, None]) @ chances for own, chances in pairs], axis=0))
