@@ -3,6 +3,8 @@
 They are only candidates: each gets a few rows in every subsample, and the fits decide whether it is a group.
 """
 
+from functools import reduce
+
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
@@ -12,7 +14,7 @@ from dppjax.engine.problem import Problem
 from dppjax.engine.search import MOST_ROWS, Normals, Search, spread_out
 from dppjax.numerics.host import one_blas_thread
 
-WORST_SHARE = 0.05  # of the rows, which are searched again by themselves
+WORST_SHARE = 0.05  # of the rows, which are searched again by themselves, the worst most densely
 FEWEST_ROWS = 5
 # A clump's core is the ellipsoid that should hold this share of it. The gap is a shell of so many standard
 # deviations round that, with at most this many rows for each in the core. A piece of a tail has 1 or more.
@@ -30,9 +32,9 @@ def find_clumps(problem: Problem, rows: Int[np.ndarray, " row"]) -> list[Int[np.
     standard, searched = (y - units.origin) / units.unit, spread(len(y), MOST_ROWS)
     found = [Search(problem, y[searched]).normals()]
     if len(y) > MOST_ROWS:
-        fit = np.max([own.log_terms(standard)[0] for own in found[0].each()], axis=0)
-        worst = np.argsort(fit, kind="stable")[: int(WORST_SHARE * len(y))]
-        found.append(Search(problem, y[np.sort(worst[spread(len(worst), MOST_ROWS)])]).normals())
+        fit = reduce(np.maximum, (own.log_terms(standard)[0] for own in found[0].each()))
+        ranks = np.unique((WORST_SHARE * len(y) * np.linspace(0, 1, MOST_ROWS) ** 2).astype(int))
+        found.append(Search(problem, y[np.sort(np.argsort(fit, kind="stable")[ranks])]).normals())
     with one_blas_thread():
         cores = [_core(standard, own) for normals in found for own in normals.each()]
     return [places[core] for core in cores if len(core) >= FEWEST_ROWS]

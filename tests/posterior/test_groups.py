@@ -161,7 +161,7 @@ def test_any_number_of_groups_is_a_cut_of_one_tree():
     assert_array_equal(labels[3], leaves // 3)
     assert_array_equal(labels[9], leaves)
     assert_array_equal(labels[9], fit.groups().labels)
-    assert_array_equal(labels[6], fit.groups(6).labels)  # sets of a ninth join at 5.3 and 6.5
+    assert_array_equal(labels[6], fit.groups(9).labels)  # the nearest lie 8 apart, and the next 10
     for n in range(1, 9):
         assert len(set(zip(labels[n], labels[n + 1], strict=True))) == n + 1
     assert {3, 6, 9} <= set(fit.groups().cuts.query("probability > 0.9").index)

@@ -114,7 +114,7 @@ def test_plots_take_the_cut(ax):
         cuts = [{}, {"n_groups": 2}, {"separation": 12}]
         assert [len(plot(ax=Figure().add_subplot(), **cut).get_legend().texts) for cut in cuts] == [3, 2, 2]
     heights = {line.get_ydata()[-1] for line in fit.plot_tree(ax=ax).lines}
-    assert_allclose(sorted(heights), [2, 8, 22], rtol=0.05)
+    assert_allclose(sorted(heights), [8, 22], rtol=0.05)
 
 
 def test_shares_show_the_fit(ax):

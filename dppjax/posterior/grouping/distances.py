@@ -26,8 +26,12 @@ class Overlaps(NamedTuple):
         slots: Int[np.ndarray, " set"],
         x: Float[np.ndarray, "#row covariate"],
         is_seen: Bool[np.ndarray, "#set d"],
+        same_size: bool = False,
     ) -> "Overlaps":
-        """With one component in each set. A column counts for a pair only if it is seen in both."""
+        """With one component in each set. A column counts for a pair only if it is seen in both.
+
+        With `same_size`, the wider of each pair is first shrunk to the volume of the narrower.
+        """
         first, second = np.triu_indices(len(slots), 1)
         is_seen = np.broadcast_to(is_seen, (len(slots), draw.d))
         counted = (is_seen[first] & is_seen[second])[..., None]
@@ -35,6 +39,10 @@ class Overlaps(NamedTuple):
         one, other = (
             np.where(counted & counted.mT, covariances[own], np.eye(draw.d)) for own in (first, second)
         )
+        if same_size:
+            log_sizes = np.linalg.slogdet([one, other])[1] / np.maximum(counted.sum(axis=(1, 2)), 1)
+            factors = np.exp(log_sizes.min(axis=0) - log_sizes)[..., None, None]
+            one, other = np.where(counted & counted.mT, factors, 1) * [one, other]
         means, pooled = draw.means_at(x)[slots, ..., 0], (one + other) / 2
         gaps = counted * (means[first] - means[second])
         log_dets = np.linalg.slogdet([pooled, one, other])[1]

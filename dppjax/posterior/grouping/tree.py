@@ -12,8 +12,12 @@ from dppjax.posterior.grouping.distances import Overlaps
 from dppjax.posterior.grouping.sample import Sample
 
 STRAY = -1
-# Parts must beat one law by this much in the log likelihood, times their overlap: 3.2 at a separation of 3.
-EVIDENCE = 10.0
+# Parts must beat one law by this much in the log likelihood, times their squared overlap. That is 13 at a
+# separation of 2, where two equal normals have a single peak, and 4 at a separation of 3.
+EVIDENCE = 36.0
+SHAPE_PRICE = (
+    3.0  # that a part pays to take the one law in place of its normals, or chance would favour parts
+)
 FEWEST_ROWS = 2.5  # a group that expects fewer rows is stray, since two rows have no shape
 
 Owners = Int[np.ndarray, "draw slot"]
@@ -43,13 +47,18 @@ class Tree:
         """Components are compared at these covariates."""
         slots = np.arange(len(sample.sizes))
         overlaps = Overlaps.of(sample.fitted, slots, x, sample.is_seen)
+        in_shape = Overlaps.of(sample.fitted, slots, x, sample.is_seen, same_size=True).separations()
         # What each set gains where its parts take the one law, if that suits them better than normals.
-        gains, joins = [max(sample.gain_of_one_law(own), 0) for own in slots[:, None]], []
+        gains, joins = [max(sample.gain_of_one_law(own) - SHAPE_PRICE, 0) for own in slots[:, None]], []
+        members = list(slots[:, None])
         for join in _joins(overlaps, sample.sizes, lambda apart, _: apart):
             whole, parts = sample.gain_of_one_law(join.members), gains[join.kept] + gains[join.added]
-            gains[join.kept] = max(whole, parts)
             overlap = np.exp(-(join.height**2) / 8)  # Bhattacharyya's coefficient
-            joins.append(join._replace(is_one_law=whole + EVIDENCE * overlap >= parts))
+            sides = members[join.kept], members[join.added]
+            is_concentric = in_shape[tuple(own[sample.sizes[own].argmax()] for own in sides)] <= SEPARATION
+            is_halo = is_concentric and sample.draw.d > 0 and not any(map(sample.are_background, sides))
+            joins.append(join._replace(is_one_law=whole + EVIDENCE * overlap**2 >= parts or is_halo))
+            gains[join.kept], members[join.kept] = max(whole - SHAPE_PRICE, parts), join.members
         tree = cls(joins, overlaps, sample.sizes, np.zeros(len(slots), bool), sample.draw.d > 0)
         return replace(tree, is_stray=_strays(tree._heads(SEPARATION), sample))
 

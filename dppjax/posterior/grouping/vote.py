@@ -35,8 +35,13 @@ class Vote(NamedTuple):
 
 
 def stands_for(chances: Float[np.ndarray, "*draw own row"], reference: Labels, n: int) -> np.ndarray:
-    """Which of n groups holds most of each set's rows, or STRAY. Rows with higher labels do not count."""
-    overlaps = chances @ (reference[:, None] == np.arange(STRAY, n)).astype(chances.dtype)
+    """Which of n groups holds most of each set's rows, or STRAY. Rows with higher labels do not count.
+
+    A row counts by how far its likeliest set leads, since one that could be in either tells nothing.
+    """
+    ranked = np.sort(chances, axis=-2)
+    lead = ranked[..., -1:, :] - ranked[..., -2:-1, :].sum(axis=-2, keepdims=True)
+    overlaps = (chances * lead) @ (reference[:, None] == np.arange(STRAY, n)).astype(chances.dtype)
     return overlaps.argmax(axis=-1) + STRAY
 
 
