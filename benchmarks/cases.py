@@ -127,6 +127,11 @@ CASES = {
         "groups:shapes",
         at_most={"wrong_counts": 0},
     ),
+    "repulsion": Case(
+        "clusters under the default DPP, over those without repulsion (needs --panel)",
+        "repulsion:tables",
+        at_most={"cluster_ratio": 0.85},
+    ),
     "wide": Case(
         "30 and 50 columns, with two keys", "groups:wide", at_least={"passes": 4, "least_agreement": 1}
     ),

@@ -48,7 +48,7 @@ def to_groups(job: Job, data: Any, truth: np.ndarray, compiled: bool = True) -> 
     """A default fit and its labels, with the program `compiled` beforehand."""
     from benchmarks.measure import cost, timed_fit
 
-    token = job.lengths() | {"n_warmup": 2, "n_draws": 8}  # enough for a verdict, which may compile too
+    token = job.lengths() | {"n_warmup": 2, "n_draws": 8, "until": "groups"}  # the subsamples compile too
     compiling = timed_fit(0, data, **token)[1]["seconds"] if compiled else 0
     with cost() as spent:
         fit, _ = timed_fit(0, data, **job.lengths())
@@ -56,8 +56,7 @@ def to_groups(job: Job, data: Any, truth: np.ndarray, compiled: bool = True) -> 
     return fit, spent | score(labels, truth) | {
         "compile_seconds": compiling,
         "settled": groups.converged,
-        "all_settled": fit.diagnostics().converged,
-        "mean_clusters": fit.n_clusters.mean(),
+        "sample_size": groups.sample_size,
     }
 
 

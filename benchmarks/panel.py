@@ -109,7 +109,6 @@ def _empty_and_filled(y: np.ndarray, settings: Figures) -> Figures:
         "empty_seconds": runs[0]["seconds"],
         "filled_seconds": runs[1]["seconds"],
         "groups_settled": sum(run["converged"] for run in runs),
-        "all_settled": sum(run["all_converged"] for run in runs),
         "agreement": rand_index(*(run["labels"] for run in runs)),
     }
 

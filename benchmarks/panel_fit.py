@@ -32,7 +32,6 @@ def default(
     return told | {
         "labels": groups.labels if groups else fit.partition("vi"),
         "converged": getattr(groups, "converged", fit.diagnostics().converged),
-        "all_converged": fit.diagnostics().converged,
         "scoring": time.perf_counter() - started,
     }
 

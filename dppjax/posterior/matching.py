@@ -1,7 +1,4 @@
-"""Match each draw's own sets of rows to a fixed partition's, which undoes label switching.
-
-The sets are components for clusters, and branches of a draw's tree for groups. Overlaps count shared rows.
-"""
+"""Match each draw's components to a fixed partition's clusters. Overlaps count shared rows."""
 
 import numpy as np
 from jaxtyping import Bool, Float

@@ -136,7 +136,7 @@ def test_the_heavy_answers_agree_on_a_device(kind, as_gpu, monkeypatch):
     assert len(calls) == 2
 
 
-def test_the_answers_of_small_data_compile_nothing(as_gpu, monkeypatch):
+def test_the_answers_of_small_data_compile_nothing(as_gpu, monkeypatch, no_subsamples):
     as_gpu()
     monkeypatch.setattr(accelerated, "_run", None)
     fit = dppjax.Fit(make_run("bivariate", n=400, n_chains=64, n_draws=100))

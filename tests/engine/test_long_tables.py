@@ -54,7 +54,7 @@ def assert_draws_are_of_all_rows(fit, per_row=1e-5):
 
 def test_a_group_of_a_thousandth_survives(fit):
     assert fit._run.settings.n_growing > 100
-    np.testing.assert_array_equal(fit.groups().labels, TRUTH)
+    np.testing.assert_array_equal(fit.groups(sample_size=N).labels, TRUTH)
     assert_draws_are_of_all_rows(fit)
 
 

@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.u
 
 WIDE, TALL, ROUND = np.diag([16, 1]), np.diag([1, 16]), np.eye(2)
 SKEWED = [(300, 0, 0.3), (300, 1, 0.7), (150, 2.5, 2)]
-TWO_SKEWED = [*SKEWED, *[(size, 15 + mean, variance) for size, mean, variance in SKEWED]]
+TWO_SKEWED = [(size // 2, shift + mean, variance) for shift in (0, 15) for size, mean, variance in SKEWED]
 
 
 @pytest.mark.parametrize(
@@ -242,7 +242,7 @@ def test_the_labels_of_many_rows_need_no_array_of_rows_by_groups():
     n_groups, size = 40, 5000
     fit = fit_of([(size, 10 * group, 1) for group in range(n_groups)])
     tracemalloc.start()
-    labels = fit.groups().labels
+    labels = fit.groups(max_draws=8).labels
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert np.mean(labels == np.arange(n_groups).repeat(size)) > 0.9999

@@ -145,6 +145,7 @@ def test_errors_widen_a_rows_density_and_its_true_values_shrink_towards_the_comp
         known_fit(3.0).log_predictive_density(fit.data)
 
 
+@pytest.mark.usefixtures("no_subsamples")
 def test_quantiles_draws_and_spreads_have_the_heavy_tails():
     fit, levels, scales = (
         known_fit(5.0, simulated(5.0, 200)),

@@ -93,6 +93,16 @@ def test_the_number_of_groups_does_not_depend_on_the_rows(kind, n):
 
 
 @slow
+def test_crossing_lines_are_two_groups_in_subsamples_too():
+    generator = np.random.default_rng(0)
+    x, side = generator.uniform(-1, 1, 400), np.arange(400) % 2
+    data = dj.Data(np.where(side, x, -x) + generator.normal(0, 0.1, 400), x)
+    groups = dj.run_chains(0, data, progress=False).groups(sample_size=80)
+    assert_allclose(sorted(groups.table["slope x0"]), [-1, 1], atol=0.05)
+    assert rand_index(groups.labels[abs(x) > 0.3], side[abs(x) > 0.3]) > 0.98
+
+
+@slow
 def test_forty_groups_on_a_line_in_a_long_table():
     truth = np.arange(8000) % 40
     y = np.random.default_rng(0).normal(10 * truth)

@@ -23,8 +23,8 @@ class Grouping:
         max_draws = max_draws if max_draws is None else checks.whole_number("max_draws", max_draws, minimum=1)
         key = cut, checks.positive("level", level, "Try 0.9.", below=1), max_draws
         if key not in self._groups:
-            if cut == Cut() and self.ladder.model.n_components:  # the groups are then the components
-                cut = Cut(n=min(self.ladder.model.n_components, self._most_clusters(max_draws)))
+            if (stated := self.ladder.model.n_components) and cut == Cut():  # its groups are its components
+                cut = Cut(n=min(stated, self._most_clusters(max_draws)))
             choice = self._choice(cut, max_draws)
             self._groups[key] = Groups(choice, self.ladder, self.exact, cut, key[1], max_draws)
         return self._groups[key]

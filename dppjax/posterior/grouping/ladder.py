@@ -12,7 +12,7 @@ from dppjax.diagnostics.agreement import LEAST_AGREEMENT, entropies, rand_index
 from dppjax.engine.bar import Bar
 from dppjax.engine.run import Run
 from dppjax.engine.size import MOST_UNTILED
-from dppjax.engine.subsamples import BATCH, N_DRAWS, Subsamples
+from dppjax.engine.subsamples import BATCH, MOST_ROWS, N_DRAWS, Subsamples
 from dppjax.errors import InputError
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.forest import Forest, Partitions
@@ -101,7 +101,7 @@ class Ladder:
     def _tried(self, cut: Cut, of_all: Callable[[int], Forest]) -> list[int]:
         total = self.data.total
         if cut.sample_size is not None:
-            return [min(cut.sample_size, total)]
+            return [cut.sample_size if cut.sample_size < min(total, MOST_ROWS) else total]
         if len(self.sizes) < len(SIZES):
             return [*self.sizes, total]
         found = [self.of_subsamples(size).at(Cut(n=cut.n)) for size in SIZES]
