@@ -53,6 +53,12 @@ def test_it_takes_a_number_of_groups():
     assert one.n_groups_ == 1 and one.predict_proba(X).shape == (90, 1)
 
 
+@pytest.mark.slow
+def test_it_holds_a_number_of_components():
+    three = RepulsiveMixture(n_components=3, **SHORT).fit(X)
+    assert (three.fit_.n_components == 3).all() and three.n_groups_ == 3
+
+
 def test_it_survives_pickle_and_joblib(fitted, tmp_path):
     rows = pd.DataFrame({"mass": [1.0, 5.0]})
     joblib.dump(fitted, tmp_path / "model")

@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 
 import dppjax
-from dppjax.cli import main, messages, tables
+from dppjax.cli import grouping, main, messages, tables
 from dppjax.cli.model import build_model
 from dppjax.cli.parser import build_parser
+from dppjax.posterior.grouping.cut import Cut
 
 FILMS = "Films\n\ntitle,gross,year,rating\nA,12.5,1990,7\nB,$56.7M,2013,\nC,3.25,2001,5\n"
 
@@ -136,3 +137,16 @@ def test_advice_names_flags():
         messages.translate(advice)
         == 'Try --warmup 400, --thin 4, or pass --skip-rows 2, --no-header or --decimal ",".'
     )
+
+
+@pytest.mark.parametrize("prior", [[], ["--locations", "independent"]])
+def test_one_number_of_components_holds_k_under_any_prior(prior):
+    options = build_parser().parse_args(["fit", "films.csv", "--out", "o", "--components", "3", *prior])
+    assert build_model(options, False).n_components == 3
+
+
+def test_a_folder_remembers_a_sample_size_and_an_earlier_releases_number(tmp_path):
+    grouping.remember(tmp_path, Cut(sample_size=200))
+    assert grouping.remembered(tmp_path) == Cut(sample_size=200)
+    (tmp_path / grouping.FILE).write_text('{"separation": 2.0, "groups": 3}')
+    assert grouping.remembered(tmp_path) == Cut(n=3)
