@@ -82,7 +82,7 @@ class Ladder:
 
     def choose(self, cut: Cut, of_all: Callable[[int], Forest]) -> Choice:
         """Subsamples are added while their halves disagree. `of_all` takes a least number of clusters."""
-        total, batches = self.data.total, dict.fromkeys(self._tried(cut, of_all), 1)
+        total, batches = self.data.total, dict.fromkeys(self._tried(cut), 1)
         while True:
             forests = [
                 of_all(0) if size == total else self.of_subsamples(size, n) for size, n in batches.items()
@@ -98,15 +98,20 @@ class Ladder:
                 return Choice(*rivals[best], problems)
             batches |= {size: 2 * batches[size] for size in lacking}
 
-    def _tried(self, cut: Cut, of_all: Callable[[int], Forest]) -> list[int]:
+    def _tried(self, cut: Cut) -> list[int]:
+        """Draws that share all their rows agree too easily, so subsamples decide whether those compete."""
         total = self.data.total
         if cut.sample_size is not None:
             return [cut.sample_size if cut.sample_size < min(total, MOST_ROWS) else total]
-        if len(self.sizes) < len(SIZES):
-            return [*self.sizes, total]
-        found = [self.of_subsamples(size).at(Cut(n=cut.n)) for size in SIZES]
-        is_rising = _best(found) == len(found) - 1 or not any(map(_has_several, found))
-        return [*SIZES, *[LAST_SIZE if self.stands_alone else total] * is_rising]
+        found = [self.of_subsamples(size).at(Cut(n=cut.n)) for size in self.sizes]
+        if not any(map(_has_several, found)):
+            goes_on = True
+        elif len(self.sizes) < len(SIZES):
+            goes_on = _best(found) == len(found) - 1 or _score(found[-1]) > 0
+        else:  # where the groups still multiply, many more rows would only divide them further
+            before, after = (np.median(own.counts) if _has_several(own) else np.inf for own in found[-2:])
+            goes_on = _best(found) == len(found) - 1 and bool(after <= before)
+        return [*self.sizes, *[LAST_SIZE if self.stands_alone else total] * goes_on]
 
     def _with_enough(
         self, cut: Cut, forests: list[Forest], of_all: Callable[[int], Forest]
