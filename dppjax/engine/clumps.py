@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from dppjax.data.order import spread
 from dppjax.engine.problem import Problem
@@ -36,8 +36,12 @@ def find_clumps(problem: Problem, rows: Int[np.ndarray, " row"]) -> list[Int[np.
         ranks = np.unique((WORST_SHARE * len(y) * np.linspace(0, 1, MOST_ROWS) ** 2).astype(int))
         found.append(Search(problem, y[np.sort(np.argsort(fit, kind="stable")[ranks])]).normals())
     with one_blas_thread():
-        cores = [_core(standard, own) for normals in found for own in normals.each()]
-    return [places[core] for core in cores if len(core) >= FEWEST_ROWS]
+        normals = [own for each in found for own in each.each()]
+        cores = [(own, core) for own in normals if len(core := _core(standard, own)) >= FEWEST_ROWS]
+        is_loose = np.ones(len(y), bool)
+        for _, core in cores:
+            is_loose[core] = False
+        return [places[core] for own, core in cores if not _is_of_a_tail(standard, own, len(core), is_loose)]
 
 
 def _core(y: Float[np.ndarray, "row d"], normal: Normals) -> Int[np.ndarray, " member"]:
@@ -46,3 +50,11 @@ def _core(y: Float[np.ndarray, "row d"], normal: Normals) -> Int[np.ndarray, " m
     (core,) = np.nonzero(distances < radius)
     in_gap = np.count_nonzero(distances < radius + GAP) - len(core)
     return core if in_gap <= EMPTINESS * len(core) else core[:0]
+
+
+def _is_of_a_tail(
+    y: Float[np.ndarray, "row d"], normal: Normals, size: int, is_loose: Bool[np.ndarray, " row"]
+) -> bool:
+    """A long tail has gaps by chance, but it is strewn with rows of no core for half the way to the bulk."""
+    distances = np.sqrt(normal.squares(y)[0])
+    return np.count_nonzero(is_loose & (distances < np.quantile(distances, WORST_SHARE) / 2)) > size

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dppjax as dj
+from dppjax.data.order import even_rows
 from dppjax.diagnostics.agreement import rand_index
 from dppjax.engine.clumps import find_clumps
 from dppjax.engine.problem import Problem
@@ -129,6 +130,11 @@ def test_a_rare_clump_is_found_and_a_tail_is_not_taken_for_one(d):
     assert rare and all((own < 20).all() for own in rare)
     for y in (generator.standard_t(3, (len(rows), d)), generator.lognormal(size=(len(rows), d))):
         assert all(len(own) > 100 for own in find_clumps(problem_of(y), rows))
+
+
+def test_a_chance_gap_far_out_in_a_tail_is_no_clump():
+    problem = problem_of(table("lognormal", 100_000)[0])
+    assert all(len(own) > 100 for own in find_clumps(problem, even_rows(problem.data, 100_000)))
 
 
 def test_a_subsample_has_its_rows_values_blanks_and_covariates():
