@@ -57,4 +57,4 @@ def _is_of_a_tail(
 ) -> bool:
     """A long tail has gaps by chance, but it is strewn with rows of no core for half the way to the bulk."""
     distances = np.sqrt(normal.squares(y)[0])
-    return np.count_nonzero(is_loose & (distances < np.quantile(distances, WORST_SHARE) / 2)) > size
+    return int((is_loose & (distances < np.quantile(distances, WORST_SHARE) / 2)).sum()) > size
