@@ -17,6 +17,7 @@ from dppjax.data.limits import MAX_DIMENSION
 from dppjax.engine import loop, storage
 from dppjax.engine.budget import Lengths
 from dppjax.engine.capacity import check_capacity, first_capacity
+from dppjax.engine.clock import Clock
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Aim
 from dppjax.engine.size import MOST_UNTILED
@@ -70,7 +71,8 @@ def run_chains(
             while that is cheap, and leaves a long table's chains until an answer needs them. "components"
             means K and the hyperparameters, and is the default with `n_draws` or `min_ess`.
         max_seconds: Ends the run after about so long, with draws and ready to `extend`. Compiling and the
-            groups' subsamples count, and cannot be cut short. The draws then depend on the machine's speed.
+            groups' subsamples count, and cannot be cut short. So does the search for factors, which
+            reads fewer rows if it must. The draws then depend on the machine's speed.
         capacity: Fixes the most components that a chain can hold. By default it grows as needed.
         dtype: "float32" or "float64".
         progress: Whether to show a progress bar, or a few lines where there is no terminal.
@@ -82,21 +84,22 @@ def run_chains(
     """
     if until is None:
         until = "groups" if n_draws is None and min_ess is None else "components"
-    problem = _problem(data, model, _float_type(dtype))
+    clock = Clock(max_seconds)
+    problem = _problem(data, model, _float_type(dtype), clock.limit)
     lengths = _lengths(until, n_chains, n_warmup, n_draws, thin, min_ess)
     sample = partial(loop.sample, key, [problem], lengths, capacity)
     if until == "components":
-        return fits_from(sample, progress, checkpoint, max_seconds)[0]
+        return fits_from(sample, progress, checkpoint, clock)[0]
     ladder = Ladder(Subsamples.ahead_of(key, problem, capacity))
 
-    def fit_all_rows() -> Fit:
-        return fits_from(sample, progress, checkpoint, max_seconds, ladder, ladder.climb)[0]
+    def fit_all_rows(clock: Clock | None = None) -> Fit:
+        return fits_from(sample, progress, checkpoint, clock or Clock(), ladder, ladder.climb)[0]
 
     # Any of these options is about the chains over all the rows. Several hosts must run those together.
     is_asked = any(own is not None for own in (*lengths[:-1], capacity, checkpoint, max_seconds))
     is_asked |= jax.process_count() > 1
     is_long = ladder.stands_alone and problem.data.n > MOST_UNTILED
-    return Fit._of_groups(ladder, fit_all_rows, progress) if is_long and not is_asked else fit_all_rows()
+    return Fit._of_groups(ladder, fit_all_rows, progress) if is_long and not is_asked else fit_all_rows(clock)
 
 
 def run_replicates(
@@ -137,14 +140,14 @@ def run_replicates(
             f"There are {len(datasets)} datasets and {len(models)} models; pass at least one data set, "
             "and one model for all or one for each."
         )
-    problems, dtype = [], _float_type(dtype)
+    problems, dtype, clock = [], _float_type(dtype), Clock(max_seconds)
     lengths = _lengths("components" if until is None else until, n_chains, n_warmup, n_draws, thin, min_ess)
     for index, pair in enumerate(zip(datasets, models, strict=True)):
         try:
-            problems.append(_problem(*pair, dtype))
+            problems.append(_problem(*pair, dtype, clock.limit and clock.limit / len(datasets)))
         except InputError as error:
             raise InputError(f"In replicate {index}: {error}") from None
-    return fits_from(partial(loop.sample, key, problems, lengths, capacity), progress, None, max_seconds)
+    return fits_from(partial(loop.sample, key, problems, lengths, capacity), progress, None, clock)
 
 
 def sampler(
@@ -231,12 +234,12 @@ def _by_name(arguments: tuple[object, ...]) -> dict[str, Fit]:
     return named
 
 
-def _problem(data: Any, model: Any, dtype: str) -> Problem:
+def _problem(data: Any, model: Any, dtype: str, max_seconds: float | None = None) -> Problem:
     if not isinstance(model, Model | None):
         raise InputError(
             f"model is {model!r}; pass a dppjax.Model, such as Model(locations=PowerExponential())."
         )
-    data = with_factors(model := model or Model(), as_data(data))
+    data = with_factors(model := model or Model(), as_data(data), max_seconds)
     return Problem.of(data, resolve(model, data), dtype)
 
 

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from contextvars import ContextVar
 from importlib import import_module
 from types import ModuleType
 
@@ -29,6 +30,10 @@ class DataWarning(DppjaxWarning):
     """Something in the data is likely to distort the answer."""
 
 
+# What a failed check is raised as. The estimator sets a subclass that scikit-learn's filters know too.
+unconverged_kind = ContextVar("unconverged_kind", default=ConvergenceWarning)
+
+
 def library(name: str, purpose: str) -> ModuleType:
     """Import a dependency that only some work needs, and that a machine with no network may lack."""
     try:
@@ -44,4 +49,5 @@ def warn(message: str, category: type[DppjaxWarning] = DppjaxWarning) -> None:
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    kind = unconverged_kind.get() if category is ConvergenceWarning else category
+    warnings.warn(message, kind, stacklevel=level)

@@ -2,17 +2,21 @@
 
 import multiprocessing
 import warnings
+from collections.abc import Callable
+from contextvars import copy_context
 from dataclasses import replace
+from functools import wraps
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from sklearn import exceptions
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dppjax import api, checks
+from dppjax import api, checks, errors
 from dppjax.data import Data
 from dppjax.data.responses import read_counts
 from dppjax.data.table import Table
@@ -22,6 +26,22 @@ from dppjax.model.model import Model
 from dppjax.numerics.platform import claims_the_card
 from dppjax.posterior.grouping.cut import SEPARATION, Cut
 from dppjax.posterior.grouping.groups import Groups
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """Either library's filter catches it."""
+
+
+def _warning_as_both(method: Method) -> Method:
+    @wraps(method)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        context = copy_context()
+        context.run(errors.unconverged_kind.set, ConvergenceWarning)
+        return context.run(method, *arguments, **options)
+
+    return cast(Method, wrapped)
 
 
 class RepulsiveMixture(DensityMixin, BaseEstimator):
@@ -72,12 +92,14 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         self.until, self.max_seconds = until, max_seconds
         self.progress, self.random_state = progress, random_state
 
+    @_warning_as_both
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Sample the posterior given the rows of X. `y` is ignored.
 
         Args:
             sample_weight: How many times each row was observed, in whole numbers.
         """
+        self.__dict__.pop("_members", None)  # so that a fit which fails leaves none
         _check_worker()
         options = self.get_params(deep=False)
         self._cut = Cut.of(options.pop("separation"), options.pop("n_groups"), options.pop("sample_size"))
@@ -89,7 +111,9 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         names = getattr(self, "feature_names_in_", [f"y{j}" for j in range(rows.shape[1])])
         named = {name: own for name, own, varies in zip(names, rows.T, self._varies, strict=True) if varies}
         is_plain = self._varies.all() and not hasattr(self, "feature_names_in_")
-        data = Data(rows if is_plain else named, missing=options.pop("missing"), counts=counts)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "counts is 0")  # as a weight it means just that
+            data = Data(rows if is_plain else named, missing=options.pop("missing"), counts=counts)
         self.fit_ = api.run_chains(_seed(options.pop("random_state")), data, **options)
 
         self.labels_, self.converged_ = self._groups().labels, self.fit_._converged
@@ -104,7 +128,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
     @property
     def covariances_(self) -> Float[np.ndarray, "group d d"]:
         """Made when asked for, since a wide table's are large."""
-        check_is_fitted(self, "fit_")
+        check_is_fitted(self)
         return np.array(
             [np.atleast_2d(np.cov(own.T, ddof=0, fweights=times)) for own, times in self._members]
         )
@@ -121,6 +145,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         rows = self._new_rows(X)
         return self._groups().probabilities(rows)
 
+    @_warning_as_both
     def score_samples(self, X: Any) -> Float[np.ndarray, " row"]:
         """Each row's log posterior predictive density."""
         rows = self._new_rows(X)
@@ -130,15 +155,19 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         """The mean of `score_samples`."""
         return float(np.average(self.score_samples(X), weights=sample_weight))
 
+    @_warning_as_both
     def sample(self, n_samples: int = 1) -> tuple[Float[np.ndarray, "row d"], Int[np.ndarray, " row"]]:
         """New rows from the posterior predictive distribution, and a group drawn for each."""
-        check_is_fitted(self, "fit_")
+        check_is_fitted(self)
         size, seed = checks.whole_number("n_samples", n_samples, minimum=1), _seed(self.random_state)
         rows = self.fit_.predict_draws(seed, n_draws=size).reshape(size, -1)
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # tails pass the window
             running = self._groups().probabilities(rows).cumsum(axis=1)
         uniforms = np.random.default_rng([seed, 1]).random((size, 1))
         return self._widened(rows), (running[:, :-1] < uniforms).sum(axis=1)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_members")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -155,9 +184,10 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         return wide
 
     def _new_rows(self, X: Any) -> Float[np.ndarray, "row varying"]:
-        check_is_fitted(self, "fit_")
+        check_is_fitted(self)
         return self._checked(X, reset=False)[:, self._varies]
 
+    @_warning_as_both
     def _groups(self) -> Groups:
         return self.fit_.groups(**self._cut._asdict())
 

@@ -462,7 +462,7 @@ class Fit(Shown):
         """
         n_draws = checks.whole_number("n_draws", n_draws, minimum=1)
         return fits_from(
-            partial(loop.go_on, self._saved, n_draws), progress, checkpoint, max_seconds, self._ladder
+            partial(loop.go_on, self._saved, n_draws), progress, checkpoint, Clock(max_seconds), self._ladder
         )[0]
 
     def resume(
@@ -474,7 +474,7 @@ class Fit(Shown):
             progress, checkpoint, max_seconds: As in `run_chains`.
         """
         return fits_from(
-            partial(loop.go_on, self._saved, 0), progress, checkpoint, max_seconds, self._ladder
+            partial(loop.go_on, self._saved, 0), progress, checkpoint, Clock(max_seconds), self._ladder
         )[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -539,11 +539,10 @@ def fits_from(
     sample: Callable[[loop.Oversight], list[Run]],
     progress: bool,
     checkpoint: PathLike | None,
-    max_seconds: float | None,
+    clock: Clock,
     ladder: Ladder | None = None,
     prelude: Callable[[Bar], None] = lambda bar: None,
 ) -> list[Fit]:
-    clock = Clock(None if max_seconds is None else checks.positive("max_seconds", max_seconds))
     if checkpoint is not None:
         storage.check_writable(checkpoint)
     judge = Judge(ladder)

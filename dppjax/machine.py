@@ -44,6 +44,10 @@ def memory() -> tuple[int, int]:
 
     host = psutil.virtual_memory()
     total, free = host.total, host.available
+    if hasattr(psutil, "RLIMIT_AS"):  # which `ulimit -v` sets
+        process = psutil.Process()
+        if (room := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            total, free = min(total, room), min(free, max(room - process.memory_info().vms, 0))
     for group in _groups("memory"):
         for limit_file, usage_file, reclaimable in _MEMORY_FILES:
             if (limit := _read(group / limit_file)).isdecimal():

@@ -101,3 +101,10 @@ def duration(seconds: float) -> str:
 
 def number(value: float, style: str = ".4g") -> str:
     return MISSING if math.isnan(value) else format(value, style)
+
+
+def told_apart(one: float, other: float, decimals: int) -> tuple[str, str]:
+    """Both with at least so many decimals, and with more if they would otherwise look equal."""
+    while one != other and round(one, decimals) == round(other, decimals):
+        decimals += 1
+    return f"{one:,.{decimals}f}", f"{other:,.{decimals}f}"

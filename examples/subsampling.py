@@ -54,7 +54,7 @@ MEANS, SDS = np.array([40, -0.5]), np.array([24.5, 2.3])  # of y and x1, roughly
 METHODS = {
     "paper": Method(priors.covariate_model(g=400, variance=priors.variance_prior(50, 300), rho_rate=1.2)),
     "default": Method(dppjax.Model()),
-    "local": Method(dppjax.Model(weights=dppjax.Softmax(local=True), slopes=dppjax.Slopes())),
+    "linear": Method(dppjax.Model(weights=dppjax.Softmax(), slopes=dppjax.Slopes())),
     "process": Method(priors.linear_dependent_dp(dppjax.Gamma(1, 1))),  # the paper gives no priors for it
     "ppmx": Method(priors.ppmx(MEANS, SDS, repulsive=False), joint=True),
     "repulsive-ppmx": Method(priors.ppmx(MEANS, SDS, repulsive=True), joint=True),

@@ -1,8 +1,10 @@
 """`RepulsiveMixture` among scikit-learn's tools."""
 
+import copy
 import pickle
 import subprocess
 import sys
+import warnings
 from types import SimpleNamespace
 
 import joblib
@@ -10,10 +12,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import exceptions
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.validation import check_is_fitted
 
 import dppjax
 from dppjax import RepulsiveMixture
@@ -133,3 +137,17 @@ def test_a_worker_that_would_claim_the_card_is_refused(monkeypatch):
     monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with pytest.raises(ValueError, match="minimum of 2"):  # the next check
         RepulsiveMixture().fit(np.ones((1, 1)))
+
+
+def test_a_fit_that_fails_leaves_the_estimator_unfitted(fitted):
+    for estimator in (RepulsiveMixture(), copy.copy(fitted)):
+        with pytest.raises(dppjax.InputError, match="constant"):
+            estimator.fit(np.ones((9, 1)))
+        with pytest.raises(exceptions.NotFittedError):
+            check_is_fitted(estimator)
+
+
+@pytest.mark.parametrize("kind", [exceptions.ConvergenceWarning, dppjax.ConvergenceWarning])
+def test_either_librarys_filter_catches_a_failed_check(kind):
+    with warnings.catch_warnings(action="error", category=kind), pytest.raises(kind):
+        RepulsiveMixture(**SHORT | {"n_draws": 3}).fit(X)

@@ -57,3 +57,11 @@ def test_the_collector_is_left_as_it_was_found_even_after_an_error(was_running):
         assert gc.isenabled() == was_running
     finally:
         gc.enable()
+
+
+def test_a_limit_on_the_address_space_counts(monkeypatch):
+    import psutil
+
+    room = psutil.Process().memory_info().vms + 100 * MB
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda self, resource: (room, room))
+    assert 50 * MB < machine.memory()[1] < 150 * MB

@@ -48,7 +48,7 @@ def add_prior_options(parser: argparse.ArgumentParser) -> None:
         "--weights",
         choices=("dirichlet", *_BY_COVARIATES, "dirichlet-process"),
         metavar="PRIOR",
-        help="dirichlet (the default), softmax (the default with covariates), local or dirichlet-process",
+        help="dirichlet (the default), local (the default with covariates), softmax or dirichlet-process",
     )
     add("--concentration", type=float, metavar="C", help="of the Dirichlet or Dirichlet process (default: 1)")
 
@@ -100,9 +100,8 @@ def prior_parts(
     options = argparse.Namespace(
         **vars(options) | {"components": None} if stated is not None else vars(options)
     )
-    weights = options.weights or (
-        "softmax" if has_covariates and options.concentration is None else "dirichlet"
-    )
+    usual = "local" if has_numbers else "softmax"
+    weights = options.weights or (usual if has_covariates and options.concentration is None else "dirichlet")
     repels = has_numbers and weights != "dirichlet-process"
     family = options.locations or ("power-exponential" if repels else "independent")
     for name in ("rho", "rho_prior", "nu", "s", "alpha", "components"):

@@ -10,7 +10,7 @@ from dppjax.data.column import library_of
 from dppjax.data.limits import MAX_MAGNITUDE, check_size
 from dppjax.data.names import count, find_name, listing, match_name, name_rows, quote
 from dppjax.data.table import Table, as_array, as_table, check_same_order, column_names
-from dppjax.errors import InputError
+from dppjax.errors import DataWarning, InputError, warn
 
 ROUNDING = 1e-6  # by which a correlation matrix may fall short of being symmetric and positive semidefinite
 
@@ -18,7 +18,10 @@ ROUNDING = 1e-6  # by which a correlation matrix may fall short of being symmetr
 def by_cell(
     value: Any, argument: str, table: Table, names: Sequence[str], auto: Callable[[str], float] | None = None
 ) -> dict[str, np.ndarray]:
-    """For some of those columns of the table, one number or one for each row. NaN stands for none."""
+    """For some of those columns of the table, one number or one for each row. NaN stands for none.
+
+    Limits, which have `auto`, may be True or False for each row instead.
+    """
     if value is None:
         return {}
     if not names:
@@ -38,8 +41,19 @@ def by_cell(
             )
         if given.is_indexed and table.is_indexed:
             check_same_order(table.labels, given.labels, f"y and {argument}")
-        if not np.isnan(values := given.matrix()[:, 0]).all() or not auto:
+        values = given.matrix()[:, 0]
+        if np.asarray(own).dtype == bool or any(column.is_boolean for column in given.columns.values()):
+            if is_single or not auto:
+                raise InputError(f"{argument} is True or False for {quote(name)}. Pass numbers.")
+            found[name] = values == 1
+        elif not np.isnan(values).all() or not auto:
             found[name] = values.reshape(()) if is_single else values
+            if auto and set(np.unique(values)) == {0, 1}:
+                warn(
+                    f"{argument} is 0 or 1 in every row of {quote(name)}, and those are taken as the limits. "
+                    "If 1 marks a censored cell, pass True and False.",
+                    DataWarning,
+                )
     return found
 
 

@@ -30,6 +30,7 @@ class Coding(Protocol):
     variables: tuple[str, ...]  # the names of what goes in
     names: tuple[str, ...]  # of the columns that come out
     groups: dict[str, tuple[int, ...]]  # the columns that each variable or term stands for
+    sources: tuple[tuple[str, ...], ...]  # the variables that each column is made of
     is_named: bool  # if not, new rows may have any names
 
     @property
@@ -62,6 +63,9 @@ class TreatmentCoding:
             self.groups[variable] = tuple(range(len(names), len(names) + len(coded)))
             names += coded
         self.names = tuple(names)
+        self.sources: tuple[tuple[str, ...], ...] = tuple(
+            (name,) for name in levels for _ in self.groups[name]
+        )
         self.changes_numbers = any(
             type(level) in (int, float) for own in levels.values() for level in own or ()
         )

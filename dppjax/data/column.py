@@ -25,8 +25,14 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 AMOUNT = re.compile(r"[-+−(<>~≤≥]?\s?[$€£¥]?\s?-?\d[\d.,' ]*([eE][-+]?\d+)?\s?([%$€£¥)*]|[A-Za-z]{1,2})?")
 # A value that is known only to lie beyond a limit, as laboratories write it.
 _BEYOND = re.compile(r"(?P<sign>[<≤>≥])?=?\s*(?P<number>[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)")
+# The same, where the cell leaves the limit unsaid. The keys are the sides.
+_BEYOND_WORDS = {
+    -1: re.compile(r"(?i)n[./]?d\.?|not detected|non-?detect|nil|b[dq]l|bl[odq]{1,2}|[<≤]=?\s*[a-z. ]*"),
+    1: re.compile(r"(?i)a[lq]{2}|tntc|[>≥]=?\s*[a-z. ]*"),
+}
 _DECIMAL_COMMA = re.compile(r"\b0,|,(?!\d{3}\b)\d")  # one that cannot mark thousands
-_DATE = re.compile(r"(-?\d{4,}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})([T ].*)?|\d+:\d\d:\d\d(\.\d+)?")
+_POINT = re.compile(r"\.\d")
+_DATE = re.compile(r"(-?\d{4,}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})([T ].*)?|-?\d+:\d\d:\d\d(\.\d+)?")
 _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -70,17 +76,18 @@ class Column:
         return Column(np.append(np.array(self.levels, float), np.nan)[self._codes()])
 
     def with_limits_read(self) -> "Column":
-        """As numbers, if only text such as "<0.5" or ">100" keeps it from being so."""
+        """As numbers, if only text such as "<0.5" or ">100" keeps it from being so.
+
+        A word such as "ND" or "<LOD" becomes infinite, until the column's limit takes its place.
+        """
         texts = [str(level).strip() for level in self.levels or () if self.is_text]
-        if any(_DECIMAL_COMMA.search(text) for text in texts) and not any("." in text for text in texts):
+        if any(_DECIMAL_COMMA.search(text) for text in texts) and not any(map(_POINT.search, texts)):
             texts = [text.replace(",", ".") for text in texts]
-        found = [_BEYOND.fullmatch(text) for text in texts]
-        matches = [match for match in found if match]
-        if len(matches) < len(found) or not any(match["sign"] for match in matches):
+        found = [own for text in texts if (own := _value_and_side(text))]
+        if len(found) < len(texts) or not any(side for _, side in found):
             return self
-        values = np.array([*(float(match["number"]) for match in matches), np.nan])
-        sides = [{"<": -1, "≤": -1, ">": 1, "≥": 1}.get(match["sign"], 0) for match in matches]
-        return Column(values[self._codes()], sides=np.array([*sides, 0], np.int8)[self._codes()])
+        values, sides = np.array([*found, (np.nan, 0)])[self._codes()].T
+        return Column(values, sides=sides.astype(np.int8))
 
     def as_numbers(self, subject: str, labels: np.ndarray, hint: str = "") -> Float[np.ndarray, " n"]:
         """The values as numbers, or an error about `subject` that names a row by its label."""
@@ -138,7 +145,7 @@ class Column:
         if (codes < 0).any():
             row = int(np.argmax(codes < 0))
             raise InputError(
-                f"{subject} has the unseen category {column._describe(row, labels)}. Use one of the known "
+                f"{subject} has the unseen category {column.describe(row, labels)}. Use one of the known "
                 f"categories: {', '.join(map(quote, levels))}."
             )
         return codes
@@ -157,15 +164,21 @@ class Column:
     def _codes(self) -> np.ndarray:
         return np.nan_to_num(self.values, nan=-1).astype(int)
 
-    def _describe(self, row: int, labels: np.ndarray) -> str:
+    def describe(self, row: int, labels: np.ndarray) -> str:
         assert self.levels is not None
         return f"{quote(self.levels[int(self.values[row])])} in row {quote(labels[row])}"
 
     def _culprit(self, labels: np.ndarray) -> str:
         """The first value that is no number, or else the first value."""
         texts = [str(level).strip() for level in self.levels or ()]
-        ranks = [1 if _NUMBER.fullmatch(text) else 2 if _BEYOND.fullmatch(text) else 3 for text in texts]
-        return self._describe(int(np.argmax(np.array([*ranks, 0])[self._codes()])), labels)
+        ranks = [1 if _NUMBER.fullmatch(text) else 2 if _value_and_side(text) else 3 for text in texts]
+        return self.describe(int(np.argmax(np.array([*ranks, 0])[self._codes()])), labels)
+
+
+def _value_and_side(text: str) -> tuple[float, int] | None:
+    if match := _BEYOND.fullmatch(text):
+        return float(match["number"]), {"<": -1, "≤": -1, ">": 1, "≥": 1}.get(match["sign"], 0)
+    return next(((side * math.inf, side) for side, own in _BEYOND_WORDS.items() if own.fullmatch(text)), None)
 
 
 def _distinct(values: Float[np.ndarray, " n"]) -> tuple[np.ndarray, Float[np.ndarray, " n"]]:

@@ -17,7 +17,7 @@ from dppjax.data.observed import Observed, Seen
 from dppjax.data.projection import Projection
 from dppjax.data.record import Source, read_record, write_record
 from dppjax.data.recording import Recording
-from dppjax.data.responses import ResponseCoding, check_numeric, chosen_columns, read_counts
+from dppjax.data.responses import ResponseCoding, check_numeric, chosen_columns, read_counts, warn_of_zeros
 from dppjax.data.table import (
     Table,
     as_table,
@@ -45,9 +45,9 @@ class Data:
             row that has any response and all its covariates, and uses the cells that it has.
         categorical: The columns of `y` that hold categories, by name or position.
         counts: How many times each row was observed.
-        floor: A detection limit. A cell at or below it is known only to be that low, as is the text "<0.5".
-            Pass a number, a dict by column, a table with one for each cell, or "auto" for the columns whose
-            least value is piled up.
+        floor: A detection limit. A cell at or below it is known only to be that low, as is text such as "ND".
+            Pass a number, a dict by column, a table with one for each cell, True for each cell that holds its
+            own limit, or "auto" for the columns whose least value is piled up.
         ceiling: The same at the top.
         ordinal: The columns that hold ratings, by name or position: numbers, or ordered categories. A rating
             is the interval of a latent value whose cuts give each rating its share of a normal law.
@@ -121,7 +121,7 @@ class Data:
         source = Source(None, *tables, kept, counts[kept], missing == "marginalize", chosen)
         self._code(replace(source, template=template, recording=recording))
         self._add_errors(errors, responses)
-        self._warn_of_categories(responses, covariates)
+        self._warn_of_input(responses, covariates)
 
     @classmethod
     def from_formula(
@@ -171,10 +171,11 @@ class Data:
             replace(source, template=Template.of(frame).only(written), recording=recording), (left, right)
         )
         data._add_errors(errors, marked)
-        data._warn_of_categories(table)
+        data._warn_of_input(table)
         return data
 
-    def _warn_of_categories(self, *as_given: Table) -> None:
+    def _warn_of_input(self, *as_given: Table) -> None:
+        warn_of_zeros(self.counts)
         categorical = {*self._y_coding.levels, *self._x_coding.levels_of}
         for table in as_given:
             warn_of_lookalikes(table.take(self.kept))
@@ -246,6 +247,16 @@ class Data:
     @property
     def _observed(self) -> Observed:
         return Observed.of(self._seen, self.d, len(self._y_coding.levels))
+
+    @property
+    def _telling(self) -> Float[np.ndarray, "n d"]:
+        """The response, with a blank wherever a cell's error is wider than the range of the better half."""
+        if (errors := self._observed.errors) is None:
+            return self.response
+        y, sds = self.response, np.sqrt(np.diagonal(errors, 0, 1, 2))
+        is_better = sds <= np.ma.median(np.ma.masked_where(np.isnan(y), sds), axis=0).filled(0)
+        better = np.where(is_better, y, np.nan)
+        return np.where(~is_better & (sds > np.fmax.reduce(better) - np.fmin.reduce(better)), np.nan, y)
 
     @property
     def _is_censored(self) -> Bool[np.ndarray, "n d"]:

@@ -52,6 +52,7 @@ class FormulaCoding:
         self.variables = _variables(list(self._factors.values()))
         self.names: tuple[str, ...] = ()
         self.groups: dict[str, tuple[int, ...]] = {}
+        self.sources: tuple[tuple[str, ...], ...] = ()
 
     @property
     def levels_of(self) -> dict[str, tuple[Level, ...]]:
@@ -133,6 +134,7 @@ class FormulaCoding:
                 positions = tuple(range(len(names), len(names) + len(structure.columns)))
                 names += [_spell(name, self._factors) for name in structure.columns]
                 by_term[":".join(factor.text for factor in factors)] = positions
+                self.sources += (_variables(factors),) * len(positions)
                 for variable in _variables(factors):
                     by_variable[variable] += positions
         self.names, self.groups = tuple(names), by_variable | by_term

@@ -40,10 +40,10 @@ class Recording:
     ) -> tuple["Recording", Table]:
         """The recording for a user's floor and ceiling; and the table as numbers, with limits marked."""
         ratings = {name: Scale.learn(table, name, counts) for name in ordinal}
-        table = cls(ratings=ratings)._in_numbers(table, numeric)
+        as_given, table = table, cls(ratings=ratings)._in_numbers(table, numeric)
         measured = [name for name in numeric if name not in ordinal]
         floors, ceilings = (
-            by_cell(limit, argument, table, measured, _pile_finder(table, counts, side))
+            _marks_read(by_cell(limit, argument, table, measured, _pile_finder(table, counts, side)), table)
             for limit, argument, side in zip(limits, ("floor", "ceiling"), (-1, 1), strict=True)
         )
         for name in floors.keys() & ceilings.keys():
@@ -55,11 +55,11 @@ class Recording:
         single = (
             {name: float(own) for name, own in each.items() if not own.ndim} for each in (floors, ceilings)
         )
-        return cls(next(single), next(single), ratings), _censored(table, floors, ceilings)
+        return cls(next(single), next(single), ratings), _censored(table, floors, ceilings, as_given)
 
     def apply(self, table: Table, coding: ResponseCoding) -> Table:
         """New rows as numbers, with their cells at or beyond a limit marked."""
-        return _censored(self._in_numbers(table, coding.numeric.variables), self.floors, self.ceilings)
+        return _censored(self._in_numbers(table, coding.numeric.variables), self.floors, self.ceilings, table)
 
     def observe(self, table: Table, coding: ResponseCoding, errors: np.ndarray | None) -> Seen:
         """Code a table whose limits are marked."""
@@ -137,12 +137,22 @@ class Recording:
         )
 
 
+def _marks_read(limits: dict[str, np.ndarray], table: Table) -> dict[str, np.ndarray]:
+    """True marks a cell whose own value is its limit."""
+    return {
+        name: np.where(own, table.columns[name].values, np.nan) if own.dtype == bool else own
+        for name, own in limits.items()
+    }
+
+
 def _pile_finder(table: Table, counts: Int[np.ndarray, " n"], side: int) -> Callable[[str], float]:
     def pile(name: str) -> float:
         """A column's last value on that side, if far more rows have it than have the values next to it."""
         column = table.columns[name].values
-        seen = ~np.isnan(column) & (counts > 0)
+        seen = np.isfinite(column) & (counts > 0)
         values, which = np.unique(-side * column[seen], return_inverse=True)
+        if values.size and (side * column == np.inf).any():  # the cells say that there is a limit
+            return -side * values[0]
         if len(values) <= NEIGHBOURS:
             return np.nan
         at_end, *beside = np.bincount(which, counts[seen])[: 1 + NEIGHBOURS]
@@ -152,7 +162,7 @@ def _pile_finder(table: Table, counts: Int[np.ndarray, " n"], side: int) -> Call
     return pile
 
 
-def _censored(table: Table, floors: dict[str, Any], ceilings: dict[str, Any]) -> Table:
+def _censored(table: Table, floors: dict[str, Any], ceilings: dict[str, Any], as_given: Table) -> Table:
     """A cell at or past its limit moves onto it. One that has a limit of its own keeps that."""
     columns = dict(table.columns)
     for side, limits in (-1, floors), (1, ceilings):
@@ -160,8 +170,16 @@ def _censored(table: Table, floors: dict[str, Any], ceilings: dict[str, Any]) ->
             column = columns[name]
             values = column.as_numbers(table.subject(name), table.labels)
             sides = np.zeros(len(table), np.int8) if column.sides is None else column.sides
-            is_past = (side * values >= side * limit) & (sides == 0)
+            is_past = (side * values >= side * limit) & ((sides == 0) | np.isinf(values))
             columns[name] = Column(
                 np.where(is_past, limit, values), sides=np.where(is_past, np.int8(side), sides)
+            )
+    for name, column in columns.items():
+        if column.sides is not None and (is_unsaid := np.isinf(column.values) & (column.sides != 0)).any():
+            row = int(is_unsaid.argmax())
+            limit = "floor" if column.sides[row] < 0 else "ceiling"
+            raise InputError(
+                f"{table.subject(name)} has the text {as_given.columns[name].describe(row, table.labels)}, "
+                f"which does not say what the limit is. Pass it, as in {limit}={{{quote(name)}: 0.5}}."
             )
     return replace(table, columns=columns)

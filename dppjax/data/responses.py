@@ -13,9 +13,10 @@ from dppjax.data.column import Level
 from dppjax.data.limits import MAX_ROWS
 from dppjax.data.names import count, find_name, listing, name_rows, quote
 from dppjax.data.table import Table, as_table, check_same_order
-from dppjax.errors import InputError
+from dppjax.errors import DataWarning, InputError, warn
 
 CATEGORICAL = "categorical=[{}], or as C(...) on a formula's left"
+MOST_ZEROS = 0.25  # the share of the counts that may be 0 unremarked, as in the tails of a histogram
 
 
 class ResponseCoding:
@@ -26,6 +27,7 @@ class ResponseCoding:
     def __init__(self, numeric: Coding, levels: dict[str, tuple[Level, ...]], order: Sequence[str]) -> None:
         self.numeric, self.levels, self.is_named = numeric, levels, numeric.is_named
         self.variables, self.groups = tuple(order), numeric.groups
+        self.sources = numeric.sources
         # In the order in which the user gave them, with a term in the place of its first variable.
         rank = {name: position for position, name in enumerate(order)}
         places = {j: rank[name] for name in order[::-1] for j in numeric.groups.get(name, ())}
@@ -118,3 +120,13 @@ def read_counts(counts: Any, rows: Table, argument: str = "counts") -> Int[np.nd
             f"{argument} adds up to {values.sum():,.0f}, and the limit is {MAX_ROWS:,}. Subsample."
         )
     return values.astype(np.int64)
+
+
+def warn_of_zeros(counts: Int[np.ndarray, " n"]) -> None:
+    if (share := np.mean(counts == 0)) > MOST_ZEROS:
+        warn(
+            f"counts is 0 in {share:.0%} of the rows, which the fit leaves out: counts says how many times "
+            "each row was observed. If it is a measurement, such as a number of visits, make it a response. "
+            "If those rows were never observed, remove them.",
+            DataWarning,
+        )

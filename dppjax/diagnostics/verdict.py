@@ -8,6 +8,7 @@ comparing chain means, which are independent.
 import numpy as np
 
 from dppjax.diagnostics.traces import MIN_DRAWS, Trace
+from dppjax.tables import told_apart
 
 MIN_ESS = 100
 MAX_NESTED_RHAT = 1.01
@@ -66,16 +67,20 @@ def _most_rhat(n_chains: int) -> float:
 
 def _judge_few_chains(trace: Trace) -> str | None:
     if trace.rhat > (limit := _most_rhat(len(trace.values))):
-        return f"differs between chains or their halves (R-hat {trace.rhat:.3f}, limit {limit})"
+        value = told_apart(trace.rhat, limit, 3)[0]
+        return f"differs between chains or their halves (R-hat {value}, limit {limit})"
     return None
 
 
 def _judge_many_chains(trace: Trace) -> str | None:
     if (rhat := trace.nested_rhat).exceeds(MAX_NESTED_RHAT, FALSE_ALARM):
-        return f"depends on where the chains started (nested R-hat {rhat.value:.3f}, limit {MAX_NESTED_RHAT})"
+        value = told_apart(rhat.value, MAX_NESTED_RHAT, 3)[0]
+        return f"depends on where the chains started (nested R-hat {value}, limit {MAX_NESTED_RHAT})"
     # Nested R-hat is blind to a bias that all starts share, and to traps that chains fall into at random.
     if (shift := trace.drift).exceeds(MAX_DRIFT, FALSE_ALARM):
-        return f"is still drifting (by {shift.value:.2f} standard deviations, limit {MAX_DRIFT})"
+        value = told_apart(shift.value, MAX_DRIFT, 2)[0]
+        return f"is still drifting (by {value} standard deviations, limit {MAX_DRIFT})"
     if (share := trace.memory).exceeds(MAX_MEMORY, FALSE_ALARM):
-        return f"stays at different levels in different chains (memory {share.value:.2f}, limit {MAX_MEMORY})"
+        value = told_apart(share.value, MAX_MEMORY, 2)[0]
+        return f"stays at different levels in different chains (memory {value}, limit {MAX_MEMORY})"
     return None

@@ -27,6 +27,7 @@ AT_LIMIT = 1e-4  # an estimate whose logarithm is this near to a limit's is on i
 LARGEST_STEP = 0.01
 # Of an estimate. Every family allows these, and beyond them φ hardly changes its shape.
 NU_LIMITS = (0.051, 99.0)
+LEAST_GAIN = 1.35  # in log likelihood over independent points, which those pass by chance one time in twenty
 SHARES = ("s", "fraction")  # the parameters that lie below 1
 
 
@@ -97,13 +98,16 @@ def estimate(
         at_limit = np.where(found.score > 0, high - logs, logs - low) < AT_LIMIT
         if converged := _is_maximum(found, ~at_limit):
             break
+    log_rho, slopes = jax.value_and_grad(lambda logs: search.log_intensity(likelihood.parameters(logs)))(logs)
+    repels = found.log_likelihood > likelihood.of_poisson() + LEAST_GAIN
+    # Without repulsion φ flattens until nearly all of it lies beyond the grid, and ρ then means nothing.
+    converged = bool(converged and (repels or log_rho < math.log(2 * counts.mean())))
     # To take an estimate at its limit as known would understate the others' errors, so that comes last.
     varying = np.ones_like(at_limit) if _is_curved(found.information) else ~at_limit
     inverse = _inverse(found.information, varying) if converged else np.full_like(found.information, np.nan)
 
     # Each estimate's logarithm, and its derivatives in those of the free parameters.
     rows = {name: (logs[index], np.eye(len(free))[index]) for index, name in enumerate(free)}
-    log_rho, slopes = jax.value_and_grad(lambda logs: search.log_intensity(likelihood.parameters(logs)))(logs)
     if np.any(slopes):
         rows.setdefault("rho", (float(log_rho), np.asarray(slopes)))
     estimates = {name: math.exp(log) for name, (log, _) in rows.items()}
@@ -112,12 +116,18 @@ def estimate(
     is_held = ~jacobian[:, varying].any(axis=1)
     covariance[is_held], covariance[:, is_held] = np.nan, np.nan
 
-    for index in np.flatnonzero(at_limit):
+    for index in np.flatnonzero(at_limit & repels):
         _warn_of_limit(free[index], estimates[free[index]], found.score[index] > 0)
-    if not converged:
+    if not repels:
+        warn(
+            f"The patterns show no repulsion beyond chance: independent points, {counts.mean():.4g} to a "
+            "window, fit them about as well. They may be too small to tell, or clustered, which no DPP is.",
+            DataWarning if converged else ConvergenceWarning,
+        )
+    elif not converged:
         warn(
             f"The search found no clear maximum in {' and '.join(free)}, so there are no standard errors. "
-            f"The patterns may be too small to tell, or show no repulsion. Name fewer parameters in `free`.",
+            f"The patterns may be too small to tell. Name fewer parameters in `free`.",
             ConvergenceWarning,
         )
     constant = sum(math.lgamma(count + 1) + count * log_volume for count in counts)
@@ -165,9 +175,8 @@ def _inverse(
 
 def _warn_of_limit(name: str, value: float, is_upper: bool) -> None:
     cause = "The patterns say little about it, or this family does not suit them."
-    if name in SHARES:
-        regular = "The patterns are as regular as this family allows, or more: try a larger `nu`."
-        cause = regular if is_upper else "The patterns show no repulsion."
+    if name in SHARES and is_upper:
+        cause = "The patterns are as regular as this family allows, or more: try a larger `nu`."
     warn(
         f"`{name}` reached its {'upper' if is_upper else 'lower'} limit, {value:.4g}. {cause} "
         f"Standard errors at a limit are only a rough guide.",

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import scipy
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
@@ -56,6 +57,15 @@ class Likelihood:
         total = self.smooth.log_normaliser(parameters)
         log_normaliser = log_expm1(total) if self.nonempty else total
         return lax.map(log_det, (self.points, self.mask)).sum() - len(self.mask) * log_normaliser
+
+    def of_poisson(self) -> float:
+        """Its maximum for independent points, which is every family's limit without repulsion."""
+        mean = float(self.mask.sum()) / len(self.mask)
+
+        def loss(rate: float) -> float:
+            return rate + self.nonempty * math.log(-math.expm1(-rate)) - mean * math.log(rate)
+
+        return -len(self.mask) * scipy.optimize.minimize_scalar(loss, bounds=(1e-9, mean + 1)).fun
 
 
 @jax.jit

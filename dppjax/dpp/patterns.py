@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from dppjax import checks
+from dppjax import checks, machine
 from dppjax.dpp import lattice
 from dppjax.errors import InputError, library
 
@@ -19,6 +19,7 @@ from dppjax.errors import InputError, library
 SLOT_BLOCK = 8
 # In widths of the window. A point on its edge may fall this far outside by rounding in float32.
 EDGE_ROUNDING = 1e-6
+BYTES_TO_SCORE, BYTES_TO_FIT = 16, 128  # for each pair of a pattern's points
 
 
 @contextmanager
@@ -53,6 +54,7 @@ def unit_points(
 ) -> tuple[Float[Array, "capacity d"], Bool[Array, " capacity"], float]:
     """One pattern's points on the unit cube, their mask, and log |R|. Points and mask may be traced."""
     points = _coordinates(points, "`points`", "Use jax.vmap for several patterns.")
+    _check_memory(len(points), BYTES_TO_SCORE)
     mask = np.ones(len(points), bool) if mask is None else _as_array(mask)
     with expecting(
         f"`mask` must hold one boolean for each of the {len(points)} points, but {_layout(mask)}. "
@@ -86,12 +88,21 @@ def unit_patterns(
         raise InputError(f"The patterns' points have {dimensions} coordinates. Give all the same number.")
     centre, widths = box(window, lattice.check_dimension(dimensions[0]))
     counts = np.array([len(own) for own in listed])
+    _check_memory(int(counts.max()), BYTES_TO_FIT)
     mask = np.arange(counts.max() + -counts.max() % SLOT_BLOCK) < counts[:, None]
     points = np.zeros((*mask.shape, len(centre)))
     for index in np.flatnonzero(counts).tolist():
         points[index, : counts[index]] = on_cube = (listed[index] - centre) / widths
         _check_places(on_cube, index)
     return points, mask, float(np.log(widths).sum())
+
+
+def _check_memory(n_points: int, for_each_pair: int) -> None:
+    if (needed := for_each_pair * n_points**2) > 2**28 and needed > (free := machine.memory()[1]):
+        raise InputError(
+            f"A pattern of {n_points:,} points takes about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB "
+            "is free. Cut the window into equal parts, shift them onto one, and pass each as a pattern."
+        )
 
 
 def _listed(patterns: Any) -> list[Any]:

@@ -185,14 +185,19 @@ class Spectral(ABC):
         likelihood = Likelihood(points, mask, held, self._smooth(d, free), free, nonempty)
         with jax_settings(np.float64):
             fitted = estimate(likelihood, search, partial(replace, self), log_volume)  # type: ignore[type-var]
-        remedy = "Raise `n_frequencies`. If the share does not fall, the patterns show little repulsion."
-        fitted.family._warn_of_loss(fitted.family._lost_intensity(d), d, remedy)
+        if fitted.converged:
+            fitted.family._warn_of_loss(fitted.family._lost_intensity(d), d, "Raise `n_frequencies`.")
         return fitted
 
     def simulate(
-        self, key: Array, *, d: int = 1, window: Any = None, nonempty: bool = True
+        self, key: Array, *, d: int | None = None, window: Any = None, nonempty: bool = True
     ) -> Float[np.ndarray, "count d"]:
-        """One exact draw, of shape (K, d). A random (ρ, ν) is drawn first; `nonempty` then makes K ≥ 1."""
+        """One exact draw, of shape (K, d). A random (ρ, ν) is drawn first; `nonempty` then makes K ≥ 1.
+
+        By default d is the number of pairs in `window`, or 1.
+        """
+        if d is None:
+            d = 1 if window is None else checks.window(window).size // 2
         d = lattice.check_dimension(d)
         centre, widths = box(window, d)
         generator = generator_from(key)

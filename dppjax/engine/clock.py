@@ -7,6 +7,7 @@ from statistics import median_low
 
 import numpy as np
 
+from dppjax import checks
 from dppjax.engine.devices import from_all_hosts
 from dppjax.engine.growth import work
 from dppjax.engine.run import Run
@@ -17,7 +18,8 @@ _REMEMBERED = 3  # chunks. One of them may have waited for a compilation.
 
 class Clock:
     def __init__(self, max_seconds: float | None = None) -> None:
-        self._started, self._limit = time.monotonic(), max_seconds
+        self.limit = None if max_seconds is None else checks.positive("max_seconds", max_seconds)
+        self._started = time.monotonic()
         self._paces: list[float] = []
 
     @property
@@ -26,7 +28,7 @@ class Clock:
 
     @property
     def seconds_left(self) -> float:
-        return math.inf if self._limit is None else max(self._limit - self.elapsed, 0)
+        return math.inf if self.limit is None else max(self.limit - self.elapsed, 0)
 
     @property
     def seconds_per_sweep(self) -> float | None:
@@ -38,7 +40,7 @@ class Clock:
 
     def sweeps_left(self, n_running: int) -> float:
         """For each data set. Hosts must take the same decisions, so the first one's clock counts."""
-        if self._limit is None:
+        if self.limit is None:
             return math.inf
         left, pace = self.seconds_left, self.seconds_per_sweep
         sweeps = left / (pace * n_running) if pace else math.inf if left else 0

@@ -24,7 +24,7 @@ CORE, GAP, EMPTINESS = 0.9, 1.5, 0.4
 def find_clumps(problem: Problem, rows: Int[np.ndarray, " row"]) -> list[Int[np.ndarray, " member"]]:
     """Places among these rows of the problem's data. Those with a blank are left out."""
     data, model, _, units = problem
-    (places,) = np.nonzero(~np.isnan(data.response[rows]).any(axis=1))
+    (places,) = np.nonzero(~np.isnan(data._telling[rows]).any(axis=1))
     if not data.d or not places.size:
         return []
     y = spread_out(data._observed.take(rows[places]), units.unit)

@@ -193,7 +193,7 @@ def spread_out(observed: Observed, unit: Float[np.ndarray, " d"]) -> Float[np.nd
 def searched_rows(data: Data) -> Int[np.ndarray, " row"]:
     """An even sample of those with no blank."""
     order = sorted_rows(data.response[:, ::-1])  # so that the order of the rows does not matter
-    running = (data.counts * ~np.isnan(data.response).any(axis=1))[order].cumsum()
+    running = (data.counts * ~np.isnan(data._telling).any(axis=1))[order].cumsum()
     n = min(running[-1], MOST_ROWS)
     return order[np.searchsorted(running, (np.arange(n) + 0.5) * running[-1] / max(n, 1))]
 

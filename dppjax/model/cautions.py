@@ -12,6 +12,7 @@ from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import count, quote
 from dppjax.data.responses import CATEGORICAL
 from dppjax.errors import DataWarning, InputError, warn
+from dppjax.model.copies import find_copies
 from dppjax.model.margins import Margin, margins
 from dppjax.model.redundancy import redundancies
 
@@ -21,6 +22,8 @@ MOST_CODES = 3  # at each end, as with -999, -998 and -997
 # How far from the other values, in multiples of their range, a code for a missing value must lie: one made
 # of nines, any repeated value in a continuous column, and any repeated value in a discrete one.
 NINES_GAP, TIED_GAP, DISCRETE_GAP = 0.25, 1, 10
+# Among a few whole numbers, such a code must leave a hole in which this many rows would be expected.
+_SHORT_CODE, LEAST_MISSING = re.compile(r"-\d|9*[789]"), 8
 # Measurements give about one tie for every two pairs of neighbouring whole numbers. So many pairs and no
 # tie have a chance near exp(-10).
 ID_NEIGHBOURS = 20
@@ -59,7 +62,7 @@ def warn_of_columns(data: Data, window_follows_data: bool) -> None:
     """Censored cells are left out of the checks, and ratings may have ties."""
     columns = list(margins(data, data._is_censored))
     has_continuous = any(len(margin.values) >= CONTINUOUS for margin in columns)
-    for name, column, margin in zip(data.y_names, data.response.T, columns, strict=True):
+    for name, column, margin in zip(data.y_names, data._telling.T, columns, strict=True):
         if found := _outliers(name, column, margin, data.row_labels) if window_follows_data else "":
             warn(found, DataWarning)
         if data._projection:
@@ -80,6 +83,13 @@ def warn_of_columns(data: Data, window_follows_data: bool) -> None:
             warn(found, DataWarning)
     for found in redundancies(data):
         warn(found, DataWarning)
+    if (copies := find_copies(data)) and data.counts.max() == 1:
+        warn(
+            f"Rows repeat: the {data.n:,} are copies of {copies.n_distinct:,}, and not by rounding. "
+            f"The groups take them as {copies.n_distinct:,} observations, but all intervals are too narrow. "
+            "If a join made the copies, drop them. If each is an observation, pass them once with counts=.",
+            DataWarning,
+        )
 
 
 def _misread(name: str, margin: Margin) -> str:
@@ -137,8 +147,24 @@ def _detached(margin: Margin, tied_too: bool) -> Iterator[list[int]]:
             is_nines = [bool(re.fullmatch(r"-9|-?9\.?9[9.]*", f"{value:.7g}")) for value in values[ends]]
             of_nines, of_tied = (NINES_GAP, TIED_GAP) if len(rest) >= CONTINUOUS else (TIED_GAP, DISCRETE_GAP)
             is_tied = tied_too & (counts[ends] > 1) & (len(rest) > 2)
-            if (gaps > np.where(is_nines, of_nines, np.where(is_tied, of_tied, np.inf))).all():
+            is_far = gaps > np.where(is_nines, of_nines, np.where(is_tied, of_tied, np.inf))
+            if is_far.all() or _are_off_the_scale(margin, ends):
                 yield ends
+
+
+def _are_off_the_scale(margin: Margin, ends: list[int]) -> bool:
+    """Whether these values are codes such as 9 or -1, beside a short run of whole numbers."""
+    (values, counts), scale = margin, np.delete(margin.values, ends)
+    if (
+        not 2 < len(scale) <= CONTINUOUS + 1
+        or (np.diff(scale) != 1).any()
+        or 3 * counts[ends].sum() > margin.size
+    ):
+        return False
+    holes = np.maximum(scale[0] - values[ends], values[ends] - scale[-1]) - 1
+    at_edge = np.delete(counts, ends)[np.where(values[ends] < scale[0], 0, -1)]
+    is_apart = holes * np.minimum(counts[ends], at_edge) >= LEAST_MISSING
+    return is_apart.all() and all(_SHORT_CODE.fullmatch(f"{value:g}") for value in values[ends])
 
 
 def _few_values(name: str, margin: Margin) -> str:

@@ -4,13 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dppjax import checks
 from dppjax.data import Data
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.errors import InputError
 from dppjax.model.cautions import check_copies, check_seen, warn_of_columns
+from dppjax.model.copies import find_copies
 from dppjax.model.margins import margins, moments
 from dppjax.model.model import Model, default_repulsion
 from dppjax.model.priors import (
@@ -27,6 +28,7 @@ from dppjax.model.priors import (
 
 WINDOW_MARGIN = 0.25
 EXPECTED_CLASSES = 4.0  # with no numeric response; near what the default DPP expects of a few columns
+COLLINEAR_STEP = 0.35  # in standard deviations. Rounding to it adds noise of a tenth of one.
 SHARED_SPREAD = 3e-3  # float32 could not factorise a common covariance that is thinner in some direction
 
 
@@ -79,14 +81,28 @@ def resolve(model: Model, data: Data) -> Model:
     if variance is None:
         _require_spread(data, "variance=InverseGamma(shape, scale)")
         spread = np.array([column.bulk_range() for column in margins(data)])
-        shared = data.d > 1 and (model.covariance == "diagonal" or _least_spread(data) > SHARED_SPREAD)
+        is_full = data.d > 1 and model.covariance == "full"
+        least, is_collinear = _least_spread(data) if is_full else (1.0, np.zeros(data.d, bool))
+        shared = data.d > 1 and least > SHARED_SPREAD
         weight = 2.0 if shared else 0.5  # a lighter prior would let a common covariance be nearly singular
         variance = InverseGamma(2.0, Gamma(weight, _plain(20 * weight / spread**2)), shared)
         if resolution is None:
             exact = margins(data, data._observed.is_hidden)  # ties among other cells say nothing of rounding
             steps = np.array([column.rounding_step() for column in exact])
+            blur = np.maximum(
+                COLLINEAR_STEP * is_collinear, copies.spacing if (copies := find_copies(data)) else 0
+            )
+            if blur.any():
+                steps = np.maximum(steps, blur * moments(data._telling, data.counts)[1])
             # A regression can fit untied rows exactly too, so it keeps a floor.
             resolution = _plain(np.clip(steps, 1e-4 * spread if slopes else 0, spread / 4))
+        elif is_collinear.any() and not np.any(
+            is_collinear * checks.one_each("resolution", resolution, data.d, "responses")
+        ):
+            raise InputError(
+                f"The responses {', '.join(np.array(data.y_names)[is_collinear])} are collinear, so no full "
+                "covariance fits them at a resolution of 0; leave resolution out, or drop one."
+            )
     warn_of_columns(data, model.window is None and window is not None)
     return replace(
         model,
@@ -135,7 +151,7 @@ def _covariate_parts(model: Model, data: Data) -> tuple[WeightsPrior, Slopes | N
     """Covariates drive both parts, unless just one of them is named as using them."""
     weights, slopes = model.weights, model.slopes
     if weights is None:
-        weights = Softmax() if data.x_names and not isinstance(slopes, Slopes) else Dirichlet()
+        weights = Softmax(local=True) if data.x_names and not isinstance(slopes, Slopes) else Dirichlet()
     if isinstance(slopes, str):
         slopes = Slopes() if data.x_names and not (model.weights and weights.uses_covariates) else None
     return weights.resolve(data, model.standardize), slopes and slopes.resolve(data)
@@ -143,16 +159,17 @@ def _covariate_parts(model: Model, data: Data) -> tuple[WeightsPrior, Slopes | N
 
 def _reach(data: Data, slopes: Slopes | None, centred: bool) -> Float[np.ndarray, "value d"]:
     """Values that locations should reach: the responses, and with slopes their intercepts too."""
+    y = data._telling
     if slopes is None:
-        return data.response
+        return y
     x = data.x[:, list(slopes.covariates(data))]
     mean, sd = moments(x, data.counts)
     design, fitted = np.column_stack([np.ones(data.n), (x - mean) / sd]), []
-    for column in data.response.T:
+    for column in y.T:
         roots = np.sqrt(data.counts) * ~np.isnan(column)
         centred_column = np.nan_to_num(column - np.nanmean(column))
         fitted.append(np.linalg.lstsq(roots[:, None] * design, roots * centred_column)[0][1:])
-    return np.vstack([data.response, data.response - (x - mean * centred) / sd @ np.transpose(fitted)])
+    return np.vstack([y, y - (x - mean * centred) / sd @ np.transpose(fitted)])
 
 
 def _window_for(
@@ -178,25 +195,20 @@ def _require_spread(data: Data, prior: str) -> None:
             )
 
 
-def _least_spread(data: Data) -> float:
-    """The standardised responses' least spread in any direction, over their most. Refuses collinear ones."""
+def _least_spread(data: Data) -> tuple[float, Bool[np.ndarray, " d"]]:
+    """The standardised responses' least spread in any direction, over their most; and the collinear ones."""
     if data.n <= data.d:
-        return 0.0
-    complete = ~np.isnan(data.response).any(axis=1)
+        return 0.0, np.zeros(data.d, bool)
+    complete = ~np.isnan(table := data._telling).any(axis=1)
     rows = complete if complete.sum() > 2 * data.d else np.ones(data.n, bool)
-    y, counts = data.response[rows], data.counts[rows]
-    for column, whole in zip(y.T, data.response.T, strict=True):  # in place, since the table may be long
+    y, counts = table[rows], data.counts[rows]
+    for column, whole in zip(y.T, table.T, strict=True):  # in place, since the table may be long
         mean, spread = moments(whole[:, None], data.counts)
         column[:] = np.nan_to_num((column - mean) / spread)
         column[:] = np.sqrt(counts) * (column - np.average(column, weights=counts))
     _, singular, directions = np.linalg.svd(np.linalg.qr(y, "r"), False)
-    if singular[-1] < 1e-4 * singular[0]:
-        names = [name for name, part in zip(data.y_names, directions[-1], strict=True) if abs(part) > 0.01]
-        raise InputError(
-            f"The responses {', '.join(names)} are collinear, so no full covariance fits them; drop one, or "
-            "pass Model(covariance='diagonal')."
-        )
-    return float(singular[-1] / singular[0])
+    is_collinear = (np.abs(directions[singular < 1e-4 * singular[0]]) > 0.01).any(axis=0)
+    return float(singular[-1] / singular[0]), is_collinear
 
 
 def _plain(per_response: np.ndarray) -> checks.Numbers:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from dppjax.model.cautions import CONTINUOUS
+from dppjax.numerics.unimodal import gains_of_two_peaks
 
 Rows = Float[np.ndarray, "n d"]
 Weights = Float[np.ndarray, "d direction"]
@@ -30,8 +30,8 @@ BLOCK_SIZE = 2**20  # correlations held at once
 RARE = 0.15  # of the rows. Columns that are constant in all but so few are correlated by chance.
 FALSE_ALARM = 0.01  # the chance that a screen of the columns passes one of noise
 PURSUED, ROWS_FOR_EACH = 64, 10  # the most components among which two peaks are sought, and the rows for each
-TWO_PEAKS = 1.8  # `_flatness` of a uniform law. Two equal normals reach it 3.7 sd apart.
-BY_CHANCE = 0.8  # times √((components + 10) / rows): by how much a search can make noise seem flatter
+FEWEST_IN_PEAK = 5  # rows
+SUMMED = 10  # columns, the nearest to having two peaks, whose sums are searched too
 N_PLAIN = 5  # leading components of pure noise, of which the nearest to normal is kept
 N_RESCALINGS = 3  # of the columns, by the noise that the last components left in them
 N_STEPS = 30  # of the iterations here
@@ -64,15 +64,17 @@ def find_weights(x: Rows, n_factors: int | None) -> Weights:
     """For centred columns that all vary. There are fewer than `n_factors` only if the rows span fewer."""
     most = n_factors or min(MOST_FACTORS, max(len(x) // ROWS_PER_FACTOR, 1))
     # In units of its range a column with two peaks counts for more, and one with a few far values for less.
-    ranges = np.ptp(x, axis=0)
+    # Rounding makes peaks that are no groups, so a column counts as blurred by half of its step.
+    blurs = _steps(x) / 2
+    ranges = np.ptp(x, axis=0) + 5 * blurs
     real, rest = Principal.of(x, ranges).parted(x)
     for _ in range(N_RESCALINGS * bool(real.size)):
         real, rest = Principal.of(x, ranges * np.sqrt(_unexplained(x, real))).parted(x)
     count, leading, minor = real.shape[1], _denoised(x, real[:, :most]), np.hstack([real[:, most:], rest])
 
-    peaked = np.hstack(
-        [_peaked_columns(x, _residuals(x, leading)), _peaked_directions(x, minor, count - most)]
-    )
+    blurred = x + blurs * np.random.default_rng(0).standard_normal(x.shape, np.float32)
+    blurred -= blurred.mean(axis=0)
+    peaked = np.hstack([_peaked_columns(blurred, leading), _peaked_directions(blurred, minor, count - most)])
     linked = _linked_columns(x, leading) if count < most else leading[:, :0]
     others = np.hstack([leading, linked])[:, : most - min(peaked.shape[1], (most + 1) // 2)]
     found = _independent(x, np.hstack([others, peaked]))
@@ -81,6 +83,12 @@ def find_weights(x: Rows, n_factors: int | None) -> Weights:
     # A mixture needs one factor. If there is none, take the most nearly normal, so that it makes no groups.
     plainest = np.abs(np.log(_flatness(x @ rest[:, :N_PLAIN]) / 3)).argsort()[:1]
     return found if found.size else rest[:, plainest]
+
+
+def _steps(x: Rows) -> Float[np.ndarray, " d"]:
+    """The least gap between each column's distinct values."""
+    gaps = np.diff(np.sort(x, axis=0), axis=0)
+    return gaps.min(axis=0, where=gaps > ROUNDING * gaps.max(axis=0), initial=np.inf)
 
 
 def _independent(x: Rows, weights: Weights) -> Weights:
@@ -161,38 +169,45 @@ def _flatness(scores: Float[np.ndarray, "n direction"]) -> Float[np.ndarray, " d
     return np.where(z.any(axis=0), (z * z * z * z).mean(axis=0) - (z * z * z).mean(axis=0) ** 2, 3)
 
 
-def _peaked_columns(x: Rows, residuals: Rows) -> Weights:
-    """Single columns that have two peaks. One with a few values has peaks that are no groups."""
-    flatness, d = np.log(np.maximum(_flatness(residuals), 1)), x.shape[1]
-    is_continuous = (np.diff(np.sort(x, axis=0), axis=0) > 0).sum(axis=0) >= CONTINUOUS
-    centre = np.median(flatness)
-    limit = centre - math.sqrt(2 * math.log(d / FALSE_ALARM)) * (centre - np.quantile(flatness, 0.16))
-    is_left = residuals.var(axis=0) > LEAST_UNEXPLAINED * x.var(axis=0)
-    found = np.flatnonzero(is_continuous & is_left & (flatness < min(limit, math.log(TWO_PEAKS))))
-    found = found[np.argsort(flatness[found])[:MOST_HIDDEN]]
-    return (np.arange(d)[:, None] == found) / x[:, found].std(axis=0)
+def _peaked_columns(x: Rows, leading: Weights) -> Weights:
+    """Columns with two peaks of any sizes, beyond what chance and the others show; or a sum of a few."""
+    residuals, d = _residuals(x, leading), x.shape[1]
+    blocks = np.array_split(residuals, math.ceil(residuals.size / BLOCK_SIZE), axis=1)
+    gains = np.concatenate([gains_of_two_peaks(own, FEWEST_IN_PEAK) for own in blocks])
+    by_chance = math.log(d) + max(np.median(gains), 0)
+    (left,) = np.nonzero(residuals.var(axis=0) > LEAST_UNEXPLAINED * x.var(axis=0))
+    best = left[np.argsort(-gains[left])[: min(SUMMED, len(x) // ROWS_FOR_EACH)]]
+    columns = (np.arange(d)[:, None] == best) / x[:, best].std(axis=0)
+    if (is_peaked := gains[best] > by_chance - math.log(FALSE_ALARM)).any():
+        return columns[:, is_peaked][:, :MOST_HIDDEN]
+    columns -= leading @ np.linalg.lstsq(x @ leading, x @ columns)[0]
+    return _pursued(x, _independent(x, columns), by_chance)
 
 
 def _peaked_directions(x: Rows, minor: Weights, n_real: int) -> Weights:
     """Directions with two peaks among the minor components. The `n_real` above the noise are tried first."""
     most = len(x) // ROWS_FOR_EACH
-    found, every = _pursued(x, minor[:, : np.clip(n_real, 0, most)], TWO_PEAKS), minor[:, :most]
-    by_chance = BY_CHANCE * math.sqrt((every.shape[1] + 10) / len(x))
-    return found if found.size else _pursued(x, every, TWO_PEAKS - by_chance)
+    found = _pursued(x, minor[:, : np.clip(n_real, 0, most)])
+    return found if found.size else _pursued(x, minor[:, :most])
 
 
-def _pursued(x: Rows, minor: Weights, limit: float) -> Weights:
-    """Directions with two peaks, by FastICA's fixed-point iteration from each component."""
+def _pursued(x: Rows, minor: Weights, by_chance: float = 0) -> Weights:
+    """Directions with two peaks, by FastICA's fixed-point iteration from each component.
+
+    On noise, the search gains about 1/2 in the log likelihood for each of them. It must gain twice that.
+    """
     found = minor[:, :0]
+    if minor.size:  # scores of variance 1, which are not correlated
+        minor = minor @ np.linalg.inv(np.linalg.qr(x @ minor, "r")) * math.sqrt(len(x))
     while found.shape[1] < MOST_HIDDEN and minor.size:
         z, starts = x @ minor, np.eye(minor.shape[1])
         for _ in range(N_STEPS):
             bent = np.tanh(z @ starts)
             starts = z.T @ bent / len(z) - starts * (1 - bent**2).mean(axis=0)
             starts /= np.linalg.norm(starts, axis=0) + 1e-150
-        flatness = _flatness(z @ starts)
-        if not flatness.min() < limit:
+        gains = gains_of_two_peaks(z @ starts, FEWEST_IN_PEAK)
+        if not gains.max() > by_chance + len(gains) - math.log(FALSE_ALARM):
             break
-        basis = minor @ np.linalg.svd(starts[:, [flatness.argmin()]])[0]
+        basis = minor @ np.linalg.svd(starts[:, [gains.argmax()]])[0]
         found, minor = np.hstack([found, basis[:, :1]]), basis[:, 1:]
     return found

@@ -17,6 +17,7 @@ from dppjax.model.model import Model
 
 MOST_NARROW = 20  # a table with more columns is wide if it has fewer rows than its covariance has entries
 SEARCHED_ROWS, SEARCHED_CELLS = 2000, 4_000_000  # the search reads whichever is more, in a few seconds
+CELLS_A_SECOND, FEWEST_SEARCHED = 500_000, 200  # under max_seconds, of which it then takes about half
 N_FILLS = 3  # rounds of filling the blanks from the factors, and estimating those again
 N_STEPS = 20  # of EM for the noise
 LEAST_NOISE = 1e-3  # of a column's standard deviation, so that a collinear one has a finite density
@@ -24,7 +25,7 @@ LEAST_NOISE = 1e-3  # of a column's standard deviation, so that a collinear one 
 Rows = Float[np.ndarray, "n d"]
 
 
-def with_factors(model: Model, data: Data) -> Data:
+def with_factors(model: Model, data: Data, max_seconds: float | None = None) -> Data:
     """The data that the mixture describes: the factors' scores, or else the table as it is."""
     if model.factors is None or (model.factors == "auto" and not _is_wide(model, data)):
         return data
@@ -38,7 +39,16 @@ def with_factors(model: Model, data: Data) -> Data:
         )
     check_seen(data)
     check_exact(data._observed, data.y_names)
-    projection = estimate(data.response, data.counts, stated)
+    most = max(SEARCHED_ROWS, SEARCHED_CELLS // data.d)
+    if max_seconds and (fewer := max(int(max_seconds * CELLS_A_SECOND / data.d), FEWEST_SEARCHED)) < min(
+        most, data.n
+    ):
+        most = fewer
+        warn(
+            f"max_seconds lets the search for factors read only {most:,} of the {data.n:,} rows, so it may "
+            "miss small or faint groups. Raise max_seconds, or leave it out."
+        )
+    projection = estimate(data.response, data.counts, stated, most)
     if stated and projection.n_factors < stated:
         raise InputError(
             f"factors is {stated}, but the rows span only {count(projection.n_factors, 'direction')}. "
@@ -69,7 +79,9 @@ def _is_wide(model: Model, data: Data) -> bool:
     )
 
 
-def estimate(y: Rows, counts: Int[np.ndarray, " n"], n_factors: int | None) -> Projection:
+def estimate(
+    y: Rows, counts: Int[np.ndarray, " n"], n_factors: int | None, most_rows: int = SEARCHED_ROWS
+) -> Projection:
     y, counts = (y, counts) if counts.all() else (y[counts > 0], counts[counts > 0])
     low, high, is_blank = np.fmin.reduce(y), np.fmax.reduce(y), np.isnan(y)
     if not (varies := low < high).any():
@@ -77,7 +89,7 @@ def estimate(y: Rows, counts: Int[np.ndarray, " n"], n_factors: int | None) -> P
     # Units of the range keep squares within float64, whatever the user's own.
     units, is_blank = (high - low)[varies], is_blank[:, varies]
     x = (y[:, varies] - low[varies]) / units
-    searched = _searched(x)
+    searched = _searched(x, most_rows)
     x[is_blank] = np.broadcast_to(np.nanmean(x, axis=0), x.shape)[is_blank]
     for _ in range(N_FILLS * is_blank.any()):
         rough = _regressed(x, is_blank, counts, _weights(x[searched], n_factors))
@@ -91,11 +103,10 @@ def estimate(y: Rows, counts: Int[np.ndarray, " n"], n_factors: int | None) -> P
     return Projection(means, weights, loadings, noise)
 
 
-def _searched(x: Rows) -> Int[np.ndarray, " chosen"]:
+def _searched(x: Rows, most: int) -> Int[np.ndarray, " chosen"]:
     """Distinct rows, since a repeat is no evidence of a factor. Their order in the table plays no part."""
     keys = np.nan_to_num(x, nan=-1) @ np.random.default_rng(0).random(x.shape[1])
     rows = np.unique(keys.round(10), return_index=True)[1]
-    most = max(SEARCHED_ROWS, SEARCHED_CELLS // x.shape[1])
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).round().astype(int)]
 
 
@@ -137,11 +148,3 @@ def _regressed(
 def _inflation(scores: Float[np.ndarray, "n factor"], total: int) -> Float[np.ndarray, " n"]:
     """The factor by which a row's residuals grow when it is left out of the regression on the scores."""
     return 1 / np.maximum(1 - (1 + (scores**2).sum(axis=1)) / total, 1 / total)
-
-
-def left_out_log_rest(data: Data) -> Float[np.ndarray, " n"]:
-    """Each row's `_log_rest` under means and loadings that were fitted without it."""
-    assert data._projection
-    fitted = data._projection.mean(data.response)
-    residuals = (data._given.response - fitted) * _inflation(data.response, data.total)[:, None]
-    return data._projection.project(fitted + residuals).log_rest

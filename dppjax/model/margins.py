@@ -69,7 +69,7 @@ class Margin(NamedTuple):
 def margins(data: Data, left_out: Any = False) -> Iterator[Margin]:
     """Without the cells that are marked in `left_out`. Each may be as large as two columns."""
     for column, is_left_out in zip(
-        data.response.T, np.broadcast_to(left_out, data.response.shape).T, strict=True
+        data._telling.T, np.broadcast_to(left_out, data.response.shape).T, strict=True
     ):
         yield Margin.of(np.where(is_left_out, np.nan, column), data.counts)
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data import Data
-from dppjax.data.names import quote
+from dppjax.data.names import listing, quote
+from dppjax.errors import InputError
 from dppjax.model.margins import Margin
 
 # One response follows from another if guessing its commonest level would make at least LEAST_ERRORS errors,
@@ -18,12 +19,18 @@ from dppjax.model.margins import Margin
 LEAST_ERRORS, MOST_LEFT = 10, 0.05
 LEAST_ROWS = 40  # to tell a cut from a gap
 STRETCH = 0.1  # the density at a value is measured by the span of this share of the rows around it
+_AS_ONE = "pass that as a single categorical column, as pandas.from_dummies makes it."
 
 Column = Float[np.ndarray, " n"]
 
 
 def redundancies(data: Data) -> Iterator[str]:
     columns = dict(zip(data.categories, data._cells.T[data.d :], strict=True))
+    for dummies in _exclusive_sets(columns, data.counts):
+        yield (
+            f"The responses {listing(dummies, 10)} are never true together, so each will get classes of its "
+            f"own. If they are the levels of one answer, {_AS_ONE}"
+        )
     pairs = []
     for names in combinations(columns, 2):
         ways = (names, names[::-1])
@@ -37,6 +44,28 @@ def redundancies(data: Data) -> Iterator[str]:
             f"The response {quote(derived)} follows from {quote(source)}, so its levels will get clusters of "
             "their own, whatever the other columns say. If one is derived from the other, leave one out."
         )
+
+
+def _exclusive_sets(columns: dict[str, Column], counts: Int[np.ndarray, " n"]) -> Iterator[list[str]]:
+    """Columns of two levels that look like the indicators of one answer. A complete set is refused."""
+    left = {name: own for name, own in columns.items() if np.fmax.reduce(own) == 1}
+    while left:
+        names = [next(iter(left))]
+        total = left.pop(names[0])
+        for name, own in list(left.items()):
+            if not (total + own > 1).any() and (total + own == 1).any() and (total == 0).any():
+                names, total = [*names, name], total + left.pop(name)
+        seen = counts * ~np.isnan(total)
+        sizes = np.array([seen @ (columns[name] == 1) for name in names])
+        if sizes.sum() ** 2 - sizes @ sizes < 2 * LEAST_ERRORS * max(seen.sum(), 1):
+            continue  # independent columns might never meet either
+        if (total == 0).any():
+            yield names
+        elif len(names) > 2:  # of two, one follows from the other
+            raise InputError(
+                f"Exactly one of {listing(names, 10)} is true in every row, so they are the levels of one "
+                f"answer, and each would become a class. Instead, {_AS_ONE}"
+            )
 
 
 def _follows(source: Column, derived: Column, counts: Int[np.ndarray, " n"]) -> bool:

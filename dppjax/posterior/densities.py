@@ -161,7 +161,7 @@ def grid_for(data: Data, columns: list[int], mixture: Mixture, grid: ArrayLike |
     if data._projection and not (varies := data._projection.varies[columns]).all():
         name = data._given.y_names[columns[varies.argmin()]]
         raise InputError(f"The response {quote(name)} is constant, so it has no density. Choose another.")
-    response = data._given.response[:, columns]
+    response = data._given._telling[:, columns]
     return _default_grid(response, mixture) if grid is None else _checked_grid(grid, mixture.d)
 
 

@@ -9,7 +9,6 @@ from jaxtyping import Float, Int
 from dppjax.data.names import name_rows
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
-from dppjax.model.factors import left_out_log_rest
 from dppjax.numerics.host import in_threads
 from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior import pareto
@@ -23,6 +22,10 @@ from dppjax.posterior.thinning import BUDGET, Budget
 # Importance ratios have heavy tails, so LPML needs more draws than any other answer.
 SCORE_BUDGET = Budget(fewest=512, most=10_000, terms=5e7)
 PARETO_LIMIT = 0.7
+NO_SCORES = (
+    "A fit with factors has no LPML, WAIC or lppd: its own rows chose the factors, so those would favour "
+    "more factors than new rows do. Fit without some rows, and call log_predictive_density on them."
+)
 _BLOCK_SIZE = 3 * 2**17  # small enough that even small data give each thread a block
 
 
@@ -94,6 +97,8 @@ class PointwiseScores:
 
 def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScores:
     data = run.data
+    if data._projection:
+        raise InputError(NO_SCORES)
     distinct, inverse = distinct_rows(np.hstack([data._seen, data.x]))
     y, x = np.hsplit(distinct, [data._seen.shape[1]])
     mixture = Mixture.from_run(run, index).for_rows(len(y))
@@ -107,8 +112,6 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
     size = BLOCK_SIZE if mixture.suits_device(y) else _BLOCK_SIZE
     found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, size))))
     within_sample, variance, leave_one_out, pareto_k = found[:, inverse]
-    if data._projection:
-        within_sample, leave_one_out = within_sample + data._log_rest, leave_one_out + left_out_log_rest(data)
     unseen = data.counts == 0  # such a row has been left out already
     leave_one_out[unseen], pareto_k[unseen] = within_sample[unseen], -np.inf
     return PointwiseScores(within_sample, variance, leave_one_out, pareto_k, data.row_labels, data.counts)

@@ -18,6 +18,7 @@ from dppjax.numerics.sorting import sorted_rows
 from dppjax.posterior.chances import log_sum, sample_slots, softmax
 from dppjax.posterior.given_labels import completed
 from dppjax.posterior.mixture import Mixture
+from dppjax.tables import told_apart
 
 N_ROWS, MOST_CHAINS, TOTAL_DRAWS = 16, 64, 4096
 RIVAL_DRAWS = 8
@@ -70,7 +71,10 @@ class Trust:
     def is_behind(self) -> Bool[np.ndarray, " chain"]:
         run, draws = self.run, self.run.draws
         means = draws.log_likelihood.mean(axis=1), draws.n_clusters.mean(axis=1)
-        return np.asarray(standings(run, *means, draws.hyperparameters)[1].any(axis=1))
+        is_beaten = standings(run, *means, draws.hyperparameters)[1]
+        # A chain with spare clusters fits as well as one without: only the count is then in doubt.
+        fits_worse = means[0] - means[0][:, None] > np.median(draws.log_likelihood.std(axis=1))
+        return np.asarray((is_beaten & fits_worse).any(axis=1))
 
     @property
     def density_growth(self) -> float:
@@ -87,7 +91,7 @@ class Trust:
             return []
         return [
             f"{is_behind.sum()} of {len(means)} chains are trapped in a poorer fit "
-            f"(their mean log likelihoods run from {means.min():,.0f} to {means.max():,.0f})"
+            f"(their mean log likelihoods run from {' to '.join(told_apart(means.min(), means.max(), 0))})"
         ]
 
     @cached_property

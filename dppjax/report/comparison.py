@@ -12,7 +12,7 @@ from dppjax.diagnostics.agreement import rand_index
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.clustering.coclustering import mean_tiny_clusters
-from dppjax.posterior.scores import PARETO_LIMIT, Score
+from dppjax.posterior.scores import NO_SCORES, PARETO_LIMIT, Score
 from dppjax.report.plots import rivals
 from dppjax.report.stack import Stack
 from dppjax.tables import Section, Shown, Table, number
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Shown):
-    """Fits in order of LPML, the best first.
+    """Fits in order of LPML, the best first. If one has factors, they keep their order and have no scores.
 
     Attributes:
         table: A row for each fit. `clusters` and `tiny_clusters` are posterior means, where a tiny cluster
@@ -34,15 +34,23 @@ class Comparison(Shown):
             `groups` is their number, and `agreement` the adjusted Rand index with the best fit's.
             `weight` is the fit's share of the `stack`.
         agreement: That index for every pair of fits. It is 1 for equal groups, and near 0 by chance.
-        stack: The fits as one predictor, weighted for the best leave-one-out score (Yao et al. 2018).
     """
 
     table: "pd.DataFrame"
     agreement: "pd.DataFrame"
-    stack: Stack
+    _stack: Stack | None
+
+    @property
+    def stack(self) -> Stack:
+        """The fits as one predictor, weighted for the best leave-one-out score (Yao et al. 2018)."""
+        if self._stack is None:
+            raise InputError(NO_SCORES)
+        return self._stack
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot each fit's LPML, less the best, against its number of clusters. Returns the axes."""
+        if self._stack is None:
+            raise InputError(NO_SCORES)
         return rivals.comparison(self.table, ax=ax)
 
     def _sections(self) -> list[Section]:
@@ -60,11 +68,13 @@ class Comparison(Shown):
             [str(name), str(int(groups)), *(number(value, ".2f") for value in others)]
             for name, (groups, *others) in self.table[list(titles)].iterrows()
         ]
-        notes = [
-            "Higher LPML predicts better. A difference within two standard errors is weak evidence.",
-            "Agreement is the adjusted Rand index of a fit's groups with those of the first.",
-            f"With these weights .stack predicts from all the fits, at an LPML of {self.stack.lpml():.2f}.",
-        ]
+        notes = ["Agreement is the adjusted Rand index of a fit's groups with those of the first.", NO_SCORES]
+        if self._stack:
+            lpml = self._stack.lpml()
+            notes[1:] = [
+                "Higher LPML predicts better. A difference within two standard errors is weak evidence.",
+                f"With these weights .stack predicts from all the fits, at an LPML of {lpml:.2f}.",
+            ]
         unreliable = [f"{name} ({count(n, 'row')})" for name, n in self.table["unreliable_rows"].items() if n]
         if unreliable:
             notes.append(
@@ -79,10 +89,13 @@ def compare(named: dict[str, Answers]) -> Comparison:
     import pandas as pd
 
     _check_same_response(named)
+    has_scores = not any(answers.run.data._projection for answers in named.values())
     # A warning from fit.lpml() would not say which fit it is about, so the table reports that instead.
-    pointwise = {name: answers.scores() for name, answers in named.items()}
-    scores = {name: terms.lpml() for name, terms in pointwise.items()}
-    order = sorted(named, key=lambda name: -scores[name])
+    scores = {
+        name: answers.scores().lpml() if has_scores else Score(np.full(answers.data.n, np.nan))
+        for name, answers in named.items()
+    }
+    order = sorted(named, key=lambda name: -scores[name] if has_scores else 0)
     labels, counts = [named[name].groups()._consensus.labels for name in order], named[order[0]].data.counts
     agreement = [[rand_index(one, other, counts) for other in labels] for one in labels]
     rows = []
@@ -98,14 +111,15 @@ def compare(named: dict[str, Answers]) -> Comparison:
                 "lpml": float(scores[name]),
                 "difference": float(difference),
                 "difference_se": difference.standard_error,
-                "unreliable_rows": len(pointwise[name].unreliable_rows()),
+                "unreliable_rows": len(answers.scores().unreliable_rows()) if has_scores else 0,
                 "converged": answers.diagnostics.converged,
                 "groups": int(own.max()) + 1,
                 "agreement": agreed,
             }
         )
-    index, stack = pd.Index(order, name="fit"), Stack({name: named[name] for name in order})
-    table = pd.DataFrame(rows, index).assign(weight=stack.weights)
+    index = pd.Index(order, name="fit")
+    stack = Stack({name: named[name] for name in order}) if has_scores else None
+    table = pd.DataFrame(rows, index).assign(weight=stack.weights if stack else np.nan)
     return Comparison(table, pd.DataFrame(agreement, index, order), stack)
 
 

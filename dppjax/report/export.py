@@ -29,7 +29,8 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
     say which were kept, and `row` counts the rows of the data as given. A row comes as often as its count.
 
     Args:
-        log_likelihood: Include the log likelihood of each row, which `loo` needs.
+        log_likelihood: Include the log likelihood of each row, which `loo` needs. A fit with factors has
+            none, since its rows chose them.
         max_draws: The most draws to keep, over all chains. By default that is every draw, or as many as
             keep the pointwise log likelihood to 134 MB.
     """
@@ -37,7 +38,7 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
 
     run, observed = answers.run, np.repeat(np.arange(answers.data.n), answers.data.counts)
     fitted = run.data._rows(observed, np.ones_like(observed))
-    data = fitted._given
+    data, log_likelihood = fitted._given, log_likelihood and not fitted._projection
     if max_draws is None:
         max_draws = max(_DEFAULT_VALUES // data.n, 1) if log_likelihood else run.draws.n_components.size
     chains, draws = _thin(run.draws.n_components.shape, whole_number("max_draws", max_draws, minimum=1))
@@ -93,5 +94,4 @@ def _pointwise(
     values = np.empty((len(index), data.n))
     for block in blocks(len(index), max(data.n, run.draws.covariances[0, 0].size)):
         values[block] = Mixture.from_run(run, index[block]).log_density(data._seen, data.x).T
-    values += data._log_rest
     return values.reshape(len(chains), len(draws), data.n)

@@ -11,7 +11,7 @@ from dppjax.engine.run import Run
 from dppjax.model.model import Model
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.grouping.groups import Groups
-from dppjax.posterior.scores import SCORE_BUDGET
+from dppjax.posterior.scores import NO_SCORES, SCORE_BUDGET
 from dppjax.tables import Section, Shown, Table, number
 
 _RARE = 0.0005  # counts less probable than this would print as 0.000
@@ -34,7 +34,12 @@ def summarise(answers: Answers) -> Summary:
         Section(
             title(run.data, run.model),
             None,
-            [_extent(run), *_caution_lines(run, diagnostics.converged), _settled(answers)],
+            [
+                _extent(run),
+                *_limits(run.data),
+                *_caution_lines(run, diagnostics.converged),
+                _settled(answers),
+            ],
         ),
         *answers.groups()._sections(),
         Section("Model", None, [f"{name}: {part}" for name, part in run.model.describe().items()]),
@@ -130,6 +135,16 @@ def _extent(run: Run) -> str:
     )
 
 
+def _limits(data: Data) -> list[str]:
+    """Those that hold for a whole column, which "auto" may have chosen."""
+    recording = data._source.recording
+    return [
+        f"{side}: {', '.join(f'{name} at {limit:.10g}' for name, limit in limits.items())}."
+        for side, limits in (("Floors", recording.floors), ("Ceilings", recording.ceilings))
+        if limits
+    ]
+
+
 def _counts(answers: Answers) -> Section:
     posteriors = answers.counts
     prior = answers.run.model.prior_k(answers.run.data.d, answers.data.total)
@@ -154,6 +169,8 @@ def _counts(answers: Answers) -> Section:
 
 
 def _scores(answers: Answers) -> Section:
+    if answers.run.data._projection:
+        return Section("Prediction", None, [NO_SCORES])
     if SCORE_BUDGET.is_slow(answers.run):
         return Section("Prediction", None, ["fit.lpml() and fit.waic() give the scores, which take a while."])
     scores = answers.scores()

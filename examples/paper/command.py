@@ -29,7 +29,7 @@ EXPERIMENTS = {
     "biopics": Experiment(biopics.run, (biopics.FILE,)),
     "subsampling-paper": _study("DPP, the paper's priors", "paper"),
     "subsampling-default": _study("DPP, default priors", "default"),
-    "subsampling-local": _study("DPP, local weights", "local"),
+    "subsampling-linear": _study("DPP, linear weights", "linear"),
     "subsampling-dp": _study("Linear dependent DP", "process"),
     "subsampling-ppmx": _study("PPMx", "ppmx"),
     "subsampling-repulsive-ppmx": _study("Repulsive PPMx", "repulsive-ppmx"),

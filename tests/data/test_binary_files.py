@@ -204,6 +204,11 @@ def test_an_ods_formula_gives_its_saved_value_or_error(path, saved, shown, value
     np.testing.assert_array_equal(found, [1.5, value, 4])
 
 
+def test_a_negative_duration_keeps_its_size(read_sheet):
+    frame = read_sheet([["y", "took"], [1.5, datetime.timedelta(77)]], {"<v>77</v>": "<v>-0.0625</v>"})
+    assert frame.took.tolist() == ["-01:30:00"]
+
+
 @pytest.mark.parametrize("days", ["1e9", "1e12", "-1e12", "1e300"])
 def test_a_huge_duration_is_text_or_a_clear_error(read_sheet, days):
     try:

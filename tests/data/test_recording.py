@@ -173,3 +173,47 @@ def test_other_refusals_name_the_cause(make, message):
 def test_a_code_for_a_missing_value_is_still_noticed(options):
     with pytest.warns(dj.DataWarning, match="exactly 99"):
         resolve(dj.Model(), dj.Data([*range(1, 6)] * 4 + [1, 99, 99], **options))
+
+
+@pytest.mark.parametrize("word", ["ND", "n.d.", "<LOD", "< loq", "BDL", "Not detected"])
+def test_a_word_for_a_low_value_is_censored_at_the_stated_floor(word):
+    frame, expected = (
+        pd.DataFrame({"lead": [word, "<0.2", 3.5, 8]}),
+        [[-inf, 0.5], [-inf, 0.2], [3.5, 3.5], [8, 8]],
+    )
+    data = dj.Data(frame, floor=0.5)
+    np.testing.assert_array_equal(intervals(data)[:, 0], expected)
+    np.testing.assert_array_equal(intervals(data, frame)[:, 0], expected)
+    np.testing.assert_array_equal(intervals(pickle.loads(pickle.dumps(data))), intervals(data))
+    np.testing.assert_allclose(dj.Data.from_formula("log(lead) ~ 1", frame, floor=0.5).y[0], np.log(0.5))
+    with pytest.raises(dj.InputError, match=r"in row 0, which does not say.*floor=\{'lead'"):
+        dj.Data(frame)
+
+
+def test_such_words_serve_a_ceiling_and_an_automatic_floor():
+    data = dj.Data({"lead": ["ND", "0,7", "3,5", ">ULOQ"]}, floor="auto", ceiling=10)
+    np.testing.assert_array_equal(intervals(data)[[0, 3], 0], [[-inf, 0.7], [10, inf]])
+
+
+@pytest.mark.parametrize("form", [dict, pd.DataFrame, lambda own: pd.DataFrame(own).to_numpy()])
+def test_true_marks_a_cell_that_holds_its_own_limit(form):
+    marks = {"lead": [True, True, False, False], "zinc": [False] * 4}
+    found = intervals(dj.Data(FRAME.reset_index(drop=True), floor=form(marks)))
+    np.testing.assert_array_equal(found[:, 0], [[-inf, 0.2], [-inf, 0.5], [3, 3], [8, 8]])
+    assert np.isfinite(found[:, 1]).all()
+
+
+def test_other_truth_values_are_not_taken_for_numbers():
+    for options in ({"floor": True}, {"errors": FRAME > 1}):
+        with pytest.raises(dj.InputError, match="True or False"):
+            dj.Data(FRAME, **options)
+    with pytest.warns(dj.DataWarning, match="If 1 marks a censored cell"):
+        dj.Data(FRAME.zinc, floor=[1, 0, 0, 1])
+
+
+def test_a_cell_with_a_huge_error_sets_no_default():
+    y = 100 + np.random.default_rng(0).normal(size=(300, 2))
+    is_lost = (np.arange(300) < 30)[:, None] & [True, False]
+    noisy = dj.Data(np.where(is_lost, 0, y), errors=np.where(is_lost, 1e6, 0.1))
+    blank = dj.Data(np.where(is_lost, nan, y), errors=0.1, missing="marginalize")
+    assert resolve(dj.Model(), noisy) == resolve(dj.Model(), blank)

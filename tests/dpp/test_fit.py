@@ -146,11 +146,41 @@ def test_evenly_spaced_points_reach_the_limit_of_repulsion(patterns):
     assert fitted.standard_errors["rho"] > 0
 
 
-def test_clustered_points_are_said_to_show_no_repulsion(patterns):
+@pytest.mark.parametrize("span", [(11, 12), WINDOW], ids=["clustered", "independent"])
+def test_points_that_do_not_repel_are_said_to_show_no_repulsion(patterns, span):
     generator = np.random.default_rng(0)
-    with pytest.warns(DppjaxWarning) as raised:
-        MATERN.fit([generator.uniform(11, 12, len(own)) for own in patterns], window=WINDOW)
-    assert any("show little repulsion" in str(own.message) for own in raised)
+    sizes = np.minimum(
+        generator.poisson(np.mean([len(own) for own in patterns]), len(patterns)), max(map(len, patterns))
+    )
+    with pytest.warns(DppjaxWarning, match="show no repulsion"):
+        fitted = MATERN.fit([generator.uniform(*span, max(own, 1)) for own in sizes], window=WINDOW)
+    assert not fitted.converged or fitted.estimates["rho"] < 2 * sizes.mean()
+
+
+def test_a_pattern_too_large_for_memory_is_refused():
+    points = np.random.default_rng(0).random((200_000, 2))
+    for call in (MATERN.fit, MATERN.log_density):
+        with pytest.raises(InputError, match=r"200,000 points takes about .* GB"):
+            call(points, window=(0, 1))
+
+
+def test_simulate_takes_its_dimension_from_the_window():
+    assert PowerExponential(20).simulate(0, window=[(0, 1), (5, 7)]).shape[1] == 2
+
+
+def test_the_documented_ranges_give_the_usual_kernels():
+    """The pair correlation is 1 - R², for the correlations R of Lavancier, Møller and Rubak (2015)."""
+    r, gaussian, z = (
+        np.array([0.01, 0.03, 0.06]),
+        0.5 / math.sqrt(math.pi * 40),
+        np.array([0.01, 0.03, 0.06]) / 0.03,
+    )
+    for family, correlation in [
+        (PowerExponential(40, 2, 0.5), np.exp(-((r / gaussian) ** 2))),
+        (WhittleMatern(0.03, 2.5, n_frequencies=60), (1 + z + z**2 / 3) * np.exp(-z)),
+        (GeneralizedCauchy(0.03, 2, n_frequencies=60), (1 + z**2) ** -3),
+    ]:
+        np.testing.assert_allclose(family.pair_correlation(r, d=2), 1 - correlation**2, atol=2e-3)
 
 
 def test_a_search_that_stops_short_says_so(patterns, monkeypatch):

@@ -102,3 +102,55 @@ def test_a_huge_count_on_a_row_with_a_blank_is_named(monkeypatch, memory, expect
     monkeypatch.setattr("dppjax.model.defaults.warn_of_columns", lambda *_: None)  # it is a spike too
     with expected(InputError if expected is pytest.raises else DataWarning, match="Row 3 .* 9,000,000"):
         check(frame, counts=np.where(np.arange(200) == 3, 9_000_000, 1), missing="marginalize")
+
+
+@pytest.mark.parametrize(
+    ("scale", "code"), [((1, 6), 9), ((1, 6), 8), ((1, 8), 9), ((0, 11), 98), ((1, 5), -1)]
+)
+@pytest.mark.parametrize("ordinal", [None, [0, 1]])
+def test_a_code_for_no_answer_among_ratings_is_quoted(scale, code, ordinal):
+    ratings = np.random.default_rng(0).integers(*scale, (300, 2))
+    check(ratings, ordinal=ordinal)
+    ratings[:15, 0] = code
+    with pytest.warns(DataWarning, match=f"exactly {code} in 5%"):
+        check(ratings, ordinal=ordinal)
+
+
+def test_the_tail_of_a_count_is_no_code():
+    for seed in range(100):
+        check(np.random.default_rng(seed).poisson(2 + seed % 3, 300))
+
+
+def test_the_indicators_of_one_answer_are_named():
+    answers = pd.DataFrame(np.random.default_rng(0).choice([*"xyz"], (300, 2)), columns=[*"ab"])
+    dummies = pd.get_dummies(answers).iloc[:, [0, 3, 1, 4, 2, 5]]
+    with pytest.raises(InputError, match="Exactly one of 'a_x', 'a_y', 'a_z'"):
+        check(dummies, categorical=list(dummies))
+    with pytest.warns(DataWarning, match="'[ab]_y', '[ab]_z' are never true together"):
+        check(fewer := pd.get_dummies(answers, drop_first=True), categorical=list(fewer))
+    check(np.random.default_rng(0).random((300, 20)) < 0.03, categorical=range(20))
+
+
+def test_a_measurement_that_is_passed_as_counts_is_remarked():
+    with pytest.warns(DataWarning, match="counts is 0 in 81% of the rows.*how many times"):
+        Data(table(), counts=2 * (np.arange(200) >= 162))
+
+
+@pytest.mark.parametrize("decimals", [1, 8])
+@pytest.mark.parametrize("times", [3, np.where(np.arange(100) < 30, 4, 1)])
+def test_copies_of_rows_are_remarked(times, decimals):
+    rows = np.random.default_rng(0).normal(size=(100, 3)).round(decimals)
+    with pytest.warns(DataWarning, match="Rows repeat: the .* are copies of 100"):
+        check(np.repeat(rows, times, axis=0))
+
+
+@pytest.mark.parametrize("d", [1, 2, 4, 6])
+@pytest.mark.parametrize("step", [0.03, 0.3, 1])
+def test_rows_that_rounding_repeats_are_no_copies(d, step):
+    check(step * np.round(np.random.default_rng(0).normal(size=(1000, d)) / step))
+
+
+def test_a_total_beside_its_parts_gets_a_floor_of_noise():
+    frame = table().assign(total=lambda own: own.a + own.b, other=table(1).a)
+    resolution = resolve(Model(), Data(frame)).resolution
+    np.testing.assert_allclose(resolution / np.sqrt(12) / frame.std(), [0.1, 0.1, 0.1, 0], atol=0.002)

@@ -195,3 +195,32 @@ def test_noisier_rows_make_no_factors_and_a_rare_group_does():
     assert reduced(y).d == 1
     y[:4] += normal(3000)
     assert set(np.argsort(-np.abs(reduced(y).response[:, 0]))[:4]) == {0, 1, 2, 3}
+
+
+def explained(y, values):
+    scores = reduced(y).response
+    return 1 - np.linalg.lstsq(scores, values - values.mean())[1][0] / len(y) / values.var()
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("d", "columns", "rows", "shift"), [(21, 1, 30, 8), (100, 3, 15, 8), (100, 3, 15, 5)]
+)
+def test_a_small_group_is_among_the_factors(d, columns, rows, shift, seed):
+    is_rare = 1.0 * (np.arange(300) < rows)
+    y = normal(300, d, seed=seed) + shift * np.outer(is_rare, np.arange(d) < columns)
+    between = columns * shift**2 * is_rare.var()
+    assert explained(y, is_rare) > 0.8 * between / (1 + between)  # of what the best direction explains
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("n_coins", [1, 25])
+def test_an_unrelated_column_of_two_values_is_no_factor(n_coins, seed):
+    y = normal(300, 25, seed=seed)
+    y[:, :n_coins] = y[:, :n_coins] > 0
+    assert reduced(y).d == 1 and max(explained(y, own) for own in y.T[:n_coins]) < 0.5
+
+
+def test_a_time_limit_shortens_the_search_and_says_so():
+    with pytest.warns(dj.DppjaxWarning, match="read only 200 of the 300 rows"):
+        assert with_factors(dj.Model(), dj.Data(in_ten_columns()[0]), max_seconds=0.1).n == 300

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import dppjax
 from dppjax import Data, DataWarning, Fit, InputError
-from dppjax.posterior.grouping import unimodal
+from dppjax.numerics import unimodal
 from dppjax.posterior.grouping.distances import Overlaps
 from dppjax.posterior.mixture import Mixture
 from tests.synthetic import KINDS, fit_of, relabelled, small_run, with_draws

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 import dppjax as dj
 from dppjax.cli import main
 from dppjax.model.defaults import resolve
+from dppjax.model.factors import with_factors
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 N, D = 150, 24
@@ -87,12 +89,9 @@ def test_densities_and_predictions(fit, written_out):
         lambda own: own.density(new.iloc[:, :3], columns=[0, 1, 2], **every).mean,
         lambda own: own.predict(**every),
         lambda own: own.predict_quantiles(**every),
-        lambda own: own.lppd(**every).pointwise,
-        lambda own: own.waic(**every).pointwise,
         lambda own: own.squared_error("component", **every),
         lambda own: own.components.covariances,
         lambda own: own.components.locations,
-        lambda own: own.to_arviz()["log_likelihood"]["y"].to_numpy(),
     ):
         np.testing.assert_allclose(answer(fit), answer(written_out), rtol=1e-5)
     pointwise = written_out.to_arviz()["log_likelihood"]["y"]
@@ -127,22 +126,33 @@ def test_new_rows_are_drawn_from_the_predictive_law(fit):
     np.testing.assert_allclose(check["expected"], drawn.std(axis=0), rtol=0.04)
 
 
-def test_lpml_does_not_reward_loadings_for_fitting_their_own_rows(fit):
-    """Each column's mean and two loadings gain about a unit apiece on the rows that they were fitted to."""
-    assert 2 * D < fit.waic() - fit.lpml() < 4 * D
+def test_scores_of_the_rows_that_chose_the_factors_are_refused(fit, written_out):
+    compared = dj.compare({"plain": written_out, "factors": fit})
+    for answer in (fit.lpml, fit.waic, fit.lppd, compared.plot, lambda: compared.stack):
+        with pytest.raises(dj.InputError, match="call log_predictive_density"):
+            answer()
+    assert compared.table["lpml"].isna().all() and compared.table["groups"]["factors"] == 3
+    assert "no LPML" in str(compared) and "log_likelihood" not in fit.to_arviz()
+
+
+def test_the_search_for_factors_counts_towards_max_seconds(monkeypatch):
+    now, left = [0.0], []
+
+    def slow_search(model, data, max_seconds):
+        now[0] += 3
+        return with_factors(model, data)
+
+    monkeypatch.setattr("dppjax.engine.clock.time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr("dppjax.api.with_factors", slow_search)
+    monkeypatch.setattr("dppjax.api.fits_from", lambda *given: [left.append(given[3].seconds_left)])
+    dj.run_chains(0, table(), max_seconds=4)
+    dj.run_replicates(0, [table()] * 2, max_seconds=10)
+    assert left == [1, 4]
 
 
 def test_the_chains_are_those_of_the_scores_as_a_table(fit):
     plain = dj.run_chains(0, fit.factors.scores, **LENGTHS)
     np.testing.assert_array_equal(plain._run.draws.locations, fit._run.draws.locations)
-
-
-def test_a_stack_of_fits_with_factors_answers_in_the_columns(fit):
-    stack, new = dj.compare(fit, fit.extend(10, progress=False)).stack, table(seed=1).iloc[:5]
-    sds = table().std().to_numpy()
-    np.testing.assert_allclose(stack.predict_quantiles() / sds, fit.predict_quantiles() / sds, atol=0.05)
-    np.testing.assert_allclose(stack.log_predictive_density(new), fit.log_predictive_density(new), atol=0.1)
-    assert stack.predict().shape == (D,) and stack.predict_draws(0, n_draws=7).shape == (7, D)
 
 
 def test_the_factors(fit):
@@ -173,7 +183,7 @@ def test_more_columns_than_rows_with_a_constant_a_copy_and_blanks():
     assert (((filled - y) / y.std()).iloc[:, :9] ** 2).sum().sum() / blanked.iloc[
         :, :9
     ].isna().sum().sum() < 0.5
-    assert np.isfinite(fit.lpml()) and np.isfinite(groups.table).all().all() and "blank cells" in str(fit)
+    assert np.isfinite(groups.table).all().all() and "blank cells" in str(fit)
     assert fit.components.covariances.shape[-1] == fit.model.factors
     for call, message in (
         (lambda: fit.density(columns="flat"), "constant"),

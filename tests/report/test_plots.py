@@ -1,6 +1,7 @@
 """Every plot renders, with awkward names, and shows the numbers that the fit reports."""
 
-from itertools import pairwise
+from dataclasses import replace
+from itertools import combinations, pairwise
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dppjax import Data, Fit, InputError, compare
 from dppjax.report.plots import style
+from dppjax.report.plots.covariates import Covariate
 from dppjax.report.plots.curves import bin_edges
 from tests.synthetic import fit_of, in_warmup, make_run, small_run, with_draws
 
@@ -265,3 +267,38 @@ def test_shares_are_marked_only_at_a_few_values(n_values, is_marked, ax):
 def test_values_of_a_covariate_do_not_take_the_groups_colours(ax):
     colours = {line.get_color() for line in Fit(small_run("both")).plot_conditional(ax=ax).lines}
     assert len(colours - set(style.COLOURS)) == 3
+
+
+TERMS = ["t", "I(t**2)", "sqrt(t)", "log(u)", "C(g)", "t:u", "bs(u, df=3)", "g:t"]
+
+
+@pytest.mark.parametrize(
+    "terms", [*combinations(TERMS[:3], 2), *pairwise(TERMS[2:]), TERMS[:5]], ids="+".join
+)
+def test_every_plot_along_a_covariate_takes_any_formula(terms, ax):
+    generator = np.random.default_rng(0)
+    frame = {"y": 10 + 3 * (np.arange(24) % 3) + generator.normal(size=24), "g": [*"ab"] * 12}
+    frame |= dict(zip("tu", generator.uniform(1, 2, (2, 24)), strict=True))
+    run = make_run("both", data=(data := Data.from_formula(f"y ~ {' + '.join(terms)}", frame)), n_draws=4)
+    wide, p = generator.normal(0, 0.1, (*run.draws.log_weights.shape, len(data.x_names))), len(data.x_names)
+    fit = Fit(
+        replace(with_draws(run, weight_slopes=wide, slopes=wide[..., None]), centre=data.x.mean(axis=0))
+    )
+    for name in (*data._x_coding.variables, p - 1):
+        for plot in (fit.plot_conditional, fit.plot_shares, fit.plot_quantiles):
+            plot(covariate=name, ax=ax)
+    assert fit.plot_clusters(ax=ax).get_xlabel() in frame
+
+
+def test_all_the_terms_of_a_variable_move_with_it():
+    data = Data.from_formula("y ~ t + I(t**2)", {"y": np.arange(9.0), "t": np.arange(9.0)})
+    assert_allclose(Covariate.named(data, "t").rows(data, np.array([1.5, 3])), [[1.5, 2.25], [3, 9]])
+
+
+@pytest.mark.parametrize("n_odd", [0, 40])
+def test_each_bin_holds_equally_many_steps_of_a_score(n_odd):
+    items = np.random.default_rng(0).integers(1, 7, (2800, 5))
+    scores = np.r_[(items[n_odd:] / 5).sum(axis=1), items[:n_odd, :4].mean(axis=1)]
+    edges = bin_edges(scores, np.linspace(0, 7))
+    assert edges[0] <= scores.min() < scores.max() <= edges[-1]
+    assert_allclose((edges - 0.1) / 0.2, np.round((edges - 0.1) / 0.2), atol=1e-6)

@@ -136,8 +136,8 @@ def _cell(value: Any) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+        minutes, seconds = divmod(abs(total := round(value.total_seconds())), 60)
+        return f"{'-' * (total < 0)}{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     if type(value) in (int, float):
         return StoredNumber(repr(value).removesuffix(".0"))
     return unicodedata.normalize("NFC", str(value)).strip()

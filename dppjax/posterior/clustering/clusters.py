@@ -99,7 +99,7 @@ class Clustering:
         levels = np.where(
             np.isnan(codes).repeat(np.array(n_levels, int), 1), np.nan, indicators(codes, n_levels)
         )
-        values = np.column_stack([self.certainty, data.response, levels, data.x])
+        values = np.column_stack([self.certainty, data._telling, levels, data.x])
         found = [
             moments(values[rows], data.counts[rows]) for rows in self.labels == np.arange(len(sizes))[:, None]
         ]

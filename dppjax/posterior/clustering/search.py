@@ -142,7 +142,7 @@ def order_by_mean(
     labels: Labels, data: Data, among: Bool[np.ndarray, " row"] | bool = True
 ) -> Int[np.ndarray, " cluster"]:
     """Each cluster's rank by its mean response, or if none is numeric by its mean codes."""
-    y, counts = data.response if data.d else data._cells, data.counts * among
+    y, counts = data._telling if data.d else data._cells, data.counts * among
     means = []
     for column in y.T:
         weights = counts * ~np.isnan(column)

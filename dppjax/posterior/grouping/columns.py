@@ -1,4 +1,4 @@
-"""The groups of a model with factors, in the user's columns.
+"""The groups in the user's columns, where the mixture is of factors or of latent values.
 
 These come from the rows themselves, under the Bayesian bootstrap. The loadings would leave out
 their own error, and whatever sets a column apart beyond the factors.

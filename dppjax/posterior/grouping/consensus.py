@@ -27,14 +27,11 @@ class Scores(NamedTuple):
     """What the draws say about the groups of some rows."""
 
     probabilities: Float[np.ndarray, "group row"]  # given that the row is in one
-    certainties: Float[np.ndarray, "group row"]
+    stray: Float[np.ndarray, " row"]  # the probability that it is in none
 
     def of_likeliest(self) -> Float[np.ndarray, "3 row"]:
-        """Each row's likeliest group, its certainty, and the probability that the row is stray."""
-        best = self.probabilities.argmax(axis=0)
-        return np.array(
-            [best, self.certainties[best, np.arange(len(best))], 1 - self.certainties.sum(axis=0)]
-        )
+        """Each row's likeliest group, its probability, and the probability that the row is stray."""
+        return np.array([self.probabilities.argmax(axis=0), self.probabilities.max(axis=0), self.stray])
 
 
 class Consensus:
@@ -69,12 +66,10 @@ class Consensus:
 
     def scores(
         self, cells: Cells, x: Covariates
-    ) -> tuple[Float[np.ndarray, "row group"], Float[np.ndarray, " row"]]:
-        """Each group's probability, and the certainty of the likeliest."""
-        found = self._scored(
-            cells, x, lambda found: np.vstack([found.probabilities, found.of_likeliest()[1]])
-        )
-        return found[:-1].T, found[-1]
+    ) -> tuple[Float[np.ndarray, "row group"], Bool[np.ndarray, " row"]]:
+        """Each group's probability, and whether the row is stray."""
+        found = self._scored(cells, x, np.vstack)
+        return found[:-1].T, found[-1] > MAJORITY
 
     def whole(self, exact: Mixture) -> GroupedDraws:
         """The draws given all the rows that tell all the groups apart, or else the voters that do.
@@ -116,14 +111,14 @@ class Consensus:
         """
 
         def of_group(group: int, found: Scores) -> np.ndarray:
-            return np.array([found.probabilities[group], found.certainties[group]])
+            return found.probabilities[group]
 
         best, certainty, stray = self._scored(self._data._seen, self._data.x, Scores.of_likeliest)
         labels = best.astype(int)
         for group in np.flatnonzero(np.bincount(labels, minlength=self.n_groups) == 0).tolist():
-            chances, certainties = self._scored(self._data._seen, self._data.x, partial(of_group, group))
+            chances = self._scored(self._data._seen, self._data.x, partial(of_group, group))
             row = np.where(np.bincount(labels)[labels] > 1, chances, -1).argmax()
-            labels[row], certainty[row] = group, certainties[row]
+            labels[row], certainty[row] = group, chances[row]
         return labels, np.minimum(certainty, 1), stray > MAJORITY
 
     def _scored(self, cells: Cells, x: Covariates, keep: Callable[[Scores], np.ndarray]) -> np.ndarray:
@@ -136,6 +131,8 @@ class Consensus:
         def score(rows: slice) -> np.ndarray:
             memberships = draws.memberships(cells[rows], x[rows])
             placed = np.tensordot(members, draws.placed(memberships, cells[rows], x[rows]))
-            return keep(Scores(placed / placed.sum(axis=0), np.tensordot(members, memberships)))
+            return keep(
+                Scores(placed / placed.sum(axis=0), 1 - np.tensordot(members.sum(axis=0), memberships))
+            )
 
         return draws.by_block(score, len(cells))

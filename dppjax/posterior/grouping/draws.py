@@ -41,6 +41,9 @@ class Extent(NamedTuple):
         """The log density of each row, times a mixture weight of one observation in the `total`."""
         lengths = np.minimum(observed.above - observed.below, _BEYOND * self.widths[: observed.y.shape[1]])
         log_lengths = np.log(np.where(observed.is_interval, lengths, 1)).sum(axis=1)
+        if observed.errors is not None:  # an error widens the law of what is seen
+            variances = np.diagonal(observed.errors, 0, 1, 2) / self.widths[: observed.y.shape[1]] ** 2
+            log_lengths -= np.log1p(2 * np.pi * variances).sum(axis=1) / 2
         return log_lengths - ~np.isnan(np.hstack(observed[:2])) @ np.log(self.widths) - np.log(self.total)
 
 
@@ -88,9 +91,13 @@ class GroupedDraws:
         placed = memberships * (self.owners != STRAY)[..., None]
         stray = 1 - placed.sum(axis=1, keepdims=True)
         far = np.flatnonzero(stray.max(axis=(0, 1)) > _FAR)
-        nearest = _memberships(
-            self._centres, cells[far, : self.mixture.d or None], x[far], np.full(len(far), -np.inf)
-        )
+        observed, d = self.mixture.observed(cells[far]), self.mixture.d
+        values = observed.y if d else cells[far]
+        if observed.errors is not None:
+            values = np.where(
+                np.diagonal(observed.errors, 0, 1, 2) > self.extent.widths[:d] ** 2, np.nan, values
+            )
+        nearest = _memberships(self._centres, values, x[far], np.full(len(far), -np.inf))
         placed[..., far] += stray[..., far] * nearest
         return placed
 

@@ -74,7 +74,7 @@ class Groups(Shown):
 
     @property
     def certainty(self) -> Float[np.ndarray, " row"]:
-        """The probability that each row belongs to its group, and is neither in another nor stray."""
+        """The probability of each row's group, as `probabilities` gives it. It is high for a far stray."""
         return self._data.align(self._consensus.certainty, np.nan)
 
     @property
@@ -128,6 +128,7 @@ class Groups(Shown):
 
         All leave out the strays, which the last column counts. With covariates, a mean holds at the group's
         average covariates, which the table gives too, and an sd is that of rows with those same covariates.
+        A column with limits or ratings is described as it was measured, and then by its "latent" values.
         """
         size, certainty, strays = self._tallies
         columns = [("size", size), ("certainty", certainty)]
@@ -241,7 +242,7 @@ class Groups(Shown):
             found = summarised(np.stack([own.draws for own in statistics[block]], axis=1), self._level)
             yield from zip(statistics[block], found.swapaxes(0, 1), strict=True)
 
-    def _scores(self, y: Any, x: Any) -> tuple[Float[np.ndarray, "row group"], Float[np.ndarray, " row"]]:
+    def _scores(self, y: Any, x: Any) -> tuple[Float[np.ndarray, "row group"], Bool[np.ndarray, " row"]]:
         cells, design = new_rows(self._data, y, x, partial=True)
         warn_if_outside(self._data, self._ladder.model, y, cells)
         return self._consensus.scores(cells, design)

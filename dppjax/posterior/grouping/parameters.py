@@ -27,7 +27,7 @@ class GroupDraws:
 
     Attributes:
         shares: Each group's share of all rows. What their sum lacks of 1 is the share of the strays.
-        means: With covariates, at the group's `covariate_means`.
+        means: With covariates, at the group's `covariate_means`. With limits or ratings, they are latent.
         sds: With covariates, the spread of rows that have those same covariates. With factors, that of all
             the group's rows.
         slopes: Of the means, with the axes (draw, group, covariate, column).
@@ -78,6 +78,10 @@ class GroupDraws:
         slots = sample_labels(draws.mixture, data._seen, data.x)
         return data.align(np.take_along_axis(draws.owners.astype(np.int16), slots, 1).T, np.int16(-1)).T
 
+    @cached_property
+    def _as_measured(self) -> tuple[columns.ByColumn, columns.ByColumn]:
+        return columns.moments(*self._source)
+
     def __repr__(self) -> str:
         return "{} draws of {} groups".format(*self.shares.shape)
 
@@ -85,9 +89,16 @@ class GroupDraws:
         (draws, data), stack = self._source, self.shares.shape
         means, sds = (own.reshape(*stack, data._given.d) for own in (self.means, self.sds))
         level_shares = np.concatenate([means[..., :0], *self.categories.values()], axis=-1)
+        of_model = statistics.of_responses(data._given, means, sds, level_shares)
+        is_latent = np.asarray(data._given._observed.is_interval.any(axis=0))
+        latent = [name for name, own in zip(data._given.y_names, is_latent, strict=True) if own]
+        if latent:
+            of_rows = self._as_measured
+            means, sds = np.where(is_latent, of_rows[0], means), np.where(is_latent, of_rows[1], sds)
         found = [
             Statistic("share", "", self.shares),
             *statistics.of_responses(data._given, means, sds, level_shares),
+            *(own._replace(kind=f"latent {own.kind}") for own in of_model if own.column in latent),
         ]
         if self.slopes is not None:
             found += statistics.of_slopes(data, draws.mixture, self.slopes.reshape(*stack, -1, data._given.d))

@@ -7,9 +7,9 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.data import Data
 from dppjax.model.model import Model
+from dppjax.numerics import unimodal
 from dppjax.posterior.chances import log_sum, sample_slots, softmax
 from dppjax.posterior.given_labels import completed
-from dppjax.posterior.grouping import unimodal
 from dppjax.posterior.grouping.refit import refitted
 from dppjax.posterior.mixture import Mixture
 
@@ -61,7 +61,7 @@ class Sample:
             np.broadcast_to(fitted.log_weights_at(x)[..., 0], log_joint.shape[:2]),
             log_joint[..., 0],
             sizes,
-            chances[..., 0] @ ~np.isnan(data.response) >= SEEN_SHARE * sizes[:, None],
+            chances[..., 0] @ ~np.isnan(data._telling) >= SEEN_SHARE * sizes[:, None],
             1 + len(of_weights) + d * (1 + len(of_means)) + covariances + levels,
         )
 

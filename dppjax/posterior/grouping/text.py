@@ -10,7 +10,7 @@ from dppjax.diagnostics.statistics import CountPosterior
 from dppjax.posterior.grouping.curves import summarised
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.statistics import Statistic
-from dppjax.tables import Table, fitted_table, number
+from dppjax.tables import Table, fitted_table, number, told_apart
 
 _NEAR_TIE = 0.5  # as a ratio of probabilities
 _SUPPORTED = 0.5  # another number of groups is listed if it has this probability at some separation
@@ -32,7 +32,9 @@ def table(
 
     def place(statistic: Statistic) -> tuple[bool, int]:
         names = [statistic.column.startswith(f"{name}[") or statistic.column == name for name in best]
-        return statistic.kind == "sd", [*names, True].index(True) if statistic.column else -1
+        return statistic.kind.startswith(("sd", "latent")), [*names, True].index(
+            True
+        ) if statistic.column else -1
 
     cells = {"size": [f"{own:,}" for own in size], "certainty": [f"{value:.2f}" for value in certainty]}
     best, rest = best[:_MOST_SHOWN], set(best[_MOST_SHOWN:])
@@ -82,7 +84,9 @@ def on_cuts(cuts: dict[str, np.ndarray], shown: int) -> list[str]:
         row for row in zip(*cuts.values(), strict=True) if row[0] not in (1, shown) and row[3] >= _SUPPORTED
     ]
     widest = sorted(sorted(rows, key=lambda row: row[1] / row[2])[:_MOST_CUTS])
-    listed = ", ".join(f"{n} at separation {low:.1f} to {high:.1f}" for n, low, high, _ in widest)
+    listed = ", ".join(
+        f"{n} at separation {' to '.join(told_apart(low, high, 1))}" for n, low, high, _ in widest
+    )
     if not rows:
         return []
     return [f"Other numbers that the data support: {listed}. fit.groups(n={widest[0][0]}) gives one."]

@@ -23,42 +23,48 @@ Rows = Float[np.ndarray, "row covariate"]
 class Covariate(NamedTuple):
     name: str
     values: Float[np.ndarray, " n"]  # of the fitted rows; with levels, positions among them
-    column: int
     levels: tuple[str, ...] = ()
 
     @classmethod
     def chosen(cls, answers: Answers, covariate: Column | None) -> Covariate:
-        """By default, the first that the model uses."""
+        """The variable to vary, so that all its terms move together. By default, the first that is used."""
         data = answers.data
-        if isinstance(covariate, str) and covariate in data._x_coding.levels_of:
-            return cls.at(data, data.columns(covariate)[0])
+        if isinstance(covariate, str) and covariate in data._x_coding.variables:
+            return cls.named(data, covariate)
         first = min(sum(answers.run.model._covariates(data), ()), default=0)
-        return cls.at(data, position(first if covariate is None else covariate, data.x_names, "covariate"))
+        column = position(first if covariate is None else covariate, data.x_names, "covariate")
+        return cls.named(data, data._x_coding.sources[column][0])
+
+    @classmethod
+    def named(cls, data: Data, name: str) -> Covariate:
+        own = data._source.covariates.columns[name]
+        own = own.as_categories() if name in data._x_coding.levels_of else own
+        return cls(name, own.values, tuple(map(str, own.levels or ())))
 
     @classmethod
     def at(cls, data: Data, column: int) -> Covariate:
-        """The one behind a coded column. An interaction stands for itself."""
-        coding, table = data._x_coding, data._source.covariates
-        name, *others = (name for name in coding.variables if column in coding.groups[name])
-        if others or name not in coding.levels_of:
-            return cls(data.x_names[column], data.x[:, column], column)
-        own = table.columns[name].as_categories()
-        return cls(name, own.values, column, tuple(map(str, own.levels or ())))
+        """A coded column, or the categorical variable behind it. An interaction stands for itself."""
+        name, *others = data._x_coding.sources[column]
+        if others or name not in data._x_coding.levels_of:
+            return cls(data.x_names[column], data.x[:, column])
+        return cls.named(data, name)
 
     def rows(self, data: Data, values: np.ndarray) -> Rows:
-        """Coded rows with these values, and the rest at their medians, which occur in the data."""
-        if not self.levels:
-            rows = np.tile(np.quantile(data.x, 0.5, axis=0, method="lower"), (len(values), 1))
-            rows[:, self.column] = values
-            return rows
+        """Coded rows with these values, and the other variables at their medians, which occur in the data."""
         given, columns = data._source.covariates.columns, {}
         for name in data._x_coding.variables:
-            if name == self.name:
+            if name != self.name:
+                chosen = np.full(len(values), np.quantile(given[name].values, 0.5, method="lower"))
+            elif self.levels:
                 chosen = given[name].values[[np.argmax(self.values == value) for value in values]]
             else:
-                chosen = np.full(len(values), np.quantile(given[name].values, 0.5, method="lower"))
+                chosen = values
             columns[name] = Values(chosen, given[name].levels)
         return data._x_coding.apply(Table("x", columns, np.arange(len(values))))
+
+    def setting(self, value: float) -> str:
+        """Such as "dose = 2.5" and "year = 2010"."""
+        return f"{self.name} = {self.levels[int(value)] if self.levels else format(value, '.4g')}"
 
     def mark(self, axis: Axis) -> None:
         if self.levels:
@@ -66,14 +72,14 @@ class Covariate(NamedTuple):
 
 
 def describe(data: Data, row: Float[np.ndarray, " covariate"], columns: np.ndarray) -> list[str]:
-    """Such as "dose = 2.5" and "year = 2010". Coded values that fit no level are given as they are."""
+    """The settings of these columns. Coded values that fit no level are given as they are."""
     covariates, settings = [Covariate.at(data, j) for j in range(len(row))], []
     for j in columns:
         own = covariates[j]
-        siblings = [other.column for other in covariates if other.name == own.name]
+        siblings = [column for column, other in enumerate(covariates) if other.name == own.name]
         is_alike = np.isclose(data.x[:, siblings], row[siblings]).all(axis=1)
         if own.levels and is_alike.any():
-            settings.append(f"{own.name} = {own.levels[int(own.values[is_alike.argmax()])]}")
+            settings.append(own.setting(own.values[is_alike.argmax()]))
         else:
             settings.append(f"{data.x_names[j]} = {row[j]:.4g}")
     return list(dict.fromkeys(settings))

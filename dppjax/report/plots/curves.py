@@ -54,7 +54,7 @@ def density(
         if column is None
         else position(column, answers.data.y_names, "column")
     )
-    values, labelling = answers.data.response[:, index], partitions.Labelling.of(answers, loss)
+    values, labelling = answers.data._telling[:, index], partitions.Labelling.of(answers, loss)
     labels = labelling.labels
     # An average over rows is costly, and the fit's own choice of draws allows for that.
     curve = densities.density(
@@ -90,13 +90,18 @@ def density(
 
 def bin_edges(values: Float[np.ndarray, " row"], grid: Float[np.ndarray, " point"]) -> np.ndarray:
     """Bins that hold a whole number of rounding steps, or rounded data would look like a comb."""
-    distinct = np.unique(values)
+    distinct, counts = np.unique(values, return_counts=True)
     span = distinct[-1] - distinct[0] if len(distinct) > 1 else grid[-1] - grid[0]
     width = span / np.clip(2 * np.sqrt(len(values)), 10, 80)
-    # A few values that lie far apart are no sign of rounding.
-    step = np.diff(distinct).min(initial=width if len(distinct) < CONTINUOUS else np.inf)
+    # A few rows may lie off the steps, as does the mean of a scale with an item left blank.
+    gaps = np.diff(distinct[counts >= np.median(np.repeat(counts, counts)) / 2])
+    gaps = gaps[gaps > 1e-9 * span]
+    is_rounded = gaps.size and len(distinct) >= CONTINUOUS  # a few values far apart are no sign of it
+    step = np.quantile(gaps, 0.5, method="lower") if is_rounded else gaps.min(initial=width)
     width = step * max(np.round(width / step), 1)
-    return distinct[0] - step / 2 + width * np.arange(int((span + step / 2) / width) + 2)
+    anchor = distinct[counts.argmax()] - step / 2
+    first = anchor - step * np.ceil((anchor - distinct[0]) / step)
+    return first + width * np.arange(int((distinct[-1] - first) / width) + 2)
 
 
 def conditional(
@@ -123,7 +128,8 @@ def conditional(
     index = position(column, data.y_names, "column")
     if x is None:
         chosen = Covariate.chosen(answers, covariate)
-        rows, varied = chosen.rows(data, _typical_values(chosen)), np.array([chosen.column])
+        rows = chosen.rows(data, values := _typical_values(chosen))
+        named = [[chosen.setting(value)] for value in values]
     else:
         rows = data.encode(x)
         if not 1 <= len(rows) <= _MAX_CURVES:
@@ -131,7 +137,7 @@ def conditional(
                 f"x has {len(rows):,} rows, and one plot holds 1 to {_MAX_CURVES}. Choose a few."
             )
         differs = np.ptp(rows, axis=0) > 0
-        varied = np.flatnonzero(differs if differs.any() else ~differs)
+        named = [describe(data, row, np.flatnonzero(differs if differs.any() else ~differs)) for row in rows]
 
     # The rows are already coded, so they go to the mixture itself: fit.density would code them again.
     mixture = Mixture.from_run(run, spread(answers.run.draws.n_components.size, _CURVE_DRAWS)).marginal(
@@ -140,20 +146,15 @@ def conditional(
     grid = _covering_grid(mixture, rows)
     ax = style.axes(ax)
     palette = style.SEQUENCE if len(rows) <= len(style.SEQUENCE) else style.COLOURS
-    for row, colour in zip(rows, palette, strict=False):
+    for row, settings, colour in zip(rows, named, palette, strict=False):
         mean, lower, upper = band(condition(mixture, row[None]), grid[:, None], mixture.n_draws, level)
-        settings = describe(data, row, varied)
         name = ", ".join(settings if len(settings) <= 3 else [*settings[:3], "..."])
         style.shade(ax, grid, lower, upper, colour)
         ax.plot(grid, mean, color=colour, label=style.plain(name))
     ax.set_xlim(grid[0], grid[-1])
     ax.set_ylim(bottom=0)
     style.label(ax, f"Conditional density, with {100 * level:g}% bands", data.y_names[index], "density")
-    others = (
-        "others at their medians"
-        if x is None and len(data.x_names) > max(len(chosen.levels) - 1, 1)
-        else None
-    )
+    others = "others at their medians" if x is None and len(data._x_coding.variables) > 1 else None
     style.legend(ax, handles=ax.lines[-len(rows) :], title=others)
     return ax
 

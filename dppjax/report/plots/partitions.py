@@ -67,9 +67,12 @@ def clusters(
     data = answers.data
     if answers.run.data._projection and horizontal is None and vertical is None:
         return _plane(answers, Labelling.of(answers, loss), ax)
-    names = [*data.y_names, *data.x_names, "certainty"]
+    uncoded = [name for name in data._x_coding.variables if name not in data.x_names]
+    names = [*data.y_names, *data.x_names, "certainty", *uncoded]
     best = [*best_columns(answers), 1]
-    across, up = (data.d, best[0]) if data.x_names else sorted(best[:2])
+    across, up = sorted(best[:2])
+    if data.x_names:
+        across, up = names.index(data._x_coding.sources[0][0], data.d), best[0]
     if horizontal is not None:
         across = position(horizontal, names, "horizontal")
     if vertical is not None:
@@ -80,9 +83,10 @@ def clusters(
 
     labelling, ax = Labelling.of(answers, loss), style.axes(ax)
     columns = [
-        *(Covariate(name, values, 0) for name, values in zip(data.y_names, data.response.T, strict=True)),
+        *(Covariate(name, values) for name, values in zip(data.y_names, data._telling.T, strict=True)),
         *(Covariate.at(data, j) for j in range(len(data.x_names))),
-        Covariate("certainty", labelling.certainty, 0),
+        Covariate("certainty", labelling.certainty),
+        *(Covariate.named(data, name) for name in uncoded),
     ]
     shown = scatter(ax, columns[across].values, columns[up].values, labelling)
     title = f"{labelling.noun.title()}s" + style.sample_note(shown, data.n)

@@ -6,6 +6,7 @@ with ν degrees of freedom for (0, 1/2 + 1/2ν). The columns are tied by a norma
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import scipy
@@ -42,24 +43,56 @@ def log_likelihood(
     return total + (_copula(uniforms) if d > 1 else 0) - d * (_MARGIN_PARAMETERS + p + (d - 1) / 2) / 2
 
 
+def gains_of_two_peaks(y: Float[np.ndarray, "row d"], fewest: int) -> Float[np.ndarray, " d"]:
+    """By how much two normals of one variance, each of `fewest` rows or more, beat that law."""
+    if len(y) < 2 * fewest:
+        return np.full(y.shape[1], -np.inf)
+    y, n = np.sort(y, axis=0), len(y)
+    y = (y - y.mean(axis=0)) / (y.std(axis=0) + _TINY_GAP)
+    shares = np.arange(fewest, n - fewest + 1)[:, None] / n
+    sums = y.cumsum(axis=0)[fewest - 1 : n - fewest] / n
+    within = np.maximum(1 - sums**2 / (shares * (1 - shares)), _RIDGE)
+    cut = (np.log(within) / 2 + scipy.special.entr(shares) + scipy.special.entr(1 - shares)).argmin(axis=0)
+    share, total, variance = shares[cut, 0], sums[cut, np.arange(len(cut))], within[cut, np.arange(len(cut))]
+    terms = [
+        np.log(own) - (y - sign * total / own) ** 2 / (2 * variance)
+        for sign, own in ((1, share), (-1, 1 - share))
+    ]
+    of_two = np.logaddexp(*terms).sum(axis=0) - n * np.log(2 * np.pi * variance) / 2
+    return of_two - _fitted(np.diff(y, axis=0) + _TINY_GAP)[0]
+
+
 def _margins(y: Float[np.ndarray, "row d"]) -> tuple[float, Float[np.ndarray, "row d"]]:
-    """The columns' log likelihood, and each value's probability under its fitted law.
+    """The columns' log likelihood, and each value's probability under its fitted law."""
+    (n, d), order = y.shape, y.argsort(axis=0)
+    gaps = np.diff(np.take_along_axis(y, order, 0), axis=0) + _TINY_GAP
+    log_likelihoods, rates = _fitted(gaps)
+    running = (gaps * rates[_steps(n)]).cumsum(axis=0)
+    uniforms = np.empty_like(y)
+    np.put_along_axis(uniforms, order, (1 + np.vstack([np.zeros(d), running])) / (n + 1), 0)
+    return log_likelihoods.sum(), uniforms
+
+
+def _fitted(gaps: Float[np.ndarray, "gap d"]) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, "step d"]]:
+    """Each column's best log likelihood, and the rate of its gaps at each step.
 
     The gaps between sorted values are nearly exponential, with rates n times the density (Pyke, 1965).
     """
-    (n, d), order = y.shape, y.argsort(axis=0)
-    gaps = np.diff(np.take_along_axis(y, order, 0), axis=0) + _TINY_GAP
-    steps = np.abs(_SCORES).argmin() + np.rint(_STEPS * scipy.special.ndtri(np.arange(1, n) / n)).astype(int)
-    sums = np.transpose([np.bincount(steps, column, len(_SCORES)) for column in gaps.T])
-    scales = _SHAPES @ sums / (n - 1)
-    log_densities = (_LOG_SHAPES @ np.bincount(steps, minlength=len(_SCORES)) / (n - 1))[:, None]
-    log_densities = log_densities - np.log(n * scales)
+    n = len(gaps) + 1
+    is_at = _steps(n) == np.arange(len(_SCORES))[:, None]
+    scales = _SHAPES @ (is_at @ gaps) / (n - 1)
+    log_densities = (_LOG_SHAPES @ is_at.mean(axis=1))[:, None] - np.log(n * scales)
     best = log_densities.argmax(axis=0)
-    running = (gaps * _SHAPES[best][:, steps].T / scales[best, np.arange(d)]).cumsum(axis=0)
-    uniforms = np.empty_like(y)
-    np.put_along_axis(uniforms, order, (1 + np.vstack([np.zeros(d), running])) / (n + 1), 0)
     # Sorted values have n! times the density of the rows, and the gaps' law holds all of that but √(2πn).
-    return n * log_densities.max(axis=0).sum() - d * math.log(2 * math.pi * n) / 2, uniforms
+    log_likelihoods = n * log_densities.max(axis=0) - math.log(2 * math.pi * n) / 2
+    return log_likelihoods, _SHAPES[best].T / scales[best, np.arange(len(best))]
+
+
+@lru_cache(2048)
+def _steps(n: int) -> Int[np.ndarray, " gap"]:
+    """Of each gap's normal score."""
+    scores = scipy.special.ndtri(np.arange(1, n) / n).clip(-_MOST_SCORE, _MOST_SCORE)
+    return np.rint(_STEPS * (scores + _MOST_SCORE)).astype(int)
 
 
 def _copula(uniforms: Float[np.ndarray, "row d"]) -> float:
