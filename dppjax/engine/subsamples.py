@@ -23,6 +23,7 @@ from dppjax.engine.clumps import find_clumps
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
 from dppjax.engine.size import USUAL_SLOTS
+from dppjax.model.copies import Copies, find_copies
 from dppjax.model.model import Model
 from dppjax.numerics import keys
 from dppjax.parts.rows import sampled_rows
@@ -91,6 +92,11 @@ class Subsamples:
             rows = np.append(rows, np.setdiff1d(np.concatenate([rows, *added]), rows))
         return self._table._rows(rows, np.ones_like(rows))
 
+    @property
+    def total(self) -> int:
+        """The table's observations, without any copies."""
+        return len(self._copies.distinct) if self._copies else self.data.total
+
     @cached_property
     def problem(self) -> Problem:
         return Problem.of(self.data, self.model, self._dtype)
@@ -102,7 +108,14 @@ class Subsamples:
 
     @cached_property
     def _rows(self) -> Int[np.ndarray, " row"]:
+        """Copies are no evidence of a group, so one of each stands for them."""
+        if copies := self._copies:
+            return copies.distinct[spread(len(copies.distinct), MOST_ROWS)]
         return even_rows(self._table, MOST_ROWS)
+
+    @cached_property
+    def _copies(self) -> Copies | None:
+        return find_copies(self._table)
 
     @cached_property
     def _clumps(self) -> list[Int[np.ndarray, " member"]]:

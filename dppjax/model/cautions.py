@@ -85,8 +85,8 @@ def warn_of_columns(data: Data, window_follows_data: bool) -> None:
         warn(found, DataWarning)
     if (copies := find_copies(data)) and data.counts.max() == 1:
         warn(
-            f"Rows repeat: the {data.n:,} are copies of {copies.n_distinct:,}, and not by rounding. "
-            f"The groups take them as {copies.n_distinct:,} observations, but all intervals are too narrow. "
+            f"Rows repeat: the {data.n:,} are copies of {len(copies.distinct):,}, and not by rounding. "
+            "The groups are found from one of each, but all intervals are too narrow. "
             "If a join made the copies, drop them. If each is an observation, pass them once with counts=.",
             DataWarning,
         )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import Int
 
 from dppjax.data import Data
 from dppjax.data.order import spread
@@ -17,7 +18,7 @@ _TRIED = 500  # repeated rows whose neighbours are sought
 
 
 class Copies(NamedTuple):
-    n_distinct: int
+    distinct: Int[np.ndarray, " row"]  # one row of each, in order of their values
     spacing: float  # from a repeated row to the nearest other, in each response's standard deviations
 
 
@@ -26,7 +27,7 @@ def find_copies(data: Data) -> Copies | None:
         return None
     rows, which = distinct_rows(np.nan_to_num(np.hstack([data._cells, data.x]), nan=np.inf))
     counts = np.bincount(which, data.counts)
-    n_distinct, is_used = np.count_nonzero(counts), (counts > 0) & np.isfinite(rows).all(axis=1)
+    is_used = (counts > 0) & np.isfinite(rows).all(axis=1)
     rows, repeated = rows[is_used], np.flatnonzero(counts[is_used] > 1)
     if len(repeated) < (least := max(LEAST_SHARE * len(rows), FEWEST)):
         return None
@@ -39,4 +40,5 @@ def find_copies(data: Data) -> Copies | None:
     if is_alone.mean() < 0.5 or is_alone.mean() * len(repeated) < least:
         return None
     y = rows[:, : data.d]
-    return Copies(int(n_distinct), float(np.median(to_nearest(y / (y.std(axis=0) + 1e-300), 2))))
+    distinct = np.unique(which, return_index=True)[1][counts > 0]
+    return Copies(distinct, float(np.median(to_nearest(y / (y.std(axis=0) + 1e-300), 2))))

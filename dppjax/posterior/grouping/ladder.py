@@ -1,10 +1,11 @@
 """How many rows a fit should see: the size at which independent fits agree best. See docs/groups.md."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dppjax.data import Data
 from dppjax.data.order import spread
@@ -40,7 +41,9 @@ class Ladder:
         self.subsamples, self.data, self.model = subsamples, subsamples.data, subsamples.model
         # Latent classes have no normal law to distrust, and a stated K is that of all the rows.
         is_exact = not self.data.d or self.model.n_components is not None
-        self.sizes = [] if is_exact else [size for size in SIZES if 2 * size <= self.data.total]
+        total = self.data.total if is_exact else subsamples.total
+        self.sizes = [] if is_exact else [size for size in SIZES if 2 * size <= total]
+        self._total, self._last = total, total if is_exact or total <= MOST_UNTILED else LAST_SIZE
         self._forests: dict[tuple[int, int], Forest] = {}
 
     @cached_property
@@ -50,7 +53,7 @@ class Ladder:
     @property
     def stands_alone(self) -> bool:
         """Whether the default groups need no fit of all the rows."""
-        return bool(self.sizes) and self.data.total > MOST_UNTILED
+        return self._last < self.data.total
 
     def climb(self, bar: Bar) -> None:
         """Fit the first subsamples of each size now, with progress."""
@@ -91,27 +94,38 @@ class Ladder:
             rivals = rivals or [self._with_enough(cut, forests, of_all)]
             # A separation cuts the same trees as the default does, so that its groups nest in those.
             scored = [own.at(Cut()) if cut.separation != Cut().separation else found for own, found in rivals]
-            best, halves = _best(scored), [_best([own.of_half(half) for own in scored]) for half in (0, 1)]
+            tried = [own.size for own, _ in rivals]
+            best = self._best(scored, tried)
+            halves = [self._best([own.of_half(half) for own in scored], tried) for half in (0, 1)]
             problems = _disagreement([rivals[own][1].of_half(half) for half, own in enumerate(halves)], cut)
-            sizes = {rivals[own][0].size for own in (best, *halves)} - {total}
+            sizes = {tried[own] for own in (best, *halves)} - {total}
             if not problems or not (lacking := [size for size in sizes if batches[size] < MOST_BATCHES]):
                 return Choice(*rivals[best], problems)
             batches |= {size: 2 * batches[size] for size in lacking}
 
     def _tried(self, cut: Cut) -> list[int]:
-        """Draws that share all their rows agree too easily, so subsamples decide whether those compete."""
-        total = self.data.total
+        """Once agreement has peaked among the usual sizes, more rows would only divide the groups further."""
         if cut.sample_size is not None:
-            return [cut.sample_size if cut.sample_size < min(total, MOST_ROWS) else total]
-        found = [self.of_subsamples(size).at(Cut(n=cut.n)) for size in self.sizes]
-        if not any(map(_has_several, found)):
-            goes_on = True
-        elif len(self.sizes) < len(SIZES):
-            goes_on = _best(found) == len(found) - 1 or _score(found[-1]) > 0
-        else:  # where the groups still multiply, many more rows would only divide them further
-            before, after = (np.median(own.counts) if _has_several(own) else np.inf for own in found[-2:])
-            goes_on = _best(found) == len(found) - 1 and bool(after <= before)
-        return [*self.sizes, *[LAST_SIZE if self.stands_alone else total] * goes_on]
+            return [cut.sample_size if cut.sample_size < min(self._total, MOST_ROWS) else self.data.total]
+        if len(self.sizes) == len(SIZES):
+            found = [self.of_subsamples(size).at(Cut(n=cut.n)) for size in SIZES]
+            if _has_several(found[best := self._best(found, SIZES)]) and best < len(SIZES) - 1:
+                return self.sizes
+        return [*self.sizes, self._last]
+
+    def _best(self, rivals: list[Partitions], sizes: Sequence[int]) -> int:
+        """Fits that find one group agree trivially, so they win only if no size finds more.
+
+        Fits of the same rows differ by the posterior's spread alone. That is half of what fits of new rows
+        would show, so their dissent counts twice. Where it outweighs agreement at every size, the least wins.
+        """
+
+        def rank(own: int) -> tuple[bool, float]:
+            shared, alone = _information(rivals[own])
+            score = shared - DISSENT * (1 + (sizes[own] >= self._total)) * alone
+            return _has_several(rivals[own]), round(max(score, 0), 6)
+
+        return max(range(len(rivals)), key=rank)
 
     def _with_enough(
         self, cut: Cut, forests: list[Forest], of_all: Callable[[int], Forest]
@@ -133,22 +147,17 @@ def _has_several(partitions: Partitions) -> bool:
     return len(partitions.grown) > 1 and (partitions.counts > 1).mean() > MAJORITY
 
 
-def _best(rivals: list[Partitions]) -> int:
-    """Fits that find one group agree trivially, so they win only if no size finds more."""
-    return max(range(len(rivals)), key=lambda own: (_has_several(rivals[own]), _score(rivals[own])))
-
-
-def _score(partitions: Partitions) -> float:
-    """What two independent draws' labels share, less `DISSENT` times what each has alone. It is in nats."""
+def _information(partitions: Partitions) -> Float[np.ndarray, " 2"]:
+    """What two independent draws' labels share, and what each has alone, in nats."""
     labels, chains = partitions.labels + 1, np.array([own.chain for own in partitions.grown])
-    scores = []
+    found = []
     for draw, own in enumerate(labels):
         others = np.roll(np.arange(len(labels)), -draw)[1:]
         others = others[chains[others] != chains[draw]] if np.ptp(chains) else others
         if others.size:
-            alone, joint = entropies(labels[others[spread(len(others), _N_PARTNERS)]], own)
-            scores.extend(2 * alone - joint - DISSENT * (joint - alone))
-    return round(float(np.mean(scores)), 6) if scores else -np.inf
+            each, joint = entropies(labels[others[spread(len(others), _N_PARTNERS)]], own)
+            found.append([np.mean(2 * each - joint), np.mean(joint - each)])
+    return np.mean(found, axis=0) if found else np.zeros(2)
 
 
 def _disagreement(halves: list[Partitions], cut: Cut) -> list[str]:

@@ -66,8 +66,9 @@ def _by_majority(partitions: Partitions) -> Vote:
         support = has.mean(axis=0) * np.isin(groups, vote.reference)
         if support.min() >= MAJORITY and has.all(axis=1).any():
             return vote
-        is_had = has.any(axis=0)
-        kept = np.delete(kept, support.argmin()) if is_had.all() else kept[is_had]
+        # Not all at once, since a set gains the support of those that go.
+        n_weakest = max(np.count_nonzero(support < MAJORITY) // 2, 1)
+        kept = np.delete(kept, np.lexsort([has.mean(axis=0), support])[:n_weakest])
     return _counted(partitions, [np.zeros(len(own), int) for own in partitions.chances], 1)
 
 
