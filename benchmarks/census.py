@@ -115,7 +115,8 @@ def census(case: Case, stated_capacity: int | None = None) -> dict[str, Any]:
     figures["chunk"] |= {"peak_bytes": sweeps[()]["peak_bytes"], "capacity": capacity}
     figures["chunk"]["compile_cpu_seconds"] = sum(own["compile_cpu_seconds"] for own in sweeps.values())
     if case.has_step:
-        init, step = dppjax.sampler(data, capacity=capacity)
+        with patch.multiple("dppjax.numerics.platform", **as_the_card):
+            init, step = dppjax.sampler(data, capacity=capacity)
         figures["step"] = _compiled(jax.jit(jax.vmap(step)), keys[0], jax.eval_shape(jax.vmap(init), keys[0]))
         sweeps_per_draw = _autocorrelation_time(data)
         figures["chunk"] |= {

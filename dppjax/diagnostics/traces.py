@@ -16,7 +16,7 @@ Values = Shaped[np.ndarray, "chain draw"]
 N_STARTS = 16
 """Chain c starts from point c % N_STARTS. Nested R-hat needs groups of chains that share a start."""
 
-N_FAMILIES = 4
+N_TEAMS = 4
 MANY_CHAINS = 2 * N_STARTS  # nested R-hat needs two chains from each start
 MIN_DRAWS = 8  # a lone chain is cut into four parts, and each needs a variance
 SETTLED = 0.97
@@ -117,10 +117,10 @@ class Trace:
         return self._scores[:, :third].mean(axis=1), self._scores[:, -third:].mean(axis=1)
 
 
-def families(n_chains: int) -> Int[np.ndarray, " chain"]:
-    """Only the chains of one family help each other in warm-up. A start belongs to one family."""
+def teams(n_chains: int) -> Int[np.ndarray, " chain"]:
+    """Only the chains of one team help each other in warm-up. A start belongs to one team."""
     chains = np.arange(n_chains)
-    return chains if n_chains < 4 else chains // 2 % N_FAMILIES
+    return chains if n_chains < 4 else chains // 2 % N_TEAMS
 
 
 def is_constant(trace: Values) -> bool:

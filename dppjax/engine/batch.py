@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import UInt32
 
 from dppjax.diagnostics.traces import N_STARTS
-from dppjax.engine import budget, capacity, draws, families, schedule, stopping
+from dppjax.engine import budget, capacity, draws, schedule, stopping, teams
 from dppjax.engine.blocks import Advanced, Programs
 from dppjax.engine.chunk import Span
 from dppjax.engine.clock import Clock, hurried
@@ -159,7 +159,7 @@ class Batch:
         settings, done = run.settings, run.sweeps_done
         end = settings.n_sweeps
         if done < settings.n_warmup:
-            end = families.next_meeting(done, settings.n_warmup) or settings.n_warmup
+            end = teams.next_meeting(done, settings.n_warmup) or settings.n_warmup
         n_sweeps = min(budget.chunk_draws(self.size, settings, n_running) * settings.thin, end - done)
         target = self._programs.one_target
         return Span.of(
@@ -211,7 +211,7 @@ class Batch:
             totals = {move: run.acceptance.get(move, 0) + new.astype(float) for move, new in tally.items()}
             run = replace(run, acceptance=totals)
         now = Progress(run, pending, lambda: _take(advanced.state, place))
-        if run.sweeps_done == families.next_meeting(before.sweeps_done, run.settings.n_warmup):
+        if run.sweeps_done == teams.next_meeting(before.sweeps_done, run.settings.n_warmup):
             return self._helped(now, _take(kept(), np.s_[place, :, (n_sweeps - 1) // run.settings.thin]))
         if before.sweeps_done < run.settings.n_warmup:
             return now
@@ -228,10 +228,10 @@ class Batch:
         return now.with_state() if now.run.complete else now
 
     def _helped(self, now: Progress, last: Any) -> Progress:
-        run, sources = families.meet(now.run, last.log_likelihood, last.n_clusters, last.hyperparameters)
+        run, sources = teams.meet(now.run, last.log_likelihood, last.n_clusters, last.hyperparameters)
         if (sources == np.arange(len(sources))).all() and not memory.is_needed(self._programs.one_target):
             return now._replace(run=run)
-        state = families.shared(State.from_names(now.with_state().run.state), run.sweeps_done)
+        state = teams.shared(State.from_names(now.with_state().run.state), run.sweeps_done)
         return Progress(replace(run, state=_take(state.by_name(), sources)), now.pending)
 
     def _retried(self, settings: Settings, work: Callable[[Layout], T]) -> T:

@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from dppjax.engine.draws import in_user_units
 from dppjax.engine.start import start
 from dppjax.moves.sweep import sweep
-from dppjax.numerics.deferred import on_either
+from dppjax.numerics import platform
+from dppjax.numerics.code_paths import tracing_for
 from dppjax.numerics.keys import two_words
 from dppjax.numerics.meshes import on_any_mesh
 from dppjax.numerics.noise import with_noise
-from dppjax.numerics.platform import jax_settings
 from dppjax.parts.state import State
 from dppjax.parts.target import Target
 from dppjax.parts.units import Units
@@ -48,13 +48,15 @@ class Info(NamedTuple):
 def init_and_step(
     target: Target, units: Units, capacity: int, n_warmup: int
 ) -> tuple[Callable[[PRNGKeyArray], State], Callable[[PRNGKeyArray, State], tuple[State, Info]]]:
+    path = platform.code_path_of(platform.local_devices()[0])
+
     def init(key: UInt32[Array, " 2"]) -> State:
-        with jax_settings(target.rows.y.dtype):
+        with platform.jax_settings(target.rows.y.dtype), tracing_for(path):
             # Sweeps count from 0, so a key that is used for both gives different numbers here.
             return with_noise(partial(start, capacity=capacity), key, np.uint32(2**32 - 1), target)
 
     def step(key: UInt32[Array, " 2"], state: State) -> tuple[State, Info]:
-        with jax_settings(target.rows.y.dtype):
+        with platform.jax_settings(target.rows.y.dtype), tracing_for(path):
             state, report = with_noise(sweep, key, state.sweeps, target, state, n_warmup)
             draw = in_user_units(report.snapshot, target.family, units, jnp)
             slopes, trends = draw["weight_slopes"], units.weight_trends
@@ -62,5 +64,5 @@ def init_and_step(
             draw["weight_slopes"] = slopes if trends is None else (slopes[..., None] * trends).sum(-2)
             return state, Info(**draw, acceptance=report.tally, at_capacity=report.full)
 
-    first, then = (on_any_mesh(on_either(function)) for function in (init, step))
+    first, then = (on_any_mesh(jax.jit(function)) for function in (init, step))
     return jax.jit(lambda key: first(two_words(key))), jax.jit(lambda key, state: then(two_words(key), state))

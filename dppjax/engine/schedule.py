@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dppjax.engine.families import FIRST_MEETING, next_meeting
 from dppjax.engine.run import Run
+from dppjax.engine.teams import FIRST_MEETING, next_meeting
 from dppjax.moves.sweep import Pace
 
 

@@ -1,7 +1,7 @@
-"""Partitions that a chain and its relatives held in warm-up, from which a fitted split may start.
+"""Partitions that a chain and its teammates held in warm-up, from which a fitted split may start.
 
 In many columns a random division seldom finds a pair of clusters. A remembered one lets a chain make a pair
-that a relative found, and merge one that it holds. No kept draw changes the partitions, so jumps stay exact.
+that a teammate found, and merge one that it holds. No kept draw changes the partitions, so jumps stay exact.
 """
 
 import jax.numpy as jnp
@@ -61,14 +61,14 @@ def recalled(
 def passed_on(
     latest: Int[np.ndarray, "chain n"],
     partitions: Int[np.ndarray, "chain partition n"],
-    families: Int[np.ndarray, " chain"],
+    teams: Int[np.ndarray, " chain"],
     generator: np.random.Generator,
 ) -> Int[np.ndarray, "chain partition n"]:
-    """On the host: each chain gains its latest labels and a few relatives', and forgets some at random."""
+    """On the host: each chain gains its latest labels and a few teammates', and forgets some at random."""
     found = np.zeros_like(partitions)
     for chain, old in enumerate(partitions):
-        relatives = np.flatnonzero(families == families[chain])
-        new = latest[np.roll(relatives, -np.searchsorted(relatives, chain))[:N_NEW]]
+        teammates = np.flatnonzero(teams == teams[chain])
+        new = latest[np.roll(teammates, -np.searchsorted(teammates, chain))[:N_NEW]]
         kept = np.vstack([new, generator.permutation(old[old.any(axis=1)])])[: len(old)]
         found[chain, : len(kept)] = kept
     return found

@@ -4,21 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
-
-# Under `shard_map` a type says whether a value varies between devices, and a loop that starts from a constant
-# breaks that rule. This identity drops the mark, which is put back on the results.
-_unmark = Primitive("dppjax_unmark")
-_unmark.def_impl(lambda value: value)
-_unmark.def_abstract_eval(
-    lambda value: jax.core.ShapedArray(value.shape, value.dtype, sharding=value.sharding)
-)
-mlir.register_lowering(_unmark, lambda _, value: [value])
-batching.defvectorized(_unmark)
 
 
 def on_any_mesh(function: Callable[..., T]) -> Callable[..., T]:
@@ -44,13 +32,4 @@ def on_any_mesh(function: Callable[..., T]) -> Callable[..., T]:
             results = on_any_mesh(run)(*arguments)
         return results, jax.tree.map(lambda _: True, results)
 
-    def call(*arguments: Any) -> T:
-        varying = tuple(
-            {axis for leaf in jax.tree.leaves(arguments) for axis in jax.typeof(leaf).mat.varying}
-        )
-        if not varying:
-            return mappable(*arguments)
-        results = mappable(*jax.tree.map(_unmark.bind, arguments))
-        return jax.tree.map(lambda leaf: jax.lax.pcast(leaf, varying, to="varying"), results)
-
-    return call
+    return mappable

@@ -67,8 +67,6 @@ def density(
     budget = _AVERAGE_BUDGET if averages_slopes else _BAND_BUDGET
     mixture = Mixture.from_run(run, budget.choose(run, max_draws, len(positions))).marginal(positions)
     points = grid_for(run.data, positions, mixture, grid)
-    if grid is not None:
-        mixture = mixture.for_rows(points.size // mixture.d)
     shape = points.shape if mixture.d == 1 else points.shape[:-1]
 
     if x is None:
@@ -100,7 +98,7 @@ def band(evaluate: Evaluator, points: Points, n_draws: int, level: float) -> Flo
 def log_predictive_density(run: Run, y: Any, x: Any, max_draws: int | None) -> Float[np.ndarray, " row"]:
     given, design = new_rows(run.data._given, y, x)
     response, log_rest = run.data._project(given)
-    mixture = BUDGET.mixture(run, max_draws).for_rows(len(response))
+    mixture = BUDGET.mixture(run, max_draws)
     result = np.empty(len(response))
     for rows in blocks(len(response), mixture.n_draws):
         result[rows] = log_mean(mixture.log_density(response[rows], design[rows]))

@@ -4,7 +4,7 @@ A row of y may have blanks. Its codes, intervals and errors may follow it, as in
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,7 @@ from jaxtyping import Float, Int
 from dppjax.data.observed import Observed, Seen
 from dppjax.numerics import elliptical
 from dppjax.numerics.shares import indicators
-from dppjax.posterior import accelerated
 from dppjax.posterior.chances import log_sum, softmax
-from dppjax.posterior.device_terms import as_terms
 from dppjax.posterior.hidden import AtRows
 from dppjax.posterior.mixture_parameters import MixtureParameters
 from dppjax.posterior.quadrature import FEW_POINTS, MANY_POINTS
@@ -30,15 +28,6 @@ _INTERVAL_TILE_SIZE = 2**20  # few of a tile's terms are integrated, and each ca
 @dataclass(frozen=True)
 class Mixture(MixtureParameters):
     """Only `log_density` divides its work. Call the other densities on one of the `tiles` at a time."""
-
-    on_device: bool = False
-
-    def for_rows(self, n_rows: int) -> "Mixture":
-        """The same draws, marked for the GPU if an answer of this many rows is large enough to gain."""
-        return replace(self, on_device=accelerated.suits(n_rows * self.locations.size))
-
-    def suits_device(self, y: Float[np.ndarray, "row cell"]) -> bool:
-        return self.on_device and self.df is None and not self.observed(y).is_hidden.any()
 
     @cached_property
     def pieces(self) -> list[tuple[Int[np.ndarray, " chosen"], "Mixture"]]:
@@ -62,8 +51,6 @@ class Mixture(MixtureParameters):
         self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
     ) -> Float[np.ndarray, "row draw"]:
         """log f(y | x) under each draw, with the label summed out."""
-        if self.suits_device(y):
-            return accelerated.log_density(*as_terms(self, y, x))
         result = np.empty((len(y), self.n_draws))
         for rows, draws, piece in self.tiles_of(y):
             result[rows, draws] = log_sum(

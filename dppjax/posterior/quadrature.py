@@ -14,11 +14,12 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float, Int
 
+from dppjax.engine.programs import Source, program
+from dppjax.numerics import platform
 from dppjax.numerics.blanks import Blanks
 from dppjax.numerics.boxes import OPEN, Box
 from dppjax.numerics.densities import log_logistic
 from dppjax.numerics.sums import exponentials
-from dppjax.posterior import accelerated
 
 FEW_POINTS, MANY_POINTS, DRAWN_POINTS = 16, 64, 16  # for label probabilities, densities and draws
 WIDTHS = 1, 2, 4, 6, 9, 14, 20, 30  # the numbers of hidden cells for which programs are compiled
@@ -82,7 +83,9 @@ def _in_blocks(
         return *jax.tree.map(lambda leaf: leaf[..., index], arrays), _points(1 + most, n_points)
 
     step = min(BLOCK_POINTS // n_points, MOST_TERMS)
-    found = np.hstack(accelerated.run_each(_integrate, list(map(block, range(0, size, step))), np.float32))
+    with platform.jax_settings(np.float32), jax.default_device(platform.local_devices()[0]):
+        integrate = program(Source(_integrate), block(0))
+        found = np.hstack([np.asarray(integrate(*block(first))) for first in range(0, size, step)])
     return found[0, :size].astype(float), found[1:, :size] / flat(units)
 
 

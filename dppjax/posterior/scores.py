@@ -16,7 +16,7 @@ from dppjax.posterior.arguments import require_numeric
 from dppjax.posterior.chances import log_mean
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.predictive import conditional_mean, in_columns
-from dppjax.posterior.subsets import BLOCK_SIZE, blocks
+from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import BUDGET, Budget
 
 # Importance ratios have heavy tails, so LPML needs more draws than any other answer.
@@ -101,7 +101,7 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
         raise InputError(NO_SCORES)
     distinct, inverse = distinct_rows(np.hstack([data._seen, data.x]))
     y, x = np.hsplit(distinct, [data._seen.shape[1]])
-    mixture = Mixture.from_run(run, index).for_rows(len(y))
+    mixture = Mixture.from_run(run, index)
 
     def score(rows: slice) -> Float[np.ndarray, "4 row"]:
         log_likelihood = mixture.log_density(y[rows], x[rows])
@@ -109,8 +109,7 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
         leave_one_out = pareto.leave_one_out(log_likelihood)
         return np.array([log_mean(log_likelihood), variance, *leave_one_out])
 
-    size = BLOCK_SIZE if mixture.suits_device(y) else _BLOCK_SIZE
-    found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, size))))
+    found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, _BLOCK_SIZE))))
     within_sample, variance, leave_one_out, pareto_k = found[:, inverse]
     unseen = data.counts == 0  # such a row has been left out already
     leave_one_out[unseen], pareto_k[unseen] = within_sample[unseen], -np.inf

@@ -10,10 +10,10 @@ from dppjax.data.observed import Seen
 from dppjax.data.order import spread
 from dppjax.diagnostics.traces import Trace
 from dppjax.diagnostics.verdict import find_problems, find_unjudged, least_growth
-from dppjax.engine.families import standings
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
 from dppjax.engine.search import Search, searched_rows
+from dppjax.engine.teams import standings
 from dppjax.numerics.sorting import sorted_rows
 from dppjax.posterior.chances import log_sum, sample_slots, softmax
 from dppjax.posterior.given_labels import completed

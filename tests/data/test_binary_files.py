@@ -79,15 +79,13 @@ def test_the_strict_format_escapes_and_errors(read_sheet):
         "http://schemas.openxmlformats.org/spreadsheetml/2006": "http://purl.oclc.org/ooxml/spreadsheetml",
         "http://schemas.openxmlformats.org/officeDocument/2006": "http://purl.oclc.org/ooxml/officeDocument",
     }
-    frame = read_sheet([["body_x000D_\nmass"], [1.5], ["#N/A"], [2]], strict | {"#N/A": "#SPILL!"})
-    assert_frame_equal(frame, pd.DataFrame({"body mass": [1.5, np.nan, 2]}))
+    frame = read_sheet([["body_x000D_\nmass", "n"], [1.5, 1], ["#N/A", 2], [2, 3]], strict)
+    assert_frame_equal(frame, pd.DataFrame({"body mass": [1.5, np.nan, 2], "n": [1, 2, 3]}))
 
 
-@pytest.mark.parametrize("saved", ["<v />", "", "<v>0</v>"])
-def test_a_formula_needs_its_saved_value(read_sheet, saved):
-    rows = [["y"], [1.5], ["=A2*2"], [4]]
-    with pytest.raises(InputError, match=r"in cell A3.*recalculate it and save"):
-        read_sheet(rows, {"<v />": saved, "<v></v>": saved})
+def test_a_formula_gives_its_saved_value_or_a_blank(read_sheet):
+    rows = [["y", "z"], [1.5, 1], ["=A2*2", 2], [4, 3]]
+    np.testing.assert_array_equal(read_sheet(rows).y, [1.5, np.nan, 4])
     assert read_sheet(rows, {"<v />": "<v>3</v>", "<v></v>": "<v>3</v>"}).y.tolist() == [1.5, 3, 4]
 
 
@@ -129,6 +127,7 @@ def test_long_ids_keep_their_digits_beside_a_null(path):
 def write_xls(path, cells, edit=lambda content: content):
     sheet = (book := xlwt.Workbook()).add_sheet("table")
     for i, value in enumerate(cells):
+        sheet.write(i, 1, i or "row")
         if value == "#DIV/0!":
             sheet.row(i).set_cell_error(0, value)
         else:
@@ -140,20 +139,13 @@ def write_xls(path, cells, edit=lambda content: content):
 XLS_EMPTY = b"\x03\0\0\0\0\0\xff\xff"
 
 
-@pytest.mark.parametrize("saved", [XLS_EMPTY + b"\0", bytes(8) + b"\x02"])
-def test_an_xls_formula_needs_its_saved_value(path, saved):
-    write_xls(path, ["y", 1.5, "=A2*2", 4], lambda content: content.replace(XLS_EMPTY + b"\0", saved))
-    with pytest.raises(InputError, match=r"in cell A3.*recalculate it and save"):
-        read_table(path)
-
-
 @pytest.mark.parametrize(
     ("formula", "saved", "expected"),
     [
         ("=A2*2", struct.pack("<d", 3), [1.5, 3, 4]),
         ("=A2*0", bytes(8), [1.5, 0, 4]),
         ("=A2/0", b"\x02\0\x07\0\0\0\xff\xff", [1.5, np.nan, 4]),
-        ('=IF(A2>0;"";1)', XLS_EMPTY, [1.5, 4]),
+        ('=IF(A2>0;"";1)', XLS_EMPTY, [1.5, np.nan, 4]),
     ],
 )
 def test_an_xls_formula_gives_its_saved_value(path, formula, saved, expected):
@@ -164,8 +156,6 @@ def test_an_xls_formula_gives_its_saved_value(path, formula, saved, expected):
 def test_an_xls_error_is_a_missing_value_even_in_the_last_row(path):
     write_xls(path, ["y", 1.5, "#DIV/0!", 4, "#DIV/0!"])
     np.testing.assert_array_equal(read_table(path).y, [1.5, np.nan, 4, np.nan])
-    with pytest.raises(InputError, match="written as '#DIV/0!'"):
-        Data(read_table(path))
 
 
 @pytest.mark.parametrize("share", [0.1, 0.3, 0.5, 0.7, 0.9])
@@ -176,7 +166,9 @@ def test_a_truncated_xls_is_called_damaged(path, share):
 
 
 def read_ods(path, cell):
-    pd.DataFrame({"y": [1.5, 77, 4]}).to_excel(content := io.BytesIO(), engine="odf", index=False)
+    pd.DataFrame({"y": [1.5, 77, 4], "n": [1, 2, 3]}).to_excel(
+        content := io.BytesIO(), engine="odf", index=False
+    )
     with zipfile.ZipFile(content) as source, zipfile.ZipFile(path, "w") as target:
         for name in source.namelist():
             old = r'<table:table-cell [^>]*value="77.0".*?</table:table-cell>'
@@ -184,18 +176,11 @@ def read_ods(path, cell):
     return read_table(path).y
 
 
-@pytest.mark.parametrize("saved", ["", ' office:value-type="float"'])
-def test_an_ods_formula_needs_its_saved_value(path, saved):
-    with pytest.raises(InputError, match=r"in cell A3.*recalculate it and save"):
-        read_ods(path, f'<table:table-cell table:formula="of:=[.A2]>2"{saved}/>')
-
-
 @pytest.mark.parametrize(
     ("saved", "shown", "value"),
     [
         ('"float" office:value="3"', "3", 3),
         ('"string" office:string-value=""', "#DIV/0!", np.nan),
-        ('"float" office:value="0"', "Err:502", np.nan),
     ],
 )
 def test_an_ods_formula_gives_its_saved_value_or_error(path, saved, shown, value):

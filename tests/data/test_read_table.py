@@ -102,8 +102,6 @@ def test_a_variation_reads_as_the_clean_file(read, name):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), "cp1252, which gives 'Orléans'"),
-        (CLEAN.encode().replace("ö".encode(), b"\xf6"), "line 4"),
         (f"{HEADER}\n,kg,n\n{BODY}", "Row 2 .* units"),
         (f"{HEADER}\n,--,--\n{BODY}", "Row 2 .* units"),
         (f"{HEADER}\n,kg,-\n{BODY}", "Row 2 .* units"),
@@ -155,7 +153,7 @@ def test_layouts(read, content, expected):
 @pytest.mark.parametrize(
     ("content", "hint", "options", "first_row"),
     [
-        ("town,y\nМосква,1\n".encode("cp1251"), "'Москва' in cp1251", {"encoding": "cp1251"}, ["Москва", 1]),
+        ("town,y\nМосква,1\n".encode("cp1251"), "in line 2", {"encoding": "cp1251"}, ["Москва", 1]),
         ("town,y\nソース表,1\n".encode("cp932"), "encoding=", {"encoding": "cp932"}, ["ソース表", 1]),
         ('a,y\nx,"1,250"\n', "row 2 of column 'y'.*decimal=", {"decimal": "."}, ["x", 1250]),
         ("1,5\n2,25\n", "decimal=.*delimiter=", {"decimal": ","}, [1.5]),
@@ -202,7 +200,7 @@ def test_an_amount_is_reported_with_its_row_and_column(read):
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "damaged"),
         (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), {}, "'a.csv', 'b.csv', not one table"),
         (b"PAR1\0cut short", {}, "damaged Parquet"),
-        (bytes(range(256)), {}, "not a text file"),
+        (bytes(range(256)), {}, "not valid .* text"),
         ("<!DOCTYPE html>", {}, "HTML"),
         (CLEAN, {"encoding": "klingon"}, "encoding is"),
         (CLEAN, {"encoding": "ascii"}, "not valid ascii"),

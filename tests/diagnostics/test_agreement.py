@@ -6,15 +6,15 @@ from scipy import stats
 from sklearn.metrics import mutual_info_score
 
 from dppjax.diagnostics.agreement import distances, entropies
-from dppjax.diagnostics.traces import N_STARTS, families
+from dppjax.diagnostics.traces import N_STARTS, teams
 
 
-def test_chains_that_share_a_start_are_of_one_family_and_each_has_both_kinds_of_start():
-    family = families(64)
-    assert (family[:N_STARTS] == family.reshape(-1, N_STARTS)).all()
+def test_chains_that_share_a_start_are_of_one_team_and_each_has_both_kinds_of_start():
+    team = teams(64)
+    assert (team[:N_STARTS] == team.reshape(-1, N_STARTS)).all()
     for n_chains in (4, 8, 16):
-        assert np.array_equal(families(n_chains)[::2], families(n_chains)[1::2])
-    assert families(3).tolist() == [0, 1, 2]
+        assert np.array_equal(teams(n_chains)[::2], teams(n_chains)[1::2])
+    assert teams(3).tolist() == [0, 1, 2]
 
 
 def test_entropies_give_scikit_learns_mutual_information():

@@ -10,11 +10,9 @@ from dppjax.engine import blocks, programs
 from dppjax.engine.devices import Layout
 from dppjax.numerics import platform
 from dppjax.numerics.code_paths import tracing_for
-from dppjax.posterior import accelerated
 from tests.compiling import on_the_cpu
 from tests.exactness.fitting import run
 from tests.exactness.test_references import TINY, assert_posterior, data_of, model_of
-from tests.synthetic import KINDS, make_run, small_run
 
 slow = pytest.mark.slow
 GENERATOR = np.random.default_rng(0)
@@ -115,41 +113,3 @@ def test_running_out_of_memory_halves_the_blocks_and_loses_nothing(monkeypatch):
     limit = 0
     with pytest.raises(dppjax.InputError, match="single chain does not fit"):
         run(DATASETS["plain"], None, **options)
-
-
-@pytest.mark.parametrize("kind", [*KINDS[3:], "categories"])
-def test_the_heavy_answers_agree_on_a_device(kind, as_gpu, monkeypatch):
-    def answers():
-        fit = dppjax.Fit(
-            small_run(kind) if kind in KINDS else make_run(data=dppjax.Data(CELLS[2:, 1:], categorical=1))
-        )
-        return fit.waic().pointwise, fit.coclustering(), fit.density([9, 12], columns=0).upper
-
-    expected, calls, on_device = answers(), set(), accelerated._run
-    as_gpu()
-    monkeypatch.setattr(accelerated, "LEAST_TERMS", 0)
-    monkeypatch.setattr(accelerated, "BLOCK_TERMS", 4000)
-    monkeypatch.setattr(accelerated, "BLOCK_DRAWS", 32)
-    monkeypatch.setattr(accelerated, "_run", lambda *given: calls.add(given[0]) or on_device(*given))
-    for found, wanted in zip(answers(), expected, strict=True):
-        assert_allclose(found, wanted, rtol=1e-9, atol=1e-12)
-    assert len(calls) == 2
-
-
-def test_the_answers_of_small_data_compile_nothing(as_gpu, monkeypatch, no_subsamples):
-    as_gpu()
-    monkeypatch.setattr(accelerated, "_run", None)
-    fit = dppjax.Fit(make_run("bivariate", n=400, n_chains=64, n_draws=100))
-    assert "LPML" in str(fit.summary()) and fit.density().mean.shape == (64, 64)
-
-
-def test_what_an_answer_compiles_is_stored_and_serves_fits_of_other_sizes(as_gpu, monkeypatch, tmp_path):
-    as_gpu()
-    monkeypatch.setenv("DPPJAX_CACHE", str(tmp_path / "store"))
-    monkeypatch.setattr(accelerated, "LEAST_TERMS", 0)
-    monkeypatch.setattr(accelerated, "BLOCK_TERMS", 2**16)
-    monkeypatch.setattr(programs, "_source_digest", lambda: "source")
-    for n in (24, 50):
-        monkeypatch.setattr(programs, "_PROGRAMS", {})
-        assert np.isfinite(dppjax.Fit(make_run(n=n, n_draws=n)).waic())
-        monkeypatch.setattr(programs, "_compile", None)

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 import dppjax
 from dppjax import ConvergenceWarning, Fit
 from dppjax.api import _problem
-from dppjax.engine import families
+from dppjax.engine import teams
 from dppjax.engine.run import Goal
 from dppjax.engine.search import Search, searched_rows
 from tests.synthetic import make_run, small_run, with_draws
@@ -93,13 +93,13 @@ def meeting(log_likelihoods, counts=3, sweeps_done=250):
     run = small_run("plain")
     settings = replace(run.settings, n_warmup=300, goal=Goal(None, 0, 2000, 4000, True, True))
     run = replace(run, settings=settings, sweeps_done=sweeps_done)
-    run, sources = families.meet(
+    run, sources = teams.meet(
         run, np.array(log_likelihoods), np.broadcast_to(counts, 8), {"variance_shape": 2.0}
     )
     return run.settings.n_warmup, sources.tolist()
 
 
-def test_a_hopeless_chain_is_replaced_from_its_own_family_alone():
+def test_a_hopeless_chain_is_replaced_from_its_own_team_alone():
     assert meeting([0, -500, -3, 2, -500, 1, 0, 0]) == (300, [0, 0, 2, 3, 5, 5, 6, 7])
     assert meeting([0, 0, -500, -501, 0, 0, 0, 0]) == (400, list(range(8)))
     assert meeting([0, 0, -500, -501, 0, 0, 0, 0], sweeps_done=100)[0] == 300
@@ -113,8 +113,8 @@ def test_a_gain_that_only_pays_for_more_clusters_replaces_no_chain():
 @pytest.mark.parametrize("n_warmup", [0, 80, 100, 300, 10**6])
 def test_meetings_are_few_and_end_before_the_warm_up_does(n_warmup):
     meetings = [0]
-    while meeting := families.next_meeting(meetings[-1], n_warmup):
-        assert families.next_meeting(meeting - 1, n_warmup) == meeting
+    while meeting := teams.next_meeting(meetings[-1], n_warmup):
+        assert teams.next_meeting(meeting - 1, n_warmup) == meeting
         meetings.append(meeting)
     assert meetings[-1] <= 5 * n_warmup / 6 and len(meetings) < 300
 

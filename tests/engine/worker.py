@@ -54,7 +54,9 @@ def meshes():
         return jax.lax.scan(lambda state, _: step(key, state), init(key), length=3)[1].log_likelihood
 
     found = {"alone": jax.jit(chains)(keys)}
-    found["mapped"] = jax.jit(jax.shard_map(chains, mesh=mesh, in_specs=spec, out_specs=spec))(sharded)
+    found["mapped"] = jax.jit(
+        jax.shard_map(chains, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    )(sharded)
     with jax.set_mesh(mesh):
         found["sharded"] = jax.jit(chains)(sharded)
     assert len(found["sharded"].devices()) == len(found["mapped"].devices()) == jax.device_count()

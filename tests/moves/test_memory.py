@@ -1,4 +1,4 @@
-"""Remembered partitions stay within a family, freeze before the draws, and leave the fitted jump exact."""
+"""Remembered partitions stay within a team, freeze before the draws, and leave the fitted jump exact."""
 
 from copy import copy
 from dataclasses import replace
@@ -7,23 +7,23 @@ import numpy as np
 import pytest
 
 import dppjax
-from dppjax.diagnostics.traces import families
+from dppjax.diagnostics.traces import teams
 from dppjax.moves import memory
 from tests.moves.cases import MOVES, N_STEPS, ensemble_of
 from tests.moves.drift import drifts
 
 
 @pytest.mark.parametrize("n_chains", [1, 3, 16, 64])
-def test_a_chain_remembers_itself_and_its_family_alone(n_chains):
-    family, generator = families(n_chains), np.random.default_rng(0)
+def test_a_chain_remembers_itself_and_its_team_alone(n_chains):
+    team, generator = teams(n_chains), np.random.default_rng(0)
     partitions = np.zeros((n_chains, memory.N_PARTITIONS, 2), int)
     for meeting in range(1, 15):
         latest = np.column_stack([np.arange(n_chains), np.full(n_chains, meeting)])
-        partitions = memory.passed_on(latest, partitions, family, generator)
+        partitions = memory.passed_on(latest, partitions, team, generator)
     sources, meetings = np.moveaxis(partitions, 2, 0)
-    assert (family[sources] == family[:, None]).all() and (partitions[:, 0] == latest).all()
+    assert (team[sources] == team[:, None]).all() and (partitions[:, 0] == latest).all()
     assert meetings.min() > 0 and (meetings.min(axis=1) < meeting).all()
-    assert len(set(sources[0])) == min(np.sum(family == 0), memory.N_NEW)
+    assert len(set(sources[0])) == min(np.sum(team == 0), memory.N_NEW)
 
 
 @pytest.mark.slow

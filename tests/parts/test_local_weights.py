@@ -11,9 +11,6 @@ from scipy import special, stats
 import dppjax as dj
 from dppjax.model.defaults import resolve
 from dppjax.parts.build import build_target
-from dppjax.posterior import accelerated
-from dppjax.posterior.device_terms import as_terms
-from dppjax.posterior.mixture import Mixture
 from tests.exactness.fitting import assert_count_law, assert_mean, run
 from tests.exactness.prior import draw_mixtures
 from tests.synthetic import make_run, with_draws
@@ -107,8 +104,6 @@ def test_answers_follow_the_weights_between_and_beyond_the_fitted_values(tmp_pat
     assert_allclose(fit.predict(x), (weights(x) * means).sum(2).mean((0, 1)), 1e-6)
     densities = (weights(x) * stats.norm.pdf(y, means, np.sqrt(np.abs(draws.covariances[..., 0])))).sum(2)
     assert_allclose(fit.log_predictive_density(y, x), np.log(densities.mean((0, 1))), 1e-5)
-    on_a_device = accelerated.log_density(*as_terms(Mixture.from_run(fitted, np.arange(60)), y[:, None], x))
-    assert_allclose(np.exp(on_a_device), densities.reshape(60, 3).T, 1e-3, 1e-12)
 
 
 def test_the_weights_slopes_are_the_trend_of_the_log_odds():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import unicodedata
 from collections.abc import Callable, Iterable
@@ -14,7 +15,6 @@ import numpy as np
 from jaxtyping import Int
 
 from dppjax.data.files import archives, cells, delimited, layout, parquet, workbooks
-from dppjax.data.files.encoding import decode
 from dppjax.data.limits import check_memory
 from dppjax.data.names import find_name, quote
 from dppjax.data.spellings import READING
@@ -62,7 +62,7 @@ def read_table(
     Args:
         delimiter: The character between fields; " " stands for any run of spaces.
         decimal: "." or ",". The other one may then separate thousands.
-        encoding: Such as "cp1251" or "shift_jis", for text that is not Unicode.
+        encoding: Such as "cp1252" or "shift_jis", for text that is not Unicode.
         sheet: A workbook's sheet, by name or by position from 0.
         skip_rows: How many rows lie above the table, blank ones included.
         header: Whether the table starts with names. Without them, columns are column_1, column_2, ...
@@ -116,7 +116,7 @@ def read_file(
             if content.startswith(signature):
                 raise InputError(f"{name} is {description}.")
         check_memory(name, len(content) * _TEXT_EXPANSION, "Convert it to Parquet, or use a subsample.")
-        text = unicodedata.normalize("NFC", decode(content, name, encoding))
+        text = unicodedata.normalize("NFC", _decoded(content, name, encoding))
         rows, delimiter = delimited.split(text, name, delimiter, decimal, skip_rows or 0)
     if not rows:
         where = f" below row {skip_rows}" if skip_rows else ""
@@ -150,6 +150,19 @@ def _read_bytes(path: Any) -> bytes:
         return source.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {source}: {error.strerror}. Give the path of a data file.") from None
+
+
+def _decoded(content: bytes, name: str, encoding: Any) -> str:
+    try:
+        return content.decode(encoding := encoding or json.detect_encoding(content))  # UTF-8, 16 or 32
+    except (LookupError, TypeError):
+        raise InputError(f"encoding is {quote(encoding)}. Pass a name such as 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = len(content[: error.start + 1].splitlines())
+        raise InputError(
+            f"{name} is not valid {encoding} text, in line {line}. Save it as UTF-8, or name its encoding: "
+            'Excel in Western Europe and America uses encoding="cp1252".'
+        ) from None
 
 
 def _check_options(delimiter: Any, decimal: Any, skip_rows: Any, header: Any) -> None:

@@ -3,7 +3,6 @@
 import datetime
 import io
 import re
-import struct
 import unicodedata
 import zipfile
 from collections.abc import Callable, Iterator
@@ -11,7 +10,7 @@ from functools import cache, partial
 from itertools import islice
 from typing import Any
 
-from dppjax.data.files import archives, unsaved
+from dppjax.data.files import archives
 from dppjax.data.files.cells import Row, StoredNumber, is_number
 from dppjax.data.limits import check_memory
 from dppjax.data.names import listing, match_name, quote
@@ -32,54 +31,33 @@ def read_workbook(content: bytes, name: str, sheet: Any, skip_rows: int) -> list
     import python_calamine as calamine
 
     try:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(_prepared(content, name)))
+        _check_size(content, name)
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         values = cache(partial(_values, book, name))
-        if (title := _choose_sheet(book, values, name, sheet)) is None:
-            return []
-        lost = unsaved.lost_in_xls(content, book.sheet_names.index(title)) if content.startswith(_XLS) else {}
-        rows = [row for row in _rows(values(title), lost) if row.number > skip_rows]
+        title = _choose_sheet(book, values, name, sheet)
+        return [] if title is None else [row for row in _rows(values(title)) if row.number > skip_rows]
     except InputError:
         raise
-    except (calamine.CalamineError, struct.error, IndexError, OverflowError, *archives.FAULTS) as error:
+    except (calamine.CalamineError, OverflowError, *archives.FAULTS) as error:
         raise InputError(
             f"{name} is damaged, needs a password, or is not an Excel or OpenDocument workbook ({error}). "
             "Save the table again as plain xlsx or CSV."
         ) from None
-    for row in rows:
-        if unsaved.UNSAVED in row.cells:
-            raise InputError(
-                f"{name} has a {unsaved.UNSAVED}, in cell {_letters(row.cells.index(unsaved.UNSAVED))}"
-                f"{row.number}. Open it in a spreadsheet program, recalculate it and save it."
-            )
-    return rows
 
 
-def _prepared(content: bytes, name: str) -> bytes:
-    """A zipped workbook of a safe size, in which what calamine would read as blank is text."""
+def _check_size(content: bytes, name: str) -> None:
+    """calamine holds the whole rectangle round the cells in use, and ends the process if it cannot."""
     if not content.startswith(archives.ZIP):
-        return content
-    prepared = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(prepared, "w") as target:
-        read = partial(archives.read_bounded, name=name, expansion=_XML_EXPANSION)
-        parts = {member: read(source.open(member)) for member in source.namelist()}
-        is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', parts.get("xl/workbook.xml", b"")))
-        for member, part in parts.items():
-            if re.fullmatch(r"xl/worksheets/[^/]*\.xml", member):
-                _check_extent(part, name)
-                part = unsaved.marked_xlsx(part, is_stale)
-            elif member == "content.xml":
-                part = unsaved.marked_ods(part)
-            target.writestr(member, part)
-    return prepared.getvalue()
-
-
-def _check_extent(sheet: bytes, name: str) -> None:
-    """calamine holds the whole rectangle round the cells in use."""
-    if places := re.findall(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^<>]*(?<!/)>', sheet):
-        letters = max({column for column, _ in places}, key=lambda column: (len(column), column))
-        width = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
-        remedy = f"Its cells reach column {letters.decode()} and row {int(places[-1][1])}: delete stray ones."
-        check_memory(name, width * int(places[-1][1]) * _CELL_BYTES, remedy)
+        return
+    with zipfile.ZipFile(io.BytesIO(content)) as book:
+        for member in book.namelist():
+            part = archives.read_bounded(book.open(member), name, _XML_EXPANSION)
+            if places := re.findall(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^<>]*(?<!/)>', part):
+                letters = max({column for column, _ in places}, key=lambda column: (len(column), column))
+                width = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
+                height = int(places[-1][1])
+                remedy = f"Its cells reach column {letters.decode()} and row {height}: delete stray ones."
+                check_memory(name, width * height * _CELL_BYTES, remedy)
 
 
 def _values(book: Any, name: str, title: str) -> Values:
@@ -102,7 +80,7 @@ def _choose_sheet(book: Any, values: Callable[[str], Values], name: str, sheet: 
     titles = list(sheets)
     if sheet is None:
         visible = [title for title in titles if sheets[title].visible == SheetVisibleEnum.Visible]
-        tops = {title: top for title in visible if (top := list(islice(_rows(values(title), {}), 200)))}
+        tops = {title: top for title in visible if (top := list(islice(_rows(values(title)), 200)))}
         # A sheet of notes has no numbers.
         filled = [title for title, top in tops.items() if any(any(map(is_number, r.cells)) for r in top)]
         if len(filled := filled or list(tops)) > 1:
@@ -115,21 +93,13 @@ def _choose_sheet(book: Any, values: Callable[[str], Values], name: str, sheet: 
     raise InputError(f"{name} has no sheet {quote(sheet)}. The choices are: {listing(titles, 30)}.")
 
 
-def _rows(grid: Values, lost: unsaved.Cells) -> Iterator[Row]:
-    for (i, j), text in lost.items():
-        grid += [[] for _ in range(i + 1 - len(grid))]
-        grid[i] += [""] * (j + 1 - len(grid[i]))
-        grid[i][j] = text
+def _rows(grid: Values) -> Iterator[Row]:
     for number, values in enumerate(grid, 1):
         cells = [_cell(value) for value in values]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             yield Row(number, cells)
-
-
-def _letters(column: int) -> str:
-    return "" if column < 0 else _letters(column // 26 - 1) + chr(65 + column % 26)
 
 
 def _cell(value: Any) -> str:

@@ -7,16 +7,13 @@ from numpy.typing import ArrayLike
 from dppjax.data import Data
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
-from dppjax.posterior import accelerated
 from dppjax.posterior.chances import sample_slots
-from dppjax.posterior.device_terms import as_terms
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import Budget
 
 MAX_ROWS = 5000
 TINY_SHARE = 0.02  # a cluster is tiny if it holds one row, or at most this share of the rows
-_PAIRS_PER_ROW = 256  # BLAS multiplies about so many pairs in the time that one row's density takes
 _TINY_BUDGET = Budget(fewest=100, most=4000, terms=5e7)
 
 
@@ -25,11 +22,7 @@ def coclustering(
 ) -> Float[np.ndarray, "row row"]:
     """The mean over draws of Σ_k P(z_i = k) P(z_j = k), which is free of the noise of sampled labels."""
     total = np.zeros((len(y), len(y)))
-    on_device = mixture.for_rows(len(y) ** 2 // _PAIRS_PER_ROW).suits_device(y)
     for _, piece in mixture.pieces:
-        if on_device:
-            total += accelerated.sum_of_coclustering(*as_terms(piece, y, x))
-            continue
         for draws in blocks(piece.n_draws, len(y) * piece.size // piece.n_draws):
             memberships = piece.select(np.arange(draws.start, draws.stop)).memberships(y, x)
             by_row = memberships.swapaxes(0, 1).reshape(len(y), -1)

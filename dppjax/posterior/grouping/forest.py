@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from dppjax.data import Data
 from dppjax.data.order import even_rows
-from dppjax.diagnostics.traces import families
+from dppjax.diagnostics.traces import teams
 from dppjax.engine.run import Run
 from dppjax.numerics.host import one_blas_thread
 from dppjax.posterior.grouping.cut import Cut
@@ -29,7 +29,7 @@ class Grown(NamedTuple):
     tree: Tree
     chances: Float[np.ndarray, "slot row"]  # of the compared rows, under its refitted components
     chain: int
-    half: int  # the two share no subsample, and no family of chains
+    half: int  # the two share no subsample, and no team of chains
 
 
 class Partitions(NamedTuple):
@@ -71,7 +71,7 @@ class Forest:
         mixture, (n_chains, n_draws) = Mixture.from_run(run, index.ravel()), run.draws.n_clusters.shape
         x = judged.x[even_rows(judged, MOST_X_ROWS if any(run.model._covariates(judged)) else 1)]
         chains, places = np.divmod(index.ravel(), n_draws)
-        halves, grown = families(n_chains)[chains] % 2 if n_chains > 1 else 2 * places // n_draws, []
+        halves, grown = teams(n_chains)[chains] % 2 if n_chains > 1 else 2 * places // n_draws, []
         with one_blas_thread():
             for draw, seed in enumerate(index.flat):
                 generator = np.random.default_rng(seed)

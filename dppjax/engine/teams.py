@@ -1,6 +1,6 @@
-"""In warm-up, a chain that is hopelessly behind takes the state of the best one of its family.
+"""In warm-up, a chain that is hopelessly behind takes the state of the best one of its team.
 
-Families never share anything, so their agreement is still evidence. No kept draw follows a rule but the
+Teams never share anything, so their agreement is still evidence. No kept draw follows a rule but the
 sampler's own, so the posterior is untouched.
 """
 
@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dppjax.diagnostics.traces import families
+from dppjax.diagnostics.traces import teams
 from dppjax.engine.run import Run
 from dppjax.moves.memory import passed_on
 from dppjax.moves.sweep import SEARCH_SHARE
@@ -17,7 +17,7 @@ from dppjax.parts.state import State
 
 GAP = 25  # sweeps between meetings
 FIRST_MEETING = 75  # chains first settle alone
-GROWTH = 1.25  # of a warm-up at whose end some family is behind
+GROWTH = 1.25  # of a warm-up at whose end some team is behind
 
 
 def next_meeting(sweeps_done: int, n_warmup: int) -> int | None:
@@ -33,14 +33,14 @@ def meet(
     counts: Int[np.ndarray, " chain"],
     hyperparameters: dict[str, np.ndarray],
 ) -> tuple[Run, Int[np.ndarray, " chain"]]:
-    """The run, with a longer warm-up if a whole family is behind; and the chain that each goes on from."""
+    """The run, with a longer warm-up if a whole team is behind; and the chain that each goes on from."""
     if len(counts) == 1:
         return run, np.zeros(1, int)
-    family, settings, goal = families(len(counts)), run.settings, run.settings.goal
+    team, settings, goal = teams(len(counts)), run.settings, run.settings.goal
     leads, is_hopeless = standings(run, log_likelihoods, counts, hyperparameters)
-    own = np.where(is_hopeless & (family[:, None] == family), leads, 0)
+    own = np.where(is_hopeless & (team[:, None] == team), leads, 0)
     sources = np.where(own.any(axis=1), own.argmax(axis=1), np.arange(len(counts)))
-    is_behind = any(is_hopeless[family == one].all(axis=0).any() for one in np.unique(family))
+    is_behind = any(is_hopeless[team == one].all(axis=0).any() for one in np.unique(team))
     if is_behind and goal and goal.free_warmup and not next_meeting(run.sweeps_done, settings.n_warmup):
         longer = replace(settings, n_warmup=int(GROWTH * settings.n_warmup) + GAP)
         run = replace(run, settings=longer) if longer.n_sweeps <= goal.fair_sweeps else run
@@ -48,11 +48,11 @@ def meet(
 
 
 def shared(state: State, sweeps_done: int) -> State:
-    """With relatives' present partitions in each chain's memory, if it has one."""
+    """With teammates' present partitions in each chain's memory, if it has one."""
     if not state.memory:
         return state
     latest, old = state.memory["latest"], state.memory["partitions"]
-    new = passed_on(latest, old, families(len(old)), np.random.default_rng(sweeps_done))
+    new = passed_on(latest, old, teams(len(old)), np.random.default_rng(sweeps_done))
     return state.with_own("memory", partitions=new)
 
 
