@@ -84,10 +84,18 @@ def test_a_result_never_replaces_the_input(tmp_path, capsys):
     [
         (
             "",
-            {"weights": dppjax.Softmax(), "slopes": dppjax.Slopes(), "locations": None, "factors": "auto"},
+            {
+                "weights": dppjax.Softmax(local=True),
+                "slopes": dppjax.Slopes(),
+                "locations": None,
+                "factors": "auto",
+            },
         ),
-        ("--no-slopes --no-standardize", {"weights": dppjax.Softmax(), "slopes": None, "standardize": False}),
-        ("--weights local", {"weights": dppjax.Softmax(local=True), "slopes": dppjax.Slopes()}),
+        (
+            "--no-slopes --no-standardize",
+            {"weights": dppjax.Softmax(local=True), "slopes": None, "standardize": False},
+        ),
+        ("--weights softmax", {"weights": dppjax.Softmax(), "slopes": dppjax.Slopes()}),
         ("--concentration 2", {"weights": dppjax.Dirichlet(2), "slopes": dppjax.Slopes()}),
         (
             "--rho-prior 2 3 --nu 1 5",

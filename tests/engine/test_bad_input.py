@@ -44,7 +44,7 @@ def nothing_compiles(monkeypatch):
         (Data(Y, {"a": Y % 3, "b": 2 * (Y % 3)}), {}, "'b' is collinear with 'a'"),
         (Data(Y, {"a": Y % 3, "flat": Y * 0}), {}, "constant in 'flat'"),
         (Data(Y, X), {"model": Model(slopes=dppjax.Slopes([1, 2, 3]))}, "covariance has shape"),
-        (np.column_stack([Y, 2 * Y]), {"resolution": 0}, "collinear.*leave resolution out"),
+        (np.column_stack([Y, 2 * Y]), {"model": Model(resolution=0)}, "collinear.*leave resolution out"),
         (X, {"model": Model(variance=dppjax.InverseWishart(0.5, 1))}, "df"),
     ],
 )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dppjax
+from dppjax.posterior.mixture import Mixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -42,8 +43,9 @@ def test_a_fit_with_factors_saved_in_format_3_opens_and_continues():
     fit = dppjax.load(FIXTURES / "format-3-factors.nc")
     assert fit.data.d == 60 and fit.groups().labels.tolist() == [0, 1] * 20
     longer = fit.extend(5, progress=False)
-    pointwise = longer.to_arviz()["log_likelihood"]["y"]
-    np.testing.assert_allclose(pointwise.sum("row"), longer.log_likelihood, atol=0.01)
+    data, every = longer._run.data, np.arange(longer.log_likelihood.size)
+    pointwise = Mixture.from_run(longer._run, every).log_density(data._seen, data.x) + data._log_rest[:, None]
+    np.testing.assert_allclose(pointwise.sum(axis=0), longer.log_likelihood.ravel(), atol=0.01)
 
 
 # By format and model: a run that was left in warm-up or among its draws, and how its release finished it.

@@ -181,12 +181,12 @@ def test_an_impossible_cut_is_refused(options, message):
         Fit(small_run("plain")).groups(**options)
 
 
-def test_an_unrelated_outlier_changes_no_group_and_is_unsure():
+def test_an_unrelated_outlier_changes_no_group_and_is_stray():
     components = [(300, 0, 1), (300, 4, 1)]
     plain = fit_of(components)
     groups = fit_of([*components, (1, 1e4, 1)], np.append(plain.data.y, 1e4)).groups()
     assert len(groups.table) == 2 and (groups.labels[:-1] == plain.groups().labels).mean() > 0.99
-    assert groups.stray[-1] and groups.certainty[-1] < 0.01
+    assert groups.stray[-1] and groups.labels[-1] == 1
     assert groups.table["size"].sum() == 600 and groups.table["strays"].tolist() == [0, 1]
     assert_allclose(groups.table["mean y"], [0, 4], atol=0.1)
 

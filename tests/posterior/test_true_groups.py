@@ -7,10 +7,12 @@ from numpy.testing import assert_allclose
 import dppjax as dj
 from dppjax.diagnostics.agreement import rand_index
 from dppjax.engine.size import MOST_UNTILED
+from dppjax.model.defaults import resolve
 from dppjax.model.factors import MOST_NARROW
 from dppjax.posterior.grouping.ladder import SIZES
+from dppjax.posterior.trust import Trust
 from dppjax.tables import told_apart
-from tests.synthetic import make_run
+from tests.synthetic import make_run, with_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 slow = pytest.mark.slow
@@ -110,3 +112,19 @@ def test_numbers_that_differ_are_printed_so():
         "-2,000",
     )
     assert told_apart(1.0502, 1.05, 3)[0] == "1.0502"
+
+
+def test_chains_with_spare_clusters_are_not_called_trapped():
+    run = make_run(n=2000, n_chains=4)
+    spare = np.broadcast_to(np.array([[2], [2], [6], [6]]), run.draws.n_clusters.shape)
+    assert not Trust(with_draws(run, n_clusters=spare)).is_behind.any()
+    poorer = run.draws.log_likelihood - 10 * spare
+    assert Trust(with_draws(run, n_clusters=spare, log_likelihood=poorer)).is_behind.tolist() == [0, 0, 1, 1]
+
+
+def test_the_default_weights_with_covariates_are_local():
+    data = dj.Data(normal(30), normal(30, 1, seed=1))
+    assert (
+        resolve(dj.Model(), data).weights.local
+        and not resolve(dj.Model(weights=dj.Softmax()), data).weights.local
+    )
