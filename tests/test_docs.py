@@ -97,7 +97,8 @@ def test_the_penguins_are_three_species_under_both_priors(names_of):
 
 @pytest.mark.slow
 def test_the_subtypes_differ_in_survival(names_of):
-    outcome = names_of("subtypes")["outcome"]
+    outcome, coarse = names_of("subtypes")["outcome"], names_of("subtypes")["fit"].groups().table
+    assert (coarse["size"] / 418).between(coarse["share lower"], coarse["share upper"]).all()
     assert len(outcome) in (3, 4)
     assert outcome["5%"][0] > outcome["95%"][1:].max()
 

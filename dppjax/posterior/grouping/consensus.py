@@ -21,6 +21,7 @@ from dppjax.posterior.thinning import n_terms
 
 # Rows are scored under as many draws as make `_TERMS` densities, which take some seconds.
 _TERMS, _FEWEST_DRAWS = 6e8, 4
+_MOST_SHIFT = 0.05  # of a share, from the vote to the exact posterior
 
 
 class Scores(NamedTuple):
@@ -57,7 +58,7 @@ class Consensus:
         ranks = order_by_mean(labels, data, ~self.stray)
         self.labels, renumbered = ranks[labels], np.append(ranks, STRAY)
         self.draws = replace(self.draws, owners=renumbered[self.draws.owners])
-        self._reference = renumbered[vote.reference]
+        self._reference, self._shares = renumbered[vote.reference], vote.chances.mean(axis=1)[ranks.argsort()]
 
     @cached_property
     def central(self) -> int:
@@ -74,7 +75,8 @@ class Consensus:
     def whole(self, exact: Mixture) -> GroupedDraws:
         """The draws given all the rows that tell all the groups apart, or else the voters that do.
 
-        Each component goes to the group that holds most of its rows.
+        Each component goes to the group that holds most of its rows. One that lies across a boundary may
+        move the shares so far that they would belie the labels.
         """
         slots = np.tile(np.arange(exact.n_slots), (exact.n_draws, 1))
         draws, rows = replace(self.draws, mixture=exact, owners=slots), self._compared
@@ -82,11 +84,17 @@ class Consensus:
         owners = np.where(
             np.isfinite(exact.log_weights.T), stands_for(chances, self._reference, self.n_groups), STRAY
         )
-        for own in (replace(draws, owners=owners), self.draws):
-            has_all = (own.owners[:, None] == np.arange(self.n_groups)[:, None]).any(axis=2).all(axis=1)
-            if has_all.any():
-                break
-        return own.select(np.flatnonzero(has_all))
+        draws = replace(draws, owners=owners)
+        if len(having := self._having_all(draws)):
+            shares = (draws.members @ chances.mean(axis=2, keepdims=True))[having].mean(axis=0)[:, 0]
+            if np.abs(shares - self._shares).max() <= _MOST_SHIFT:
+                return draws.select(having)
+        return self.draws.select(self._having_all(self.draws))
+
+    def _having_all(self, draws: GroupedDraws) -> Int[np.ndarray, " chosen"]:
+        return np.flatnonzero(
+            (draws.owners[:, None] == np.arange(self.n_groups)[:, None]).any(axis=2).all(axis=1)
+        )
 
     def extremes(self, level: float) -> list[Int[np.ndarray, " row"]]:
         """The coarsest and finest partitions, among the share `level` of draws nearest the labels."""

@@ -120,12 +120,14 @@ class Ladder:
         would show, so their dissent counts twice. Where it outweighs agreement at every size, the least wins.
         """
 
-        def rank(own: int) -> tuple[bool, float]:
+        def score(own: int) -> float:
             shared, alone = _information(rivals[own])
-            score = shared - DISSENT * (1 + (sizes[own] >= self._total)) * alone
-            return _has_several(rivals[own]), round(max(score, 0), 6)
+            return round(max(shared - DISSENT * (1 + (sizes[own] >= self._total)) * alone, 0), 6)
 
-        return max(range(len(rivals)), key=rank)
+        if len(rivals) == 1:
+            return 0
+        ranked = sorted(range(len(rivals)), key=lambda own: -score(own))
+        return next((own for own in ranked if _has_several(rivals[own])), ranked[0])
 
     def _with_enough(
         self, cut: Cut, forests: list[Forest], of_all: Callable[[int], Forest]
@@ -144,7 +146,9 @@ def _is_usual(partitions: Partitions, forest: Forest) -> bool:
 
 
 def _has_several(partitions: Partitions) -> bool:
-    return len(partitions.grown) > 1 and (partitions.counts > 1).mean() > MAJORITY
+    """Draws that each divide the rows in their own way have found one group."""
+    is_divided = len(partitions.grown) > 1 and (partitions.counts > 1).mean() > MAJORITY
+    return is_divided and len(Vote.of(partitions, None).chances) > 1
 
 
 def _information(partitions: Partitions) -> Float[np.ndarray, " 2"]:
