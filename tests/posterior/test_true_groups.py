@@ -128,3 +128,11 @@ def test_the_default_weights_with_covariates_are_local():
         resolve(dj.Model(), data).weights.local
         and not resolve(dj.Model(weights=dj.Softmax()), data).weights.local
     )
+
+
+def test_a_trapped_chain_has_no_part_in_the_groups_table():
+    run = make_run(n=90, n_chains=4, gap=8.0)
+    is_trapped = (np.arange(4) == 3)[:, None]
+    moved = run.draws.locations + 2 * is_trapped[..., None, None]
+    trapped = with_draws(run, locations=moved, log_likelihood=run.draws.log_likelihood - 200 * is_trapped)
+    assert_allclose(dj.Fit(trapped).groups().table["mean height"], [10, 18, 26], atol=0.2)

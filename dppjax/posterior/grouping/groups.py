@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -229,7 +230,11 @@ class Groups(Shown):
 
     @cached_property
     def _whole(self) -> GroupedDraws:
-        return self._consensus.whole(_BUDGET.mixture(self._exact().run, self._max_draws))
+        """The groups may have settled while some chains are trapped, so those are left out."""
+        run, is_behind = self._exact().run, self._exact().is_behind
+        if is_behind.any():
+            run = replace(run, draws=run.draws.map(lambda values: values[~is_behind]))
+        return self._consensus.whole(_BUDGET.mixture(run, self._max_draws))
 
     def _remedy(self) -> str:
         if not self._sees_all:
