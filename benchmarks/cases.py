@@ -138,7 +138,7 @@ CASES = {
     "wide-tables": Case(
         "labelled tables of many columns, beside k-means (needs --panel)",
         "wide:table",
-        at_least={"rand_index": 0.75, "told_rand_index": 0.85, "settled_share": 1},
+        at_least={"rand_index": 0.84, "told_rand_index": 0.85, "settled_share": 1},
         at_most={"longest_seconds": 60, "peak_memory_gb": 2},
         run=_on_each_table,
     ),
@@ -217,7 +217,7 @@ CASES = {
         "covariates:study",
         "mqr2011_sim.csv",
         at_least={"default_passes": 95, "process_passes": 95},
-        at_most={"default_root_mse": 4.9},
+        at_most={"default_root_mse": 4.7},
     ),
     "scaling": Case(
         "time per sweep and peak memory of 256 chains, up to 100,000 rows",
@@ -240,7 +240,7 @@ CASES = {
     "cytometry": Case(
         "long labelled tables, beside scikit-learn and FlowSOM (needs --panel)",
         "long:tables",
-        at_least={"rand_index": 0.78, "told_rand_index": 0.85, "settled_share": 1},
+        at_least={"rand_index": 0.88, "told_rand_index": 0.85, "settled_share": 1},
         at_most={"longest_seconds": 45},
     ),
     "long-tails": Case(
