@@ -250,13 +250,7 @@ class Data:
 
     @property
     def _telling(self) -> Float[np.ndarray, "n d"]:
-        """The response, with a blank wherever a cell's error is wider than the range of the better half."""
-        if (errors := self._observed.errors) is None:
-            return self.response
-        y, sds = self.response, np.sqrt(np.diagonal(errors, 0, 1, 2))
-        is_better = sds <= np.ma.median(np.ma.masked_where(np.isnan(y), sds), axis=0).filled(0)
-        better = np.where(is_better, y, np.nan)
-        return np.where(~is_better & (sds > np.fmax.reduce(better) - np.fmin.reduce(better)), np.nan, y)
+        return self._observed.telling
 
     @property
     def _is_censored(self) -> Bool[np.ndarray, "n d"]:

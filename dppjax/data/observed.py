@@ -49,7 +49,23 @@ class Observed(NamedTuple):
 
     @property
     def has_error(self) -> Bool[np.ndarray, "row d"]:
-        return np.zeros(self.y.shape, bool) if self.errors is None else np.diagonal(self.errors, 0, 1, 2) > 0
+        return np.zeros(self.y.shape, bool) if self.errors is None else self.error_sds > 0
+
+    @property
+    def error_sds(self) -> Cells:
+        if self.errors is None:
+            return np.broadcast_to(0.0, self.y.shape)
+        return np.sqrt(np.diagonal(self.errors, 0, 1, 2).clip(0))
+
+    @property
+    def telling(self) -> Cells:
+        """y, with a blank wherever a cell's error is wider than the range of its column's better half."""
+        if self.errors is None:
+            return self.y
+        y, sds = self.y, self.error_sds
+        is_better = sds <= np.ma.median(np.ma.masked_where(np.isnan(y), sds), axis=0).filled(0)
+        better = np.where(is_better, y, np.nan)
+        return np.where(~is_better & (sds > np.fmax.reduce(better) - np.fmin.reduce(better)), np.nan, y)
 
     @property
     def has_density(self) -> Bool[np.ndarray, "row d"]:
@@ -65,7 +81,7 @@ class Observed(NamedTuple):
     def error_roots(self) -> Float[np.ndarray, "row d d"]:
         """R with RᵀR for each row's covariance, which may be singular."""
         assert self.errors is not None
-        sds = np.sqrt(np.diagonal(self.errors, 0, 1, 2))[:, None]
+        sds = self.error_sds[:, None]
         units = np.where(sds > 0, sds, 1)
         values, vectors = np.linalg.eigh(self.errors / units / units.mT)
         return np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT * sds

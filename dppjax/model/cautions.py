@@ -12,7 +12,7 @@ from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import count, quote
 from dppjax.data.responses import CATEGORICAL
 from dppjax.errors import DataWarning, InputError, warn
-from dppjax.model.copies import find_copies
+from dppjax.model.copies import Copies
 from dppjax.model.margins import Margin, margins
 from dppjax.model.redundancy import redundancies
 
@@ -83,7 +83,10 @@ def warn_of_columns(data: Data, window_follows_data: bool) -> None:
             warn(found, DataWarning)
     for found in redundancies(data):
         warn(found, DataWarning)
-    if (copies := find_copies(data)) and data.counts.max() == 1:
+
+
+def warn_of_copies(data: Data, copies: Copies | None) -> None:
+    if copies and data.counts.max() == 1:
         warn(
             f"Rows repeat: the {data.n:,} are copies of {len(copies.distinct):,}, and not by rounding. "
             "The groups are found from one of each, but all intervals are too narrow. "

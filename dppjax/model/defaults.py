@@ -10,7 +10,7 @@ from dppjax import checks
 from dppjax.data import Data
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.errors import InputError
-from dppjax.model.cautions import check_copies, check_seen, warn_of_columns
+from dppjax.model.cautions import check_copies, check_seen, warn_of_columns, warn_of_copies
 from dppjax.model.copies import find_copies
 from dppjax.model.margins import margins, moments
 from dppjax.model.model import Model, default_repulsion
@@ -77,7 +77,7 @@ def resolve(model: Model, data: Data) -> Model:
     else:
         window = _plain(_window_for(data, window, low, high))
 
-    variance, resolution = model.variance, model.resolution
+    variance, resolution, copies = model.variance, model.resolution, find_copies(data)
     if variance is None:
         _require_spread(data, "variance=InverseGamma(shape, scale)")
         spread = np.array([column.bulk_range() for column in margins(data)])
@@ -89,9 +89,7 @@ def resolve(model: Model, data: Data) -> Model:
         if resolution is None:
             exact = margins(data, data._observed.is_hidden)  # ties among other cells say nothing of rounding
             steps = np.array([column.rounding_step() for column in exact])
-            blur = np.maximum(
-                COLLINEAR_STEP * is_collinear, copies.spacing if (copies := find_copies(data)) else 0
-            )
+            blur = np.maximum(COLLINEAR_STEP * is_collinear, copies.spacing if copies else 0)
             if blur.any():
                 steps = np.maximum(steps, blur * moments(data._telling, data.counts)[1])
             # A regression can fit untied rows exactly too, so it keeps a floor.
@@ -104,6 +102,7 @@ def resolve(model: Model, data: Data) -> Model:
                 "covariance fits them at a resolution of 0; leave resolution out, or drop one."
             )
     warn_of_columns(data, model.window is None and window is not None)
+    warn_of_copies(data, copies)
     return replace(
         model,
         categories=model.categories or (Dirichlet() if data.categories else None),

@@ -99,8 +99,7 @@ def warn_if_outside(data: Data, model: Model, y: Any, cells: Float[np.ndarray, "
     window = window if model.window is None else np.broadcast_to(model.window, window.shape)
     low, high = np.minimum(low, window[:, 0]), np.maximum(high, window[:, 1])
     response = cells[:, : data.d]
-    errors = Observed.of(cells, data.d, len(data.categories)).errors
-    slack = 0 if errors is None else 3 * np.sqrt(np.diagonal(errors, 0, 1, 2))
+    slack = 3 * Observed.of(cells, data.d, len(data.categories)).error_sds
     if (outside := (response + slack < low) | (response - slack > high)).any():
         j, rows = outside.any(axis=0).argmax(), np.asarray(labels_of(y, len(response)))[outside.any(axis=1)]
         warn(

@@ -42,7 +42,7 @@ class Extent(NamedTuple):
         lengths = np.minimum(observed.above - observed.below, _BEYOND * self.widths[: observed.y.shape[1]])
         log_lengths = np.log(np.where(observed.is_interval, lengths, 1)).sum(axis=1)
         if observed.errors is not None:  # an error widens the law of what is seen
-            variances = np.diagonal(observed.errors, 0, 1, 2) / self.widths[: observed.y.shape[1]] ** 2
+            variances = (observed.error_sds / self.widths[: observed.y.shape[1]]) ** 2
             log_lengths -= np.log1p(2 * np.pi * variances).sum(axis=1) / 2
         return log_lengths - ~np.isnan(np.hstack(observed[:2])) @ np.log(self.widths) - np.log(self.total)
 
@@ -92,11 +92,9 @@ class GroupedDraws:
         stray = 1 - placed.sum(axis=1, keepdims=True)
         far = np.flatnonzero(stray.max(axis=(0, 1)) > _FAR)
         observed, d = self.mixture.observed(cells[far]), self.mixture.d
-        values = observed.y if d else cells[far]
-        if observed.errors is not None:
-            values = np.where(
-                np.diagonal(observed.errors, 0, 1, 2) > self.extent.widths[:d] ** 2, np.nan, values
-            )
+        values = (
+            np.where(observed.error_sds > self.extent.widths[:d], np.nan, observed.y) if d else cells[far]
+        )
         nearest = _memberships(self._centres, values, x[far], np.full(len(far), -np.inf))
         placed[..., far] += stray[..., far] * nearest
         return placed

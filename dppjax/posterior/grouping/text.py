@@ -32,9 +32,8 @@ def table(
 
     def place(statistic: Statistic) -> tuple[bool, int]:
         names = [statistic.column.startswith(f"{name}[") or statistic.column == name for name in best]
-        return statistic.kind.startswith(("sd", "latent")), [*names, True].index(
-            True
-        ) if statistic.column else -1
+        comes_last = statistic.kind.startswith(("sd", "latent"))
+        return comes_last, [*names, True].index(True) if statistic.column else -1
 
     cells = {"size": [f"{own:,}" for own in size], "certainty": [f"{value:.2f}" for value in certainty]}
     best, rest = best[:_MOST_SHOWN], set(best[_MOST_SHOWN:])
