@@ -73,47 +73,35 @@ CASES = {
 def census(case: Case, stated_capacity: int | None = None) -> dict[str, Any]:
     import jax
 
+    from dppjax.api import _problem
+    from dppjax.diagnostics.traces import N_STARTS
     from dppjax.engine.batch import Batch
     from dppjax.engine.budget import Lengths
-    from dppjax.engine.chunk import Span, add_sweep, first_of, open_chunk, start_block
+    from dppjax.engine.chunk import Span, add_sweep, open_chunk
     from dppjax.engine.loop import settings_for
-    from dppjax.engine.problem import Problem
-    from dppjax.model.defaults import resolve
     from dppjax.numerics.code_paths import tracing_for
     from dppjax.numerics.platform import TERMS_PER_CORE, jax_settings
 
     data = case.data()
-    problem = Problem.of(data, resolve(dppjax.Model(), data), "float32")
+    problem = _problem(data, dppjax.Model(), "float32")
     problems, lengths = [problem] * case.n_datasets, Lengths(case.n_chains, None, None, None, None)
-    capacity = settings_for(problems, problems, lengths, stated_capacity).capacity
+    settings = settings_for(problems, problems, lengths, stated_capacity)
+    capacity = settings.capacity
     as_the_card = {
         "code_path_of": lambda _: "gpu",
         "parallel_terms": lambda: TERMS_PER_CORE * CARD["core_count"],
     }
     with patch.multiple("dppjax.numerics.platform", **as_the_card):
-        batch = Batch(problems, case.n_chains)
+        batch = Batch(problems, settings)
     n_tiles = -(-case.n // batch.size.tile) if batch.size.tile else 1
-    keys, span = np.zeros((case.n_datasets, case.n_chains, 2), np.uint32), Span.of(first_of(batch.target))
-    rests = [span.resting(first_of(batch.target), turn) for turn in range(8)]
+    keys = np.zeros((case.n_datasets, case.n_chains, 2), np.uint32)
+    state = batch.first_state(keys[:, :N_STARTS])
     with jax_settings("float32"), tracing_for("gpu"):
-        crowded = np.zeros(keys.shape[:2], bool)
-        state = jax.eval_shape(lambda *given: start_block(*given, capacity), batch.target, keys, crowded)
-        chunk = jax.eval_shape(lambda *given: open_chunk(*given, 128), batch.target, keys, state, span)
-        sweeps = {
-            resting: _compiled(
-                jax.jit(add_sweep, static_argnums=4, donate_argnums=2),
-                batch.target,
-                keys,
-                chunk,
-                span,
-                static=(resting,),
-                n_tiles=n_tiles,
-            )
-            for resting in set(rests)
-        }
-    figures = {"chunk": {name: np.mean([sweeps[resting][name] for resting in rests]) for name in sweeps[()]}}
-    figures["chunk"] |= {"peak_bytes": sweeps[()]["peak_bytes"], "capacity": capacity}
-    figures["chunk"]["compile_cpu_seconds"] = sum(own["compile_cpu_seconds"] for own in sweeps.values())
+        chunk = jax.eval_shape(lambda *given: open_chunk(*given, 128), batch.target, keys, state, Span())
+        sweep = _compiled(
+            jax.jit(add_sweep, donate_argnums=2), batch.target, keys, chunk, Span(), n_tiles=n_tiles
+        )
+    figures = {"chunk": sweep | {"capacity": capacity}}
     if case.has_step:
         with patch.multiple("dppjax.numerics.platform", **as_the_card):
             init, step = dppjax.sampler(data, capacity=capacity)
@@ -126,9 +114,7 @@ def census(case: Case, stated_capacity: int | None = None) -> dict[str, Any]:
     return figures
 
 
-def _compiled(
-    function: Any, *arguments: Any, static: tuple[Any, ...] = (), n_tiles: int = 1
-) -> dict[str, float]:
+def _compiled(function: Any, *arguments: Any, n_tiles: int = 1) -> dict[str, float]:
     """Every pass is taken to cover all the tiles, though a split's covers only those of its rows."""
     import jax
     from jax.experimental.topologies import get_topology_desc
@@ -149,7 +135,7 @@ def _compiled(
     with TemporaryDirectory() as folder, cost() as spent:
         # Graphs are formed last, so these options add no launch.
         options = _GPU_OPTIONS | launches.ONE_GRAPH | {"xla_dump_to": folder}
-        program = function.lower(*shapes, *static).compile(options)
+        program = function.lower(*shapes).compile(options)
         (steps,) = (path.read_text() for path in Path(folder).glob("*after_thunk_passes.txt"))
     found, memory = launches.count(program.as_text(), n_tiles), program.memory_analysis()
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes

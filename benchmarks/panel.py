@@ -18,9 +18,8 @@ import dppjax
 from benchmarks.job import Figures, Job, Unavailable
 from benchmarks.labelled import labelled_tables, rand_index, score
 from benchmarks.measure import effective_draws
+from dppjax.api import _problem
 from dppjax.engine.capacity import capacity_for_rows
-from dppjax.engine.problem import Problem
-from dppjax.model.defaults import resolve
 from dppjax.model.margins import margins
 
 HERE = Path(__file__).parents[1]
@@ -149,9 +148,9 @@ def _time_table(job: Job, y: np.ndarray, truth: np.ndarray, compares: bool) -> F
 def _stated(y: np.ndarray) -> Figures:
     """A prior with a scale for each column alone, and lengths that shorten as the rows grow."""
     data = dppjax.Data(y)
-    problem = Problem.of(data, resolve(dppjax.Model(), data), "float32")
+    problem = _problem(data, dppjax.Model(), "float32")
     return {
-        "rate": [10 / column.bulk_range() ** 2 for column in margins(data)],
+        "rate": [10 / column.bulk_range() ** 2 for column in margins(problem.view)],
         "resolution": problem.model.resolution,
         "capacity": capacity_for_rows(problem, 12),
         "n_chains": 16 if len(y) <= 1000 else 4,

@@ -11,6 +11,7 @@ from scipy import special
 import dppjax
 from benchmarks.job import Figures, Job
 from benchmarks.labelled import labelled_tables
+from dppjax.data import View
 from dppjax.model.defaults import resolve
 from dppjax.model.priors import MAX_CAPACITY
 from dppjax.numerics.trees import pytree
@@ -56,7 +57,10 @@ def tables(job: Job) -> Figures:
 
 def _compared(job: Job, y: np.ndarray) -> Figures:
     """The gain is in the mean log density of the rows that were held out."""
-    model, order = resolve(dppjax.Model(), dppjax.Data(y)), np.random.default_rng(0).permutation(len(y))
+    model, order = (
+        resolve(dppjax.Model(), View.of(dppjax.Data(y))),
+        np.random.default_rng(0).permutation(len(y)),
+    )
     fitted, scored = np.split(y[order[: FITTED_ROWS + SCORED_ROWS]], [min(FITTED_ROWS, 2 * len(y) // 3)])
     options = job.lengths(n_chains=8, n_warmup=400, n_draws=200, thin=4) | {"capacity": 24}
     without = replace(model, locations=Unrepelled(**vars(model.locations)))

@@ -26,7 +26,7 @@ from dppjax.engine.subsamples import Subsamples
 from dppjax.errors import InputError, library
 from dppjax.fit import Fit, fits_from
 from dppjax.model.defaults import resolve
-from dppjax.model.factors import with_factors
+from dppjax.model.factors import view_for
 from dppjax.model.model import Model
 from dppjax.posterior.grouping.cut import SEPARATION, Cut
 from dppjax.posterior.grouping.ladder import Ladder
@@ -98,7 +98,7 @@ def run_chains(
     # Any of these options is about the chains over all the rows. Several hosts must run those together.
     is_asked = any(own is not None for own in (*lengths[:-1], capacity, checkpoint, max_seconds))
     is_asked |= jax.process_count() > 1
-    is_long = ladder.stands_alone and problem.data.n > MOST_UNTILED
+    is_long = ladder.stands_alone and problem.view.n > MOST_UNTILED
     return Fit._of_groups(ladder, fit_all_rows, progress) if is_long and not is_asked else fit_all_rows(clock)
 
 
@@ -180,11 +180,11 @@ def sampler(
                 "`factors.scores` of a fit."
             )
         model = replace(model, factors=None)
-    data, model, target, units = _problem(data, model, dtype)
+    view, model, target, scales = _problem(data, model, dtype)
     if capacity is None:
-        capacity = first_capacity(model, data.d, cheap=True, n_rows=None)
+        capacity = first_capacity(model, view.d, is_roomy=True, n_rows=None)
     slots = check_capacity(capacity, model)
-    return algorithm(*init_and_step(target, units, slots, n_warmup))
+    return algorithm(*init_and_step(target, scales, slots, n_warmup))
 
 
 def load(path: PathLike) -> Fit:
@@ -239,8 +239,8 @@ def _problem(data: Any, model: Any, dtype: str, max_seconds: float | None = None
         raise InputError(
             f"model is {model!r}; pass a dppjax.Model, such as Model(locations=PowerExponential())."
         )
-    data = with_factors(model := model or Model(), as_data(data), max_seconds)
-    return Problem.of(data, resolve(model, data), dtype)
+    view = view_for(model := model or Model(), as_data(data), max_seconds)
+    return Problem.of(view, resolve(model, view), dtype)
 
 
 def _listed(datasets: Any, n_models: int | None) -> list[Any]:

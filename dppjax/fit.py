@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from dppjax import checks
 from dppjax.data import Data
-from dppjax.data.reduced import Reduced
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics
 from dppjax.engine import loop, storage
 from dppjax.engine.bar import Bar
@@ -36,10 +35,10 @@ from dppjax.posterior.grouping.cut import SEPARATION, Cut
 from dppjax.posterior.grouping.grouping import Grouping
 from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.grouping.ladder import Ladder
+from dppjax.posterior.imputation import imputation
 from dppjax.posterior.remedies import advice
 from dppjax.posterior.scores import Score
 from dppjax.posterior.warnings import warn_if_full, warn_if_unconverged, warn_if_unsettled
-from dppjax.posterior.wide_imputation import imputation
 from dppjax.report.export import to_arviz
 from dppjax.report.methods import method, with_cut
 from dppjax.report.plots import chains, checking, curves, heatmap, page, partitions, profiles, repulsion, tree
@@ -76,7 +75,7 @@ class Fit(Shown):
     @property
     def data(self) -> Data:
         """The data that were fitted."""
-        return self._ladder.data._given
+        return self._ladder.view.data
 
     @property
     def model(self) -> Model:
@@ -86,7 +85,7 @@ class Fit(Shown):
     @property
     def factors(self) -> Factors | None:
         """The scores and loadings of a model with factors, or else None."""
-        return Factors(self._ladder.data) if isinstance(self._ladder.data, Reduced) else None
+        return Factors(self._ladder.view) if self._ladder.view.projection else None
 
     @property
     def capacity(self) -> int:
@@ -345,8 +344,8 @@ class Fit(Shown):
             loss: "binder" or "vi", as in `partition`.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        cells, design = new_rows(self._run.data, y, x, partial=True)
-        warn_if_outside(self._run.data, self.model, y, cells)
+        cells, design = new_rows(self._run.view, y, x, partial=True)
+        warn_if_outside(self._run.view, self.model, y, cells)
         return self._clustering(loss, max_draws).probabilities(cells, design)
 
     def clusters(self, loss: Loss = "binder", *, max_draws: int | None = None) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import signal, special, stats
 
 import dppjax
+from dppjax.data import View
 from dppjax.engine.run import Draws, Run, Settings
 from dppjax.model.defaults import resolve
 
@@ -55,23 +56,21 @@ def make_run(kind="plain", *, n=24, n_chains=3, n_draws=20, gap=3.0, seed=0, dat
             slopes=dppjax.Slopes(0.5) if p_means else None,
         )
     hyperparameters["variance_scale"] = rng.gamma(3, size=(*shape[:2], d))
+    if levels := data.categories.values():
+        values["category_shares"] = np.concatenate(
+            [rng.dirichlet(np.ones(len(own)), shape) for own in levels], -1
+        )
     draws = Draws(
         n_components=count,
         n_clusters=np.minimum(count, 4),
         log_likelihood=rng.normal(-50, 2, shape[:2]),
         log_weights=log_weights - special.logsumexp(log_weights, axis=-1, keepdims=True),
         hyperparameters=hyperparameters,
-        category_shares=np.concatenate(
-            [
-                np.zeros((*shape, 0)),
-                *(rng.dirichlet(np.ones(len(own)), shape) for own in data.categories.values()),
-            ],
-            -1,
-        ),
-        **values,
+        weight_slopes=values.pop("weight_slopes"),
+        parameters=values,
     )
     return Run(
-        data=data,
+        view=View.of(data),
         model=replace(
             model,
             variance=dppjax.InverseGamma(3, 3),
@@ -95,7 +94,9 @@ def small_run(kind):
 
 
 def with_draws(run, **arrays):
-    return replace(run, draws=replace(run.draws, **arrays))
+    """Arrays that are no field of the draws are parameters of the families."""
+    own = {name: arrays.pop(name) for name in list(arrays) if not hasattr(run.draws, name)}
+    return replace(run, draws=replace(run.draws, **arrays, parameters=run.draws.parameters | own))
 
 
 def fit_of(components, y=None, **options):
@@ -108,7 +109,7 @@ def fit_of(components, y=None, **options):
         y = np.vstack([rng.multivariate_normal(*own) for own in zip(means, covariances, sizes, strict=True)])
     run = make_run(n_chains=4, n_draws=10, data=dppjax.Data(y, **options))
     run = with_draws(
-        replace(run, model=resolve(dppjax.Model(resolution=0), run.data)),
+        replace(run, model=resolve(dppjax.Model(resolution=0), run.view)),
         n_components=np.full(shape[:2], len(sizes)),
         n_clusters=np.full(shape[:2], len(sizes)),
         log_weights=np.log(rng.dirichlet(sizes, shape[:2])),
@@ -117,7 +118,6 @@ def fit_of(components, y=None, **options):
         covariances=np.broadcast_to(covariances, (*shape[:2], *covariances.shape)),
         weight_slopes=np.zeros((*shape, 0)),
         slopes=np.zeros((*shape, 0, means.shape[1])),
-        category_shares=np.zeros((*shape, 0)),
     )
     return dppjax.Fit(run)
 
@@ -131,8 +131,8 @@ def relabelled(run, seed=1):
     draws = run.draws
     order = np.argsort(np.random.default_rng(seed).random(draws.active.shape) + ~draws.active, axis=-1)
     chain, draw, _ = np.indices(order.shape, sparse=True)
-    names = ["log_weights", "weight_slopes", "locations", "slopes", "covariances", "category_shares"]
-    return with_draws(run, **{name: getattr(draws, name)[chain, draw, order] for name in names})
+    arrays = {"log_weights": draws.log_weights, "weight_slopes": draws.weight_slopes} | draws.parameters
+    return with_draws(run, **{name: own[chain, draw, order] for name, own in arrays.items()})
 
 
 def parameters(run, x):
@@ -140,17 +140,19 @@ def parameters(run, x):
     draws = run.draws.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]).astype(float))
     u = x - run.centre
     logits = np.einsum("skp,rp->srk", draws.weight_slopes, u[:, : draws.weight_slopes.shape[2]])
-    shifts = np.einsum("skpd,rp->srkd", draws.slopes, u[:, : draws.slopes.shape[2]])
-    covariances = np.where(draws.active[..., None, None], draws.covariances, np.eye(run.data.d))
+    shifts = np.einsum(
+        "skpd,rp->srkd", draws.parameters["slopes"], u[:, : draws.parameters["slopes"].shape[2]]
+    )
+    covariances = np.where(draws.active[..., None, None], draws.parameters["covariances"], np.eye(run.view.d))
     weights = special.softmax(draws.log_weights[:, None] + logits, axis=-1)
-    return weights, draws.locations[:, None] + shifts, covariances
+    return weights, draws.parameters["locations"][:, None] + shifts, covariances
 
 
 def joint(run, y, x):
     """w_k(x) N(y | mean_k(x), Σ_k), with axes (draw, row, slot). One row of x holds for every y."""
     weights, means, covariances = parameters(run, x)
-    residuals = np.reshape(y, (-1, 1, run.data.d)) - means
-    if run.data.d == 1:
+    residuals = np.reshape(y, (-1, 1, run.view.d)) - means
+    if run.view.d == 1:
         return weights * stats.norm.pdf(residuals[..., 0], scale=np.sqrt(covariances[:, None, :, 0, 0]))
     densities = np.empty(residuals.shape[:3])
     for draw, slot in np.ndindex(covariances.shape[:2]):
@@ -161,7 +163,7 @@ def joint(run, y, x):
 
 
 def memberships(run):
-    terms = joint(run, run.data.response, run.data.x)
+    terms = joint(run, run.view.response, run.view.x)
     return terms / terms.sum(axis=-1, keepdims=True)
 
 
@@ -170,3 +172,11 @@ def autoregression(rng, n_chains, n_draws, correlation):
     noise = rng.normal(size=(n_chains, n_draws))
     noise[:, 1:] *= np.sqrt(1 - correlation**2)
     return signal.lfilter([1], [1, -correlation], noise, axis=1)
+
+
+def filled_in(model, data):
+    return resolve(model, View.of(data))
+
+
+def with_data(run, data):
+    return replace(run, view=View.of(data))

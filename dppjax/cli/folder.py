@@ -7,14 +7,14 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 import pandas as pd
 
 from dppjax.cli import grouping, messages, tables
-from dppjax.data import Data
-from dppjax.data.observed import Observed, Seen
+from dppjax.data import Data, View
+from dppjax.data.observed import Observed
 from dppjax.errors import InputError
 from dppjax.files import write_file
 from dppjax.fit import Fit
@@ -56,7 +56,9 @@ def pending_path(folder: Path, data: Data) -> Path:
 
     The name depends on the data, so that a fit is never joined to the rows of another run.
     """
-    digest = hashlib.sha256(data._cells.tobytes() + data.x.tobytes() + data.kept.tobytes()).hexdigest()
+    digest = hashlib.sha256(
+        View.of(data).cells.tobytes() + data.x.tobytes() + data.kept.tobytes()
+    ).hexdigest()
     return folder / f"pending-{digest[:8]}.csv"
 
 
@@ -77,7 +79,7 @@ def earlier_rows(folder: Path, data: Data) -> pd.DataFrame:
     values = data.align(np.hstack([data.response, data.x]), np.nan)
     labels = data.align(data.row_labels.astype(object), None)
     frame = pd.DataFrame(values, labels, [*data.y_names, *data.x_names])
-    for (name, levels), codes in zip(data.categories.items(), data._cells.T[data.d :], strict=True):
+    for (name, levels), codes in zip(data.categories.items(), View.of(data).cells.T[data.d :], strict=True):
         frame[name] = pd.Categorical.from_codes(
             data.align(np.nan_to_num(codes, nan=-1).astype(int), -1), levels
         )
@@ -88,7 +90,7 @@ def earlier_rows(folder: Path, data: Data) -> pd.DataFrame:
 
 def _n_results(names: list[str], data: Data) -> int:
     """How many of the last columns are results. The first release wrote two."""
-    filled = [f"{name}_filled" for name in to_fill(data, data._seen)]
+    filled = [f"{name}_filled" for name in to_fill(data)]
     results = [*filled, "group", "group_certainty", "stray"]
     for expected in ([*results, "cluster", "certainty"], ["cluster", "certainty"]):
         found = names[-len(expected) :]
@@ -100,10 +102,11 @@ def _n_results(names: list[str], data: Data) -> int:
     return 0
 
 
-def to_fill(data: Data, seen: Seen) -> list[str]:
-    """The responses in which `impute` has something to fill in."""
-    observed = Observed.of(seen, data.d, len(data.categories))
-    cells = np.hstack([data._source.recording.to_fill(observed, data.y_names), np.isnan(observed.codes)])
+def to_fill(data: Data, new: Any = None) -> list[str]:
+    """The responses in which `impute` has something to fill in, in the fitted rows or in new ones."""
+    view = View.of(data)
+    observed = Observed.of(view.seen if new is None else view.see(new, True), data.d, len(data.categories))
+    cells = np.hstack([view.source.recording.to_fill(observed, data.y_names), np.isnan(observed.codes)])
     return [name for name, own in zip([*data.y_names, *data.categories], cells.T, strict=True) if own.any()]
 
 
@@ -124,7 +127,7 @@ def summary_text(fit: Fit, cut: Cut) -> str:
 
 def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame, cut: Cut) -> str:
     """Write everything but the fit itself, and return the summary."""
-    groups, filled = fit.groups(**cut._asdict()), to_fill(fit.data, fit.data._seen)
+    groups, filled = fit.groups(**cut._asdict()), to_fill(fit.data)
     results = {f"{name}_filled": own.array for name, own in fit.impute()[filled].items()} if filled else {}
     results |= {
         "group": tables.labels_or_blank(groups.labels),

@@ -15,8 +15,8 @@ from jaxtyping import Bool
 import dppjax
 from dppjax.cli import folder, tables
 from dppjax.cli.recording import by_column
+from dppjax.data import View
 from dppjax.data.column import Level
-from dppjax.data.data import variables
 from dppjax.data.files.cells import is_as_read
 from dppjax.data.names import Names, find_name, match_name
 from dppjax.data.table import as_table, complete_rows
@@ -36,7 +36,8 @@ def run(options: argparse.Namespace) -> None:
         raise InputError(f"{out} already exists. Give another --out, or add --overwrite.")
     cut, fit = folder.cut_for(options), dppjax.load(folder.fit_path(options.fit))
     frame, rows = tables.read_rows(options, _codes(fit))
-    responses, covariates = variables(fit.data)
+    view = View.of(fit.data)
+    responses, covariates = view.y_coding.variables, view.x_coding.variables
     names: Sequence[str] = list(frame.columns)
     if not covariates and len(responses) == 1 and names == ["column_1"]:  # one number a line
         frame.columns = names = list(responses)
@@ -59,7 +60,7 @@ def run(options: argparse.Namespace) -> None:
     results = _predictions(fit, frame, usable, options.level) if covariates and fit.data.d else {}
     if observed and (fills or len(observed) == len(responses)):
         seen = frame[observed].notna()
-        is_enough = seen.any(axis=1) if fills or fit.data._source.marginalizes else seen.all(axis=1)
+        is_enough = seen.any(axis=1) if fills or view.source.marginalizes else seen.all(axis=1)
         usable_y, has_all = usable & is_enough.to_numpy(), len(observed) == len(responses)
         results |= _clusters(fit, frame, usable_y, cut, has_all, options)
     if (fills or options.errors) and observed:
@@ -88,7 +89,7 @@ def _predictions(
 
 def _codes(fit: Fit) -> dict[str, Sequence[Level]]:
     """The categorical columns that have a level which reading would change."""
-    levels = {**fit.data._x_coding.levels_of, **fit.data.categories}
+    levels = {**View.of(fit.data).x_coding.levels_of, **fit.data.categories}
     return {
         name: own
         for name, own in levels.items()
@@ -105,11 +106,10 @@ def _new_rows(fit: Fit, frame: pd.DataFrame, options: argparse.Namespace) -> tup
         "errors": by_column(options, "errors", frame, list(data.y_names)),
         "missing": "marginalize",
     }
-    if formula := data._source.formula:
+    if formula := View.of(data).source.formula:
         return dppjax.Data.from_formula(f"{formula.partition('~')[0]} ~ 1", frame, **given), x
-    y = pd.DataFrame(
-        {name: frame[find_name(name, list(frame.columns), options.file)] for name in variables(data)[0]}
-    )
+    names = View.of(data).y_coding.variables
+    y = pd.DataFrame({name: frame[find_name(name, list(frame.columns), options.file)] for name in names})
     return dppjax.Data(y, categorical=list(data.categories), **given), x
 
 
@@ -118,7 +118,7 @@ def _filled(fit: Fit, frame: pd.DataFrame, options: argparse.Namespace) -> dict[
     data, (y, x) = fit.data, _new_rows(fit, frame, options)
     lower, upper = fit.impute_interval(y, x, options.level)
     parts = {"filled": fit.impute(y, x), "filled_lower": lower, "filled_upper": upper}
-    blanks = folder.to_fill(data, data._see(y, partial=True))
+    blanks = folder.to_fill(data, y)
     return {f"{name}_{end}": part[name] for name in blanks for end, part in parts.items() if name in part}
 
 

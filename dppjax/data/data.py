@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,8 +13,7 @@ from dppjax.data.coding import Coding, TreatmentCoding, encode, new_table, warn_
 from dppjax.data.column import Level
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES
 from dppjax.data.names import count, find_name, listing, name_rows, quote
-from dppjax.data.observed import Observed, Seen
-from dppjax.data.projection import Projection
+from dppjax.data.observed import Seen
 from dppjax.data.record import Source, read_record, write_record
 from dppjax.data.recording import Recording
 from dppjax.data.responses import ResponseCoding, check_numeric, chosen_columns, read_counts, warn_of_zeros
@@ -76,7 +75,6 @@ class Data:
     _source: Source
     _y_coding: ResponseCoding
     _x_coding: Coding
-    _projection: ClassVar[Projection | None] = None  # `Reduced` has one
 
     def __init__(
         self,
@@ -218,44 +216,6 @@ class Data:
             vars(self)[name] = held = np.ascontiguousarray(array)
             held.flags.writeable = False
 
-    def _rows(self, index: np.ndarray, counts: Int[np.ndarray, " chosen"]) -> "Data":
-        """These rows with these counts, for computing only: `kept` and the source stay the whole table's."""
-        data = object.__new__(type(self))
-        vars(data).update(vars(self))
-        data._hold(counts=counts, **{name: vars(self)[name][index] for name in ("_seen", "x", "row_labels")})
-        return data
-
-    @property
-    def _given(self) -> "Data":
-        """The same rows in the user's own columns, which only a `Reduced` replaces."""
-        return self
-
-    def _project(self, seen: Seen) -> tuple[Seen, Float[np.ndarray, " row"]]:
-        """Rows of `_given` as the mixture sees them, and the rest of their log densities beyond its own."""
-        return seen, np.zeros(len(seen))
-
-    @property
-    def _log_rest(self) -> Float[np.ndarray, " n"]:
-        """That rest of the log density, for these rows."""
-        return np.zeros(self.n)
-
-    @property
-    def _cells(self) -> Float[np.ndarray, "n cell"]:
-        """The response, and then each category's position among its levels."""
-        return self._seen[:, : len(self.y_names) + len(self._y_coding.levels)]
-
-    @property
-    def _observed(self) -> Observed:
-        return Observed.of(self._seen, self.d, len(self._y_coding.levels))
-
-    @property
-    def _telling(self) -> Float[np.ndarray, "n d"]:
-        return self._observed.telling
-
-    @property
-    def _is_censored(self) -> Bool[np.ndarray, "n d"]:
-        return self._observed.is_interval & ~np.isin(self.y_names, list(self._source.recording.ratings))
-
     @property
     def response(self) -> Float[np.ndarray, "n d"]:
         """The numeric responses, always with one column for each of `y_names`.
@@ -344,7 +304,7 @@ class Data:
 
         Categorical responses come last, as positions among their levels.
         """
-        return self._see(new)[:, : self._cells.shape[1]]
+        return self._see(new)[:, : self.d + len(self.categories)]
 
     def _see(self, new: Any, partial: bool = False) -> Seen:
         """New rows were recorded as the fitted ones were. A `Data` brings its own limits and errors too."""
@@ -418,8 +378,3 @@ def _ordinal(ordinal: Any, names: list[str], numeric: Sequence[str]) -> tuple[st
 def as_data(obj: Any) -> Data:
     """`obj` itself if it is a Data, and otherwise a Data with `obj` as its response."""
     return obj if isinstance(obj, Data) else Data(obj)
-
-
-def variables(data: Data) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The names of the columns that new rows need: for the response, and for the covariates."""
-    return data._y_coding.variables, data._x_coding.variables

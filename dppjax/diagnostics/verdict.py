@@ -16,7 +16,6 @@ MAX_DRIFT = 0.1  # posterior standard deviations
 MAX_MEMORY = 0.1  # share of the posterior variance
 # With many chains a limit counts as passed only if chance alone would go so far less often than this.
 FALSE_ALARM = 1e-4
-FORECAST_ERROR = 2  # on simulated chains, a forecast of the length that passes is seldom too high by more
 
 
 def find_unjudged(traces: dict[str, Trace]) -> list[str]:
@@ -46,18 +45,6 @@ def find_problems(traces: dict[str, Trace]) -> list[str]:
                 f"{name} has only {int(trace.size)} effective draws (at least {MIN_ESS} are needed)"
             )
     return problems
-
-
-def least_growth(trace: Trace, n_chains: int) -> float:
-    """How many times as long this many such chains must be to pass. Chains in separate modes need more.
-
-    Both 1/ESS and R-hat² - 1 fall in proportion to the length.
-    """
-    if trace.is_settled:
-        return 1
-    by_size = MIN_ESS * len(trace.values) / (n_chains * trace.size) if trace.size > 0 else 1
-    by_rhat = 1 if trace.many_chains else (trace.rhat**2 - 1) / (_most_rhat(n_chains) ** 2 - 1)
-    return min(max(1, by_size / FORECAST_ERROR, by_rhat / FORECAST_ERROR), trace.values.size)
 
 
 def _most_rhat(n_chains: int) -> float:

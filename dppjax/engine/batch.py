@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import UInt32
 
 from dppjax.diagnostics.traces import N_STARTS
-from dppjax.engine import budget, capacity, draws, schedule, stopping, teams
+from dppjax.engine import budget, capacity, draws, stopping, teams
 from dppjax.engine.blocks import Advanced, Programs
 from dppjax.engine.chunk import Span
 from dppjax.engine.clock import Clock, hurried
@@ -20,10 +20,11 @@ from dppjax.engine.devices import Blocks, Layout, OutOfMemory
 from dppjax.engine.growth import work
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
-from dppjax.engine.size import Size, bucket
+from dppjax.engine.size import LIGHT_WORK, MOST_SHARED, Size
+from dppjax.engine.start import starts
+from dppjax.model.model import count_range
 from dppjax.model.priors import MAX_CAPACITY
-from dppjax.moves import memory
-from dppjax.moves.sweep import Snapshot, jump_plan, paces
+from dppjax.moves.sweep import Snapshot, jump_plan
 from dppjax.numerics.platform import CPU_BLOCK_BYTES
 from dppjax.numerics.tiles import as_type
 from dppjax.parts.state import State
@@ -57,37 +58,42 @@ class Batch:
     def __init__(
         self,
         problems: Sequence[Problem],
-        n_chains: int,
+        settings: Settings,
         on_compile: Callable[[], Any] = lambda: None,
         clock: Clock | None = None,
-        judge: stopping.Judge = lambda run, answer: None,
-        least_rows: int = 0,
-        is_alone: bool = False,
+        judge: stopping.Judge = lambda run, answer: False,
+        padded_to: int = 0,
     ) -> None:
-        """Padding to `least_rows` lets several sizes share a program. `is_alone` leaves out other hosts."""
-        self._is_alone = is_alone
-        self._clock, self._judge = clock or Clock(), judge
-        self.problems = problems
+        """Subsamples are `padded_to` a size, so that they share a program. Each host fits its own."""
+        self._clock, self._judge, self._is_alone = clock or Clock(), judge, padded_to > 0
+        self.problems, self._settings = problems, settings
         size = Size.covering(problem.size for problem in problems)
-        self.size = size._replace(n=max(size.n, bucket(least_rows))).for_chains(n_chains * len(problems))
+        size = size._replace(n=max(size.n, padded_to)) if padded_to else size.for_aim(settings.until)
+        self.size = size.for_chains(settings.n_chains * len(problems))
         self.target = _stack([problem.padded(self.size) for problem in problems])
-        self.dtype = self.target.rows.averages.design.dtype.name
-        self._programs = Programs(_take(self.target, 0), budget.chunk_slots(self.size), on_compile)
+        self.dtype = self.target.dtype
+        self._programs = Programs(budget.chunk_slots(self.size), on_compile)
         self._layouts: dict[int, Layout] = {}
         self._held: Advanced | None = None  # if the devices hold the present state of its data sets
         self._reader = ThreadPoolExecutor(1)
 
-    def begin(
-        self, settings: Settings, chain_keys: Keys, start_keys: Keys, all_crowded: bool = False
-    ) -> None:
-        keys = start_keys[:, np.arange(settings.n_chains) % N_STARTS]
-        chains = keys, np.broadcast_to((np.arange(settings.n_chains) % 2 == 1) | all_crowded, keys.shape[:2])
-        start = partial(self._programs.start, settings.capacity)
-        state, none = self._retried(settings, lambda own: own.map(start, self.target, chains, self.dtype))
+    def first_state(self, start_keys: Keys, all_crowded: bool = False) -> State:
+        n_chains, capacity = self._settings.n_chains, self._settings.capacity
+        each = (
+            starts(_take(self.target, i), own[:n_chains], capacity, all_crowded)
+            for i, own in enumerate(start_keys)
+        )
+        return _stack([_take(own, np.arange(n_chains) % N_STARTS) for own in each])
+
+    def begin(self, chain_keys: Keys, start_keys: Keys, all_crowded: bool = False) -> None:
+        settings, state = self._settings, self.first_state(start_keys, all_crowded)
+        none = self._layout(settings).map(
+            self._programs.no_draws, self.target, (chain_keys, state), self.dtype
+        )
         self.progress = []
-        for i, (data, model, target, units) in enumerate(self.problems):
-            empty, named = draws.to_draws(_take(none, i), target.family, units), _take(state, i).by_name()
-            run = Run(data, model, settings, units.centre, chain_keys[i], 0, empty, {}, False, named)
+        for i, (view, model, target, scales) in enumerate(self.problems):
+            empty, named = draws.to_draws(_take(none, i), target.family, scales), _take(state, i).by_name()
+            run = Run(view, model, settings, scales.centre, chain_keys[i], 0, empty, {}, False, named)
             self.progress.append(Progress(run))
 
     def restore(self, run: Run) -> None:
@@ -96,10 +102,10 @@ class Batch:
         state = target.observation.restore(State.from_names(run.state))
         state = as_type(state._replace(observation={}), self.dtype)._replace(observation=state.observation)
         growing = {name: state.growing.get(name, either) for name in jump_plan(target)}
-        names = jax.eval_shape(lambda: target.family.zeros(target.rows, ()))
+        names = target.family.shapes(target.units)
         parameters = {name: state.components.parameters[name] for name in names}
         state = state._replace(components=replace(state.components, parameters=parameters))
-        state = state._replace(growing=growing, memory=memory.restored(target, state))
+        state = state._replace(growing=growing)
         self.progress = [Progress(replace(run, state=state.by_name()))]
 
     @property
@@ -121,7 +127,7 @@ class Batch:
         sweeps_left = self._clock.sweeps_left(len(runs))
         full = {
             i: bool(advanced.outcome[0][advanced.order.index(i)].any())
-            and run.model._count_range[1] > settings.capacity
+            and count_range(run.model)[1] > settings.capacity
             for i, run in runs.items()
         }
         grows = any(full.values()) and not settings.fixed_capacity and settings.capacity < MAX_CAPACITY
@@ -137,9 +143,7 @@ class Batch:
             most = max(now.run.settings.n_draws for now in progress)
             progress = [self._lengthened(now, most, settings.capacity) for now in progress]
         is_changed = any(progress[i].state is None and not progress[i].run.complete for i in runs)
-        after = [hurried(now.run, sweeps_left) for now in progress]
-        after = schedule.scheduled(after, paces(self._programs.one_target))
-        progress = [now._replace(run=run) for now, run in zip(progress, after, strict=True)]
+        progress = [now._replace(run=hurried(now.run, sweeps_left)) for now in progress]
         self.progress, self._held = progress, None if is_changed else advanced
 
     def runs(self) -> list[Run]:
@@ -159,17 +163,10 @@ class Batch:
         settings, done = run.settings, run.sweeps_done
         end = settings.n_sweeps
         if done < settings.n_warmup:
-            end = teams.next_meeting(done, settings.n_warmup) or settings.n_warmup
+            end = teams.next_meeting(done, settings) or settings.n_warmup
         n_sweeps = min(budget.chunk_draws(self.size, settings, n_running) * settings.thin, end - done)
-        target = self._programs.one_target
-        return Span.of(
-            target,
-            done,
-            n_sweeps,
-            settings.thin,
-            settings.n_warmup,
-            schedule.periods(run),
-            settings.n_growing,
+        return Span(
+            *np.array([done, n_sweeps, settings.thin, settings.n_warmup, settings.n_growing], np.int32)
         )
 
     def _run(self, runs: dict[int, Run], spans: dict[int, Span], layout: Layout) -> tuple[Advanced, Blocks]:
@@ -206,20 +203,20 @@ class Batch:
         (before, pending, _), place = self.progress[index], advanced.order.index(index)
         pace = self._clock.seconds_per_sweep or before.seconds_per_sweep
         run = replace(before, sweeps_done=before.sweeps_done + n_sweeps, seconds_per_sweep=pace)
-        if schedule.is_tallied(before):
+        if before.sweeps_done >= run.settings.n_warmup:
             tally = _take(advanced.outcome[1], place)
             totals = {move: run.acceptance.get(move, 0) + new.astype(float) for move, new in tally.items()}
             run = replace(run, acceptance=totals)
         now = Progress(run, pending, lambda: _take(advanced.state, place))
-        if run.sweeps_done == teams.next_meeting(before.sweeps_done, run.settings.n_warmup):
+        if run.sweeps_done == teams.next_meeting(before.sweeps_done, run.settings):
             return self._helped(now, _take(kept(), np.s_[place, :, (n_sweeps - 1) // run.settings.thin]))
         if before.sweeps_done < run.settings.n_warmup:
             return now
         run = replace(run, capacity_reached=run.capacity_reached or full)
         if jax.process_count() > 1:  # hosts must exchange their arrays in one order, and so in one thread
             kept()
-        own, (*_, target, units) = np.s_[place, :, : n_sweeps // run.settings.thin], self.problems[index]
-        reading = self._reader.submit(lambda: draws.to_draws(_take(kept(), own), target.family, units))
+        own, (*_, target, scales) = np.s_[place, :, : n_sweeps // run.settings.thin], self.problems[index]
+        reading = self._reader.submit(lambda: draws.to_draws(_take(kept(), own), target.family, scales))
         now = Progress(run, (*pending, reading), now.state)
         if not run.complete:
             return now
@@ -229,29 +226,32 @@ class Batch:
 
     def _helped(self, now: Progress, last: Any) -> Progress:
         run, sources = teams.meet(now.run, last.log_likelihood, last.n_clusters, last.hyperparameters)
-        if (sources == np.arange(len(sources))).all() and not memory.is_needed(self._programs.one_target):
+        if (sources == np.arange(len(sources))).all():
             return now._replace(run=run)
-        state = teams.shared(State.from_names(now.with_state().run.state), run.sweeps_done)
-        return Progress(replace(run, state=_take(state.by_name(), sources)), now.pending)
+        return Progress(replace(run, state=_take(now.with_state().run.state, sources)), now.pending)
 
     def _retried(self, settings: Settings, work: Callable[[Layout], T]) -> T:
         """With smaller blocks, for as long as a device runs out of memory."""
-        slots, n_datasets = settings.capacity, len(self.problems)
-        if slots not in self._layouts:
-            chain_bytes, uneven = (
-                self.size.chain_bytes(slots, self.dtype),
-                n_datasets > 1 and bool(settings.goal),
-            )
-            # A long table's chains differ in the lengths of their loops, so on a CPU each runs alone.
-            chain_bytes = max(chain_bytes, CPU_BLOCK_BYTES * bool(self.size.tile))
-            self._layouts[slots] = Layout.plan(
-                n_datasets, settings.n_chains, chain_bytes, uneven, self._is_alone
-            )
         while True:
             try:
-                return work(self._layouts[slots])
+                return work(self._layout(settings))
             except OutOfMemory:
-                self._layouts[slots] = self._layouts[slots].halved()
+                self._layouts[settings.capacity] = self._layout(settings).halved()
+
+    def _layout(self, settings: Settings) -> Layout:
+        slots, n_datasets = settings.capacity, len(self.problems)
+        if slots not in self._layouts:
+            # A long table's chains differ in the lengths of their loops, so on a CPU each runs alone.
+            chain_bytes = max(
+                self.size.chain_bytes(slots, self.dtype), CPU_BLOCK_BYTES * bool(self.size.tile)
+            )
+            grid, uneven = (n_datasets, settings.n_chains), n_datasets > 1 and bool(settings.goal)
+            layout = Layout.plan(*grid, chain_bytes, uneven, self._is_alone)
+            if settings.until == "groups" and not uneven:
+                is_shared = self.size.n <= MOST_SHARED and self.size.work > LIGHT_WORK
+                layout = layout.usual(grid, chain_bytes, is_shared)
+            self._layouts[slots] = layout
+        return self._layouts[slots]
 
 
 def _kept(advanced: Advanced, snapshots: Blocks, n_draws: int) -> Snapshot:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dppjax.engine.chunk import Chunk, Span, add_sweep, advance_block, open_chunk, start_block
+from dppjax.engine.chunk import Chunk, Span, add_sweep, advance_block, open_chunk
 from dppjax.engine.devices import Blocks, Layout
 from dppjax.engine.programs import Source, prepare, program
 from dppjax.moves.sweep import Snapshot
@@ -26,18 +26,13 @@ def loops_on_device() -> bool:
 class Programs:
     """Each method takes one block, under its device."""
 
-    one_target: Target  # of a single data set, for its shapes
     n_slots: int
     on_compile: Callable[[], Any]
 
-    def start(self, capacity: int, target: Target, chains: tuple[Any, Any]) -> tuple[State, Snapshot]:
-        """Also the shapes of its draws. The two programs load or compile side by side."""
-        starter = Source(start_block, capacity), (target, *chains), self.on_compile
-        arguments = target, chains[0], prepare(*starter).shapes, Span.of(self.one_target)
-        shapes = prepare(self._first(), arguments, self.on_compile).shapes.snapshots
-        return program(*starter)(target, *chains), jax.tree.map(
-            lambda leaf: np.zeros((*leaf.shape[1:3], 0, *leaf.shape[3:]), leaf.dtype), shapes
-        )
+    def no_draws(self, target: Target, chains: tuple[Any, State]) -> Snapshot:
+        """Empty ones, with the shapes of the program's. It loads or compiles meanwhile."""
+        shapes = prepare(self._first(), (target, *chains, Span()), self.on_compile).shapes.snapshots
+        return jax.tree.map(lambda leaf: np.zeros((*leaf.shape[1:3], 0, *leaf.shape[3:]), leaf.dtype), shapes)
 
     def advance(self, target: Target, keys: Any, state: State, span: Span) -> tuple[Target, Any, Chunk]:
         """`state` is kept, in case the chunk must be run again. The chunk's own buffers are reused."""
@@ -46,14 +41,10 @@ class Programs:
         first = program(self._first(), (target, keys, state, span), self.on_compile)
         chunk = first(target, keys, state, span)
         if not loops_on_device():
-            turns, placed = range(span.first, span.first + span.n_sweeps), jax.device_put(span, device)
-            rests = [span.resting(self.one_target, turn) for turn in turns]
-            arguments = target, keys, chunk, placed
-            sweeps = {
-                own: program(Source(add_sweep, own, (2,)), arguments, self.on_compile) for own in set(rests)
-            }
-            for resting in rests:
-                chunk = sweeps[resting](target, keys, chunk, placed)
+            placed = jax.device_put(span, device)
+            one_more = program(Source(add_sweep, None, (2,)), (target, keys, chunk, placed), self.on_compile)
+            for _ in range(span.n_sweeps):
+                chunk = one_more(target, keys, chunk, placed)
         return target, keys, chunk
 
     def _first(self) -> Source:

@@ -11,9 +11,9 @@ from dppjax import checks
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
 from dppjax.engine.search import Search
-from dppjax.engine.size import slot_factor
+from dppjax.engine.size import USUAL_SLOTS
 from dppjax.errors import InputError
-from dppjax.model.model import SPARE_COMPONENTS, Model
+from dppjax.model.model import SPARE_COMPONENTS, Model, count_range, is_finite
 from dppjax.model.priors import MAX_CAPACITY
 from dppjax.parts.state import State
 from dppjax.parts.target import Target
@@ -21,18 +21,19 @@ from dppjax.parts.target import Target
 LADDER = (12, 18, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
 PRIOR_TAIL = 1e-3
 STRIDE = 1.6
+DIRICHLET_SLOTS = 32  # of a Dirichlet process, and the most that a prior alone gets
 LONG_SLOTS = 48  # of a long table, whose K grows with its sample, and whose empty slots cost little
 SPARE_FACTOR, SPARE_SLOTS = 1.25, 4  # beyond the components that a search finds, for those that come and go
 SOME_CLUSTERS, LEAST_ROWS = 8, 2.5  # and the rows that each has on average
 
 
-def first_capacity(model: Model, d: int, cheap: bool, n_rows: float | None) -> int:
-    """Room for the prior, within reason. A `cheap` run gets spare slots, which save a compilation.
+def first_capacity(model: Model, d: int, is_roomy: bool, n_rows: float | None) -> int:
+    """Room for the prior, within reason. Spare slots save a compilation.
 
     Without `n_rows` the capacity cannot grow.
     """
-    if not model._finite:
-        return 32
+    if not is_finite(model):
+        return DIRICHLET_SLOTS
     if model.n_components:
         return _rung(model.n_components + SPARE_COMPONENTS)
     prior = model.prior_k(d)
@@ -44,8 +45,10 @@ def first_capacity(model: Model, d: int, cheap: bool, n_rows: float | None) -> i
             "Lower rho, or the prior of n_components."
         )
     if n_rows is not None:  # rows hold K far below a prior that expects many, as a DPP does in many columns
-        least = model._count_range[0]
-    wanted = max(18 if cheap else 12, least + 1, min(most + 1, 32 if cheap else 12))
+        least = count_range(model)[0]
+    wanted = max(USUAL_SLOTS if is_roomy else LADDER[0], least + 1)
+    if n_rows is None:
+        wanted = max(wanted, min(most + 1, DIRICHLET_SLOTS))
     # But few rows cannot. Where one growth would not do, spare the run its compilations.
     if n_rows is not None and (likely := _most_given_rows(model, prior, n_rows)) > STRIDE * wanted:
         wanted = likely + 1
@@ -73,7 +76,7 @@ def _most_given_rows(model: Model, prior: np.ndarray, n_rows: float) -> int:
 
 def capacity_for_rows(problem: Problem, slots: int) -> int:
     """Room for the components that the rows seem to need."""
-    if problem.model._count_range[1] <= slots or not problem.data.d:
+    if count_range(problem.model)[1] <= slots or not problem.view.d:
         return slots
     return _rung(max(SPARE_FACTOR * len(Search(problem).best()[0]) + SPARE_SLOTS, slots))
 
@@ -82,16 +85,14 @@ def check_capacity(capacity: Any, model: Model) -> int:
     capacity = checks.whole_number(
         "capacity", capacity, minimum=2, maximum=MAX_CAPACITY, hint="Or leave it out."
     )
-    if (least := model._count_range[0]) > capacity:
+    if (least := count_range(model)[0]) > capacity:
         raise InputError(f"capacity is {capacity}, but the prior needs {least} components; raise it.")
     return capacity
 
 
 def grow(run: Run, target: Target) -> Run:
     """Add slots to its chains, in a long stride, since each one compiles the sweep again."""
-    state, before, goal = State.from_names(run.state), run.settings.capacity, run.settings.goal
-    capacity = _rung(STRIDE * before)
-    goal = goal and goal.more_expensive(slot_factor(capacity) / slot_factor(before), run.sweeps_done)
+    state, capacity = State.from_names(run.state), _rung(STRIDE * run.settings.capacity)
 
     def pad(leaf: Any, mode: Any = "edge") -> Any:
         widths = [(0, 0), (0, capacity - leaf.shape[1])] + [(0, 0)] * (leaf.ndim - 2)
@@ -100,5 +101,5 @@ def grow(run: Run, target: Target) -> Run:
     wider = state._replace(
         components=jax.tree.map(pad, state.components), active=pad(state.active, "constant")
     )
-    settings = replace(run.settings, capacity=capacity, goal=goal)
+    settings = replace(run.settings, capacity=capacity)
     return replace(run, settings=settings, state=target.weights.widen(wider).by_name())

@@ -1,10 +1,9 @@
-"""The compiled programs, which start a block of chains and advance it by a chunk of sweeps.
+"""The compiled programs, which advance a block of chains by a chunk of sweeps.
 
 A block has the axes (data set, chain). Its target has the first of them.
 """
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, UInt32
 
 from dppjax.engine.growth import sample_at
-from dppjax.engine.start import start
-from dppjax.moves.sweep import Due, Report, Snapshot, paces, sweep
+from dppjax.moves.sweep import Report, Snapshot, sweep
 from dppjax.numerics.noise import with_noise
 from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
@@ -27,38 +25,11 @@ SETTLING_SWEEPS = 150
 class Span(NamedTuple):
     """The sweeps of a chunk. These are traced, so their values never cause a compilation."""
 
-    first: Int[Any, ""]
-    n_sweeps: Int[Any, ""]
-    thin: Int[Any, ""]
-    n_warmup: Int[Any, ""]
-    n_growing: Int[Any, ""]
-    periods: tuple[Int[Any, ""], ...]  # of the jumps that have a pace
-
-    @classmethod
-    def of(
-        cls,
-        target: Target,
-        first: int = 0,
-        n_sweeps: int = 1,
-        thin: int = 1,
-        n_warmup: int = 0,
-        periods: Mapping[str, int] | None = None,
-        n_growing: int = 0,
-    ) -> "Span":
-        """For the target of one data set. A jump that has no period keeps that of warm-up."""
-        own = [(periods or {}).get(name, pace.in_warmup) for name, pace in paces(target).items()]
-        first, n_sweeps, thin, n_warmup, n_growing = np.array(
-            [first, n_sweeps, thin, n_warmup, n_growing], np.int32
-        )
-        return cls(first, n_sweeps, thin, n_warmup, n_growing, tuple(np.array(own, np.int32)))
-
-    def due(self, target: Target, turn: Any) -> Due:
-        return {name: turn % period == 0 for name, period in zip(paces(target), self.periods, strict=True)}
-
-    def resting(self, target: Target, turn: int) -> tuple[str, ...]:
-        """For a GPU. Each set of jumps is a program of its own there, so only those of warm-up are used."""
-        due = self.due(target, turn)
-        return tuple(name for name, pace in paces(target).items() if pace.in_warmup > 1 and not due[name])
+    first: Int[Any, ""] = np.int32(0)
+    n_sweeps: Int[Any, ""] = np.int32(1)
+    thin: Int[Any, ""] = np.int32(1)
+    n_warmup: Int[Any, ""] = np.int32(0)
+    n_growing: Int[Any, ""] = np.int32(0)
 
 
 class Chunk(NamedTuple):
@@ -68,21 +39,12 @@ class Chunk(NamedTuple):
     full: Bool[Array, "dataset chain"]
 
 
-def start_block(target: Target, keys: Keys, crowded: Bool[Array, "dataset chain"], capacity: int) -> State:
-    def one(target: Target, key: Array, crowded: Array) -> State:
-        return with_noise(
-            lambda noise, *given: start(noise, given[0], capacity, given[1]), key, 0, target, crowded
-        )
-
-    return _over_block(one, target, keys, crowded)
-
-
 def advance_block(target: Target, keys: Keys, state: State, span: Span, n_slots: int) -> Chunk:
     """Keep every `thin`-th sweep, in a buffer of `n_slots` draws. For a CPU, which loops by itself."""
 
     @jax.jit  # so that the shapes below and the loop share one trace
     def step(state: State, turn: Array) -> tuple[State, Report]:
-        return _sweep_block(target, keys, state, span, turn, span.due(first_of(target), turn))
+        return _sweep_block(target, keys, state, span, turn)
 
     def body(index: Array, chunk: Chunk) -> Chunk:
         state, report = step(chunk.state, span.first + index)
@@ -94,13 +56,13 @@ def advance_block(target: Target, keys: Keys, state: State, span: Span, n_slots:
 
 def open_chunk(target: Target, keys: Keys, state: State, span: Span, n_slots: int) -> Chunk:
     """A GPU would wait for the host at each turn of that loop. So the host queues `add_sweep` instead."""
-    report = jax.eval_shape(partial(_sweep_block, due={}), target, keys, state, span, span.first)[1]
+    report = jax.eval_shape(_sweep_block, target, keys, state, span, span.first)[1]
     return _empty(jax.tree.map(jnp.copy, state), report, n_slots)
 
 
-def add_sweep(target: Target, keys: Keys, chunk: Chunk, span: Span, resting: tuple[str, ...]) -> Chunk:
+def add_sweep(target: Target, keys: Keys, chunk: Chunk, span: Span) -> Chunk:
     turn = chunk.state.sweeps[0, 0]
-    state, report = _sweep_block(target, keys, chunk.state, span, turn, dict.fromkeys(resting, False))
+    state, report = _sweep_block(target, keys, chunk.state, span, turn)
     return _recorded(chunk, state, report, jax.lax.div(turn - span.first, span.thin))
 
 
@@ -108,12 +70,10 @@ def first_of(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], tree)
 
 
-def _sweep_block(
-    target: Target, keys: Keys, state: State, span: Span, turn: Array, due: Due
-) -> tuple[State, Report]:
+def _sweep_block(target: Target, keys: Keys, state: State, span: Span, turn: Array) -> tuple[State, Report]:
     def one(target: Target, key: Array, state: State) -> tuple[State, Report]:
-        target = target._replace(rows=sample_at(target.rows, turn, span.n_growing))
-        return with_noise(partial(sweep, due=due), key, turn, target, state, span.n_warmup)
+        target = target._replace(units=sample_at(target.units, turn, span.n_growing))
+        return with_noise(sweep, key, turn, target, state, span.n_warmup)
 
     state, report = _over_block(one, target, keys, state)
     has_settled = turn >= jnp.minimum(jax.lax.div(span.n_warmup, np.int32(2)), SETTLING_SWEEPS)
@@ -135,9 +95,11 @@ def _recorded(chunk: Chunk, state: State, report: Report, slot: Array) -> Chunk:
 
 
 def _over_block(function: Callable[..., Any], target: Target, keys: Keys, *rest: Any) -> Any:
+    """A second vmap lengthens the trace, so an axis of length 1 gets none."""
     over_chains = jax.vmap(function, (None, *[0] * (1 + len(rest))))
-    if len(keys) > 1:
-        return jax.vmap(over_chains)(target, keys, *rest)
-    # A second vmap would only lengthen the trace.
-    result = over_chains(*first_of((target, keys, *rest)))
-    return jax.tree.map(lambda leaf: leaf[None], result)
+    if len(keys) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], over_chains(*first_of((target, keys, *rest))))
+    if keys.shape[1] == 1:
+        result = jax.vmap(function)(target, *jax.tree.map(lambda leaf: leaf[:, 0], (keys, *rest)))
+        return jax.tree.map(lambda leaf: leaf[:, None], result)
+    return jax.vmap(over_chains)(target, keys, *rest)

@@ -9,10 +9,10 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
-from dppjax.data.order import spread
 from dppjax.engine.problem import Problem
 from dppjax.engine.search import MOST_ROWS, Normals, Search, spread_out
 from dppjax.numerics.host import one_blas_thread
+from dppjax.numerics.sorting import spread
 
 WORST_SHARE = 0.05  # of the rows, which are searched again by themselves, the worst most densely
 FEWEST_ROWS = 5
@@ -23,13 +23,13 @@ CORE, GAP, EMPTINESS = 0.9, 1.5, 0.4
 
 def find_clumps(problem: Problem, rows: Int[np.ndarray, " row"]) -> list[Int[np.ndarray, " member"]]:
     """Places among these rows of the problem's data. Those with a blank are left out."""
-    data, model, _, units = problem
-    (places,) = np.nonzero(~np.isnan(data._telling[rows]).any(axis=1))
-    if not data.d or not places.size:
+    view, model, _, scales = problem
+    (places,) = np.nonzero(~np.isnan(view.observed.telling[rows]).any(axis=1))
+    if not view.d or not places.size:
         return []
-    y = spread_out(data._observed.take(rows[places]), units.unit)
+    y = spread_out(view.observed.take(rows[places]), scales.unit)
     y += np.asarray(model.resolution) * (np.random.default_rng(0).random(y.shape) - 0.5)  # ties are no clumps
-    standard, searched = (y - units.origin) / units.unit, spread(len(y), MOST_ROWS)
+    standard, searched = (y - scales.origin) / scales.unit, spread(len(y), MOST_ROWS)
     found = [Search(problem, y[searched]).normals()]
     if len(y) > MOST_ROWS:
         fit = reduce(np.maximum, (own.log_terms(standard)[0] for own in found[0].each()))

@@ -15,6 +15,7 @@ import numpy as np
 from dppjax.errors import InputError, warn
 from dppjax.numerics.platform import chains_per_block, jax_settings, local_workers, unused_card
 
+USUAL_LANES = 8  # chains, which fill a vector of float64
 Grid = tuple[int, int]  # of (data set, chain)
 Blocks = list[Any]  # this host's, as pytrees that may lie on its devices
 
@@ -30,6 +31,9 @@ class Layout:
     block: tuple[int, int]
     workers: tuple[Any, ...]
     is_alone: bool = False  # whether this host does all the work, even if there are others
+    is_flat: bool = (
+        False  # whether each chain of a block gets a copy of its data, as if it were alone with them
+    )
 
     @classmethod
     def plan(
@@ -48,6 +52,14 @@ class Layout:
         else:
             block = (1, _even_share(n_chains, most, math.ceil(n_workers / n_datasets)))
         return replace(layout, block=block)
+
+    def usual(self, grid: Grid, chain_bytes: int, is_flat: bool) -> "Layout":
+        """On a CPU, blocks that suit any number of cores. If flat, they suit chains and subsamples alike."""
+        if self.workers[0].platform != "cpu":
+            return self
+        most = min(chains_per_block(self.workers[0], chain_bytes, True), USUAL_LANES if is_flat else math.inf)
+        size = 2 ** int(math.log2(min(most, max(math.prod(grid) / 2, 1))))
+        return replace(self, block=(size, 1) if grid[1] == 1 else (1, size), is_flat=is_flat)
 
     def _gathered(self, array: np.ndarray) -> np.ndarray:
         return array[None] if self.is_alone else from_all_hosts(array)
@@ -76,6 +88,8 @@ class Layout:
                 np.minimum(first + np.arange(step), size - 1)
                 for first, step, size in zip(corner, self.block, grid, strict=True)
             )
+            if self.is_flat:
+                datasets, chains = datasets.repeat(len(chains)), np.tile(chains, len(datasets))[:, None]
             return of(*datasets), jax.tree.map(lambda leaf: leaf[datasets[:, None], chains], per_chain)
 
         mine = range(host, -(-len(corners) // n_hosts) * n_hosts, n_hosts)
@@ -86,8 +100,8 @@ class Layout:
         if len(self.workers) == 1 or len(set(self.workers)) > 1:
             return blocks
         with jax_settings(dtype):
-            copies = jax.device_put({id(data): data for data, _ in blocks}, self.workers[0])
-        return [(copies[id(data)], chains) for data, chains in blocks]
+            copies = jax.device_put({id(view): view for view, _ in blocks}, self.workers[0])
+        return [(copies[id(view)], chains) for view, chains in blocks]
 
     def run(self, function: Callable[..., Any], blocks: Blocks, dtype: Any) -> Blocks:
         """Call `function` on each block. Its results stay on the device."""
@@ -121,7 +135,7 @@ class Layout:
         rows, columns = (-(-size // step) for size, step in zip(grid, self.block, strict=True))
 
         def join(*parts: np.ndarray) -> np.ndarray:
-            by_host, shape = self._gathered(np.stack(parts)), parts[0].shape
+            by_host, shape = self._gathered(np.stack(parts)), (*self.block, *parts[0].shape[2:])
             ordered = by_host.swapaxes(0, 1).reshape(len(by_host) * len(parts), *shape)[: rows * columns]
             tiles = ordered.reshape(rows, columns, *shape).swapaxes(1, 2)
             return tiles.reshape(rows * shape[0], columns * shape[1], *shape[2:])[: grid[0], : grid[1]]

@@ -7,36 +7,32 @@ from typing import Any
 import jax
 import numpy as np
 
-from dppjax.engine.run import BY_SLOT, Draws
+from dppjax.engine.run import Draws
 from dppjax.moves.sweep import Snapshot
 from dppjax.parts.family import Family
-from dppjax.parts.units import Units
+from dppjax.parts.scales import Scales
 
 
-def in_user_units(snapshot: Snapshot, family: Family, units: Units, xp: Any) -> dict[str, Any]:
+def in_user_units(snapshot: Snapshot, family: Family, scales: Scales, xp: Any) -> dict[str, Any]:
     """The fields of `Draws`, with the slots where they are. `xp` is numpy or jax.numpy."""
     components = snapshot.components
-    logits = (components.logits[..., None] * units.logit_map).sum(-2)
-    # What the model lacks has no entries.
-    none = logits[..., :0]
-    lacking = {"slopes": none[..., None] * none[..., None, :], "category_shares": none}
+    logits = (components.logits[..., None] * scales.logit_map).sum(-2)
     log_weights = xp.where(snapshot.active, logits[..., 0], -xp.inf)
     log_weights -= log_weights.max(-1, keepdims=True)
     return {
         "n_components": snapshot.n_components,
         "n_clusters": snapshot.n_clusters,
-        "log_likelihood": snapshot.log_likelihood + units.log_jacobian,
+        "log_likelihood": snapshot.log_likelihood + scales.log_jacobian,
         "log_weights": log_weights - xp.log(xp.exp(log_weights).sum(-1, keepdims=True)),
         "weight_slopes": logits[..., 1:],
-        "locations": units.origin + units.unit * components.location,
-        **lacking | {"covariances": lacking["slopes"]} | family.to_user(components, units, xp),
+        "parameters": family.to_user(components, scales, xp),
         "hyperparameters": {
-            name: value * units.factors.get(name, 1) for name, value in snapshot.hyperparameters.items()
+            name: value * scales.factors.get(name, 1) for name, value in snapshot.hyperparameters.items()
         },
     }
 
 
-def to_draws(snapshot: Snapshot, family: Family, units: Units) -> Draws:
+def to_draws(snapshot: Snapshot, family: Family, scales: Scales) -> Draws:
     """From snapshots with the axes (chain, draw). The slots in use come first, and idle ones are cut off."""
     n_slots = snapshot.active.sum(-1).max(initial=1)
     order = np.argsort(~snapshot.active, axis=-1, kind="stable")[..., :n_slots]
@@ -47,7 +43,7 @@ def to_draws(snapshot: Snapshot, family: Family, units: Units) -> Draws:
         components=snapshot.components.take(slots), active=snapshot.active[slots], hyperparameters=reported
     )
     packed = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, packed)
-    return Draws(**in_user_units(packed, family, units, np))
+    return Draws(**in_user_units(packed, family, scales, np))
 
 
 def join(parts: Sequence[Draws], axis: int = 1) -> Draws:
@@ -66,6 +62,7 @@ def _widen(draws: Draws, n_slots: int) -> Draws:
     if have == n_slots:
         return draws
     slots = np.minimum(np.arange(n_slots), have - 1)
-    wide = {name: getattr(draws, name).take(slots, axis=2) for name in BY_SLOT}
-    wide["log_weights"][:, :, have:] = -np.inf
-    return replace(draws, **wide)
+    by_slot = draws.log_weights, draws.weight_slopes, draws.parameters
+    log_weights, weight_slopes, parameters = jax.tree.map(lambda own: own.take(slots, axis=2), by_slot)
+    log_weights[:, :, have:] = -np.inf
+    return replace(draws, log_weights=log_weights, weight_slopes=weight_slopes, parameters=parameters)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.engine.run import Run
-from dppjax.parts.rows import Rows
+from dppjax.parts.units import Units
 
 FIRST_ROWS = 2048
 # However small its sample, a sweep takes about as long as so many rows would, and this share of all.
@@ -18,16 +18,16 @@ FIXED_ROWS, FIXED_SHARE = 8000, 0.2
 FIRST_SHARE = 0.3  # of the sweeps in which the sample grows, which the first rows have to themselves
 
 
-def sample_at(rows: Rows, turn: Int[Any, ""], n_growing: Int[Any, ""]) -> Rows:
-    if not rows.tiling:
-        return rows
-    n = rows.tiling.used
-    return rows.first(jnp.where(turn < n_growing, _size(n, turn, n_growing, jnp).astype(n.dtype), n))
+def sample_at(units: Units, turn: Int[Any, ""], n_growing: Int[Any, ""]) -> Units:
+    if not units.tiling:
+        return units
+    n = units.tiling.used
+    return units.first(jnp.where(turn < n_growing, _size(n, turn, n_growing, jnp).astype(n.dtype), n))
 
 
 def work(run: Run, n_sweeps: int) -> float:
     """Of a run's first sweeps, in sweeps over all its rows."""
-    n, n_growing = run.data.n, run.settings.n_growing
+    n, n_growing = run.view.n, run.settings.n_growing
     sizes = _size(n, np.arange(min(n_sweeps, n_growing)), n_growing, np)
     return n_sweeps - (1 - FIXED_SHARE) * float((n - sizes).sum()) / (n + FIXED_ROWS)
 

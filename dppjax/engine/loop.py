@@ -21,6 +21,7 @@ from dppjax.engine.storage import PathLike
 from dppjax.errors import InputError, warn
 from dppjax.numerics import host, keys
 
+CHEAP_BATCH = 50  # the work of a sweep of all the data sets, below which spare slots cost less than compiling
 Batches = dict[tuple[int, ...], Batch]  # by the positions of their data sets in the call
 
 
@@ -62,20 +63,20 @@ def sample(
         for group, settings in zip(groups.values(), plans, strict=True):
             chain_keys = np.stack([keys.derive(key, keys.CHAINS, i, settings.n_chains) for i in group])
             start_keys = np.stack([keys.derive(key, keys.STARTS, i, N_STARTS) for i in group])
-            batch = Batch([problems[i] for i in group], settings.n_chains, bar.compiling, clock, judge)
+            batch = Batch([problems[i] for i in group], settings, bar.compiling, clock, judge)
             batches[tuple(group)] = batch
-            batch.begin(settings, chain_keys, start_keys)
+            batch.begin(chain_keys, start_keys)
         host.load_libraries()  # Python is idle until the sweep has loaded
         return _finish(batches, bar, checkpoint, prelude)
 
 
 def go_on(run: Run, extra_draws: int, oversight: Oversight) -> list[Run]:
     """Finish a run, and add draws to it."""
-    problem, run = Problem.of(run.data, run.model, run.settings.dtype), run.extended(extra_draws)
+    problem, run = Problem.of(run.view, run.model, run.settings.dtype), run.extended(extra_draws)
     budget.check_fits(problem.size, run.settings, 1)
     progress, checkpoint, clock, judge, prelude = oversight
     with closing(Bar(progress, clock)) as bar:
-        batch = Batch([problem], run.settings.n_chains, bar.compiling, clock, judge)
+        batch = Batch([problem], run.settings, bar.compiling, clock, judge)
         batch.restore(run)
         return _finish({(0,): batch}, bar, checkpoint, prelude)
 
@@ -84,18 +85,16 @@ def settings_for(
     group: Sequence[Problem], problems: Sequence[Problem], lengths: budget.Lengths, capacity: int | None
 ) -> Settings:
     largest = max(group, key=lambda problem: problem.size)
-    size, dtype = Size.covering(problem.size for problem in group), largest.target.rows.y.dtype.name
+    size = Size.covering(problem.size for problem in group).for_aim(lengths.until)
     if capacity is None:
-        cheap = size.plain and size.work * len(group) < 50
-        slots = max(first_capacity(own.model, size.d, cheap, own.data.total) for own in group)
+        is_roomy = lengths.until == "groups" or (size.plain and size.work * len(group) < CHEAP_BATCH)
+        slots = max(first_capacity(own.model, size.d, is_roomy, own.view.total) for own in group)
         slots = capacity_for_rows(largest, max(slots, LONG_SLOTS * bool(size.tile)))
     else:
         slots = max(check_capacity(capacity, problem.model) for problem in group)
-    most_work = max(problem.size.work for problem in problems)
-    n_chains, n_warmup, n_draws, thin, goal = budget.plan(size, len(problems), most_work, lengths, slots)
-    is_fixed = capacity is not None
-    settings = Settings(n_chains, n_warmup, n_draws, thin, dtype, slots, is_fixed, goal, lengths.until)
-    settings = replace(settings, n_growing=budget.growing_sweeps(size, slots, n_warmup))
+    most_work = max(problem.size.for_aim(lengths.until).work for problem in problems)
+    settings = budget.plan(size, len(problems), most_work, lengths, slots)
+    settings = replace(settings, dtype=largest.target.dtype, fixed_capacity=capacity is not None)
     budget.check_fits(size, settings, len(group))
     return settings
 

@@ -6,8 +6,7 @@ from dppjax.engine.run import Run
 
 
 def migrate(run: Run, version: int) -> Run:
-    """Version 4 only added subsamples, which are fitted when they are needed, and a stated K."""
-    for step in [_give_parts_their_state, _aim_at_components][version - 1 :]:
+    for step in [_give_parts_their_state, _aim_at_components, _drop_absent_families][version - 1 :]:
         run = step(run)
     return run
 
@@ -27,10 +26,15 @@ def _give_parts_their_state(run: Run) -> Run:
     names |= {
         name: name for name in run.state if name.startswith(("components.", "growing.", "active", "sweeps"))
     }
-    no_categories = {"components.log_odds": run.state["components.logits"][..., :0]}
-    return replace(run, state={new: run.state[old] for old, new in names.items()} | no_categories)
+    return replace(run, state={new: run.state[old] for old, new in names.items()})
 
 
 def _aim_at_components(run: Run) -> Run:
     """Version 2 knew no other aim."""
     return replace(run, settings=replace(run.settings, until="components"))
+
+
+def _drop_absent_families(run: Run) -> Run:
+    """Version 3 held empty arrays for them. It had no subsamples, which are fitted when they are needed."""
+    parameters = {name: own for name, own in run.draws.parameters.items() if own.shape[-1]}
+    return replace(run, draws=replace(run.draws, parameters=parameters))

@@ -1,25 +1,24 @@
 """One chain as a pair of pure functions, for users who write their own loops."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from dppjax.diagnostics.traces import N_STARTS
 from dppjax.engine.draws import in_user_units
-from dppjax.engine.start import start
+from dppjax.engine.start import starts
 from dppjax.moves.sweep import sweep
 from dppjax.numerics import platform
 from dppjax.numerics.code_paths import tracing_for
-from dppjax.numerics.keys import two_words
+from dppjax.numerics.keys import STARTS, derive, two_words
 from dppjax.numerics.meshes import on_any_mesh
 from dppjax.numerics.noise import with_noise
+from dppjax.parts.scales import Scales
 from dppjax.parts.state import State
 from dppjax.parts.target import Target
-from dppjax.parts.units import Units
 
 
 class Info(NamedTuple):
@@ -46,22 +45,26 @@ class Info(NamedTuple):
 
 
 def init_and_step(
-    target: Target, units: Units, capacity: int, n_warmup: int
+    target: Target, scales: Scales, capacity: int, n_warmup: int
 ) -> tuple[Callable[[PRNGKeyArray], State], Callable[[PRNGKeyArray, State], tuple[State, Info]]]:
     path = platform.code_path_of(platform.local_devices()[0])
 
+    points = starts(target, derive(0, STARTS, 0, N_STARTS), capacity)
+
     def init(key: UInt32[Array, " 2"]) -> State:
-        with platform.jax_settings(target.rows.y.dtype), tracing_for(path):
-            # Sweeps count from 0, so a key that is used for both gives different numbers here.
-            return with_noise(partial(start, capacity=capacity), key, np.uint32(2**32 - 1), target)
+        """One of as many points as `run_chains` starts from."""
+        return jax.tree.map(lambda own: jnp.asarray(own)[key[1] % N_STARTS], points)
 
     def step(key: UInt32[Array, " 2"], state: State) -> tuple[State, Info]:
-        with platform.jax_settings(target.rows.y.dtype), tracing_for(path):
+        with platform.jax_settings(target.units.y.dtype), tracing_for(path):
             state, report = with_noise(sweep, key, state.sweeps, target, state, n_warmup)
-            draw = in_user_units(report.snapshot, target.family, units, jnp)
-            slopes, trends = draw["weight_slopes"], units.weight_trends
+            draw = in_user_units(report.snapshot, target.family, scales, jnp)
+            slopes, trends = draw["weight_slopes"], scales.weight_trends
             draw["local_slopes"] = slopes[:, :0] if trends is None else slopes
             draw["weight_slopes"] = slopes if trends is None else (slopes[..., None] * trends).sum(-2)
+            none, own = slopes[:, :0], draw.pop("parameters")  # what the model lacks has no entries
+            draw |= {name: own.get(name, none) for name in ("locations", "category_shares")}
+            draw |= {name: own.get(name, none[..., None][..., :0]) for name in ("slopes", "covariances")}
             return state, Info(**draw, acceptance=report.tally, at_capacity=report.full)
 
     first, then = (on_any_mesh(jax.jit(function)) for function in (init, step))

@@ -1,5 +1,6 @@
 """What a run leaves behind: its draws, and all that is needed to continue it. All arrays are NumPy's."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,26 +10,22 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.diagnostics.traces import Trace, is_constant
 from dppjax.diagnostics.verdict import find_problems
-from dppjax.model.model import Model
+from dppjax.model.model import Model, is_finite
 from dppjax.numerics.trees import pytree
 
 Aim = Literal["groups", "components"]
 """What a run must settle: the groups and the density, or K, the log likelihood and the hyperparameters."""
-
-BY_SLOT = ("log_weights", "weight_slopes", "locations", "slopes", "covariances", "category_shares")
-"""The fields of `Draws` that have an axis of slots."""
 
 
 @pytree
 class Draws:
     """Posterior draws in the data's own units.
 
-    With u = x - `Run.centre`, component k has the weight softmax_k(log_weights + weight_slopes · u), the
-    mean locations + u · slopes, and the given covariance. A covariate axis has one entry for each column of
-    `Data.x` (zero where the part leaves that column out), or none if the part is absent.
+    With u = x - `Run.centre`, component k has the weight softmax_k(log_weights + weight_slopes · u). The
+    `parameters` are each family's own, by name, and `posterior/laws/` reads them.
 
     The slots in use come first, in no meaningful order. An unused slot has log weight -inf and finite
     values elsewhere. A Dirichlet process fills every slot, most with negligible weight, and reports its
@@ -40,16 +37,18 @@ class Draws:
     log_likelihood: Float[np.ndarray, "chain draw"]
     log_weights: Float[np.ndarray, "chain draw slot"]
     weight_slopes: Float[np.ndarray, "chain draw slot weight_covariate"]
-    locations: Float[np.ndarray, "chain draw slot d"]
-    slopes: Float[np.ndarray, "chain draw slot mean_covariate d"]
-    covariances: Float[np.ndarray, "chain draw slot d d"]
-    category_shares: Float[np.ndarray, "chain draw slot level"]  # the levels of each column in turn
+    parameters: dict[str, Float[np.ndarray, "chain draw slot ..."]]
     # Those that the model has, of: rho, nu, mass, slope_scale, variance_shape, df; variance_scale (.., d).
     hyperparameters: dict[str, Float[np.ndarray, "chain draw ..."]]
 
     @property
     def active(self) -> Bool[np.ndarray, "chain draw slot"]:
         return self.log_weights > -np.inf
+
+    @property
+    def size_of_one(self) -> int:
+        """The numbers in one draw's parameters."""
+        return sum(math.prod(own.shape[2:]) for own in self.parameters.values())
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Draws":
         """Apply a function to every array, say to select chains or draws."""
@@ -61,28 +60,12 @@ class Goal:
     """What the stopping rule aims at, and what it may spend. Sweeps are those of one chain, with warm-up."""
 
     min_ess: int | None  # None for the default
-    cheap_sweeps: int  # within these it aims higher
-    fair_sweeps: int  # beyond these it goes on only for the verdict
+    cheap_sweeps: int  # within these it also waits for the answers that it does not aim at
     most_sweeps: int
     free_warmup: bool  # whether it may choose these, because the user did not
     free_thin: bool
     found: str = ""  # by its last look, for the progress bar
     then_draws: int = 0  # that `extend` asked for before the rule had ended the run
-    most_draws: int = 0  # that a chain may hold before it is thinned; with 0 the run grows only by doubling
-    sure_sweeps: int = 0  # that it may reach however expensive they become
-
-    def more_expensive(self, factor: float, sweeps_done: int) -> "Goal":
-        """With the same work left, when each further sweep costs that many times as much."""
-
-        def shortened(limit: int, sure: int) -> int:
-            return min(limit, max(sweeps_done + int((limit - sweeps_done) / factor), sure))
-
-        return replace(
-            self,
-            cheap_sweeps=shortened(self.cheap_sweeps, 0),
-            fair_sweeps=shortened(self.fair_sweeps, self.sure_sweeps),
-            most_sweeps=shortened(self.most_sweeps, self.sure_sweeps),
-        )
 
 
 @dataclass(frozen=True)
@@ -98,7 +81,6 @@ class Settings:
     fixed_capacity: bool
     goal: Goal | None = None
     until: Aim = "components"
-    periods: dict[str, int] = field(default_factory=dict)  # of the splits, once warm-up has chosen them
     n_growing: int = 0  # the sweeps of warm-up in which a long table's sample grows
 
     @property
@@ -110,7 +92,7 @@ class Settings:
 class Run:
     """The chains of one data set under one model, finished or not."""
 
-    data: Data
+    view: View
     model: Model  # every default is filled in
     settings: Settings
     centre: Float[np.ndarray, " covariate"]
@@ -141,7 +123,9 @@ class Run:
     def counts(self) -> dict[str, Trace]:
         """Of components, if that is a parameter, and of clusters."""
         clusters = {"clusters": Trace(self.draws.n_clusters)}
-        return {"components": Trace(self.draws.n_components), **clusters} if self.model._finite else clusters
+        return (
+            {"components": Trace(self.draws.n_components), **clusters} if is_finite(self.model) else clusters
+        )
 
     @cached_property
     def traces(self) -> dict[str, Trace]:
@@ -165,7 +149,5 @@ class Run:
 
     @property
     def acceptance_rates(self) -> dict[str, float]:
-        if self.sweeps_done < self.settings.n_warmup:
-            return {}
         totals = {move: counts.sum(axis=0, dtype=float) for move, counts in self.acceptance.items()}
         return {move: float(accepted / tried) for move, (accepted, tried) in totals.items() if tried > 0}

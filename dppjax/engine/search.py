@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.data.observed import Observed
 from dppjax.engine.problem import Problem
+from dppjax.model.model import count_range
 from dppjax.numerics.elliptical import log_kernel
 from dppjax.numerics.host import one_blas_thread
 from dppjax.numerics.sorting import sorted_rows
@@ -62,14 +63,14 @@ class Search:
     """Over the values `y` of the `searched_rows`. By default, those recorded, spread over any intervals."""
 
     def __init__(self, problem: Problem, y: Float[np.ndarray, "row d"] | None = None) -> None:
-        data, _, target, units = self._problem = problem
-        y = spread_out(data._observed.take(searched_rows(data)), units.unit) if y is None else y
-        self._y, self._family = (y - units.origin) / units.unit, target.family.located
-        self._df = 2.0 * self._family.shape + (0 if self._family.diagonal else data.d - 1)
+        view, _, target, scales = self._problem = problem
+        y = spread_out(view.observed.take(searched_rows(view)), scales.unit) if y is None else y
+        self._y, self._family = (y - scales.origin) / scales.unit, target.family.located
+        self._df = 2.0 * self._family.shape + (0 if self._family.diagonal else view.d - 1)
 
     def best(self) -> tuple[Shares, float]:
         """Each row's chance of each component, and the log likelihood, in the data's units."""
-        (n, d), unit = self._y.shape, self._problem.units.unit
+        (n, d), unit = self._y.shape, self._problem.scales.unit
         if (n_cells := min(n // (d + 5), MOST_CELLS)) < 2:
             return np.ones((1, n)), -np.inf
         with one_blas_thread():
@@ -169,14 +170,14 @@ class Search:
 
     def _log_counts(self, most: int) -> Float[np.ndarray, " k"]:
         """For K from 1: log P(K) K!, and the rest of the weights' marginal. P's far tail is extrapolated."""
-        (data, model, *_), k = self._problem, np.arange(1, most + 1)
-        prior = model.prior_k(data.d, data.total)
+        (view, model, *_), k = self._problem, np.arange(1, most + 1)
+        prior = model.prior_k(view.d, view.total)
         known = np.flatnonzero(prior > _RELIABLE)
         log_prior = np.log(prior[known])
         slope = min(np.diff(log_prior[-2:]).sum(), 0)
         found = np.interp(k, known, log_prior) + slope * np.maximum(k - known[-1], 0)
         found += _log_gamma(k + 1) + _log_gamma(k) - _log_gamma(k + len(self._y))
-        return np.where(k <= model._count_range[1], found, -np.inf)
+        return np.where(k <= count_range(model)[1], found, -np.inf)
 
 
 # SciPy's would be imported before the programs can begin to load.
@@ -190,10 +191,10 @@ def spread_out(observed: Observed, unit: Float[np.ndarray, " d"]) -> Float[np.nd
     return observed.y + np.random.default_rng(0).uniform(*ends)
 
 
-def searched_rows(data: Data) -> Int[np.ndarray, " row"]:
+def searched_rows(view: View) -> Int[np.ndarray, " row"]:
     """An even sample of those with no blank."""
-    order = sorted_rows(data.response[:, ::-1])  # so that the order of the rows does not matter
-    running = (data.counts * ~np.isnan(data._telling).any(axis=1))[order].cumsum()
+    order = sorted_rows(view.response[:, ::-1])  # so that the order of the rows does not matter
+    running = (view.counts * ~np.isnan(view.observed.telling).any(axis=1))[order].cumsum()
     n = min(running[-1], MOST_ROWS)
     return order[np.searchsorted(running, (np.arange(n) + 0.5) * running[-1] / max(n, 1))]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppjax.data import Data
-from dppjax.model.model import Model
+from dppjax.data import View
+from dppjax.model.model import Model, covariates_of
 from dppjax.numerics.platform import CPU_TILE_ROWS, tile_rows
 from dppjax.parts.target import Target
 
@@ -15,9 +15,12 @@ MOST_UNTILED = 5120  # rows
 TILED_SHARE = 0.4  # of the work that a sweep would be without tiles
 USUAL_SLOTS = 18  # beyond these, a sweep's work grows in proportion to the slots
 # Just above the round sizes that data often have, so that dropping some rows seldom leaves the bucket.
-_BUCKETS = (
-    32, 64, 96, 128, 160, 224, 320, 416, 512, 640, 768, 1024, 1536, 2048, 3072, 5120, 7680, 10240, 15360
-)  # fmt: skip
+_BUCKETS = (32, 96, 160, 256, 416, 640, 1024, 1536, 2048, 3072, 5120, 7680, 10240, 15360)
+# A run that aims at the groups is short, so it is padded to one of these if that adds no more work than this
+# to a sweep. That is a quarter of a compilation in all, and spares the next table a whole one.
+USUAL_ROWS, PADDING_WORK = (640, 2048), 6
+LIGHT_WORK = 1.5  # of a sweep over one short column
+MOST_SHARED = 1024  # rows of a table whose chains share their program with its subsamples
 # A long table's padding costs little but memory, so a few programs serve all sizes up to a million.
 _ROOMS = (2**14, 2**16, 2**18, 2**20)
 
@@ -41,7 +44,7 @@ class Size(NamedTuple):
     p: int  # covariates of the means
     q: int  # covariates of the weights, or their terms
     n_covariates: int  # of the data, times the number of parts that use them
-    levels: int = 0  # of the categorical responses
+    levels: int = 0  # of the categorical responses, or another family's features
     hidden: int = 0  # the most cells in a row
     count_bound: int = 1  # no row counts more
     hidden_work: float = 0
@@ -49,20 +52,20 @@ class Size(NamedTuple):
     tile: int = 0  # its rows, if the table is long
 
     @classmethod
-    def of(cls, model: Model, data: Data, target: Target) -> "Size":
-        (p, q), rows, seen = map(len, model._covariates(data)), target.rows, target.observation
-        is_long = len(rows.present) > MOST_UNTILED and rows.design.size == 1
-        n = bucket(len(rows.present) + is_long)  # a long table has a spare row
-        n_covariates = data.x.shape[1] * (bool(p) + bool(q))
+    def of(cls, model: Model, view: View, target: Target) -> "Size":
+        (p, q), units, seen = map(len, covariates_of(model, view)), target.units, target.observation
+        is_long = len(units.present) > MOST_UNTILED and units.design.size == 1
+        n = bucket(len(units.present) + is_long)  # a long table has a spare row
+        n_covariates = view.x.shape[1] * (bool(p) + bool(q))
         return cls(
             n,
-            data.d,
+            view.d,
             p,
-            max(q, len(rows.design) - 1),
+            max(q, len(units.design) - 1),
             n_covariates,
-            len(rows.levels),
+            sum(map(len, units.features.values())),
             seen.most_hidden,
-            rows.counts.bound,
+            units.counts.bound,
             seen.work,
             seen.entries,
             CPU_TILE_ROWS * is_long,
@@ -71,6 +74,12 @@ class Size(NamedTuple):
     @classmethod
     def covering(cls, sizes: Iterable["Size"]) -> "Size":
         return cls(*map(max, zip(*sizes, strict=True)))
+
+    def for_aim(self, until: str) -> "Size":
+        """One short column keeps its size, since it compiles quickly and runs long for the sake of K."""
+        usual = self._replace(n=next((own for own in USUAL_ROWS if own >= self.n), self.n))
+        is_cheap = usual.work - self.work <= PADDING_WORK and self.work > LIGHT_WORK
+        return usual if until == "groups" and is_cheap and not self.tile else self
 
     def for_chains(self, n_chains: int) -> "Size":
         """With the tile that suits this machine, when so many chains run."""
@@ -96,8 +105,8 @@ class Size(NamedTuple):
             moves = 0.5 + min(self.n / 200, 1 + self.n / 400)
         else:
             width = self.d + self.p + self.q
-            by_row = 1 + width / 10 + width**2 / 200 + self.levels / 50 + self.hidden_work
-            moves = (2.5 + self.n / 150) * by_row
+            by_unit = 1 + width / 10 + width**2 / 200 + self.levels / 50 + self.hidden_work
+            moves = (2.5 + self.n / 150) * by_unit
         return (moves + sharing_out_counts) * (TILED_SHARE if self.tile else 1)
 
     def terms(self, capacity: int) -> int:

@@ -1,46 +1,58 @@
-"""Dispersed starting points of finite density."""
+"""Dispersed starting points, made on the host, which spares a compilation."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, UInt32
 
 from dppjax.engine.growth import FIRST_ROWS
-from dppjax.moves import memory
 from dppjax.moves.sweep import jump_plan
-from dppjax.numerics.noise import Noise
-from dppjax.parts.rows import Rows
+from dppjax.numerics.trees import in_type
 from dppjax.parts.state import Components, State
 from dppjax.parts.target import Target
+from dppjax.parts.units import Units
 
 FEW_SEEDS = 8  # at most
 ROWS_PER_SEED = 5  # at least, in a crowded start
 
 
-def start(noise: Noise, target: Target, capacity: int, crowded: Bool[Array, ""] | bool = False) -> State:
-    """Equal components at rows that lie far apart: a few, or so many that they nearly fill the slots.
+def starts(
+    target: Target, keys: UInt32[np.ndarray, "start 2"], capacity: int, all_crowded: bool = False
+) -> State:
+    """One for each key. Every second is crowded, since chains merge down more easily than they split up."""
+    states = [_start(target, key, capacity, all_crowded or i % 2 == 1) for i, key in enumerate(keys)]
+    state = in_type(jax.tree.map(lambda *leaves: np.stack(leaves), *states), target.dtype)
+    return state._replace(observation=in_type(state.observation, target.units.y.dtype))
 
-    Chains merge down more easily than they split up.
-    """
-    rows = target.rows
-    if rows.tiling:
-        rows = rows.take(jnp.arange(min(FIRST_ROWS, len(rows.present))))
-    few = 1 + noise.index(min(FEW_SEEDS, (capacity + 1) // 2))
-    many = jnp.minimum(5 * capacity // 6 - 1, rows.present.sum() // ROWS_PER_SEED).astype(few.dtype)
-    active = jnp.arange(capacity) < (target.stated.k if target.stated else jnp.maximum(few, crowded * many))
-    logits = jnp.zeros((capacity, len(rows.design)), rows.y.dtype)
-    components = Components(_seeds(noise, rows, capacity), logits, target.family.zeros(rows, (capacity,)))
-    growing = {name: jnp.asarray(True) for name in jump_plan(target)}
-    state = State(components, active, {}, {}, {}, {}, growing, jnp.int32(0), memory.blank(target))
+
+def _start(target: Target, key: UInt32[np.ndarray, " 2"], capacity: int, is_crowded: bool) -> State:
+    """Equal components at units that lie far apart: a few, or so many that they nearly fill the slots."""
+    generator, units = np.random.default_rng(key), target.units
+    if units.tiling:
+        units = units._replace(**jax.tree.map(lambda own: own[..., :FIRST_ROWS], units.by_unit))
+    k = 1 + int(generator.integers(min(FEW_SEEDS, (capacity + 1) // 2)))
+    if is_crowded:
+        k = max(k, min(5 * capacity // 6 - 1, units.present.sum() // ROWS_PER_SEED))
+    zeros = {name: np.zeros((capacity, *own)) for name, own in target.family.shapes(units).items()}
+    own: Any = (
+        Components.of(_seeds(generator, units, capacity), np.zeros((capacity, len(units.design))), **zeros),
+        np.arange(capacity) < (target.stated.k if target.stated else k),
+        *({}, {}, {}, {}),
+        dict.fromkeys(jump_plan(target), True),
+        0,
+    )
+    state = State(*own)
     for part in target.parts:
-        state = part.start(noise, rows, state)
+        state = part.start(generator, units, state)
     return state
 
 
-def _seeds(noise: Noise, rows: Rows, capacity: int) -> Float[Array, "slot d"]:
+def _seeds(generator: np.random.Generator, units: Units, capacity: int) -> Float[np.ndarray, "slot d"]:
     """Locations by k-means++ seeding."""
-
-    def add(noise: Noise, nearest: Float[Array, " n"]) -> tuple[Array, Array]:
-        location = rows.y[:, noise.choose(rows.present * (nearest + 1e-20))]
-        location += 0.01 * noise.normal(location.shape)  # ties must not coincide
-        return jnp.minimum(nearest, ((rows.y - location[:, None]) ** 2).sum(0)), location
-
-    return noise.repeat(capacity, add, jnp.full_like(rows.present, 1e28))[1]
+    nearest, found = np.full(len(units.present), 1e28), generator.normal(0, 0.01, (capacity, len(units.y)))
+    for location, uniform in zip(found, generator.random(capacity), strict=True):
+        running = (units.present * (nearest + 1e-20)).cumsum()
+        location += units.y[:, running.searchsorted(uniform * running[-1], "right")]  # ties must not coincide
+        nearest = np.minimum(nearest, ((units.y - location[:, None]) ** 2).sum(0))
+    return found

@@ -7,7 +7,7 @@ import os
 import zlib
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,14 +15,14 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from dppjax.data import Data
+from dppjax.data import Data, View
 from dppjax.data.projection import Projection
-from dppjax.data.reduced import Reduced
 from dppjax.engine.migrations import migrate
 from dppjax.engine.run import Draws, Goal, Run, Settings
 from dppjax.errors import InputError, library
 from dppjax.files import temporary_beside, write_file
 from dppjax.model.model import model_from_record, model_to_record
+from dppjax.model.priors import FamilyPrior
 
 FORMAT = "dppjax"
 # Raise this whenever the layout or the meaning of a record changes, and add a step to `migrations`.
@@ -32,6 +32,7 @@ PathLike = str | os.PathLike[str]
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK_BYTES = 2**20
+_OF_ALL_DRAWS = "n_components", "n_clusters", "log_likelihood", "log_weights", "weight_slopes"
 _DRAW_AXES = {
     "n_components": ("chain", "draw"),
     "n_clusters": ("chain", "draw"),
@@ -124,10 +125,10 @@ def _target(path: PathLike) -> Path:
 
 
 def _write(file: Any, run: Run) -> None:
-    data_record, data_arrays = run.data._given.to_record()
+    data_record, data_arrays = run.view.data.to_record()
     record = {
         "data": data_record,
-        "model": model_to_record(run.model, run.data.d),
+        "model": model_to_record(run.model, run.view.d),
         "settings": asdict(run.settings),
         "sweeps_done": int(run.sweeps_done),
         "capacity_reached": bool(run.capacity_reached),
@@ -148,18 +149,18 @@ def _write(file: Any, run: Run) -> None:
     }
     for size, own in run.subsamples.items():
         groups |= _groups_of(own, f"_{size}")
-    if projection := run.data._projection:
+    if projection := run.view.projection:
         groups["factors"] = asdict(projection)
     for group_name, arrays in groups.items():
         group = file.create_group(group_name)
         for name, array in arrays.items():
-            axes = _DRAW_AXES[name] if group_name.startswith("draws") else None
+            axes = _DRAW_AXES.get(name) if group_name.startswith("draws") else None
             # A checkpoint is soon replaced, so for it speed matters more than size.
             _write_array(group, name, np.asarray(array), axes, compress=run.complete)
 
 
 def _groups_of(draws: Draws, suffix: str) -> dict[str, Mapping[str, np.ndarray]]:
-    by_name = {name: getattr(draws, name) for name in _DRAW_AXES}
+    by_name = {name: getattr(draws, name) for name in _OF_ALL_DRAWS} | draws.parameters
     return {f"draws{suffix}": by_name, f"hyperparameters{suffix}": draws.hyperparameters}
 
 
@@ -192,13 +193,14 @@ def _read(file: Any) -> Run:
         raise ValueError("the record does not match its checksum")
     record = json.loads(text)
     goal = record["settings"].pop("goal", None)
-    data = Data.from_record(record["data"], _read_group(file["data"]))
-    if isinstance(record["model"].get("factors"), int):
-        data = Reduced.of(data, Projection(**_read_group(file["factors"])))
+    view = View.of(Data.from_record(record["data"], _read_group(file["data"])))
+    model = model_from_record({"factors": None} | record["model"])  # earlier models have none
+    if model.factors:
+        view = view.reduced(Projection(**_read_group(file["factors"])))
     return Run(
-        data=data,
-        model=model_from_record({"factors": None} | record["model"]),  # earlier models have none
-        settings=Settings(**record["settings"], goal=goal and Goal(**goal)),
+        view=view.with_apart(model.family.columns) if isinstance(model.family, FamilyPrior) else view,
+        model=model,
+        settings=_known(Settings, record["settings"] | {"goal": goal and _known(Goal, goal)}),
         sweeps_done=record["sweeps_done"],
         capacity_reached=record["capacity_reached"],
         draws=_read_draws(file, ""),
@@ -210,10 +212,15 @@ def _read(file: Any) -> Run:
     )
 
 
+def _known(kind: Any, record: dict[str, Any]) -> Any:
+    """Earlier formats had more to say of how a run is paced, none of which affects the posterior."""
+    return kind(**{own.name: record[own.name] for own in fields(kind) if own.name in record})
+
+
 def _read_draws(file: Any, suffix: str) -> Draws:
     draws = _read_group(file[f"draws{suffix}"])
-    draws.setdefault("category_shares", draws["log_weights"][..., None][..., :0])  # version 1 has none
-    return Draws(**draws, hyperparameters=_read_group(file[f"hyperparameters{suffix}"]))
+    common = {name: draws.pop(name) for name in _OF_ALL_DRAWS}
+    return Draws(**common, parameters=draws, hyperparameters=_read_group(file[f"hyperparameters{suffix}"]))
 
 
 def _read_group(group: Any) -> dict[str, np.ndarray]:

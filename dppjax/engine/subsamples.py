@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int, UInt32
 
-from dppjax.data import Data
-from dppjax.data.order import even_rows, spread
+from dppjax.data import View
 from dppjax.engine import draws
 from dppjax.engine.bar import Bar
 from dppjax.engine.batch import Batch
@@ -22,14 +21,15 @@ from dppjax.engine.clock import Clock
 from dppjax.engine.clumps import find_clumps
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
-from dppjax.engine.size import USUAL_SLOTS
+from dppjax.engine.size import MOST_SHARED, USUAL_ROWS, bucket
 from dppjax.model.copies import Copies, find_copies
 from dppjax.model.model import Model
 from dppjax.numerics import keys
-from dppjax.parts.rows import sampled_rows
+from dppjax.numerics.sorting import spread
+from dppjax.parts.units import sampled_units
 
 BATCH = 16  # subsamples of one size, with a chain each
-WARMUP, N_DRAWS, THIN = 240, 2, 20
+WARMUP, N_DRAWS, THIN = 160, 2, 20
 CLUMP_ROWS = 8  # that a subsample should have of each clump
 MOST_ROWS = 200_000  # of a long table, evenly spread, from which the subsamples come
 
@@ -39,40 +39,40 @@ class Subsamples:
 
     def __init__(
         self,
-        data: Data,
+        view: View,
         model: Model,
         dtype: str,
         key: UInt32[np.ndarray, " 2"],
         capacity: int | None,
         made: dict[int, Draws],
     ) -> None:
-        self.data, self.model, self.draws = data, model, dict(made)
+        self.view, self.model, self.draws = view, model, dict(made)
         self._dtype, self._key, self._capacity = dtype, key, capacity
         self.bar = Bar(False, Clock())
 
     @classmethod
     def of(cls, run: Run) -> "Subsamples":
         capacity = run.settings.capacity if run.settings.fixed_capacity else None
-        return cls(run.data, run.model, run.settings.dtype, run.chain_keys[0], capacity, run.subsamples)
+        return cls(run.view, run.model, run.settings.dtype, run.chain_keys[0], capacity, run.subsamples)
 
     @classmethod
     def ahead_of(cls, key: Any, problem: Problem, capacity: int | None) -> "Subsamples":
         """Those of the run that this key will make."""
         (first,) = keys.derive(key, keys.CHAINS, 0, 1)
-        found = cls(problem.data, problem.model, problem.target.rows.y.dtype.name, first, capacity, {})
+        found = cls(problem.view, problem.model, problem.target.units.y.dtype.name, first, capacity, {})
         found.problem = problem
         return found
 
-    def run(self, size: int, n_batches: int, padded_to: int) -> Run:
+    def run(self, size: int, n_batches: int) -> Run:
         """The first batches of this size, as one run over the whole table. It cannot be continued."""
         while (done := len(self.draws[size].n_clusters) // BATCH if size in self.draws else 0) < n_batches:
             earlier = [self.draws[size]] if done else []
-            self.draws[size] = draws.join([*earlier, *self._fitted(size, done, padded_to)], axis=0)
+            self.draws[size] = draws.join([*earlier, *self._fitted(size, done)], axis=0)
         own = self.draws[size].map(lambda values: values[: n_batches * BATCH])
         settings = replace(self._settings(own.log_weights.shape[2]), n_chains=n_batches * BATCH)
-        centre = self.problem.units.centre
+        centre = self.problem.scales.centre
         return Run(
-            self.data, self.model, settings, centre, self._key[None], settings.n_sweeps, own, {}, False, {}
+            self.view, self.model, settings, centre, self._key[None], settings.n_sweeps, own, {}, False, {}
         )
 
     @contextmanager
@@ -83,35 +83,35 @@ class Subsamples:
         finally:
             self.bar = before
 
-    def even(self, size: int) -> Data:
+    def even(self, size: int) -> View:
         """An even sample of about this size, with some rows of each clump that it would have too few of."""
         rows = self._rows[spread(len(self._rows), size)]
         if len(rows) < len(self._rows):
             rare = [own for own in self._clumps if len(own) * size < CLUMP_ROWS * len(self._rows)]
             added = [self._rows[own[spread(len(own), CLUMP_ROWS)]] for own in rare]
             rows = np.append(rows, np.setdiff1d(np.concatenate([rows, *added]), rows))
-        return self._table._rows(rows, np.ones_like(rows))
+        return self._table.take(rows)
 
     @property
     def total(self) -> int:
         """The table's observations, without any copies."""
-        return len(self._copies.distinct) if self._copies else self.data.total
+        return len(self._copies.distinct) if self._copies else self.view.total
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem.of(self.data, self.model, self._dtype)
+        return Problem.of(self.view, self.model, self._dtype)
 
     @cached_property
-    def _table(self) -> Data:
+    def _table(self) -> View:
         """With the rows of the problem's target."""
-        return sampled_rows(self.data)
+        return sampled_units(self.view)
 
     @cached_property
     def _rows(self) -> Int[np.ndarray, " row"]:
         """Copies are no evidence of a group, so one of each stands for them."""
         if copies := self._copies:
             return copies.distinct[spread(len(copies.distinct), MOST_ROWS)]
-        return even_rows(self._table, MOST_ROWS)
+        return self._table.even_units(MOST_ROWS)
 
     @cached_property
     def _copies(self) -> Copies | None:
@@ -119,18 +119,18 @@ class Subsamples:
 
     @cached_property
     def _clumps(self) -> list[Int[np.ndarray, " member"]]:
-        return find_clumps(self.problem._replace(data=self._table), self._rows)
+        return find_clumps(self.problem._replace(view=self._table), self._rows)
 
     @cached_property
     def _slots(self) -> int:
         """They never grow, since a subsample needs no more than the search finds in many more rows."""
-        least = max(first_capacity(self.model, self.data.d, False, self.data.total), USUAL_SLOTS)
+        least = first_capacity(self.model, self.view.d, True, self.view.total)
         return self._capacity or capacity_for_rows(self.problem, least)
 
     def _settings(self, capacity: int) -> Settings:
-        return Settings(1, WARMUP, N_DRAWS, THIN, self._dtype, capacity, True)
+        return Settings(1, WARMUP, N_DRAWS, THIN, self._dtype, capacity, True, until="groups")
 
-    def _fitted(self, size: int, number: int, padded_to: int) -> list[Draws]:
+    def _fitted(self, size: int, number: int) -> list[Draws]:
         """All chains start crowded, since they merge down more easily than they split up."""
         generator, odds = (
             keys.generator_for(self._key, keys.SUBSAMPLES, size, number),
@@ -142,10 +142,12 @@ class Subsamples:
             generator.choice(self._rows, size, replace=False, p=odds / odds.sum()) for _ in range(BATCH)
         )
         # Any host may ask for groups by itself.
-        problems = [self.problem.of_rows(rows) for rows in chosen]
-        batch = Batch(problems, 1, self.bar.compiling, least_rows=padded_to, is_alone=True)
+        problems = [self.problem.of_units(rows) for rows in chosen]
+        own = self.problem.size.for_aim("groups").n
+        padded_to = max(own if own <= MOST_SHARED else USUAL_ROWS[0], bucket(size))
+        batch = Batch(problems, self._settings(self._slots), self.bar.compiling, padded_to=padded_to)
         chain_keys, start_keys = generator.integers(2**32, size=(2, BATCH, 1, 2), dtype=np.uint32)
-        batch.begin(self._settings(self._slots), chain_keys, start_keys, all_crowded=True)
+        batch.begin(chain_keys, start_keys, all_crowded=True)
         while batch.unfinished:
             self.bar.subsampling(size)
             batch.advance()

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from dppjax import machine
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import count, quote
 from dppjax.data.responses import CATEGORICAL
@@ -32,24 +32,24 @@ MANY_COPIES = 100_000  # this many copies of rows with hidden values make a fit 
 _BYTES_PER_CELL = 400  # of a chain's working memory, roughly
 
 
-def check_seen(data: Data) -> None:
-    if (unseen := np.isnan(data.response).all(axis=0, where=data.counts[:, None] > 0)).any():
-        name = data.y_names[unseen.argmax()]
+def check_seen(view: View) -> None:
+    if (unseen := np.isnan(view.response).all(axis=0, where=view.counts[:, None] > 0)).any():
+        name = view.y_names[unseen.argmax()]
         raise InputError(f"The response {name} is blank in every row that counts. Leave it out.")
 
 
-def check_copies(data: Data) -> None:
+def check_copies(view: View) -> None:
     """Each observation of a row that hides a value needs one of its own, so its count saves no work."""
-    copies = data._observed.is_hidden.any(axis=1) * (data.counts - 1)
+    copies = view.observed.is_hidden.any(axis=1) * (view.counts - 1)
     if (total := int(copies.sum())) < MANY_COPIES:
         return
-    needed, row = total * data.d * _BYTES_PER_CELL, copies.argmax()
-    is_blank = np.isnan(data.response[row]).any()
+    needed, row = total * view.d * _BYTES_PER_CELL, copies.argmax()
+    is_blank = np.isnan(view.response[row]).any()
     cause, otherwise = (
         ("a blank", ', or pass missing="drop"') if is_blank else ("a limit, rating or error", "")
     )
     message = (
-        f"Row {quote(data.row_labels[row])} has {cause} and the count {data.counts[row]:,}. Each observation "
+        f"Row {quote(view.row_labels[row])} has {cause} and the count {view.counts[row]:,}. Each observation "
         f"with {cause} is sampled by itself, so such rows add {total:,} to every sweep, and about "
         f"{needed / 1e9:.1f} GB for each core. Divide all the counts by a common factor{otherwise}."
     )
@@ -58,37 +58,37 @@ def check_copies(data: Data) -> None:
     warn(message, DataWarning)
 
 
-def warn_of_columns(data: Data, window_follows_data: bool) -> None:
+def warn_of_columns(view: View, window_follows_data: bool) -> None:
     """Censored cells are left out of the checks, and ratings may have ties."""
-    columns = list(margins(data, data._is_censored))
+    columns = list(margins(view, view.is_censored))
     has_continuous = any(len(margin.values) >= CONTINUOUS for margin in columns)
-    for name, column, margin in zip(data.y_names, data._telling.T, columns, strict=True):
-        if found := _outliers(name, column, margin, data.row_labels) if window_follows_data else "":
+    for name, column, margin in zip(view.y_names, view.observed.telling.T, columns, strict=True):
+        if found := _outliers(name, column, margin, view.row_labels) if window_follows_data else "":
             warn(found, DataWarning)
-        if data._projection:
+        if view.projection:
             continue
         if not found and (found := _misread(name, margin)):
             warn(found, DataWarning)
             continue
         tied = _few_values if has_continuous and len(margin.values) < 4 else _spike
-        if name not in data._source.recording.ratings and (found := tied(name, margin)):
+        if name not in view.source.recording.ratings and (found := tied(name, margin)):
             warn(found, DataWarning)
-    if projection := data._projection:  # only columns of high leverage can sway the factors
-        given = data._given
+    if projection := view.projection:  # only columns of high leverage can sway the factors
+        given = view.given
         for j in np.argsort(-projection.leverages, kind="stable")[:MAX_DIMENSION]:
             if found := _misread(given.y_names[j], Margin.of(given.response[:, j], given.counts)):
                 warn(found, DataWarning)
-    for name, column in zip(data.x_names, data.x.T, strict=True):
-        if found := _far_codes(name, Margin.of(column, data.counts), "will sway the slopes", tied_too=False):
+    for name, column in zip(view.x_names, view.x.T, strict=True):
+        if found := _far_codes(name, Margin.of(column, view.counts), "will sway the slopes", tied_too=False):
             warn(found, DataWarning)
-    for found in redundancies(data):
+    for found in redundancies(view):
         warn(found, DataWarning)
 
 
-def warn_of_copies(data: Data, copies: Copies | None) -> None:
-    if copies and data.counts.max() == 1:
+def warn_of_copies(view: View, copies: Copies | None) -> None:
+    if copies and view.counts.max() == 1:
         warn(
-            f"Rows repeat: the {data.n:,} are copies of {len(copies.distinct):,}, and not by rounding. "
+            f"Rows repeat: the {view.n:,} are copies of {len(copies.distinct):,}, and not by rounding. "
             "The groups are found from one of each, but all intervals are too narrow. "
             "If a join made the copies, drop them. If each is an observation, pass them once with counts=.",
             DataWarning,

@@ -9,9 +9,8 @@ import numpy as np
 import scipy
 from jaxtyping import Int
 
-from dppjax.data import Data
-from dppjax.data.order import spread
-from dppjax.numerics.sorting import distinct_rows
+from dppjax.data import View
+from dppjax.numerics.sorting import distinct_rows, spread
 
 LEAST_SHARE, FEWEST = 0.1, 5  # of the distinct rows, that must repeat with no row next to them
 _TRIED = 500  # repeated rows whose neighbours are sought
@@ -22,11 +21,11 @@ class Copies(NamedTuple):
     spacing: float  # from a repeated row to the nearest other, in each response's standard deviations
 
 
-def find_copies(data: Data) -> Copies | None:
-    if not data.d:
+def find_copies(view: View) -> Copies | None:
+    if not view.d:
         return None
-    rows, which = distinct_rows(np.nan_to_num(np.hstack([data._cells, data.x]), nan=np.inf))
-    counts = np.bincount(which, data.counts)
+    rows, which = distinct_rows(np.nan_to_num(np.hstack([view.cells, view.x]), nan=np.inf))
+    counts = np.bincount(which, view.counts)
     is_used = (counts > 0) & np.isfinite(rows).all(axis=1)
     rows, repeated = rows[is_used], np.flatnonzero(counts[is_used] > 1)
     if len(repeated) < (least := max(LEAST_SHARE * len(rows), FEWEST)):
@@ -39,6 +38,6 @@ def find_copies(data: Data) -> Copies | None:
     is_alone = to_nearest(scipy.stats.rankdata(rows, "dense", axis=0), np.inf) > 1
     if is_alone.mean() < 0.5 or is_alone.mean() * len(repeated) < least:
         return None
-    y = rows[:, : data.d]
+    y = rows[:, : view.d]
     distinct = np.unique(which, return_index=True)[1][counts > 0]
     return Copies(distinct, float(np.median(to_nearest(y / (y.std(axis=0) + 1e-300), 2))))

@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dppjax.data import Data
+from dppjax.data import Data, View
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import count, name_rows
 from dppjax.data.projection import Projection
-from dppjax.data.reduced import FEW_FACTORS, Reduced, check_exact
+from dppjax.data.view import FEW_FACTORS, check_exact
 from dppjax.errors import DataWarning, InputError, warn
 from dppjax.model.cautions import check_seen
 from dppjax.model.directions import find_weights
 from dppjax.model.model import Model
+from dppjax.model.priors import FamilyPrior
 
 MOST_NARROW = 20  # a table with more columns is wide if it has fewer rows than its covariance has entries
 SEARCHED_ROWS, SEARCHED_CELLS = 2000, 4_000_000  # the search reads whichever is more, in a few seconds
@@ -25,42 +26,43 @@ LEAST_NOISE = 1e-3  # of a column's standard deviation, so that a collinear one 
 Rows = Float[np.ndarray, "n d"]
 
 
-def with_factors(model: Model, data: Data, max_seconds: float | None = None) -> Data:
-    """The data that the mixture describes: the factors' scores, or else the table as it is."""
-    if model.factors is None or (model.factors == "auto" and not _is_wide(model, data)):
-        return data
+def view_for(model: Model, data: Data, max_seconds: float | None = None) -> View:
+    """What the mixture describes: the factors' scores, or else the table as it is."""
+    view = View.of(data)
+    if model.factors is None or (model.factors == "auto" and not _is_wide(model, view)):
+        return view.with_apart(model.family.columns) if isinstance(model.family, FamilyPrior) else view
     stated = None if model.factors == "auto" else int(model.factors)
-    if not data.d:
+    if not view.d:
         raise InputError("factors needs numeric responses, and every response is categorical. Leave it out.")
     if model.family:
         raise InputError(
             f"family=StudentT cannot be combined with factors, which over {MAX_DIMENSION} columns need. "
             "Leave it out: a heavy tail then gets a wide component, which its group absorbs."
         )
-    check_seen(data)
-    check_exact(data._observed, data.y_names)
-    most = max(SEARCHED_ROWS, SEARCHED_CELLS // data.d)
-    if max_seconds and (fewer := max(int(max_seconds * CELLS_A_SECOND / data.d), FEWEST_SEARCHED)) < min(
-        most, data.n
+    check_seen(view)
+    check_exact(view.observed, view.y_names)
+    most = max(SEARCHED_ROWS, SEARCHED_CELLS // view.d)
+    if max_seconds and (fewer := max(int(max_seconds * CELLS_A_SECOND / view.d), FEWEST_SEARCHED)) < min(
+        most, view.n
     ):
         most = fewer
         warn(
-            f"max_seconds lets the search for factors read only {most:,} of the {data.n:,} rows, so it may "
+            f"max_seconds lets the search for factors read only {most:,} of the {view.n:,} rows, so it may "
             "miss small or faint groups. Raise max_seconds, or leave it out."
         )
-    projection = estimate(data.response, data.counts, stated, most)
+    projection = estimate(view.response, view.counts, stated, most)
     if stated and projection.n_factors < stated:
         raise InputError(
             f"factors is {stated}, but the rows span only {count(projection.n_factors, 'direction')}. "
             "Lower it, or leave it out."
         )
-    reduced = Reduced.of(data, projection)
+    reduced = view.reduced(projection)
     if (
         reduced.d > FEW_FACTORS
-        and (is_noisy := reduced._observed.has_error.any(axis=1) & (data.counts > 0)).any()
+        and (is_noisy := reduced.observed.has_error.any(axis=1) & (view.counts > 0)).any()
     ):
         warn(
-            f"Blanks leave the factors in doubt in {name_rows(data.row_labels[is_noisy])}, which makes the "
+            f"Blanks leave the factors in doubt in {name_rows(view.row_labels[is_noisy])}, which makes the "
             "fit many times slower. For a quick one, leave those rows out, and label them afterwards with "
             "groups().probabilities.",
             DataWarning,
@@ -68,13 +70,13 @@ def with_factors(model: Model, data: Data, max_seconds: float | None = None) -> 
     return reduced
 
 
-def _is_wide(model: Model, data: Data) -> bool:
+def _is_wide(model: Model, view: View) -> bool:
     """Up to MAX_DIMENSION columns, a model that states anything about the columns gets no factors."""
     parts = model.locations, model.window, model.variance, model.resolution, model.family
     is_open = all(part is None for part in parts) and model.covariance == "full"
-    observed = data._observed
-    is_short = data.d > MOST_NARROW and data.total < data.d**2
-    return data.d > MAX_DIMENSION or (
+    observed = view.observed
+    is_short = view.d > MOST_NARROW and view.total < view.d**2
+    return view.d > MAX_DIMENSION or (
         is_short and is_open and observed.errors is None and not observed.is_interval.any()
     )
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from dppjax.data import Data
+from dppjax.data import View
 
 HEAP_ROWS = 10  # fewer tied rows would not get a component of their own
 WIDEST_HEAP = 0.002  # as a share of the range; a heap that needs more is a cluster
@@ -66,12 +66,12 @@ class Margin(NamedTuple):
         return float(max(step, min(widest - step, WIDEST_HEAP * self.bulk_range())))
 
 
-def margins(data: Data, left_out: Any = False) -> Iterator[Margin]:
+def margins(view: View, left_out: Any = False) -> Iterator[Margin]:
     """Without the cells that are marked in `left_out`. Each may be as large as two columns."""
     for column, is_left_out in zip(
-        data._telling.T, np.broadcast_to(left_out, data.response.shape).T, strict=True
+        view.observed.telling.T, np.broadcast_to(left_out, view.response.shape).T, strict=True
     ):
-        yield Margin.of(np.where(is_left_out, np.nan, column), data.counts)
+        yield Margin.of(np.where(is_left_out, np.nan, column), view.counts)
 
 
 def moments(

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax import checks
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.dpp import PowerExponential, Spectral, spectral_from_record
 from dppjax.errors import InputError
 from dppjax.model.priors import (
     MAX_CAPACITY,
-    CategoriesPrior,
+    Dirichlet,
+    FamilyPrior,
     IndependentNormal,
     InverseGamma,
     InverseWishart,
@@ -72,8 +73,8 @@ class Model:
     covariance: Literal["full", "diagonal"] = "full"
     standardize: bool = True
     resolution: Any = None
-    categories: CategoriesPrior | None = None
-    family: StudentT | None = None
+    categories: Dirichlet | None = None
+    family: StudentT | FamilyPrior | None = None
     factors: int | Literal["auto"] | None = "auto"
     n_components: int | None = None
 
@@ -83,8 +84,8 @@ class Model:
         )
         self._check_kind("variance", InverseGamma | InverseWishart, "InverseGamma(shape, scale)")
         self._check_kind("weights", WeightsPrior, "Dirichlet(1) or Softmax()")
-        self._check_kind("categories", CategoriesPrior, "Dirichlet(1)")
-        self._check_kind("family", StudentT, "StudentT(df=4), or None for normal components")
+        self._check_kind("categories", Dirichlet, "Dirichlet(1)")
+        self._check_kind("family", StudentT | FamilyPrior, "StudentT(df=4), or None for normal components")
         if not (isinstance(self.slopes, str) and self.slopes == "auto"):
             self._check_kind("slopes", Slopes, "Slopes() or None")
         if self.factors is not None and not (isinstance(self.factors, str) and self.factors == "auto"):
@@ -117,8 +118,8 @@ class Model:
             raise InputError(f"{name} is {value!r}; pass a prior such as {example}.")
 
     def _check_combination(self) -> None:
-        infinite, independent = not self._finite, isinstance(self.locations, IndependentNormal)
-        if infinite and self._repulsion:
+        infinite, independent = not is_finite(self), isinstance(self.locations, IndependentNormal)
+        if infinite and repulsion_of(self):
             raise InputError(
                 "weights=DirichletProcess has infinitely many components, which a DPP cannot place; "
                 "pass locations=IndependentNormal(), or weights=Dirichlet()."
@@ -139,7 +140,7 @@ class Model:
 
     def prior_k(self, d: int = 1, n: int | None = None) -> Float[np.ndarray, " k"]:
         """p[k] = P(K = k) for `d` responses; for a Dirichlet process, of the clusters in `n` rows."""
-        if self.weights and not self._finite:
+        if self.weights and not is_finite(self):
             return self.weights.clusters_law(checks.whole_number("n", n, minimum=1))
         if self.n_components:
             return 1.0 * (np.arange(self.n_components + 1) == self.n_components)
@@ -162,29 +163,36 @@ class Model:
             shown.append("resolution")
         return {name: _short(getattr(self, name)) for name in shown if getattr(self, name) is not None}
 
-    # The rest of the package reads these, and never asks a prior's kind.
 
-    @property
-    def _finite(self) -> bool:
-        """Whether K is a parameter. If not, the number of clusters is reported in its place."""
-        return self.weights is None or self.weights.finite
+# The rest of the package reads these, and never asks a prior's kind.
 
-    @property
-    def _repulsion(self) -> Spectral | None:
-        return self.locations if isinstance(self.locations, Spectral) else None
 
-    @property
-    def _count_range(self) -> tuple[int, float]:
-        """The least and the most components that the prior allows."""
-        if self.n_components:
-            return self.n_components, self.n_components
-        prior = getattr(self.locations, "n_components", None)
-        return (prior.low, prior.high) if isinstance(prior, Uniform) else (1, np.inf)
+def is_finite(model: Model) -> bool:
+    """Whether K is a parameter. If not, the number of clusters is reported in its place."""
+    return model.weights is None or model.weights.finite
 
-    def _covariates(self, data: Data) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The covariates of the means, and those of the weights, as positions in `data.x`."""
-        means = self.slopes.covariates(data) if isinstance(self.slopes, Slopes) else ()
-        return means, self.weights.covariates(data) if self.weights else ()
+
+def repulsion_of(model: Model) -> Spectral | None:
+    return model.locations if isinstance(model.locations, Spectral) else None
+
+
+def other_priors(model: Model) -> list[Prior]:
+    """Of the families beside the normal one, in the order of a `View`'s cells."""
+    return [own for own in (model.categories, model.family) if own and not isinstance(own, StudentT)]
+
+
+def count_range(model: Model) -> tuple[int, float]:
+    """The least and the most components that the prior allows."""
+    if model.n_components:
+        return model.n_components, model.n_components
+    prior = getattr(model.locations, "n_components", None)
+    return (prior.low, prior.high) if isinstance(prior, Uniform) else (1, np.inf)
+
+
+def covariates_of(model: Model, view: View) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The covariates of the means, and those of the weights, as positions in `view.x`."""
+    means = model.slopes.covariates(view) if isinstance(model.slopes, Slopes) else ()
+    return means, model.weights.covariates(view) if model.weights else ()
 
 
 def _short(value: Any) -> str:

@@ -9,7 +9,7 @@ import scipy
 from jaxtyping import Float
 
 from dppjax import checks
-from dppjax.data import Data, check_design
+from dppjax.data import View, check_design
 from dppjax.errors import InputError
 from dppjax.model.ranks import RankTerms
 
@@ -47,15 +47,15 @@ class WeightsPrior(Prior):
     finite: ClassVar[bool] = True  # whether K is a parameter, with its prior in the locations'
     uses_covariates: ClassVar[bool] = False
 
-    def resolve(self, data: Data, standardize: bool) -> Self:
+    def resolve(self, view: View, standardize: bool) -> Self:
         """With its defaults filled in, and checked against the data."""
         return self
 
-    def covariates(self, data: Data) -> tuple[int, ...]:
-        """The covariates that it uses, as positions in `data.x`."""
+    def covariates(self, view: View) -> tuple[int, ...]:
+        """The covariates that it uses, as positions in `view.x`."""
         return ()
 
-    def terms(self, data: Data) -> RankTerms | None:
+    def terms(self, view: View) -> RankTerms | None:
         """What its log weights are linear in, if that is not x itself."""
         return None
 
@@ -64,24 +64,29 @@ class WeightsPrior(Prior):
         raise NotImplementedError
 
 
-class CategoriesPrior(Prior):
-    """What `Model(categories=...)` takes."""
+class FamilyPrior(Prior):
+    """What `Model(family=...)` takes, to give some numeric columns a law other than the normal."""
+
+    columns: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", tuple(self.columns))
 
 
 class _OnCovariates:
     columns: Columns
 
-    def covariates(self, data: Data) -> tuple[int, ...]:
-        return data.columns(self.columns)
+    def covariates(self, view: View) -> tuple[int, ...]:
+        return view.data.columns(self.columns)
 
-    def _checked_size(self, name: str, data: Data, intercept: bool) -> int:
-        if not data.x_names:
+    def _checked_size(self, name: str, view: View, intercept: bool) -> int:
+        if not view.x_names:
             raise InputError(
                 f"{name}={type(self).__name__} needs covariates, and the data have none; pass Data(y, x), "
                 f"or leave {name} out."
             )
-        columns = list(self.covariates(data))
-        check_design(data.x[:, columns], [data.x_names[j] for j in columns], intercept=intercept)
+        columns = list(self.covariates(view))
+        check_design(view.x[:, columns], [view.x_names[j] for j in columns], intercept=intercept)
         return len(columns)
 
 
@@ -162,7 +167,7 @@ class StudentT(Prior):
 
 
 @dataclass(frozen=True)
-class Dirichlet(WeightsPrior, CategoriesPrior):
+class Dirichlet(WeightsPrior):
     """Symmetric Dirichlet(δ): weights that do not depend on covariates, or the shares of categories."""
 
     concentration: float = 1.0
@@ -237,13 +242,13 @@ class Softmax(_OnCovariates, WeightsPrior):
                 "out intercept and mean, or local."
             )
 
-    def terms(self, data: Data) -> RankTerms | None:
-        return RankTerms.of(data, self.covariates(data)) if self.local else None
+    def terms(self, view: View) -> RankTerms | None:
+        return RankTerms.of(view, self.covariates(view)) if self.local else None
 
-    def resolve(self, data: Data, standardize: bool) -> Self:
-        size = self._checked_size("weights", data, self.intercept or standardize) + self.intercept
+    def resolve(self, view: View, standardize: bool) -> Self:
+        size = self._checked_size("weights", view, self.intercept or standardize) + self.intercept
         shape, scale = LOG_ODDS_VARIANCE
-        return replace(self, g=self.g or InverseGamma(shape, scale * data.total / size))
+        return replace(self, g=self.g or InverseGamma(shape, scale * view.total / size))
 
 
 @dataclass(frozen=True)
@@ -269,8 +274,8 @@ class Slopes(_OnCovariates, Prior):
         self._check("mean", checks.numbers, max_ndim=1)
         self._check("columns", _selectors)
 
-    def resolve(self, data: Data) -> Self:
-        size = self._checked_size("slopes", data, True)
+    def resolve(self, view: View) -> Self:
+        size = self._checked_size("slopes", view, True)
         return replace(self, covariance=self.covariance or InverseGamma(0.5, 0.02 / size))
 
 

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.data import Data
+from dppjax.data import View
 
 # Each term costs every sweep. This many are the squares and products of four covariates.
 MOST_CURVED = 10
@@ -19,16 +19,16 @@ class RankTerms:
     Between the fitted values it is interpolated, and beyond them it stays at that of the last.
     """
 
-    columns: tuple[int, ...]  # positions in `data.x`
+    columns: tuple[int, ...]  # positions in `view.x`
     values: tuple[Float[np.ndarray, " value"], ...]  # each column's distinct ones, in order
     ranks: tuple[Float[np.ndarray, " value"], ...]
     pairs: tuple[tuple[int, int], ...]  # whose ranks are multiplied, as positions in `columns`
 
     @classmethod
-    def of(cls, data: Data, columns: tuple[int, ...]) -> "RankTerms":
-        counts, values, ranks = data.counts[data.counts > 0], [], []
+    def of(cls, view: View, columns: tuple[int, ...]) -> "RankTerms":
+        counts, values, ranks = view.counts[view.counts > 0], [], []
         for column in columns:
-            distinct, which = np.unique(data.x[data.counts > 0, column], return_inverse=True)
+            distinct, which = np.unique(view.x[view.counts > 0, column], return_inverse=True)
             shares = np.bincount(which, counts) / counts.sum()
             values.append(distinct)
             ranks.append(2 * shares.cumsum() - shares - 1)
@@ -47,15 +47,15 @@ class RankTerms:
         return terms[1:] - terms[0]
 
     def lines(
-        self, data: Data, centre: Float[np.ndarray, " covariate"]
+        self, view: View, centre: Float[np.ndarray, " covariate"]
     ) -> Float[np.ndarray, "term 1+covariate"]:
         """The least-squares line in x - centre of each term, over the rows."""
-        shares, x = data.counts / data.total, data.x[:, self.columns]
-        terms, mean = self.at(data.x, centre), shares @ x
+        shares, x = view.counts / view.total, view.x[:, self.columns]
+        terms, mean = self.at(view.x, centre), shares @ x
         centred = np.sqrt(shares)[:, None] * (x - mean)
         sds = np.linalg.norm(centred, axis=0)  # so that the columns' units play no part
         slopes = np.zeros((len(centre), terms.shape[1]))
         slopes[self.columns, :] = (
             np.linalg.lstsq(centred / sds, np.sqrt(shares)[:, None] * terms)[0] / sds[:, None]
         )
-        return np.column_stack([shares @ terms - (shares @ data.x - centre) @ slopes, slopes.T])
+        return np.column_stack([shares @ terms - (shares @ view.x - centre) @ slopes, slopes.T])

@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Float, Int
 
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.data.names import listing, quote
 from dppjax.errors import InputError
 from dppjax.model.margins import Margin
@@ -24,9 +24,9 @@ _AS_ONE = "pass that as a single categorical column, as pandas.from_dummies make
 Column = Float[np.ndarray, " n"]
 
 
-def redundancies(data: Data) -> Iterator[str]:
-    columns = dict(zip(data.categories, data._cells.T[data.d :], strict=True))
-    for dummies in _exclusive_sets(columns, data.counts):
+def redundancies(view: View) -> Iterator[str]:
+    columns = dict(zip(view.categories, view.cells.T[view.d :], strict=True))
+    for dummies in _exclusive_sets(columns, view.counts):
         yield (
             f"The responses {listing(dummies, 10)} are never true together, so each will get classes of its "
             f"own. If they are the levels of one answer, {_AS_ONE}"
@@ -34,11 +34,11 @@ def redundancies(data: Data) -> Iterator[str]:
     pairs = []
     for names in combinations(columns, 2):
         ways = (names, names[::-1])
-        pairs += [(one, other) for one, other in ways if _follows(columns[one], columns[other], data.counts)][
+        pairs += [(one, other) for one, other in ways if _follows(columns[one], columns[other], view.counts)][
             :1
         ]
-    for name, numbers in zip(data.y_names, data.response.T, strict=True):
-        pairs += [(name, own) for own, codes in columns.items() if _is_cut_from(numbers, codes, data.counts)]
+    for name, numbers in zip(view.y_names, view.response.T, strict=True):
+        pairs += [(name, own) for own, codes in columns.items() if _is_cut_from(numbers, codes, view.counts)]
     for source, derived in pairs:
         yield (
             f"The response {quote(derived)} follows from {quote(source)}, so its levels will get clusters of "

@@ -45,9 +45,9 @@ def birth_or_death(noise: Noise, target: Target, state: State, n_tries: int) -> 
     single = Single.choose(noise, target, state)
     rest = jump.Rest.of(target, state, single.others(state))
 
-    location = target.locations.draw_base(noise.uniform((n_tries, len(target.rows.y))))
-    parameters = target.family.draw(noise, state, target.rows, (n_tries,))
-    centre, spread = target.weights.newborn(target.rows, state._replace(active=rest.active), 0)
+    location = target.locations.draw_base(noise.uniform((n_tries, len(target.units.y))))
+    parameters = target.family.draw(noise, state, target.units, (n_tries,))
+    centre, spread = target.weights.newborn(target.units, state._replace(active=rest.active), 0)
     logits = centre + spread * noise.normal((n_tries, len(centre)))
     tries = Components(location, logits, parameters)
     tries = select(single.growing, tries, tries.put(0, state.components.take(single.slot)))

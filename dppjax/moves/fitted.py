@@ -1,7 +1,7 @@
 """Split and merge with proposals fitted to the data, for covariates or several responses.
 
-The move first draws which rows belong to the parent, or to the pair. Both sides of the jump are then proposed
-from one fit to those rows. It knows nothing of the components being replaced, so it serves both directions.
+The labels say which units belong to the parent, or to the pair. Both sides of the jump are then proposed
+from one fit to those units. It knows nothing of the components being replaced, so it serves both directions.
 
 A pair that no such fit finds could not have come from a split, so it never merges, however poor it is.
 Crowded starts leave such pairs. While warm-up searches, some merges therefore start the fit from the pair
@@ -19,7 +19,7 @@ from dppjax.moves import jump
 from dppjax.moves.pairs import Pair
 from dppjax.moves.proposal import fit_proposal
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import FLOOR, log_add
+from dppjax.numerics.sums import FLOOR
 from dppjax.numerics.trees import select
 from dppjax.parts.state import State, Tally
 from dppjax.parts.target import Target
@@ -32,18 +32,7 @@ ONE_WAY_MARGIN = math.log(1000)
 Flag = Bool[Array, ""] | bool
 
 
-def fitted_split_or_merge(
-    noise: Noise, target: Target, state: State, n_tries: int, searching: Flag = False
-) -> tuple[State, Tally]:
-    pair = Pair.choose(noise, target, state, NAMES)
-    rest = jump.Rest.of(target, state, pair.others(state))
-    log_inside = log_add(list(pair.log_joints(target, state)))
-    members = target.rows.some_of(noise, rest.members, jax.nn.sigmoid(log_inside - rest.log_density))
-    rest = jump.Rest.given(target, state, rest.active, members)
-    return jump_at(noise, target, state, pair, rest, n_tries, searching)
-
-
-def jump_at(
+def split_or_merge_at(
     noise: Noise,
     target: Target,
     state: State,

@@ -1,9 +1,9 @@
-"""Birth and death of a small cluster, whose rows are gathered one by one with its parameters summed out.
+"""Birth and death of a small cluster, whose units are gathered one by one with its parameters summed out.
 
-A draw from the prior seldom lands on a row in several dimensions, and a component that has fitted itself to
-a few rows seldom lets them go. So a birth here builds a path of rows, each drawn by how much better the rows
+A draw from the prior seldom lands on a unit in several dimensions, and a component that has fitted itself to
+a few units seldom lets them go. So a birth here builds a path of units, each drawn by how much better those
 before it predict it than the mixture does. Every beginning of the path is a try, the empty one included.
-In a long table the path keeps to a sample of rows that the other components fit badly.
+In a long table the path keeps to a sample of units that the other components fit badly.
 """
 
 from typing import NamedTuple
@@ -28,9 +28,9 @@ FIRST_ROW_POWER = 0.5
 class Path(NamedTuple):
     """The last two have an entry for each beginning of the path, from the empty one."""
 
-    rows: Int[Array, " step"]
-    log_chances: Float[Array, " 1+step"]  # of drawing those rows in that order
-    log_ranks: Float[Array, " 1+step"]  # roughly the ratio of a birth with those rows
+    units: Int[Array, " step"]
+    log_chances: Float[Array, " 1+step"]  # of drawing those units in that order
+    log_ranks: Float[Array, " 1+step"]  # roughly the ratio of a birth with those units
 
 
 def gather_or_scatter(noise: Noise, target: Target, state: State, n_steps: int) -> tuple[State, Tally]:
@@ -38,28 +38,28 @@ def gather_or_scatter(noise: Noise, target: Target, state: State, n_steps: int) 
     rest, present = jump.Rest.of(target, state, single.others(state)), state.components.take(single.slot)
 
     def held_now(noise: Noise, tile: Target, log_rest: Array, given: tuple[State, Components]) -> tuple:
-        members = tile.rows.some_of(noise, tile.rows.present, sigmoid(tile.log_joint(*given) - log_rest))
+        members = tile.units.some_of(noise, tile.units.present, sigmoid(tile.log_joint(*given) - log_rest))
         members = jnp.where(single.growing, 0, members)
-        return tile.rows.add_up(members), members
+        return tile.units.add_up(members), members
 
-    # A death first draws which rows the component holds. They begin the path, in a random order.
+    # A death first draws which units the component holds. They begin the path, in a random order.
     all_members, members = target.scan(held_now, rest.log_density, (state, present), noise=noise)
-    if target.rows.tiling:
-        index = target.rows.lowest(rest.log_density)
-        target = target._replace(rows=target.rows.take(index))
+    if target.units.tiling:
+        index = target.units.lowest(rest.log_density)
+        target = target._replace(units=target.units.take(index))
         members, log_density = (own[index].astype(float) for own in (members, rest.log_density))
-        rest = rest._replace(log_density=log_density, members=target.rows.present)
-    rows = target.rows
-    n_members = rows.add_up(members).astype(jnp.int32)
+        rest = rest._replace(log_density=log_density, members=target.units.present)
+    units = target.units
+    n_members = units.add_up(members).astype(jnp.int32)
     path = _walk(noise, target, state, rest, members, n_steps)
     size = noise.choose_try(path.log_ranks, single.growing, jnp.minimum(n_members, n_steps))[0]
     count = size.astype(members.dtype)
 
-    held = target._replace(rows=rows.take(path.rows, jnp.arange(n_steps) < size))
-    logit_law = target.weights.newborn(rows, state._replace(active=rest.active), count)
+    held = target._replace(units=units.take(path.units, jnp.arange(n_steps) < size))
+    logit_law = target.weights.newborn(units, state._replace(active=rest.active), count)
     born, log_proposal = _propose(noise, held, state, present, logit_law)
-    log_gain = held.rows.total(held.log_joint(state, born) - rest.log_density[path.rows])
-    log_gain -= rows.total(jnp.logaddexp(0, rows.scores(born.logits) - rest.log_weight))
+    log_gain = held.units.total(held.log_joint(state, born) - rest.log_density[path.units])
+    log_gain -= units.total(jnp.logaddexp(0, units.scores(born.logits) - rest.log_weight))
     log_gain += jump.log_weights_gain(target, state, rest, [], [born.take(None)])
     log_prior = target.log_component_prior(state, born)
     log_order = -log_factorial(count)
@@ -73,26 +73,26 @@ def gather_or_scatter(noise: Noise, target: Target, state: State, n_steps: int) 
 def _walk(
     noise: Noise, target: Target, state: State, rest: jump.Rest, members: Float[Array, " n"], n_steps: int
 ) -> Path:
-    rows = target.rows
-    log_scale = rest.log_density - rest.log_weight + jnp.log(rows.n_observations)
+    units = target.units
+    log_scale = rest.log_density - rest.log_weight + jnp.log(units.n_observations)
 
     def step(noise: Noise, carry: tuple[Student, Array, Array]) -> tuple[tuple[Student, Array, Array], tuple]:
-        student, odds, free = carry  # the odds are those of all a row's free observations together
-        owed = larger(members - (rows.present - free), 0.0)
-        row = noise.choose(jnp.where(rows.add_up(owed) > 0, owed, odds))
-        chosen, whole = odds[row] / jnp.maximum(free[row], 1), rows.add_up(odds)
+        student, odds, free = carry  # the odds are those of all a unit's free observations together
+        owed = larger(members - (units.present - free), 0.0)
+        unit = noise.choose(jnp.where(units.add_up(owed) > 0, owed, odds))
+        chosen, whole = odds[unit] / jnp.maximum(free[unit], 1), units.add_up(odds)
         student, free = (
-            student.given(row),
-            jnp.where(jnp.arange(len(free)) == row, larger(free - 1, 0.0), free),
+            student.given(unit),
+            jnp.where(jnp.arange(len(free)) == unit, larger(free - 1, 0.0), free),
         )
-        return (student, free * bounded_exp(student.log_densities() - log_scale), free), (row, chosen, whole)
+        return (student, free * bounded_exp(student.log_densities() - log_scale), free), (unit, chosen, whole)
 
-    log_first = target.locations.log_base(rows.y.T) - log_scale
-    odds = rows.present * bounded_exp(FIRST_ROW_POWER * log_first)
-    student = target.family.located.predictor(state, rows)
-    path, chosen, whole = noise.repeat(n_steps, step, (student, odds, rows.present))[1]
+    log_first = target.locations.log_base(units.y.T) - log_scale
+    odds = units.present * bounded_exp(FIRST_ROW_POWER * log_first)
+    student = target.family.located.predictor(state, units)
+    path, chosen, whole = noise.repeat(n_steps, step, (student, odds, units.present))[1]
     chosen, whole = jnp.log(chosen), jnp.log(whole)
-    log_chances = jnp.where(whole > -jnp.inf, chosen - whole, 0)  # if the rows run out, the rank is 0
+    log_chances = jnp.where(whole > -jnp.inf, chosen - whole, 0)  # if the units run out, the rank is 0
     whole = whole.at[0].add(jnp.log(bounded_exp(log_first[path[0]])) - chosen[0])
     return Path(path, *(jnp.cumsum(jnp.pad(terms, (1, 0))) for terms in (log_chances, whole)))
 
@@ -105,7 +105,7 @@ def _propose(
     noise: Noise, held: Target, state: State, present: Components, logit_law: tuple[Array, Array]
 ) -> tuple[Components, Float[Array, ""]]:
     """The newborn, which for a death is the `present` one, and the log density of proposing it."""
-    law, (centre, spread) = held.family.fit_few(state, held.rows, held.locations), logit_law
+    law, (centre, spread) = held.family.fit_few(state, held.units, held.locations), logit_law
     born = Components.of(**law.draw(noise, ()), logits=centre + spread * noise.normal(centre.shape))
     born = select(state.growing["birth"], born, present)
     return born, law.log_density(born) + log_normal(born.logits, centre, spread)

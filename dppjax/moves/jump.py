@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR, log_ratio, log_sum_exp, masked
-from dppjax.numerics.tiles import narrowed
 from dppjax.numerics.trees import select
 from dppjax.parts.state import Components, State, Tally, tally
 from dppjax.parts.target import Target
@@ -39,12 +38,12 @@ class Rest(NamedTuple):
         def of_first(width: int) -> Float[Array, " n"]:
             return target.scan(step, given=state._replace(active=active).of_slots(slice(width)))[1]
 
-        log_density = narrowed(active, of_first) if target.rows.tiling else of_first(len(active))
-        return cls.given(target, state, active, target.rows.present)._replace(log_density=log_density)
+        log_density = target.units.narrowed(active, of_first)
+        return cls.given(target, state, active, target.units.present)._replace(log_density=log_density)
 
     @classmethod
     def given(cls, target: Target, state: State, active: Bool[Array, " slot"], members: Array) -> "Rest":
-        """Given who belongs to the jump's group, it alone explains them, and the rest the other rows."""
+        """Given who belongs to the jump's group, it alone explains them, and the rest the other units."""
         log_weight = log_sum_exp(masked(active, target.scores(state)))
         return cls(active, log_weight, jnp.full(1, FLOOR, members.dtype), members)
 
@@ -60,11 +59,11 @@ def log_likelihood_gain(
     """The log ratio of the likelihoods, when the group `new` takes the place of `old`.
 
     Each component of a group has an axis of tries. Only members count in the densities, but the weights'
-    normaliser counts at every row. A `rough` answer serves to rank tries, and must then be corrected.
+    normaliser counts at every unit. A `rough` answer serves to rank tries, and must then be corrected.
     """
-    rows = target.rows
-    # A normaliser that all rows share, or a row with a count, stays exact: its error would add up.
-    rough = rough and rows.counts.bound == 1
+    units = target.units
+    # A normaliser that all units share, or a unit with a count, stays exact: its error would add up.
+    rough = rough and units.counts.bound == 1
 
     def log_change(others: Array, term: Callable[[Components], Array], groups: Any, rough: bool) -> Array:
         after, before = ([others[None], *map(term, group)] for group in groups)
@@ -72,14 +71,14 @@ def log_likelihood_gain(
 
     def of_members(_: None, tile: Target, marks: tuple[Array, Array], given: Any) -> tuple[Array, tuple[()]]:
         (log_density, members), (state, *groups) = marks, given
-        return tile.rows.add_up(
+        return tile.units.add_up(
             members * log_change(log_density, partial(tile.log_joint, state), groups, rough)
         ), ()
 
     log_gain, _ = target.scan(of_members, (rest.log_density, rest.members), (state, new, old), precise=True)
     rough_normaliser = rough and len(rest.log_weight) > 1
-    return log_gain - rows.total(
-        log_change(rest.log_weight, lambda one: rows.scores(one.logits), (new, old), rough_normaliser)
+    return log_gain - units.total(
+        log_change(rest.log_weight, lambda one: units.scores(one.logits), (new, old), rough_normaliser)
     )
 
 
@@ -146,9 +145,9 @@ def is_slot(state: State, slot: Int[Array, ""]) -> Bool[Array, " slot"]:
 
 
 def shares(target: Target, state: State) -> Float[Array, " slot"]:
-    """The components' weights, plus one row's worth so that no active component has 0."""
+    """The components' weights, plus one unit's worth so that no active component has 0."""
     weights = target.weights.shares(state.components.logits, state.active)
-    return jnp.where(state.active, weights + 1 / target.rows.n_observations, 0)
+    return jnp.where(state.active, weights + 1 / target.units.n_observations, 0)
 
 
 def log_chance(odds: Float[Array, " slot"], slot: Int[Array, ""]) -> Float[Array, ""]:

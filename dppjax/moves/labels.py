@@ -1,4 +1,4 @@
-"""Draw each row's component, and then update every part given those labels."""
+"""Draw each unit's component, and then update every part given those labels."""
 
 from typing import Any
 
@@ -16,43 +16,49 @@ from dppjax.parts.target import Target
 
 def draw_labels(noise: Noise, target: Target, state: State) -> tuple[Shares, Float[Array, ""], Target, State]:
     """The labels; the log likelihood of what was seen; the target with the true values; and the state."""
-    if target.rows.tiling:
-        return _draw_by_tile(noise, target, state.of_slots(jnp.argsort(~state.active, stable=True)))
+    # The slots in use come first, since the determinant and a long table's passes stop at the last of them.
+    state = state.of_slots(jnp.argsort(~state.active, stable=True))
+    if target.units.tiling:
+        return _draw_by_tile(noise, target, state)
     drawn, log_likelihood = _draw(noise, target, state)
-    return Shares.of(target.rows, drawn.labels), log_likelihood, target._replace(rows=drawn.rows), drawn.state
+    return (
+        Shares.of(target.units, drawn.labels),
+        log_likelihood,
+        target._replace(units=drawn.units),
+        drawn.state,
+    )
 
 
 def update_given_labels(noise: Noise, target: Target, state: State, labels: Shares) -> tuple[State, Tally]:
     state = target.weights.update_given(noise, state, labels.counts)
-    return target.family.update_given(noise, state, target.rows, labels, target.locations, target.scores)
+    return target.family.update_given(noise, state, target.units, labels, target.locations)
 
 
 def _draw(noise: Noise, target: Target, state: State) -> tuple[Drawn, Float[Array, ""]]:
-    drawn = target.observation.draw(noise, state, target.rows, target.family)
+    drawn = target.observation.draw(noise, state, target.units, target.family)
     log_normaliser = log_sum_exp(masked(state.active, target.scores(state)))
-    return drawn, target.rows.total(drawn.log_mixture - log_normaliser)
+    return drawn, target.units.total(drawn.log_mixture - log_normaliser)
 
 
 def _draw_by_tile(noise: Noise, target: Target, state: State) -> tuple[Shares, Array, Target, State]:
-    """The slots in use must come first, so that the others can be left out."""
-    rows, observation, n_slots, words = target.rows, target.observation, len(state.active), noise.words()
+    units, observation, n_slots, words = target.units, target.observation, len(state.active), noise.words()
 
     def step(noise: Noise, tile: Target, marks: Any, state: State) -> tuple[Any, Any]:
-        tile = tile._replace(observation=observation.with_rows(marks[0]))
+        tile = tile._replace(observation=observation.with_units(marks[0]))
         drawn, log_likelihood = _draw(noise, tile, state._replace(observation=marks[1]))
-        table = slots_of(drawn.labels) if rows.counts.bound == 1 else tiles.widened(drawn.labels, n_slots)
-        counts = tiles.widened(tile.rows.add_up(drawn.labels), n_slots)
-        true = {"y": drawn.rows.y} if observation.most_hidden else {}
+        table = slots_of(drawn.labels) if units.counts.bound == 1 else tiles.widened(drawn.labels, n_slots)
+        counts = tiles.widened(tile.units.add_up(drawn.labels), n_slots)
+        true = {"y": drawn.units.y} if observation.most_hidden else {}
         return (counts, log_likelihood), (table, true, drawn.state.observation)
 
     def of_first(width: int) -> tuple[Any, Any]:
-        marks, narrow = (observation.by_row, state.observation), state.of_slots(slice(width))
+        marks, narrow = (observation.by_unit, state.observation), state.of_slots(slice(width))
         return target.scan(step, marks, narrow._replace(observation={}), noise=words)
 
     (counts, log_likelihood), (table, true, own) = tiles.narrowed(state.active, of_first)
     return (
         Shares(table, counts),
         log_likelihood,
-        target._replace(rows=rows._replace(**true)),
+        target._replace(units=units._replace(**true)),
         state._replace(observation=own),
     )

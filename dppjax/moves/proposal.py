@@ -1,6 +1,6 @@
-"""Fit one component, and two, to the same rows, and turn the fits into a proposal.
+"""Fit one component, and two, to the same units, and turn the fits into a proposal.
 
-The family's fields come from its fit to each row's share, and the logits from a normal law at their
+The family's fields come from its fit to each unit's share, and the logits from a normal law at their
 mode. Arrays here have an axis of three: the parent, then the two children.
 """
 
@@ -12,35 +12,37 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dppjax.moves import jump
-from dppjax.moves.division import divide
 from dppjax.moves.pairs import Pair
 from dppjax.numerics import linalg
+from dppjax.numerics.code_paths import loop
 from dppjax.numerics.densities import log_normal, sigmoid
 from dppjax.numerics.linalg import apply, product, row_products, transpose
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import FLOOR, shares_beside, short_sum
-from dppjax.numerics.tiles import as_type
-from dppjax.parts.family import Law, Setting
-from dppjax.parts.rows import Rows
+from dppjax.numerics.sums import FLOOR, over_rows, shares_beside, short_sum
+from dppjax.parts.family import Proposer, Setting
 from dppjax.parts.shares import Shares
 from dppjax.parts.state import Components, Fields, State
 from dppjax.parts.target import Target
+from dppjax.parts.units import Units
 
 N_ITERATIONS, N_WHOLE_ITERATIONS = 6, 4
-LEAST_COUNT = 0.01  # of rows, to divide by
+LEAST_COUNT = 0.01  # of units, to divide by
 # Of a stand-in for the logits' prior. Its tails are heavy, for covariates that separate.
 LOGIT_VARIANCE = 2.0
 MAX_NEWTON_STEP = 3.0
 # Two halves of one cluster lie nowhere near the fitted split, so they could never merge. Some proposals
-# therefore give both children the same wide posterior, from this share of each row.
+# therefore give both children the same wide posterior, from this share of each unit.
 BLUR_CHANCE, BLUR_SHARE = 0.25, 0.1
+N_TURNS = 5  # of a direction, towards a valley
+# A normal column has E|u| = 0.8, and two far halves have 1. Taking most of that off speeds that search.
+NORMAL_PULL = 0.6
 # Of each member, the three take 1, s and 1 - s.
 _ALL_OF, _FIRST_OF = np.array([[[1], [0], [1]], [[0], [1], [-1]]], np.float32)
 _RIVALS = np.array([[1, 0, 0], [0, 1, 1], [0, 1, 1]], bool)
 
 
 class Proposal(NamedTuple):
-    of_family: Law
+    of_family: Proposer
     logits: Float[Array, "3 q"]
     logit_precision: Float[Array, "3*q 3*q"]  # the parent's block is apart from the children's
     logit_whitener: Float[Array, "3*q 3*q"]
@@ -71,29 +73,29 @@ def fit_proposal(
     """A few EM steps from a division of the members, each with one Newton step for the logits.
 
     The division is random, or else that of the pair as it stands, which only warm-up may use.
-    In a long table the members are the rows. The steps take a sample of them, and a few more take all.
+    In a long table the members are the units. The steps take a sample of them, and a few more take all.
     """
-    rows, blurred = target.rows, (noise.uniform() < BLUR_CHANCE) & ~from_pair
+    units, blurred = target.units, (noise.uniform() < BLUR_CHANCE) & ~from_pair
 
     def fitted(noise: Noise, target: Target, state: State, rest: jump.Rest) -> tuple[Components, Proposal]:
         first, second = pair.log_joints(target, state)
-        division = jnp.where(from_pair, sigmoid(first - second), divide(noise, target, state, rest.members))
+        division = jnp.where(from_pair, sigmoid(first - second), _divide(noise, target, state, rest.members))
         shares = _shares_of(rest.members, blurred, division)
         fit = _first_guess(target, rest, shares)
-        return _iterated(target, state, rest, blurred, Shares.of(target.rows, shares), fit, N_ITERATIONS)
+        return _iterated(target, state, rest, blurred, Shares.of(target.units, shares), fit, N_ITERATIONS)
 
-    if not rows.tiling:
+    if not units.tiling:
         return fitted(noise, target, state, rest)[1]
 
     def of_sample(noise: Noise, tile: Target, marks: tuple[()], given: Any) -> tuple[Components, tuple[()]]:
-        (state, rest, n_members), members = given, tile.rows.present
-        sample = tile.rows._replace(
-            whole=tile.rows.n_observations * jnp.maximum(members.sum(), 1) / jnp.maximum(n_members, 1)
+        (state, rest, n_members), members = given, tile.units.present
+        sample = tile.units._replace(
+            whole=tile.units.n_observations * jnp.maximum(members.sum(), 1) / jnp.maximum(n_members, 1)
         )
-        return fitted(noise, tile._replace(rows=sample), state, rest._replace(members=members))[0], ()
+        return fitted(noise, tile._replace(units=sample), state, rest._replace(members=members))[0], ()
 
-    given = state, rest._replace(members=None), rows.add_up(rest.members)  # type: ignore[arg-type]
-    fit, _ = target._replace(rows=rows.sample()).scan(of_sample, given=given, noise=noise)
+    given = state, rest._replace(members=None), units.add_up(rest.members)  # type: ignore[arg-type]
+    fit, _ = target._replace(units=units.sample()).scan(of_sample, given=given, noise=noise)
     shares = _shares_under(target, state, rest, blurred, fit)
     return _iterated(target, state, rest, blurred, shares, fit, N_WHOLE_ITERATIONS)[1]
 
@@ -107,11 +109,13 @@ def _iterated(
 
     @jax.jit  # so that the shapes below and the loop share one trace
     def iterate(shares: Shares, fit: Components) -> tuple[Shares, Components, Proposal]:
-        gradient, precision = _logit_derivatives(target.rows, rest, shares, fit.logits, centre)
+        gradient, precision = _logit_derivatives(target.units, rest, shares, fit.logits, centre)
         whitener = linalg.whitener(precision)
         newton = apply(transpose(whitener), apply(whitener, gradient.ravel())).reshape(gradient.shape)
         logits = fit.logits - newton / jnp.maximum(linalg.norm(newton) / MAX_NEWTON_STEP, 1)
-        law = target.family.fit(state, target.rows, shares.trusted(trust), Setting(fit, rest.active, _RIVALS))
+        law = target.family.fit(
+            state, target.units, shares.trusted(trust), Setting(fit, rest.active, _RIVALS)
+        )
         fit = _components(logits, law.typical())
         return (
             _shares_under(target, state, rest, blurred, fit),
@@ -127,7 +131,7 @@ def _shares_under(target: Target, state: State, rest: jump.Rest, blurred: Array,
     def step(_: None, tile: Target, members: Array, given: tuple[State, Components]) -> tuple[Array, Array]:
         first, second = tile.log_joint(*given)
         shares = _shares_of(members, blurred, sigmoid(first - second))
-        return tile.rows.add_up(shares), shares
+        return tile.units.add_up(shares), shares
 
     counts, table = target.scan(step, rest.members, (state, fit.take(slice(1, 3))))
     return Shares(table, counts)
@@ -138,19 +142,20 @@ def _shares_of(members: Float[Array, " n"], blurred: Array, first_child: Array) 
 
 
 def _first_guess(target: Target, rest: jump.Rest, shares: Float[Array, "3 n"]) -> Components:
-    rows = target.rows
-    design, counts = rows.design * rows.present, rows.add_up(shares)[:, None]
-    # Log odds against the rest: the right ones on average, and higher where the component has its rows.
-    log_odds = jnp.log((counts + 0.5) / (rows.n_observations - counts[0] + 0.5))
+    units = target.units
+    design, counts = units.design * units.present, units.add_up(shares)[:, None]
+    # Log odds against the rest: the right ones on average, and higher where the component has its units.
+    log_odds = jnp.log((counts + 0.5) / (units.n_observations - counts[0] + 0.5))
     scores = (
         rest.log_weight
         + log_odds
-        + 2 * (shares / jnp.maximum(rows.present, 1) - counts / jnp.maximum(rows.present.sum(), 1))
+        + 2 * (shares / jnp.maximum(units.present, 1) - counts / jnp.maximum(units.present.sum(), 1))
     )
     scores = jnp.where(rest.log_weight > FLOOR / 2, scores, 0)
-    location = product(shares, rows.y.T) / jnp.maximum(counts, LEAST_COUNT)
-    logits = product(scores, design.T) / jnp.maximum((design * rows.design).sum(-1), 1e-20)
-    return Components(location, logits, as_type(target.family.zeros(rows, (3,)), logits.dtype))
+    location = product(shares, units.y.T) / jnp.maximum(counts, LEAST_COUNT)
+    logits = product(scores, design.T) / jnp.maximum((design * units.design).sum(-1), 1e-20)
+    zeros = {name: jnp.zeros((3, *own), logits.dtype) for name, own in target.family.shapes(units).items()}
+    return Components(location, logits, zeros)
 
 
 def _components(logits: Float[Array, "*stack q"], fields: Fields) -> Components:
@@ -159,17 +164,17 @@ def _components(logits: Float[Array, "*stack q"], fields: Fields) -> Components:
 
 
 def _logit_derivatives(
-    rows: Rows,
+    units: Units,
     rest: jump.Rest,
     held: Shares,
     logits: Float[Array, "3 q"],
     centre: Float[Array, " q"],
 ) -> tuple[Float[Array, "3 q"], Float[Array, "3*q 3*q"]]:
     """The gradient and Hessian of minus the log posterior of the logits, given the shares."""
-    design, counts, shares = rows.design, rows.present, held.table
-    if design.size == 1:  # one row stands for all
-        counts, shares = rows.n_observations[None], held.counts[:, None]
-    scores = rows.scores(logits)
+    design, counts, shares = units.design, units.present, held.table
+    if design.size == 1:  # one unit stands for all
+        counts, shares = units.n_observations[None], held.counts[:, None]
+    scores = units.scores(logits)
     rivals = jnp.stack([jnp.full_like(scores[0], FLOOR), scores[2], scores[1]])
     weights = shares_beside(scores, [rest.log_weight, rivals])
     pull = 1 / (LOGIT_VARIANCE + short_sum((logits - centre) ** 2)[:, None] / (2 * len(centre)))
@@ -181,3 +186,48 @@ def _logit_derivatives(
         logits.size, logits.size
     )
     return gradient, hessian + jnp.diag(jnp.broadcast_to(pull, logits.shape).ravel())
+
+
+def _divide(noise: Noise, target: Target, state: State, members: Float[Array, " n"]) -> Float[Array, " n"]:
+    """1 for the units on one side. Any law leaves the jump exact."""
+    by_distance = _by_distance(noise, target, members)
+    if len(target.units.y) <= 1:
+        return by_distance
+    way, whitened = noise.index(4), target.family.located.whitened(state, target.units, members)
+    by_valley = _across_a_valley(whitened, members.sum(), noise.normal((len(whitened),)))
+    return jnp.where(way == 0, by_distance, jnp.where(way == 1, _by_shape(noise, whitened), by_valley))
+
+
+def _by_shape(noise: Noise, whitened: Float[Array, "d n"]) -> Float[Array, " n"]:
+    """Two opposite quarters between two random planes. One plane cannot part groups that share their mean."""
+    first, second = linalg.combine(noise.normal((2, len(whitened))), whitened)
+    return (first * second > 0).astype(whitened.dtype)
+
+
+def _by_distance(noise: Noise, target: Target, members: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The units nearer to one random member than to a second, which is likely to be far from it."""
+    units = target.units
+    features = (2 * own / jnp.maximum(abs(own).max(), 1) for own in units.features.values())
+    others = jnp.concatenate([units.x, *features])
+    values = jnp.concatenate([units.y, others * noise.uniform((len(others), 1)) ** 4])
+    to_first = ((values - values[:, noise.choose(members), None]) ** 2).sum(0)
+    to_second = ((values - values[:, noise.choose(members * to_first), None]) ** 2).sum(0)
+    return (to_first < to_second).astype(members.dtype)
+
+
+def _across_a_valley(
+    whitened: Float[Array, "d n"], count: Float[Array, ""], direction: Float[Array, " d"]
+) -> Float[Array, " n"]:
+    """Turn a direction towards one along which the units lie far from their mean, for their variance.
+
+    Distances follow the widest direction, which is often just size. Groups may part along a thin one.
+    """
+
+    def turn(_: Any, direction: Float[Array, " d"]) -> Float[Array, " d"]:
+        sides = jnp.where(linalg.combine(direction, whitened) > 0, 1, -1).astype(whitened.dtype)
+        return over_rows(whitened, sides) - NORMAL_PULL * count * direction * jax.lax.rsqrt(
+            (direction**2).sum() + 1e-20
+        )
+
+    direction = loop(N_TURNS, turn, direction)
+    return (linalg.combine(direction, whitened) > 0).astype(whitened.dtype)

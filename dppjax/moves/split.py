@@ -1,60 +1,72 @@
-"""The moment-matching split and merge: the moments are kept, and the children's shape is drawn at random."""
+"""The split and merge of one column that keep its mean and variance: Richardson and Green's map.
+
+The children's weights add up to the parent's, on average over the rows. With covariates the moments are kept
+to first order about the average row. The terms that do so are shears, which leave the Jacobian as it is.
+"""
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.moves import halves, jump
-from dppjax.moves.halves import Shape
+from dppjax.moves import jump
 from dppjax.moves.pairs import Pair
+from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_logistic, logit, sigmoid
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import short_sum, total
 from dppjax.numerics.trees import select
-from dppjax.parts.family import Direction
 from dppjax.parts.state import Components, State, Tally
 from dppjax.parts.target import Target
 
-BALANCE_SCALE = 1.0  # of its logistic proposal
-# By number of tries: the generator of a lattice that spreads the first three entries evenly.
-LATTICES = {1: (1, 1, 1), 4: (1, 3, 1), 8: (3, 5, 1), 16: (3, 9, 1), 32: (7, 17, 1), 64: (5, 25, 1)}
-
-
 NAMES = ("split", "merge")
+# Each entry of a shape has a logistic proposal. All but the gap are centred on 0.
+GAP_CENTRE, GAP_SCALE, TILT_SCALE = 0.8, 0.6, 0.35
+# Rows see a contrast only in their fourth moments, so its precision grows as the root of their number.
+CONTRAST_PULL = 0.05
+LOGISTIC_SCALE = math.sqrt(3) / math.pi  # of a standard deviation of 1
+# By number of tries: the generator of a lattice that spreads the first three entries evenly.
+LATTICES = {1: (1, 1, 1), 8: (3, 5, 1), 16: (3, 9, 1)}
 
 
-def split_or_merge(noise: Noise, target: Target, state: State, n_tries: int) -> tuple[State, Tally]:
-    pair = Pair.choose(noise, target, state, NAMES)
-    return jump_at(noise, target, state, pair, jump.Rest.of(target, state, pair.others(state)), n_tries)
+class Shape(NamedTuple):
+    """How two children differ. The first has the lower mean."""
+
+    gap: Float[Array, "*try 1"]  # logit u, where u² is the share of the variance that lies between them
+    contrast: Float[Array, "*try 1"]  # log(σ₁² / σ₂²)
+    tilt: Float[Array, "*try p"]  # γ₁ - γ₂
+    balance: Float[Array, "*try q"]  # β₁ - β₂
 
 
-def jump_at(
+class Division(NamedTuple):
+    """How two children share their parent's rows."""
+
+    shares: Float[Array, "child *try 1"]  # on average
+    overlap: Float[Array, "*try 1"]  # the average product of the shares
+    share_slopes: Float[Array, "*try p"]  # of the first child's share, as far as the children's may absorb it
+    logit_drop: Float[Array, "*try q"]  # the parent's logits less the second child's
+
+
+def split_or_merge_at(
     noise: Noise, target: Target, state: State, pair: Pair, rest: jump.Rest, n_tries: int
 ) -> tuple[State, Tally]:
     first = state.components.take(pair.first)
-    merged, present_shape, present_direction = halves.merge(
-        target, state, first, state.components.take(pair.second)
-    )
+    merged, present = merge(target, state, first, state.components.take(pair.second))
     parent = select(pair.growing, first, merged)
 
-    centres, scales = (
-        jnp.concatenate(jax.tree.leaves(own)) for own in _proposal(target, state, rest, parent)
-    )
-    fields, layout = jax.tree.flatten(present_shape)
-    present = (jnp.concatenate(fields) - centres) / scales
-    standard, log_standard = _tries(noise, pair.growing, present, n_tries)
-    ends = np.cumsum([len(field) for field in fields])
-    shape = jax.tree.unflatten(layout, jnp.split(centres + scales * standard.T, ends[:-1], -1))
-    direction, log_direction = _directions(noise, pair.growing, present_direction, n_tries)
-    log_proposal = log_standard - jnp.log(scales).sum() + log_direction
-    children, log_jacobian = halves.split(target, state, parent, shape, direction)
+    scales = jnp.concatenate(_scales(target, state, rest, parent))
+    centres = np.float32(GAP_CENTRE) * (np.arange(len(scales)) == 0)
+    standard = _tries(noise, pair.growing, (jnp.concatenate(present) - centres) / scales, n_tries)
+    ends = np.cumsum([len(field) for field in present[:-1]])
+    shape = Shape(*jnp.split(centres + scales * standard.T, ends, -1))
+    log_proposal = total(log_logistic(standard)) - jnp.log(scales).sum()
+    children, log_jacobian = split(target, state, parent, shape)
 
-    old, new = [parent.take(None)], [children.take(0), children.take(1)]
-    rough = not target.rows.tiling  # over many rows its errors would outweigh the differences between tries
+    old, new, rough = [parent.take(None)], [children.take(0), children.take(1)], n_tries > 1
     rough_gain = jump.log_likelihood_gain(target, state, rest, old, new, rough)
     log_gain = rough_gain + jump.log_weights_gain(target, state, rest, old, new)
     log_prior = partial(target.log_component_prior, state)
@@ -68,33 +80,88 @@ def jump_at(
     return pair.settle(noise, target, state, parent, children, log_ratios, log_correction if rough else None)
 
 
-def _proposal(target: Target, state: State, rest: jump.Rest, parent: Components) -> tuple[Shape, Shape]:
-    """The centres and scales of the logistic proposals of a shape's entries."""
-    rows, q = target.rows, len(parent.logits)
-    n_rows = rows.total(jax.nn.sigmoid(rows.scores(parent.logits) - rest.log_weight))
-    centres, scales = target.family.differences(state, rows, parent, n_rows)
+def split(
+    target: Target, state: State, parent: Components, shape: Shape
+) -> tuple[Components, Float[Array, " try"]]:
+    """The children, with the axes (child, try), and the log Jacobian."""
+    shares, overlap, share_slopes, logit_drop = _division(target, state, shape.balance)
+    variance, between, ratio = parent.whitener[0] ** -2, sigmoid(shape.gap), jnp.exp(shape.contrast)
+    distance = between * jnp.sqrt(variance / overlap)
+    second = variance * jax.nn.sigmoid(-shape.gap) * (1 + between) / (shares[0] * ratio + shares[1])
+    variances = jnp.stack([ratio * second, second])
+
+    sides = jnp.stack([shares[1], -shares[0]])  # each child's part of a difference
+    slope_change, logits = sides * shape.tilt + distance * share_slopes, parent.logits - logit_drop
+    children = Components.of(
+        location=parent.location - sides * distance - _at_average(target, slope_change),
+        logits=jnp.stack([logits + shape.balance, logits]),
+        slopes=parent.slopes + slope_change[..., None],
+        whitener=jax.lax.rsqrt(variances)[..., None],
+    )
+    log_jacobian = jnp.log(distance / (1 + between)) + jnp.log(second / variance) + jnp.log(variances[0])
+    return children, log_jacobian[:, 0]
+
+
+def merge(target: Target, state: State, one: Components, other: Components) -> tuple[Components, Shape]:
+    """The inverse of `split`, for children in either order."""
+    lead = (one.location - other.location + _at_average(target, (one.slopes - other.slopes)[:, 0]))[0]
+    first, second = select(lead < 0, (one, other), (other, one))
+    balance, tilt, distance = first.logits - second.logits, (first.slopes - second.slopes)[:, 0], abs(lead)
+    shares, overlap, share_slopes, logit_drop = _division(target, state, balance)
+
+    variances = first.whitener[0] ** -2, second.whitener[0] ** -2
+    within = shares[0] * variances[0] + shares[1] * variances[1]
+    variance = within + overlap * distance**2
+    between = distance * jnp.sqrt(overlap / variance)
+    slope_change = shares[1] * tilt + distance * share_slopes
+    parent = Components.of(
+        location=first.location + shares[1] * distance + _at_average(target, slope_change),
+        logits=second.logits + logit_drop,
+        slopes=first.slopes - slope_change[:, None],
+        whitener=jax.lax.rsqrt(variance)[None],
+    )
+    gap = jnp.log(between * (1 + between) * variance / within)
+    return parent, Shape(gap, jnp.log(variances[0] / variances[1]), tilt, balance)
+
+
+def _division(target: Target, state: State, balance: Float[Array, "*try q"]) -> Division:
+    """Taking the balance's scores to be normal."""
+    units, averages = target.units, target.units.averages
+    mean = short_sum(balance * averages.design)[..., None]
+    variance = short_sum(balance**2 * averages.design_square)[..., None] - mean**2
+    softening = jnp.sqrt(1 + jnp.maximum(variance, 0) * jnp.pi / 8) if units.design.shape[1] > 1 else 1.0
+    shares = sigmoid(jnp.stack([mean, -mean]) / softening)
+    overlap = shares[0] * shares[1] / softening
+    entropy = -softening * short_sum(shares * jnp.log(shares), 0)
+    logit_drop = shares[0] * balance + entropy * averages.design / averages.design_square
+    # The children's slopes absorb the trend that their changing shares add, if their prior lets them.
+    prior_variance = (target.family.located.slope_law(state)[0] ** 2).sum(-1)
+    allowed = prior_variance / (prior_variance + 4 / units.n_observations)
+    share_slopes = allowed * overlap * linalg.apply(averages.design_slopes.T, balance)
+    return Division(shares, overlap, share_slopes, logit_drop)
+
+
+def _at_average(target: Target, slopes: Float[Array, "*stack p"]) -> Float[Array, "*stack 1"]:
+    return short_sum(slopes * target.units.averages.x)[..., None]
+
+
+def _scales(target: Target, state: State, rest: jump.Rest, parent: Components) -> Shape:
+    """Of the proposals of a shape's entries: no wider than the prior, nor than the data allow."""
+    units, family, q = target.units, target.family.located, len(parent.logits)
+    n_rows = units.total(jax.nn.sigmoid(units.scores(parent.logits) - rest.log_weight))
+    closeness = family.covariance_prior(state)[0]  # roughly the prior precision of a log variance
+    contrast = LOGISTIC_SCALE * jax.lax.rsqrt(closeness / 2 + CONTRAST_PULL * jnp.sqrt(n_rows))
+    slope_sds = jnp.linalg.norm(family.slope_law(state)[0], axis=-1)
+    tilt = TILT_SCALE * jnp.minimum(slope_sds, 1) / parent.whitener[0]
     # A small column's coefficient is held by its prior, and can go no further than a large one's.
-    largest = rows.averages.design_square.max()
-    balance = jnp.full(q, BALANCE_SCALE * jax.lax.rsqrt(jnp.maximum(largest * q, 1)))
-    return Shape(centres, jnp.zeros_like(balance)), Shape(scales, balance)
-
-
-def _directions(
-    noise: Noise, growing: Bool[Array, ""], present: Float[Array, " d"], n_tries: int
-) -> tuple[Direction, float]:
-    """Uniform on half a sphere, which is a single point at d = 1; and their log density."""
-    if (d := len(present)) == 1:
-        return jnp.ones((n_tries, 1), present.dtype), 0.0
-    drawn = noise.normal((n_tries, d))
-    drawn *= jnp.sign(drawn[:, :1]) * jax.lax.rsqrt((drawn**2).sum(-1, keepdims=True))
-    is_present = ~growing & (jnp.arange(n_tries) == 0)
-    return select(is_present, present[None], drawn), math.lgamma(d / 2) - d / 2 * math.log(math.pi)
+    balance = jnp.full(q, jax.lax.rsqrt(jnp.maximum(units.averages.design_square.max() * q, 1)))
+    return Shape(jnp.full(1, GAP_SCALE, contrast.dtype), contrast[None], tilt, balance)
 
 
 def _tries(
     noise: Noise, growing: Bool[Array, ""], present: Float[Array, " entry"], n_tries: int
-) -> tuple[Float[Array, "entry try"], Float[Array, " try"]]:
-    """Standard logistic draws and their log densities. When merging, the first is the `present` one.
+) -> Float[Array, "entry try"]:
+    """Standard logistic draws. When merging, the first is the `present` one.
 
     The first three entries lie on a shifted lattice. That is a group, so each of its points would have given
     the same set, as the ratio requires.
@@ -104,5 +171,4 @@ def _tries(
     points = shift[:, None] + lattice.astype(present.dtype)
     points = jnp.concatenate([points - jnp.floor(points), noise.uniform((len(present) - 3, n_tries))])
     is_present = ~growing & (jnp.arange(n_tries) == 0)
-    standard = jnp.where(is_present, present[:, None], logit(points))
-    return standard, total(log_logistic(standard))
+    return jnp.where(is_present, present[:, None], logit(points))

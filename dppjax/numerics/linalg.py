@@ -161,18 +161,3 @@ def line(matrix: Array, index: Array | int, axis: int) -> Array:
 
 def log_det_triangular(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack"]:
     return short_sum(jnp.log(diagonal(matrix)))
-
-
-def below_diagonal(matrix: Float[Array, "*stack a a"]) -> Float[Array, "*stack entry"]:
-    """Row by row."""
-    return jnp.concatenate([matrix[..., row, :row] for row in range(matrix.shape[-1])], -1)
-
-
-def unit_triangle(entries: Float[Array, "*stack entry"], size: int) -> Float[Array, "*stack size size"]:
-    """The lower triangle that has these `below_diagonal`, and ones on it."""
-    padded = jnp.concatenate(
-        [entries, jnp.broadcast_to(jnp.arange(2, dtype=entries.dtype), (*entries.shape[:-1], 2))], -1
-    )
-    index = np.eye(size, dtype=np.int32) + entries.shape[-1]
-    index[np.tril_indices(size, -1)] = np.arange(entries.shape[-1])
-    return padded[..., index] if size > 1 else padded[..., 1:, None]

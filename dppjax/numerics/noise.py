@@ -139,17 +139,6 @@ class Noise:
         blocks = self.uniform((times, sizes[0])), self.normal((times, sizes[1]))
         return jax.lax.scan(lambda carry, blocks: run(blocks, carry), carry, blocks)
 
-    def when(
-        self, due: Bool[Array, ""] | bool, step: Callable[["Noise", T], tuple[T, Any]], carry: T
-    ) -> tuple[T, Any]:
-        """`step`, or else the carry with an output of zeros. It saves work only if all chains share `due`."""
-        sizes, run, (_, output) = _traced(step, self.dtype, carry)
-        blocks, idle = (self.uniform(sizes[:1]), self.normal(sizes[1:])), jax.tree.map(jnp.zeros_like, output)
-        if isinstance(due, bool):
-            return run(blocks, carry) if due else (carry, idle)
-        # vmap goes through a branch twice, and jit remembers the first time.
-        return jax.lax.cond(due, jax.jit(run), lambda _, carry: (carry, idle), blocks, carry)
-
 
 def with_noise(function: Callable[..., T], key: Words, turn: Any, *arguments: Any, dtype: Any = float) -> T:
     """Call `function(noise, *arguments)`. Each `turn` of a key gives independent noise."""

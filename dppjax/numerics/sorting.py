@@ -28,3 +28,9 @@ def distinct_rows(table: Table) -> tuple[Table, Int[np.ndarray, " row"]]:
     places = np.empty_like(order)
     places[order] = is_new.cumsum() - 1
     return table[order[is_new]], places
+
+
+def spread(total: int, count: int) -> Int[np.ndarray, " chosen"]:
+    """At most `count` evenly spaced indices below `total`."""
+    count = min(count, total)
+    return (2 * np.arange(count) + 1) * total // (2 * count)

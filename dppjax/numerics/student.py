@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dppjax.numerics import linalg
-from dppjax.numerics.densities import squared_distances
 from dppjax.numerics.hints import stored
-from dppjax.numerics.sums import fold, larger, rough_log
+from dppjax.numerics.sums import fold, rough_log
 from dppjax.numerics.wishart import Wishart
 
 
@@ -50,26 +49,6 @@ class Student(NamedTuple):
         height = stored(self.log_det + n_blocks * (log_gammas + width / 2 * jnp.log(weight / np.pi)))
         squares = fold(jax.lax.add, self.residuals**2)
         return height - power * fold(jax.lax.add, rough_log(1 + weight * squares))
-
-
-def leave_one_out(
-    law: Wishart, y: Float[Array, "d n"], location: Float[Array, "slot d"], labels: Float[Array, "slot n"]
-) -> Float[Array, "slot n"]:
-    """The log density, up to a constant, that each slot's other rows predict for each row, given μ.
-
-    `law` is the posterior of a full Σ given all of a slot's rows. Taking a row out is a change of rank one.
-    """
-    squares = squared_distances(y, y[:0], location, law.scale[:, :0], law.scale_whitener)
-    power, log_det = law.shape + len(y) / 2, linalg.log_det_triangular(law.scale_whitener)
-    outside, inside = stored([log_det + _log_gamma_ratio(power - own / 2, len(y) / 2) for own in (0, 1)])
-    log_change = jnp.log(larger(1 + (1 - 2 * labels) * squares, 1e-6))
-    return stored(
-        jnp.where(
-            labels > 0,
-            inside[:, None] + (power[:, None] - 1) * log_change,
-            outside[:, None] - power[:, None] * log_change,
-        )
-    )
 
 
 def _log_gamma_ratio(high: Float[Array, "*stack"], gap: float) -> Float[Array, "*stack"]:

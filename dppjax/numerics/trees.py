@@ -1,10 +1,11 @@
 """Pytrees: frozen dataclasses of arrays, and choices between them."""
 
 from dataclasses import dataclass
-from typing import TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 T = TypeVar("T")
@@ -26,3 +27,9 @@ def select(condition: Bool[Array, "*stack"], chosen: T, other: T) -> T:
         return jnp.where(condition.reshape(condition.shape + (1,) * extra), first, second)
 
     return jax.tree.map(where, chosen, other)
+
+
+def in_type(tree: Any, dtype: Any) -> Any:
+    """On the host: its leaves as arrays, with floats of that type and integers of 32 bits."""
+    types = {"b": bool, "i": np.int32, "f": dtype}
+    return jax.tree.map(lambda leaf: np.asarray(leaf, types[np.asarray(leaf).dtype.kind]), tree)

@@ -25,21 +25,16 @@ _TINY_GAP = 1e-150  # keeps the scale positive in a column that is all ties
 _RIDGE = 1e-9  # keeps the correlation matrix invertible when columns have the same ranks
 
 
-def log_likelihood(
-    y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "row covariate"], codes: Int[np.ndarray, "row column"]
-) -> float:
+def log_likelihood(y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "row covariate"]) -> float:
     """The maximum, less half a unit for each parameter: on average, that of a draw from the posterior.
 
-    Covariates shift the means linearly, and categories are independent.
+    Covariates shift the means linearly.
     """
-    (n, d), p = y.shape, x.shape[1]
+    d, p = y.shape[1], x.shape[1]
     if p:
         centred = x - x.mean(axis=0)
         y = y - centred @ np.linalg.lstsq(centred, y - y.mean(axis=0))[0]
-    total, uniforms = _margins(y) if d else (0.0, y)
-    for column in codes.T:
-        counts = np.unique(column, return_counts=True)[1]
-        total += counts @ np.log(counts / n) - (len(counts) - 1) / 2
+    total, uniforms = _margins(y)
     return total + (_copula(uniforms) if d > 1 else 0) - d * (_MARGIN_PARAMETERS + p + (d - 1) / 2) / 2
 
 

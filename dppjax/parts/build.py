@@ -5,24 +5,23 @@ The change of units is made here, in float64, so that float32 chains never see t
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from dppjax import checks
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.data.observed import Observed
 from dppjax.errors import InputError
 from dppjax.model import priors
 from dppjax.model.margins import Margin, moments
-from dppjax.model.model import Model
+from dppjax.model.model import Model, other_priors
 from dppjax.numerics.blanks import blank_columns
 from dppjax.numerics.boxes import OPEN
-from dppjax.numerics.shares import indicators
+from dppjax.numerics.trees import in_type
 from dppjax.parts import dirichlet, independent, repulsive, softmax, sticks  # noqa: F401, they register
 from dppjax.parts.families import categories  # noqa: F401
 from dppjax.parts.families.blocks import Blocks
-from dppjax.parts.families.discrete import build_discrete
+from dppjax.parts.families.exponential import build_family
 from dppjax.parts.families.normal import NormalFamily
 from dppjax.parts.families.shared import SharedFamily
 from dppjax.parts.families.tails import StudentTails
@@ -32,50 +31,49 @@ from dppjax.parts.observations.complete import Complete
 from dppjax.parts.observations.errors import WithErrors
 from dppjax.parts.observations.intervals import WithIntervals
 from dppjax.parts.roles import Hyperprior, build_locations, build_weights
-from dppjax.parts.rows import Rows, sampled_rows
+from dppjax.parts.scales import Scales
 from dppjax.parts.stated import HELD, StatedCount
 from dppjax.parts.target import Target
-from dppjax.parts.units import Units
+from dppjax.parts.units import Units, sampled_units
 
 
-def build_target(model: Model, data: Data, dtype: Any) -> tuple[Target, Units]:
+def build_target(model: Model, view: View, dtype: Any) -> tuple[Target, Scales]:
     """The target of a model whose defaults are filled in."""
-    data = sampled_rows(data)
-    mean, sd = moments(data.x, data.counts)
+    view = sampled_units(view)
+    mean, sd = moments(view.x, view.counts)
     centre = mean * model.standardize
     # Priors are stated for `covariates`.
-    step = np.where(model.standardize & (np.ptp(data.x, axis=0) > 0), sd, 1)
-    covariates = (data.x - centre) / step
-    x, slope_map, slope_mean, slope_root, slope_prior = _slopes(model.slopes, data, covariates, step)
-    weights, design = build_weights(model.weights, data, covariates, step)
+    step = np.where(model.standardize & (np.ptp(view.x, axis=0) > 0), sd, 1)
+    covariates = (view.x - centre) / step
+    x, slope_map, slope_mean, slope_root, slope_prior = _slopes(model.slopes, view, covariates, step)
+    weights, design = build_weights(model.weights, view, covariates, step)
 
-    response = data.response - (data.x - centre)[:, : len(slope_mean)] @ slope_mean
-    origin, unit = _origin_and_unit(model, [Margin.of(column, data.counts) for column in response.T])
+    response = view.response - (view.x - centre)[:, : len(slope_mean)] @ slope_mean
+    origin, unit = _origin_and_unit(model, [Margin.of(column, view.counts) for column in response.T])
     response -= origin
     response /= unit
-    observed, levels = data._observed, list(data.categories.values())
-    codes = indicators(observed.codes, tuple(map(len, levels)))
-    rows = Rows.of(response, x, design.columns, data.counts, codes)
+    observed, others = view.observed, [build_family(own, view) for own in other_priors(model)]
+    units = Units.of(response, x, design.columns, view.counts, {own.name: found for own, found in others})
     locations = build_locations(model.locations, model.window, origin, unit)
-    numeric = _numeric(model, unit, slope_root, slope_prior) if data.d else None
-    family = Blocks(numeric, (build_discrete(model.categories, levels),) if levels else ())
-    target = Target(rows, locations, weights, family, _observation(observed, unit))
+    numeric = _numeric(model, unit, slope_root, slope_prior) if view.d else None
+    family = Blocks(numeric, tuple(own for own, _ in others))
+    target = Target(units, locations, weights, family, _observation(observed, unit))
     if model.n_components:
         target = target._replace(stated=StatedCount(np.int32(model.n_components), HELD))
-    if data.d:
+    if view.d:
         _check_range(target, dtype)
-    log_jacobian = -(data.counts @ observed.has_density) @ np.log(unit)
+    log_jacobian = -(view.counts @ observed.has_density) @ np.log(unit)
     factors = {"variance_scale": unit**2}
-    units = Units(
+    scales = Scales(
         origin, unit, centre, design.to_user, slope_map, slope_mean, log_jacobian, factors, design.trends
     )
-    return jax.tree.map(lambda leaf: _cast(leaf, dtype), target), units
+    return in_type(target, dtype), scales
 
 
 def _numeric(model: Model, unit: np.ndarray, slope_root: np.ndarray, slope_prior: Hyperprior) -> NormalFamily:
     rounding = (checks.one_each("resolution", model.resolution, len(unit), "responses") / unit) ** 2 / 12
     tails: Any = None
-    if model.family:
+    if isinstance(model.family, priors.StudentT):
         df: Any = model.family.df
         is_learnt = isinstance(df, priors.Gamma)
         tails = (0.0, Hyperprior(True, df.shape, df.rate)) if is_learnt else (df, Hyperprior(False, 1.0, 1.0))
@@ -109,19 +107,14 @@ def _observation(observed: Observed, unit: Float[np.ndarray, " d"]) -> Observati
     return WithIntervals(order, *(np.clip(end / unit, -OPEN, OPEN)[:, hiding].T for end in ends))
 
 
-def _cast(leaf: Any, dtype: Any) -> np.ndarray:
-    array = np.asarray(leaf)
-    return array.astype({"b": bool, "i": np.int32}.get(array.dtype.kind, dtype))
-
-
 def _check_range(target: Target, dtype: Any) -> None:
     """Squares of these must fit in the float type, with room to spare."""
     limit = float(np.finfo(dtype).max) ** (1 / 3)
-    scales = np.diag(target.family.located.scale)
+    variances = np.diag(target.family.located.scale)
     sizes = {
-        "The response has values": target.rows.y,
+        "The response has values": target.units.y,
         "window, or the prior of the locations, is": [target.locations.centre, target.locations.spread],
-        "variance has a scale": np.sqrt([scales, 1 / scales]),
+        "variance has a scale": np.sqrt([variances, 1 / variances]),
     }
     for subject, values in sizes.items():
         if not np.abs(np.asarray(values)).max() < limit:
@@ -164,14 +157,14 @@ def _variance(prior: Any, unit: Float[np.ndarray, " d"]) -> tuple[Any, Any, Hype
     return prior.shape, np.diag(2 * scale / unit**2), fixed
 
 
-def _slopes(prior: Any, data: Data, covariates: np.ndarray, step: np.ndarray) -> tuple[Any, ...]:
+def _slopes(prior: Any, view: View, covariates: np.ndarray, step: np.ndarray) -> tuple[Any, ...]:
     """The scaled covariates, `slope_map`, `slope_mean`, the root of Λ₀ and the prior of λ."""
     fixed = Hyperprior(False, 1.0, 1.0)
     if prior is None:
         return covariates[:, :0], np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((0, 0)), fixed
-    columns = list(prior.covariates(data))
+    columns = list(prior.covariates(view))
     x, p = covariates[:, columns], len(columns)
-    average, sd = moments(x, data.counts)
+    average, sd = moments(x, view.counts)
     size = np.hypot(average, sd)
     to_user = np.eye(len(step))[:, columns] / step[:, None]
     mean = to_user @ checks.one_each("Slopes' mean", prior.mean, p, "covariates")

@@ -13,8 +13,8 @@ from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import log_add, log_sum_exp, masked
 from dppjax.numerics.trees import pytree
 from dppjax.parts.roles import Added, Design, Weights, build_weights
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import State
+from dppjax.parts.units import Units
 
 
 @pytree
@@ -31,11 +31,11 @@ class DirichletWeights(Weights):
         log_weights = (masked(active, logits, 0).sum(0) + sum(added) - k * level)[..., 0]
         return self.log_constants[k] + self.concentration * log_weights + log_normal(level, 0.0, 1.0)
 
-    def newborn(self, rows: Rows, state: State, count: Any) -> tuple[Array, Array]:
-        """About the law of a log gamma. With no rows it aims higher, in the hope of finding some."""
+    def newborn(self, units: Units, state: State, count: Any) -> tuple[Array, Array]:
+        """About the law of a log gamma. With no units it aims higher, in the hope of finding some."""
         shape, level = self.concentration + count, log_sum_exp(masked(state.active, state.components.logits))
         log_rows = jnp.where(count > 0, jnp.log(shape + 0.5), jnp.log(2 * shape + 2)) - 1 / shape
-        log_other_rows = jnp.log(rows.n_observations - count + self.concentration * state.active.sum())
+        log_other_rows = jnp.log(units.n_observations - count + self.concentration * state.active.sum())
         return level + log_rows - log_other_rows, jnp.sqrt(1 / shape + 1 / shape**2)
 
     def update_given(self, noise: Noise, state: State, counts: Float[Array, " slot"]) -> State:

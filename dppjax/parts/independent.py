@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Array, Float
+from numpy.random import Generator
 
 from dppjax import checks
 from dppjax.model.priors import MAX_CAPACITY, IndependentNormal
@@ -14,9 +15,9 @@ from dppjax.numerics.densities import log_normal
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree, select
 from dppjax.parts.roles import Locations, build_locations
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import State, Tally
 from dppjax.parts.statistics import SufficientStatistics
+from dppjax.parts.units import Units
 
 
 @pytree
@@ -33,12 +34,11 @@ class IndependentLocations(Locations):
     def log_base(self, location: Float[Array, "*stack d"]) -> Float[Array, "*stack"]:
         return log_normal(location, self.centre, self.spread)
 
-    def start(self, noise: Noise, rows: Rows, state: State) -> State:
+    def start(self, generator: Generator, units: Units, state: State) -> State:
         """The nearest K that the prior allows."""
-        counts = jnp.arange(len(state.active) + 1)
-        allowed = jnp.isfinite(self.log_interactions[: len(counts)])
-        k = jnp.argmin(jnp.where(allowed, jnp.abs(counts - state.n_components), len(counts)))
-        return state._replace(active=counts[:-1] < k)
+        (allowed,) = np.nonzero(np.isfinite(self.log_interactions[: len(state.active) + 1]))
+        k = allowed[np.abs(allowed - state.n_components).argmin()]
+        return state._replace(active=np.arange(len(state.active)) < k)
 
     def follow(self, before: State, after: State) -> tuple[State, Float[Array, ""]]:
         return after, self.log_interactions[after.n_components] - self.log_interactions[before.n_components]

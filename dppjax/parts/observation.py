@@ -16,14 +16,14 @@ from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR, masked, total
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.roles import Part
-from dppjax.parts.rows import Labels, Rows
 from dppjax.parts.state import State
+from dppjax.parts.units import Labels, Units
 
 
 class Drawn(NamedTuple):
     labels: Labels
     log_mixture: Float[Array, " n"]  # log Σ_k exp(score_k) p_k(what was seen)
-    rows: Rows  # with the true values
+    units: Units  # with the true values
     state: State
 
 
@@ -44,15 +44,15 @@ class Observation(Part, ABC):
         return 2 * self.most_hidden**2
 
     @property
-    def by_row(self) -> dict[str, Any]:
+    def by_unit(self) -> dict[str, Any]:
         """Its fields that have the rows on their last axis, as all of its state has."""
         return vars(self)
 
-    def with_rows(self, by_row: dict[str, Any]) -> Self:
-        return replace(self, **by_row)  # type: ignore[type-var]
+    def with_units(self, by_unit: dict[str, Any]) -> Self:
+        return replace(self, **by_unit)  # type: ignore[type-var]
 
     @abstractmethod
-    def draw(self, noise: Noise, state: State, rows: Rows, family: Blocks) -> Drawn:
+    def draw(self, noise: Noise, state: State, units: Units, family: Blocks) -> Drawn:
         """A step that keeps the joint posterior of the labels, the true values and the state.
 
         If the rows are only a part of a table, it may change no state but its own.
@@ -67,14 +67,17 @@ class Observation(Part, ABC):
         return state
 
 
-def log_others(state: State, rows: Rows, family: Blocks) -> Float[Array, "slot #n"]:
+def log_others(state: State, units: Units, family: Blocks) -> Float[Array, "slot #n"]:
     """The terms of a label's log odds that are not the numeric block's."""
-    return family.log_beside(family.numeric, rows, lambda own: rows.scores(own.components.logits), state)
+    terms = (block.log_densities(state, units, state.components) for block in family.others)
+    return sum(terms, units.scores(state.components.logits))
 
 
-def draw_labels(noise: Noise, state: State, rows: Rows, log_odds: Float[Array, "slot n"]) -> Drawn:
-    labels, log_mixture = multinomial(noise, rows.present, masked(state.active, log_odds), rows.counts.bound)
-    return Drawn(labels, log_mixture, rows, state)
+def draw_labels(noise: Noise, state: State, units: Units, log_odds: Float[Array, "slot n"]) -> Drawn:
+    labels, log_mixture = multinomial(
+        noise, units.present, masked(state.active, log_odds), units.counts.bound
+    )
+    return Drawn(labels, log_mixture, units, state)
 
 
 def sound(log_densities: Float[Array, "*stack"]) -> Float[Array, "*stack"]:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.random import Generator
 
 from dppjax.dpp import Repulsion, Spectral
 from dppjax.numerics import linalg
@@ -14,15 +14,18 @@ from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR
 from dppjax.numerics.trees import pytree, select
 from dppjax.parts.roles import Locations, build_locations
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import State, Tally, tally
 from dppjax.parts.statistics import SufficientStatistics
+from dppjax.parts.units import Units
 
 GOAL = 0.44  # of ρ's acceptance rate
 # Components with so few rows move far, so only about two of them move at once.
 LOOSE_COUNT, LOOSE_MOVERS = 2.5, 2
 SHORT_STEP_CHANCE = 0.1
 BATCH_SLOTS = 16
+# The log interaction, for each point, of a pattern that the DPP has no room for. No chain enters one, and a
+# start that is one loses components until it has room.
+NO_ROOM = -1e22
 
 
 @pytree
@@ -36,7 +39,7 @@ class RepulsiveLocations(Locations):
     spread: Float[Array, " d"]
     repulsion: Repulsion
 
-    def draw_base(self, uniform: Float[Array, "*stack d"]) -> Float[Array, "*stack d"]:
+    def draw_base(self, uniform: Float[Any, "*stack d"]) -> Float[Array, "*stack d"]:
         return self.centre + self.spread * (2 * uniform - 1)
 
     def log_base(self, location: Float[Array, "*stack d"]) -> Float[Array, "*stack"]:
@@ -49,19 +52,18 @@ class RepulsiveLocations(Locations):
         points = state.components.location / (2 * self.spread)
         return self.repulsion.log_det(kernel, points, state.active) - kernel.log_normaliser
 
-    def start(self, noise: Noise, rows: Rows, state: State) -> State:
-        prior, location, k = self.repulsion, state.components.location, state.n_components
-        inside = jnp.abs(location - self.centre) < 0.999 * self.spread
-        location = jnp.where(inside, location, self.draw_base(noise.uniform(location.shape)))
-        excess = prior.rho_shape / prior.rho_rate * jnp.exp(noise.normal() / 2)
-        own = {"rho_excess": excess, "nu_index": noise.index(prior.n_nu), "log_step": 0 * excess}
-        state = state.with_components(location=location)._replace(locations=own)
-        state = self.follow_count(state, jnp.zeros_like(k))[0]
-        # The DPP may have no room for k points. It always has room for one.
-        masks = jnp.arange(len(location)) < jnp.stack([k, (k + 1) // 2, jnp.ones_like(k)])[:, None]
-        values = jax.vmap(lambda mask: self.log_interaction(state._replace(active=mask)))(masks)
-        first = jnp.argmax(jnp.isfinite(values))
-        return state._replace(active=masks[first]).with_own("locations", log_interaction=values[first])
+    def start(self, generator: Generator, units: Units, state: State) -> State:
+        """The interaction is NaN, which holds every jump back until the locations' first step computes it."""
+        prior: Any = self.repulsion
+        location: Any = state.components.location
+        inside = np.abs(location - self.centre) < 0.999 * self.spread
+        location = np.where(inside, location, self.draw_base(generator.random(location.shape)))
+        nu_index = generator.integers(prior.n_nu)
+        shape = prior.rho_shape + max(2 * (state.n_components - prior.rho_floors[nu_index]) - 1, 0)
+        excess = shape / prior.rho_rate * np.exp(generator.normal() / 2)
+        return state.with_components(location=location).with_own(
+            "locations", rho_excess=excess, nu_index=nu_index, log_step=0.0, log_interaction=np.nan
+        )
 
     def follow(self, before: State, after: State) -> tuple[State, Float[Array, ""]]:
         after, log_rho_ratio = self.follow_count(after, before.n_components)
@@ -81,7 +83,7 @@ class RepulsiveLocations(Locations):
         return self._scale_excess(state, jnp.where(prior.random_rho, log_factor, 0))
 
     def update(
-        self, noise: Noise, rows: Rows, state: State, log_densities: Array, gain: Array
+        self, noise: Noise, units: Units, state: State, log_densities: Array, gain: Array
     ) -> tuple[State, Tally]:
         """A random walk of log(ρ - M), or a uniform proposal of ν that carries ρ along by keeping ρ - M."""
         prior, own = self.repulsion, state.locations
@@ -123,7 +125,7 @@ class RepulsiveLocations(Locations):
             state, batch = carry
             moved = select(jnp.arange(len(old)) % n_batches == batch, location, state.components.location)
             proposed, log_interaction_ratio = self._refreshed(state.with_components(location=moved))
-            accepted = noise.accept(log_interaction_ratio)
+            accepted = noise.accept(log_interaction_ratio) | jnp.isnan(state.locations["log_interaction"])
             return (select(accepted, proposed, state), batch + 1), tally(accepted)
 
         (state, _), tallies = noise.repeat(n_batches, settle, (state, jnp.int32(0)))
@@ -135,7 +137,7 @@ class RepulsiveLocations(Locations):
 
     def _refreshed(self, state: State) -> tuple[State, Float[Array, ""]]:
         """The state with its interaction computed afresh, and the log ratio to the one that it held."""
-        value = self.log_interaction(state)
+        value = jnp.maximum(self.log_interaction(state), NO_ROOM * state.n_components.astype(float))
         return state.with_own("locations", log_interaction=value), value - state.locations["log_interaction"]
 
     def _scale_excess(self, state: State, log_factor: Float[Array, ""]) -> tuple[State, Float[Array, ""]]:

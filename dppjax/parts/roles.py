@@ -8,13 +8,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from numpy.random import Generator
 
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import masked, softmax
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import State, Tally
 from dppjax.parts.statistics import SufficientStatistics
+from dppjax.parts.units import Units
 
 Logits = Float[Array, "slot q"]
 Active = Bool[Array, " slot"]
@@ -32,12 +33,12 @@ class Hyperprior(NamedTuple):
 class Part:
     """A pytree of a prior's numbers, with pure methods of one chain."""
 
-    def start(self, noise: Noise, rows: Rows, state: State) -> State:
-        """Fill in its own state, and make the first components suit it."""
+    def start(self, generator: Generator, units: Units, state: State) -> State:
+        """On the host, in NumPy: fill in its own state, and make the first components suit it."""
         return state
 
     def update(
-        self, noise: Noise, rows: Rows, state: State, log_densities: Float[Array, "slot n"], gain: Array
+        self, noise: Noise, units: Units, state: State, log_densities: Float[Array, "slot n"], gain: Array
     ) -> tuple[State, Tally]:
         """Its moves with the labels summed out. Step sizes adapt by `gain`, which is 0 after warm-up."""
         return state, {}
@@ -82,8 +83,8 @@ class Weights(Part, ABC):
         """The joint density of the active and added logits. It is proper, and ignores their order."""
         raise NotImplementedError
 
-    def newborn(self, rows: Rows, state: State, count: Any) -> tuple[Array, Array]:
-        """The mean and standard deviation with which a birth proposes logits, to hold `count` rows."""
+    def newborn(self, units: Units, state: State, count: Any) -> tuple[Array, Array]:
+        """The mean and standard deviation with which a birth proposes logits, to hold `count` units."""
         raise NotImplementedError
 
     def of_clusters(
@@ -97,7 +98,7 @@ class Weights(Part, ABC):
         return softmax(masked(active, logits[:, 0]))
 
     def update_given(self, noise: Noise, state: State, counts: Float[Array, " slot"]) -> State:
-        """Its moves given how many rows each slot holds."""
+        """Its moves given how many units each slot holds."""
         return state
 
     def count(self, state: State, counts: Float[Array, " slot"]) -> tuple[Int[Array, ""], Bool[Array, ""]]:
@@ -124,6 +125,6 @@ def build_locations(prior: Any, window: Any, origin: np.ndarray, unit: np.ndarra
 
 
 @singledispatch
-def build_weights(prior: Any, data: Data, covariates: np.ndarray, step: np.ndarray) -> tuple[Weights, Design]:
+def build_weights(prior: Any, view: View, covariates: np.ndarray, step: np.ndarray) -> tuple[Weights, Design]:
     """The part for a prior, which is stated for `covariates`, in units of `step`."""
     raise NotImplementedError(f"No part is registered for {prior!r}.")

@@ -1,4 +1,4 @@
-"""How the rows are shared out among some sets: the slots, by their labels, or the sides of a split."""
+"""How the units are shared out among some sets: the slots, by their labels, or the sides of a split."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,11 +8,11 @@ from jaxtyping import Array, Float, Int
 
 from dppjax.numerics import tiles
 from dppjax.numerics.noise import Noise
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components
+from dppjax.parts.units import Units
 
 Table = Float[Array, "set n"] | Int[Array, " n"]
-"""How much of each row each set holds. A long table whose rows count 1 has only each row's slot."""
+"""How much of each unit each set holds. A long table whose units count 1 has only each unit's slot."""
 
 
 class Shares(NamedTuple):
@@ -21,43 +21,43 @@ class Shares(NamedTuple):
     trust: Float[Array, " set"] | None = None  # a factor that the table lacks, and the counts have
 
     @classmethod
-    def of(cls, rows: Rows, table: Float[Array, "set n"]) -> "Shares":
-        return cls(table, rows.add_up(table))
+    def of(cls, units: Units, table: Float[Array, "set n"]) -> "Shares":
+        return cls(table, units.add_up(table))
 
     def trusted(self, trust: Float[Array, " set"]) -> "Shares":
         return Shares(self.table, trust * self.counts, trust if self.trust is None else trust * self.trust)
 
     def sum(
         self,
-        rows: Rows,
-        function: Callable[[Any, Rows, Float[Array, "set n"], Components, Any], Any],
+        units: Units,
+        function: Callable[[Any, Units, Float[Array, "set n"], Components, Any], Any],
         components: Components,
         given: Any = (),
         noise: Noise | None = None,
     ) -> Any:
-        """Add up `function(noise, rows, shares, components, given)`, whose arrays have an axis of sets first.
+        """Add up `function(noise, units, shares, components, given)`, whose arrays have the sets first.
 
         There is a component for each set. A long table leaves out most of the last sets, if they are empty.
         """
-        source = noise.words() if noise and rows.tiling else noise
+        source = noise and units.source(noise)
 
         def of_first(width: int) -> Any:
-            def step(noise: Any, rows: Rows, table: Table, given: Any) -> tuple[Any, tuple[()]]:
-                shares, trust = in_full(rows, table, width), given[0]
+            def step(noise: Any, units: Units, table: Table, given: Any) -> tuple[Any, tuple[()]]:
+                shares, trust = in_full(units, table, width), given[0]
                 shares = shares if trust is None else trust[:width, None] * shares
-                return function(noise, rows, shares, *given[1:]), ()
+                return function(noise, units, shares, *given[1:]), ()
 
             own = self.trust, components.take(slice(width)), given
-            return tiles.widened(rows.scan(step, self.table, own, source)[0], len(self.counts))
+            return tiles.widened(units.scan(step, self.table, own, source)[0], len(self.counts))
 
-        return tiles.narrowed(self.counts > 0, of_first) if rows.tiling else of_first(len(self.counts))
+        return units.narrowed(self.counts > 0, of_first)
 
 
-def in_full(rows: Rows, table: Table, n_sets: int) -> Float[Array, "set n"]:
+def in_full(units: Units, table: Table, n_sets: int) -> Float[Array, "set n"]:
     if table.ndim == 2:
         return table[:n_sets]
-    return jnp.where(jnp.arange(n_sets, dtype=table.dtype)[:, None] == table, rows.present, 0)
+    return jnp.where(jnp.arange(n_sets, dtype=table.dtype)[:, None] == table, units.present, 0)
 
 
-def held_by(rows: Rows, table: Table, slot: Int[Array, ""]) -> Float[Array, " n"]:
-    return table[slot] if table.ndim == 2 else jnp.where(table == slot, rows.present, 0)
+def held_by(units: Units, table: Table, slot: Int[Array, ""]) -> Float[Array, " n"]:
+    return table[slot] if table.ndim == 2 else jnp.where(table == slot, units.present, 0)

@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.random import Generator
 
 from dppjax import checks
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.errors import library
 from dppjax.model.priors import InverseGamma, Softmax
 from dppjax.model.ranks import RankTerms
@@ -17,8 +18,8 @@ from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import exponentials, log_add, log_sum_exp, masked, over_rows, short_sum, total
 from dppjax.numerics.trees import pytree, select
 from dppjax.parts.roles import Active, Added, Design, Logits, Weights, build_weights
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import State, Tally, tally
+from dppjax.parts.units import Units
 
 N_LEAPFROGS = 8
 GOAL = 0.75  # of the acceptance rate
@@ -62,8 +63,8 @@ class SoftmaxWeights(Weights):
         log_constant = (k - 1) * log_normal(0 * self.mean, 0.0, 1.0) - jnp.log(k)
         return log_constant + log_add([of_held, *map(log_kernel, added)]) + log_normal(first / k, 0.0, 1.0)
 
-    def newborn(self, rows: Rows, state: State, count: Any) -> tuple[Array, Array]:
-        downhill = rows.averages.design / jnp.maximum(jnp.linalg.norm(rows.averages.design), 1)
+    def newborn(self, units: Units, state: State, count: Any) -> tuple[Array, Array]:
+        downhill = units.averages.design / jnp.maximum(jnp.linalg.norm(units.averages.design), 1)
         return _level(state.components.logits, state.active) - 1.5 * downhill, jnp.asarray(
             0.8, downhill.dtype
         )
@@ -72,20 +73,22 @@ class SoftmaxWeights(Weights):
         terms, _ = exponentials(masked(active, combine(logits, self.typical_design)))
         return over_rows(terms, 1 / total(terms)) / terms.shape[1]
 
-    def start(self, noise: Noise, rows: Rows, state: State) -> State:
+    def start(self, generator: Generator, units: Units, state: State) -> State:
         # The curvature of the likelihood is at most that of the squared design.
-        return state._replace(weights={"log_step": -jnp.log(1 + rows.total(rows.design[0] ** 2) / 4) / 2})
+        return state.with_own(
+            "weights", log_step=-np.log1p((units.present * units.design[0] ** 2).sum() / 4) / 2
+        )
 
     def update(
-        self, noise: Noise, rows: Rows, state: State, log_densities: Float[Array, "slot n"], gain: Array
+        self, noise: Noise, units: Units, state: State, log_densities: Float[Array, "slot n"], gain: Array
     ) -> tuple[State, Tally]:
         """Unused slots are standard normal, apart from the rest, and then dropped."""
         hmc = library("blackjax.mcmc.hmc", "A model with covariates in the weights")
         active, log_step = state.active, state.weights["log_step"]
 
         def log_posterior(logits: Logits) -> Float[Array, ""]:
-            scores = masked(active, combine_fixed(logits, rows.design))
-            log_likelihood = rows.total(log_sum_exp(scores + log_densities) - log_sum_exp(scores))
+            scores = masked(active, combine_fixed(logits, units.design))
+            log_likelihood = units.total(log_sum_exp(scores + log_densities) - log_sum_exp(scores))
             return (
                 log_likelihood
                 + self.log_prior(state.with_components(logits=logits))
@@ -113,26 +116,26 @@ def _level(logits: Float[Array, "slot *rest"], active: Active) -> Float[Array, "
 
 
 @build_weights.register
-def _build(prior: Softmax, data: Data, covariates: np.ndarray, step: np.ndarray) -> tuple[Weights, Design]:
+def _build(prior: Softmax, view: View, covariates: np.ndarray, step: np.ndarray) -> tuple[Weights, Design]:
     g: Any = prior.g
     g, shape = (g.scale / g.shape, g.shape) if isinstance(g, InverseGamma) else (g, None)
-    if terms := prior.terms(data):
-        centre = data.x[0] - covariates[0] * step
-        design = _local_design(terms, data, centre, g)
+    if terms := prior.terms(view):
+        centre = view.x[0] - covariates[0] * step
+        design = _local_design(terms, view, centre, g)
         mean = np.zeros(design.columns.shape[1])
     else:
-        design, mean = _linear_design(prior, data, covariates, step, g)
-    typical = np.searchsorted(data.counts.cumsum(), np.linspace(1, data.total, TYPICAL_ROWS).round())
+        design, mean = _linear_design(prior, view, covariates, step, g)
+    typical = np.searchsorted(view.counts.cumsum(), np.linspace(1, view.total, TYPICAL_ROWS).round())
     return SoftmaxWeights(mean, design.columns[typical].T, shape), design
 
 
 def _linear_design(
-    prior: Softmax, data: Data, covariates: np.ndarray, step: np.ndarray, g: float
+    prior: Softmax, view: View, covariates: np.ndarray, step: np.ndarray, g: float
 ) -> tuple[Design, Float[np.ndarray, " q"]]:
     """Also the prior mean of the logits."""
-    chosen = [0] * prior.intercept + [1 + column for column in prior.covariates(data)]
-    roots = np.sqrt(data.counts)[:, None]
-    orthonormal, triangle = np.linalg.qr(roots * np.column_stack([np.ones(data.n), covariates])[:, chosen])
+    chosen = [0] * prior.intercept + [1 + column for column in prior.covariates(view)]
+    roots = np.sqrt(view.counts)[:, None]
+    orthonormal, triangle = np.linalg.qr(roots * np.column_stack([np.ones(view.n), covariates])[:, chosen])
     root = np.sqrt(g)
     columns, whitener = orthonormal / roots * root, triangle / root
     mean = whitener @ checks.one_each("Softmax's mean", prior.mean, len(chosen), "columns of X")
@@ -140,16 +143,16 @@ def _linear_design(
     return Design(columns, to_user), mean
 
 
-def _local_design(terms: RankTerms, data: Data, centre: Float[np.ndarray, " covariate"], g: float) -> Design:
+def _local_design(terms: RankTerms, view: View, centre: Float[np.ndarray, " covariate"], g: float) -> Design:
     """Two g-priors: for 1 and the ranks, and a tighter one for what those leave of the curved terms."""
-    full = np.column_stack([np.ones(data.n), terms.at(data.x, centre)])
-    weighted = np.sqrt(data.counts)[:, None] * full
+    full = np.column_stack([np.ones(view.n), terms.at(view.x, centre)])
+    weighted = np.sqrt(view.counts)[:, None] * full
     chosen = _new_columns(np.linalg.qr(weighted).R)
     is_curved = np.array(chosen) > len(terms.columns)
     shares = np.where(is_curved, CURVED_SHARE * (~is_curved).sum() / max(is_curved.sum(), 1), 1)
     to_user = np.zeros((len(chosen), full.shape[1]))
     to_user[:, chosen] = (np.linalg.inv(np.linalg.qr(weighted[:, chosen]).R) * np.sqrt(g * shares)).T
-    return Design(full @ to_user.T, to_user, terms.lines(data, centre)[:, 1:])
+    return Design(full @ to_user.T, to_user, terms.lines(view, centre)[:, 1:])
 
 
 def _new_columns(triangle: Float[np.ndarray, "row column"]) -> list[int]:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.numerics.trees import pytree, select
 
-_DICTIONARIES = ("locations", "weights", "family", "observation", "growing", "memory")
+_DICTIONARIES = ("locations", "weights", "family", "observation", "growing")
 
 Tally = dict[str, Float[Array, " 2"]]
 """By move: how many proposals were accepted, and how many were tried."""
@@ -66,13 +66,12 @@ class State(NamedTuple):
     observation: dict[str, Array]
     growing: dict[str, Bool[Array, ""]]  # by jump: whether it next tries to add a component
     sweeps: Int[Array, ""]
-    memory: dict[str, Any]  # of partitions, for the fitted split
 
     @property
     def n_components(self) -> Int[Array, ""]:
         return self.active.sum(dtype=jnp.int32)
 
-    def with_components(self, **fields: Array) -> "State":
+    def with_components(self, **fields: Any) -> "State":
         return self._replace(components=self.components.with_fields(**fields))
 
     def with_own(self, role: str, **values: Any) -> "State":

@@ -23,7 +23,7 @@ class StatedCount:
     price: Float[Any, ""]  # of each component more or less, in the log
 
     def at(self, sweeps: Int[Array, ""], n_warmup: Any, n_rows: Float[Array, ""]) -> "StatedCount":
-        """The price rises from 1 to the number of rows, so the component that matters least goes first."""
+        """The price rises from 1 to the number of units, so the component that matters least goes first."""
         free = n_warmup - HOLDING_SWEEPS
         rising = n_rows ** (sweeps / jnp.maximum(free, 1)).astype(n_rows.dtype)
         return replace(self, price=jnp.where(sweeps < free, rising, HELD))

@@ -10,8 +10,8 @@ from dppjax.numerics import densities, linalg
 from dppjax.numerics.linalg import product, row_products, transpose
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components
+from dppjax.parts.units import Units
 
 
 @pytree
@@ -89,20 +89,20 @@ class SufficientStatistics:
 
 
 def cross_products(
-    rows: Rows, shares: Float[Array, "slot n"], near: Components
+    units: Units, shares: Float[Array, "slot n"], near: Components
 ) -> Float[Array, "slot 1+d+p 1+d+p"]:
     """Σ share · vvᵀ for v = (1, residual, x)."""
-    residuals = densities.residuals(rows.y, rows.x, near.location, near.slopes)
-    if residuals.shape[1] + len(rows.x) == 1:
-        count, first, second = (rows.add_up(shares * residuals[:, 0] ** power) for power in range(3))
+    residuals = densities.residuals(units.y, units.x, near.location, near.slopes)
+    if residuals.shape[1] + len(units.x) == 1:
+        count, first, second = (units.add_up(shares * residuals[:, 0] ** power) for power in range(3))
         return jnp.stack([count, first, first, second], -1).reshape(-1, 2, 2)
     # The right-hand factor is the data, which all components share. That makes two large products of many
     # small ones, and rounding costs the sums no more than it has cost y.
-    one_x = jnp.concatenate([jnp.ones_like(rows.present)[None], rows.x])
+    one_x = jnp.concatenate([jnp.ones_like(units.present)[None], units.x])
     of_x = row_products(shares[:, None], one_x, one_x)
-    of_residuals = row_products(shares[:, None], residuals, jnp.concatenate([one_x, rows.y]))
+    of_residuals = row_products(shares[:, None], residuals, jnp.concatenate([one_x, units.y]))
     mixed, with_y = jnp.split(of_residuals, [len(one_x)], -1)
     squares = with_y - product(mixed, jnp.concatenate([near.location[:, None], near.slopes], 1))
     sums = jnp.block([[of_x, transpose(mixed)], [mixed, (squares + transpose(squares)) / 2]])
     order = np.r_[0, len(one_x) : sums.shape[-1], 1 : len(one_x)]
-    return sums[:, order][:, :, order] if len(rows.x) else sums
+    return sums[:, order][:, :, order] if len(units.x) else sums

@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from numpy.random import Generator
 
 from dppjax.model.priors import DirichletProcess, Gamma
 from dppjax.numerics.noise import Noise
-from dppjax.numerics.sums import FLOOR, masked
+from dppjax.numerics.sums import FLOOR
 from dppjax.numerics.trees import pytree
 from dppjax.parts.dirichlet import DirichletWeights
 from dppjax.parts.roles import Design, Hyperprior, Weights, build_weights
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import State
+from dppjax.parts.units import Units
 
 WEIGHTLESS = -1e4  # the logit of a slot that has no stick yet
 
@@ -37,20 +38,15 @@ class StickWeights(Weights):
         weights = DirichletWeights(jnp.zeros((), counts.dtype), k * jnp.log(state.weights["mass"]))
         return weights, weights.update_given(noise, state._replace(active=counts > 0), jnp.maximum(counts, 1))
 
-    def start(self, noise: Noise, rows: Rows, state: State) -> State:
-        own = {
-            "mass": self.mass_prior.shape / self.mass_prior.rate,
-            REMAINDER: jnp.int32(len(state.active) - 1),
-        }
-        state = state.with_components(logits=masked(state.active, state.components.logits, WEIGHTLESS))
-        return state._replace(active=jnp.ones_like(state.active), weights=own)
+    def start(self, generator: Generator, units: Units, state: State) -> State:
+        return self.widen(state.with_own("weights", mass=self.mass_prior.shape / self.mass_prior.rate))
 
     def update_given(self, noise: Noise, state: State, counts: Float[Array, " slot"]) -> State:
         """Draw the mass given the partition (Escobar and West), and then the weights given both.
 
         The clusters and the remainder are Dirichlet(counts, α). The remainder is broken into sticks, one for
         each empty slot, and the last of these takes all that is left. That is exact while it gets at most
-        one row.
+        one unit.
         """
         prior, mass, empty = self.mass_prior, state.weights["mass"], counts == 0
         n, k = counts.sum(), (~empty).sum().astype(counts.dtype)
@@ -74,7 +70,7 @@ class StickWeights(Weights):
 
     def widen(self, state: State) -> State:
         logits: Any = np.where(state.active[..., None], state.components.logits, WEIGHTLESS)
-        last = 0 * state.weights[REMAINDER] + state.active.shape[-1] - 1
+        last = np.full(state.active.shape[:-1], state.active.shape[-1] - 1, np.int32)
         state = state.with_own("weights", **{REMAINDER: last})
         return state.with_components(logits=logits)._replace(active=state.active | True)
 

@@ -9,15 +9,15 @@ from dppjax.numerics.sums import masked
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.observation import Observation
 from dppjax.parts.roles import Locations, Part, Weights
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import Components, State
 from dppjax.parts.stated import StatedCount
+from dppjax.parts.units import Units
 
 
 class Target(NamedTuple):
     """Every number is a leaf, so targets of one kind and size share compiled code."""
 
-    rows: Rows
+    units: Units
     locations: Locations
     weights: Weights
     family: Blocks
@@ -29,29 +29,34 @@ class Target(NamedTuple):
         """In the order in which they start. The locations settle how many components the others see."""
         return self.locations, self.family, self.weights, self.observation
 
+    @property
+    def dtype(self) -> str:
+        """Of its parameters. A long table's units may be narrower."""
+        return self.units.averages.design.dtype.name
+
     def scan(
         self, step: Callable[[Any, "Target", Any, Any], Any], marks: Any = (), given: Any = (), **options: Any
     ) -> tuple[Any, Any]:
-        """As `Rows.scan`, with the target of a tile in the place of its rows. It has no observation."""
+        """As `Units.scan`, with the target of a tile in the place of its units. It has no observation."""
 
-        def of_rows(noise: Any, rows: Rows, marks: Any, given: Any) -> Any:
-            return step(noise, given[0]._replace(rows=rows), marks, given[1])
+        def of_units(noise: Any, units: Units, marks: Any, given: Any) -> Any:
+            return step(noise, given[0]._replace(units=units), marks, given[1])
 
-        parts = self._replace(rows=None, observation=None)  # type: ignore[arg-type]
-        return self.rows.scan(of_rows, marks, (parts, given), **options)
+        parts = self._replace(units=None, observation=None)  # type: ignore[arg-type]
+        return self.units.scan(of_units, marks, (parts, given), **options)
 
     def log_component_prior(self, state: State, components: Components) -> Float[Array, "*stack"]:
         """The factors of the prior that belong to one component alone: all but weights and interaction."""
         return self.locations.log_base(components.location) + self.family.log_prior(
-            state, self.rows, components
+            state, self.units, components
         )
 
     def scores(self, state: State) -> Float[Array, "slot #n"]:
-        return self.rows.scores(state.components.logits)
+        return self.units.scores(state.components.logits)
 
     def log_joint(self, state: State, components: Components) -> Float[Array, "*stack n"]:
-        """The log of each component's unnormalised weight times its density, at each row."""
-        return self.rows.scores(components.logits) + self.family.log_densities(state, self.rows, components)
+        """The log of each component's unnormalised weight times its density, at each unit."""
+        return self.units.scores(components.logits) + self.family.log_densities(state, self.units, components)
 
     def log_terms(self, state: State) -> tuple[Float[Array, "slot #n"], Float[Array, "slot n"]]:
         """The scores and the log joints of the slots. Unused ones have FLOOR."""

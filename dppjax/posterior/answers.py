@@ -7,7 +7,6 @@ from typing import Literal
 
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics, count_posterior, diagnose
 from dppjax.engine.run import Run
-from dppjax.engine.stopping import Lack
 from dppjax.engine.subsamples import Subsamples
 from dppjax.errors import InputError
 from dppjax.posterior.clustering.search import Clusterings
@@ -29,7 +28,7 @@ SUBJECTS: dict[Answer, str] = {
 
 
 class Answers:
-    """`data` is in the user's columns. With factors, `run.data` holds their scores."""
+    """`given` is the table in the user's columns."""
 
     def __init__(self, run: Run, ladder: Ladder | None = None) -> None:
         if not run.draws.n_components.size:
@@ -37,7 +36,7 @@ class Answers:
                 f"This fit has no draws yet: it stopped after {run.sweeps_done} sweeps, and warm-up "
                 f"takes {run.settings.n_warmup}. Finish it with `fit = fit.resume()`."
             )
-        self.run, self.data, self.clusterings = run, run.data._given, Clusterings(run)
+        self.run, self.given, self.clusterings = run, run.view.given, Clusterings(run)
         self.trust, self._cut = Trust(run), Cut()
         trust = self.trust
         self.grouping = Grouping(ladder or Ladder(Subsamples.of(run)), lambda: trust)
@@ -61,7 +60,7 @@ class Answers:
         return self._by_verdict(SUBJECTS)
 
     def _by_verdict(self, answers: Iterable[Answer]) -> tuple[list[str], list[str]]:
-        answers = [answer for answer in answers if answer != "mean" or self.data.d]
+        answers = [answer for answer in answers if answer != "mean" or self.given.d]
         fails = {SUBJECTS[answer]: bool(self.problems_of(answer)) for answer in answers}
         return [own for own in fails if not fails[own]], [own for own in fails if fails[own]]
 
@@ -105,23 +104,19 @@ class Answers:
 
 
 class Judge:
-    """Tells the engine whether an answer has settled. The final fit reuses what the last check computed."""
+    """Tells the engine whether an answer needs more sweeps. The fit reuses what the last check computed."""
 
     def __init__(self, ladder: Ladder | None = None) -> None:
         """A `ladder` that the caller holds already serves a call's only run."""
         self._latest: dict[int, Answers] = {}
         self._ladder = ladder
 
-    def __call__(self, run: Run, answer: Answer) -> Lack | None:
+    def __call__(self, run: Run, answer: Answer) -> bool:
+        """A longer run would not find a mode that all chains have missed, nor change the subsamples."""
         answers = self.answers(run)
-        # A longer run would not find a mode that all chains have missed.
-        if answers.problems_of(answer) in ([], (trust := answers.trust).missed_mode):
-            return None
-        if trust.unjudged:
-            return Lack()
-        if answer == "groups" and not answers.groups()._sees_all:
-            return None
-        return Lack(trust.density_growth if answer == "density" else 1, bool(trust.is_behind.any()))
+        if answers.problems_of(answer) in ([], answers.trust.missed_mode):
+            return False
+        return bool(answers.trust.unjudged) or answer != "groups" or answers.groups()._sees_all
 
     def answers(self, run: Run) -> Answers:
         known = self._latest.get(key := id(run.chain_keys))  # all stages of a run share that array

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dppjax import checks
-from dppjax.data import Data
+from dppjax.data import Data, View
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import listing, name_rows
 from dppjax.data.observed import Observed
@@ -43,14 +43,14 @@ def _choices(names: Sequence[str]) -> str:
     return f"[{listing(names, MAX_DIMENSION)}]"
 
 
-def response_positions(data: Data, columns: Column | Sequence[Column] | None) -> list[int]:
+def response_positions(view: View, columns: Column | Sequence[Column] | None) -> list[int]:
     """Distinct columns of the response; all of them for None."""
-    require_numeric(data.y_names)
+    require_numeric(view.y_names)
     if columns is None:
-        return list(range(data.d))
-    chosen = [position(c, data.y_names, "One of columns") for c in np.array(columns, object).flat]
+        return list(range(view.d))
+    chosen = [position(c, view.y_names, "One of columns") for c in np.array(columns, object).flat]
     if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError(f"columns is {columns!r}. Pass one or more of {_choices(data.y_names)}, each once.")
+        raise InputError(f"columns is {columns!r}. Pass one or more of {_choices(view.y_names)}, each once.")
     return chosen
 
 
@@ -59,29 +59,30 @@ def quantile_levels(probabilities: ArrayLike) -> Float[np.ndarray, "*level"]:
     return np.array(checks.numbers("probabilities", probabilities, positive=True, below=1, max_ndim=1))
 
 
-def covariates(data: Data, x: Any) -> Float[np.ndarray, "row covariate"]:
+def covariates(view: View, x: Any) -> Float[np.ndarray, "row covariate"]:
     """The rows that `x` asks for: the fitted ones for None, and one empty row if there are no covariates."""
-    if not data.x.shape[1]:
+    if not view.x.shape[1]:
         if x is not None:
             raise InputError("x was given, but the data were fitted without covariates. Leave x out.")
         return np.empty((1, 0))
-    return data.x if x is None else data.encode(x)
+    return view.x if x is None else view.data.encode(x)
 
 
 def new_rows(
-    data: Data, y: Any, x: Any, partial: bool = False
+    view: View, y: Any, x: Any, partial: bool = False
 ) -> tuple[Float[np.ndarray, "row d"], Float[np.ndarray, "row covariate"]]:
     """New responses with their covariates. A single row of x holds for every response."""
-    response = data._see(y, partial)
-    if isinstance(y, Data) and x is None and data.x_names and y.x_names:
-        if missing := [name for name in data._x_coding.variables if name not in y._source.covariates.columns]:
+    response = view.see(y, partial)
+    if isinstance(y, Data) and x is None and view.x_names and y.x_names:
+        own = View.of(y).source.covariates
+        if missing := [name for name in view.x_coding.variables if name not in own.columns]:
             raise InputError(
                 f"The new Data lacks the covariate {missing[0]}. Make it from the fitted columns."
             )
-        return response, data._x_coding.apply(y._source.covariates)
-    if x is None and data.x.shape[1]:
-        raise InputError(f"x is missing. Pass the new rows' covariates: {', '.join(data.x_names)}.")
-    design = covariates(data, x)
+        return response, view.x_coding.apply(own)
+    if x is None and view.x.shape[1]:
+        raise InputError(f"x is missing. Pass the new rows' covariates: {', '.join(view.x_names)}.")
+    design = covariates(view, x)
     if len(design) not in (1, len(response)):
         raise InputError(
             f"y has {len(response)} rows but x has {len(design)}. "
@@ -90,20 +91,20 @@ def new_rows(
     return response, np.broadcast_to(design, (len(response), design.shape[1]))
 
 
-def warn_if_outside(data: Data, model: Model, y: Any, cells: Float[np.ndarray, "row cell"]) -> None:
+def warn_if_outside(view: View, model: Model, y: Any, cells: Float[np.ndarray, "row cell"]) -> None:
     """No component lies beyond the window, so a row there goes to whichever is widest."""
-    if not data.d:
+    if not view.d:
         return
-    low, high = np.nanmin(data.response, axis=0), np.nanmax(data.response, axis=0)
+    low, high = np.nanmin(view.response, axis=0), np.nanmax(view.response, axis=0)
     window = np.column_stack([low, high]) + WINDOW_MARGIN * np.outer(high - low, [-1, 1])
     window = window if model.window is None else np.broadcast_to(model.window, window.shape)
     low, high = np.minimum(low, window[:, 0]), np.maximum(high, window[:, 1])
-    response = cells[:, : data.d]
-    slack = 3 * Observed.of(cells, data.d, len(data.categories)).error_sds
+    response = cells[:, : view.d]
+    slack = 3 * Observed.of(cells, view.d, len(view.categories)).error_sds
     if (outside := (response + slack < low) | (response - slack > high)).any():
         j, rows = outside.any(axis=0).argmax(), np.asarray(labels_of(y, len(response)))[outside.any(axis=1)]
         warn(
-            f"y lies outside the fit's window in {name_rows(rows)}: that of {data.y_names[j]} is "
+            f"y lies outside the fit's window in {name_rows(rows)}: that of {view.y_names[j]} is "
             f"{low[j]:.4g} to {high[j]:.4g}. Such a row may be unlike any cluster, however sure its label "
             "looks. Check its units, or fit again with it.",
             DataWarning,

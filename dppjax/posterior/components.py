@@ -1,6 +1,6 @@
 """Every draw of the components, under the names and shapes that users see."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float
 
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.projection import Projection
-from dppjax.engine.run import Draws, Run
+from dppjax.engine.run import Run
 from dppjax.posterior.arguments import covariates
-from dppjax.posterior.mixture_parameters import local_terms
+from dppjax.posterior.mixture import local_terms
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Components:
 
     def weights_at(self, x: Any) -> Float[np.ndarray, "chain draw slot row"]:
         """The weights at rows of covariates, given as for `Fit.predict`. Each is as large as `weights`."""
-        run, draws, rows = self._run, self._run.draws, covariates(self._run.data, x)
+        run, draws, rows = self._run, self._run.draws, covariates(self._run.view, x)
         terms = local_terms(run)
         u = terms.at(rows, run.centre) if terms else rows - run.centre
         logits = draws.log_weights[..., None] + draws.weight_slopes @ u.T[: draws.weight_slopes.shape[3]]
@@ -60,9 +60,12 @@ class Components:
 
 
 def named_components(run: Run) -> Components:
-    draws, active, one_column = run.draws, run.draws.active, run.data.d == 1
-    if (projection := run.data._projection) and run.data._given.d <= MAX_DIMENSION:
-        draws, one_column = _in_columns(draws, projection), run.data._given.d == 1
+    draws, active, one_column = run.draws, run.draws.active, run.view.d == 1
+    none = np.empty((*active.shape, 0, 0))
+    own = {"locations": none.sum(-1), "slopes": none, "covariances": none, "category_shares": none.sum(-1)}
+    own |= draws.parameters
+    if (projection := run.view.projection) and run.view.given.d <= MAX_DIMENSION:
+        own, one_column = own | _in_columns(own, projection), run.view.given.d == 1
 
     def masked(values: np.ndarray) -> np.ndarray:
         return np.where(np.expand_dims(active, tuple(range(3, values.ndim))), values, np.nan)
@@ -72,38 +75,37 @@ def named_components(run: Run) -> Components:
 
     weights = np.exp(draws.log_weights - draws.log_weights.max(axis=-1, keepdims=True))
     intercepts = slopes = weight_intercepts = weight_slopes = None
-    if draws.slopes.shape[3]:
-        intercepts = by_column(draws.locations - run.centre @ draws.slopes)
-        slopes = by_column(draws.slopes)
+    if own["slopes"].shape[3]:
+        intercepts = by_column(own["locations"] - run.centre @ own["slopes"])
+        slopes = by_column(own["slopes"])
     if draws.weight_slopes.shape[3]:
         at_centre, trend = draws.log_weights, draws.weight_slopes
         if terms := local_terms(run):
-            lines = trend @ terms.lines(run.data, run.centre)
+            lines = trend @ terms.lines(run.view, run.centre)
             at_centre, trend = at_centre + lines[..., 0], lines[..., 1:]
         weight_intercepts, weight_slopes = masked(at_centre - trend @ run.centre), masked(trend)
-    ends = np.cumsum([len(levels) for levels in run.data.categories.values()], dtype=int)
-    shares = np.split(masked(draws.category_shares), ends, axis=-1)
+    ends = np.cumsum([len(levels) for levels in run.view.categories.values()], dtype=int)
+    shares = np.split(masked(own["category_shares"]), ends, axis=-1)
     return Components(
         active=active,
         weights=weights / weights.sum(axis=-1, keepdims=True),
-        locations=by_column(draws.locations),
-        variances=by_column(np.diagonal(draws.covariances, axis1=-2, axis2=-1)),
-        covariances=None if one_column else masked(draws.covariances),
+        locations=by_column(own["locations"]),
+        variances=by_column(np.diagonal(own["covariances"], axis1=-2, axis2=-1)),
+        covariances=None if one_column else masked(own["covariances"]),
         intercepts=intercepts,
         slopes=slopes,
         weight_intercepts=weight_intercepts,
         weight_slopes=weight_slopes,
         centre=run.centre.copy(),
-        categories=dict(zip(run.data.categories, shares, strict=False)),
+        categories=dict(zip(run.view.categories, shares, strict=False)),
         _run=run,
     )
 
 
-def _in_columns(draws: Draws, projection: Projection) -> Draws:
+def _in_columns(own: dict[str, np.ndarray], projection: Projection) -> dict[str, np.ndarray]:
     loadings, residual = projection.loadings, projection.covariance(np.arange(len(projection.means)))
-    return replace(
-        draws,
-        locations=projection.mean(draws.locations),
-        slopes=draws.slopes @ loadings.T,
-        covariances=loadings @ draws.covariances @ loadings.T + residual,
-    )
+    return {
+        "locations": projection.mean(own["locations"]),
+        "slopes": own["slopes"] @ loadings.T,
+        "covariances": loadings @ own["covariances"] @ loadings.T + residual,
+    }

@@ -9,13 +9,13 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dppjax import checks
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import quote
-from dppjax.data.order import spread
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
-from dppjax.numerics.sorting import distinct_rows
+from dppjax.model.model import covariates_of
+from dppjax.numerics.sorting import distinct_rows, spread
 from dppjax.posterior.arguments import Column, covariates, new_rows, response_positions
 from dppjax.posterior.chances import log_mean
 from dppjax.posterior.mixture import Mixture
@@ -56,26 +56,26 @@ def density(
     columns: Column | Sequence[Column] | None,
     max_draws: int | None,
 ) -> Density:
-    level, design = checks.positive("level", level, "Try 0.9.", below=1), covariates(run.data, x)
-    positions = response_positions(run.data._given, columns)
+    level, design = checks.positive("level", level, "Try 0.9.", below=1), covariates(run.view, x)
+    positions = response_positions(run.view.given, columns)
     if len(positions) > MAX_DIMENSION:
         raise InputError(
             f"A density with a band takes {MAX_DIMENSION} columns, not {len(positions):,}. Choose some with "
             "columns=, or call log_predictive_density for whole rows."
         )
-    averages_slopes = x is None and run.draws.slopes.shape[3] > 0
+    averages_slopes = x is None and bool(covariates_of(run.model, run.view)[0])
     budget = _AVERAGE_BUDGET if averages_slopes else _BAND_BUDGET
     mixture = Mixture.from_run(run, budget.choose(run, max_draws, len(positions))).marginal(positions)
-    points = grid_for(run.data, positions, mixture, grid)
-    shape = points.shape if mixture.d == 1 else points.shape[:-1]
+    points = grid_for(run.view, positions, mixture, grid)
+    shape = points.shape if len(positions) == 1 else points.shape[:-1]
 
     if x is None:
-        counts = run.data.counts if design.size else np.ones(1, int)
+        counts = run.view.counts if design.size else np.ones(1, int)
         evaluators = [(_average_rows if averages_slopes else _average_weights)(mixture, design, counts)]
     else:
         evaluators = [condition(mixture, row[None]) for row in design]
         shape = shape if len(design) == 1 else (len(design), *shape)
-    flat = points.reshape(-1, mixture.d)
+    flat = points.reshape(-1, len(positions))[:, [positions.index(j) for j in mixture.columns]]
     bands = [band(evaluate, flat, mixture.n_draws, level) for evaluate in evaluators]
     mean, lower, upper = np.stack(bands, axis=1).reshape(3, *shape)
     return Density(points, mean, lower, upper, level)
@@ -96,8 +96,8 @@ def band(evaluate: Evaluator, points: Points, n_draws: int, level: float) -> Flo
 
 
 def log_predictive_density(run: Run, y: Any, x: Any, max_draws: int | None) -> Float[np.ndarray, " row"]:
-    given, design = new_rows(run.data._given, y, x)
-    response, log_rest = run.data._project(given)
+    given, design = new_rows(run.view.given, y, x)
+    response, log_rest = run.view.project(given)
     mixture = BUDGET.mixture(run, max_draws)
     result = np.empty(len(response))
     for rows in blocks(len(response), mixture.n_draws):
@@ -154,13 +154,16 @@ def _distinct(x: Float[np.ndarray, "row covariate"], counts: np.ndarray) -> tupl
     return distinct, np.bincount(which, counts) / counts.sum()
 
 
-def grid_for(data: Data, columns: list[int], mixture: Mixture, grid: ArrayLike | None) -> np.ndarray:
+def grid_for(view: View, columns: list[int], mixture: Mixture, grid: ArrayLike | None) -> np.ndarray:
     """The checked or default grid for some of the user's columns, whose marginal `mixture` is."""
-    if data._projection and not (varies := data._projection.varies[columns]).all():
-        name = data._given.y_names[columns[varies.argmin()]]
+    if view.projection and not (varies := view.projection.varies[columns]).all():
+        name = view.given.y_names[columns[varies.argmin()]]
         raise InputError(f"The response {quote(name)} is constant, so it has no density. Choose another.")
-    response = data._given._telling[:, columns]
-    return _default_grid(response, mixture) if grid is None else _checked_grid(grid, mixture.d)
+    response = view.given.observed.telling[:, columns]
+    if grid is not None:
+        return _checked_grid(grid, len(columns))
+    variances = np.median(mixture.moments.variances[0], axis=1)  # of the heaviest component
+    return _default_grid(response, np.sqrt(variances[[mixture.columns.index(j) for j in columns]]))
 
 
 def _checked_grid(grid: ArrayLike, d: int) -> Float[np.ndarray, "..."]:
@@ -180,16 +183,17 @@ def _checked_grid(grid: ArrayLike, d: int) -> Float[np.ndarray, "..."]:
     return points
 
 
-def _default_grid(response: Float[np.ndarray, "row d"], mixture: Mixture) -> Float[np.ndarray, "..."]:
-    if mixture.d not in _GRID_POINTS:
+def _default_grid(
+    response: Float[np.ndarray, "row d"], sds: Float[np.ndarray, " d"]
+) -> Float[np.ndarray, "..."]:
+    if len(sds) not in _GRID_POINTS:
         raise InputError(
-            f"There is no default grid in {mixture.d} dimensions. Choose one or two with columns=, "
-            f"or pass points of shape (m, {mixture.d}) as grid."
+            f"There is no default grid in {len(sds)} dimensions. Choose one or two with columns=, "
+            f"or pass points of shape (m, {len(sds)}) as grid."
         )
-    n_points, axes = _GRID_POINTS[mixture.d], []
-    for column, cells in enumerate(response.T):
+    n_points, axes = _GRID_POINTS[len(sds)], []
+    for cells, margin in zip(response.T, 3 * sds, strict=True):
         values = cells[~np.isnan(cells)]
-        margin = 3 * np.sqrt(np.median(mixture.covariances[0, column, column]))  # of the heaviest component
         low, high = values.min() - margin, values.max() + margin
         inner_low, inner_high = np.quantile(values, [0.05, 0.95], method="nearest")
         bulk_low, bulk_high = inner_low - margin, inner_high + margin
@@ -199,4 +203,4 @@ def _default_grid(response: Float[np.ndarray, "row d"], mixture: Mixture) -> Flo
             pad = (bulk_high - bulk_low) / 2
             bulk = np.linspace(max(low, bulk_low - pad), min(high, bulk_high + pad), n_points * 3 // 4)
             axes.append(np.union1d(bulk, np.linspace(low, high, n_points // 4)))
-    return axes[0] if mixture.d == 1 else np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    return axes[0] if len(sds) == 1 else np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.data import Data
+from dppjax.data import Data, View
 from dppjax.data.names import Names, match_name
 from dppjax.data.template import Template, in_dtype
 
@@ -24,27 +24,27 @@ def labels_of(rows: Any, size: int) -> Any:
     return index if index is not None and len(index) == size else np.arange(size)
 
 
-def fitted_index(data: Data) -> Any:
+def fitted_index(view: View) -> Any:
     """The index of the rows as given. Fits of formats 1 and 2 lack the labels of their dropped rows."""
-    if (index := data._source.template.index) is not None:
+    if (index := view.source.template.index) is not None:
         return index
-    if np.array_equal(data.row_labels, np.flatnonzero(data.kept)):
-        return np.arange(len(data.kept))
-    return data.row_labels if data.kept.all() else data.align(data.row_labels.astype(object), None)
+    if np.array_equal(view.row_labels, np.flatnonzero(view.data.kept)):
+        return np.arange(len(view.data.kept))
+    return view.row_labels if view.data.kept.all() else view.data.align(view.row_labels.astype(object), None)
 
 
-def draws_index(data: Data, x: Any, n_draws: int, n_rows: int) -> pd.Index:
+def draws_index(view: View, x: Any, n_draws: int, n_rows: int) -> pd.Index:
     """Of predictive draws: by draw, and with covariates also by the rows of `x`, or by the fitted rows."""
     import pandas as pd
 
-    rows = fitted_index(data)[data.kept] if x is None and data.x_names else labels_of(x, n_rows)
+    rows = fitted_index(view)[view.data.kept] if x is None and view.x_names else labels_of(x, n_rows)
     levels = [range(n_draws), pd.Index(rows, tupleize_cols=False)]
     index = pd.MultiIndex.from_product(levels, names=["draw", "row"])
-    return index if data.x_names else index.droplevel("row")
+    return index if view.x_names else index.droplevel("row")
 
 
 def cells_frame(
-    data: Data,
+    view: View,
     cells: Float[np.ndarray, "row cell"],
     index: Any,
     given: Any = None,
@@ -58,13 +58,13 @@ def cells_frame(
     """
     import pandas as pd
 
-    fitted = data._source.template.dtypes
+    fitted = view.source.template.dtypes
     dtypes = fitted if given is None else Template.of(given).dtypes
     columns, typed = {}, Names(dtypes)
-    for name, values in zip([*data.y_names, *data.categories], cells.T, strict=True):
+    for name, values in zip([*view.y_names, *view.categories], cells.T, strict=True):
         dtype: Any = dtypes.get(match_name(name, typed) or "")
-        labels = scale.labels if (scale := data._source.recording.ratings.get(name)) else ()
-        if levels := data.categories.get(name, labels):
+        labels = scale.labels if (scale := view.source.recording.ratings.get(name)) else ()
+        if levels := view.categories.get(name, labels):
             values = values - bool(labels)
             named = pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), levels)
             columns[name] = in_dtype(pd.Series(named), dtype, fitted.get(name))
@@ -73,4 +73,4 @@ def cells_frame(
             limits = np.iinfo(dtype.numpy_dtype)
             values = to_whole(values).clip(limits.min, limits.max)
         columns[name] = in_dtype(pd.Series(values), dtype)
-    return pd.DataFrame({name: columns[name] for name in data._y_coding.names}).set_axis(index)
+    return pd.DataFrame({name: columns[name] for name in view.y_coding.names}).set_axis(index)

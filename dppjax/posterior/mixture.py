@@ -1,33 +1,185 @@
-"""The densities of rows under some of a run's draws, computed in bounded memory.
+"""Some of a run's draws: their weights, and a law for each block of columns.
 
-A row of y may have blanks. Its codes, intervals and errors may follow it, as in `data/observed.py`.
+Arrays here have the slot axis first and the draw axis last, so that a sum over slots adds contiguous blocks.
+A row of y may have blanks, and its intervals and errors may follow it, as in `data/observed.py`.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data.observed import Observed, Seen
-from dppjax.numerics import elliptical
-from dppjax.numerics.shares import indicators
+from dppjax.engine.run import Run
+from dppjax.model.model import other_priors
+from dppjax.model.ranks import RankTerms
 from dppjax.posterior.chances import log_sum, softmax
-from dppjax.posterior.hidden import AtRows
-from dppjax.posterior.mixture_parameters import MixtureParameters
-from dppjax.posterior.quadrature import FEW_POINTS, MANY_POINTS
+from dppjax.posterior.laws import categories  # noqa: F401, it registers
+from dppjax.posterior.laws.law import Covariates, Index, Law, Moments, Terms, build_law
+from dppjax.posterior.laws.normal import Normal
+from dppjax.posterior.laws.quadrature import FEW_POINTS, MANY_POINTS
 from dppjax.posterior.subsets import TILE_SIZE, blocks
 
 Tile = tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]
 
+# An occupied slot's weight is below t / n with a chance of about t, so no slot that holds a row is dropped.
+_NEGLIGIBLE_ROWS = 1e-10
 _PIECE_DRAWS = 512
 _INTERVAL_TILE_SIZE = 2**20  # few of a tile's terms are integrated, and each call to do so has a fixed cost
 
 
+def local_terms(run: Run) -> RankTerms | None:
+    return run.model.weights.terms(run.view) if run.model.weights else None
+
+
 @dataclass(frozen=True)
-class Mixture(MixtureParameters):
-    """Only `log_density` divides its work. Call the other densities on one of the `tiles` at a time."""
+class Mixture:
+    """The slots of each draw are in order of falling weight, which undoes any label switching.
+
+    Only `log_density` divides its work. Call the other densities on one of the `tiles` at a time.
+    """
+
+    log_weights: Float[np.ndarray, "slot draw"]
+    weight_slopes: Float[np.ndarray, "slot weight_covariate draw"]
+    laws: tuple[Law, ...]  # in the order of a view's cells
+    centre: Float[np.ndarray, " covariate"]
+    terms: RankTerms | None  # for local weights: the functions of x that `weight_slopes` multiply
+
+    @classmethod
+    def from_run(cls, run: Run, index: Int[np.ndarray, " draw"]) -> Self:
+        """The draws at `index`, which counts through the first chain, then the second, and so on."""
+        draws, view = run.draws, run.view
+        chain, draw = np.divmod(index, draws.log_weights.shape[1])
+        log_weights = draws.log_weights[chain, draw].T.astype(np.float64, order="C")
+        log_weights -= log_sum(log_weights.copy())
+        if not draws.weight_slopes.shape[-1]:
+            log_weights[log_weights < np.log(_NEGLIGIBLE_ROWS / view.total)] = -np.inf
+        slot = np.argsort(-log_weights, axis=0, kind="stable")[: np.isfinite(log_weights).sum(axis=0).max()]
+        log_weights = np.take_along_axis(log_weights, slot, axis=0)
+        slot = np.where(np.isfinite(log_weights), slot, slot[0])
+
+        def gather(values: np.ndarray) -> np.ndarray:
+            return np.moveaxis(values[chain, draw, slot], 1, -1).astype(np.float64, order="C")
+
+        parameters = {name: gather(own) for name, own in draws.parameters.items()}
+        if (df := draws.hyperparameters.get("df")) is not None:
+            parameters["df"] = np.tile(df[chain, draw].astype(np.float64), (len(slot), 1))
+        laws: list[Law] = [Normal.of(run.model, parameters, view)] if view.d else []
+        laws += [build_law(prior, parameters, view) for prior in other_priors(run.model)]
+        centre = np.asarray(run.centre, np.float64)
+        return cls(log_weights, gather(draws.weight_slopes), tuple(laws), centre, local_terms(run))
+
+    @property
+    def n_slots(self) -> int:
+        return self.log_weights.shape[0]
+
+    @property
+    def n_draws(self) -> int:
+        return self.log_weights.shape[1]
+
+    @property
+    def d(self) -> int:
+        """The number of the normal law's cells."""
+        return self.laws[0].width if isinstance(self.laws[0], Normal) else 0
+
+    @property
+    def size(self) -> int:
+        """How many numbers a temporary array holds for each row."""
+        return self.log_weights.size * max(self.d, 1)
+
+    @property
+    def columns(self) -> list[int]:
+        return [j for law in self.laws for j in law.columns]
+
+    @cached_property
+    def spans(self) -> list[tuple[Law, slice]]:
+        """Each law, with its cells."""
+        ends = pairwise(accumulate((law.width for law in self.laws), initial=0))
+        return [(law, slice(*own)) for law, own in zip(self.laws, ends, strict=True)]
+
+    def select(self, draws: Int[np.ndarray, " chosen"]) -> Self:
+        """Some of the draws, without the slots that none of them uses."""
+        n_slots = np.isfinite(self.log_weights[:, draws]).sum(axis=0).max()
+        return self._mapped(lambda own: own[:n_slots].take(draws, axis=-1))
+
+    def of_slots(self, slots: Int[np.ndarray, " chosen"]) -> Self:
+        """Without the other components, whose weight these take up."""
+        found = self._mapped(lambda own: own[slots])
+        return replace(found, log_weights=found.log_weights - log_sum(found.log_weights.copy()))
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Self]) -> Self:
+        """Their draws, one after another."""
+        slots = np.arange(max(own.n_slots for own in parts))
+
+        def join(arrays: Any) -> np.ndarray:
+            return np.concatenate([own.take(slots, 0, mode="clip") for own in arrays], axis=-1)
+
+        laws = tuple(
+            replace(
+                law, parameters={n: join(own.laws[i].parameters[n] for own in parts) for n in law.parameters}
+            )
+            for i, law in enumerate(parts[0].laws)
+        )
+        n_slots = np.concatenate([np.full(own.n_draws, own.n_slots) for own in parts])
+        log_weights = np.where(slots[:, None] < n_slots, join(own.log_weights for own in parts), -np.inf)
+        weight_slopes = join(own.weight_slopes for own in parts)
+        return replace(parts[0], log_weights=log_weights, weight_slopes=weight_slopes, laws=laws)
+
+    def marginal(self, columns: list[int]) -> Self:
+        """Of some of the user's cells, which it takes in the order of its laws."""
+        places = ([law.columns.index(j) for j in columns if j in law.columns] for law in self.laws)
+        return replace(
+            self, laws=tuple(law.margin(own) for law, own in zip(self.laws, places, strict=True) if own)
+        )
+
+    def logits_at(self, x: Covariates) -> Terms:
+        """The log weights, up to a constant for each row and draw."""
+        if not self.weight_slopes.shape[1]:
+            return self.log_weights[:, None].copy()
+        logits = (self.terms.at(x, self.centre) if self.terms else x - self.centre) @ self.weight_slopes
+        logits += self.log_weights[:, None]
+        return logits
+
+    def log_weights_at(self, x: Covariates) -> Terms:
+        logits = self.logits_at(x)
+        if self.weight_slopes.shape[1]:
+            logits -= log_sum(logits.copy())
+        return logits
+
+    def weights_at(self, x: Covariates) -> Terms:
+        return softmax(self.logits_at(x))
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Of the numeric cells."""
+        each = [law.moments for law in self.laws if law.is_numeric]
+        each = each or [Moments(*(own[:, :0] for own in self.laws[0].moments))]
+        p = each[0].slopes.shape[2]  # only the normal law has any
+        each = [
+            own._replace(slopes=np.pad(own[2], [(0, 0), (0, 0), (0, p - own[2].shape[2]), (0, 0)]))
+            for own in each
+        ]
+        return Moments(*(np.concatenate(own, axis=1) for own in zip(*each, strict=True)))
+
+    def means_at(self, x: Covariates) -> Float[np.ndarray, "slot numeric #row draw"]:
+        means, _, slopes = self.moments
+        return means[:, :, None] + (x - self.centre) @ slopes if slopes.shape[2] else means[:, :, None]
+
+    def observed(self, y: Seen) -> Observed:
+        return Observed.of(y, self.d, self.spans[-1][1].stop - self.d)
+
+    def by_law(self, y: Seen) -> list[tuple[Law, Observed]]:
+        """What was seen of each law's cells. The rows may end after the normal law's."""
+        return [
+            (law, self.observed(y) if isinstance(law, Normal) else Observed.of(y[:, cells], law.width, 0))
+            for law, cells in self.spans
+            if cells.start < y.shape[1]
+        ]
 
     @cached_property
     def pieces(self) -> list[tuple[Int[np.ndarray, " chosen"], "Mixture"]]:
@@ -47,9 +199,7 @@ class Mixture(MixtureParameters):
         """The same, for the densities of these rows."""
         return self.tiles(len(y), _INTERVAL_TILE_SIZE if self.observed(y).is_interval.any() else TILE_SIZE)
 
-    def log_density(
-        self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "#row covariate"]
-    ) -> Float[np.ndarray, "row draw"]:
+    def log_density(self, y: Seen, x: Covariates) -> Float[np.ndarray, "row draw"]:
         """log f(y | x) under each draw, with the label summed out."""
         result = np.empty((len(y), self.n_draws))
         for rows, draws, piece in self.tiles_of(y):
@@ -58,52 +208,39 @@ class Mixture(MixtureParameters):
             )
         return result
 
-    def log_joint(
-        self, y: Seen, x: Float[np.ndarray, "#row covariate"], n_points: int = FEW_POINTS
-    ) -> Float[np.ndarray, "slot row draw"]:
+    def log_joint(self, y: Seen, x: Covariates, n_points: int = FEW_POINTS) -> Terms:
         """log w_k(x) + log f_k(y | x)."""
         return self._add_log_densities(self.log_weights_at(x), y, x, n_points)
 
-    def memberships(
-        self, y: Float[np.ndarray, "row d"], x: Float[np.ndarray, "row covariate"]
-    ) -> Float[np.ndarray, "slot row draw"]:
+    def memberships(self, y: Seen, x: Covariates) -> Terms:
         """The probability of each slot for each row. Given a draw, the rows' labels are independent."""
         return softmax(self._add_log_densities(self.logits_at(x), y, x, FEW_POINTS))
 
-    def at_rows(self, observed: Observed, x: Float[np.ndarray, "#row covariate"]) -> AtRows:
-        """Every component at every row, with the axes (slot, row, draw)."""
-        residuals = np.nan_to_num(observed.y.T)[:, None, :, None] - self.means_at(x).swapaxes(0, 1)
-        roots, precisions = (own[..., None, :] for own in self.matrices)
-        return AtRows(
-            observed, residuals, roots, precisions, None if self.df is None else self.df[None, None]
-        )
+    def draw(
+        self, slots: Index, draws: Index, x: Any, generators: Sequence[np.random.Generator]
+    ) -> np.ndarray:
+        """Cells from a stack of components. Each law has a stream, so that it changes no other's draws."""
+        pairs = zip(self.laws, generators, strict=True)
+        return np.concatenate([law.draw(slots, draws, x - self.centre, own) for law, own in pairs], axis=-1)
 
-    def _add_log_densities(
-        self,
-        log_weights: Float[np.ndarray, "slot #row draw"],
-        seen: Seen,
-        x: Float[np.ndarray, "#row covariate"],
-        n_points: int,
-    ) -> Float[np.ndarray, "slot row draw"]:
-        y, codes, *_ = observed = self.observed(seen)
-        given = np.broadcast_to(log_weights, (self.n_slots, len(y), self.n_draws))
-        if codes.shape[1]:
-            log_weights = log_weights + indicators(codes, self.category_sizes) @ self.log_shares
-        if observed.errors is not None and 0 < (is_noisy := observed.is_hidden.any(axis=1)).sum() < len(y):
-            found = np.empty((self.n_slots, len(y), self.n_draws))
-            for rows in (is_noisy, ~is_noisy):  # an exact row needs no factorisation of its own
-                own_x = x if len(x) == 1 else x[rows]
-                found[:, rows] = self._add_log_densities(given[:, rows], seen[rows], own_x, n_points)
-            return found
-        if observed.is_hidden.any():
-            return self.at_rows(observed, x).log_terms(log_weights, n_points)
-        coefficients, log_peak = self.whitening
-        features = [np.ones((len(y), 1)), y - self.origin]
-        if self.slopes.shape[2]:
-            features.append(np.broadcast_to(x - self.centre, (len(y), len(self.centre))))
-        residuals = np.concatenate(features, axis=1) @ coefficients
-        np.square(residuals, out=residuals)
-        half_distance = residuals[:, 0] if self.d == 1 else residuals.sum(axis=1)
-        if self.df is not None:
-            half_distance = elliptical.log_fall(2 * half_distance, self.d, self.df, np)
-        return np.subtract(log_weights + log_peak[:, None], half_distance, out=half_distance)
+    def completed(
+        self, y: Seen, x: Covariates, slots: Index, draws: Index, generator: np.random.Generator
+    ) -> Float[np.ndarray, "copy row cell"]:
+        """Copies of the rows, with each hidden value drawn from the component at that slot and draw."""
+        found = []
+        for law, observed in self.by_law(y):
+            found.append(cells := np.tile(observed.y, (len(slots), 1, 1)))
+            if (rows := np.flatnonzero(observed.is_hidden.any(axis=1))).size:
+                own = observed.take(rows), x[rows] - self.centre, slots[:, rows], draws[:, rows]
+                cells[:, rows] = law.draw_hidden(*own, generator)
+        return np.concatenate(found, axis=-1)
+
+    def _add_log_densities(self, log_terms: Terms, y: Seen, x: Covariates, n_points: int) -> Terms:
+        """The normal law goes last, since it integrates only the terms that then matter."""
+        for law, observed in reversed(self.by_law(y)):
+            log_terms = law.log_terms(observed, x - self.centre, log_terms, n_points)
+        return log_terms
+
+    def _mapped(self, function: Any) -> Self:
+        weights = {name: function(getattr(self, name)) for name in ("log_weights", "weight_slopes")}
+        return replace(self, **weights, laws=tuple(law.map(function) for law in self.laws))

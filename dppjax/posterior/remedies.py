@@ -1,6 +1,6 @@
 """What to do about an answer that has not settled, and how long that takes."""
 
-from dppjax.engine.budget import BUDGET, FOR_GROUPS
+from dppjax.engine.budget import SHARES
 from dppjax.engine.run import Run
 from dppjax.tables import duration
 
@@ -18,7 +18,7 @@ def advice(run: Run, of_components: bool, missed_mode: bool) -> str:
     if missed_mode and settings.fixed_capacity:
         return "Raise capacity, or leave it out, and run again."
     if of_components and settings.until == "groups":
-        longest = _time(run, int(goal.most_sweeps * BUDGET / FOR_GROUPS), "up to") if goal else ""
+        longest = _time(run, int(goal.most_sweeps / SHARES["groups"]), "up to") if goal else ""
         return f'The run aimed at the groups. For these too, pass until="components"{longest}.'
     n_warmup = max(4 * settings.n_warmup, settings.n_draws * settings.thin, 500)
     n_draws, thin = max(settings.n_draws, 500), 4 * settings.thin

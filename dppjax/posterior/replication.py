@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax import checks
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.data.observed import Observed
 from dppjax.data.projection import Projection
 from dppjax.engine.run import Run
@@ -43,22 +43,23 @@ class Replicas(NamedTuple):
     @classmethod
     def of(cls, run: Run, n_tables: int = _N_TABLES) -> Replicas:
         """Large data are sampled at random. The seed is fixed, so that a fit always gives one answer."""
-        data, generator = run.data, np.random.default_rng(0)
-        chosen = np.sort(generator.choice(data.total, min(data.total, MOST_ROWS), replace=False))
-        rows = np.searchsorted(data.counts.cumsum(), chosen, side="right")
-        made = simulated_cells(run, generator, data.x[rows], n_tables).swapaxes(0, 1)
-        if not data._projection:
-            made[..., : data.d] = _recorded(data, data._observed.take(rows), made[..., : data.d], generator)
-        return cls(data._given._cells[rows], made, data._projection)
+        view, generator = run.view, np.random.default_rng(0)
+        chosen = np.sort(generator.choice(view.total, min(view.total, MOST_ROWS), replace=False))
+        rows = np.searchsorted(view.counts.cumsum(), chosen, side="right")
+        made = simulated_cells(run, generator, view.x[rows], n_tables).swapaxes(0, 1)
+        if not view.projection:
+            given = view.given.take(rows)
+            made[..., : given.d] = _recorded(given, given.observed, made[..., : given.d], generator)
+        return cls(view.given.cells[rows], made, view.projection)
 
 
 def _recorded(
-    data: Data, observed: Observed, true: Float[np.ndarray, "table row d"], generator: np.random.Generator
+    view: View, observed: Observed, true: Float[np.ndarray, "table row d"], generator: np.random.Generator
 ) -> Float[np.ndarray, "table row d"]:
     """A cell's limit is the nearest one at which any cell of its column was censored, on that side of it."""
     if observed.errors is not None:
         return true + np.einsum("tri,rij->trj", generator.normal(size=true.shape), observed.error_roots)
-    true = data._source.recording.rated(true, data.y_names)
+    true = view.source.recording.rated(true, view.y_names)
     for side, ends in (-1, observed.below), (1, observed.above):
         for j, values in enumerate(side * observed.y.T):
             limits = np.append(np.unique(values[np.isinf(ends[:, j])]), np.inf)
@@ -70,15 +71,15 @@ def _recorded(
 def predictive_check(run: Run, level: float) -> pd.DataFrame:
     import pandas as pd
 
-    level, data = checks.positive("level", level, "Try 0.9.", below=1), run.data._given
+    level, view = checks.positive("level", level, "Try 0.9.", below=1), run.view.given
     replicas, found = Replicas.of(run), {}
-    for j, name in enumerate(data.y_names):
+    for j, name in enumerate(view.y_names):
         if (values := np.vstack(replicas.column(j))).size:
             found[name, "mean"], found[name, "sd"] = values.mean(axis=1), values.std(axis=1)
             quantiles = np.quantile(np.sort(values), list(_QUANTILES.values()), axis=1)
             found |= {(name, key): own for key, own in zip(_QUANTILES, quantiles, strict=True)}
-    levels = [(j, code) for j, own in enumerate(data.categories.values(), data.d) for code in range(len(own))]
-    for name, (j, code) in zip(level_names(data), levels, strict=True):
+    levels = [(j, code) for j, own in enumerate(view.categories.values(), view.d) for code in range(len(own))]
+    for name, (j, code) in zip(level_names(view), levels, strict=True):
         values = np.vstack(replicas.column(j))
         found[name, "share"] = (values == code).sum(axis=1) / max(values.shape[1], 1)
 

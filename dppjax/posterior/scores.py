@@ -15,7 +15,7 @@ from dppjax.posterior import pareto
 from dppjax.posterior.arguments import require_numeric
 from dppjax.posterior.chances import log_mean
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.predictive import conditional_mean, in_columns
+from dppjax.posterior.predictive import conditional_mean
 from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import BUDGET, Budget
 
@@ -96,11 +96,11 @@ class PointwiseScores:
 
 
 def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScores:
-    data = run.data
-    if data._projection:
+    view = run.view
+    if view.projection:
         raise InputError(NO_SCORES)
-    distinct, inverse = distinct_rows(np.hstack([data._seen, data.x]))
-    y, x = np.hsplit(distinct, [data._seen.shape[1]])
+    distinct, inverse = distinct_rows(np.hstack([view.seen, view.x]))
+    y, x = np.hsplit(distinct, [view.seen.shape[1]])
     mixture = Mixture.from_run(run, index)
 
     def score(rows: slice) -> Float[np.ndarray, "4 row"]:
@@ -111,24 +111,24 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
 
     found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, _BLOCK_SIZE))))
     within_sample, variance, leave_one_out, pareto_k = found[:, inverse]
-    unseen = data.counts == 0  # such a row has been left out already
+    unseen = view.counts == 0  # such a row has been left out already
     leave_one_out[unseen], pareto_k[unseen] = within_sample[unseen], -np.inf
-    return PointwiseScores(within_sample, variance, leave_one_out, pareto_k, data.row_labels, data.counts)
+    return PointwiseScores(within_sample, variance, leave_one_out, pareto_k, view.row_labels, view.counts)
 
 
 def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Float[np.ndarray, " d"]:
     if residuals not in ("predictive", "component"):
         raise InputError(f'residuals must be "predictive" or "component", not {residuals!r}.')
-    require_numeric(run.data.y_names)
-    y, x, mixture = run.data.response, run.data.x, BUDGET.mixture(run, max_draws)
+    require_numeric(run.view.given.y_names)
+    x, mixture = run.view.x, BUDGET.mixture(run, max_draws)
     if residuals == "predictive":
         fitted = conditional_mean(mixture, x)
     else:
-        fitted = np.zeros_like(y)
-        for rows, _, piece in mixture.tiles_of(run.data._seen):
+        fitted = np.zeros((len(x), mixture.moments.means.shape[1]))
+        for rows, _, piece in mixture.tiles_of(run.view.seen):
             fitted[rows] += np.einsum(
-                "krs,kdrs->rd", piece.memberships(run.data._seen[rows], x[rows]), piece.means_at(x[rows])
+                "krs,kdrs->rd", piece.memberships(run.view.seen[rows], x[rows]), piece.means_at(x[rows])
             )
         fitted /= mixture.n_draws
-    total = run.data.counts @ np.nan_to_num(run.data._given.response - in_columns(fitted, run.data)) ** 2
+    total = run.view.counts @ np.nan_to_num(run.view.given.response - run.view.in_columns(fitted)) ** 2
     return float(total[0]) if len(total) == 1 else total

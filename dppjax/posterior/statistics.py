@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.posterior.mixture import Mixture
 
 if TYPE_CHECKING:
@@ -26,34 +26,36 @@ class Statistic(NamedTuple):
         return f"{self.kind} {self.column}" if self.column else self.kind
 
 
-def of_responses(data: Data, means: Values, sds: Values, level_shares: Values) -> list[Statistic]:
+def of_responses(view: View, means: Values, sds: Values, level_shares: Values) -> list[Statistic]:
     found = []
-    for j, name in enumerate(data.y_names):
+    for j, name in enumerate(view.y_names):
         found += [Statistic("mean", name, means[..., j]), Statistic("sd", name, sds[..., j])]
     return found + [
-        Statistic("share", name, level_shares[..., j]) for j, name in enumerate(level_names(data))
+        Statistic("share", name, level_shares[..., j]) for j, name in enumerate(level_names(view))
     ]
 
 
-def of_covariates(data: Data, means: Values) -> list[Statistic]:
-    return [Statistic("mean", name, means[..., i]) for i, name in enumerate(data.x_names)]
+def of_covariates(view: View, means: Values) -> list[Statistic]:
+    return [Statistic("mean", name, means[..., i]) for i, name in enumerate(view.x_names)]
 
 
 def of_slopes(
-    data: Data, mixture: Mixture, slopes: Float[np.ndarray, "*stack covariate d"]
+    view: View, mixture: Mixture, slopes: Float[np.ndarray, "*stack covariate d"]
 ) -> list[Statistic]:
     """The slopes that the model has, leaving out those that it fixes at 0."""
-    in_use = mixture.slopes.any(axis=(0, 3), where=np.isfinite(mixture.log_weights)[:, None, None])
-    if data._projection:
-        data, in_use = data._given, np.tile(in_use.any(axis=0), (data._given.d, 1))
-    responses = [""] if data.d == 1 else [f"{name} on " for name in data.y_names]
+    in_use = np.asarray(mixture.moments.slopes.any(axis=(0, 3)))
+    in_use = (
+        np.tile(in_use.any(axis=0), (view.given.d, 1)) if view.projection else view.in_columns(in_use.T).T
+    )
+    view = view.given
+    responses = [""] if view.d == 1 else [f"{name} on " for name in view.y_names]
     return [
-        Statistic("slope", responses[j] + data.x_names[i], slopes[..., i, j]) for j, i in np.argwhere(in_use)
+        Statistic("slope", responses[j] + view.x_names[i], slopes[..., i, j]) for j, i in np.argwhere(in_use)
     ]
 
 
-def level_names(data: Data) -> list[str]:
-    return [f"{name}[{level}]" for name, levels in data.categories.items() for level in levels]
+def level_names(view: View) -> list[str]:
+    return [f"{name}[{level}]" for name, levels in view.categories.items() for level in levels]
 
 
 def as_frame(columns: list[tuple[str, np.ndarray]], index: str) -> pd.DataFrame:

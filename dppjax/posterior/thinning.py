@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Int
 
 from dppjax.checks import whole_number
-from dppjax.data import Data
-from dppjax.data.order import spread
+from dppjax.data import View
 from dppjax.engine.run import Run
+from dppjax.numerics.sorting import spread
 from dppjax.posterior.mixture import Mixture
 
 _INTERVAL_TERMS = 40  # a cell with an interval takes as long as this many exact cells
@@ -17,12 +17,12 @@ _SLOW_TERMS = 1e9
 _MOST_ENTRIES = 2**24  # of the covariances, of which an answer holds several copies
 
 
-def n_terms(data: Data) -> float:
+def n_terms(view: View) -> float:
     """The cost of one component's density at all the rows, where one row of one column costs 1."""
-    observed = data._observed
+    observed = view.observed
     return (
-        data.n * (1 + data.d)
-        + data.d * observed.has_error.sum()
+        view.n * (1 + view.d)
+        + view.d * observed.has_error.sum()
         + _INTERVAL_TERMS * observed.is_interval.sum()
     ) / 2
 
@@ -52,9 +52,9 @@ class Budget:
         n_chains, n_draws = run.draws.n_components.shape
         if max_draws is None:
             n_slots = _mean_slots(run)
-            terms_per_draw = n_terms(run.data) * n_slots
+            terms_per_draw = n_terms(run.view) * n_slots
             affordable = min(
-                self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * max(run.data.d, n_columns) ** 2)
+                self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * max(run.view.d, n_columns) ** 2)
             )
             fewest = np.clip(_MOST_TERMS / terms_per_draw, min(_LEAST_DRAWS, self.fewest), self.fewest)
             max_draws = int(np.clip(affordable, fewest, self.most))
@@ -62,7 +62,7 @@ class Budget:
 
     def is_slow(self, run: Run) -> bool:
         """Whether even its fewest draws would take more than some seconds."""
-        return n_terms(run.data) * _mean_slots(run) * len(self.choose(run, None)) > _SLOW_TERMS
+        return n_terms(run.view) * _mean_slots(run) * len(self.choose(run, None)) > _SLOW_TERMS
 
     def mixture(self, run: Run, max_draws: int | None) -> Mixture:
         return Mixture.from_run(run, self.choose(run, max_draws))

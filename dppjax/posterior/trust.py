@@ -7,16 +7,14 @@ from jaxtyping import Bool, Float
 
 from dppjax.data.names import count
 from dppjax.data.observed import Seen
-from dppjax.data.order import spread
 from dppjax.diagnostics.traces import Trace
-from dppjax.diagnostics.verdict import find_problems, find_unjudged, least_growth
+from dppjax.diagnostics.verdict import find_problems, find_unjudged
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
 from dppjax.engine.search import Search, searched_rows
-from dppjax.engine.teams import standings
-from dppjax.numerics.sorting import sorted_rows
+from dppjax.engine.teams import is_behind
+from dppjax.numerics.sorting import sorted_rows, spread
 from dppjax.posterior.chances import log_sum, sample_slots, softmax
-from dppjax.posterior.given_labels import completed
 from dppjax.posterior.mixture import Mixture
 from dppjax.tables import told_apart
 
@@ -36,13 +34,13 @@ class Trust:
     @cached_property
     def missed_mode(self) -> list[str]:
         """Fails if a separate search beats all chains, both in likelihood and in posterior probability."""
-        run, data = self.run, self.run.data
-        if self.unjudged or not data.d or not len(rows := searched_rows(data)):
+        run, view = self.run, self.run.view
+        if self.unjudged or not view.d or not len(rows := searched_rows(view)):
             return []
         mixture = Mixture.from_run(run, spread(run.draws.n_components.size, RIVAL_DRAWS))
-        y = _true_values(mixture.select(np.arange(1)), data._seen[rows], data.x[rows])
-        search = Search(Problem.of(data, run.model, run.settings.dtype), y)
-        (shares, log_likelihood), terms = search.best(), mixture.log_joint(y, data.x[rows])
+        y = _true_values(mixture.select(np.arange(1)), view.seen[rows], view.x[rows])
+        search = Search(Problem.of(view, run.model, run.settings.dtype), y)
+        (shares, log_likelihood), terms = search.best(), mixture.log_joint(y, view.x[rows])
         gain = log_likelihood - log_sum(terms.copy()).sum(axis=0).max()
         if not gain > (margin := FAR_BETTER + MORE_PER_ROW * len(rows)):
             return []
@@ -63,46 +61,33 @@ class Trust:
     @cached_property
     def mean(self) -> list[str]:
         unit = "the response's standard deviation"
-        if self.unjudged or not self.run.data.d:
+        if self.unjudged or not self.run.view.given.d:
             return self.unjudged
         return _judged("the predicted mean", self._at_rows[1], unit)
 
     @cached_property
     def is_behind(self) -> Bool[np.ndarray, " chain"]:
-        run, draws = self.run, self.run.draws
-        means = draws.log_likelihood.mean(axis=1), draws.n_clusters.mean(axis=1)
-        is_beaten = standings(run, *means, draws.hyperparameters)[1]
-        # A chain with spare clusters fits as well as one without: only the count is then in doubt.
-        fits_worse = means[0] - means[0][:, None] > np.median(draws.log_likelihood.std(axis=1))
-        return np.asarray((is_beaten & fits_worse).any(axis=1))
-
-    @property
-    def density_growth(self) -> float:
-        """How many times as many draws the density needs, even if the chains that lag behind catch up."""
-        is_level = ~self.is_behind[:MOST_CHAINS]
-        if is_level.sum() < 2:
-            return 1
-        return max(least_growth(Trace(own[is_level]), len(is_level)) for own in self._at_rows[0])
+        return is_behind(self.run)
 
     def _left_behind(self) -> list[str]:
         """Compares log likelihoods, since the chosen rows would miss a chain that fits other rows badly."""
-        means, is_behind = self.run.draws.log_likelihood.mean(axis=1), self.is_behind
-        if not is_behind.any():
+        means = self.run.draws.log_likelihood.mean(axis=1)
+        if not self.is_behind.any():
             return []
         return [
-            f"{is_behind.sum()} of {len(means)} chains are trapped in a poorer fit "
+            f"{self.is_behind.sum()} of {len(means)} chains are trapped in a poorer fit "
             f"(their mean log likelihoods run from {' to '.join(told_apart(means.min(), means.max(), 0))})"
         ]
 
     @cached_property
     def _at_rows(self) -> tuple[AtRows, AtRows]:
         """The relative density, and each response's standardised mean, at rows spread through the data."""
-        run, data = self.run, self.run.data
+        run, view = self.run, self.run.view
         n_chains, n_draws = run.draws.n_components.shape
-        rows = sorted_rows(data.response if data.d else data._cells)[spread(data.n, N_ROWS)]
-        y, x = data._seen[rows], data.x[rows]
+        rows = sorted_rows(view.response if view.d else view.cells)[spread(view.n, N_ROWS)]
+        y, x = view.seen[rows], view.x[rows]
         settings, n_chains = np.unique(x, axis=0), min(n_chains, MOST_CHAINS)
-        sd = np.nanstd(data.response, axis=0)
+        sd = np.nanstd(np.hstack([view.response, view.given.response[:, list(view.apart)]]), axis=0)
         by_chain, means = [], []
         for chain in range(n_chains):
             mixture = Mixture.from_run(run, chain * n_draws + spread(n_draws, TOTAL_DRAWS // n_chains))
@@ -110,7 +95,7 @@ class Trust:
             mean = np.einsum("krs,kdrs->drs", mixture.weights_at(settings), mixture.means_at(settings))
             means.append(
                 (mean / np.where(sd > 0, sd, 1)[:, None, None]).reshape(
-                    data.d * len(settings), mixture.n_draws
+                    len(sd) * len(settings), mixture.n_draws
                 )
             )
         log_densities = np.stack(by_chain, 1)
@@ -123,8 +108,8 @@ def _true_values(
 ) -> Float[np.ndarray, "row d"]:
     """Drawn for the search, which needs exact values. Even a trapped chain's draws show what it missed."""
     generator = np.random.default_rng(0)
-    labels = sample_slots(draw.memberships(seen, x), generator.random((len(seen), 1)))[:, 0]
-    return completed(draw, seen, x, labels, generator)[:, : draw.d]
+    labels = sample_slots(draw.memberships(seen, x), generator.random((len(seen), 1))).T
+    return draw.completed(seen, x, labels, 0 * labels, generator)[0, :, : draw.d]
 
 
 def _judged(subject: str, values: AtRows, unit: str) -> list[str]:

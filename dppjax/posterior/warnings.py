@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from dppjax.data.names import count
-from dppjax.diagnostics.stopping import least_size
 from dppjax.engine.run import Run
+from dppjax.engine.stopping import least_size
 from dppjax.errors import CapacityWarning, ConvergenceWarning, warn
 from dppjax.posterior.answers import SUBJECTS, Answer, Answers
 

@@ -89,20 +89,20 @@ def compare(named: dict[str, Answers]) -> Comparison:
     import pandas as pd
 
     _check_same_response(named)
-    has_scores = not any(answers.run.data._projection for answers in named.values())
+    has_scores = not any(answers.run.view.projection for answers in named.values())
     # A warning from fit.lpml() would not say which fit it is about, so the table reports that instead.
     scores = {
-        name: answers.scores().lpml() if has_scores else Score(np.full(answers.data.n, np.nan))
+        name: answers.scores().lpml() if has_scores else Score(np.full(answers.given.n, np.nan))
         for name, answers in named.items()
     }
     order = sorted(named, key=lambda name: -scores[name] if has_scores else 0)
-    labels, counts = [named[name].groups()._consensus.labels for name in order], named[order[0]].data.counts
+    labels, counts = [named[name].groups()._consensus.labels for name in order], named[order[0]].given.counts
     agreement = [[rand_index(one, other, counts) for other in labels] for one in labels]
     rows = []
     for name, own, agreed in zip(order, labels, agreement[0], strict=True):
         answers, difference = (
             named[name],
-            Score(scores[name].pointwise - scores[order[0]].pointwise, None, named[name].data.counts),
+            Score(scores[name].pointwise - scores[order[0]].pointwise, None, named[name].given.counts),
         )
         rows.append(
             {
@@ -125,12 +125,12 @@ def compare(named: dict[str, Answers]) -> Comparison:
 
 def _check_same_response(named: dict[str, Answers]) -> None:
     (first_name, first), *others = (
-        (name, np.column_stack([np.nan_to_num(one.data._seen, nan=np.inf), one.data.counts]))
+        (name, np.column_stack([np.nan_to_num(one.given.seen, nan=np.inf), one.given.counts]))
         for name, one in named.items()
     )
     for name, response in others:
         if response.shape != first.shape:
-            shapes = [named[own].data._cells.shape for own in (first_name, name)]
+            shapes = [named[own].given.cells.shape for own in (first_name, name)]
             cause = "their responses have shapes {} and {}".format(*shapes)
             cause = "only one has limits, ratings or errors" if shapes[0] == shapes[1] else cause
         elif n_different := int((response != first).any(axis=1).sum()):

@@ -7,10 +7,10 @@ from jaxtyping import Float, Int
 
 from dppjax import machine
 from dppjax.checks import whole_number
-from dppjax.data import Data
-from dppjax.data.order import spread
+from dppjax.data import View
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
+from dppjax.numerics.sorting import spread
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.subsets import blocks
@@ -36,13 +36,13 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
     """
     import xarray as xr
 
-    run, observed = answers.run, np.repeat(np.arange(answers.data.n), answers.data.counts)
-    fitted = run.data._rows(observed, np.ones_like(observed))
-    data, log_likelihood = fitted._given, log_likelihood and not fitted._projection
+    run, observed = answers.run, np.repeat(np.arange(answers.given.n), answers.given.counts)
+    fitted = run.view.take(observed)
+    view, log_likelihood = fitted.given, log_likelihood and not fitted.projection
     if max_draws is None:
-        max_draws = max(_DEFAULT_VALUES // data.n, 1) if log_likelihood else run.draws.n_components.size
+        max_draws = max(_DEFAULT_VALUES // view.n, 1) if log_likelihood else run.draws.n_components.size
     chains, draws = _thin(run.draws.n_components.shape, whole_number("max_draws", max_draws, minimum=1))
-    samples, rows = {"chain": chains, "draw": draws}, {"row": np.flatnonzero(data.kept)[observed]}
+    samples, rows = {"chain": chains, "draw": draws}, {"row": np.flatnonzero(view.data.kept)[observed]}
 
     traces = {
         "n_components": run.draws.n_components,
@@ -52,20 +52,22 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
     posterior = {name: (("chain", "draw"), trace[np.ix_(chains, draws)]) for name, trace in traces.items()}
     groups = {"posterior": xr.Dataset(posterior, samples)}
 
-    if data.d == 1:
-        groups["observed_data"] = xr.Dataset({"y": ("row", data.y.copy())}, rows)
+    if view.d == 1:
+        groups["observed_data"] = xr.Dataset({"y": ("row", view.response[:, 0].copy())}, rows)
     else:  # with no numeric response this has no columns
-        columns = {"response": list(data.y_names)}
-        groups["observed_data"] = xr.Dataset({"y": (("row", "response"), data.y.copy())}, rows | columns)
-    for name, codes in zip(data.categories, data._cells.T[data.d :], strict=True):
+        columns = {"response": list(view.y_names)}
+        groups["observed_data"] = xr.Dataset(
+            {"y": (("row", "response"), view.response.copy())}, rows | columns
+        )
+    for name, codes in zip(view.categories, view.cells.T[view.d :], strict=True):
         groups["observed_data"][f"category {name}"] = (
             "row",
             codes.copy(),
-            {"levels": list(map(str, data.categories[name]))},
+            {"levels": list(map(str, view.categories[name]))},
         )
-    if data.x_names:
-        columns = {"covariate": list(data.x_names)}
-        groups["constant_data"] = xr.Dataset({"x": (("row", "covariate"), data.x.copy())}, rows | columns)
+    if view.x_names:
+        columns = {"covariate": list(view.x_names)}
+        groups["constant_data"] = xr.Dataset({"x": (("row", "covariate"), view.x.copy())}, rows | columns)
     if log_likelihood:
         pointwise = _pointwise(run, fitted, chains, draws)
         groups["log_likelihood"] = xr.Dataset({"y": (("chain", "draw", "row"), pointwise)}, samples | rows)
@@ -82,16 +84,16 @@ def _thin(shape: tuple[int, ...], most: int) -> tuple[Int[np.ndarray, " chain"],
 
 
 def _pointwise(
-    run: Run, data: Data, chains: Int[np.ndarray, " chain"], draws: Int[np.ndarray, " draw"]
+    run: Run, view: View, chains: Int[np.ndarray, " chain"], draws: Int[np.ndarray, " draw"]
 ) -> Float[np.ndarray, "chain draw row"]:
     index = (chains[:, None] * run.draws.n_components.shape[1] + draws).ravel()
-    needed, free = 8 * len(index) * data.n, machine.memory()[1]
+    needed, free = 8 * len(index) * view.n, machine.memory()[1]
     if needed > free / 2:
         raise InputError(
-            f"The log likelihood of {data.n:,} rows under {len(index):,} draws takes {needed / 1e9:.1f} GB, "
+            f"The log likelihood of {view.n:,} rows under {len(index):,} draws takes {needed / 1e9:.1f} GB, "
             f"and {free / 1e9:.1f} GB is free. Lower max_draws, or pass log_likelihood=False."
         )
-    values = np.empty((len(index), data.n))
-    for block in blocks(len(index), max(data.n, run.draws.covariances[0, 0].size)):
-        values[block] = Mixture.from_run(run, index[block]).log_density(data._seen, data.x).T
-    return values.reshape(len(chains), len(draws), data.n)
+    values = np.empty((len(index), view.n))
+    for block in blocks(len(index), max(view.n, run.draws.size_of_one)):
+        values[block] = Mixture.from_run(run, index[block]).log_density(view.seen, view.x).T
+    return values.reshape(len(chains), len(draws), view.n)

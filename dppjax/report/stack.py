@@ -10,7 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from dppjax import checks
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.data.table import column_names
 from dppjax.engine.run import Run
 from dppjax.errors import ConvergenceWarning, InputError, warn
@@ -45,11 +45,11 @@ class Stack(Shown):
 
     def __init__(self, named: dict[str, Answers]) -> None:
         """The fits must be of the same response."""
-        self._named, tables = named, [answers.data for answers in named.values()]
+        self._named, tables = named, [answers.given for answers in named.values()]
         # Every answer has the rows and axes of these data: those of a fit with covariates, if there is one.
-        self._data = next((data for data in tables if data.x_names), tables[0])
+        self._view = next((view for view in tables if view.x_names), tables[0])
         self._left_out = np.column_stack([answers.scores().leave_one_out for answers in named.values()])
-        self._weights = stacking_weights(self._left_out, self._data.counts)
+        self._weights = stacking_weights(self._left_out, self._view.counts)
         self._shares = self._weights[self._weights > 0]
         self._used = [name for name, weight in zip(named, self._weights, strict=True) if weight]
 
@@ -63,28 +63,28 @@ class Stack(Shown):
     def lpml(self) -> Score:
         """The sum of its leave-one-out log densities. It is a little high, since it chose the weights."""
         terms = self._left_out.T[self._weights > 0] + np.log(self._shares)[:, None]
-        return Score(log_sum(terms), None, self._data.counts)
+        return Score(log_sum(terms), None, self._view.counts)
 
     def predict(self, x: Any = None, *, max_draws: int | None = None) -> Float[np.ndarray, "..."]:
         """E(y | x), as in `Fit.predict`."""
         runs = self._runs("mean")
         means = [predictive.mean(run, self._of_rows(run, x), max_draws) for run in runs]
-        shape = self._n_rows(x), self._data.d
-        by_row = [np.broadcast_to(own.reshape(-1, self._data.d), shape) for own in means]
-        return predictive.presented(np.tensordot(self._shares, by_row, 1), self._data, x)
+        shape = self._n_rows(x), self._view.d
+        by_row = [np.broadcast_to(own.reshape(-1, self._view.d), shape) for own in means]
+        return predictive.presented(np.tensordot(self._shares, by_row, 1), self._view, x)
 
     def predict_quantiles(
         self, x: Any = None, probabilities: ArrayLike = (0.05, 0.5, 0.95), *, max_draws: int | None = None
     ) -> Float[np.ndarray, "..."]:
         """Quantiles of a new response given x, as in `Fit.predict_quantiles`."""
-        require_numeric(self._data.y_names)
+        require_numeric(self._view.y_names)
         levels, runs = quantile_levels(probabilities), self._runs("density")
-        designs, n_rows = [covariates(run.data, self._own_x(run, x)) for run in runs], self._n_rows(x)
+        designs, n_rows = [covariates(run.view, self._own_x(run, x)) for run in runs], self._n_rows(x)
         fits = [
             (share, QUANTILE_BUDGET.mixture(run, max_draws), np.broadcast_to(own, (n_rows, own.shape[1])))
             for share, run, own in zip(self._shares, runs, designs, strict=True)
         ]
-        return predictive.presented(predictive_quantiles(fits, self._data.d, levels), self._data, x)
+        return predictive.presented(predictive_quantiles(fits, self._view.d, levels), self._view, x)
 
     def predict_draws(
         self, key: PRNGKeyArray | int, x: Any = None, n_draws: int = 1000, *, frame: bool = False
@@ -94,7 +94,7 @@ class Stack(Shown):
         runs = self._runs("density")
         given, n_rows, pieces = [self._of_rows(run, x) for run in runs], self._n_rows(x), []
         for run, own, count in zip(runs, given, generator.multinomial(n_draws, self._shares), strict=True):
-            if size := int(count) * (1 if run.data.x_names else n_rows):
+            if size := int(count) * (1 if run.view.x_names else n_rows):
                 pieces.append(predictive.simulate(run, int(generator.integers(2**63)), own, size, frame))
         order = generator.permutation(n_draws)
         if frame:
@@ -102,10 +102,10 @@ class Stack(Shown):
 
             positions = np.add.outer(order * n_rows, range(n_rows)).ravel()
             shuffled = pd.concat(pieces, ignore_index=True).iloc[positions]
-            return shuffled.set_axis(draws_index(self._data, x, n_draws, n_rows))
-        values = np.concatenate([piece.reshape(-1, n_rows, self._data.d) for piece in pieces])[order]
-        values = predictive.presented(values.swapaxes(0, 1), self._data, x)
-        return values.swapaxes(0, 1) if self._data.x_names else values
+            return shuffled.set_axis(draws_index(self._view, x, n_draws, n_rows))
+        values = np.concatenate([piece.reshape(-1, n_rows, self._view.d) for piece in pieces])[order]
+        values = predictive.presented(values.swapaxes(0, 1), self._view, x)
+        return values.swapaxes(0, 1) if self._view.x_names else values
 
     def log_predictive_density(
         self, y: Any, x: Any = None, *, max_draws: int | None = None
@@ -131,7 +131,7 @@ class Stack(Shown):
         for run in self._runs("density"):
             own = densities.density(run, grid, self._own_x(run, x), level, columns, max_draws)
             grid, bands = own.grid, [*bands, (own.mean, own.lower, own.upper)]
-        shape = own.grid.shape if len(response_positions(self._data, columns)) == 1 else own.grid.shape[:-1]
+        shape = own.grid.shape if len(response_positions(self._view, columns)) == 1 else own.grid.shape[:-1]
         if x is not None and (n_rows := self._n_rows(x)) > 1:
             shape = (n_rows, *shape)
         spread = [[np.broadcast_to(values, shape) for values in band] for band in bands]
@@ -161,34 +161,34 @@ class Stack(Shown):
 
     def _own_x(self, run: Run, x: Any) -> Any:
         """The `x` to pass to one fit: None if it has no covariates."""
-        if x is None or not self._data.x_names:
+        if x is None or not self._view.x_names:
             return x
-        if not run.data.x_names:
+        if not run.view.x_names:
             return None
-        for other in (answers.data for answers in self._named.values()):
-            _check_one_x_serves(run.data, other, has_names=column_names(x) is not None)
+        for other in (answers.given for answers in self._named.values()):
+            _check_one_x_serves(run.view, other, has_names=column_names(x) is not None)
         return x
 
     def _of_rows(self, run: Run, x: Any) -> Any:
         """As `_own_x`, but None becomes the fitted rows, without dropped ones that another fit may lack."""
-        return run.data.x if x is None and run.data.x_names else self._own_x(run, x)
+        return run.view.x if x is None and run.view.x_names else self._own_x(run, x)
 
     def _n_rows(self, x: Any) -> int:
-        return len(covariates(self._data, x))
+        return len(covariates(self._view, x))
 
 
 def _of_runs(named: dict[str, Run]) -> Stack:
     return Stack({name: Answers(run) for name, run in named.items()})
 
 
-def _check_one_x_serves(one: Data, other: Data, has_names: bool) -> None:
+def _check_one_x_serves(one: View, other: View, has_names: bool) -> None:
     if other.x_names and not has_names and one.x_names != other.x_names:
         raise InputError(
             "x has no names, and the stacked fits have different covariates. Pass a frame or a dict that has "
             "those of them all."
         )
     for name in sorted(set(one.x_names) & set(other.x_names)):
-        ours, theirs = (data.x[:, data.x_names.index(name)] for data in (one, other))
+        ours, theirs = (view.x[:, view.x_names.index(name)] for view in (one, other))
         if not np.allclose(ours, theirs, atol=0):
             raise InputError(
                 f"The stacked fits have different values under the covariate {name}, so one x cannot serve "

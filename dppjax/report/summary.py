@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.data.names import count
 from dppjax.diagnostics.traces import is_constant
 from dppjax.engine.run import Run
-from dppjax.model.model import Model
+from dppjax.model.model import Model, covariates_of, is_finite, repulsion_of
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.scores import NO_SCORES, SCORE_BUDGET
@@ -32,11 +32,11 @@ def summarise(answers: Answers) -> Summary:
     run, diagnostics = answers.run, answers.diagnostics
     sections = (
         Section(
-            title(run.data, run.model),
+            title(run.view, run.model),
             None,
             [
                 _extent(run),
-                *_limits(run.data),
+                *_limits(run.view),
                 *_caution_lines(run, diagnostics.converged),
                 _settled(answers),
             ],
@@ -64,24 +64,24 @@ def headline(run: Run, answers: Answers | None) -> Section:
     passes = "Every convergence check passes."
     if run.settings.until == "groups" and run.problems:
         passes = "The groups have settled, but these counts have not."
-    return Section(title(run.data, run.model), None, lines + (_caution_lines(run, converged) or [passes]))
+    return Section(title(run.view, run.model), None, lines + (_caution_lines(run, converged) or [passes]))
 
 
 def groups_alone(groups: Groups) -> Section:
     """For a long table whose chains over all the rows have not been needed yet."""
-    data, verdict = groups._data, "settled" if groups.converged else "NOT SETTLED"
-    found = f"{count(data.n, 'row')}; {count(groups._consensus.n_groups, 'group')}, {verdict}"
+    view, verdict = groups._view, "settled" if groups.converged else "NOT SETTLED"
+    found = f"{count(view.n, 'row')}; {count(groups._consensus.n_groups, 'group')}, {verdict}"
     later = "All the rows are sampled when an answer first needs that, as fit.summary() does."
-    return Section(title(data, groups._ladder.model), None, [found, later])
+    return Section(title(view, groups._ladder.model), None, [found, later])
 
 
-def title(data: Data, model: Model) -> str:
+def title(view: View, model: Model) -> str:
     """What was fitted to what."""
-    kind = "DPP" if model._repulsion else "Non-repulsive" if model._finite else "Dirichlet process"
-    given = f" given {_listed(data.x_names)}" if any(model._covariates(data)) else ""
-    kind = "Latent class" if model._finite and not data.d else kind
-    factors = f"{count(data.d, 'factor')} of " if data._projection else ""
-    return f"{kind} mixture of {factors}{_listed(data._y_coding.names)}{given}"
+    kind = "DPP" if repulsion_of(model) else "Non-repulsive" if is_finite(model) else "Dirichlet process"
+    given = f" given {_listed(view.x_names)}" if any(covariates_of(model, view)) else ""
+    kind = "Latent class" if is_finite(model) and not view.d else kind
+    factors = f"{count(view.d, 'factor')} of " if view.projection else ""
+    return f"{kind} mixture of {factors}{_listed(view.y_coding.names)}{given}"
 
 
 def cautions(run: Run, converged: bool) -> dict[str, str]:
@@ -115,16 +115,16 @@ def _listed(names: tuple[str, ...]) -> str:
 
 def _extent(run: Run) -> str:
     n_chains, n_draws = run.draws.n_components.shape
-    dropped = int((~run.data.kept).sum())
-    rows = count(run.data.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
-    if (run.data.counts != 1).any():
-        rows += f" that count {run.data.total:,}"
-    given = run.data._given
+    dropped = int((~run.view.data.kept).sum())
+    rows = count(run.view.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
+    if (run.view.counts != 1).any():
+        rows += f" that count {run.view.total:,}"
+    given = run.view.given
     kinds = {
-        "blank cell": np.isnan(given._cells).sum(),
-        "censored cell": given._is_censored.sum(),
-        "ordinal column": len(given._source.recording.ratings),
-        "known error": given._observed.has_error.sum(),
+        "blank cell": np.isnan(given.cells).sum(),
+        "censored cell": given.is_censored.sum(),
+        "ordinal column": len(given.source.recording.ratings),
+        "known error": given.observed.has_error.sum(),
     }
     if found := [count(int(number), kind) for kind, number in kinds.items() if number]:
         rows += f" with {' and '.join(found)}"
@@ -135,9 +135,9 @@ def _extent(run: Run) -> str:
     )
 
 
-def _limits(data: Data) -> list[str]:
+def _limits(view: View) -> list[str]:
     """Those that hold for a whole column, which "auto" may have chosen."""
-    recording = data._source.recording
+    recording = view.source.recording
     return [
         f"{side}: {', '.join(f'{name} at {limit:.10g}' for name, limit in limits.items())}."
         for side, limits in (("Floors", recording.floors), ("Ceilings", recording.ceilings))
@@ -147,7 +147,7 @@ def _limits(data: Data) -> list[str]:
 
 def _counts(answers: Answers) -> Section:
     posteriors = answers.counts
-    prior = answers.run.model.prior_k(answers.run.data.d, answers.data.total)
+    prior = answers.run.model.prior_k(answers.run.view.d, answers.given.total)
     likely = np.concatenate(
         [p.values[p.probabilities >= min(_RARE, p.probabilities.max())] for p in posteriors.values()]
     )
@@ -169,7 +169,7 @@ def _counts(answers: Answers) -> Section:
 
 
 def _scores(answers: Answers) -> Section:
-    if answers.run.data._projection:
+    if answers.run.view.projection:
         return Section("Prediction", None, [NO_SCORES])
     if SCORE_BUDGET.is_slow(answers.run):
         return Section("Prediction", None, ["fit.lpml() and fit.waic() give the scores, which take a while."])

@@ -9,6 +9,7 @@ import pytest
 import dppjax
 from dppjax.cli import fit as command
 from dppjax.cli import main
+from dppjax.data import View
 from tests.synthetic import make_run
 
 TEXT = "a,b,limit,score,yes\n<0.5,1,2,1,n\n1.5,4,3,2,y\n2.5,9,3,3,y\n0.1,7,8,3,n\n"
@@ -40,13 +41,15 @@ def test_limits_may_be_numbers_or_columns(asked, columns, floor):
         *columns, "--ordinal", "score", "--floor", *floor, "--family", "student-t", "--df", "4"
     )
     np.testing.assert_array_equal(data.y[:, :2], [[0.5, 2], [1.5, 4], [2.5, 9], [0.2, 8]])
-    np.testing.assert_array_equal(data._observed.is_interval, [[1, 1, 1], [0, 0, 1], [0, 0, 1], [1, 1, 1]])
+    np.testing.assert_array_equal(
+        View.of(data).observed.is_interval, [[1, 1, 1], [0, 0, 1], [0, 0, 1], [1, 1, 1]]
+    )
     assert model.family == dppjax.StudentT(4)
 
 
 def test_errors_and_classes(asked):
     np.testing.assert_array_equal(
-        asked("--response", "b", "--errors", "limit")[0]._observed.errors.ravel(), [4, 9, 9, 64]
+        View.of(asked("--response", "b", "--errors", "limit")[0]).observed.errors.ravel(), [4, 9, 9, 64]
     )
     data, model = asked("--categorical", "score", "yes", "--covariates", "b", "--components", "1", "5")
     assert (data.d, model.slopes, model.locations.n_components) == (0, None, dppjax.Uniform(1, 5))

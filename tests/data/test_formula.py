@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from dppjax import Data, IndependentNormal, InputError, Model, Slopes, Uniform, run_chains
-from dppjax.model.defaults import resolve
+from dppjax.data import View
+from tests.synthetic import filled_in
 
 generator = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -157,7 +158,7 @@ DOCUMENTED = [
 def test_a_documented_term_gives_a_usable_design(side):
     data = Data.from_formula(f"log(gross) ~ {side}", FRAME)
     assert np.linalg.matrix_rank(np.corrcoef(data.x.T).reshape(len(data.x_names), -1)) == len(data.x_names)
-    assert resolve(Model(), data).slopes.covariates(data) == tuple(range(len(data.x_names)))
+    assert filled_in(Model(), data).slopes.covariates(View.of(data)) == tuple(range(len(data.x_names)))
 
 
 @pytest.mark.slow

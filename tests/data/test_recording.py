@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import dppjax as dj
-from dppjax.model.defaults import resolve
-from tests.synthetic import make_run
+from dppjax.data import View
+from tests.synthetic import filled_in, make_run
 
 nan, inf = np.nan, np.inf
 FRAME = pd.DataFrame({"lead": [0.2, 0.5, 3, 8], "zinc": [1, 4, 9, 12.0]}, index=[*"abcd"])
@@ -17,7 +17,11 @@ WORDS = pd.Categorical(["low", "high", None, "low"], ["low", "middling", "high"]
 
 
 def intervals(data, new=None):
-    observed = data._observed if new is None else type(data._observed).of(data._see(new, True), data.d, 0)
+    observed = (
+        View.of(data).observed
+        if new is None
+        else type(View.of(data).observed).of(data._see(new, True), data.d, 0)
+    )
     return np.stack([observed.y + observed.below, observed.y + observed.above], -1)
 
 
@@ -65,12 +69,12 @@ def test_auto_finds_the_piles_and_the_warning_names_it():
         {"a": values[:, 0].clip(-1), "b": values[:, 1].clip(max=1), "c": values[:, 2].round(1)}
     )
     with pytest.warns(dj.DataWarning) as caught:
-        resolve(dj.Model(), dj.Data(frame))
+        filled_in(dj.Model(), dj.Data(frame))
     assert """pass floor={'a': -1}, or floor="auto\"""" in str(caught[0].message)
     assert "ceiling={'b': 1}" in str(caught[1].message)
     data = dj.Data(frame, floor="auto", ceiling="auto")
-    np.testing.assert_array_equal(data._observed.is_interval, frame == [-1, 1, nan])
-    assert resolve(dj.Model(), data).resolution == pytest.approx((0, 0, 0.1))  # and it does not warn
+    np.testing.assert_array_equal(View.of(data).observed.is_interval, frame == [-1, 1, nan])
+    assert filled_in(dj.Model(), data).resolution == pytest.approx((0, 0, 0.1))  # and it does not warn
 
 
 def test_a_rating_has_its_share_of_a_normal_law():
@@ -111,7 +115,7 @@ def test_ratings_come_back_as_they_were_given():
 def test_errors_become_each_kept_rows_covariance(errors):
     data = dj.Data(FRAME.mask(FRAME == 3), errors=errors, missing="drop")
     for own in data, pickle.loads(pickle.dumps(data)):
-        np.testing.assert_array_equal(own._observed.errors, np.tile(np.diag([0.25, 0]), (3, 1, 1)))
+        np.testing.assert_array_equal(View.of(own).observed.errors, np.tile(np.diag([0.25, 0]), (3, 1, 1)))
 
 
 @pytest.mark.parametrize(
@@ -155,11 +159,11 @@ def test_what_cannot_be_meant_is_refused(options, message):
         (lambda: dj.StudentT(0.5), "pass 1 or more"),
         (lambda: dj.Model(family="t"), r"StudentT\(df=4\)"),
         (
-            lambda: resolve(dj.Model(family=dj.StudentT()), dj.Data(FRAME, errors=1)),
+            lambda: filled_in(dj.Model(family=dj.StudentT()), dj.Data(FRAME, errors=1)),
             "cannot be combined with errors",
         ),
         (
-            lambda: resolve(dj.Model(locations=dj.PowerExponential()), dj.Data(FRAME, categorical=[0, 1])),
+            lambda: filled_in(dj.Model(locations=dj.PowerExponential()), dj.Data(FRAME, categorical=[0, 1])),
             "a DPP",
         ),
     ],
@@ -172,7 +176,7 @@ def test_other_refusals_name_the_cause(make, message):
 @pytest.mark.parametrize("options", [{"ordinal": 0}, {"errors": 0.5}])
 def test_a_code_for_a_missing_value_is_still_noticed(options):
     with pytest.warns(dj.DataWarning, match="exactly 99"):
-        resolve(dj.Model(), dj.Data([*range(1, 6)] * 4 + [1, 99, 99], **options))
+        filled_in(dj.Model(), dj.Data([*range(1, 6)] * 4 + [1, 99, 99], **options))
 
 
 @pytest.mark.parametrize("word", ["ND", "n.d.", "<LOD", "< loq", "BDL", "Not detected"])
@@ -216,4 +220,4 @@ def test_a_cell_with_a_huge_error_sets_no_default():
     is_lost = (np.arange(300) < 30)[:, None] & [True, False]
     noisy = dj.Data(np.where(is_lost, 0, y), errors=np.where(is_lost, 1e6, 0.1))
     blank = dj.Data(np.where(is_lost, nan, y), errors=0.1, missing="marginalize")
-    assert resolve(dj.Model(), noisy) == resolve(dj.Model(), blank)
+    assert filled_in(dj.Model(), noisy) == filled_in(dj.Model(), blank)

@@ -15,7 +15,7 @@ from dppjax import ConvergenceWarning, Fit
 from dppjax.diagnostics import traces
 from dppjax.diagnostics.statistics import count_posterior
 from dppjax.diagnostics.traces import Trace
-from dppjax.diagnostics.verdict import find_problems, least_growth
+from dppjax.diagnostics.verdict import find_problems
 from dppjax.posterior import warnings as run_warnings
 from dppjax.posterior.answers import Answers
 from tests.synthetic import autoregression, make_run, small_run, with_draws
@@ -219,15 +219,15 @@ def test_each_answer_gets_a_verdict_of_its_own(kind):
         warn_if_unconverged([run])
 
     first = np.arange(4) == 0
-    wider = with_draws(run, covariances=(run.draws.covariances.T * (1 + 3 * first)).T)
+    wider = with_draws(run, covariances=(run.draws.parameters["covariances"].T * (1 + 3 * first)).T)
     with pytest.warns(ConvergenceWarning, match="The density may be wrong"):
         Fit(wider).density()
     with warnings.catch_warnings(action="error"):
         Fit(wider).predict()
     # One chain in four, moved by two standard deviations, spreads them by one.
-    shift = 2 * run.data.response.std(0) * first[:, None, None, None]
+    shift = 2 * run.view.response.std(0) * first[:, None, None, None]
     with pytest.warns(ConvergenceWarning, match="The predicted mean may be wrong") as caught:
-        Fit(with_draws(run, locations=run.draws.locations + shift)).predict()
+        Fit(with_draws(run, locations=run.draws.parameters["locations"] + shift)).predict()
     gap = re.search(r"it varies between chains by (\S+)%", str(caught[0].message))[1]
     assert float(gap) == pytest.approx(100, abs=10)
 
@@ -239,13 +239,3 @@ def test_heavy_libraries_wait_until_they_are_needed():
         "assert not heavy & set(sys.modules), heavy & set(sys.modules)\n"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
-
-
-@pytest.mark.parametrize("correlation", [0.98, 0.995])
-def test_slow_chains_seldom_pass_sooner_than_was_forecast(correlation):
-    rng, shares = np.random.default_rng(0), []
-    for _ in range(30):
-        chains = autoregression(rng, 8, 500 * 64, correlation)
-        passes = (g for g in 2 ** np.arange(7) if not find_problems({"": Trace(chains[:, : 500 * g : g])}))
-        shares.append(least_growth(Trace(chains[:, :500]), 8) / next(passes))
-    assert np.quantile(shares, 0.9) <= 1 and np.median(shares) > 1 / 8

@@ -102,9 +102,9 @@ def test_a_larger_card_gets_more_chains_and_no_shorter_budget(monkeypatch):
     size, plans = Size(224, 1, 3, 4, 6), []
     for cards in ([FakeGpu(0, None, "cpu")], [FakeGpu(0, GB)], [FakeGpu(0, GB)] * 4):
         monkeypatch.setattr(jax, "local_devices", lambda cards=cards: cards)
-        plans.append(budget.plan(size, 1, size.work, budget.Lengths(*[None] * 5)))
-    assert [plan[0] for plan in plans] == [16, 64, 256]
-    assert len({plan[-1].most_sweeps for plan in plans}) == 1
+        plans.append(budget.plan(size, 1, size.work, budget.Lengths(*[None] * 5), 12))
+    assert [plan.n_chains for plan in plans] == [16, 64, 256]
+    assert len({plan.goal.most_sweeps for plan in plans}) == 1
 
 
 def test_the_callers_default_device_is_obeyed(monkeypatch):

@@ -11,7 +11,6 @@ import dppjax
 from dppjax import ConvergenceWarning, Fit, InputError
 from dppjax.engine import clock, stopping
 from dppjax.engine.run import Goal
-from dppjax.engine.stopping import Lack
 from dppjax.posterior.answers import Judge
 from tests.synthetic import fit_of, make_run, with_draws
 
@@ -23,48 +22,42 @@ GALAXY = dppjax.load_galaxy()
 def unsettled_k(until):
     run = make_run(n_chains=4, n_draws=500, gap=30.0)
     run = with_draws(run, n_clusters=np.indices((4, 500))[0] + 1)
-    goal = Goal(None, 0, 5000, 20_000, True, True, most_draws=700)
+    goal = Goal(None, 0, 20_000, True, True)
     return replace(run, settings=replace(run.settings, goal=goal, until=until))
 
 
-def test_a_run_that_aims_at_the_groups_does_not_wait_for_k():
+def with_goal(run, **changes):
+    return replace(run, settings=replace(run.settings, goal=replace(run.settings.goal, **changes)))
+
+
+def test_a_run_that_aims_at_the_groups_waits_for_k_only_while_that_is_cheap():
     run = unsettled_k("groups")
-    assert stopping.look(run, lambda *_: None).complete
-    assert not stopping.look(unsettled_k("components"), lambda *_: None).complete
-    cheap = replace(run.settings, goal=replace(run.settings.goal, cheap_sweeps=2000))
-    assert not stopping.look(replace(run, settings=cheap), lambda *_: None).complete
+    assert stopping.look(run, lambda *_: False).complete
+    assert not stopping.look(unsettled_k("components"), lambda *_: False).complete
+    assert not stopping.look(with_goal(run, cheap_sweeps=2000), lambda *_: False).complete
 
 
 @pytest.mark.parametrize(("failing", "sweeps"), [("density", 4100), ("groups", 16_100)])
-def test_each_answer_has_a_budget_of_its_own(failing, sweeps):
-    run = unsettled_k("groups")
-    while not (longer := stopping.look(run, lambda _, answer: {failing: Lack()}.get(answer))).complete:
+def test_only_the_aim_may_take_the_whole_budget(failing, sweeps):
+    run = with_goal(with_draws(unsettled_k("groups"), n_clusters=np.full((4, 500), 2)), cheap_sweeps=5000)
+    while not (longer := stopping.look(run, lambda _, answer: answer == failing)).complete:
         run = replace(run, settings=longer.settings, sweeps_done=longer.settings.n_sweeps)
     assert run.sweeps_done == sweeps
-    assert stopping.look(unsettled_k("groups"), lambda *_: Lack(), sweeps_left=499).complete
-
-
-@pytest.mark.parametrize(("growth", "waits"), [(1, True), (8, True), (8.1, False)])
-def test_a_run_waits_only_for_what_its_budget_can_reach(growth, waits):
-    judge = lambda _, answer: {"density": Lack(growth)}.get(answer)  # noqa: E731
-    assert stopping.look(unsettled_k("groups"), judge).complete != waits
+    assert stopping.look(unsettled_k("groups"), lambda *_: True, sweeps_left=499).complete
 
 
 def test_a_trapped_chain_gets_a_new_warm_up_or_nothing():
-    run, judge = unsettled_k("groups"), lambda *_: Lack(is_trapped=True)
-    assert stopping.look(run, judge).settings.n_warmup == 900
-    fixed = replace(run.settings, goal=replace(run.settings.goal, free_warmup=False))
-    assert stopping.look(replace(run, settings=fixed), judge).complete
+    run = make_run(n_chains=32, n_draws=500)
+    run = with_draws(run, log_likelihood=run.draws.log_likelihood - 500 * (np.arange(32) == 0)[:, None])
+    run = replace(run, settings=replace(unsettled_k("groups").settings, n_chains=32))
+    assert stopping.look(run, lambda *_: True).settings.n_warmup == 900
+    assert stopping.look(with_goal(run, free_warmup=False), lambda *_: True).complete
 
 
-def test_the_judge_leaves_a_trapped_chain_out_of_its_forecast():
+def test_the_judge_asks_for_more_sweeps_if_the_chains_densities_differ():
     run = make_run(n_chains=4, n_draws=500)
-    assert Judge()(run, "density") is None
-    is_first = np.arange(4)[:, None] == 0
-    moved = with_draws(run, locations=run.draws.locations + 2 * is_first[..., None, None])
-    assert (lack := Judge()(moved, "density")).growth > 2 and not lack.is_trapped
-    behind = with_draws(moved, log_likelihood=run.draws.log_likelihood - 500 * is_first)
-    assert Judge()(behind, "density") == Lack(1, is_trapped=True)
+    locations = run.draws.parameters["locations"] + 2 * (np.arange(4) == 0)[:, None, None, None]
+    assert not Judge()(run, "density") and Judge()(with_draws(run, locations=locations), "density")
 
 
 def test_an_answer_that_was_not_aimed_at_warns_when_it_is_asked_for():
@@ -78,9 +71,12 @@ def test_an_answer_that_was_not_aimed_at_warns_when_it_is_asked_for():
     assert not Fit(unsettled_k("components")).diagnostics().converged
 
 
-def test_groups_on_which_families_differ_warn():
+def test_groups_on_which_teams_differ_warn():
     run = fit_of([(200, 0, 1), (100, 8, 1)])._run
-    locations, covariances = run.draws.locations.copy(), run.draws.covariances.copy()
+    locations, covariances = (
+        run.draws.parameters["locations"].copy(),
+        run.draws.parameters["covariances"].copy(),
+    )
     locations[2:], covariances[2:] = 2.7, 15
     fit = Fit(with_draws(run, locations=locations, covariances=covariances))
     with pytest.warns(ConvergenceWarning, match="The groups may be wrong.*divide the rows differently"):

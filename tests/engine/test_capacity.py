@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import dppjax
-from dppjax.engine import budget, capacity, chunk, loop
-from dppjax.engine.batch import Batch
-from dppjax.engine.problem import Problem
-from dppjax.engine.size import Size, bucket
-from dppjax.model.defaults import resolve
+from dppjax.api import _problem
+from dppjax.engine import capacity, chunk, loop
+from dppjax.engine.blocks import Programs
+from dppjax.engine.size import bucket
+from dppjax.engine.subsamples import Subsamples
 from dppjax.moves.sweep import Report
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
@@ -38,27 +38,15 @@ def test_the_capacity_grows_when_reached(monkeypatch):
     np.testing.assert_array_equal(fit.partition(), np.repeat(np.arange(6), 5))
 
 
-def test_a_run_that_grows_has_fewer_sweeps_left():
-    problem = Problem.of(dppjax.Data(SIX_CLUSTERS), resolve(STATED, dppjax.Data(SIX_CLUSTERS)), "float32")
-    batch, keys = Batch([problem], 16), np.zeros((1, 16, 2), np.uint32)
-    batch.begin(
-        loop.settings_for([problem], [problem], budget.Lengths(8, *[None] * 4), 18), keys[:, :8], keys
-    )
-    before = batch.runs()[0]
-    after = capacity.grow(before, batch.target)
-    assert after.settings.capacity == 32
-    assert after.settings.goal.most_sweeps == pytest.approx(before.settings.goal.most_sweeps * 18 / 32, abs=1)
-
-
 @pytest.mark.parametrize(("first", "counts"), [(0, False), (149, False), (150, True)])
 def test_running_out_of_slots_counts_only_once_chains_have_settled(monkeypatch, first, counts):
     report = Report((), {}, np.ones((1, 1), bool))
     monkeypatch.setattr(chunk, "_over_block", lambda *_: (None, report))
     for n_warmup in (300, 5000):
-        span = chunk.Span(*np.array([first, 1, 1, n_warmup, 0], np.int32), ())
-        assert chunk._sweep_block(None, None, None, span, span.first, True)[1].full == counts
+        span = chunk.Span(*np.array([first, 1, 1, n_warmup, 0], np.int32))
+        assert chunk._sweep_block(None, None, None, span, span.first)[1].full == counts
     without_warmup = span._replace(n_warmup=np.int32(0))
-    assert chunk._sweep_block(None, None, None, without_warmup, span.first, True)[1].full
+    assert chunk._sweep_block(None, None, None, without_warmup, span.first)[1].full
 
 
 @pytest.mark.parametrize(
@@ -74,29 +62,19 @@ def test_tiny_and_constant_data_run(y, model):
 
 def test_a_prior_on_many_components_starts_with_room():
     model = dppjax.Model(locations=dppjax.IndependentNormal(0, 1, dppjax.Uniform(40, 50)))
-    assert capacity.first_capacity(model, 1, cheap=True, n_rows=1000) > 40
+    assert capacity.first_capacity(model, 1, is_roomy=True, n_rows=1000) > 40
 
 
 def test_only_a_capacity_that_cannot_grow_follows_the_large_prior_count_of_a_wide_table():
     model = dppjax.Model(locations=dppjax.PowerExponential())
-    assert capacity.first_capacity(model, 50, cheap=False, n_rows=200) == 12
-    assert capacity.first_capacity(model, 50, cheap=False, n_rows=None) == 48
+    assert capacity.first_capacity(model, 50, is_roomy=False, n_rows=200) == 12
+    assert capacity.first_capacity(model, 50, is_roomy=False, n_rows=None) == 48
 
 
 @pytest.mark.parametrize(("n_rows", "d", "slots"), [(20, 2, 12), (8, 2, 12), (20, 30, 32), (500, 30, 12)])
 def test_a_few_wide_rows_start_with_room_for_their_empty_components(n_rows, d, slots):
     model = dppjax.Model(locations=dppjax.PowerExponential())
-    assert capacity.first_capacity(model, d, cheap=False, n_rows=n_rows) == slots
-
-
-def test_growth_leaves_a_run_the_work_that_it_had_left_and_its_sure_sweeps():
-    lengths = budget.Lengths(*[None] * 5)
-    goal, wider = (budget.plan(Size(160, 4, 0, 0, 0), 1, 9, lengths, slots)[-1] for slots in (18, 36))
-    assert goal.more_expensive(1, 700) == goal
-    assert goal.more_expensive(2, 300).most_sweeps == pytest.approx(wider.most_sweeps, abs=1)
-    assert (
-        goal.more_expensive(1000, 300).most_sweeps == goal.more_expensive(1000, 300).fair_sweeps == 300 + 2000
-    )
+    assert capacity.first_capacity(model, d, is_roomy=False, n_rows=n_rows) == slots
 
 
 @pytest.mark.filterwarnings("error::dppjax.CapacityWarning")
@@ -109,7 +87,7 @@ def test_a_capacity_that_holds_all_that_the_prior_allows_never_binds():
 def test_a_run_starts_with_room_for_the_clusters_in_its_rows(n_clusters, slots):
     centres = np.stack(np.divmod(np.arange(800) % n_clusters, 4), 1)
     data = dppjax.Data(centres + np.random.default_rng(0).normal(0, 0.1, centres.shape))
-    problem = Problem.of(data, resolve(dppjax.Model(), data), "float32")
+    problem = _problem(data, dppjax.Model(), "float32")
     assert capacity.capacity_for_rows(problem, 12) == slots
 
 
@@ -121,3 +99,22 @@ def test_rows_fall_into_few_buckets_with_little_padding():
     assert not (buckets % 32).any()
     for n in (120, 150, 200, 500, 1000, 2000, 5000, 10_000):
         assert bucket(int(0.9 * n)) == bucket(n)
+
+
+def test_default_fits_of_ordinary_tables_and_their_subsamples_share_one_program(monkeypatch):
+    """On any number of cores."""
+    shapes = set()
+
+    def note(self, target, chains):
+        shapes.add(str(jax.tree.map(np.shape, (target, chains))))
+        raise KeyError
+
+    monkeypatch.setattr(Programs, "no_draws", note)
+    for n, cores in (70, 1), (200, 2), (640, 16):
+        monkeypatch.setattr("dppjax.numerics.platform.n_cores", lambda cores=cores: cores)
+        y = np.random.default_rng(n).normal(size=(n, 3))
+        with pytest.raises(KeyError):
+            dppjax.run_chains(0, y)
+        with pytest.raises(KeyError):
+            Subsamples.ahead_of(0, _problem(y, None, "float32"), None).run(40, 1)
+    assert len(shapes) == 1

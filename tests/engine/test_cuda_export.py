@@ -9,10 +9,10 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import dppjax
+from dppjax.api import _problem
 from dppjax.engine.batch import Batch
-from dppjax.engine.chunk import Span, add_sweep, first_of, open_chunk, start_block
-from dppjax.engine.problem import Problem
-from dppjax.model.defaults import resolve
+from dppjax.engine.chunk import Span, add_sweep, open_chunk
+from dppjax.engine.run import Settings
 from dppjax.numerics.code_paths import tracing_for
 from dppjax.numerics.platform import jax_settings
 
@@ -56,15 +56,13 @@ def trace_and_export(n, model, d, p, dtype, n_datasets, recording):
     rng = np.random.default_rng(0)
     data = dppjax.Data(rng.normal(size=(n, d)), rng.normal(size=(n, p)) if p else None, **recording)
     keys = np.zeros((n_datasets, N_CHAINS, 2), np.uint32)
-    target = Batch([Problem.of(data, resolve(model, data), dtype)] * n_datasets, N_CHAINS).target
+    settings = Settings(N_CHAINS, 0, 1, 1, dtype, CAPACITY, True)
+    batch, span = Batch([_problem(data, model, dtype)] * n_datasets, settings), Span()
+    target, state = batch.target, batch.first_state(keys)
     with jax_settings(dtype):
-        state = jax.eval_shape(
-            lambda target, keys: start_block(target, keys, keys[..., 0] > 0, CAPACITY), target, keys
-        )
-        span = Span.of(first_of(target))
         empty = jax.eval_shape(lambda *arguments: open_chunk(*arguments, N_SLOTS), target, keys, state, span)
         arguments = target, keys, empty, span
-        chunk = jax.jit(tracing_for("gpu")(lambda *arguments: add_sweep(*arguments, ())))
+        chunk = jax.jit(tracing_for("gpu")(lambda *arguments: add_sweep(*arguments)))
         jaxpr = chunk.trace(*arguments).jaxpr.jaxpr
 
     def export():

@@ -5,9 +5,7 @@ import pandas as pd
 import pytest
 
 import dppjax as dj
-from dppjax.engine.problem import Problem
-from dppjax.model.defaults import resolve
-from dppjax.parts.families import relabel
+from dppjax.api import _problem
 from dppjax.parts.roles import Part
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
@@ -44,7 +42,7 @@ CASES = {
         "float64",
     ),
     "a Dirichlet process in many columns": (
-        dj.Data(table(relabel.LEAST_COLUMNS)),
+        dj.Data(table(7)),
         dj.Model(weights=dj.DirichletProcess(), variance=dj.InverseGamma(10, 10)),
         "float32",
     ),
@@ -68,7 +66,7 @@ def test_no_kind_of_part_is_left_out():
         own = [kind for kind in role.__subclasses__() if kind.__module__.startswith("dppjax.")]
         return {*own}.union(*map(kinds, own))
 
-    targets = [Problem.of(data, resolve(model, data), dtype).target for data, model, dtype in CASES.values()]
+    targets = [_problem(data, model, dtype).target for data, model, dtype in CASES.values()]
     parts = [part for target in targets for part in (*target.parts, *target.family.blocks)]
     used = {kind for part in parts for kind in type(part).__mro__}
     assert kinds(Part) <= used

@@ -10,10 +10,10 @@ from scipy import special, stats
 import dppjax as dj
 from benchmarks.gpu import exact
 from benchmarks.measure import cost
+from dppjax.api import _problem
+from dppjax.data import View
 from dppjax.engine import growth
-from dppjax.engine.problem import Problem
 from dppjax.engine.size import Size, bucket
-from dppjax.model.defaults import resolve
 from dppjax.moves import jump
 from dppjax.moves.labels import draw_labels
 from dppjax.numerics import platform
@@ -48,7 +48,7 @@ def every_table_is_long(monkeypatch):
 def assert_draws_are_of_all_rows(fit, per_row=1e-5):
     data, recorded = fit.data, fit.log_likelihood.ravel()
     mixture = Mixture.from_run(fit._run, np.arange(len(recorded)))
-    expected = data.counts @ mixture.log_density(data._seen, data.x)
+    expected = data.counts @ mixture.log_density(View.of(data).seen, data.x)
     np.testing.assert_allclose(recorded, expected, rtol=0, atol=per_row * data.total)
 
 
@@ -104,7 +104,7 @@ def test_chosen_rows_come_first_and_the_spare_row_fills_the_rest(share):
 @pytest.mark.parametrize("tile", [32, 96], ids=["three tiles", "one tile, with a sample of it"])
 def test_tiles_give_the_galaxys_posterior(every_table_is_long, monkeypatch, tile):
     monkeypatch.setattr("dppjax.engine.size.tile_rows", lambda n_chains: tile)
-    monkeypatch.setattr("dppjax.parts.rows.MOST_SAMPLED", 32)
+    monkeypatch.setattr("dppjax.parts.units.MOST_SAMPLED", 32)
     known = exact.galaxy()
     fit = dj.run_chains(0, known.data, model=known.model, n_chains=16, n_warmup=300, n_draws=2000, thin=8)
     assert fit._run.settings.n_growing
@@ -163,15 +163,15 @@ def test_sums_over_ten_million_rows_keep_their_precision():
         return special.logsumexp(terms, 0, np.array(weights)[slots, None] / 10).sum()
 
     data = dj.Data(y)
-    problem = Problem.of(data, resolve(dj.Model(resolution=0), data), "float32")
-    origin, unit = problem.units.origin, problem.units.unit
+    problem = _problem(data, dj.Model(resolution=0), "float32")
+    origin, unit = problem.scales.origin, problem.scales.unit
     components = Components.of(
         (means[:, None] - origin) / unit,
         np.log(weights)[:, None],
         slopes=np.zeros((4, 0, 1)),
         whitener=unit / sds[:, None, None],
     )
-    state = State(components, np.arange(4) < 2, {}, {}, {}, {}, {}, 0, {})
+    state = State(components, np.arange(4) < 2, {}, {}, {}, {}, {}, 0)
 
     def sums(noise, target, state):
         rest = jump.Rest.of(target, state, np.arange(4) == 0)

@@ -43,8 +43,8 @@ def test_a_fit_with_factors_saved_in_format_3_opens_and_continues():
     fit = dppjax.load(FIXTURES / "format-3-factors.nc")
     assert fit.data.d == 60 and fit.groups().labels.tolist() == [0, 1] * 20
     longer = fit.extend(5, progress=False)
-    data, every = longer._run.data, np.arange(longer.log_likelihood.size)
-    pointwise = Mixture.from_run(longer._run, every).log_density(data._seen, data.x) + data._log_rest[:, None]
+    view, every = longer._run.view, np.arange(longer.log_likelihood.size)
+    pointwise = Mixture.from_run(longer._run, every).log_density(view.seen, view.x) + view.log_rest[:, None]
     np.testing.assert_allclose(pointwise.sum(axis=0), longer.log_likelihood.ravel(), atol=0.01)
 
 

@@ -10,6 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 import dppjax
 from dppjax import ConvergenceWarning, Fit
 from dppjax.api import _problem
+from dppjax.data import View
 from dppjax.engine import teams
 from dppjax.engine.run import Goal
 from dppjax.engine.search import Search, searched_rows
@@ -24,7 +25,7 @@ LINE = 10.0 * FORTY + np.random.default_rng(0).normal(size=1000)
 def test_the_search_crosses_the_plateau_of_evenly_spaced_groups():
     search = Search(_problem(LINE, None, "float32"))
     shares, log_likelihood = search.best()
-    assert adjusted_rand_score(FORTY[searched_rows(dppjax.Data(LINE))], shares.argmax(axis=0)) > 0.98
+    assert adjusted_rand_score(FORTY[searched_rows(View.of(dppjax.Data(LINE)))], shares.argmax(axis=0)) > 0.98
     true = stats.norm.logpdf(LINE, 10 * FORTY).sum() - 1000 * np.log(40)
     assert true < log_likelihood < true + 120  # each of 120 parameters gains about a half
 
@@ -52,7 +53,10 @@ def test_the_evidence_of_a_partition_is_that_of_its_predictive_densities(covaria
     expected = sum(log_marginal(y[labels == k]) for k in (0, 1)) - log_marginal(y)
     expected += special.betaln(9, 5) + np.log(2)  # the weights, and the two ways to name the sets
     search = Search(_problem(y, model, "float64"))
-    two, one = 1.0 * (labels[searched_rows(dppjax.Data(y))] == np.arange(2)[:, None]), np.ones((1, 12))
+    two, one = (
+        1.0 * (labels[searched_rows(View.of(dppjax.Data(y)))] == np.arange(2)[:, None]),
+        np.ones((1, 12)),
+    )
     assert search.log_evidence(two) - search.log_evidence(one) == pytest.approx(expected, abs=1e-4)
 
 
@@ -91,7 +95,7 @@ def test_a_better_fit_that_the_priors_rule_out_is_no_fault(model):
 
 def meeting(log_likelihoods, counts=3, sweeps_done=250):
     run = small_run("plain")
-    settings = replace(run.settings, n_warmup=300, goal=Goal(None, 0, 2000, 4000, True, True))
+    settings = replace(run.settings, n_warmup=300, goal=Goal(None, 0, 4000, True, True))
     run = replace(run, settings=settings, sweeps_done=sweeps_done)
     run, sources = teams.meet(
         run, np.array(log_likelihoods), np.broadcast_to(counts, 8), {"variance_shape": 2.0}
@@ -112,9 +116,9 @@ def test_a_gain_that_only_pays_for_more_clusters_replaces_no_chain():
 
 @pytest.mark.parametrize("n_warmup", [0, 80, 100, 300, 10**6])
 def test_meetings_are_few_and_end_before_the_warm_up_does(n_warmup):
-    meetings = [0]
-    while meeting := teams.next_meeting(meetings[-1], n_warmup):
-        assert teams.next_meeting(meeting - 1, n_warmup) == meeting
+    meetings, settings = [0], replace(small_run("plain").settings, n_warmup=n_warmup)
+    while meeting := teams.next_meeting(meetings[-1], settings):
+        assert teams.next_meeting(meeting - 1, settings) == meeting
         meetings.append(meeting)
     assert meetings[-1] <= 5 * n_warmup / 6 and len(meetings) < 300
 

@@ -71,7 +71,7 @@ def test_a_run_that_stops_by_itself_resumes_as_if_unbroken(chunks, tmp_path, mon
 
 
 def test_the_budget_ends_a_run_that_falls_short_of_min_ess(monkeypatch):
-    monkeypatch.setattr(stopping, "_needs", lambda _, goal, cheap: [stopping.Need("", 2, goal.most_sweeps)])
+    monkeypatch.setattr(stopping, "_lacks", lambda *_: True)
     monkeypatch.setattr(budget, "BUDGET", 1)
     monkeypatch.setattr(budget, "MIN_ESS", 30_000)
     with pytest.warns(dppjax.ConvergenceWarning, match="budget ended the run.*min_ess=30000"):

@@ -8,19 +8,16 @@ import pytest
 import dppjax
 from dppjax.diagnostics.traces import error_of_mean
 from dppjax.engine import budget, stopping
-from dppjax.engine.run import Settings
 from dppjax.engine.size import Size
 from tests.synthetic import autoregression, small_run, with_draws
 
 SIZE = Size(n=96, d=1, p=0, q=0, n_covariates=0)
 
 
-def stopped(chains, fair_sweeps=None, n_datasets=1, **given):
+def stopped(chains, **given):
     """The run that the rule ends with, if `chains` are the log likelihoods of its sweeps."""
-    lengths = budget.Lengths(len(chains), None, None, None, None)._replace(**given)
-    *planned, goal = budget.plan(SIZE, n_datasets, SIZE.work, lengths)
-    goal = replace(goal, fair_sweeps=fair_sweeps or chains.shape[1], most_sweeps=chains.shape[1])
-    settings = Settings(*planned, "float32", 16, False, goal)
+    settings = budget.plan(SIZE, 1, SIZE.work, budget.Lengths(len(chains), *[None] * 4)._replace(**given), 16)
+    settings = replace(settings, goal=replace(settings.goal, most_sweeps=chains.shape[1]))
     while True:
         kept = chains[:, settings.n_warmup + settings.thin - 1 : settings.n_sweeps : settings.thin]
         three = np.full(kept.shape, 3)
@@ -35,21 +32,15 @@ def chains_with_time(time, n_chains=16, n_sweeps=20_000, seed=0):
     return autoregression(np.random.default_rng(seed), n_chains, n_sweeps, (time - 1) / (time + 1))
 
 
-def test_it_goes_on_as_long_as_the_chains_need_and_less_than_by_doubling():
-    savings = []
+def test_it_goes_on_as_long_as_the_chains_need_and_holds_no_more_draws():
     for seed, time in enumerate(np.geomspace(20, 160, 40)):
-        alone, replicate = (stopped(chains_with_time(time, seed=seed), n_datasets=count) for count in (1, 2))
-        for run in (alone, replicate):
-            assert run.traces["log_likelihood"].size >= 400
-            assert run.problems == []
-        assert 350 <= alone.settings.n_draws <= 700
-        assert replicate.settings.n_draws == 500
-        savings.append(np.log(replicate.sweeps_done / alone.sweeps_done))
-    assert np.mean(savings) > 3 * np.std(savings) / np.sqrt(len(savings))
+        run = stopped(chains_with_time(time, seed=seed))
+        assert run.traces["log_likelihood"].size >= 400 and run.problems == []
+        assert run.settings.n_draws == 500 and run.sweeps_done < 200 * time
 
 
 def test_chains_that_mix_well_end_at_the_first_look():
-    assert stopped(chains_with_time(5)).sweeps_done == 600
+    assert stopped(chains_with_time(5)).sweeps_done == 700
 
 
 def test_stopping_at_the_first_good_look_leaves_the_reported_error_true():
@@ -58,13 +49,6 @@ def test_stopping_at_the_first_good_look_leaves_the_reported_error_true():
     ]
     scores = np.array([trace.mean() / error_of_mean(trace) for trace in traces])
     assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=4 / np.sqrt(2 * len(scores)))
-
-
-def test_beyond_its_fair_share_a_run_goes_on_only_until_the_verdict_passes():
-    run = stopped(chains_with_time(110), fair_sweeps=1000)
-    assert run.sweeps_done > 1000
-    assert run.problems == []
-    assert run.sweeps_done < stopped(chains_with_time(110)).sweeps_done
 
 
 def test_warm_up_outlasts_a_bias_that_all_starts_share():
@@ -77,7 +61,8 @@ def test_given_lengths_are_obeyed():
     settings = stopped(chains_with_time(110), n_warmup=7, thin=2).settings
     assert (settings.n_warmup, settings.thin) == (7, 2)
     assert settings.n_draws * 2 * 16 > 300 * 110
-    assert budget.plan(SIZE, 1, SIZE.work, budget.Lengths(3, 5, 7, None, None)) == (3, 5, 7, 1, None)
+    fixed = budget.plan(SIZE, 1, SIZE.work, budget.Lengths(3, 5, 7, None, None), 12)
+    assert (fixed.n_chains, fixed.n_warmup, fixed.n_draws, fixed.thin, fixed.goal) == (3, 5, 7, 1, None)
 
 
 @pytest.mark.parametrize(("n_chains", "n_trapped", "gap"), [(4, 1, 1.5), (16, 2, 2), (32, 8, 1), (64, 2, 3)])

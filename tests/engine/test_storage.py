@@ -30,7 +30,7 @@ def assert_same_arrays(first, second):
 def assert_same_run(first, second):
     def arrays(run):
         draws = {f.name: getattr(run.draws, f.name) for f in fields(run.draws) if f.name != "hyperparameters"}
-        data = {"y": run.data.response, "x": run.data.x, "kept": run.data.kept}
+        data = {"y": run.view.response, "x": run.view.x, "kept": run.view.data.kept}
         return draws | data | {"centre": run.centre, "keys": run.chain_keys}
 
     for part in (arrays, lambda r: r.draws.hyperparameters, lambda r: r.acceptance, lambda r: r.state):
@@ -89,7 +89,7 @@ def test_a_formula_its_categories_and_dropped_rows_survive(tmp_path):
 def test_xarray_reads_the_draws(path):
     with xr.open_dataset(path, group="draws", engine="h5netcdf") as draws:
         assert draws["locations"].dims == ("chain", "draw", "slot", "response")
-        assert_array_equal(draws["locations"], small_run("plain").draws.locations)
+        assert_array_equal(draws["locations"], small_run("plain").draws.parameters["locations"])
 
 
 @pytest.mark.parametrize("length", [0, 4, 8, 100, 5000, -1])
@@ -104,7 +104,7 @@ def test_changed_bytes_are_noticed(tmp_path):
     save(run, path)
     whole = path.read_bytes()
     for old, new in [
-        (run.draws.locations.tobytes()[:8], bytes(8)),
+        (run.draws.parameters["locations"].tobytes()[:8], bytes(8)),
         (b'"sweeps_done": 110', b'"sweeps_done": 119'),
     ]:
         path.write_bytes(whole.replace(old, new))

@@ -8,6 +8,7 @@ import pytest
 from scipy import special
 
 import dppjax as dj
+from dppjax.data import View
 from tests.exactness.fitting import assert_count_law, assert_mean, run
 from tests.exactness.prior import draw_mixtures
 from tests.exactness.test_real_tables import INDEPENDENT, PROCESS, REGRESSION, REPULSIVE, X, log_terms
@@ -59,7 +60,7 @@ def exact(model, data, ends):
     """P(count = 1..CAPACITY), and the mean and error of log df. Hidden values are guessed, and weighted."""
     rng, found, is_process = np.random.default_rng(0), [], not model.weights.finite
     rows = np.repeat(np.arange(data.n), data.counts)
-    errors, x = data._observed.errors, data.x[rows]
+    errors, x = View.of(data).observed.errors, data.x[rows]
     for batch in range(1, 4000):
         mixtures = draw_mixtures(rng, model, x, 2, 10 if is_process else CAPACITY, 10_000)
         terms = []

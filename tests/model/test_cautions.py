@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dppjax import Data, DataWarning, InputError, Model, machine
-from dppjax.model.defaults import resolve
+from tests.synthetic import filled_in
 
 pytestmark = pytest.mark.filterwarnings("error::dppjax.DataWarning")
 GROUP = np.arange(200) // 100
@@ -18,7 +18,7 @@ def table(seed=0):
 
 
 def check(frame, **options):
-    resolve(Model(), Data(frame, **options))
+    filled_in(Model(), Data(frame, **options))
 
 
 @pytest.mark.parametrize("n_rows", [1, 2, 4, 5, 6, 9, 10, 60, 190])
@@ -152,5 +152,5 @@ def test_rows_that_rounding_repeats_are_no_copies(d, step):
 
 def test_a_total_beside_its_parts_gets_a_floor_of_noise():
     frame = table().assign(total=lambda own: own.a + own.b, other=table(1).a)
-    resolution = resolve(Model(), Data(frame)).resolution
+    resolution = filled_in(Model(), Data(frame)).resolution
     np.testing.assert_allclose(resolution / np.sqrt(12) / frame.std(), [0.1, 0.1, 0.1, 0], atol=0.002)

@@ -7,7 +7,7 @@ import pytest
 
 import dppjax
 from dppjax import Data, Model
-from dppjax.model.defaults import resolve
+from tests.synthetic import filled_in
 
 GENERATOR = np.random.default_rng(0)
 Y, X = GENERATOR.normal(size=(40, 2)), GENERATOR.normal(size=(40, 3))
@@ -24,7 +24,7 @@ Y, X = GENERATOR.normal(size=(40, 2)), GENERATOR.normal(size=(40, 3))
     ],
 )
 def test_which_parts_covariates_drive(model, softmax, slopes):
-    resolved = resolve(model, Data(Y[:, 0], X))
+    resolved = filled_in(model, Data(Y[:, 0], X))
     assert isinstance(resolved.weights, dppjax.Softmax) == softmax
     assert (resolved.slopes is not None) == slopes
 
@@ -32,23 +32,23 @@ def test_which_parts_covariates_drive(model, softmax, slopes):
 def test_several_responses_share_a_shape_where_float32_can_hold_it():
     thin = np.column_stack([Y[:, 0], Y[:, 0] + 1e-3 * Y[:, 1]])
     cases = [(Y, "full"), (thin, "diagonal"), (Y[:, 0], "full"), (thin, "full"), (Y.T, "full")]
-    shared = [resolve(Model(covariance=kind), Data(y)).variance.shared for y, kind in cases]
+    shared = [filled_in(Model(covariance=kind), Data(y)).variance.shared for y, kind in cases]
     assert shared == [True, True, False, False, False]
-    assert "shared" not in resolve(Model(), Data(Y[:, 0])).describe()["variance"]
+    assert "shared" not in filled_in(Model(), Data(Y[:, 0])).describe()["variance"]
 
 
 def test_ties_set_the_resolution():
-    assert resolve(Model(), Data(Y[:, 0])).resolution == 0
-    assert resolve(Model(), Data(Y[:, 0].round(1))).resolution == pytest.approx(0.1)
-    assert resolve(Model(variance=dppjax.InverseGamma(2, 1)), Data(Y[:, 0].round(1))).resolution == 0
+    assert filled_in(Model(), Data(Y[:, 0])).resolution == 0
+    assert filled_in(Model(), Data(Y[:, 0].round(1))).resolution == pytest.approx(0.1)
+    assert filled_in(Model(variance=dppjax.InverseGamma(2, 1)), Data(Y[:, 0].round(1))).resolution == 0
 
 
 def test_heaps_raise_the_resolution_up_to_a_limit():
     even = np.repeat(np.arange(10_000.0), 2)
-    assert resolve(Model(), Data(even)).resolution == 1
+    assert filled_in(Model(), Data(even)).resolution == 1
     # 20 rows at one value would cover 10 values at the density around them.
-    assert resolve(Model(), Data(np.append(even, [5000] * 18))).resolution == pytest.approx(10, abs=1)
-    assert resolve(Model(), Data(np.append(even, [0] * 5000))).resolution == pytest.approx(20, abs=0.01)
+    assert filled_in(Model(), Data(np.append(even, [5000] * 18))).resolution == pytest.approx(10, abs=1)
+    assert filled_in(Model(), Data(np.append(even, [0] * 5000))).resolution == pytest.approx(20, abs=0.01)
 
 
 def test_the_prior_of_clusters_under_a_dirichlet_process():
@@ -67,7 +67,7 @@ def test_counts_give_the_defaults_of_the_repeated_rows():
         Data(y, x, counts=counts, missing="marginalize"),
         Data(y.repeat(counts, 0), x.repeat(counts), missing="marginalize"),
     )
-    counted, repeated = (resolve(Model(), data).describe() for data in datasets)
+    counted, repeated = (filled_in(Model(), data).describe() for data in datasets)
     assert counted == repeated
 
 
@@ -82,6 +82,6 @@ def test_counts_give_the_defaults_of_the_repeated_rows():
 def test_a_column_that_would_make_spikes_is_named(change, message):
     y = np.random.default_rng(0).normal(size=(2, 100))
     with warnings.catch_warnings(action="error"):
-        resolve(Model(), Data(np.column_stack([y[0], y[1].round(1)])))
+        filled_in(Model(), Data(np.column_stack([y[0], y[1].round(1)])))
     with pytest.warns(dppjax.DataWarning, match=message):
-        resolve(Model(), Data(np.column_stack([y[0], change(y[1])])))
+        filled_in(Model(), Data(np.column_stack([y[0], change(y[1])])))

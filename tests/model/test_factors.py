@@ -6,7 +6,8 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import dppjax as dj
 from dppjax.model.defaults import resolve
-from dppjax.model.factors import with_factors
+from dppjax.model.factors import view_for
+from tests.synthetic import filled_in
 
 THREE, TWO = np.arange(300) % 3, np.arange(300) % 2
 
@@ -16,7 +17,7 @@ def normal(*shape, seed=0):
 
 
 def reduced(y, model=None, **options):
-    return with_factors(model or dj.Model(), dj.Data(y, **options))
+    return view_for(model or dj.Model(), dj.Data(y, **options))
 
 
 def in_ten_columns():
@@ -84,7 +85,7 @@ def test_units_the_order_of_rows_and_counts_change_no_score():
 def test_constant_and_collinear_columns_need_no_action():
     y = normal(100, 3) @ normal(3, 60)
     data = reduced(np.column_stack([y, y[:, :5], np.ones(100)]))
-    assert data.d == 3 and np.isfinite(data._log_rest).all()
+    assert data.d == 3 and np.isfinite(data.log_rest).all()
     with pytest.raises(dj.InputError, match="span only 3 directions"):
         reduced(y, dj.Model(factors=4))
     with pytest.raises(dj.InputError, match="Every response is constant"):
@@ -114,12 +115,12 @@ def test_which_tables_get_factors(shape, model, has_factors):
 def test_some_rows_of_a_reduced_table_have_their_own_cells_and_densities():
     y, rows, counts = normal(40, 60), np.array([7, 2, 7]), np.array([1, 3, 2])
     data = reduced(y)
-    some = data._rows(rows, counts)
-    np.testing.assert_array_equal(some._given.response, y[rows])
-    np.testing.assert_array_equal(some._given.counts, counts)
-    scores, _, log_rest = data._projection.project(y[rows])
+    some = data.take(rows, counts)
+    np.testing.assert_array_equal(some.given.response, y[rows])
+    np.testing.assert_array_equal(some.given.counts, counts)
+    scores, _, log_rest = data.projection.project(y[rows])
     np.testing.assert_allclose(some.response, scores, atol=1e-9)
-    np.testing.assert_allclose(some._log_rest, log_rest)
+    np.testing.assert_allclose(some.log_rest, log_rest)
 
 
 def test_among_many_factors_only_a_row_with_many_blanks_has_errors():
@@ -127,19 +128,19 @@ def test_among_many_factors_only_a_row_with_many_blanks_has_errors():
     whole = reduced(y).response
     y[np.random.default_rng(0).random(y.shape) < 0.05] = np.nan
     data = reduced(y, missing="marginalize")
-    assert data._observed.errors is None
+    assert data.observed.errors is None
     assert np.linalg.svd(whole.T @ data.response / 300)[1][:5].min() > 0.999
     few = reduced(y, dj.Model(factors=4), missing="marginalize")
-    np.testing.assert_array_equal(few._observed.has_error.any(axis=1), np.isnan(y).any(axis=1))
+    np.testing.assert_array_equal(few.observed.has_error.any(axis=1), np.isnan(y).any(axis=1))
     y[7, 20:] = np.nan
     with pytest.warns(dj.DataWarning, match=r"in doubt in 1 row \(row 7\)"):
         data = reduced(y, missing="marginalize")
-    assert np.flatnonzero(data._observed.has_error.any(axis=1)).tolist() == [7]
+    assert np.flatnonzero(data.observed.has_error.any(axis=1)).tolist() == [7]
 
 
 @pytest.mark.parametrize("d", [1, 5, 13, 14, 30, 50])
 def test_the_default_prior_expects_a_few_components_at_any_width(d):
-    prior = resolve(dj.Model(factors=None), dj.Data(normal(200, d))).prior_k(d)
+    prior = filled_in(dj.Model(factors=None), dj.Data(normal(200, d))).prior_k(d)
     assert 2 < prior @ np.arange(len(prior)) < 4.001
     np.testing.assert_allclose(prior, dj.Model().prior_k(d))
 
@@ -186,7 +187,7 @@ def test_awkward_tables_get_finite_factors(n, kind):
         ),
     }.get(kind, y)
     data = reduced(y, missing="marginalize")
-    assert np.isfinite(data._seen).all() and np.isfinite(data._log_rest).all()
+    assert np.isfinite(data.seen).all() and np.isfinite(data.log_rest).all()
     assert resolve(dj.Model(), data).factors == data.d
 
 
@@ -223,4 +224,4 @@ def test_an_unrelated_column_of_two_values_is_no_factor(n_coins, seed):
 
 def test_a_time_limit_shortens_the_search_and_says_so():
     with pytest.warns(dj.DppjaxWarning, match="read only 200 of the 300 rows"):
-        assert with_factors(dj.Model(), dj.Data(in_ten_columns()[0]), max_seconds=0.1).n == 300
+        assert view_for(dj.Model(), dj.Data(in_ten_columns()[0]), max_seconds=0.1).n == 300

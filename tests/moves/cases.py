@@ -9,7 +9,7 @@ import numpy as np
 
 import dppjax as dj
 from dppjax.data.observed import Observed
-from dppjax.moves import gather, split
+from dppjax.moves import gather
 from dppjax.moves.labels import draw_labels, update_given_labels
 from dppjax.moves.sweep import jump_plan, sweep
 from dppjax.numerics import sums
@@ -209,7 +209,7 @@ def observation_alone(noise, target, state):
 def df_alone(noise, target, state):
     labels, _, target, state = draw_labels(noise, target, state)
     family = target.family.located
-    return family.tails.update_given(noise, state, target.rows, labels, family.squares), {}
+    return family.tails.update_given(noise, state, target.units, labels, family.squares), {}
 
 
 def whole_sweep(noise, target, state):
@@ -218,8 +218,8 @@ def whole_sweep(noise, target, state):
 
 
 def own_move(role, noise, target, state):
-    log_densities = target.family.log_densities(state, target.rows, state.components)
-    return getattr(target, role).update(noise, target.rows, state, log_densities, jnp.zeros(()))
+    log_densities = target.family.log_densities(state, target.units, state.components)
+    return getattr(target, role).update(noise, target.units, state, log_densities, jnp.zeros(()))
 
 
 def planned_jump(name, noise, target, state):
@@ -236,7 +236,6 @@ MOVES = {name: partial(planned_jump, name) for name in JUMPS} | {
     "repulsion": partial(own_move, "locations"),
     "softmax": partial(own_move, "weights"),
     "short gathering": partial(gather.gather_or_scatter, n_steps=2),  # some components hold too many rows
-    "wide split": partial(split.split_or_merge, n_tries=8),  # which only many rows would plan
     "observation": observation_alone,
     "df": df_alone,
     "gibbs": gibbs,
@@ -257,8 +256,8 @@ def score_of_labels(case):
         labels, _, target, state = draw_labels(noise, target, state)
         state, labels, _ = jump_plan(target)["fitted split"].move(noise, target, state, labels)
         chances = jax.nn.softmax(target.log_terms(state)[1], axis=0)
-        held = in_full(target.rows, labels.table, len(chances))
-        excess = (chances * (held - chances * target.rows.present)).sum()
+        held = in_full(target.units, labels.table, len(chances))
+        excess = (chances * (held - chances * target.units.present)).sum()
         return state, {"excess": jnp.stack([excess, excess**2])}
 
     total, squares = ensemble_of(case).advance(move, 1)[1]["excess"]

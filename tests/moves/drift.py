@@ -50,7 +50,7 @@ def _statistics(ensemble, state):
         values["df times the worst fit"] = (values["df"] - 1.5) * special.logsumexp(log_terms, axis=-1).min(1)
     if "offsets" in state.observation:
         offsets = state.observation["offsets"][:, ensemble.observation.order[0].argsort(), : len(x)].mT
-        offsets = offsets * ensemble.units.unit
+        offsets = offsets * ensemble.scales.unit
         values |= _columns("true value", (y + offsets)[:, 0])
         values["log likelihood of the true values"] = mixtures.log_density(y + offsets, x).sum(1)
     # A hyperparameter can keep its own law and lose its tie to K.
@@ -72,7 +72,7 @@ def _statistics(ensemble, state):
         "correlation": covariance[..., 0, 1:] / np.sqrt(variances[..., :1] * variances[..., 1:]),
     }
     if mixtures.slopes.size:
-        standard = (mixtures.slopes - ensemble.units.slope_mean) ** 2 / variances[:, :, None]
+        standard = (mixtures.slopes - ensemble.scales.slope_mean) ** 2 / variances[:, :, None]
         by_component["slope over its scale"] = np.log(standard.sum(2) / mixtures.slope_scale[:, None, None])
     for name, value in by_component.items():
         value = np.where(active[..., None], value, 0)

@@ -8,8 +8,7 @@ import pytest
 from scipy import special, stats
 
 import dppjax as dj
-from dppjax.engine.problem import Problem
-from dppjax.model.defaults import resolve
+from dppjax.api import _problem
 from dppjax.numerics.noise import with_noise
 from dppjax.parts.families.categories import Categories
 from dppjax.parts.state import Components, State
@@ -36,7 +35,7 @@ def joint_draws():
     logits, log_odds = np.float32(logits[..., None]), np.float32(np.concatenate(log_odds, -1))
     growing = {name: rng.random(N_CHAINS) < 0.5 for name in ("birth", "fitted split")}
     components = Components.of(logits[..., :0], logits, log_odds=log_odds)
-    state = State(components, active, {}, {}, {}, {}, growing, np.zeros(N_CHAINS, np.int32), {})
+    state = State(components, active, {}, {}, {}, {}, growing, np.zeros(N_CHAINS, np.int32))
     keys = rng.integers(2**32, size=(N_CHAINS, 2), dtype=np.uint32)
     return SimpleNamespace(state=state, levels=np.float32(np.concatenate(levels, 1)), keys=keys)
 
@@ -68,11 +67,15 @@ def test_move_keeps_the_joint_law(move, path, is_broken, monkeypatch):
     data = dj.Data(np.arange(N_ROWS)[:, None] % SIZES, categorical=[0, 1])
     locations = dj.IndependentNormal(n_components=dj.Uniform(1, CAPACITY))
     model = dj.Model(locations=locations, weights=dj.Dirichlet(WEIGHT), categories=dj.Dirichlet(DELTA))
-    target, start = jax.device_put(Problem.of(data, resolve(model, data), "float32").target), joint_draws()
+    target, start = jax.device_put(_problem(data, model, "float32").target), joint_draws()
 
     def step(key, levels, state, turn):
         return with_noise(
-            MOVES[move], key, turn, target._replace(rows=target.rows._replace(levels=levels)), state
+            MOVES[move],
+            key,
+            turn,
+            target._replace(units=target.units._replace(features={"log_odds": levels})),
+            state,
         )[0]
 
     state, compiled = start.state, jit(jax.vmap(step, (0, 0, 0, None)), path)

@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 
 import dppjax as dj
-from dppjax.engine.problem import Problem
-from dppjax.model.defaults import resolve
+from dppjax.api import _problem
 from dppjax.numerics.boxes import Box
 from dppjax.numerics.noise import with_noise
 from dppjax.parts.families.normal import NormalFamily
@@ -45,22 +44,20 @@ def stepped(df, values, whole=None, third=np.nan, resolution=None):
     model = dj.Model(
         window=(-9, 9), variance=dj.InverseGamma(2, 1), family=df and dj.StudentT(df), resolution=resolution
     )
-    target, (origin, unit, *_) = Problem.of(data, resolve(model, data), "float32")[2:]
-    target = target._replace(rows=target.rows._replace(whole=whole))
+    target, (origin, unit, *_) = _problem(data, model, "float32")[2:]
+    target = target._replace(units=target.units._replace(whole=whole))
     whiteners = np.linalg.inv(ROOTS) * unit
     components = Components.of(
         (MEANS - origin) / unit, np.log(WEIGHTS)[:, None], slopes=np.zeros((3, 0, 3)), whitener=whiteners
     )
     offsets = np.pad(values / unit[:2], [(0, 2), (0, int(np.isnan(third)))]).T
-    state = State(
-        components, np.ones(3, bool), {}, {}, {"df": df} if df else {}, {"offsets": offsets}, {}, 0, {}
-    )
+    state = State(components, np.ones(3, bool), {}, {}, {"df": df} if df else {}, {"offsets": offsets}, {}, 0)
     state = jax.tree.map(
         lambda leaf: leaf if np.asarray(leaf).dtype.kind != "f" else jnp.float32(leaf), state
     )
     step = jit(
         lambda turn, target, state: with_noise(
-            target.observation.draw, np.uint32([1, 2]), turn, state, target.rows, target.family
+            target.observation.draw, np.uint32([1, 2]), turn, state, target.units, target.family
         )
     )
     for turn in range(N_STEPS):

@@ -29,17 +29,17 @@ def jumps_of(case):
 QUICK = {
     "plain": [*jumps_of("plain"), "repulsion", "gibbs", "sweep"],
     "covariates": [*jumps_of("covariates"), "softmax", "gibbs"],
-    "several": ["birth", "split", "gibbs"],
+    "several": ["birth", "fitted split", "gibbs"],
     "Dirichlet process": ["split"],
 }
 # In a sweep the births would hide much of a wrong split's drift.
 SLOW = {
     "covariates": ["sweep"],
     "local": ["birth", "split", "fitted split", "softmax"],
-    "full": ["split", "fitted split", "sweep"],
+    "full": ["fitted split", "sweep"],
     "diagonal": ["fitted split", "sweep"],
-    "several": ["short gathering", "fitted split", "sweep"],
-    "several, unshared": ["birth", "wide split", "gibbs"],
+    "several": ["short gathering", "sweep"],
+    "several, unshared": ["birth", "gibbs"],
     "several, diagonal": ["birth", "gibbs"],
     "shared, with slopes": ["gibbs"],
     "uniform K": ["sweep"],
@@ -53,8 +53,8 @@ SLOW = {
     "ratings": ["sweep"],
     "errors": ["gibbs"],
     "errors, diagonal": ["gibbs"],
-    "plain, in tiles": ["birth", "fitted split"],
-    "several, in tiles": ["birth", "split", "fitted split"],
+    "plain, in tiles": ["birth", "split", "fitted split"],
+    "several, in tiles": ["birth", "fitted split"],
     "full, in tiles": ["sweep"],
     "small mass, in tiles": ["split"],
     "censored Student, in tiles": ["gibbs"],
@@ -99,8 +99,8 @@ def test_move_keeps_the_joint_law(case, move, path):
         is_hidden = ensemble.observation.below < ensemble.observation.above
         assert (after.observation["offsets"] != before.observation["offsets"])[is_hidden].mean() > 0.9
     if move in ("gibbs", "sweep"):
-        moved = (after.components.location != before.components.location).all(-1)
-        assert moved[before.active & after.active].mean() > 0.8
+        moved = ~np.isin(after.components.location, before.components.location).any(-1)  # slots are sorted
+        assert moved[after.active].mean() > 0.8
 
 
 @pytest.mark.slow
@@ -120,7 +120,7 @@ def test_a_step_keeps_the_joint_law_by_itself(case, move):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["plain, in tiles", "several, in tiles"])
+@pytest.mark.parametrize("case", ["covariates", "several", "several, in tiles"])
 def test_a_split_shares_out_its_rows_by_their_law(case):
     """The parameters that are drawn from so few rows would hardly show wrong labels."""
     assert abs(score_of_labels(case)) < LABELS_LIMIT

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import jax.numpy as jnp
 import pytest
 
-from dppjax.moves import gather, jump, labelled, split
+from dppjax.moves import gather, jump, pairs, split
 from dppjax.moves.birth import Single
 from dppjax.numerics.sums import FLOOR
 from dppjax.parts import softmax
-from dppjax.parts.families import moments, shared, tails
+from dppjax.parts.families import shared, tails
 from dppjax.parts.families.normal import NormalFamily
 from dppjax.parts.families.shared import SharedFamily
 from dppjax.parts.observations import errors
@@ -31,8 +31,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_targets_move_as_l
 
 
 def drop_jacobian(monkeypatch):
-    original = moments.split
-    monkeypatch.setattr(moments, "split", lambda *arguments: (original(*arguments)[0], 0))
+    original = split.split
+    monkeypatch.setattr(split, "split", lambda *arguments: (original(*arguments)[0], 0))
 
 
 def drop_selection(monkeypatch):
@@ -125,8 +125,6 @@ MUTATIONS = {
     "gathering: proposal": ("several", "birth", gather, "_propose", second_is_zero),
     "gathering: weights": ("several", "birth", jump, "log_weights_gain", lambda _: lambda *_: jnp.zeros(1)),
     "gathering: length": ("several", "short gathering", Single, "settle", unchecked_length),
-    "split: Jacobian": ("several", "split", moments, "split", second_is_zero),
-    "split: direction": ("several", "split", split, "_directions", second_is_zero),
     "shape: prior's constant": (
         "several",
         "gibbs",
@@ -153,7 +151,7 @@ MUTATIONS = {
     "clusters: empty child": (
         "Dirichlet process",
         "split",
-        labelled,
+        pairs,
         "_none_is_empty",
         lambda _: lambda *_: True,
     ),
@@ -180,7 +178,7 @@ MUTATIONS = {
 
 
 def test_labels_that_a_split_shares_out_wrongly_are_noticed(monkeypatch):
-    monkeypatch.setattr(labelled, "sigmoid", halved(labelled.sigmoid))
+    monkeypatch.setattr(pairs, "sigmoid", halved(pairs.sigmoid))
     assert abs(score_of_labels("plain, in tiles")) > LABELS_LIMIT
 
 

@@ -10,11 +10,10 @@ import pytest
 from scipy import special, stats
 
 import dppjax as dj
-from dppjax.engine.problem import Problem
-from dppjax.engine.start import start
-from dppjax.model.defaults import resolve
+from dppjax.api import _problem
+from dppjax.engine.start import starts
 from dppjax.moves import sweep
-from dppjax.moves.fitted import ONE_WAY_CHANCE, fitted_split_or_merge
+from dppjax.moves.fitted import ONE_WAY_CHANCE
 from dppjax.moves.labels import draw_labels, update_given_labels
 from dppjax.numerics.noise import with_noise
 from tests.compiling import jit
@@ -40,34 +39,34 @@ def rates():
     """Gives the jump's acceptance, under a prior of K that gives two groups some odds against one."""
     locations, variance = dj.IndependentNormal(0, SD), dj.InverseWishart(DF, SCALE)
     model = dj.Model(locations=locations, variance=variance, standardize=False)
-    problem = Problem.of(dj.Data(Y), resolve(model, dj.Data(Y)), "float64")
-    target, (origin, unit, *_) = problem.padded(problem.size), problem.units
+    problem = _problem(dj.Data(Y), model, "float64")
+    target, (origin, unit, *_) = problem.padded(problem.size), problem.scales
     # The labels have two orders, and Dirichlet(1) weights. The prior of K is flat.
     log_odds = np.log(2) + special.betaln(N / 2 + 1, N / 2 + 1)
     log_odds += log_marginal(Y[::2]) + log_marginal(Y[1::2]) - log_marginal(Y)
 
-    def jumps(noise, target, splits, searching, partitions):
-        state = start(noise, target, 2)._replace(active=jnp.array([True, ~splits]))
-        whitener = jnp.eye(D) * (unit / jnp.where(splits, 1, THIN[:2]))[:, None]
+    first = jax.tree.map(lambda own: own[0], starts(target, np.zeros((1, 2), np.uint32), 2))
+
+    def jumps(noise, target, searching):
+        whitener = jnp.eye(D) * (unit / THIN[:2])[:, None]
+        state = first._replace(active=jnp.ones(2, bool), growing={"fitted split": jnp.asarray(False)})
         state = state.with_components(location=jnp.tile(-origin / unit, (2, 1)), whitener=whitener)
         for _ in range(2):
             labels, _, target, state = draw_labels(noise, target, state)
             state = update_given_labels(noise, target, state, labels)[0]
-        state = state.with_own("growing", **{"fitted split": splits}).with_own(
-            "memory", partitions=partitions
-        )
-        return fitted_split_or_merge(noise, target, state, 4, searching)[0].n_components == 1 + splits
+        move = sweep.jump_plan(target, searching)["fitted split"].move
+        return move(noise, target, state, labels)[0].n_components == 1
 
-    batched = jax.vmap(lambda key, *given: with_noise(jumps, key, 0, *given), (0, *[None] * 4))
-    step = jit(batched, None, "float64")
+    step = jit(
+        jax.vmap(lambda key, *given: with_noise(jumps, key, 0, *given), (0, None, None)), None, "float64"
+    )
     keys = np.random.default_rng(1).integers(2**32, size=(SIZE, 2), dtype=np.uint32)
 
-    def rate(wanted_log_odds, splits=False, searching=False, remembers=False):
+    def rate(wanted_log_odds, searching=False):
         tilt = (wanted_log_odds - log_odds) * (np.arange(len(target.locations.log_interactions)) == 2)
         tilted = replace(target.locations, log_interactions=target.locations.log_interactions + tilt)
-        partitions = remembers * np.array([np.zeros(N, int), np.arange(N) % 2])
         with jax.enable_x64(True):
-            return float(step(keys, target._replace(locations=tilted), splits, searching, partitions).mean())
+            return float(step(keys, target._replace(locations=tilted), searching).mean())
 
     return rate
 
@@ -83,21 +82,16 @@ def test_warm_up_merges_by_the_odds_of_the_two_modes():
         )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("log_odds", [-1.0, 1.0])
-def test_a_remembered_partition_links_the_modes_at_their_odds(log_odds):
-    rate = rates()
-    split, merge = (rate(log_odds, splits, remembers=True) for splits in (True, False))
-    assert np.log(split / merge) == pytest.approx(log_odds, abs=4 * np.sqrt((1 / split + 1 / merge) / SIZE))
-    assert split > 3 * rate(log_odds, splits=True) and merge > 3 * rate(log_odds)
-
-
 def test_no_merge_goes_one_way_after_five_sixths_of_warm_up(monkeypatch):
-    problem, flags = Problem.of(dj.Data(Y), resolve(dj.Model(), dj.Data(Y)), "float32"), []
+    problem, flags = _problem(dj.Data(Y), dj.Model(), "float32"), []
     monkeypatch.setattr(sweep, "jump_plan", lambda target, searching: flags.append(searching) or {})
 
+    first = jax.tree.map(
+        lambda own: jnp.asarray(own[0]), starts(problem.target, np.zeros((1, 2), np.uint32), 2)
+    )
+
     def is_searching(noise, target, sweeps):
-        sweep.sweep(noise, target, start(noise, target, 2)._replace(sweeps=sweeps), 60)
+        sweep.sweep(noise, target, first._replace(sweeps=sweeps), 60)
         return flags.pop()
 
     step = jit(lambda *given: with_noise(is_searching, np.zeros(2, np.uint32), 0, *given))

@@ -6,15 +6,14 @@ import pytest
 
 import dppjax
 from dppjax import Data, Model
-from dppjax.model.defaults import resolve
-from dppjax.parts.build import build_target
+from dppjax.api import _problem
 
 GENERATOR = np.random.default_rng(0)
 Y, X = GENERATOR.normal(size=(40, 2)), GENERATOR.normal(size=(40, 3))
 
 
 def target(data, model=None):
-    return build_target(resolve(model or Model(), data), data, "float32")[0]
+    return _problem(data, model, "float32").target
 
 
 def assert_same(one, other):
@@ -37,6 +36,6 @@ def test_one_column_is_the_univariate_model():
 
 def test_each_part_may_have_its_own_covariates():
     model = Model(weights=dppjax.Softmax(columns=["b"]), slopes=dppjax.Slopes(columns=["a", "c"]))
-    rows = target(Data(Y[:, 0], dict(zip("abc", X.T, strict=True))), model).rows
+    rows = target(Data(Y[:, 0], dict(zip("abc", X.T, strict=True))), model).units
     assert abs(np.corrcoef(rows.design[1, :40], X[:, 1])[0, 1]) == pytest.approx(1)
     np.testing.assert_allclose(np.corrcoef(rows.x[:, :40], X.T)[[0, 1], [2, 4]], 1, rtol=1e-5)

@@ -13,17 +13,15 @@ import pytest
 from scipy import stats
 
 import dppjax as dj
+from dppjax.api import _problem
+from dppjax.data import View
 from dppjax.engine.draws import to_draws
-from dppjax.engine.problem import Problem
-from dppjax.engine.start import start
-from dppjax.model.defaults import resolve
+from dppjax.engine.start import starts
 from dppjax.moves.sweep import Snapshot
 from dppjax.numerics.noise import with_noise
 from dppjax.parts import roles
-from dppjax.parts.build import build_target
 from dppjax.parts.family import Setting
 from dppjax.parts.shares import Shares
-from dppjax.parts.state import Components
 from dppjax.posterior.mixture import Mixture
 from tests.compiling import jit
 from tests.synthetic import make_run
@@ -64,8 +62,12 @@ models_that_jump = pytest.mark.parametrize("model", ["repulsive", "independent"]
 @cache
 def started(name):
     model, data = MODELS[name]
-    target = jax.device_put(build_target(resolve(model, data), data, "float32")[0])
-    return target, jit(lambda target: with_noise(partial(start, capacity=CAPACITY), KEY, 0, target))(target)
+    target = _problem(data, model, "float32").target
+    state = jax.tree.map(lambda own: own[0], starts(target, KEY[None], CAPACITY))
+    target, state = jax.device_put((target, state))
+    if state.locations:  # the first sweep would compute this
+        state = state.with_own("locations", log_interaction=jit(target.locations.log_interaction)(state))
+    return target, state
 
 
 def many(function, size, *arguments):
@@ -97,14 +99,14 @@ def test_it_starts_finite_and_reports_under_names_of_its_own(model, role):
 @every_role
 def test_its_moves_keep_the_layout_and_touch_only_what_it_owns(model, role):
     def moves(noise, target, before):
-        part, rows = getattr(target, role), target.rows
+        part, rows = getattr(target, role), target.units
         before = before._replace(**{other: {} for other in set(ROLES) - {role, "family"}})  # none may be read
-        labels, owned = Shares.of(rows, jnp.eye(CAPACITY, DATA.n)), set(target.family.zeros(rows, ()))
+        labels, owned = Shares.of(rows, jnp.eye(CAPACITY, DATA.n)), set(target.family.shapes(rows))
         log_densities = target.family.log_densities(before, rows, before.components)
         after, _ = part.update(noise, rows, before, log_densities, jnp.ones(()))
         if role == "family":
             unmoved = SimpleNamespace(update_given=lambda noise, state, statistics: (state, {}))
-            after, _ = part.update_given(noise, after, rows, labels, unmoved, target.scores)
+            after, _ = part.update_given(noise, after, rows, labels, unmoved)
         elif role == "weights":
             after, owned = part.update_given(noise, after, labels.counts), {"logits"}
         elif role == "locations":
@@ -128,12 +130,10 @@ def test_a_familys_fit_has_the_density_of_its_draws(model):
     target, state = started(model)
 
     def log_ratio(noise):
-        near = Components(
-            state.components.location[:2], state.components.logits[:2], target.family.zeros(target.rows, (2,))
-        )
+        near = state.components.take(slice(2))
         setting = Setting(near, state.active, np.eye(2, dtype=bool))
-        shares = (Shares.of(target.rows, jnp.full((2, DATA.n), share)) for share in (1.0, 1.3))
-        wide, narrow = (target.family.fit(state, target.rows, own, setting) for own in shares)
+        shares = (Shares.of(target.units, jnp.full((2, DATA.n), share)) for share in (1.0, 1.3))
+        wide, narrow = (target.family.fit(state, target.units, own, setting) for own in shares)
         drawn = near.with_fields(**wide.draw(noise, (2,)))
         return narrow.log_density(drawn) - wide.log_density(drawn)
 
@@ -145,33 +145,36 @@ def test_a_familys_fit_has_the_density_of_its_draws(model):
 @every_model
 def test_the_sampler_and_the_answers_give_the_rows_one_density(model):
     (target, state), (stated, data) = started(model), MODELS[model]
-    problem = Problem.of(data, resolve(stated, data), "float32")
+    problem = _problem(data, stated, "float32")
     snapshot = Snapshot(state.components, state.active, 1, 1, 0.0, target.family.report(state))
     snapshot = jax.tree.map(lambda leaf: np.asarray(leaf)[None, None], snapshot)
     run = replace(
         make_run(data=data),
-        draws=to_draws(snapshot, problem.target.family, problem.units),
-        centre=problem.units.centre,
+        draws=to_draws(snapshot, problem.target.family, problem.scales),
+        centre=problem.scales.centre,
+        model=problem.model,
     )
-    expected = Mixture.from_run(run, np.arange(1)).log_density(data._seen, data.x)[:, 0]
+    expected = Mixture.from_run(run, np.arange(1)).log_density(View.of(data).seen, data.x)[:, 0]
 
     def density(noise):
-        drawn = target.observation.draw(noise, state, target.rows, target.family)
+        drawn = target.observation.draw(noise, state, target.units, target.family)
         return jnp.exp(drawn.log_mixture - jax.nn.logsumexp(target.log_terms(state)[0], 0))
 
-    found = np.log(many(density, 2000).mean(0)) - data._observed.has_density @ np.log(problem.units.unit)
+    found = np.log(many(density, 2000).mean(0)) - View.of(data).observed.has_density @ np.log(
+        problem.scales.unit
+    )
     # Beside an interval the sampler's is given the row's present values, and so is only near.
-    is_exact = ~data._observed.is_hidden.any(1) | (not state.observation)
+    is_exact = ~View.of(data).observed.is_hidden.any(1) | (not state.observation)
     np.testing.assert_allclose(found[is_exact], expected[is_exact], atol=2e-3)  # the defaults' least rounding
     np.testing.assert_allclose(found, expected, atol=0.5)
 
 
 @with_numbers
 def test_an_observation_labels_every_row_and_draws_only_what_was_hidden(model):
-    (target, state), observed = started(model), MODELS[model][1]._observed
-    drawn = many(lambda noise: target.observation.draw(noise, state, target.rows, target.family), 50)
+    (target, state), observed = started(model), View.of(MODELS[model][1]).observed
+    drawn = many(lambda noise: target.observation.draw(noise, state, target.units, target.family), 50)
     assert (drawn.labels.sum(1) == 1).all() and not drawn.labels[:, ~np.asarray(state.active)].any()
-    offsets = (drawn.rows.y - np.asarray(target.rows.y)).mT
+    offsets = (drawn.units.y - np.asarray(target.units.y)).mT
     np.testing.assert_array_equal(offsets.std(0) > 1e-5, observed.is_hidden)
     assert (offsets[:, observed.is_interval] <= 0).all()
 
@@ -204,7 +207,7 @@ def test_the_reverse_jump_undoes_what_the_locations_moved(model):
 def test_the_logits_have_a_proper_density_that_ignores_slots(model, k):
     target, state = started(model)
     weights, active = target.weights, np.arange(CAPACITY) < k
-    logits = GENERATOR.normal(0, 1.6, (200_000, CAPACITY, len(target.rows.design))).astype("float32")
+    logits = GENERATOR.normal(0, 1.6, (200_000, CAPACITY, len(target.units.design))).astype("float32")
 
     def one(logits, active, added=()):
         return weights.log_prior(state.with_components(logits=logits)._replace(active=active), added)
@@ -237,7 +240,7 @@ def test_new_slots_take_no_weight(model):
 def test_the_familys_prior_is_the_stated_one(model):
     target, state = started(model)
     family = target.family.located
-    drawn = jit(lambda: with_noise(partial(family.draw, stack=()), KEY, 0, state, target.rows))()
+    drawn = jit(lambda: with_noise(partial(family.draw, stack=()), KEY, 0, state, target.units))()
     slopes, whitener = drawn["slopes"], drawn["whitener"]
     covariance, reported = np.linalg.inv(np.float64(whitener.T @ whitener)), family.report(state)
     shape, scale = float(reported.get("variance_shape", 2)), np.float64(reported["variance_scale"])
@@ -249,5 +252,5 @@ def test_the_familys_prior_is_the_stated_one(model):
             expected += stats.multivariate_normal.logpdf(
                 own, cov=covariance * float(family.slope_root[0, 0]) ** 2
             )
-    found = family.log_prior(state, target.rows, state.components.take(0).with_fields(**drawn))
+    found = family.log_prior(state, target.units, state.components.take(0).with_fields(**drawn))
     assert found == pytest.approx(expected, abs=1e-3)

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import dppjax as dj
-from dppjax.model.defaults import resolve
-from dppjax.parts.build import build_target
+from dppjax.api import _problem
 from tests.exactness.fitting import assert_count_law, assert_mean, run
 from tests.exactness.prior import draw_mixtures
 from tests.synthetic import make_run, with_draws
@@ -41,8 +40,8 @@ def prior_covariance(full, n_linear, g):
 
 def design(x, columns=None, **options):
     data = dj.Data(Y[: len(x)], x, **options)
-    model = resolve(dj.Model(weights=dj.Softmax(7, local=True, columns=columns)), data)
-    return build_target(model, data, "float64")[0].rows.design.T
+    model = dj.Model(weights=dj.Softmax(7, local=True, columns=columns))
+    return _problem(data, model, "float64").target.units.design.T
 
 
 @pytest.mark.parametrize(
@@ -100,9 +99,11 @@ def test_answers_follow_the_weights_between_and_beyond_the_fitted_values(tmp_pat
     fit, draws = dj.load(tmp_path / "local.nc"), fitted.draws
     assert_allclose(fit.components.weights_at(x), weights(x), 1e-6)
 
-    means = draws.locations + draws.slopes[..., 0] @ (x - fitted.centre).T
+    means = draws.parameters["locations"] + draws.slopes[..., 0] @ (x - fitted.centre).T
     assert_allclose(fit.predict(x), (weights(x) * means).sum(2).mean((0, 1)), 1e-6)
-    densities = (weights(x) * stats.norm.pdf(y, means, np.sqrt(np.abs(draws.covariances[..., 0])))).sum(2)
+    densities = (
+        weights(x) * stats.norm.pdf(y, means, np.sqrt(np.abs(draws.parameters["covariances"][..., 0])))
+    ).sum(2)
     assert_allclose(fit.log_predictive_density(y, x), np.log(densities.mean((0, 1))), 1e-5)
 
 

@@ -1,7 +1,6 @@
 """Partitions against exhaustive search, and what is reported about them against direct sums."""
 
 import tracemalloc
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,7 +13,7 @@ from dppjax.posterior.clustering.coclustering import sample_labels
 from dppjax.posterior.clustering.losses import Binder, VariationOfInformation
 from dppjax.posterior.clustering.partitions import canonical, minimise
 from dppjax.posterior.mixture import Mixture
-from tests.synthetic import KINDS, joint, make_run, memberships, small_run, with_draws
+from tests.synthetic import KINDS, joint, make_run, memberships, small_run, with_data, with_draws
 
 
 @cache
@@ -68,7 +67,7 @@ def test_coclustering(kind):
 
 def test_sampled_labels_have_the_right_law():
     run = make_run("both", n=8, n_chains=4, n_draws=1000, gap=1.5)
-    labels = sample_labels(Mixture.from_run(run, np.arange(4000)), run.data.response, run.data.x)
+    labels = sample_labels(Mixture.from_run(run, np.arange(4000)), run.view.response, run.view.x)
     assert_allclose(together(labels).mean(axis=0), exact_coclustering(run), atol=0.035)
 
 
@@ -80,8 +79,8 @@ def test_partitions_equal_exhaustive_search(kind, gap):
     assert binder(fit.partition(), matrix) == pytest.approx(binder(partitions, matrix).min())
 
     # VI is minimised over sampled labels, which are drawn for the rows in order of their values.
-    order = np.argsort(run.data.response[:, 0])
-    samples = sample_labels(Mixture.from_run(run, np.arange(60)), run.data.response[order], run.data.x[order])
+    order = np.argsort(run.view.response[:, 0])
+    samples = sample_labels(Mixture.from_run(run, np.arange(60)), run.view.response[order], run.view.x[order])
     found = variation(fit.partition("vi")[None, order], samples)[0]
     assert found == pytest.approx(variation(partitions, samples).min())
 
@@ -128,7 +127,7 @@ def test_labels_follow_the_cluster_means_and_not_the_row_order(loss):
     run = make_run(n=60, gap=12)
     assert_array_equal(Fit(run).partition(loss), np.arange(60) % 3)
     run = make_run(n=60, gap=2)
-    backwards = replace(run, data=Data(run.data.y[::-1]))
+    backwards = with_data(run, Data(run.view.data.y[::-1]))
     assert_array_equal(Fit(backwards).partition(loss)[::-1], Fit(run).partition(loss))
 
 
@@ -140,7 +139,7 @@ def test_certainty_and_the_clusters_of_new_rows(kind):
     clusters = stands_for(run, labels)
     assert_allclose(fit.certainty(), (shares @ clusters).mean(axis=0)[np.arange(24), labels], atol=1e-8)
 
-    y, x = run.data.response[:5] + 0.7, run.data.x[5:10]
+    y, x = run.view.response[:5] + 0.7, run.view.x[5:10]
     occupied = 1 - (1 - shares).prod(axis=1, keepdims=True)
     expected = ((joint(run, y, x) * occupied) @ clusters).sum(axis=0)
     found = fit.cluster_probabilities(y, x if x.size else None)
@@ -159,10 +158,10 @@ def test_new_rows_pool_many_draws_and_survive_the_far_tail():
 
 def test_cluster_table():
     run = small_run("both")
-    slopes = run.draws.slopes.copy()
+    slopes = run.draws.parameters["slopes"].copy()
     slopes[run.draws.active, 0] = 0  # the means leave out the first covariate
     run = with_draws(run, slopes=slopes)
-    fit, data = Fit(run), run.data
+    fit, data = Fit(run), run.view.data
     table, labels = fit.clusters(), fit.partition()
     assert list(table.index) == list(range(labels.max() + 1))
     for cluster, row in table.iterrows():
@@ -185,10 +184,10 @@ def test_cluster_table():
 def test_dropped_rows_keep_their_places():
     run = small_run("both")
     y, x = (
-        np.insert(run.data.y, [0, 7], [np.nan, 1.0]),
-        np.insert(run.data.x, [0, 7], [[1], [np.nan]], axis=0),
+        np.insert(run.view.data.y, [0, 7], [np.nan, 1.0]),
+        np.insert(run.view.x, [0, 7], [[1], [np.nan]], axis=0),
     )
-    whole, holed = Fit(run), Fit(replace(run, data=Data(y, x, missing="drop")))
+    whole, holed = Fit(run), Fit(with_data(run, Data(y, x, missing="drop")))
     for name, fill in [
         ("partition", -1),
         ("certainty", np.nan),
@@ -213,13 +212,13 @@ def test_degenerate_data_have_answers(y):
 @pytest.mark.parametrize("loss", ["binder", "vi"])
 def test_searching_a_subset_loses_little_and_keeps_a_rare_cluster(loss, monkeypatch):
     run = make_run(n=600, gap=4)
-    locations = run.draws.locations.copy()
+    locations = run.draws.parameters["locations"].copy()
     locations[:, :, 0] = 10
     locations[:, :, 1] = 40
     log_weights = run.draws.log_weights.copy()
     log_weights[:, :, 1] = -6
-    y = np.append(run.data.y[np.arange(600) % 3 != 1], [40.0, 40.5])
-    run = with_draws(replace(run, data=Data(y)), locations=locations, log_weights=log_weights)
+    y = np.append(run.view.data.y[np.arange(600) % 3 != 1], [40.0, 40.5])
+    run = with_draws(with_data(run, Data(y)), locations=locations, log_weights=log_weights)
     whole, matrix = Fit(run).partition(loss), exact_coclustering(run)
 
     monkeypatch.setattr(search, "SEARCH_ROWS", 60)

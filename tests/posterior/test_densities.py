@@ -17,6 +17,7 @@ from tests.synthetic import (
     parameters,
     relabelled,
     small_run,
+    with_data,
     with_draws,
 )
 
@@ -26,12 +27,12 @@ NEW_X = np.array([[4.0, 5.5], [7.0, 3.0], [4.0, 5.5]])
 
 def points(run):
     grid = np.linspace(6, 20, 9)
-    return grid if run.data.d == 1 else np.column_stack([grid, grid + 0.5])
+    return grid if run.view.d == 1 else np.column_stack([grid, grid + 0.5])
 
 
 def new_rows(run):
     """What to pass as x, and the rows that it stands for."""
-    return (NEW_X, NEW_X) if run.data.x_names else (None, np.empty((1, 0)))
+    return (NEW_X, NEW_X) if run.view.data.x_names else (None, np.empty((1, 0)))
 
 
 def predictive_cdf(run, row, values, column):
@@ -50,7 +51,7 @@ def assert_band(mean, lower, upper, values, level):
 @pytest.mark.parametrize("kind", KINDS)
 def test_density_averages_over_the_fitted_rows(kind):
     run = small_run(kind)
-    values = np.mean([joint(run, points(run), row[None]).sum(axis=2) for row in run.data.x], axis=0)
+    values = np.mean([joint(run, points(run), row[None]).sum(axis=2) for row in run.view.x], axis=0)
     density = Fit(run).density(points(run), level=0.8)
     assert_band(density.mean, density.lower, density.upper, values, 0.8)
 
@@ -87,7 +88,7 @@ def test_default_grid_resolves_the_bulk_beside_an_outlier():
 
 def test_thinning_many_rows_barely_moves_the_average_density():
     run = make_run("both", n=3000, n_chains=2, n_draws=4)
-    exact = [joint(run, y, run.data.x).sum(axis=2).mean() for y in (10.0, 13.0, 16.0)]
+    exact = [joint(run, y, run.view.x).sum(axis=2).mean() for y in (10.0, 13.0, 16.0)]
     assert_allclose(Fit(run).density([10, 13, 16]).mean, exact, rtol=0.01)
 
 
@@ -97,8 +98,8 @@ def test_band_is_the_credible_interval_of_a_known_posterior():
     draws, means = run.draws, stats.norm.ppf((np.arange(4000) + 0.5) / 4000).reshape(4, 1000, 1, 1)
     run = with_draws(
         run,
-        locations=np.broadcast_to(means, draws.locations.shape),
-        covariances=np.ones_like(draws.covariances),
+        locations=np.broadcast_to(means, draws.parameters["locations"].shape),
+        covariances=np.ones_like(draws.parameters["covariances"]),
     )
     density = Fit(run).density(0.0)
     assert density.mean == pytest.approx(stats.norm.pdf(0, scale=np.sqrt(2)), rel=1e-3)
@@ -135,8 +136,8 @@ def test_predicted_mean(kind):
 def test_quantiles_invert_the_predictive_cdf(kind):
     run, levels = small_run(kind), np.array([1e-6, 0.05, 1 / 3, 0.5, 0.999])
     x, rows = new_rows(run)
-    quantiles = Fit(run).predict_quantiles(x, levels).reshape(len(rows), len(levels), run.data.d)
-    for i, column in np.ndindex(len(rows), run.data.d):
+    quantiles = Fit(run).predict_quantiles(x, levels).reshape(len(rows), len(levels), run.view.d)
+    for i, column in np.ndindex(len(rows), run.view.d):
         assert_allclose(predictive_cdf(run, rows[i], quantiles[i, :, column], column), levels, rtol=1e-5)
 
 
@@ -150,8 +151,8 @@ def test_quantiles_cross_a_wide_gap():
 def test_predictive_draws_follow_the_predictive_law(kind):
     run = small_run(kind)
     x, rows = new_rows(run)
-    draws = Fit(run).predict_draws(jax.random.key(0), x, 2000).reshape(2000, len(rows), run.data.d)
-    for i, column in np.ndindex(min(len(rows), 2), run.data.d):
+    draws = Fit(run).predict_draws(jax.random.key(0), x, 2000).reshape(2000, len(rows), run.view.d)
+    for i, column in np.ndindex(min(len(rows), 2), run.view.d):
         uniforms = predictive_cdf(run, rows[i], draws[:, i, column], column)
         assert stats.kstest(uniforms, "uniform").pvalue > 1e-4
 
@@ -161,8 +162,8 @@ def test_predictive_draws_have_the_covariance_and_follow_the_key():
     fit = Fit(
         with_draws(
             run,
-            locations=np.zeros_like(run.draws.locations),
-            covariances=np.broadcast_to(covariance, run.draws.covariances.shape),
+            locations=np.zeros_like(run.draws.parameters["locations"]),
+            covariances=np.broadcast_to(covariance, run.draws.parameters["covariances"].shape),
         )
     )
     first, same, other = (fit.predict_draws(jax.random.key(seed)) for seed in (0, 0, 1))
@@ -191,7 +192,7 @@ def answers(fit):
 @pytest.mark.parametrize("kind", KINDS)
 def test_answers_ignore_the_labels_of_slots(kind):
     run = small_run(kind)
-    assert (relabelled(run).draws.locations != run.draws.locations).any()
+    assert (relabelled(run).draws.parameters["locations"] != run.draws.parameters["locations"]).any()
     for first, second in zip(answers(Fit(run)), answers(Fit(relabelled(run))), strict=True):
         assert_allclose(first, second, rtol=1e-11, atol=1e-14)
 
@@ -200,21 +201,21 @@ def test_answers_ignore_the_labels_of_slots(kind):
 def test_answers_follow_the_units(scale, shift):
     run = small_run("plain")
     moved = with_draws(
-        replace(run, data=Data(scale * run.data.y + shift)),
-        locations=scale * run.draws.locations.astype(float) + shift,
-        covariances=scale**2 * run.draws.covariances.astype(float),
+        with_data(run, Data(scale * run.view.data.y + shift)),
+        locations=scale * run.draws.parameters["locations"].astype(float) + shift,
+        covariances=scale**2 * run.draws.parameters["covariances"].astype(float),
     )
     fit, other = Fit(run), Fit(moved)
     assert_allclose(other.density().mean * scale, fit.density().mean, rtol=1e-4)
     assert_allclose((other.predict_quantiles() - shift) / scale, fit.predict_quantiles(), rtol=1e-5)
-    assert other.waic() + run.data.n * np.log(scale) == pytest.approx(fit.waic())
+    assert other.waic() + run.view.n * np.log(scale) == pytest.approx(fit.waic())
     assert_array_equal(other.partition(), fit.partition())
 
 
 def test_many_draws_and_rows_are_covered_once_by_the_blocks():
     run = make_run("both", n=150, n_chains=2, n_draws=600)
-    expected = np.log(joint(run, run.data.y, run.data.x).sum(axis=2).mean(axis=0))
-    assert_allclose(Fit(run).log_predictive_density(run.data.y, run.data.x), expected, rtol=1e-8)
+    expected = np.log(joint(run, run.view.data.y, run.view.x).sum(axis=2).mean(axis=0))
+    assert_allclose(Fit(run).log_predictive_density(run.view.data.y, run.view.x), expected, rtol=1e-8)
 
 
 def test_max_draws_spreads_over_the_chains():

@@ -45,7 +45,7 @@ def table():
 
 def fitted(frame, **options):
     fit = fit_of(PARTS, frame, missing="marginalize", **options)
-    shares = make_run(n_chains=4, n_draws=10, data=fit.data).draws.category_shares[:, :, :2]
+    shares = make_run(n_chains=4, n_draws=10, data=fit.data).draws.parameters["category_shares"][:, :, :2]
     return dppjax.Fit(with_draws(fit._run, category_shares=shares))
 
 

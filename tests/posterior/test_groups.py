@@ -88,7 +88,7 @@ def test_noise_is_stray_and_takes_the_nearest_group():
 def test_the_table_has_the_moments_of_each_groups_mixture():
     fit = fit_of(TWO_SKEWED)
     draws, table = fit.components, fit.groups(max_draws=40).table
-    weights, locations = draws.weights[..., 3:], draws.locations[..., 3:]
+    weights, locations = draws.weights[..., 3:], draws.parameters["locations"][..., 3:]
     mean = (weights * locations).sum(-1) / weights.sum(-1)
     square = (weights * (locations**2 + draws.variances[..., 3:])).sum(-1) / weights.sum(-1)
     for name, values in {"share": weights.sum(-1), "mean y": mean, "sd y": np.sqrt(square - mean**2)}.items():
@@ -98,7 +98,10 @@ def test_the_table_has_the_moments_of_each_groups_mixture():
 
 def test_doubt_between_draws_is_reported():
     fit = fit_of([(200, 0, 1), (100, 8, 1)])
-    locations, covariances = fit._run.draws.locations.copy(), fit._run.draws.covariances.copy()
+    locations, covariances = (
+        fit._run.draws.parameters["locations"].copy(),
+        fit._run.draws.parameters["covariances"].copy(),
+    )
     locations[:, :3], covariances[:, :3] = 2.7, 15
     groups = Fit(with_draws(fit._run, locations=locations, covariances=covariances)).groups()
     assert (groups.posterior[1], groups.posterior[2]) == (0.3, 0.7)
@@ -134,13 +137,13 @@ def test_every_model_has_groups_that_ignore_the_slots(kind):
 def test_the_one_peaked_law_explains_a_sample_about_as_well_as_its_true_law(law, d):
     y, none = law.rvs((2000, d), random_state=0), np.empty((2000, 0))
     # Half of the least that the rule tolerates for each cell.
-    assert unimodal.log_likelihood(y, none, none) == pytest.approx(law.logpdf(y).sum(), abs=0.01 * y.size)
+    assert unimodal.log_likelihood(y, none) == pytest.approx(law.logpdf(y).sum(), abs=0.01 * y.size)
 
 
 def test_the_one_peaked_law_cannot_follow_a_valley():
     y, none = np.random.default_rng(0).normal(4 * (np.arange(2000) % 2))[:, None], np.empty((2000, 0))
     true = np.log((stats.norm.pdf(y) + stats.norm.pdf(y, 4)) / 2).sum()
-    assert unimodal.log_likelihood(y, none, none) < true - 0.05 * y.size
+    assert unimodal.log_likelihood(y, none) < true - 0.05 * y.size
 
 
 def test_separation_is_from_bhattacharyyas_distance():
@@ -201,7 +204,10 @@ def test_a_column_that_a_whole_group_lacks_does_not_join_it_to_another():
 
 def test_a_row_is_sure_of_its_group_though_other_draws_divide_that():
     fit = fit_of([(200, 0, 1), (100, 8, 1)])
-    locations, covariances = fit._run.draws.locations.copy(), fit._run.draws.covariances.copy()
+    locations, covariances = (
+        fit._run.draws.parameters["locations"].copy(),
+        fit._run.draws.parameters["covariances"].copy(),
+    )
     locations[:, :7], covariances[:, :7] = 2.7, 15
     groups = Fit(with_draws(fit._run, locations=locations, covariances=covariances)).groups()
     assert not groups.labels.any()
@@ -211,7 +217,10 @@ def test_a_row_is_sure_of_its_group_though_other_draws_divide_that():
 
 def test_a_near_tie_names_both_numbers():
     fit = fit_of([(200, 0, 1), (100, 8, 1)])
-    locations, covariances = fit._run.draws.locations.copy(), fit._run.draws.covariances.copy()
+    locations, covariances = (
+        fit._run.draws.parameters["locations"].copy(),
+        fit._run.draws.parameters["covariances"].copy(),
+    )
     locations[:, :4], covariances[:, :4] = 2.7, 15
     assert str(fit.groups()).startswith("2 groups")
     assert str(Fit(with_draws(fit._run, locations=locations, covariances=covariances)).groups()).startswith(

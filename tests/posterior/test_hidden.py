@@ -1,7 +1,5 @@
 """The answers under heavy tails, limits, ratings and errors, against SciPy, on a mixture that is known."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ from scipy import integrate, special, stats
 import dppjax as dj
 from dppjax.numerics import elliptical
 from dppjax.posterior.replication import Replicas
-from tests.synthetic import fit_of, with_draws
+from tests.synthetic import fit_of, with_data, with_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning", "ignore::dppjax.DataWarning")
 WEIGHTS, MEANS = np.array([0.6, 0.4]), np.array([[0.0, 1, -1], [2, -1, 0.5]])
@@ -31,7 +29,7 @@ def known_fit(df=None, y=ROWS, **options):
         locations=np.broadcast_to(MEANS, (*shape, 3)),
         hyperparameters=hyperparameters,
     )
-    return dj.Fit(replace(run, data=dj.Data(y, missing="marginalize", **options)))
+    return dj.Fit(with_data(run, dj.Data(y, missing="marginalize", **options)))
 
 
 def simulated(df, size=2_000_000):

@@ -1,13 +1,12 @@
 """The bound that spares most components their integral is a bound, and changes no answer."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import dppjax as dj
-from dppjax.posterior import intervals, thinning
+from dppjax.posterior import thinning
 from dppjax.posterior.chances import log_sum
+from dppjax.posterior.laws import intervals
 from dppjax.posterior.mixture import Mixture
 from tests.posterior.test_hidden import TAILS, known_fit
 
@@ -20,8 +19,8 @@ def test_only_negligible_terms_are_bounds(df, monkeypatch):
     y = 3 * generator.normal(size=(200, 3))
     y[generator.random(y.shape) < 0.15] = np.nan
     run = known_fit(df, y.clip(-1, 2), floor=-1, ceiling=2)._run
-    mixture, seen, x = Mixture.from_run(run, np.arange(2)), run.data._seen, run.data.x
-    mixture = replace(mixture, locations=mixture.locations * [1, 60 if df else 3])
+    mixture, seen, x = Mixture.from_run(run, np.arange(2)), run.view.seen, run.view.x
+    mixture.laws[0].parameters["locations"] *= [1, 60 if df else 3]
 
     found = mixture.log_joint(seen, x, 64)
     monkeypatch.setattr(intervals, "NEGLIGIBLE", np.inf)
@@ -30,8 +29,8 @@ def test_only_negligible_terms_are_bounds(df, monkeypatch):
     assert is_bound.sum() > 20 and (found > exact)[is_bound].all()
     np.testing.assert_allclose(log_sum(found), log_sum(exact), rtol=0, atol=1e-4)
 
-    rows = run.data._observed.is_interval.any(axis=1)
-    at_rows = mixture.at_rows(mixture.observed(seen[rows]), x[rows])
+    rows = run.view.observed.is_interval.any(axis=1)
+    at_rows = mixture.laws[0].at_rows(mixture.observed(seen[rows]), x[rows])
     slack = intervals.log_bounds(at_rows.by_component()) - at_rows.log_terms(np.zeros((1, 1, 1)), 64)
     assert slack.min() > -0.03  # the error of the quadrature
 

@@ -1,7 +1,6 @@
 """Answers with blanks, categories and counts, against plain formulas and against the repeated rows."""
 
 import pickle
-from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,10 +12,10 @@ from scipy import stats
 
 import dppjax
 from dppjax import Data, Fit
-from tests.synthetic import make_run, parameters, small_run
+from tests.synthetic import make_run, parameters, small_run, with_data
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:dppjax", "ignore::dppjax.DppjaxWarning")
-BASE = small_run("bivariate").data
+BASE = small_run("bivariate").view.data
 FRAME = pd.DataFrame({"height": BASE.y[:, 0], "sex": ["f", "m", "m", None] * 6, "mass": BASE.y[:, 1]})
 FRAME.loc[[1, 7, 8], "height"] = FRAME.loc[[2, 7, 8], "mass"] = np.nan  # row 7 has nothing left
 X = pd.DataFrame(BASE.x, columns=BASE.x_names)
@@ -32,7 +31,10 @@ def terms_of(fit, row):
     weights, means, covariances = parameters(fit._run, X.to_numpy()[[row]])
     (height, sex, mass), terms, means = FRAME.loc[row], weights[:, 0], means[:, 0]
     if isinstance(sex, str):
-        terms = terms * fit._run.draws.category_shares.reshape(*terms.shape, 2)[..., int(sex == "m")]
+        terms = (
+            terms
+            * fit._run.draws.parameters["category_shares"].reshape(*terms.shape, 2)[..., int(sex == "m")]
+        )
     mean, variance = means[..., 0], covariances[..., 0, 0]
     if not np.isnan(mass):
         terms = terms * stats.norm.pdf(mass, means[..., 1], covariances[..., 1, 1] ** 0.5)
@@ -71,7 +73,7 @@ def test_filling_in_keeps_the_table(fit):
     filled = fit.impute()
     assert_frame_equal(filled.astype(object).where(FRAME.notna()), FRAME.astype(object))
     assert filled.isna().any(axis=1).tolist() == (FRAME.index == 7).tolist()
-    terms, shares = terms_of(fit, 3)[0], fit._run.draws.category_shares[..., 1]
+    terms, shares = terms_of(fit, 3)[0], fit._run.draws.parameters["category_shares"][..., 1]
     male = ((terms / terms.sum(1, keepdims=True)) * shares.reshape(terms.shape)).sum(1).mean()
     assert filled.sex[3] == "fm"[round(male)]
     drawn = fit.impute_draws(0, n_draws=400).sex.xs(3, level=1)
@@ -98,7 +100,7 @@ def test_counts_give_the_answers_of_the_repeated_rows():
     base, counts = small_run("both"), np.arange(24) % 4
     y, x, copies = base.data.y, base.data.x, np.repeat(np.arange(24), counts)
     counted, repeated = (
-        Fit(replace(base, data=data)) for data in (Data(y, x, counts=counts), Data(y[copies], x[copies]))
+        Fit(with_data(base, data)) for data in (Data(y, x, counts=counts), Data(y[copies], x[copies]))
     )
     for score in (Fit.lppd, Fit.lpml, Fit.waic):
         assert score(counted) == pytest.approx(score(repeated))

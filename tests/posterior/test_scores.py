@@ -1,7 +1,6 @@
 """Scores against direct sums, arviz-stats and a conjugate model; the ArviZ export; comparisons."""
 
 import pickle
-from dataclasses import replace
 
 import arviz_stats
 import numpy as np
@@ -13,21 +12,21 @@ from scipy import special, stats
 from dppjax import Data, DppjaxWarning, Fit, InputError, compare
 from dppjax.posterior.pareto import leave_one_out
 from dppjax.posterior.scores import SCORE_BUDGET
-from tests.synthetic import KINDS, joint, make_run, memberships, parameters, small_run, with_draws
+from tests.synthetic import KINDS, joint, make_run, memberships, parameters, small_run, with_data, with_draws
 
 # The synthetic draws are no posterior, so their importance ratios may well have heavy tails.
 pytestmark = pytest.mark.filterwarnings("ignore:LPML may be too high", "ignore:Estimated shape parameter")
 
 
 def log_likelihood(run):
-    return np.log(joint(run, run.data.response, run.data.x).sum(axis=2))
+    return np.log(joint(run, run.view.response, run.view.x).sum(axis=2))
 
 
 def one_normal(y, means):
     """Draws of N(mean, 1), cut into pieces that all have that law."""
     run = make_run(data=Data(y), n_chains=4, n_draws=len(means) // 4)
-    locations = np.broadcast_to(means.reshape(4, -1, 1, 1), run.draws.locations.shape)
-    return with_draws(run, locations=locations, covariances=np.ones_like(run.draws.covariances))
+    locations = np.broadcast_to(means.reshape(4, -1, 1, 1), run.draws.parameters["locations"].shape)
+    return with_draws(run, locations=locations, covariances=np.ones_like(run.draws.parameters["covariances"]))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -36,13 +35,13 @@ def test_lppd_waic_and_squared_errors(kind):
     fit, terms = Fit(run), log_likelihood(run)
     lppd = np.log(np.exp(terms).mean(axis=0))
     assert_allclose(fit.lppd().pointwise, lppd)
-    assert fit.lppd().standard_error == pytest.approx(run.data.n * stats.sem(lppd))
+    assert fit.lppd().standard_error == pytest.approx(run.view.n * stats.sem(lppd))
     assert fit.waic() == pytest.approx((lppd - terms.var(axis=0, ddof=1)).sum())
 
-    weights, means, _ = parameters(run, run.data.x)
+    weights, means, _ = parameters(run, run.view.x)
     for residuals, shares in [("predictive", weights), ("component", memberships(run))]:
         fitted = (shares[..., None] * means).sum(axis=2).mean(axis=0)
-        assert_allclose(fit.squared_error(residuals), ((run.data.response - fitted) ** 2).sum(axis=0))
+        assert_allclose(fit.squared_error(residuals), ((run.view.response - fitted) ** 2).sum(axis=0))
 
 
 @pytest.mark.parametrize("n_draws", [30, 225, 226, 4000])
@@ -89,7 +88,7 @@ def test_a_few_wide_rows_are_scored_with_as_many_draws_as_fit_in_memory():
     narrow = make_run(n_chains=4, n_draws=1000)
     shape, d = narrow.draws.log_weights.shape, 50
     wide = with_draws(
-        replace(narrow, data=Data(np.random.default_rng(0).normal(size=(24, d)))),
+        with_data(narrow, Data(np.random.default_rng(0).normal(size=(24, d)))),
         locations=np.broadcast_to(0.0, (*shape, d)),
         covariances=np.broadcast_to(np.eye(d), (*shape, d, d)),
     )
@@ -108,7 +107,7 @@ def test_arviz_accepts_the_export(kind):
     run = make_run(kind, n=10, n_chains=4, n_draws=100)
     fit, tree = Fit(run), Fit(run).to_arviz()
     assert_allclose(tree["log_likelihood"]["y"].values.reshape(400, 10), log_likelihood(run))
-    assert_array_equal(tree["observed_data"]["y"], run.data.y)
+    assert_array_equal(tree["observed_data"]["y"], run.view.data.y)
     table = arviz_stats.summary(tree, round_to="none")
     assert table.loc["n_clusters", "ess_bulk"] == pytest.approx(fit.diagnostics()["n_clusters"].ess)
     assert np.isfinite(table[["mean", "r_hat"]].to_numpy(float)).all()
@@ -128,7 +127,9 @@ def test_export_thins_every_group_alike():
 
 def test_compare_ranks_fits_by_paired_terms():
     good = make_run(n_chains=4, n_draws=400)
-    poor = with_draws(good, locations=good.draws.locations + 3, n_clusters=np.indices((4, 400))[0] + 1)
+    poor = with_draws(
+        good, locations=good.draws.parameters["locations"] + 3, n_clusters=np.indices((4, 400))[0] + 1
+    )
     comparison = compare({"poor": Fit(poor), "good": Fit(good)})
     table, differences = comparison.table, Fit(poor).lpml().pointwise - Fit(good).lpml().pointwise
     assert list(table.index) == ["good", "poor"]
@@ -149,8 +150,8 @@ def test_compare_refuses_what_it_cannot_compare():
     for others, message in [
         ([], "at least two"),
         (["fit.nc"], "type str"),
-        ([Fit(replace(run, data=Data(run.data.y[:-1])))], "shapes"),
-        ([Fit(replace(run, data=Data(run.data.y[::-1])))], "differ in 24 of 24"),
+        ([Fit(with_data(run, Data(run.view.data.y[:-1])))], "shapes"),
+        ([Fit(with_data(run, Data(run.view.data.y[::-1])))], "differ in 24 of 24"),
     ]:
         with pytest.raises(InputError, match=message):
             compare(Fit(run), *others)

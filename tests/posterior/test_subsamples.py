@@ -7,13 +7,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dppjax as dj
-from dppjax.data.order import even_rows
+from dppjax.api import _problem
 from dppjax.diagnostics.agreement import rand_index
 from dppjax.engine.clumps import find_clumps
-from dppjax.engine.problem import Problem
 from dppjax.engine.subsamples import Subsamples
-from dppjax.model.defaults import resolve
-from dppjax.posterior.grouping.refit import refitted
+from dppjax.posterior.grouping.sample import _refitted
 from dppjax.posterior.mixture import Mixture
 from tests.synthetic import make_run
 
@@ -36,7 +34,7 @@ def table(kind, n):
 
 
 def problem_of(y):
-    return Problem.of(data := dj.Data(y), resolve(dj.Model(), data), "float32")
+    return _problem(y, None, "float32")
 
 
 N = 20_000
@@ -134,19 +132,19 @@ def test_a_rare_clump_is_found_and_a_tail_is_not_taken_for_one(d):
 
 def test_a_chance_gap_far_out_in_a_tail_is_no_clump():
     problem = problem_of(table("lognormal", 100_000)[0])
-    assert all(len(own) > 100 for own in find_clumps(problem, even_rows(problem.data, 100_000)))
+    assert all(len(own) > 100 for own in find_clumps(problem, problem.view.even_units(100_000)))
 
 
 def test_a_subsample_has_its_rows_values_blanks_and_covariates():
     generator = np.random.default_rng(0)
     y, x = np.where(np.eye(30, 2), np.nan, generator.normal(size=(30, 2))), generator.normal(size=30)
     data = dj.Data(y, x, missing="marginalize")
-    whole, rows = Problem.of(data, resolve(dj.Model(), data), "float32"), np.array([7, 1, 7])
-    part = whole.of_rows(rows).target
+    whole, rows = _problem(data, dj.Model(), "float32"), np.array([7, 1, 7])
+    part = whole.of_units(rows).target
     for name in ("y", "x", "design"):
-        assert_array_equal(getattr(part.rows, name), getattr(whole.target.rows, name)[:, rows])
-    for name, own in part.observation.by_row.items():
-        assert_array_equal(own, whole.target.observation.by_row[name][..., rows])
+        assert_array_equal(getattr(part.units, name), getattr(whole.target.units, name)[:, rows])
+    for name, own in part.observation.by_unit.items():
+        assert_array_equal(own, whole.target.observation.by_unit[name][..., rows])
 
 
 def test_a_refitted_component_is_the_regression_on_its_rows():
@@ -155,8 +153,8 @@ def test_a_refitted_component_is_the_regression_on_its_rows():
     y = 10 + x @ [1, -2] + generator.normal(size=4000) / 2
     run = make_run("slopes", data=dj.Data(y, x))
     draw = Mixture.from_run(run, np.array([0])).of_slots(np.array([0]))
-    found, design = refitted(draw, y[:, None], run.data, run.model), np.c_[np.ones(4000), x - run.centre]
+    found, design = _refitted(draw, y[:, None], x).moments, np.c_[np.ones(4000), x - run.centre]
     coefficients, (squares,), *_ = np.linalg.lstsq(design, y)
     # The draw itself counts as 2 rows in 4,000.
-    assert_allclose([found.locations.item(), *found.slopes.ravel()], coefficients, atol=0.01)
-    assert found.covariances.item() == pytest.approx(squares / 4000, rel=0.01)
+    assert_allclose([found.means.item(), *found.slopes.ravel()], coefficients, atol=0.01)
+    assert found.variances.item() == pytest.approx(squares / 4000, rel=0.01)

@@ -7,12 +7,11 @@ from numpy.testing import assert_allclose
 import dppjax as dj
 from dppjax.diagnostics.agreement import rand_index
 from dppjax.engine.size import MOST_UNTILED
-from dppjax.model.defaults import resolve
 from dppjax.model.factors import MOST_NARROW
 from dppjax.posterior.grouping.ladder import SIZES
 from dppjax.posterior.trust import Trust
 from dppjax.tables import told_apart
-from tests.synthetic import make_run, with_draws
+from tests.synthetic import filled_in, make_run, with_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 slow = pytest.mark.slow
@@ -125,14 +124,14 @@ def test_chains_with_spare_clusters_are_not_called_trapped():
 def test_the_default_weights_with_covariates_are_local():
     data = dj.Data(normal(30), normal(30, 1, seed=1))
     assert (
-        resolve(dj.Model(), data).weights.local
-        and not resolve(dj.Model(weights=dj.Softmax()), data).weights.local
+        filled_in(dj.Model(), data).weights.local
+        and not filled_in(dj.Model(weights=dj.Softmax()), data).weights.local
     )
 
 
 def test_a_trapped_chain_has_no_part_in_the_groups_table():
     run = make_run(n=90, n_chains=4, gap=8.0)
     is_trapped = (np.arange(4) == 3)[:, None]
-    moved = run.draws.locations + 2 * is_trapped[..., None, None]
+    moved = run.draws.parameters["locations"] + 2 * is_trapped[..., None, None]
     trapped = with_draws(run, locations=moved, log_likelihood=run.draws.log_likelihood - 200 * is_trapped)
     assert_allclose(dj.Fit(trapped).groups().table["mean height"], [10, 18, 26], atol=0.2)

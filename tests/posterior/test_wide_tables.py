@@ -12,7 +12,8 @@ import pytest
 import dppjax as dj
 from dppjax.cli import main
 from dppjax.model.defaults import resolve
-from dppjax.model.factors import with_factors
+from dppjax.model.factors import view_for
+from tests.synthetic import with_data, with_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
 N, D = 150, 24
@@ -38,16 +39,16 @@ def fit():
 @pytest.fixture(scope="module")
 def written_out(fit):
     """The same draws as a mixture with no factors, from the formulas in docs/wide-tables.md."""
-    run, own = fit._run, fit._run.data._projection
+    run, own = fit._run, fit._run.view.projection
     pulls = own.noise[:, None] ** 2 * own.weights
     rest = np.diag(own.noise**2) - pulls @ np.linalg.solve(own.weights.T @ pulls, pulls.T)
-    draws = replace(
-        run.draws,
-        locations=own.means + run.draws.locations @ own.loadings.T,
-        covariances=own.loadings @ run.draws.covariances @ own.loadings.T + rest,
-        slopes=run.draws.slopes @ own.loadings.T,
+    run = with_draws(
+        with_data(run, fit.data),
+        locations=own.means + run.draws.parameters["locations"] @ own.loadings.T,
+        covariances=own.loadings @ run.draws.parameters["covariances"] @ own.loadings.T + rest,
+        slopes=run.draws.parameters["slopes"] @ own.loadings.T,
     )
-    return dj.Fit(replace(run, data=fit.data, draws=draws, model=resolve(dj.Model(), fit.data)))
+    return dj.Fit(replace(run, model=resolve(dj.Model(), run.view)))
 
 
 def test_it_finds_the_groups_and_their_columns(fit):
@@ -140,10 +141,10 @@ def test_the_search_for_factors_counts_towards_max_seconds(monkeypatch):
 
     def slow_search(model, data, max_seconds):
         now[0] += 3
-        return with_factors(model, data)
+        return view_for(model, data)
 
     monkeypatch.setattr("dppjax.engine.clock.time", SimpleNamespace(monotonic=lambda: now[0]))
-    monkeypatch.setattr("dppjax.api.with_factors", slow_search)
+    monkeypatch.setattr("dppjax.api.view_for", slow_search)
     monkeypatch.setattr("dppjax.api.fits_from", lambda *given: [left.append(given[3].seconds_left)])
     dj.run_chains(0, table(), max_seconds=4)
     dj.run_replicates(0, [table()] * 2, max_seconds=10)
@@ -152,7 +153,9 @@ def test_the_search_for_factors_counts_towards_max_seconds(monkeypatch):
 
 def test_the_chains_are_those_of_the_scores_as_a_table(fit):
     plain = dj.run_chains(0, fit.factors.scores, **LENGTHS)
-    np.testing.assert_array_equal(plain._run.draws.locations, fit._run.draws.locations)
+    np.testing.assert_array_equal(
+        plain._run.draws.parameters["locations"], fit._run.draws.parameters["locations"]
+    )
 
 
 def test_the_factors(fit):

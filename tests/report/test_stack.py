@@ -1,7 +1,6 @@
 """Stacking weights against closed forms and a general optimiser, and predictions against plain sums."""
 
 import pickle
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import optimize, special, stats
 
 from dppjax import ConvergenceWarning, Data, Fit, InputError, compare
 from dppjax.posterior.stacking import stacking_weights
-from tests.synthetic import joint, make_run, parameters, with_draws
+from tests.synthetic import joint, make_run, parameters, with_data, with_draws
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::dppjax.DppjaxWarning"),
@@ -23,21 +22,21 @@ NEW_X = np.column_stack(list(NEW.values()))
 
 
 def moved(run, by):
-    return with_draws(run, locations=run.draws.locations + by)
+    return with_draws(run, locations=run.draws.parameters["locations"] + by)
 
 
 @cache
 def runs():
     """Each suits some of the rows. The second has no covariates, and the third has one."""
     full = make_run("both")
-    y, dose = {"height": full.data.y}, {"dose": full.data.x[:, 1]}
+    y, dose = {"height": full.view.data.y}, {"dose": full.view.data.x[:, 1]}
     third = make_run("both", seed=2, data=Data(y, dose))
     third = with_draws(
         third, weight_slopes=third.draws.weight_slopes[..., :1], slopes=third.draws.slopes[..., :1, :]
     )
     found = {"both": full, "none": make_run(seed=1, data=Data(y)), "dose": third}
     return {
-        name: with_draws(run, locations=centre + (run.draws.locations - 13) / 4)
+        name: with_draws(run, locations=centre + (run.draws.parameters["locations"] - 13) / 4)
         for (name, run), centre in zip(found.items(), [10, 13, 16], strict=True)
     }
 
@@ -105,8 +104,8 @@ def test_the_weights_are_those_of_exact_refits():
     for name, sd in sds.items():
         run = make_run(data=Data(y), n_chains=4, n_draws=1000)
         means = stats.norm.ppf((generator.permutation(4000) + 0.5) / 4000, y.mean(), sd / np.sqrt(n))
-        locations = np.broadcast_to(means.reshape(4, -1, 1, 1), run.draws.locations.shape)
-        covariances = np.full_like(run.draws.covariances, sd**2)
+        locations = np.broadcast_to(means.reshape(4, -1, 1, 1), run.draws.parameters["locations"].shape)
+        covariances = np.full_like(run.draws.parameters["covariances"], sd**2)
         fits[name] = Fit(with_draws(run, locations=locations, covariances=covariances))
         left_out.append(stats.norm.pdf(y, (y.sum() - y) / (n - 1), sd * np.sqrt(n / (n - 1))))
     grid = np.linspace(0, 1, 10_001)
@@ -182,8 +181,8 @@ def test_a_hopeless_rival_leaves_the_answers_of_the_fit_alone(kind):
 
 def test_rows_keep_their_places_when_only_a_fit_without_covariates_has_weight():
     full = runs()["both"]
-    y, x = np.insert(full.data.y, 1, np.nan), np.insert(full.data.x, 1, 0, axis=0)
-    hopeless = replace(moved(full, 40), data=Data(y, x, missing="drop"))
+    y, x = np.insert(full.view.data.y, 1, np.nan), np.insert(full.view.data.x, 1, 0, axis=0)
+    hopeless = with_data(moved(full, 40), Data(y, x, missing="drop"))
     found, mean = compare(Fit(runs()["none"]), Fit(hopeless)).stack, Fit(runs()["none"]).predict()
     assert_allclose(found.predict(), np.where(np.isnan(y), np.nan, mean))
     assert_array_equal(np.isnan(found.predict_draws(0, n_draws=2)), [np.isnan(y)] * 2)
@@ -199,7 +198,7 @@ def test_covariates_that_cannot_serve_every_fit_are_refused():
     with pytest.raises(InputError, match="age"):
         stack().predict({"dose": [1.0]})
     full = runs()["both"]
-    swapped = replace(full, data=Data(full.data.y, dict(zip(NEW, full.data.x.T[::-1], strict=True))))
+    swapped = with_data(full, Data(full.view.data.y, dict(zip(NEW, full.view.data.x.T[::-1], strict=True))))
     with pytest.raises(InputError, match="different values under the covariate age"):
         compare(Fit(full), Fit(swapped)).stack.predict(NEW)
     with pytest.raises(InputError, match="without covariates"):

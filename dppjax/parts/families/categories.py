@@ -6,42 +6,56 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dppjax.data import View
 from dppjax.model.priors import Dirichlet
 from dppjax.numerics import shares
 from dppjax.numerics.densities import lgamma
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree
-from dppjax.parts.families.discrete import Counts, Discrete, Values, build_discrete
+from dppjax.parts.families.exponential import Exponential, Sums, Values, build_family
+from dppjax.parts.scales import Scales
+from dppjax.parts.state import Components, Fields
+from dppjax.parts.units import Units
 
 
 @pytree
-class Categories(Discrete):
+class Categories(Exponential):
     """Densities are those of the log odds, so a Dirichlet(a) has Π p^a / B(a)."""
 
     concentration: Float[Any, ""]
     sizes: shares.Sizes = field(metadata={"static": True})
     name = "log_odds"
 
-    @property
-    def size(self) -> int:
-        return sum(self.sizes) - len(self.sizes)
+    def size(self, n_features: int) -> int:
+        return n_features - len(self.sizes)
 
-    def log_shares(self, values: Values, xp: Any) -> Float[Array, "*stack level"]:
-        return shares.to_log_shares(values, self.sizes, xp)
+    def natural(self, values: Values) -> Float[Array, "*stack level"]:
+        return shares.to_log_shares(values, self.sizes, jnp)
 
-    def draw_given(self, noise: Noise, counts: Counts) -> Values:
-        return shares.to_log_odds(noise.log_gamma(self.concentration + counts), self.sizes)
+    def draw_given(self, noise: Noise, sums: Sums) -> Values:
+        return shares.to_log_odds(noise.log_gamma(self.concentration + sums), self.sizes)
 
-    def log_posterior(self, values: Values, counts: Counts) -> Float[Array, "*stack"]:
-        shapes = self.concentration + counts
+    def log_posterior(self, values: Values, sums: Sums) -> Float[Array, "*stack"]:
+        shapes = self.concentration + sums
         totals = jnp.where(shares.membership(self.sizes), shapes[..., None, :], 0).sum(-1)
         log_beta = lgamma(shapes).sum(-1) - lgamma(totals).sum(-1)
-        return (shapes * self.log_shares(values, jnp)).sum(-1) - log_beta
+        return (shapes * self.natural(values)).sum(-1) - log_beta
 
-    def typical(self, counts: Counts) -> Values:
-        return shares.to_log_odds(jnp.log(self.concentration + counts), self.sizes)
+    def typical(self, sums: Sums) -> Values:
+        return shares.to_log_odds(jnp.log(self.concentration + sums), self.sizes)
+
+    def to_user(self, components: Components, scales: Scales, xp: Any) -> Fields:
+        return {"category_shares": xp.exp(shares.to_log_shares(components.log_odds, self.sizes, xp))}
+
+    def gaps(self, units: Units, components: Components) -> Float[Array, "slot slot"]:
+        """From Hellinger's distance."""
+        roots = jnp.exp(self.natural(components.log_odds) / 2)
+        return 2 * ((roots[:, None] - roots[None]) ** 2).sum(-1)
 
 
-@build_discrete.register
-def _build(prior: Dirichlet, levels: Any) -> Discrete:
-    return Categories(prior.concentration, tuple(map(len, levels)))
+@build_family.register
+def _build(prior: Dirichlet, view: View) -> tuple[Exponential, Any]:
+    sizes = tuple(map(len, view.categories.values()))
+    return Categories(prior.concentration, sizes), shares.indicators(
+        view.observed.codes[:, : len(sizes)], sizes
+    )

@@ -9,14 +9,14 @@ from dppjax.numerics.densities import log_matrix_normal
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree
 from dppjax.numerics.wishart import Wishart
-from dppjax.parts.family import Law, Stack
+from dppjax.parts.family import Proposer, Stack
 from dppjax.parts.roles import Locations
 from dppjax.parts.state import Components, Fields
 from dppjax.parts.statistics import SufficientStatistics
 
 
 @pytree
-class Conjugate(Law):
+class Conjugate(Proposer):
     """The posterior of (μ, γ, Σ) under a flat prior of μ."""
 
     statistics: SufficientStatistics
@@ -51,7 +51,7 @@ class Conjugate(Law):
 
 
 @pytree
-class OfFew(Law):
+class OfFew(Proposer):
     """The same for one component with no slopes. With no rows it is the prior."""
 
     count: Float[Array, ""]

@@ -1,18 +1,18 @@
 """Normal and Student components: their likelihood, their covariances and slopes, and their updates."""
 
-from collections.abc import Callable
 from dataclasses import field, replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.random import Generator
 
 from dppjax.numerics.densities import log_elliptical, log_matrix_normal, log_scale_mixture, squared_distances
 from dppjax.numerics.host import invert_lower
 from dppjax.numerics.linalg import (
+    apply,
     combine,
     invert_triangular,
     log_det_triangular,
@@ -23,15 +23,13 @@ from dppjax.numerics.linalg import (
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.student import Student
 from dppjax.numerics.sums import masked, over_rows
-from dppjax.numerics.tiles import rounded
 from dppjax.numerics.trees import pytree, select
 from dppjax.numerics.wishart import Wishart
-from dppjax.parts.families import moments, relabel
 from dppjax.parts.families.fits import Conjugate, OfFew
 from dppjax.parts.families.tails import StudentTails, Weigh, drawn_weights, mean_weights
-from dppjax.parts.family import Differences, Direction, Division, Family, Law, Setting, Stack
+from dppjax.parts.family import Family, Proposer, Setting, Stack
 from dppjax.parts.roles import Hyperprior, Locations
-from dppjax.parts.rows import Rows
+from dppjax.parts.scales import Scales
 from dppjax.parts.shares import Shares
 from dppjax.parts.state import Components, Fields, State, Tally
 from dppjax.parts.statistics import SufficientStatistics, cross_products
@@ -58,12 +56,14 @@ class NormalFamily(Family):
     tails: StudentTails | None
     diagonal: bool = field(metadata={"static": True})
 
-    def log_densities(self, state: State, rows: Rows, components: Components) -> Float[Array, "*stack n"]:
-        squares, log_height = self.squares(rows, components), self.log_height(components.whitener)
-        return log_elliptical(squares, log_height, len(rows.y), self.df(state))
+    def log_densities(self, state: State, units: Units, components: Components) -> Float[Array, "*stack n"]:
+        squares, log_height = self.squares(units, components), self.log_height(components.whitener)
+        return log_elliptical(squares, log_height, len(units.y), self.df(state))
 
-    def squares(self, rows: Rows, components: Components) -> Float[Array, "*stack n"]:
-        return squared_distances(rows.y, rows.x, components.location, components.slopes, components.whitener)
+    def squares(self, units: Units, components: Components) -> Float[Array, "*stack n"]:
+        return squared_distances(
+            units.y, units.x, components.location, components.slopes, components.whitener
+        )
 
     def df(self, state: State) -> Float[Array, ""] | None:
         return state.family.get("df")
@@ -75,15 +75,14 @@ class NormalFamily(Family):
         """What the log density loses on average to the rounding error. That keeps it bounded as Σ shrinks."""
         return -(whitener**2 * self.rounding).sum((-2, -1)) / 2
 
-    def zeros(self, rows: Rows, stack: Stack) -> Fields:
-        shapes = {"slopes": (len(rows.x), len(rows.y)), "whitener": (len(rows.y), len(rows.y))}
-        return {name: jnp.zeros((*stack, *shape), float) for name, shape in shapes.items()}
+    def shapes(self, units: Units) -> dict[str, tuple[int, ...]]:
+        return {"slopes": (len(units.x), len(units.y)), "whitener": (len(units.y), len(units.y))}
 
-    def draw(self, noise: Noise, state: State, rows: Rows, stack: Stack) -> Fields:
+    def draw(self, noise: Noise, state: State, units: Units, stack: Stack) -> Fields:
         whitener = self.covariance_law(state).draw(noise, stack)
         return {"slopes": noise.matrix_normal(self.slope_law(state)[0], whitener), "whitener": whitener}
 
-    def log_prior(self, state: State, rows: Rows, components: Components) -> Float[Array, "*stack"]:
+    def log_prior(self, state: State, units: Units, components: Components) -> Float[Array, "*stack"]:
         whitener, (_, prior) = components.whitener, self.slope_law(state)
         log_slopes = log_matrix_normal(product(prior, components.slopes), log_det_triangular(prior), whitener)
         return self.covariance_law(state).log_density(whitener) + log_slopes
@@ -92,7 +91,7 @@ class NormalFamily(Family):
         self, state: State, count: Float[Array, "*stack"] | int = 0, scatter: Array | int = 0
     ) -> Wishart:
         """The prior of Σ, or its posterior given rows with that count and scatter."""
-        shape, scale = self._prior(state)
+        shape, scale = self.covariance_prior(state)
         return Wishart.of(shape + count / 2, scale + scatter, self.diagonal)
 
     def slope_law(self, state: State) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
@@ -103,7 +102,7 @@ class NormalFamily(Family):
     def statistics(
         self,
         state: State,
-        rows: Rows,
+        units: Units,
         near: Components,
         shares: Shares,
         weigh: Weigh | None = None,
@@ -112,66 +111,42 @@ class NormalFamily(Family):
     ) -> SufficientStatistics:
         """Under Student's tails the rows are counted by their shares, and summed as `weigh` weighs those."""
 
-        def add_up(noise: Any, rows: Rows, shares: Array, near: Components, df: Array) -> Array:
-            weighted = weigh(noise, rows, shares, self.squares(rows, near), df) if weigh else shares
-            return cross_products(rows, weighted, near)
+        def add_up(noise: Any, units: Units, shares: Array, near: Components, df: Array) -> Array:
+            weighted = weigh(noise, units, shares, self.squares(units, near), df) if weigh else shares
+            return cross_products(units, weighted, near)
 
-        near = rounded(near, rows.y.dtype) if rows.tiling else near
-        sums = shares.sum(rows, add_up, near, self.df(state), noise)
+        near = units.rounded(near)
+        sums = shares.sum(units, add_up, near, self.df(state), noise)
         found = SufficientStatistics.of(sums, near, self.slope_law(state)[1], anchor)
         n_rows = shares.counts if weigh else found.n_rows
         scatter = found.scatter + n_rows[:, None, None] * jnp.diag(self.rounding)
         return replace(found, n_rows=n_rows, scatter=scatter, diagonal=self.diagonal)
 
-    def start(self, noise: Noise, rows: Rows, state: State) -> State:
+    def start(self, generator: Generator, units: Units, state: State) -> State:
         """One diagonal covariance for all: that of the rows about their nearest location."""
-        squares = (rows.y - state.components.location[..., None]) ** 2
-        nearest = masked(state.active, squares.sum(1), jnp.inf).argmin(0)
-        scatter = rows.total(jnp.take_along_axis(squares, nearest[None, None], 0)[0])
-        variance = (scatter + jnp.diag(self.scale)) / (rows.present.sum() + 2 * self.shape) + self.rounding
-        scale = jnp.where(self.scale_prior.random, self.shape * variance, jnp.diag(self.scale) / 2)
-        own = {"variance_scale": scale} | ({"slope_scale": jnp.ones((), scale.dtype)} if len(rows.x) else {})
-        whitener = jnp.broadcast_to(jnp.diag(jax.lax.rsqrt(variance)), state.components.whitener.shape)
-        state = state.with_components(whitener=whitener).with_own("family", **own)
-        return self.tails.start(noise, state) if self.tails else state
+        squares = (units.y - state.components.location[state.active, :, None]) ** 2
+        scatter = np.take_along_axis(squares, squares.sum(1).argmin(0)[None, None], 0)[0] @ units.present
+        variance = (scatter + np.diag(self.scale)) / (units.present.sum() + 2 * self.shape) + self.rounding
+        own = {
+            "variance_scale": self.shape * variance if self.scale_prior.random else np.diag(self.scale) / 2
+        }
+        own |= {"slope_scale": 1.0} if len(units.x) else {}
+        own |= {"df": self.tails.first_df(generator)} if self.tails else {}
+        whitener = np.broadcast_to(np.diag(variance**-0.5), state.components.whitener.shape)
+        return state.with_components(whitener=whitener).with_own("family", **own)
 
     def update_given(
-        self,
-        noise: Noise,
-        state: State,
-        rows: Rows,
-        labels: Shares,
-        locations: Locations,
-        log_others: Callable[[State], Float[Array, "slot #n"]],
+        self, noise: Noise, state: State, units: Units, labels: Shares, locations: Locations
     ) -> tuple[State, Tally]:
         """Σ and γ go last, because the steps before them sum them out: for b₀ and λ, the empty slots' own."""
         occupied = labels.counts > 0
         if self.tails:
-            state = self.tails.update_given(noise, state, rows, labels, self.squares)
+            state = self.tails.update_given(noise, state, units, labels, self.squares)
         state = self._learn_slope_scale(noise, self._learn_scale(noise, state, occupied), occupied)
         drawn = (drawn_weights, noise) if self.tails else ()
-        statistics = self.statistics(state, rows, state.components, labels, *drawn)
+        statistics = self.statistics(state, units, state.components, labels, *drawn)
         state, tally = locations.update_given(noise, state, statistics)
-        if self.relabels(rows):
-            scores = masked(state.active, log_others(state))
-            given = (
-                partial(self.statistics, state, rows, state.components),
-                partial(self.covariance_law, state),
-            )
-            statistics, counted = relabel.relabel(
-                noise, state, rows, labels.table, statistics, scores, *given
-            )
-            tally |= counted
         return self.update_covariances(noise, state, statistics), tally
-
-    def relabels(self, rows: Rows) -> bool:
-        is_conjugate = not (self.tails or self.diagonal or len(rows.x))
-        return (
-            is_conjugate
-            and len(rows.y) >= relabel.LEAST_COLUMNS
-            and rows.counts.bound == 1
-            and not rows.tiling
-        )
 
     def update_covariances(self, noise: Noise, state: State, statistics: SufficientStatistics) -> State:
         """An exact draw of (Σ, γ) given the labels and μ."""
@@ -181,70 +156,44 @@ class NormalFamily(Family):
     def report(self, state: State) -> dict[str, Array]:
         return state.family
 
-    def to_user(self, components: Components, units: Units, xp: Any) -> Fields:
-        root = units.unit[:, None] * (invert_lower if xp is np else invert_triangular)(components.whitener)
-        slopes = xp.einsum("cp,...pd->...cd", units.slope_map, components.slopes)
-        covariances = root @ root.mT if len(units.unit) > 1 else root**2
-        return {"slopes": units.slope_mean + slopes * units.unit, "covariances": covariances}
+    def to_user(self, components: Components, scales: Scales, xp: Any) -> Fields:
+        root = scales.unit[:, None] * (invert_lower if xp is np else invert_triangular)(components.whitener)
+        slopes = xp.einsum("cp,...pd->...cd", scales.slope_map, components.slopes)
+        covariances = root @ root.mT if len(scales.unit) > 1 else root**2
+        return {
+            "locations": scales.origin + scales.unit * components.location,
+            "slopes": scales.slope_mean + slopes * scales.unit,
+            "covariances": covariances,
+        }
 
-    def fit(self, state: State, rows: Rows, shares: Shares, setting: Setting) -> Law:
+    def fit(self, state: State, units: Units, shares: Shares, setting: Setting) -> Proposer:
         """Under Student's tails it is a step of EM, on rows that count for what they tell of a location."""
-        d, df, weigh = len(rows.y), self.df(state), None
+        d, df, weigh = len(units.y), self.df(state), None
         if df is not None:
             shares, weigh = (
                 shares.trusted(jnp.full_like(shares.counts, (df + d) / (df + d + 2))),
                 mean_weights,
             )
         state = self._fit_slope_scale(state, setting)
-        statistics = self.statistics(state, rows, setting.near, shares, weigh, anchor=ANCHOR)
+        statistics = self.statistics(state, units, setting.near, shares, weigh, anchor=ANCHOR)
         return Conjugate(statistics, self.covariance_law(state, statistics.n_rows, statistics.scatter))
 
-    def fit_few(self, state: State, rows: Rows, locations: Locations) -> Law:
-        return OfFew(rows.present.sum(), *self._fit_plainly(state, rows.y, rows.present), locations)
+    def fit_few(self, state: State, units: Units, locations: Locations) -> Proposer:
+        return OfFew(units.present.sum(), *self._fit_plainly(state, units.y, units.present), locations)
 
-    def whitened(self, state: State, rows: Rows, members: Float[Array, " n"]) -> Float[Array, "d n"]:
+    def whitened(self, state: State, units: Units, members: Float[Array, " n"]) -> Float[Array, "d n"]:
         """The members' responses, with mean 0 and about unit covariance; 0 for the other rows."""
-        mean, law = self._fit_plainly(state, rows.y, members)
-        return combine(law.typical(), (rows.y - mean[:, None]) * members)
+        mean, law = self._fit_plainly(state, units.y, members)
+        return combine(law.typical(), (units.y - mean[:, None]) * members)
 
-    def predictor(self, state: State, rows: Rows) -> Student:
+    def predictor(self, state: State, units: Units) -> Student:
         """What a component's rows predict, roughly: it ignores slopes, and takes a few rows' rounding."""
-        return Student.of(self.covariance_law(state, 0, 3 * jnp.diag(self.rounding)), rows.y)
+        return Student.of(self.covariance_law(state, 0, 3 * jnp.diag(self.rounding)), units.y)
 
-    def means(self, rows: Rows, components: Components) -> Float[Array, "*stack d"]:
-        return moments.means(rows, components)
-
-    def gaps(self, rows: Rows, components: Components) -> Float[Array, "slot slot"]:
-        means, precisions = self.means(rows, components), (components.whitener**2).sum(-2)
-        return ((means[:, None] - means[None]) ** 2 / (1 / precisions[:, None] + 1 / precisions[None])).mean(
-            -1
-        )
-
-    def splits_by_moments(self, rows: Rows) -> bool:
-        return not self.diagonal
-
-    def differences(
-        self, state: State, rows: Rows, parent: Components, n_rows: Float[Array, ""]
-    ) -> tuple[Differences, Differences]:
-        # Roughly the prior precision of a component's log variance, given its other columns.
-        closeness = self._df(self._prior(state)[0]) / 2 - (len(self.scale) - 1) / 4
-        return moments.proposal(parent, n_rows, closeness, jnp.linalg.norm(self.slope_law(state)[0], axis=-1))
-
-    def split(
-        self,
-        state: State,
-        rows: Rows,
-        parent: Components,
-        division: Division,
-        differences: Differences,
-        direction: Direction,
-    ) -> tuple[Fields, Float[Array, " try"]]:
-        return moments.split(rows, parent, self._as_allowed(state, rows, division), differences, direction)
-
-    def merge(
-        self, state: State, rows: Rows, first: Components, second: Components, division: Division
-    ) -> tuple[Fields, Differences, Direction]:
-        return moments.merge(rows, first, second, self._as_allowed(state, rows, division))
+    def gaps(self, units: Units, components: Components) -> Float[Array, "slot slot"]:
+        means = components.location + apply(transpose(components.slopes), units.averages.x)
+        spreads = 1 / (components.whitener**2).sum(-2)
+        return ((means[:, None] - means[None]) ** 2 / (spreads[:, None] + spreads[None])).mean(-1)
 
     def redraw(self, noise: Noise, state: State) -> State:
         return self._learn_slope_scale(noise, state, state.active)
@@ -260,12 +209,6 @@ class NormalFamily(Family):
         log_given_scale = -(size * jnp.log(scale) + squares / scale) / 2
         log_summed = log_scale_mixture(jnp.asarray(squares), size, *self._slope_scale_law(state, kept))
         return jnp.where(self.slope_prior.random, log_summed - log_given_scale, 0)
-
-    def _as_allowed(self, state: State, rows: Rows, division: Division) -> Division:
-        """The children's slopes absorb the trend that their changing shares add, if their prior lets them."""
-        prior_variance = (self.slope_law(state)[0] ** 2).sum(-1)
-        allowed = prior_variance / (prior_variance + 4 / rows.n_observations)
-        return division._replace(share_slopes=allowed * division.share_slopes)
 
     def _fit_plainly(
         self, state: State, y: Float[Array, "d n"], members: Float[Array, " n"]
@@ -293,7 +236,7 @@ class NormalFamily(Family):
         scales = (rate + squares / 2) / (shape + together.sum(-1, np.float32) * fits.slopes[0].size / 2)
         return self._with_slope_scale(state, scales[:, None, None])
 
-    def _prior(self, state: State) -> tuple[Float[Array, ""], Float[Array, "d d"]]:
+    def covariance_prior(self, state: State) -> tuple[Float[Array, ""], Float[Array, "d d"]]:
         """a₀ and Ψ."""
         learnt = jnp.diag(2 * state.family["variance_scale"])
         return self.shape, jnp.where(self.scale_prior.random, learnt, self.scale)

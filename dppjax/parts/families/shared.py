@@ -1,10 +1,13 @@
 """Normal components whose covariances learn a common one, and how closely they follow it."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.random import Generator
 
 from dppjax.model.priors import SHAPE_RANGE
 from dppjax.numerics import linalg
@@ -14,9 +17,9 @@ from dppjax.numerics.sums import masked
 from dppjax.numerics.trees import pytree, select
 from dppjax.numerics.wishart import Wishart
 from dppjax.parts.families.normal import NormalFamily
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import State
 from dppjax.parts.statistics import SufficientStatistics
+from dppjax.parts.units import Units
 
 EDGE = 1e-7  # rounding can put a at an end of its range, where the logit is infinite
 
@@ -29,11 +32,11 @@ class SharedFamily(NormalFamily):
     the `variance_shape`, a.
     """
 
-    def start(self, noise: Noise, rows: Rows, state: State) -> State:
-        state = super().start(noise, rows, state)
-        own = dict(state.family)
-        own["common"] = jnp.diag(own.pop("variance_scale") / self.shape)
-        own["variance_shape"] = self.shape * SHAPE_RANGE ** noise.uniform()
+    def start(self, generator: Generator, units: Units, state: State) -> State:
+        state = super().start(generator, units, state)
+        own: dict[str, Any] = dict(state.family)
+        own["common"] = np.diag(own.pop("variance_scale") / self.shape)
+        own["variance_shape"] = self.shape * SHAPE_RANGE ** generator.random()
         return state._replace(family=own)
 
     def update_covariances(self, noise: Noise, state: State, statistics: SufficientStatistics) -> State:
@@ -65,9 +68,9 @@ class SharedFamily(NormalFamily):
 
     def report(self, state: State) -> dict[str, Array]:
         own = {name: value for name, value in state.family.items() if name != "common"}
-        return own | {"variance_scale": linalg.diagonal(self._prior(state)[1]) / 2}
+        return own | {"variance_scale": linalg.diagonal(self.covariance_prior(state)[1]) / 2}
 
-    def _prior(self, state: State) -> tuple[Float[Array, ""], Float[Array, "d d"]]:
+    def covariance_prior(self, state: State) -> tuple[Float[Array, ""], Float[Array, "d d"]]:
         shape = state.family["variance_shape"]
         return shape, self._df(shape) * state.family["common"]
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.random import Generator
 
 from dppjax.model.priors import LEAST_LEARNT_DF
 from dppjax.numerics import elliptical
@@ -12,14 +13,14 @@ from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import total
 from dppjax.numerics.trees import pytree
 from dppjax.parts.roles import Hyperprior
-from dppjax.parts.rows import Labels, Rows
 from dppjax.parts.shares import Shares
 from dppjax.parts.state import Components, State
+from dppjax.parts.units import Labels, Units
 
 WIDEST_STEP = 2.0  # of log(ν - 2), which suits the prior alone
 
 BySet = Float[Array, "set n"]
-Weigh = Callable[[Any, Rows, BySet, BySet, Float[Array, ""]], BySet]
+Weigh = Callable[[Any, Units, BySet, BySet, Float[Array, ""]], BySet]
 """From noise, rows, their shares, their squared distances and ν: the shares times their weights."""
 
 
@@ -30,53 +31,55 @@ class StudentTails:
     df: Float[Array, ""]  # if it is not random
     prior: Hyperprior  # of ν - 2
 
-    def start(self, noise: Noise, state: State) -> State:
-        drawn = LEAST_LEARNT_DF + jnp.exp(noise.log_gamma(self.prior.shape)) / self.prior.rate
-        return state.with_own("family", df=jnp.where(self.prior.random, drawn, self.df))
+    def first_df(self, generator: Generator) -> Any:
+        drawn = LEAST_LEARNT_DF + generator.gamma(self.prior.shape) / self.prior.rate
+        return drawn if self.prior.random else self.df
 
     def update_given(
         self,
         noise: Noise,
         state: State,
-        rows: Rows,
+        units: Units,
         labels: Shares,
-        squares: Callable[[Rows, Components], Array],
+        squares: Callable[[Units, Components], Array],
     ) -> State:
         """Move ν with the weights summed out."""
-        df, d = state.family["df"], len(rows.y)
+        df, d = state.family["df"], len(units.y)
         excess = jnp.where(self.prior.random, df - LEAST_LEARNT_DF, 1)
-        log_factor = WIDEST_STEP * (d * rows.n_observations) ** (-noise.uniform() / 2) * noise.normal()
+        log_factor = WIDEST_STEP * (d * units.n_observations) ** (-noise.uniform() / 2) * noise.normal()
         proposed = LEAST_LEARNT_DF + excess * jnp.exp(log_factor)
 
-        def log_gains(_: None, rows: Rows, labels: Labels, components: Components, given: tuple[()]) -> Array:
+        def log_gains(
+            _: None, units: Units, labels: Labels, components: Components, given: tuple[()]
+        ) -> Array:
             # In ν's own type, since all rows would share the rounding of the constants.
-            held = _held(rows, labels, squares(rows, components))[0].astype(df.dtype)
+            held = _held(units, labels, squares(units, components))[0].astype(df.dtype)
             log_old, log_new = (elliptical.log_kernel(held, d, own, jnp) for own in (df, proposed))
-            return rows.add_up(labels * (log_new - log_old).astype(labels.dtype))
+            return units.add_up(labels * (log_new - log_old).astype(labels.dtype))
 
-        log_gain = labels.sum(rows, log_gains, state.components).sum()
+        log_gain = labels.sum(units, log_gains, state.components).sum()
         # The prior's ratio includes the Jacobian.
         log_prior_ratio = self.prior.shape * log_factor - self.prior.rate * (proposed - df)
         accepted = self.prior.random & (proposed > LEAST_LEARNT_DF) & noise.accept(log_gain + log_prior_ratio)
         return state.with_own("family", df=jnp.where(accepted, proposed, df))
 
 
-def drawn_weights(noise: Noise, rows: Rows, labels: Labels, squares: BySet, df: Float[Array, ""]) -> BySet:
+def drawn_weights(noise: Noise, units: Units, labels: Labels, squares: BySet, df: Float[Array, ""]) -> BySet:
     """The sum of u over each slot's copies of each row."""
-    squares, counts = _held(rows, labels, squares)
-    return jnp.where(labels > 0, draw_weights(noise, df, squares, len(rows.y), jnp.maximum(counts, 1)), 0)
+    squares, counts = _held(units, labels, squares)
+    return jnp.where(labels > 0, draw_weights(noise, df, squares, len(units.y), jnp.maximum(counts, 1)), 0)
 
 
-def mean_weights(_: None, rows: Rows, shares: BySet, squares: BySet, df: Float[Array, ""]) -> BySet:
-    return shares * jnp.where(squares > 0, (df + len(rows.y)) / (df + squares), 1)
+def mean_weights(_: None, units: Units, shares: BySet, squares: BySet, df: Float[Array, ""]) -> BySet:
+    return shares * jnp.where(squares > 0, (df + len(units.y)) / (df + squares), 1)
 
 
 def _held(
-    rows: Rows, labels: Labels, squares: BySet
+    units: Units, labels: Labels, squares: BySet
 ) -> tuple[Float[Array, "#set n"], Float[Array, "#set n"]]:
     """The squares where a slot holds a row, and its copies of it. If rows count 1, each has a single slot."""
     squares = jnp.where(labels > 0, squares, 0)
-    return (total(squares)[None], rows.present[None]) if rows.counts.bound == 1 else (squares, labels)
+    return (total(squares)[None], units.present[None]) if units.counts.bound == 1 else (squares, labels)
 
 
 def draw_weights(

@@ -25,8 +25,8 @@ from dppjax.parts.observation import (
     slots_of,
     sound,
 )
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import State
+from dppjax.parts.units import Units
 
 
 @pytree
@@ -39,26 +39,26 @@ class WithBlanks(Observation):
     def most_hidden(self) -> int:
         return self.columns.shape[-2]
 
-    def draw(self, noise: Noise, state: State, rows: Rows, family: Blocks) -> Drawn:
+    def draw(self, noise: Noise, state: State, units: Units, family: Blocks) -> Drawn:
         components, df, used = state.components, family.located.df(state), self.columns >= 0
         # The places have the axes (blank, column, row).
-        places = self.columns[:, None] == jnp.arange(len(rows.y))[:, None]
-        recorded = residuals(rows.y, rows.x, components.location, components.slopes)
+        places = self.columns[:, None] == jnp.arange(len(units.y))[:, None]
+        recorded = residuals(units.y, units.x, components.location, components.slopes)
         blanks, squares = self._given_seen(components.whitener, jnp.where(places.any(0), 0, recorded))
-        size = len(rows.y) - used.sum(0, dtype=squares.dtype)
+        size = len(units.y) - used.sum(0, dtype=squares.dtype)
         log_height = family.located.log_height(components.whitener)[:, None] - blanks.factor.log_det(jnp)
         log_seen = sound(log_height + elliptical.log_kernel(squares, size[None], df, jnp))
-        drawn = draw_labels(noise, state, rows, log_others(state, rows, family) + log_seen)
+        drawn = draw_labels(noise, state, units, log_others(state, units, family) + log_seen)
 
         slots, normals = slots_of(drawn.labels), noise.normal(self.columns.shape)
         if df is not None:
             normals *= jax.lax.rsqrt(draw_weights(noise, df, of_own(squares, slots), size))
         own = jnp.stack(jax.tree.map(lambda values: of_own(values, slots), blanks).residuals(normals))
         filled = (
-            rows.y - of_own(jnp.moveaxis(recorded, 1, 0), slots) + total(jnp.where(places, own[:, None], 0))
+            units.y - of_own(jnp.moveaxis(recorded, 1, 0), slots) + total(jnp.where(places, own[:, None], 0))
         )
         return drawn._replace(
-            rows=rows._replace(y=jnp.where(places.any(0) & jnp.isfinite(filled), filled, rows.y))
+            units=units._replace(y=jnp.where(places.any(0) & jnp.isfinite(filled), filled, units.y))
         )
 
     def padded(self, n: int, most_hidden: int) -> Self:

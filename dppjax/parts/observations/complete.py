@@ -4,12 +4,12 @@ from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.observation import Drawn, Observation, draw_labels
-from dppjax.parts.rows import Rows
 from dppjax.parts.state import State
+from dppjax.parts.units import Units
 
 
 @pytree
 class Complete(Observation):
-    def draw(self, noise: Noise, state: State, rows: Rows, family: Blocks) -> Drawn:
-        log_densities = family.log_densities(state, rows, state.components)
-        return draw_labels(noise, state, rows, rows.scores(state.components.logits) + log_densities)
+    def draw(self, noise: Noise, state: State, units: Units, family: Blocks) -> Drawn:
+        log_densities = family.log_densities(state, units, state.components)
+        return draw_labels(noise, state, units, units.scores(state.components.logits) + log_densities)

@@ -24,8 +24,8 @@ from dppjax.parts.observation import (
     slots_of,
     sound,
 )
-from dppjax.parts.rows import Labels, Rows
 from dppjax.parts.state import State
+from dppjax.parts.units import Labels, Units
 
 WIDEST_STEP = 0.5  # of a log standard deviation, which suits a component that its rows say nothing of
 
@@ -42,25 +42,25 @@ class WithErrors(Observation):
     def most_hidden(self) -> int:
         return self.seen.shape[-2]
 
-    def draw(self, noise: Noise, state: State, rows: Rows, family: Blocks) -> Drawn:
+    def draw(self, noise: Noise, state: State, units: Units, family: Blocks) -> Drawn:
         """The label, and then a step of Σ, with the true values summed out. Then those."""
         components = state.components
-        recorded = jnp.moveaxis(residuals(rows.y, rows.x, components.location, components.slopes), 1, 0)
+        recorded = jnp.moveaxis(residuals(units.y, units.x, components.location, components.slopes), 1, 0)
         errors, seen = self.covariances[:, :, None], self.seen[:, None]
         log_seen = sound(
             Blurred.of(_by_slot(components.whitener)[1], errors, seen, jnp).log_density(recorded, jnp)
         )
         log_blur = family.located.log_blur(components.whitener)[:, None]
-        drawn = draw_labels(noise, state, rows, log_others(state, rows, family) + log_blur + log_seen)
+        drawn = draw_labels(noise, state, units, log_others(state, units, family) + log_blur + log_seen)
 
         slots = slots_of(drawn.labels)
         own, log_own = of_own(recorded, slots), of_own(log_seen, slots)
-        if rows.whole is None:
-            state = self._rescale(noise, state, rows, family, drawn.labels, own, log_own)
+        if units.whole is None:
+            state = self._rescale(noise, state, units, family, drawn.labels, own, log_own)
         root, law = self._own_law(state.components.whitener, slots)
         true, errors = (dot(factor, list(noise.normal(own.shape))) for factor in (root, self.roots))
-        y = rows.y - own + law.true_residuals(own, true, errors, jnp)
-        return drawn._replace(rows=rows._replace(y=jnp.where(jnp.isfinite(y), y, rows.y)), state=state)
+        y = units.y - own + law.true_residuals(own, true, errors, jnp)
+        return drawn._replace(units=units._replace(y=jnp.where(jnp.isfinite(y), y, units.y)), state=state)
 
     def padded(self, n: int, most_hidden: int) -> Self:
         return replace(self, **{name: pad_to(values, (n,)) for name, values in vars(self).items()})
@@ -69,22 +69,22 @@ class WithErrors(Observation):
         self,
         noise: Noise,
         state: State,
-        rows: Rows,
+        units: Units,
         family: Blocks,
         labels: Labels,
         own: Float[Array, "d n"],
         log_own: Float[Array, " n"],
     ) -> State:
         """A random walk of each slot's log standard deviations. Large errors let the true values pin them."""
-        numeric, old, counts, d = family.located, state.components, rows.add_up(labels), len(own)
+        numeric, old, counts, d = family.located, state.components, units.add_up(labels), len(own)
         steps = WIDEST_STEP * (d * (1 + counts)) ** (-noise.uniform(counts.shape) / 2)
         log_factors = steps[:, None] * noise.normal(old.location.shape)
         new = old.with_fields(whitener=old.whitener * jnp.exp(-log_factors)[:, None])
 
         log_new = sound(self._own_law(new.whitener, slots_of(labels))[1].log_density(own, jnp))
-        log_gain = rows.add_up(labels * (log_new - log_own))
+        log_gain = units.add_up(labels * (log_new - log_own))
         log_gain += counts * (numeric.log_blur(new.whitener) - numeric.log_blur(old.whitener))
-        log_prior_ratio = numeric.log_prior(state, rows, new) - numeric.log_prior(state, rows, old)
+        log_prior_ratio = numeric.log_prior(state, units, new) - numeric.log_prior(state, units, old)
         log_jacobian = (2 if numeric.diagonal else d + 1) * short_sum(log_factors)
         accepted = state.active & noise.accept(log_gain + log_prior_ratio + log_jacobian)
         return state.with_components(whitener=select(accepted, new.whitener, old.whitener))

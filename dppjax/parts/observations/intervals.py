@@ -9,7 +9,9 @@ from dataclasses import replace
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.random import Generator
 
 from dppjax.numerics import linalg
 from dppjax.numerics.boxes import Box
@@ -30,9 +32,9 @@ from dppjax.parts.observation import (
     slots_of,
     sound,
 )
-from dppjax.parts.rows import Rows
 from dppjax.parts.shares import in_full
 from dppjax.parts.state import Components, State
+from dppjax.parts.units import Units
 
 WORK_OF_A_COLUMN = 0.4
 N_OFFERS = 3  # to a row of a long table, most of whose many slots lie far from it
@@ -62,22 +64,22 @@ class WithIntervals(Observation):
         return 6 * self.most_hidden
 
     @property
-    def by_row(self) -> dict[str, Any]:
+    def by_unit(self) -> dict[str, Any]:
         return {"below": self.below, "above": self.above}
 
-    def start(self, noise: Noise, rows: Rows, state: State) -> State:
-        return state.with_own("observation", offsets=jnp.clip(0, self.below, self.above))
+    def start(self, generator: Generator, units: Units, state: State) -> State:
+        return state.with_own("observation", offsets=np.clip(0, self.below, self.above))
 
-    def draw(self, noise: Noise, state: State, rows: Rows, family: Blocks) -> Drawn:
-        numeric, held, (d, _) = family.located, state.observation["offsets"], rows.y.shape
-        others, df, filled = log_others(state, rows, family), numeric.df(state), self._moved(rows, held)
+    def draw(self, noise: Noise, state: State, units: Units, family: Blocks) -> Drawn:
+        numeric, held, (d, _) = family.located, state.observation["offsets"], units.y.shape
+        others, df, filled = log_others(state, units, family), numeric.df(state), self._moved(units, held)
         given = draw_labels(
-            noise, state, rows, others + numeric.log_densities(state, filled, state.components)
+            noise, state, units, others + numeric.log_densities(state, filled, state.components)
         )
-        before, (box, squares, log_height) = slots_of(given.labels), self._box(rows, state.components)
+        before, (box, squares, log_height) = slots_of(given.labels), self._box(units, state.components)
 
         # Given its weight u, a row is normal under every slot.
-        weights, log_tails = jnp.ones_like(rows.present), 0.0
+        weights, log_tails = jnp.ones_like(units.present), 0.0
         if df is not None:
             own = of_own(numeric.squares(filled, state.components), before)
             weights = draw_weights(noise, df, own, d)
@@ -89,8 +91,8 @@ class WithIntervals(Observation):
         log_height += numeric.log_blur(state.components.whitener)
         log_seen = log_height[:, None] + log_kernel(weights[None] * squares, d - len(held), None, jnp)
         log_seen, offering = masked(state.active, sound(log_seen) + others), box
-        slots, log_covered = jnp.arange(len(state.active))[:, None], jnp.zeros((), rows.y.dtype)
-        if rows.whole is not None and len(slots) > N_OFFERS:
+        slots, log_covered = jnp.arange(len(state.active))[:, None], jnp.zeros((), units.y.dtype)
+        if units.whole is not None and len(slots) > N_OFFERS:
             slots, log_covered = _likeliest(masked(state.active, sound(log_seen + box.rough_log_weight())))
             offering = box._replace(lines=of_own(box.lines, slots), pulls=of_own(box.pulls, slots))
             log_seen = of_own(log_seen, slots)
@@ -116,10 +118,10 @@ class WithIntervals(Observation):
 
         # Any other row may have a count, and has its labels already.
         hides = total(self.above - self.below) > 0
-        labels = jnp.where(hides, in_full(rows, after, len(state.active)), given.labels)
+        labels = jnp.where(hides, in_full(units, after, len(state.active)), given.labels)
         log_mixture = jnp.where(hides, log_mixture - log_covered + log_tails, given.log_mixture)
         return Drawn(
-            labels, log_mixture, self._moved(rows, offsets), state.with_own("observation", offsets=offsets)
+            labels, log_mixture, self._moved(units, offsets), state.with_own("observation", offsets=offsets)
         )
 
     def padded(self, n: int, most_hidden: int) -> Self:
@@ -132,14 +134,14 @@ class WithIntervals(Observation):
         return state.with_own("observation", offsets=offsets)
 
     def _box(
-        self, rows: Rows, components: Components
+        self, units: Units, components: Components
     ) -> tuple[Box, Float[Array, "slot #n"], Float[Array, " slot"]]:
         """The offsets' law given the other columns; and their squared distance and log det Σ^(-1/2)."""
         size, in_order = len(self.below), components.whitener[..., self.order]
         whitener = linalg.whitener(linalg.product(linalg.transpose(in_order), in_order))
         lines = linalg.transpose(linalg.invert_triangular(whitener))
-        loadings = linalg.product(lines, self._places(rows))
-        normals = whitened_residuals(rows.y, rows.x, components.location, components.slopes, loadings)
+        loadings = linalg.product(lines, self._places(units))
+        normals = whitened_residuals(units.y, units.x, components.location, components.slopes, loadings)
         squares = total(normals[size:] ** 2) if size < len(normals) else jnp.zeros_like(normals[0, :, :1])
         log_height = jnp.log(linalg.diagonal(lines)[:, size:]).sum(-1)
         among_hiding = jnp.moveaxis(lines[:, :size, :size], 0, 2)[..., None]
@@ -149,12 +151,12 @@ class WithIntervals(Observation):
             log_height,
         )
 
-    def _moved(self, rows: Rows, offsets: Float[Array, "hiding n"]) -> Rows:
-        return rows._replace(y=rows.y + linalg.combine(self._places(rows)[: len(offsets)].T, offsets))
+    def _moved(self, units: Units, offsets: Float[Array, "hiding n"]) -> Units:
+        return units._replace(y=units.y + linalg.combine(self._places(units)[: len(offsets)].T, offsets))
 
-    def _places(self, rows: Rows) -> Float[Array, "d d"]:
+    def _places(self, units: Units) -> Float[Array, "d d"]:
         """The matrix that puts the columns in order."""
-        return (self.order[:, None] == jnp.arange(len(rows.y))).astype(rows.y.dtype)
+        return (self.order[:, None] == jnp.arange(len(units.y))).astype(units.y.dtype)
 
 
 def _likeliest(log_odds: Float[Array, "slot n"]) -> tuple[Int[Array, "offer n"], Float[Array, " n"]]:

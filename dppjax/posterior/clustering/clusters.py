@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.model.margins import moments
 from dppjax.numerics.host import in_threads
 from dppjax.numerics.shares import indicators
-from dppjax.posterior import matching, statistics
+from dppjax.posterior import statistics
 from dppjax.posterior.chances import exponentiate
 from dppjax.posterior.clustering.losses import Labels
 from dppjax.posterior.mixture import Mixture, Tile
@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def expected_counts(mixture: Mixture, data: Data, labels: Labels) -> Float[np.ndarray, "slot cluster draw"]:
+def expected_counts(mixture: Mixture, view: View, labels: Labels) -> Float[np.ndarray, "slot cluster draw"]:
     """The expected number of each cluster's observations in each component."""
-    y, x = data._seen, data.x
+    y, x = view.seen, view.x
     clusters = np.arange(labels.max() + 1)[:, None]
     counts = np.zeros((mixture.n_slots, len(clusters), mixture.n_draws))
     order = np.argsort(labels, kind="stable")  # so that a tile of rows touches few clusters
@@ -32,7 +32,7 @@ def expected_counts(mixture: Mixture, data: Data, labels: Labels) -> Float[np.nd
     def count(tile: Tile) -> tuple[Any, np.ndarray]:
         rows, draws, piece = order[tile[0]], *tile[1:]
         touched = slice(labels[rows[0]], labels[rows[-1]] + 1)
-        members = (labels[rows] == clusters[touched]) * data.counts[rows].astype(np.float64)
+        members = (labels[rows] == clusters[touched]) * view.counts[rows].astype(np.float64)
         return np.s_[: piece.n_slots, touched, draws], members @ piece.memberships(y[rows], x[rows])
 
     for where, found in in_threads(count, mixture.tiles_of(y)):
@@ -41,17 +41,17 @@ def expected_counts(mixture: Mixture, data: Data, labels: Labels) -> Float[np.nd
 
 
 def average_over_components(
-    mixture: Mixture, data: Data, values: Float[np.ndarray, "slot cluster draw"]
+    mixture: Mixture, view: View, values: Float[np.ndarray, "slot cluster draw"]
 ) -> Float[np.ndarray, "row cluster"]:
     """For each fitted row, the posterior mean of the values of its own component."""
-    total = np.zeros((data.n, values.shape[1]))
+    total = np.zeros((view.n, values.shape[1]))
     by_piece = {id(piece): values[: piece.n_slots, :, draws].mT.copy() for draws, piece in mixture.pieces}
 
     def add_up(tile: Tile) -> tuple[slice, np.ndarray]:
         rows, _, piece = tile
-        return rows, (piece.memberships(data._seen[rows], data.x[rows]) @ by_piece[id(piece)]).sum(axis=0)
+        return rows, (piece.memberships(view.seen[rows], view.x[rows]) @ by_piece[id(piece)]).sum(axis=0)
 
-    for rows, found in in_threads(add_up, mixture.tiles_of(data._seen)):
+    for rows, found in in_threads(add_up, mixture.tiles_of(view.seen)):
         total[rows] += found
     return total / mixture.n_draws
 
@@ -62,13 +62,13 @@ class Clustering:
     In each draw, a component stands for the cluster that holds most of its rows.
     """
 
-    def __init__(self, data: Data, mixture: Mixture, labels: Labels) -> None:
-        self._data, self._mixture, self.labels = data, mixture, labels
+    def __init__(self, view: View, mixture: Mixture, labels: Labels) -> None:
+        self._view, self._mixture, self.labels = view, mixture, labels
 
     @cached_property
     def certainty(self) -> Float[np.ndarray, " row"]:
-        probabilities = average_over_components(self._mixture, self._data, self._stands_for)
-        return np.minimum(probabilities[np.arange(self._data.n), self.labels], 1)
+        probabilities = average_over_components(self._mixture, self._view, self._stands_for)
+        return np.minimum(probabilities[np.arange(self._view.n), self.labels], 1)
 
     def probabilities(
         self, response: Float[np.ndarray, "row cell"], design: Float[np.ndarray, "row covariate"]
@@ -94,43 +94,48 @@ class Clustering:
 
     def columns(self) -> list[tuple[str, np.ndarray]]:
         """The table's names and values."""
-        data, sizes = self._data._given, np.bincount(self.labels, self._data.counts).astype(int)
-        codes, n_levels = data._observed.codes, self._mixture.category_sizes
+        view, sizes = self._view.given, np.bincount(self.labels, self._view.counts).astype(int)
+        codes, n_levels = view.observed.codes, tuple(map(len, view.categories.values()))
         levels = np.where(
             np.isnan(codes).repeat(np.array(n_levels, int), 1), np.nan, indicators(codes, n_levels)
         )
-        values = np.column_stack([self.certainty, data._telling, levels, data.x])
+        values = np.column_stack([self.certainty, view.observed.telling, levels, view.x])
         found = [
-            moments(values[rows], data.counts[rows]) for rows in self.labels == np.arange(len(sizes))[:, None]
+            moments(values[rows], view.counts[rows]) for rows in self.labels == np.arange(len(sizes))[:, None]
         ]
         means, sds = np.swapaxes(found, 0, 1)
-        certainty, response, level_shares, x = np.hsplit(means, np.cumsum([1, data.d, sum(n_levels)]))
+        certainty, response, level_shares, x = np.hsplit(means, np.cumsum([1, view.d, sum(n_levels)]))
         # An average over the rows' own components would pull crossing lines towards each other.
-        is_main = matching.is_largest_part(self._overlaps) / self._mixture.n_draws
-        slopes = np.einsum("skc,kdps->cpd", is_main, self._mixture.slopes)
-        slopes = slopes @ self._data._projection.loadings.T if self._data._projection else slopes
+        is_main = _is_largest(self._overlaps.mT).mT / self._mixture.n_draws
+        slopes = self._view.slopes_in_columns(
+            np.einsum("skc,kdps->cpd", is_main, self._mixture.moments.slopes)
+        )
         described = [
-            *statistics.of_responses(data, response, sds[:, 1:], level_shares),
-            *statistics.of_covariates(data, x),
-            *statistics.of_slopes(self._data, self._mixture, slopes),
+            *statistics.of_responses(view, response, sds[:, 1:], level_shares),
+            *statistics.of_covariates(view, x),
+            *statistics.of_slopes(self._view, self._mixture, slopes),
         ]
-        columns = [("size", sizes), ("share", sizes / data.total), ("certainty", certainty[:, 0])]
+        columns = [("size", sizes), ("share", sizes / view.total), ("certainty", certainty[:, 0])]
         return columns + [(own.name, own.draws) for own in described]
 
     @cached_property
     def _log_occupied(self) -> Float[np.ndarray, "slot draw"]:
         """The log chance that a component holds a fitted row. An empty one stands for no cluster."""
-        data, empty = self._data, np.ones_like(self._mixture.log_weights)
-        for rows, draws, piece in self._mixture.tiles_of(data._seen):
-            memberships = piece.memberships(data._seen[rows], data.x[rows])
-            empty[: piece.n_slots, draws] *= ((1 - memberships) ** data.counts[rows, None]).prod(axis=1)
+        view, empty = self._view, np.ones_like(self._mixture.log_weights)
+        for rows, draws, piece in self._mixture.tiles_of(view.seen):
+            memberships = piece.memberships(view.seen[rows], view.x[rows])
+            empty[: piece.n_slots, draws] *= ((1 - memberships) ** view.counts[rows, None]).prod(axis=1)
         with np.errstate(divide="ignore"):
             return np.log1p(-empty)
 
     @cached_property
-    def _overlaps(self) -> matching.Overlaps:
-        return np.moveaxis(expected_counts(self._mixture, self._data, self.labels), 2, 0)
+    def _overlaps(self) -> Float[np.ndarray, "draw slot cluster"]:
+        return np.moveaxis(expected_counts(self._mixture, self._view, self.labels), 2, 0)
 
     @cached_property
     def _stands_for(self) -> Float[np.ndarray, "slot cluster draw"]:
-        return np.moveaxis(matching.stands_for(self._overlaps), 0, 2).astype(np.float64, order="C")
+        return np.moveaxis(_is_largest(self._overlaps), 0, 2).astype(np.float64, order="C")
+
+
+def _is_largest(overlaps: np.ndarray) -> np.ndarray:
+    return overlaps.argmax(axis=2, keepdims=True) == np.arange(overlaps.shape[2])

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.posterior.chances import sample_slots
@@ -44,9 +44,9 @@ def sample_labels(
     return labels
 
 
-def chosen_rows(data: Data, rows: ArrayLike | None) -> Int[np.ndarray, " chosen"]:
+def chosen_rows(view: View, rows: ArrayLike | None) -> Int[np.ndarray, " chosen"]:
     """Positions among the rows as given, few enough for a square matrix."""
-    positions = np.arange(len(data.kept))
+    positions = np.arange(len(view.data.kept))
     if rows is not None:
         try:
             positions = positions[rows if isinstance(rows, slice) else np.asarray(rows)]
@@ -54,8 +54,8 @@ def chosen_rows(data: Data, rows: ArrayLike | None) -> Int[np.ndarray, " chosen"
             positions = positions[:0]
         if positions.ndim != 1 or not len(positions):
             raise InputError(
-                f"rows must be a list of positions from 0 to {len(data.kept) - 1}, or a mask of length "
-                f"{len(data.kept)}, that picks at least one row."
+                f"rows must be a list of positions from 0 to {len(view.data.kept) - 1}, or a mask of length "
+                f"{len(view.data.kept)}, that picks at least one row."
             )
     if len(positions) > MAX_ROWS:
         raise InputError(
@@ -68,10 +68,10 @@ def chosen_rows(data: Data, rows: ArrayLike | None) -> Int[np.ndarray, " chosen"
 
 def mean_tiny_clusters(run: Run) -> float:
     """The posterior mean number of tiny clusters, from labels redrawn under each draw."""
-    data, generator = run.data, np.random.default_rng(0)
+    view, generator = run.view, np.random.default_rng(0)
     mixture = _TINY_BUDGET.mixture(run, None)
     sizes = np.zeros((mixture.n_slots, mixture.n_draws), int)
-    for rows, draws, piece in mixture.tiles_of(data._seen):
-        memberships = np.moveaxis(piece.memberships(data._seen[rows], data.x[rows]), 0, -1)
-        sizes[: piece.n_slots, draws] += generator.multinomial(data.counts[rows, None], memberships).sum(0).T
-    return float(((sizes > 0) & (sizes <= max(1, TINY_SHARE * data.total))).sum(axis=0).mean())
+    for rows, draws, piece in mixture.tiles_of(view.seen):
+        memberships = np.moveaxis(piece.memberships(view.seen[rows], view.x[rows]), 0, -1)
+        sizes[: piece.n_slots, draws] += generator.multinomial(view.counts[rows, None], memberships).sum(0).T
+    return float(((sizes > 0) & (sizes <= max(1, TINY_SHARE * view.total))).sum(axis=0).mean())

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from dppjax.data import Data
-from dppjax.data.order import by_value, even_rows, spread
+from dppjax.data import View
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
+from dppjax.numerics.sorting import spread
 from dppjax.posterior.clustering.clusters import Clustering, average_over_components, expected_counts
 from dppjax.posterior.clustering.coclustering import chosen_rows, coclustering, sample_labels
 from dppjax.posterior.clustering.losses import (
@@ -50,17 +50,17 @@ class Clusterings:
     def coclustering(
         self, rows: ArrayLike | None, max_draws: int | None = None
     ) -> Float[np.ndarray, "row row"]:
-        data = self._run.data
-        positions = chosen_rows(data, rows)
-        kept = np.asarray(data.kept)[positions]
-        distinct, inverse = np.unique(np.cumsum(data.kept)[positions[kept]] - 1, return_inverse=True)
+        view = self._run.view
+        positions = chosen_rows(view, rows)
+        kept = np.asarray(view.data.kept)[positions]
+        distinct, inverse = np.unique(np.cumsum(view.data.kept)[positions[kept]] - 1, return_inverse=True)
         result = np.full((len(positions), len(positions)), np.nan)
         if self._sees_each_row:
             rank = np.argsort(self._searched)[distinct[inverse]]
             result[np.ix_(kept, kept)] = self._matrix(max_draws)[np.ix_(rank, rank)]
         elif kept.any():
             mixture = _PAIR_BUDGET.mixture(self._run, max_draws)
-            matrix = coclustering(mixture, data._seen[distinct], data.x[distinct])
+            matrix = coclustering(mixture, view.seen[distinct], view.x[distinct])
             result[np.ix_(kept, kept)] = matrix[np.ix_(inverse, inverse)]
         return result
 
@@ -70,17 +70,17 @@ class Clusterings:
         index = _ROW_BUDGET.choose(self._run, max_draws)
         key = (loss, len(index), max_draws is None)
         if key not in self._found:
-            data, mixture = self._run.data, Mixture.from_run(self._run, index)
+            view, mixture = self._run.view, Mixture.from_run(self._run, index)
             found = self._search(loss, max_draws)
             if self._sees_each_row:
                 labels = found[np.argsort(self._searched)]
             else:
-                labels = _assign_all(data, mixture, loss, self._searched, found)
-            self._found[key] = Clustering(data, mixture, order_by_mean(labels, data)[labels])
+                labels = _assign_all(view, mixture, loss, self._searched, found)
+            self._found[key] = Clustering(view, mixture, order_by_mean(labels, view)[labels])
         return self._found[key]
 
     def _search(self, loss: Loss, max_draws: int | None) -> Labels:
-        y, x = self._run.data._seen[self._searched], self._run.data.x[self._searched]
+        y, x = self._run.view.seen[self._searched], self._run.view.x[self._searched]
         matrix = self._matrix(max_draws)
         mixture = _LABEL_BUDGET.mixture(self._run, max_draws if loss == "vi" else _N_CANDIDATES)
         samples = sample_labels(mixture, y, x)
@@ -91,58 +91,58 @@ class Clusterings:
     def _matrix(self, max_draws: int | None) -> Float[np.ndarray, "searched searched"]:
         index = _PAIR_BUDGET.choose(self._run, max_draws)
         if len(index) not in self._matrices:
-            y, x = self._run.data._seen[self._searched], self._run.data.x[self._searched]
+            y, x = self._run.view.seen[self._searched], self._run.view.x[self._searched]
             self._matrices[len(index)] = coclustering(Mixture.from_run(self._run, index), y, x)
         return self._matrices[len(index)]
 
     @cached_property
     def _sees_each_row(self) -> bool:
-        return self._run.data.n <= SEARCH_ROWS and bool((self._run.data.counts == 1).all())
+        return self._run.view.n <= SEARCH_ROWS and bool((self._run.view.counts == 1).all())
 
     @cached_property
     def _searched(self) -> Int[np.ndarray, " searched"]:
         """The rows that the search sees, sorted by value so that the order of the data does not matter."""
-        data = self._run.data
-        order, even = by_value(data), even_rows(data, SEARCH_ROWS)
-        if data.total <= SEARCH_ROWS:
+        view = self._run.view
+        order, even = view.by_value(), view.even_units(SEARCH_ROWS)
+        if view.total <= SEARCH_ROWS:
             return even
         # An even subset would miss the rows of very small components, so add some of those.
         mixture = _ROW_BUDGET.mixture(self._run, 16)
-        y, x = data._seen[order], data.x[order]
-        sizes = expected_counts(mixture, data, np.zeros(data.n, np.intp))[:, 0]
-        company = np.zeros(data.n)
-        for rows, draws, piece in mixture.tiles_of(data._seen):
+        y, x = view.seen[order], view.x[order]
+        sizes = expected_counts(mixture, view, np.zeros(view.n, np.intp))[:, 0]
+        company = np.zeros(view.n)
+        for rows, draws, piece in mixture.tiles_of(view.seen):
             memberships = piece.memberships(y[rows], x[rows])
             company[rows] += (
                 np.einsum("krs,ks->r", memberships, sizes[: piece.n_slots, draws]) / mixture.n_draws
             )
-        isolated = np.flatnonzero((company < 3 * data.total / SEARCH_ROWS) & (data.counts[order] > 0))
+        isolated = np.flatnonzero((company < 3 * view.total / SEARCH_ROWS) & (view.counts[order] > 0))
         isolated = isolated[np.argsort(company[isolated], kind="stable")]
         extra = isolated[spread(len(isolated), _ISOLATED_ROWS)] if len(isolated) else isolated
         return np.append(even, order[extra][~np.isin(order[extra], even)])
 
 
 def _assign_all(
-    data: Data, mixture: Mixture, loss: Loss, searched: Int[np.ndarray, " searched"], labels: Labels
+    view: View, mixture: Mixture, loss: Loss, searched: Int[np.ndarray, " searched"], labels: Labels
 ) -> Labels:
     """Put every row where it adds least to the loss, in the clusters found on the searched rows.
 
     With so many rows, a cluster's expected overlap with a component can stand for the overlap itself.
     """
-    overlaps = expected_counts(mixture, data._rows(searched, np.ones_like(searched)), labels)
+    overlaps = expected_counts(mixture, view.take(searched), labels)
     sizes = np.bincount(labels).astype(np.float64)
     if loss == "vi":
         sizes, overlaps = (entropy_term(m + 1) - entropy_term(m) for m in (sizes, overlaps))
-    costs = sizes - 2 * average_over_components(mixture, data, overlaps)
-    held = np.unique(costs[data.counts > 0].argmin(axis=1))  # rows that count 0 make no cluster
+    costs = sizes - 2 * average_over_components(mixture, view, overlaps)
+    held = np.unique(costs[view.counts > 0].argmin(axis=1))  # rows that count 0 make no cluster
     return canonical(costs[:, held].argmin(axis=1))
 
 
 def order_by_mean(
-    labels: Labels, data: Data, among: Bool[np.ndarray, " row"] | bool = True
+    labels: Labels, view: View, among: Bool[np.ndarray, " row"] | bool = True
 ) -> Int[np.ndarray, " cluster"]:
     """Each cluster's rank by its mean response, or if none is numeric by its mean codes."""
-    y, counts = data._telling if data.d else data._cells, data.counts * among
+    y, counts = view.observed.telling if view.d else view.cells, view.counts * among
     means = []
     for column in y.T:
         weights = counts * ~np.isnan(column)

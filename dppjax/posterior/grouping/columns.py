@@ -9,8 +9,8 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.data import Data
-from dppjax.data.order import even_rows, spread
+from dppjax.data import View
+from dppjax.numerics.sorting import spread
 from dppjax.posterior.chances import sample_slots
 from dppjax.posterior.clustering.losses import entropy_term
 from dppjax.posterior.grouping.draws import GroupedDraws
@@ -26,14 +26,14 @@ _TINY_ENTROPY = 1e-6  # a single group has no entropy to divide by
 ByColumn = Float[np.ndarray, "draw group column"]
 
 
-def moments(draws: GroupedDraws, data: Data) -> tuple[ByColumn, ByColumn]:
+def moments(draws: GroupedDraws, view: View) -> tuple[ByColumn, ByColumn]:
     """Each group's means and standard deviations, from a new bootstrap of the rows in each draw."""
-    y, generator, shape = data._given.response, np.random.default_rng(0), draws.members.shape[:2]
+    y, generator, shape = view.given.response, np.random.default_rng(0), draws.members.shape[:2]
     centre, is_complete = np.nanmean(y, axis=0), not np.isnan(y).any()
     sums = np.zeros((3, math.prod(shape), y.shape[1]))
     sums[0], sums[2] = _PRIOR_ROWS, _PRIOR_ROWS * np.nanvar(y, axis=0)
-    for rows in blocks(data.n, max(y.shape[1], draws.owners.size)):
-        weights = _weights(draws, data._rows(np.arange(data.n)[rows], data.counts[rows]), generator)
+    for rows in blocks(view.n, max(y.shape[1], draws.owners.size)):
+        weights = _weights(draws, view.take(np.arange(view.n)[rows], view.counts[rows]), generator)
         cells = np.nan_to_num(y[rows] - centre)
         sums[0] += weights.sum(axis=1, keepdims=True) if is_complete else weights @ ~np.isnan(y[rows])
         sums[1] += weights @ cells
@@ -43,16 +43,16 @@ def moments(draws: GroupedDraws, data: Data) -> tuple[ByColumn, ByColumn]:
     return centre + means, np.sqrt(np.maximum(squares - means**2, 0))
 
 
-def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw column"]:
+def information(draws: GroupedDraws, view: View) -> Float[np.ndarray, "draw column"]:
     """As `ranking.information`, from each column's table of groups by bins of equally many rows."""
-    draws, rows = draws.select(spread(draws.mixture.n_draws, N_DRAWS)), even_rows(data, _RANKED_ROWS)
-    data = data._rows(rows, np.ones_like(rows))
-    weights = _weights(draws, data, np.random.default_rng(0))
+    draws, rows = draws.select(spread(draws.mixture.n_draws, N_DRAWS)), view.even_units(_RANKED_ROWS)
+    view = view.take(rows)
+    weights = _weights(draws, view, np.random.default_rng(0))
     shape, n_bins = draws.members.shape[:2], min(math.isqrt(len(rows)), _MOST_BINS)
     sizes, found = weights.sum(axis=1).reshape(shape), []
     entropy = entropy_term(sizes.sum(axis=1)) - entropy_term(sizes).sum(axis=1)
-    for block in blocks(data._given.d, max(len(rows), len(weights) * n_bins)):
-        y = data._given.response[:, block]
+    for block in blocks(view.given.d, max(len(rows), len(weights) * n_bins)):
+        y = view.given.response[:, block]
         ranks = np.arange(1, n_bins)[:, None] * (~np.isnan(y)).sum(axis=0) // n_bins
         edges = np.take_along_axis(np.sort(y, axis=0), ranks, 0)
         bins = np.where(np.isnan(y), -1, sum(y > edge for edge in edges))
@@ -66,12 +66,12 @@ def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw colu
     return np.hstack(found) / (entropy[:, None] + _TINY_ENTROPY)
 
 
-def _weights(draws: GroupedDraws, data: Data, generator: np.random.Generator) -> Float[np.ndarray, "set row"]:
+def _weights(draws: GroupedDraws, view: View, generator: np.random.Generator) -> Float[np.ndarray, "set row"]:
     """For each draw and group in turn, the bootstrap weights of the rows drawn into it; others get 0."""
-    chances = draws.memberships(data._seen, data.x).transpose(1, 2, 0)
+    chances = draws.memberships(view.seen, view.x).transpose(1, 2, 0)
     chances = np.concatenate([chances, np.maximum(1 - chances.sum(axis=0, keepdims=True), 0)])
     owners = np.pad(draws.owners, [(0, 0), (0, 1)], constant_values=-1)  # the added slot is for stray rows
     slots = sample_slots(chances, generator.random(chances.shape[1:]))
     labels = np.take_along_axis(owners, slots.T, 1)[:, None]
     is_member = labels == np.arange(draws.owners.max() + 1)[:, None]
-    return (is_member * generator.gamma(data.counts, size=labels.shape)).reshape(-1, data.n)
+    return (is_member * generator.gamma(view.counts, size=labels.shape)).reshape(-1, view.n)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dppjax.data import Data
-from dppjax.data.order import spread
+from dppjax.data import View
 from dppjax.diagnostics.agreement import distances
+from dppjax.numerics.sorting import spread
 from dppjax.posterior.clustering.search import order_by_mean
 from dppjax.posterior.grouping.draws import Cells, Covariates, Extent, GroupedDraws
 from dppjax.posterior.grouping.forest import Partitions
@@ -43,9 +43,9 @@ class Consensus:
         labels, certainty, stray: One value for each fitted row.
     """
 
-    def __init__(self, partitions: Partitions, n: int | None, data: Data, compared: Data) -> None:
-        self._partitions, self._data, self._compared = partitions, data, compared
-        vote, self._own = Vote.of(partitions, n), partitions.draws(Extent.of(data))
+    def __init__(self, partitions: Partitions, n: int | None, view: View, compared: View) -> None:
+        self._partitions, self._view, self._compared = partitions, view, compared
+        vote, self._own = Vote.of(partitions, n), partitions.draws(Extent.of(view))
         owners = [
             np.append(names, STRAY)[own] for names, own in zip(vote.names, self._own.owners, strict=True)
         ]
@@ -53,9 +53,9 @@ class Consensus:
 
         labels, self.certainty, self.stray = self._labelled()
         self.stray &= (
-            np.bincount(labels, ~self.stray * data.counts)[labels] > 0
+            np.bincount(labels, ~self.stray * view.counts)[labels] > 0
         )  # a group of strays keeps them
-        ranks = order_by_mean(labels, data, ~self.stray)
+        ranks = order_by_mean(labels, view, ~self.stray)
         self.labels, renumbered = ranks[labels], np.append(ranks, STRAY)
         self.draws = replace(self.draws, owners=renumbered[self.draws.owners])
         self._reference, self._shares = renumbered[vote.reference], vote.chances.mean(axis=1)[ranks.argsort()]
@@ -80,7 +80,7 @@ class Consensus:
         """
         slots = np.tile(np.arange(exact.n_slots), (exact.n_draws, 1))
         draws, rows = replace(self.draws, mixture=exact, owners=slots), self._compared
-        chances = draws.chances(rows._seen, rows.x)
+        chances = draws.chances(rows.seen, rows.x)
         owners = np.where(
             np.isfinite(exact.log_weights.T), stands_for(chances, self._reference, self.n_groups), STRAY
         )
@@ -98,12 +98,12 @@ class Consensus:
 
     def extremes(self, level: float) -> list[Int[np.ndarray, " row"]]:
         """The coarsest and finest partitions, among the share `level` of draws nearest the labels."""
-        data, apart, counts = self._data, self._distances, self._partitions.counts
+        view, apart, counts = self._view, self._distances, self._partitions.counts
         credible, found = np.flatnonzero(apart <= np.quantile(apart, level, method="higher")), []
         for sign in (1, -1):
             draw = self._own.select(credible[np.lexsort([-apart[credible], sign * counts[credible]])[:1]])
-            labels = np.unique(draw.likeliest(data._seen, data.x)[0], return_inverse=True)[1]
-            found.append(order_by_mean(labels, data)[labels])
+            labels = np.unique(draw.likeliest(view.seen, view.x)[0], return_inverse=True)[1]
+            found.append(order_by_mean(labels, view)[labels])
         return found
 
     @cached_property
@@ -121,10 +121,10 @@ class Consensus:
         def of_group(group: int, found: Scores) -> np.ndarray:
             return found.probabilities[group]
 
-        best, certainty, stray = self._scored(self._data._seen, self._data.x, Scores.of_likeliest)
+        best, certainty, stray = self._scored(self._view.seen, self._view.x, Scores.of_likeliest)
         labels = best.astype(int)
         for group in np.flatnonzero(np.bincount(labels, minlength=self.n_groups) == 0).tolist():
-            chances = self._scored(self._data._seen, self._data.x, partial(of_group, group))
+            chances = self._scored(self._view.seen, self._view.x, partial(of_group, group))
             row = np.where(np.bincount(labels)[labels] > 1, chances, -1).argmax()
             labels[row], certainty[row] = group, chances[row]
         return labels, np.minimum(certainty, 1), stray > MAJORITY
@@ -132,7 +132,7 @@ class Consensus:
     def _scored(self, cells: Cells, x: Covariates, keep: Callable[[Scores], np.ndarray]) -> np.ndarray:
         """What `keep` takes from the scores of each block of rows, joined along its last axis."""
         mixture = self.draws.mixture
-        affordable = max(int(_TERMS / (n_terms(self._data) * mixture.n_slots)), _FEWEST_DRAWS)
+        affordable = max(int(_TERMS / (n_terms(self._view) * mixture.n_slots)), _FEWEST_DRAWS)
         draws = self.draws.select(spread(mixture.n_draws, affordable))
         members = (draws.owners == np.arange(self.n_groups)[:, None, None]) / draws.mixture.n_draws
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dppjax.posterior.chances import TINY, log_sum
+from dppjax.posterior.chances import log_sum
 from dppjax.posterior.mixture import Mixture
 
 
@@ -28,30 +28,12 @@ class Overlaps(NamedTuple):
         is_seen: Bool[np.ndarray, "#set d"],
         same_size: bool = False,
     ) -> "Overlaps":
-        """With one component in each set. A column counts for a pair only if it is seen in both.
-
-        With `same_size`, the wider of each pair is first shrunk to the volume of the narrower.
-        """
+        """With one component in each set. A column counts for a pair only if it is seen in both."""
         first, second = np.triu_indices(len(slots), 1)
-        is_seen = np.broadcast_to(is_seen, (len(slots), draw.d))
-        counted = (is_seen[first] & is_seen[second])[..., None]
-        covariances = (draw.factors @ draw.factors.mT)[slots, 0]
-        one, other = (
-            np.where(counted & counted.mT, covariances[own], np.eye(draw.d)) for own in (first, second)
-        )
-        if same_size:
-            log_sizes = np.linalg.slogdet([one, other])[1] / np.maximum(counted.sum(axis=(1, 2)), 1)
-            factors = np.exp(log_sizes.min(axis=0) - log_sizes)[..., None, None]
-            one, other = np.where(counted & counted.mT, factors, 1) * [one, other]
-        means, pooled = draw.means_at(x)[slots, ..., 0], (one + other) / 2
-        gaps = counted * (means[first] - means[second])
-        log_dets = np.linalg.slogdet([pooled, one, other])[1]
-        distances = (gaps * np.linalg.solve(pooled, gaps)).sum(axis=1) / 8
+        is_seen, pair = np.broadcast_to(is_seen, (len(slots), draw.d)), (slots[first], slots[second])
+        given = pair, x - draw.centre, is_seen[first] & is_seen[second], same_size
+        distances = sum(law.distances(*given) for law in draw.laws)
         log_weights = np.broadcast_to(draw.log_weights_at(x)[slots, :, 0], (len(slots), len(x)))
-        distances = distances + (log_dets[0] / 2 - log_dets[1] / 4 - log_dets[2] / 4)[:, None]
-        for shares in (own[slots, :, 0] for own in draw.by_category()):
-            distances -= np.log(np.sqrt(shares[first] * shares[second]).sum(axis=1, keepdims=True) + TINY)
-
         log_products = (log_weights[:, None] + log_weights) / 2
         log_products[first, second] = log_products[second, first] = log_products[first, second] - distances
         return cls(log_products, log_weights)

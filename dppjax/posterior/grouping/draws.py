@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.data.observed import Observed
 from dppjax.model.margins import margins
 from dppjax.numerics.host import in_threads
-from dppjax.posterior.chances import LOG_FLOOR, exponentiate
+from dppjax.posterior.chances import LOG_FLOOR, exponentiate, softmax
 from dppjax.posterior.grouping.tree import STRAY, Owners
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.subsets import blocks
@@ -33,9 +32,10 @@ class Extent(NamedTuple):
     total: int
 
     @classmethod
-    def of(cls, data: Data) -> "Extent":
-        ranges = [own.bulk_range() or 1.0 for own in margins(data)]
-        return cls(np.array([*ranges, *map(len, data.categories.values())]), data.total)
+    def of(cls, view: View) -> "Extent":
+        ranges = [own.bulk_range() or 1.0 for own in margins(view)]
+        apart = [np.nanmax(own) - np.nanmin(own) or 1.0 for own in view.given.response.T[list(view.apart)]]
+        return cls(np.array([*ranges, *map(len, view.categories.values()), *apart]), view.total)
 
     def log_density(self, observed: Observed) -> Float[np.ndarray, " row"]:
         """The log density of each row, times a mixture weight of one observation in the `total`."""
@@ -82,7 +82,14 @@ class GroupedDraws:
 
     def memberships(self, cells: Cells, x: Covariates) -> Float[np.ndarray, "draw slot row"]:
         """Each slot's probability. A row may be in none, or a far one would surely join the widest."""
-        return _memberships(self.mixture, cells, x, self.extent.log_density(self.mixture.observed(cells)))
+        mixture, log_stray = self.mixture, self.extent.log_density(self.mixture.observed(cells))
+        memberships = np.zeros((mixture.n_draws, mixture.n_slots, len(cells)))
+        for rows, draws, piece in mixture.tiles_of(cells):
+            terms = piece.log_joint(cells[rows], x[rows])
+            stray = np.exp(np.minimum(log_stray[rows, None] - exponentiate(terms), -LOG_FLOOR))
+            terms *= 1 / (terms.sum(axis=0) + stray)
+            memberships[draws, : piece.n_slots, rows] = np.moveaxis(terms, 2, 0)
+        return memberships
 
     def placed(
         self, memberships: Float[np.ndarray, "draw slot row"], cells: Cells, x: Covariates
@@ -91,36 +98,18 @@ class GroupedDraws:
         placed = memberships * (self.owners != STRAY)[..., None]
         stray = 1 - placed.sum(axis=1, keepdims=True)
         far = np.flatnonzero(stray.max(axis=(0, 1)) > _FAR)
-        observed, d = self.mixture.observed(cells[far]), self.mixture.d
-        values = (
-            np.where(observed.error_sds > self.extent.widths[:d], np.nan, observed.y) if d else cells[far]
-        )
-        nearest = _memberships(self._centres, values, x[far], np.full(len(far), -np.inf))
-        placed[..., far] += stray[..., far] * nearest
+        placed[..., far] += stray[..., far] * self._nearest(cells[far], x[far])
         return placed
 
-    @cached_property
-    def _centres(self) -> Mixture:
-        """The groups' components, all alike and so narrow that a row belongs to the nearest."""
-        mixture = self.mixture
-        narrow = np.diag((self.extent.widths[: mixture.d] / _SDS_IN_RANGE) ** 2)[..., None]
+    def _nearest(self, cells: Cells, x: Covariates) -> Float[np.ndarray, "draw slot row"]:
+        """Among the groups' components, as if all were alike and very narrow; or else the likeliest."""
+        mixture, observed = self.mixture, self.mixture.observed(cells)
         log_weights = np.where(np.isfinite(mixture.log_weights), _NEVER * (self.owners.T == STRAY), -np.inf)
-        return replace(
-            mixture,
-            log_weights=log_weights,
-            df=None,
-            weight_slopes=mixture.weight_slopes[:, :0],
-            covariances=np.broadcast_to(narrow, mixture.covariances.shape),
-        )
-
-
-def _memberships(
-    mixture: Mixture, cells: Cells, x: Covariates, log_rival: Float[np.ndarray, " row"]
-) -> Float[np.ndarray, "draw slot row"]:
-    memberships = np.zeros((mixture.n_draws, mixture.n_slots, len(cells)))
-    for rows, draws, piece in mixture.tiles_of(cells):
-        terms = piece.log_joint(cells[rows], x[rows])
-        rival = np.exp(np.minimum(log_rival[rows, None] - exponentiate(terms), -LOG_FLOOR))
-        terms *= 1 / (terms.sum(axis=0) + rival)
-        memberships[draws, : piece.n_slots, rows] = np.moveaxis(terms, 2, 0)
-    return memberships
+        if not (d := mixture.d):
+            alike = replace(mixture, log_weights=log_weights, weight_slopes=mixture.weight_slopes[:, :0])
+            return np.moveaxis(alike.memberships(cells, x), 2, 0)
+        y = np.where(observed.error_sds > self.extent.widths[:d], np.nan, observed.y)
+        log_terms, means = log_weights[:, None] + np.zeros((len(y), 1)), mixture.means_at(x)
+        for j, width in enumerate(self.extent.widths[:d]):
+            log_terms -= np.nan_to_num((y[:, j, None] - means[:, j]) * _SDS_IN_RANGE / width) ** 2 / 2
+        return np.moveaxis(softmax(log_terms), 2, 0)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from dppjax.data import Data
-from dppjax.data.order import even_rows
+from dppjax.data import View
 from dppjax.diagnostics.traces import teams
 from dppjax.engine.run import Run
+from dppjax.model.model import covariates_of
 from dppjax.numerics.host import one_blas_thread
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.draws import Extent, GroupedDraws
@@ -65,19 +65,19 @@ class Forest:
 
     @classmethod
     def of(
-        cls, run: Run, size: int, index: Int[np.ndarray, "chain draw"], judged: Data, compared: Data
+        cls, run: Run, size: int, index: Int[np.ndarray, "chain draw"], judged: View, compared: View
     ) -> "Forest":
         """Draws are refitted to the `judged` rows. One that saw all the rows labels them as it is."""
         mixture, (n_chains, n_draws) = Mixture.from_run(run, index.ravel()), run.draws.n_clusters.shape
-        x = judged.x[even_rows(judged, MOST_X_ROWS if any(run.model._covariates(judged)) else 1)]
+        x = judged.x[judged.even_units(MOST_X_ROWS if any(covariates_of(run.model, judged)) else 1)]
         chains, places = np.divmod(index.ravel(), n_draws)
         halves, grown = teams(n_chains)[chains] % 2 if n_chains > 1 else 2 * places // n_draws, []
         with one_blas_thread():
             for draw, seed in enumerate(index.flat):
                 generator = np.random.default_rng(seed)
                 sample = Sample.of(mixture.select(np.array([draw])), judged, run.model, generator)
-                chances = sample.fitted.memberships(compared._seen, compared.x)[..., 0].astype(np.float32)
-                labeller = sample.draw if size == run.data.total else sample.fitted
+                chances = sample.fitted.memberships(compared.seen, compared.x)[..., 0].astype(np.float32)
+                labeller = sample.draw if size == run.view.total else sample.fitted
                 grown.append(Grown(labeller, Tree.of(sample, x), chances, chains[draw], halves[draw]))
         return cls(size, grown, len(index))
 

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from dppjax.data.order import even_rows
 from dppjax.diagnostics.statistics import CountPosterior, count_posterior
 from dppjax.diagnostics.traces import Trace
 from dppjax.errors import InputError
@@ -66,22 +65,22 @@ class Groups(Shown):
     ) -> None:
         self._choice, self._ladder, self._exact, self._forest = choice, ladder, exact, choice.forest
         self._cut, self._level, self._max_draws = cut, level, max_draws
-        self._data, self._names = ladder.data, ladder.data._given.y_names
+        self._view, self._names = ladder.view, ladder.view.given.y_names
 
     @property
     def labels(self) -> Int[np.ndarray, " row"]:
         """Each row's group, from 0 in order of mean response. Only a dropped row has -1."""
-        return self._data.align(self._consensus.labels, -1)
+        return self._view.data.align(self._consensus.labels, -1)
 
     @property
     def certainty(self) -> Float[np.ndarray, " row"]:
         """The probability of each row's group, as `probabilities` gives it. It is high for a far stray."""
-        return self._data.align(self._consensus.certainty, np.nan)
+        return self._view.data.align(self._consensus.certainty, np.nan)
 
     @property
     def stray(self) -> Bool[np.ndarray, " row"]:
         """Whether a row is likelier to be in no group than in one. Its label is the nearest group."""
-        return self._data.align(self._consensus.stray, False)
+        return self._view.data.align(self._consensus.stray, False)
 
     @property
     def converged(self) -> bool:
@@ -116,12 +115,14 @@ class Groups(Shown):
     @cached_property
     def alternatives(self) -> Alternatives:
         """The coarsest and finest partitions, among the share `level` of the draws nearest to `labels`."""
-        return Alternatives(*(self._data.align(own, -1) for own in self._consensus.extremes(self._level)))
+        return Alternatives(
+            *(self._view.data.align(own, -1) for own in self._consensus.extremes(self._level))
+        )
 
     @cached_property
     def draws(self) -> GroupDraws:
         """Draws of each group's `shares`, `means`, `sds`, `slopes` and `categories`, and of the `labels`."""
-        return GroupDraws._of(self._whole, self._data)
+        return GroupDraws._of(self._whole, self._view)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -157,7 +158,7 @@ class Groups(Shown):
         `information` is the share of the uncertainty about a row's group that the column removes: 0 for a
         useless column, and 1 for one that settles it.
         """
-        names, order = np.array([*self._names, *self._data.categories]), self._best_columns
+        names, order = np.array([*self._names, *self._view.categories]), self._best_columns
         found = zip(("information", "lower", "upper"), self._information[:, order], strict=True)
         return as_frame([("column", names[order]), *found], "rank").set_index("column")
 
@@ -174,7 +175,7 @@ class Groups(Shown):
         Args:
             x: Rows of covariates. None means the fitted rows, or a single row if there are no covariates.
         """
-        found = curves.shares(self._whole, covariates(self._data, x), self._level)
+        found = curves.shares(self._whole, covariates(self._view, x), self._level)
         mean, lower, upper = (self._as_given(own, x) for own in found)
         return Band(mean, lower, upper, self._level)
 
@@ -189,7 +190,7 @@ class Groups(Shown):
             column: The name or position of a numeric response.
         """
         draws, index = self._whole, position(column, self._names, "column")
-        points = densities.grid_for(self._data, [index], draws.mixture.marginal([index]), grid)
+        points = densities.grid_for(self._view, [index], draws.mixture.marginal([index]), grid)
         found = np.exp(curves.log_densities(draws, index, points.ravel(), self._averaged(x)))
         mean, lower, upper = summarised(found, self._level).reshape(3, -1, *points.shape)
         return densities.Density(points, mean, lower, upper, self._level)
@@ -199,7 +200,7 @@ class Groups(Shown):
     ) -> Float[np.ndarray, "row group probability"]:
         """Quantiles of a response for a new member of each group. `x` is as in `shares`."""
         levels = curves.checked_probabilities(probabilities)
-        index, rows = position(column, self._names, "column"), covariates(self._data, x)
+        index, rows = position(column, self._names, "column"), covariates(self._view, x)
         return self._as_given(curves.quantiles(self._whole, index, rows, levels), x)
 
     def cutoffs(self, column: Column = 0, x: Any = None) -> pd.DataFrame:
@@ -222,11 +223,11 @@ class Groups(Shown):
 
     @property
     def _sees_all(self) -> bool:
-        return self.sample_size == self._data.total
+        return self.sample_size == self._view.total
 
     @cached_property
     def _consensus(self) -> Consensus:
-        return Consensus(self._choice.partitions, self._cut.n, self._data, self._ladder.compared)
+        return Consensus(self._choice.partitions, self._cut.n, self._view, self._ladder.compared)
 
     @cached_property
     def _whole(self) -> GroupedDraws:
@@ -248,23 +249,23 @@ class Groups(Shown):
             yield from zip(statistics[block], found.swapaxes(0, 1), strict=True)
 
     def _scores(self, y: Any, x: Any) -> tuple[Float[np.ndarray, "row group"], Bool[np.ndarray, " row"]]:
-        cells, design = new_rows(self._data, y, x, partial=True)
-        warn_if_outside(self._data, self._ladder.model, y, cells)
+        cells, design = new_rows(self._view, y, x, partial=True)
+        warn_if_outside(self._view, self._ladder.model, y, cells)
         return self._consensus.scores(cells, design)
 
     def _as_given(self, values: np.ndarray, x: Any) -> np.ndarray:
-        return self._data.align(values, np.nan) if x is None and self._data.x_names else values
+        return self._view.data.align(values, np.nan) if x is None and self._view.x_names else values
 
     def _averaged(self, x: Any) -> Float[np.ndarray, "row covariate"]:
-        data = self._data
-        if not len(rows := data.x[even_rows(data, _AVERAGED_ROWS)] if x is None else covariates(data, x)):
+        view = self._view
+        if not len(rows := view.x[view.even_units(_AVERAGED_ROWS)] if x is None else covariates(view, x)):
             raise InputError("x has no rows. Pass one or more, or leave it out.")
         return rows
 
     @cached_property
     def _tallies(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each group's size, the mean certainty of those rows, and its strays."""
-        found, counts = self._consensus, self._data.counts
+        found, counts = self._consensus, self._view.counts
         size, strays = (
             np.bincount(found.labels, counts * own).astype(int) for own in (~found.stray, found.stray)
         )
@@ -273,9 +274,9 @@ class Groups(Shown):
 
     @cached_property
     def _information(self) -> Float[np.ndarray, "3 response"]:
-        found = ranking.information(whole := self._whole, self._data)
-        if self._data._projection:
-            found = np.hstack([information(whole, self._data), found])
+        found = ranking.information(whole := self._whole, self._view)
+        if self._view.projection:
+            found = np.hstack([information(whole, self._view), found])
         return summarised(found, self._level)
 
     @property
@@ -285,15 +286,15 @@ class Groups(Shown):
 
     def _sections(self) -> list[Section]:
         (size, certainty, strays), order = self._tallies, self._best_columns
-        names = [*self._names, *self._data.categories]
+        names = [*self._names, *self._view.categories]
         best = [names[j] for j in order]
         table, more = text.table(size, certainty, self.draws._statistics(), best, self._level, self._cut)
         notes = [
             *([f"NOT SETTLED: {'; '.join(self.problems)}."] if self.problems else []),
             f"{text.on_count(self.posterior, self._cut)} Brackets hold {self._level:.0%}.",
-            *text.on_size(self.sample_size, self._data.total, self._cut),
+            *text.on_size(self.sample_size, self._view.total, self._cut),
             *text.on_cuts(self._forest.cuts, len(size)),
             *text.on_columns(best, self._information[0, order]),
-            *text.on_rows(int(strays.sum()), self.draws.slopes is not None and not self._data._projection),
+            *text.on_rows(int(strays.sum()), self.draws.slopes is not None and not self._view.projection),
         ]
         return [Section(text.title(len(size), self.posterior, self._cut), table, [*notes, *more])]

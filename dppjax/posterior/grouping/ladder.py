@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.data import Data
-from dppjax.data.order import spread
+from dppjax.data import View
 from dppjax.diagnostics.agreement import LEAST_AGREEMENT, entropies, rand_index
 from dppjax.engine.bar import Bar
 from dppjax.engine.run import Run
 from dppjax.engine.size import MOST_UNTILED
 from dppjax.engine.subsamples import BATCH, MOST_ROWS, N_DRAWS, Subsamples
 from dppjax.errors import InputError
+from dppjax.numerics.sorting import spread
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.forest import Forest, Partitions
 from dppjax.posterior.grouping.vote import MAJORITY, Vote
@@ -38,22 +38,22 @@ class Ladder:
     """The forests of each size of subsample. That of all the rows belongs to a run, and so to the caller."""
 
     def __init__(self, subsamples: Subsamples) -> None:
-        self.subsamples, self.data, self.model = subsamples, subsamples.data, subsamples.model
+        self.subsamples, self.view, self.model = subsamples, subsamples.view, subsamples.model
         # Latent classes have no normal law to distrust, and a stated K is that of all the rows.
-        is_exact = not self.data.d or self.model.n_components is not None
-        total = self.data.total if is_exact else subsamples.total
+        is_exact = not self.view.d or self.model.n_components is not None
+        total = self.view.total if is_exact else subsamples.total
         self.sizes = [] if is_exact else [size for size in SIZES if 2 * size <= total]
         self._total, self._last = total, total if is_exact or total <= MOST_UNTILED else LAST_SIZE
         self._forests: dict[tuple[int, int], Forest] = {}
 
     @cached_property
-    def compared(self) -> Data:
+    def compared(self) -> View:
         return self.subsamples.even(JUDGED_ROWS)
 
     @property
     def stands_alone(self) -> bool:
         """Whether the default groups need no fit of all the rows."""
-        return self._last < self.data.total
+        return self._last < self.view.total
 
     def climb(self, bar: Bar) -> None:
         """Fit the first subsamples of each size now, with progress."""
@@ -63,7 +63,7 @@ class Ladder:
 
     def of_subsamples(self, size: int, n_batches: int = 1) -> Forest:
         if (size, n_batches) not in self._forests:
-            run = self.subsamples.run(size, n_batches, self.sizes[-1] if size in self.sizes else size)
+            run = self.subsamples.run(size, n_batches)
             index = np.arange(n_batches * BATCH * N_DRAWS).reshape(-1, N_DRAWS)[-BATCH:]
             judged = self.subsamples.even(size) if size > JUDGED_ROWS else self.compared
             forest = Forest.of(run, size, index, judged, self.compared)
@@ -80,12 +80,12 @@ class Ladder:
         else:
             chains = np.arange(min(len(counts), wanted))
             index = counts.shape[1] * chains[:, None] + spread(counts.shape[1], wanted // len(chains))
-        judged = self.subsamples.even(LAST_SIZE) if self.data.total > JUDGED_ROWS else self.compared
-        return Forest.of(run, self.data.total, index, judged, self.compared)
+        judged = self.subsamples.even(LAST_SIZE) if self.view.total > JUDGED_ROWS else self.compared
+        return Forest.of(run, self.view.total, index, judged, self.compared)
 
     def choose(self, cut: Cut, of_all: Callable[[int], Forest]) -> Choice:
         """Subsamples are added while their halves disagree. `of_all` takes a least number of clusters."""
-        total, batches = self.data.total, dict.fromkeys(self._tried(cut), 1)
+        total, batches = self.view.total, dict.fromkeys(self._tried(cut), 1)
         while True:
             forests = [
                 of_all(0) if size == total else self.of_subsamples(size, n) for size, n in batches.items()
@@ -106,7 +106,7 @@ class Ladder:
     def _tried(self, cut: Cut) -> list[int]:
         """Once agreement has peaked among the usual sizes, more rows would only divide the groups further."""
         if cut.sample_size is not None:
-            return [cut.sample_size if cut.sample_size < min(self._total, MOST_ROWS) else self.data.total]
+            return [cut.sample_size if cut.sample_size < min(self._total, MOST_ROWS) else self.view.total]
         if len(self.sizes) == len(SIZES):
             found = [self.of_subsamples(size).at(Cut(n=cut.n)) for size in SIZES]
             if _has_several(found[best := self._best(found, SIZES)]) and best < len(SIZES) - 1:
@@ -133,7 +133,7 @@ class Ladder:
         self, cut: Cut, forests: list[Forest], of_all: Callable[[int], Forest]
     ) -> tuple[Forest, Partitions]:
         """For a stated number that no size usually has."""
-        is_free = cut.sample_size is None or cut.sample_size >= self.data.total
+        is_free = cut.sample_size is None or cut.sample_size >= self.view.total
         forest = of_all(cut.n or 0) if is_free else forests[-1]
         if not (found := forest.at(cut)).grown:
             most = max(own.draw.n_slots for each in (*forests, forest) for own in each.grown)

@@ -6,9 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from dppjax.data import Data
-from dppjax.data.order import even_rows
-from dppjax.numerics.elliptical import variance_factor
+from dppjax.data import View
 from dppjax.posterior import statistics
 from dppjax.posterior.clustering.coclustering import sample_labels
 from dppjax.posterior.grouping import columns
@@ -41,42 +39,41 @@ class GroupDraws:
     slopes: Float[np.ndarray, "draw group covariate ..."] | None
     covariate_means: Float[np.ndarray, "draw group covariate"] | None
     categories: dict[str, Float[np.ndarray, "draw group level"]]
-    _source: tuple[GroupedDraws, Data] = field(repr=False)
+    _source: tuple[GroupedDraws, View] = field(repr=False)
 
     @classmethod
-    def _of(cls, draws: GroupedDraws, data: Data) -> "GroupDraws":
+    def _of(cls, draws: GroupedDraws, view: View) -> "GroupDraws":
         """The moments of the mixture of each group's components."""
-        mixture, members, x = draws.mixture, draws.members, data.x[even_rows(data, _WEIGHT_ROWS)]
+        mixture, members, x = draws.mixture, draws.members, view.x[view.even_units(_WEIGHT_ROWS)]
         at_rows = np.broadcast_to(mixture.weights_at(x), (mixture.n_slots, len(x), mixture.n_draws))
         weights = members * at_rows.mean(axis=1).T[:, None]
         shares = weights.sum(axis=-1)
         within = weights / shares[..., None]
 
         u = members @ np.einsum("krs,rp->skp", at_rows, (x - mixture.centre) / len(x)) / shares[..., None]
-        shifts = np.einsum("sgp,kdps->sgkd", u[..., : mixture.slopes.shape[2]], mixture.slopes)
-        means = mixture.locations.transpose(2, 0, 1)[:, None] + shifts
-        mean = np.einsum("sgk,sgkd->sgd", within, means)
-        variances = (
-            np.einsum("kdds->skd", mixture.covariances * variance_factor(mixture.df, np))[:, None]
-            + (means - mean[:, :, None]) ** 2
+        at_centre, variances, slopes = mixture.moments
+        means = at_centre.transpose(2, 0, 1)[:, None] + np.einsum(
+            "sgp,kdps->sgkd", u[..., : slopes.shape[2]], slopes
         )
+        mean = np.einsum("sgk,sgkd->sgd", within, means)
+        variances = variances.transpose(2, 0, 1)[:, None] + (means - mean[:, :, None]) ** 2
         sd = np.sqrt(np.einsum("sgk,sgkd->sgd", within, variances))
-        slopes = np.einsum("sgk,kdps->sgpd", within, mixture.slopes)
-        if data._projection:
-            (mean, sd), slopes = columns.moments(draws, data), slopes @ data._projection.loadings.T
-        levels = (np.einsum("sgk,kls->sgl", within, own) for own in mixture.by_category())
-        mean, sd, slopes = (own[..., 0] if data._given.d == 1 else own for own in (mean, sd, slopes))
+        mean, sd = columns.moments(draws, view) if view.projection else map(view.in_columns, (mean, sd))
+        slopes = view.slopes_in_columns(np.einsum("sgk,kdps->sgpd", within, slopes))
+        margins = (mixture.marginal([view.given.d + j]).laws[0] for j in range(len(view.categories)))
+        levels = (np.einsum("sgk,kls->sgl", within, law.moments.means) for law in margins)
+        mean, sd, slopes = (own[..., 0] if view.given.d == 1 else own for own in (mean, sd, slopes))
         optional = slopes if slopes.size else None, u + mixture.centre if u.size else None
         return cls(
-            shares, mean, sd, *optional, dict(zip(data.categories, levels, strict=True)), (draws, data)
+            shares, mean, sd, *optional, dict(zip(view.categories, levels, strict=True)), (draws, view)
         )
 
     @cached_property
     def labels(self) -> Int[np.ndarray, "draw row"]:
         """A group for each row, drawn given each draw. It is -1 where the row is stray, or was dropped."""
-        draws, data = self._source
-        slots = sample_labels(draws.mixture, data._seen, data.x)
-        return data.align(np.take_along_axis(draws.owners.astype(np.int16), slots, 1).T, np.int16(-1)).T
+        draws, view = self._source
+        slots = sample_labels(draws.mixture, view.seen, view.x)
+        return view.data.align(np.take_along_axis(draws.owners.astype(np.int16), slots, 1).T, np.int16(-1)).T
 
     @cached_property
     def _as_measured(self) -> tuple[columns.ByColumn, columns.ByColumn]:
@@ -86,24 +83,24 @@ class GroupDraws:
         return "{} draws of {} groups".format(*self.shares.shape)
 
     def _statistics(self) -> list[Statistic]:
-        (draws, data), stack = self._source, self.shares.shape
-        means, sds = (own.reshape(*stack, data._given.d) for own in (self.means, self.sds))
+        (draws, view), stack = self._source, self.shares.shape
+        means, sds = (own.reshape(*stack, view.given.d) for own in (self.means, self.sds))
         level_shares = np.concatenate([means[..., :0], *self.categories.values()], axis=-1)
-        of_model = statistics.of_responses(data._given, means, sds, level_shares)
-        is_latent = np.asarray(data._given._observed.is_interval.any(axis=0))
-        latent = [name for name, own in zip(data._given.y_names, is_latent, strict=True) if own]
+        of_model = statistics.of_responses(view.given, means, sds, level_shares)
+        is_latent = np.asarray(view.given.observed.is_interval.any(axis=0))
+        latent = [name for name, own in zip(view.given.y_names, is_latent, strict=True) if own]
         if latent:
             of_rows = self._as_measured
             means, sds = np.where(is_latent, of_rows[0], means), np.where(is_latent, of_rows[1], sds)
         found = [
             Statistic("share", "", self.shares),
-            *statistics.of_responses(data._given, means, sds, level_shares),
+            *statistics.of_responses(view.given, means, sds, level_shares),
             *(own._replace(kind=f"latent {own.kind}") for own in of_model if own.column in latent),
         ]
         if self.slopes is not None:
-            found += statistics.of_slopes(data, draws.mixture, self.slopes.reshape(*stack, -1, data._given.d))
+            found += statistics.of_slopes(view, draws.mixture, self.slopes.reshape(*stack, -1, view.given.d))
         return (
             found
             if self.covariate_means is None
-            else found + statistics.of_covariates(data, self.covariate_means)
+            else found + statistics.of_covariates(view, self.covariate_means)
         )

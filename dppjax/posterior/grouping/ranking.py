@@ -1,12 +1,10 @@
 """How well each response, by itself, tells the groups apart."""
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.data import Data
-from dppjax.data.order import even_rows, spread
+from dppjax.data import View
+from dppjax.numerics.sorting import spread
 from dppjax.posterior.chances import TINY, softmax
 from dppjax.posterior.grouping.draws import GroupedDraws
 
@@ -14,13 +12,14 @@ _ROWS, N_DRAWS = 1000, 32  # samples of these sizes bound the cost of each colum
 _TINY_ENTROPY = 1e-9  # a single group has no entropy to divide by
 
 
-def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw response"]:
+def information(draws: GroupedDraws, view: View) -> Float[np.ndarray, "draw response"]:
     """The share of the entropy of a row's group, given its covariates, that seeing one response removes.
 
     A blank removes none. The numeric responses come first. With factors, `columns.py` has those.
     """
-    draws, rows = draws.select(spread(draws.mixture.n_draws, N_DRAWS)), even_rows(data, _ROWS)
-    mixture, members, cells, x = draws.mixture, draws.members, data._cells[rows], data.x[rows]
+    draws, rows = draws.select(spread(draws.mixture.n_draws, N_DRAWS)), view.even_units(_ROWS)
+    mixture, members, given = draws.mixture, draws.members, view.given.take(rows)
+    x = given.x
     log_weights = np.broadcast_to(mixture.log_weights_at(x), (mixture.n_slots, len(rows), mixture.n_draws))
 
     def entropy(log_terms: Float[np.ndarray, "slot row draw"]) -> Float[np.ndarray, " draw"]:
@@ -29,17 +28,11 @@ def information(draws: GroupedDraws, data: Data) -> Float[np.ndarray, "draw resp
         return -(chances * np.log(chances)).sum(axis=(1, 2))
 
     left = []
-    for j, column in enumerate(cells.T):
-        if j < data.d and data._projection:
+    for j, column in enumerate(given.cells.T):
+        if j < given.d and view.projection:
             continue
-        if j < data.d:
-            terms = replace(mixture.marginal([j]), category_sizes=()).log_joint(
-                data._observed.take(rows).column(j).packed(), x
-            )
-        else:
-            terms = log_weights + np.log(
-                mixture.by_category()[j - data.d][:, np.nan_to_num(column).astype(int)] + TINY
-            )
+        seen = given.observed.column(j).packed() if j < given.d else column[:, None]
+        terms = mixture.marginal([j]).log_joint(seen, x)
         left.append(entropy(np.where(np.isnan(column)[:, None], log_weights, terms)))
     before = entropy(log_weights.copy())
     return np.maximum(before - np.reshape(left, (-1, len(before))), 0).T / (before[:, None] + _TINY_ENTROPY)

@@ -1,18 +1,17 @@
 """The rows by which one draw's sets of components are judged, each with a drawn label."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dppjax.data import Data
-from dppjax.model.model import Model
+from dppjax.data import View
+from dppjax.model.model import Model, covariates_of
 from dppjax.numerics import unimodal
-from dppjax.posterior.chances import log_sum, sample_slots, softmax
-from dppjax.posterior.given_labels import completed
-from dppjax.posterior.grouping.refit import refitted
+from dppjax.posterior.chances import TINY, log_sum, sample_slots, softmax
 from dppjax.posterior.mixture import Mixture
 
+N_STEPS = 5  # of EM
 LEAF_ROWS = 0.5  # a component that expects fewer of the rows counts as empty
 # A column counts for a component if this share of its rows have it. Otherwise its mean is mostly the prior's.
 SEEN_SHARE = 0.1
@@ -27,9 +26,8 @@ class Sample:
 
     draw: Mixture  # without its empty components
     fitted: Mixture  # the same, fitted to these rows
-    y: Float[np.ndarray, "row d"]
+    cells: Float[np.ndarray, "row cell"]
     x: Float[np.ndarray, "row used_covariate"]
-    codes: Int[np.ndarray, "row categorical"]
     labels: Int[np.ndarray, " row"]
     log_weights: Float[np.ndarray, "slot row"]
     log_joint: Float[np.ndarray, "slot row"]
@@ -38,41 +36,40 @@ class Sample:
     n_parameters: int  # of a component
 
     @classmethod
-    def of(cls, draw: Mixture, data: Data, model: Model, generator: np.random.Generator) -> "Sample":
-        x, d, chances = data.x, data.d, draw.memberships(data._seen, data.x)
-        cells = completed(draw, data._seen, x, _drawn(chances, generator), generator)
-        cells[:, :d] += np.asarray(model.resolution or 0) * (generator.random((data.n, d)) - 0.5)
+    def of(cls, draw: Mixture, view: View, model: Model, generator: np.random.Generator) -> "Sample":
+        x, d, chances = view.x, view.d, draw.memberships(view.seen, view.x)
+        labels = _drawn(chances, generator)[None]
+        (cells,) = draw.completed(view.seen, x, labels, 0 * labels, generator)
+        cells[:, :d] += np.asarray(model.resolution or 0) * (generator.random((view.n, d)) - 0.5)
         sizes = chances.sum(axis=(1, 2))
         draw = draw.of_slots(np.flatnonzero(sizes >= min(sizes.max(), LEAF_ROWS)))
 
-        fitted = refitted(draw, cells, data, model)
+        fitted = _refitted(draw, cells, x)
         log_joint = fitted.log_joint(cells, x)
         chances = softmax(log_joint.copy())
-        sizes, (of_means, of_weights) = chances.sum(axis=(1, 2)), model._covariates(data)
-        covariances = d if model.covariance == "diagonal" else d * (d + 1) // 2
-        levels = sum(size - 1 for size in draw.category_sizes)
+        sizes, (of_means, of_weights) = chances.sum(axis=(1, 2)), covariates_of(model, view)
         return cls(
             draw,
             fitted,
-            cells[:, :d],
+            cells,
             x[:, sorted({*of_means, *of_weights})],
-            cells[:, d:].astype(int),
             _drawn(chances, generator),
             np.broadcast_to(fitted.log_weights_at(x)[..., 0], log_joint.shape[:2]),
             log_joint[..., 0],
             sizes,
-            chances[..., 0] @ ~np.isnan(data._telling) >= SEEN_SHARE * sizes[:, None],
-            1 + len(of_weights) + d * (1 + len(of_means)) + covariances + levels,
+            chances[..., 0] @ ~np.isnan(view.observed.telling) >= SEEN_SHARE * sizes[:, None],
+            1 + len(of_weights) + sum(law.n_parameters for law in draw.laws),
         )
 
     def gain_of_one_law(self, slots: Int[np.ndarray, " member"]) -> float:
         """Its log likelihood less that of these components, on their rows. Each parameter costs 1/2."""
         own = np.isin(self.labels, slots)
-        if own.sum() <= self.x.shape[1] + self.y.shape[1] + unimodal.SPARE_ROWS:
+        if own.sum() <= self.x.shape[1] + self.draw.d + unimodal.SPARE_ROWS:
             return -np.inf
         block = np.ix_(slots, own)
         of_components = (log_sum(self.log_joint[block]) - log_sum(self.log_weights[block])).sum()
-        of_one = unimodal.log_likelihood(self.y[own], self.x[own], self.codes[own])
+        cells, x = self.cells[own], self.x[own]
+        of_one = sum(law.log_likelihood_of_one(cells[:, span], x) for law, span in self.draw.spans)
         return of_one - of_components + len(slots) * self.n_parameters / 2
 
     def are_background(self, slots: Int[np.ndarray, " member"]) -> bool:
@@ -83,6 +80,23 @@ class Sample:
         log_densities = log_sum(self.log_joint[slots])
         reached = log_densities >= np.quantile(log_densities[own], 1 - REGION_SHARE)
         return (reached & ~own).sum() > OUTNUMBERED * own.sum()
+
+
+def _refitted(draw: Mixture, cells: Float[np.ndarray, "row cell"], x: Float[np.ndarray, "row p"]) -> Mixture:
+    """A subsample decides how many components there are and roughly where. Its noise should decide no more.
+
+    The draw counts as d + 1 rows of each, so that one with few rows keeps its shape. Slopes of weights stay.
+    """
+    first = draw
+    for _ in range(N_STEPS):
+        chances, expected = draw.memberships(cells, x)[..., 0], len(x) * draw.weights_at(x).mean(axis=1)
+        log_weights = draw.log_weights + np.log((chances.sum(axis=1)[:, None] + TINY) / (expected + TINY))
+        laws = tuple(
+            law.refitted(own, chances, cells[:, span], x - draw.centre, draw.d + 1)
+            for (law, span), own in zip(draw.spans, first.laws, strict=True)
+        )
+        draw = replace(draw, log_weights=log_weights - log_sum(log_weights.copy()), laws=laws)
+    return draw
 
 
 def _drawn(

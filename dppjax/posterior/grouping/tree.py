@@ -59,7 +59,8 @@ class Tree:
             is_halo = is_concentric and sample.draw.d > 0 and not any(map(sample.are_background, sides))
             joins.append(join._replace(is_one_law=whole + EVIDENCE * overlap**2 >= parts or is_halo))
             gains[join.kept], members[join.kept] = max(whole - SHAPE_PRICE, parts), join.members
-        tree = cls(joins, overlaps, sample.sizes, np.zeros(len(slots), bool), sample.draw.d > 0)
+        has_peaks = any(law.is_numeric for law in sample.draw.laws)
+        tree = cls(joins, overlaps, sample.sizes, np.zeros(len(slots), bool), has_peaks)
         return replace(tree, is_stray=_strays(tree._heads(SEPARATION), sample))
 
     def cut(self, cut: Cut) -> Int[np.ndarray, " slot"]:

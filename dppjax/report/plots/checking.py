@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 
 def check(answers: Answers, column: Column = 0, *, level: float = 0.9, ax: Axes | None = None) -> Axes:
     """The histogram of a numeric or categorical response, beside those of tables that the fit makes."""
-    data, level = answers.data, checks.positive("level", level, "Try 0.9.", below=1)
-    names = [*data.y_names, *data.categories]
+    view, level = answers.given, checks.positive("level", level, "Try 0.9.", below=1)
+    names = [*view.y_names, *view.categories]
     index, replicas = position(column, names, "column"), Replicas.of(answers.run)
     seen, made = replicas.column(index)
-    levels = data.categories.get(names[index], ())
+    levels = view.categories.get(names[index], ())
     edges = np.arange(len(levels) + 1) - 0.5 if levels else curves.bin_edges(seen, seen[0] + np.array([0, 1]))
     mean, lower, upper = summarised(np.array([np.histogram(own, edges)[0] for own in made]), level)
 
@@ -33,7 +33,7 @@ def check(answers: Answers, column: Column = 0, *, level: float = 0.9, ax: Axes 
     ax.plot(centres, mean, "o", color=style.INK, markersize=3, label="their mean")
     if levels:
         style.name_ticks(ax, levels)
-    title = "Predictive check" + style.sample_note(len(replicas.seen), data.total)
+    title = "Predictive check" + style.sample_note(len(replicas.seen), view.total)
     style.label(ax, title, names[index], "rows")
     style.legend(ax)
     return ax

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.data import Data
+from dppjax.data import View
 from dppjax.data.column import Column as Values
 from dppjax.data.table import Table
+from dppjax.model.model import covariates_of
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position
 from dppjax.report.plots import style
@@ -28,31 +29,31 @@ class Covariate(NamedTuple):
     @classmethod
     def chosen(cls, answers: Answers, covariate: Column | None) -> Covariate:
         """The variable to vary, so that all its terms move together. By default, the first that is used."""
-        data = answers.data
-        if isinstance(covariate, str) and covariate in data._x_coding.variables:
-            return cls.named(data, covariate)
-        first = min(sum(answers.run.model._covariates(data), ()), default=0)
-        column = position(first if covariate is None else covariate, data.x_names, "covariate")
-        return cls.named(data, data._x_coding.sources[column][0])
+        view = answers.given
+        if isinstance(covariate, str) and covariate in view.x_coding.variables:
+            return cls.named(view, covariate)
+        first = min(sum(covariates_of(answers.run.model, view), ()), default=0)
+        column = position(first if covariate is None else covariate, view.x_names, "covariate")
+        return cls.named(view, view.x_coding.sources[column][0])
 
     @classmethod
-    def named(cls, data: Data, name: str) -> Covariate:
-        own = data._source.covariates.columns[name]
-        own = own.as_categories() if name in data._x_coding.levels_of else own
+    def named(cls, view: View, name: str) -> Covariate:
+        own = view.source.covariates.columns[name]
+        own = own.as_categories() if name in view.x_coding.levels_of else own
         return cls(name, own.values, tuple(map(str, own.levels or ())))
 
     @classmethod
-    def at(cls, data: Data, column: int) -> Covariate:
+    def at(cls, view: View, column: int) -> Covariate:
         """A coded column, or the categorical variable behind it. An interaction stands for itself."""
-        name, *others = data._x_coding.sources[column]
-        if others or name not in data._x_coding.levels_of:
-            return cls(data.x_names[column], data.x[:, column])
-        return cls.named(data, name)
+        name, *others = view.x_coding.sources[column]
+        if others or name not in view.x_coding.levels_of:
+            return cls(view.x_names[column], view.x[:, column])
+        return cls.named(view, name)
 
-    def rows(self, data: Data, values: np.ndarray) -> Rows:
+    def rows(self, view: View, values: np.ndarray) -> Rows:
         """Coded rows with these values, and the other variables at their medians, which occur in the data."""
-        given, columns = data._source.covariates.columns, {}
-        for name in data._x_coding.variables:
+        given, columns = view.source.covariates.columns, {}
+        for name in view.x_coding.variables:
             if name != self.name:
                 chosen = np.full(len(values), np.quantile(given[name].values, 0.5, method="lower"))
             elif self.levels:
@@ -60,7 +61,7 @@ class Covariate(NamedTuple):
             else:
                 chosen = values
             columns[name] = Values(chosen, given[name].levels)
-        return data._x_coding.apply(Table("x", columns, np.arange(len(values))))
+        return view.x_coding.apply(Table("x", columns, np.arange(len(values))))
 
     def setting(self, value: float) -> str:
         """Such as "dose = 2.5" and "year = 2010"."""
@@ -71,15 +72,15 @@ class Covariate(NamedTuple):
             axis.set_ticks(range(len(self.levels)), list(map(style.plain, self.levels)))
 
 
-def describe(data: Data, row: Float[np.ndarray, " covariate"], columns: np.ndarray) -> list[str]:
+def describe(view: View, row: Float[np.ndarray, " covariate"], columns: np.ndarray) -> list[str]:
     """The settings of these columns. Coded values that fit no level are given as they are."""
-    covariates, settings = [Covariate.at(data, j) for j in range(len(row))], []
+    covariates, settings = [Covariate.at(view, j) for j in range(len(row))], []
     for j in columns:
         own = covariates[j]
         siblings = [column for column, other in enumerate(covariates) if other.name == own.name]
-        is_alike = np.isclose(data.x[:, siblings], row[siblings]).all(axis=1)
+        is_alike = np.isclose(view.x[:, siblings], row[siblings]).all(axis=1)
         if own.levels and is_alike.any():
             settings.append(own.setting(own.values[is_alike.argmax()]))
         else:
-            settings.append(f"{data.x_names[j]} = {row[j]:.4g}")
+            settings.append(f"{view.x_names[j]} = {row[j]:.4g}")
     return list(dict.fromkeys(settings))

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from dppjax import checks
-from dppjax.data.order import spread
 from dppjax.errors import InputError
 from dppjax.model.cautions import CONTINUOUS
+from dppjax.numerics.sorting import spread
 from dppjax.posterior import densities
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position, response_positions
@@ -52,18 +52,18 @@ def density(
     index = (
         partitions.best_columns(answers)[0]
         if column is None
-        else position(column, answers.data.y_names, "column")
+        else position(column, answers.given.y_names, "column")
     )
-    values, labelling = answers.data._telling[:, index], partitions.Labelling.of(answers, loss)
+    values, labelling = answers.given.observed.telling[:, index], partitions.Labelling.of(answers, loss)
     labels = labelling.labels
     # An average over rows is costly, and the fit's own choice of draws allows for that.
     curve = densities.density(
-        answers.run, None, None, level, index, None if answers.data.x_names else _CURVE_DRAWS
+        answers.run, None, None, level, index, None if answers.given.x_names else _CURVE_DRAWS
     )
 
     ax = style.axes(ax)
-    seen = ~np.isnan(values) & (answers.data.counts > 0)
-    values, counts = values[seen], answers.data.counts[seen]
+    seen = ~np.isnan(values) & (answers.given.counts > 0)
+    values, counts = values[seen], answers.given.counts[seen]
     heights, edges = np.histogram(values, bin_edges(values, curve.grid), density=True, weights=counts)
     ax.stairs(heights, edges, fill=True, color=style.PALE, label="data")
     style.shade(ax, curve.grid, curve.lower, curve.upper, style.BAND, f"{100 * level:g}% band")
@@ -83,7 +83,7 @@ def density(
     colours = np.take(labelling.colours, labels[seen][rows]).tolist()
     ax.vlines(values[rows], -0.055 * top, -0.012 * top, colors=colours, linewidth=0.9)
     ax.set(xlim=(curve.grid[0], curve.grid[-1]), ylim=(-0.065 * top, top))
-    style.label(ax, f"Density, with the rows by {labelling.noun}", answers.data.y_names[index], "density")
+    style.label(ax, f"Density, with the rows by {labelling.noun}", answers.given.y_names[index], "density")
     style.legend(ax)
     return ax
 
@@ -120,24 +120,24 @@ def conditional(
             the others their medians. A categorical one takes its levels, or the nine commonest.
         covariate: The one to vary when x is not given. The default is the first that the model uses.
     """
-    run, data, level = answers.run, answers.data, checks.positive("level", level, "Try 0.9.", below=1)
-    if not data.x_names:
+    run, view, level = answers.run, answers.given, checks.positive("level", level, "Try 0.9.", below=1)
+    if not view.x_names:
         raise InputError("This fit has no covariates to condition on. Use plot_density().")
     if x is not None and covariate is not None:
         raise InputError("Pass x or covariate, not both: x already sets every covariate.")
-    index = position(column, data.y_names, "column")
+    index = position(column, view.y_names, "column")
     if x is None:
         chosen = Covariate.chosen(answers, covariate)
-        rows = chosen.rows(data, values := _typical_values(chosen))
+        rows = chosen.rows(view, values := _typical_values(chosen))
         named = [[chosen.setting(value)] for value in values]
     else:
-        rows = data.encode(x)
+        rows = view.data.encode(x)
         if not 1 <= len(rows) <= _MAX_CURVES:
             raise InputError(
                 f"x has {len(rows):,} rows, and one plot holds 1 to {_MAX_CURVES}. Choose a few."
             )
         differs = np.ptp(rows, axis=0) > 0
-        named = [describe(data, row, np.flatnonzero(differs if differs.any() else ~differs)) for row in rows]
+        named = [describe(view, row, np.flatnonzero(differs if differs.any() else ~differs)) for row in rows]
 
     # The rows are already coded, so they go to the mixture itself: fit.density would code them again.
     mixture = Mixture.from_run(run, spread(answers.run.draws.n_components.size, _CURVE_DRAWS)).marginal(
@@ -153,8 +153,8 @@ def conditional(
         ax.plot(grid, mean, color=colour, label=style.plain(name))
     ax.set_xlim(grid[0], grid[-1])
     ax.set_ylim(bottom=0)
-    style.label(ax, f"Conditional density, with {100 * level:g}% bands", data.y_names[index], "density")
-    others = "others at their medians" if x is None and len(data._x_coding.variables) > 1 else None
+    style.label(ax, f"Conditional density, with {100 * level:g}% bands", view.y_names[index], "density")
+    others = "others at their medians" if x is None and len(view.x_coding.variables) > 1 else None
     style.legend(ax, handles=ax.lines[-len(rows) :], title=others)
     return ax
 
@@ -171,7 +171,7 @@ def _typical_values(covariate: Covariate) -> Float[np.ndarray, " chosen"]:
 
 def _covering_grid(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, " point"]:
     """A grid that holds nearly all of each row's density, even for a row far from the data."""
-    means, reach = mixture.means_at(x)[:, 0], 3 * mixture.factors[:, None, :, 0, 0]
+    means, reach = mixture.means_at(x)[:, 0], 3 * np.sqrt(mixture.moments.variances)
     weights, lows, highs = np.broadcast_arrays(mixture.weights_at(x), means - reach, means + reach)
     ends = [
         np.quantile(bounds[:, row].ravel(), share, weights=weights[:, row].ravel(), method="inverted_cdf")
@@ -193,9 +193,9 @@ def pairs(
         loss: To show the clusters of `partition(loss)` instead.
         ax: A square array of axes, with a row for each of the columns.
     """
-    data = answers.data
-    best = columns is None and data.d > _DEFAULT_PAIRS
-    chosen = partitions.best_columns(answers)[:_DEFAULT_PAIRS] if best else response_positions(data, columns)
+    view = answers.given
+    best = columns is None and view.d > _DEFAULT_PAIRS
+    chosen = partitions.best_columns(answers)[:_DEFAULT_PAIRS] if best else response_positions(view, columns)
     size = len(chosen)
     if size < 2:
         raise InputError("A plot of pairs needs at least two response columns. For one, use plot_density().")
@@ -217,11 +217,11 @@ def pairs(
             panel.set_axis_off()
             continue
         if j < i:
-            partitions.scatter(panel, data.response[:, across], data.response[:, up], labelling, 0.5)
+            partitions.scatter(panel, view.response[:, across], view.response[:, up], labelling, 0.5)
             _contours(panel, answers, across, up)
             panel.set(xlim=grid[j, j].get_xlim(), ylim=grid[i, i].get_xlim())
-        left = (data.y_names[up] if i else "density") if j == 0 else ""
-        style.label(panel, "", data.y_names[across] if i == size - 1 else "", left)
+        left = (view.y_names[up] if i else "density") if j == 0 else ""
+        style.label(panel, "", view.y_names[across] if i == size - 1 else "", left)
         panel.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
     partitions.cluster_legend(grid[0, 1], labelling, loc="center")
     return grid

@@ -37,14 +37,14 @@ def heatmap(
     import matplotlib
     from matplotlib.patches import Rectangle
 
-    data, labelling = answers.data, partitions.Labelling.of(answers, loss)
+    view, labelling = answers.given, partitions.Labelling.of(answers, loss)
     best = partitions.best_columns(answers)[:_MAP_COLUMNS]
     chosen, labels = (
-        np.array(best if columns is None else response_positions(data, columns)),
+        np.array(best if columns is None else response_positions(view, columns)),
         labelling.labels,
     )
-    centre, unit = moments(data.response[:, chosen], data.counts)
-    cells = (data.response[:, chosen] - centre) / np.where(unit > 0, unit, 1)
+    centre, unit = moments(view.response[:, chosen], view.counts)
+    cells = (view.response[:, chosen] - centre) / np.where(unit > 0, unit, 1)
     if columns is None:
         means = [np.nan_to_num(cells[labels == own]).mean(axis=0) for own in np.unique(labels)]
         order = np.argsort(np.argmax(means, axis=0), kind="stable")
@@ -70,10 +70,10 @@ def heatmap(
         ax.add_patch(strip).set_transform(ax.get_xaxis_transform())
     ax.set_xticks((starts + sizes / 2)[roomy], [str(k) for k in roomy])
     named = np.arange(len(chosen))[:: 1 + len(chosen) // _NAMED_COLUMNS]
-    ax.set_yticks(named + 0.5, [style.plain(data.y_names[j]) for j in chosen[named]], fontsize="x-small")
+    ax.set_yticks(named + 0.5, [style.plain(view.y_names[j]) for j in chosen[named]], fontsize="x-small")
     ax.tick_params(length=0)
     ax.tick_params(axis="x", pad=11)
     ax.spines[:].set_visible(False)
     ax.figure.colorbar(image, ax=ax, label="standard deviations", fraction=0.04).outline.set_visible(False)
-    style.label(ax, "Columns" + style.sample_note(len(rows), data.n), f"rows, by {labelling.noun}")
+    style.label(ax, "Columns" + style.sample_note(len(rows), view.n), f"rows, by {labelling.noun}")
     return ax

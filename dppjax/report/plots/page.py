@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
+from dppjax.model.model import covariates_of, repulsion_of
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.clustering.search import Loss
 from dppjax.report import summary
@@ -38,24 +39,24 @@ def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
     partitions.Labelling.of(answers, loss)  # a wrong loss must fail before there is a figure to leave behind
     density, clusters = partial(curves.density, loss=loss), partial(partitions.clusters, loss=loss)
     detail: Callable[..., object]
-    if answers.run.data._projection:
+    if answers.run.view.projection:
         detail = partial(heatmap.heatmap, loss=loss)
-    elif answers.data.d > 2:
+    elif answers.given.d > 2:
         detail = profiles.profiles
-    elif answers.data.categories:
+    elif answers.given.categories:
         detail = partial(partitions.categories, loss=loss)
-    elif any(answers.run.model._covariates(answers.data)):
+    elif any(covariates_of(answers.run.model, answers.given)):
         detail = curves.conditional
-    elif answers.data.d > 1:
+    elif answers.given.d > 1:
         detail = partial(density, column=partitions.best_columns(answers)[1])
-    elif answers.run.model._repulsion:
+    elif repulsion_of(answers.run.model):
         detail = repulsion.pair_correlation
     else:
         detail = partial(chains.trace, quantity="log_likelihood")
     joins = tree.tree if loss is None else partial(partitions.coclustering, loss=loss)
     panels: list[Callable[..., object]]
     panels = [density, chains.components, clusters, joins, detail, chains.trace]
-    if not answers.data.d:
+    if not answers.given.d:
         pairs, check = partial(partitions.coclustering, loss=loss), checking.check
         panels = [detail, chains.components, pairs, tree.tree, check, chains.trace]
 
@@ -63,7 +64,7 @@ def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
     for panel, ax in zip(panels, grid.flat, strict=True):
         panel(answers, ax=ax)
     flags = list(summary.cautions(answers.run, answers.diagnostics.converged))
-    title = style.plain(summary.title(answers.run.data, answers.run.model)) + (
+    title = style.plain(summary.title(answers.run.view, answers.run.model)) + (
         "\n" + ", ".join(flags) if flags else ""
     )
     figure.suptitle(title, color="#b3261e" if flags else style.INK, fontweight="bold", wrap=True)

@@ -33,7 +33,7 @@ class Labelling(NamedTuple):
     def of(cls, answers: Answers, loss: Loss | None) -> Labelling:
         """The clusters under a loss, or with none the groups."""
         found = answers.groups()._consensus if loss is None else answers.clusterings.best(loss)
-        sizes = np.bincount(found.labels, answers.data.counts).astype(int)
+        sizes = np.bincount(found.labels, answers.given.counts).astype(int)
         return cls(found.labels, found.certainty, "group" if loss is None else "cluster", sizes)
 
     @property
@@ -43,8 +43,8 @@ class Labelling(NamedTuple):
 
 def best_columns(answers: Answers) -> list[int]:
     """The numeric responses, in order of how well they tell the groups apart."""
-    require_numeric(answers.data.y_names)
-    d = answers.data.d
+    require_numeric(answers.given.y_names)
+    d = answers.given.d
     return [int(j) for j in answers.groups()._best_columns if j < d] if d > 1 else [0]
 
 
@@ -64,15 +64,15 @@ def clusters(
             certainty over the only one. With factors it is the plane that parts the groups best.
         loss: To show the clusters of `partition(loss)` instead.
     """
-    data = answers.data
-    if answers.run.data._projection and horizontal is None and vertical is None:
+    view = answers.given
+    if answers.run.view.projection and horizontal is None and vertical is None:
         return _plane(answers, Labelling.of(answers, loss), ax)
-    uncoded = [name for name in data._x_coding.variables if name not in data.x_names]
-    names = [*data.y_names, *data.x_names, "certainty", *uncoded]
+    uncoded = [name for name in view.x_coding.variables if name not in view.x_names]
+    names = [*view.y_names, *view.x_names, "certainty", *uncoded]
     best = [*best_columns(answers), 1]
     across, up = sorted(best[:2])
-    if data.x_names:
-        across, up = names.index(data._x_coding.sources[0][0], data.d), best[0]
+    if view.x_names:
+        across, up = names.index(view.x_coding.sources[0][0], view.d), best[0]
     if horizontal is not None:
         across = position(horizontal, names, "horizontal")
     if vertical is not None:
@@ -83,13 +83,16 @@ def clusters(
 
     labelling, ax = Labelling.of(answers, loss), style.axes(ax)
     columns = [
-        *(Covariate(name, values) for name, values in zip(data.y_names, data._telling.T, strict=True)),
-        *(Covariate.at(data, j) for j in range(len(data.x_names))),
+        *(
+            Covariate(name, values)
+            for name, values in zip(view.y_names, view.observed.telling.T, strict=True)
+        ),
+        *(Covariate.at(view, j) for j in range(len(view.x_names))),
         Covariate("certainty", labelling.certainty),
-        *(Covariate.named(data, name) for name in uncoded),
+        *(Covariate.named(view, name) for name in uncoded),
     ]
     shown = scatter(ax, columns[across].values, columns[up].values, labelling)
-    title = f"{labelling.noun.title()}s" + style.sample_note(shown, data.n)
+    title = f"{labelling.noun.title()}s" + style.sample_note(shown, view.n)
     style.label(ax, title, columns[across].name, columns[up].name)
     columns[across].mark(ax.xaxis)
     columns[up].mark(ax.yaxis)
@@ -98,7 +101,7 @@ def clusters(
 
 
 def _plane(answers: Answers, labelling: Labelling, ax: Axes | None) -> Axes:
-    scores, ax = discriminants(answers.run.data.response, labelling.labels), style.axes(ax)
+    scores, ax = discriminants(answers.run.view.response, labelling.labels), style.axes(ax)
     up = (scores[:, 1], "second discriminant") if scores.shape[1] > 1 else (labelling.certainty, "certainty")
     title = f"{labelling.noun.title()}s" + style.sample_note(
         scatter(ax, scores[:, 0], up[0], labelling), len(scores)
@@ -183,11 +186,11 @@ def coclustering(answers: Answers, *, loss: Loss | None = None, ax: Axes | None 
     """The probability that two rows share a component, with rows sorted by group and then by response."""
     from matplotlib.patches import Rectangle
 
-    data, labelling = answers.data, Labelling.of(answers, loss)
+    view, labelling = answers.given, Labelling.of(answers, loss)
     labels = labelling.labels
     rows = style.sample_rows(labels, _MATRIX_ROWS)
-    rows = rows[np.lexsort((data._cells[rows, 0], labels[rows]))]
-    matrix = answers.clusterings.coclustering(np.flatnonzero(data.kept)[rows])
+    rows = rows[np.lexsort((view.cells[rows, 0], labels[rows]))]
+    matrix = answers.clusterings.coclustering(np.flatnonzero(view.data.kept)[rows])
 
     ax = style.axes(ax, (5.4, 4.4))
     extent = (0, len(rows), 0, len(rows))
@@ -210,7 +213,7 @@ def coclustering(answers: Answers, *, loss: Loss | None = None, ax: Axes | None 
     ax.spines[:].set(visible=True, color=style.PALE)
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.04, 1)), label="P(same component)")
     bar.outline.set_visible(False)
-    style.label(ax, "Co-clustering" + style.sample_note(len(rows), data.n), f"rows, by {labelling.noun}")
+    style.label(ax, "Co-clustering" + style.sample_note(len(rows), view.n), f"rows, by {labelling.noun}")
     return ax
 
 
@@ -220,7 +223,7 @@ def categories(answers: Answers, *, loss: Loss | None = None, ax: Axes | None = 
     Args:
         loss: To show the shares among the rows of each cluster of `partition(loss)` instead.
     """
-    if not (names := level_names(answers.data)):
+    if not (names := level_names(answers.given)):
         raise InputError("This fit has no categorical response. Name one in Data(y, categorical=[...]).")
     labelling = Labelling.of(answers, loss)
     table = answers.groups().table if loss is None else answers.clusterings.best(loss).table()

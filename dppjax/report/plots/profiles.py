@@ -33,14 +33,14 @@ def profiles(
     Args:
         columns: The numeric responses to show. The default is the twelve that best tell the groups apart.
     """
-    data, groups, labelling = answers.data, answers.groups(level), partitions.Labelling.of(answers, None)
+    view, groups, labelling = answers.given, answers.groups(level), partitions.Labelling.of(answers, None)
     chosen = (
         partitions.best_columns(answers)[:_PROFILE_COLUMNS]
         if columns is None
-        else response_positions(data, columns)
+        else response_positions(view, columns)
     )
     is_member = ~groups._consensus.stray
-    centre, unit = moments(data.response[is_member], data.counts[is_member])
+    centre, unit = moments(view.response[is_member], view.counts[is_member])
     means = groups.draws.means.reshape(*groups.draws.shares.shape, -1)
     found = curves.summarised((means - centre) / np.where(unit > 0, unit, 1), level)[..., chosen]
 
@@ -54,7 +54,7 @@ def profiles(
     ax.set_xlim(-0.5, len(chosen) - 0.5)
     style.label(ax, f"Means by group, with {100 * level:g}% intervals", "", "standard deviations")
     partitions.side_legend(ax, labelling)
-    style.name_ticks(ax, [data.y_names[j] for j in chosen])
+    style.name_ticks(ax, [view.y_names[j] for j in chosen])
     return ax
 
 
@@ -99,19 +99,19 @@ def quantiles(
     Args:
         covariate: The default is the first that the model uses.
     """
-    (varied, values, rows), data = along(answers, covariate), answers.data
-    index, levels = position(column, data.y_names, "column"), curves.checked_probabilities(probabilities)
+    (varied, values, rows), view = along(answers, covariate), answers.given
+    index, levels = position(column, view.y_names, "column"), curves.checked_probabilities(probabilities)
     draws, labelling = answers.groups()._whole, partitions.Labelling.of(answers, None)
     found, present = curves.quantiles(draws, index, rows, levels), curves.shares(draws, rows, 0.9)[0]
     found[present < _RARE * present.max(axis=0)] = np.nan
 
     ax = style.axes(ax)
-    partitions.scatter(ax, varied.values, data.response[:, index], labelling, 0.5)
+    partitions.scatter(ax, varied.values, view.response[:, index], labelling, 0.5)
     for group, colour in enumerate(labelling.colours):
         for level, curve in zip(levels, found[:, group].T, strict=True):
             ax.plot(values, curve, color=colour, linestyle="-" if level == 0.5 else "--")
     title = f"Quantiles by group: {', '.join(f'{100 * level:g}%' for level in levels)}"
-    style.label(ax, title, varied.name, data.y_names[index])
+    style.label(ax, title, varied.name, view.y_names[index])
     varied.mark(ax.xaxis)
     partitions.cluster_legend(ax, labelling)
     return ax
@@ -119,11 +119,11 @@ def quantiles(
 
 def along(answers: Answers, covariate: Column | None) -> tuple[Covariate, Float[np.ndarray, " point"], Rows]:
     """The covariate, values that run through its range, and the coded rows that have them."""
-    data = answers.data
-    if not data.x_names:
+    view = answers.given
+    if not view.x_names:
         raise InputError("This fit has no covariates to plot along. Use plot_density() or plot_profiles().")
     varied = Covariate.chosen(answers, covariate)
     values = np.unique(varied.values)
     if len(values) >= _CURVE_POINTS and not varied.levels:
         values = np.linspace(values[0], values[-1], _CURVE_POINTS)
-    return varied, values, varied.rows(data, values)
+    return varied, values, varied.rows(view, values)

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.data.order import spread
 from dppjax.dpp import Spectral
 from dppjax.errors import InputError
+from dppjax.model.model import repulsion_of
+from dppjax.numerics.sorting import spread
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position
 from dppjax.report.plots import style
@@ -43,7 +44,7 @@ def pair_correlation(answers: Answers, column: Column = 0, *, ax: Axes | None = 
     Args:
         column: The response, or the factor, along which distance is measured.
     """
-    process, names = _process(answers), answers.run.data.y_names
+    process, names = _process(answers), answers.run.view.y_names
     index = position(column, names, "column")
     low, high = np.broadcast_to(answers.run.model.window, (len(names), 2))[index]
     distances = np.linspace(0, 0.5, _POINTS)  # the window is periodic, so no two points are further apart
@@ -58,7 +59,7 @@ def pair_correlation(answers: Answers, column: Column = 0, *, ax: Axes | None = 
 
 
 def _process(answers: Answers) -> Spectral:
-    if (process := answers.run.model._repulsion) is None:
+    if (process := repulsion_of(answers.run.model)) is None:
         raise InputError(
             "This fit has independent locations, so it has no spectral density or repulsion to plot. "
             "Fit a model with locations=PowerExponential() for that."
@@ -78,7 +79,7 @@ def _curves(
     index = spread(answers.run.draws.n_components.size, _DRAWS if random else 1)
     return np.array(
         [
-            function(grid, d=answers.run.data.d, **{name: float(v[i]) for name, v in random.items()})
+            function(grid, d=answers.run.view.d, **{name: float(v[i]) for name, v in random.items()})
             for i in index
         ]
     )

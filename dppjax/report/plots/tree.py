@@ -22,7 +22,7 @@ def tree(answers: Answers, *, ax: Axes | None = None) -> Axes:
     grown = groups._choice.partitions.grown[consensus.central]
     joins, palette = grown.tree.joins, labelling.colours
     owners = consensus.draws.owners[consensus.central, : grown.draw.n_slots]
-    sizes = expected_counts(grown.draw, answers.run.data, 0 * labelling.labels)[:, 0, 0]
+    sizes = expected_counts(grown.draw, answers.run.view, 0 * labelling.labels)[:, 0, 0]
 
     branches = {leaf: [leaf] for leaf in range(len(owners))}
     for join in joins:

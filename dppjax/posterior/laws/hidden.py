@@ -14,7 +14,7 @@ from dppjax.numerics import elliptical
 from dppjax.numerics.blanks import Blanks
 from dppjax.numerics.cholesky import dot
 from dppjax.numerics.noisy import Blurred
-from dppjax.posterior import intervals, quadrature
+from dppjax.posterior.laws import intervals, quadrature
 
 Stack = Float[np.ndarray, "#a #row #b"]
 Matrix = Float[np.ndarray, "d d #a #row #b"]

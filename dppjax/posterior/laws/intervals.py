@@ -13,7 +13,7 @@ from dppjax.data.observed import Observed
 from dppjax.numerics import elliptical
 from dppjax.numerics.blanks import Blanks
 from dppjax.numerics.cholesky import Cholesky
-from dppjax.posterior import quadrature
+from dppjax.posterior.laws import quadrature
 
 NEGLIGIBLE = 12.0  # how far a log term lies below its row's largest
 
