@@ -21,6 +21,8 @@ ENV DEVICE=${DEVICE} \
 
 COPY . /opt/dppjax
 RUN make -C /opt/dppjax setup
+# Programs suit only the kind of processor that compiled them, and a build sees no GPU.
+RUN test "$DEVICE" != cpu || dppjax cache --fill
 
 WORKDIR /data
 CMD ["dppjax", "--help"]

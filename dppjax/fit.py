@@ -16,8 +16,7 @@ from dppjax import checks
 from dppjax.data import Data
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics
 from dppjax.engine import loop, storage
-from dppjax.engine.bar import Bar
-from dppjax.engine.clock import Clock
+from dppjax.engine.clock import Bar, Clock
 from dppjax.engine.run import Run
 from dppjax.engine.storage import PathLike
 from dppjax.engine.subsamples import Subsamples
@@ -522,8 +521,9 @@ class Fit(Shown):
 
     @property
     def _saved(self) -> Run:
-        """With the subsamples that have been fitted, so that its groups need no more sampling."""
-        return replace(self._run, subsamples=dict(self._ladder.subsamples.draws))
+        """With the subsamples and the answers that have been found, so that those need no more work."""
+        kept = self._answers.kept() if self.n_draws else {}
+        return replace(self._run, subsamples=dict(self._ladder.subsamples.draws), kept=kept)
 
 
 class Interrupted(KeyboardInterrupt):

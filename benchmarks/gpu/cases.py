@@ -20,7 +20,6 @@ from benchmarks.job import Figures, Job, Unavailable
 from benchmarks.launches import ONE_GRAPH
 from benchmarks.measure import cost, peak_memory_gb
 from dppjax.diagnostics.traces import is_constant, size_of_mean
-from dppjax.engine import blocks
 from dppjax.machine import n_cores
 from dppjax.numerics import compiler, platform
 
@@ -104,7 +103,7 @@ def _need_blackjax() -> None:
 
 def _as_one_graph() -> None:
     """A chunk is one program, as on a CPU, and XLA records its loops and branches in CUDA graphs too."""
-    blocks.loops_on_device = lambda: True
+    chunk.loops_on_device = lambda: True
     compiler._GPU_OPTIONS |= ONE_GRAPH
     if (backend := jax.default_backend()) != "cpu" and ONE_GRAPH.keys() - compiler.compiler_options(backend):
         raise Unavailable("this XLA cannot put loops in a graph")

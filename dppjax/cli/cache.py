@@ -3,7 +3,10 @@
 import argparse
 import os
 
+from dppjax.cli import messages
 from dppjax.engine import store
+
+_ROWS = 80, 160, 640, 2048  # between them, these have the programs of most tables up to that length
 
 
 def run(options: argparse.Namespace) -> None:
@@ -13,6 +16,7 @@ def run(options: argparse.Namespace) -> None:
         return
     if options.clear:
         store.prune(root, 0)
+    _fill(options.fill)
     sizes = [status.st_size for path, status in store.entries(root) if path.suffix == ".program"]
     print(f"folder: {root}\nprograms: {len(sizes)}")
     print(f"size: {sum(sizes) / 1e6:.1f} MB, of at most {store.MAX_BYTES / 1e6:.0f} MB")
@@ -25,3 +29,12 @@ def run(options: argparse.Namespace) -> None:
         print(
             f"It is not used, since others can write there. Run `chmod go-w` on it, or set {store.VARIABLE}."
         )
+
+
+def _fill(n_columns: int) -> None:
+    for d in range(1, n_columns + 1):
+        from dppjax.engine.loop import compile_usual
+
+        messages.say(f"compiling for {d} of {n_columns} columns")
+        for n in _ROWS:
+            compile_usual(n, d)

@@ -103,39 +103,43 @@ def prior_parts(
     usual = "local" if has_numbers else "softmax"
     weights = options.weights or (usual if has_covariates and options.concentration is None else "dirichlet")
     repels = has_numbers and weights != "dirichlet-process"
-    family = options.locations or ("power-exponential" if repels else "independent")
+    spectrum = options.locations or ("power-exponential" if repels else "independent")
     for name in ("rho", "rho_prior", "nu", "s", "alpha", "components"):
-        if getattr(options, name) is not None and name not in _LOCATIONS[family]:
+        if getattr(options, name) is not None and name not in _LOCATIONS[spectrum]:
             takers = " or ".join(other for other, names in _LOCATIONS.items() if name in names)
-            raise InputError(f"--{name.replace('_', '-')} needs --locations {takers}, not {family}.")
-    if weights == "dirichlet-process" and (family != "independent" or options.components):
+            raise InputError(f"--{name.replace('_', '-')} needs --locations {takers}, not {spectrum}.")
+    if weights == "dirichlet-process" and (spectrum != "independent" or options.components):
         raise InputError("--weights dirichlet-process takes no DPP and no --components. Leave those out.")
     if weights in _BY_COVARIATES and options.concentration is not None:
         raise InputError(f"--concentration does not apply to --weights {weights}. Leave one of them out.")
     kind = dppjax.Dirichlet if weights == "dirichlet" else dppjax.DirichletProcess
     arguments = [] if options.concentration is None else [options.concentration]
-    is_default = repels and all(getattr(options, name) is None for name in ("locations", *_LOCATIONS[family]))
+    is_default = repels and all(
+        getattr(options, name) is None for name in ("locations", *_LOCATIONS[spectrum])
+    )
     return {
         "n_components": stated,
-        "locations": None if is_default else _locations(options, family),
+        "locations": None if is_default else _locations(options, spectrum),
         "weights": dppjax.Softmax(local=weights == "local")
         if weights in _BY_COVARIATES
         else kind(*arguments),
     }
 
 
-def _locations(options: argparse.Namespace, family: str) -> Any:
-    if family == "independent":
+def _locations(options: argparse.Namespace, spectrum: str) -> Any:
+    if spectrum == "independent":
         return dppjax.IndependentNormal(
             n_components=options.components and dppjax.Uniform(*options.components)
         )
     nu = _one_or_several(options.nu) if options.nu else 2.0
-    if family == "power-exponential":
+    if spectrum == "power-exponential":
         rho = dppjax.ShiftedGamma(*options.rho_prior or ()) if options.rho is None else options.rho
         return dppjax.PowerExponential(rho=rho, nu=nu, s=options.s)
     if options.alpha is None:
-        raise InputError(f"--locations {family} needs --alpha, the range of the repulsion. Try --alpha 0.1.")
-    kind = dppjax.WhittleMatern if family == "whittle-matern" else dppjax.GeneralizedCauchy
+        raise InputError(
+            f"--locations {spectrum} needs --alpha, the range of the repulsion. Try --alpha 0.1."
+        )
+    kind = dppjax.WhittleMatern if spectrum == "whittle-matern" else dppjax.GeneralizedCauchy
     return kind(alpha=options.alpha, nu=nu)
 
 

@@ -37,7 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("predict", "predict the responses or clusters of new rows", _predict),
         ("resume", "finish an interrupted fit, add draws to one, or choose other groups", _resume),
         ("prior", "show what a prior implies for the number of components", _prior),
-        ("cache", "show or clear the store of compiled programs", _cache),
+        ("cache", "show, fill or clear the store of compiled programs", _cache),
     ):
         add_options(commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}."))
     return parser
@@ -124,6 +124,8 @@ def _prior(parser: argparse.ArgumentParser) -> None:
 
 
 def _cache(parser: argparse.ArgumentParser) -> None:
+    fill: dict[str, Any] = {"nargs": "?", "type": int, "const": 10, "default": 0, "metavar": "COLUMNS"}
+    parser.add_argument("--fill", **fill, help="compile for tables of up to so many columns (default: 10)")
     parser.add_argument("--clear", action="store_true", help="delete the programs; later fits compile again")
 
 

@@ -55,6 +55,8 @@ def sample_into(
         # The run has warned of what it aimed at, and the summary says what else has settled.
         with warnings.catch_warnings(action="ignore", category=dppjax.ConvergenceWarning):
             summary = folder.write_reports(out, fit, rows, cut)
+        with suppress(InputError):  # the first copy stays, and only lacks the answers that make predict quick
+            fit.save(target)
     except KeyboardInterrupt:
         if _version(target) == before:
             raise KeyboardInterrupt("There was nothing to save yet.") from None

@@ -27,9 +27,9 @@ SMALLEST_RHO = 1e-80  # at which only frequency 0 is left, for any ν and d that
 
 
 def match_moments(
-    family: Any, mean: float, sd: float | None, d: int, nonempty: bool, may_set_nu: bool
+    density: Any, mean: float, sd: float | None, d: int, nonempty: bool, may_set_nu: bool
 ) -> Any:
-    """`family`, a `PowerExponential`, with another ρ; and if K must vary less, another `s` and perhaps ν."""
+    """`density`, a `PowerExponential`, with another ρ; and if K must vary less, another `s` and perhaps ν."""
 
     def moments(prior: Any) -> tuple[float, float]:
         return counts.count_moments(prior._mixture(d), nonempty)
@@ -55,7 +55,7 @@ def match_moments(
     def random(log_shape: float) -> Any:
         shape = math.exp(log_shape)
         return with_mean(
-            lambda excess: replace(family, rho=ShiftedGamma(shape, shape / excess)),
+            lambda excess: replace(density, rho=ShiftedGamma(shape, shape / excess)),
             mean,
             (MAX_RHO - 1) * min(shape, 1),
         )
@@ -66,16 +66,16 @@ def match_moments(
         peak, nu = (
             np.interp(place, np.linspace(0, 1, len(corners)), own) for own in zip(*corners, strict=True)
         )
-        return fixed(replace(family, s=family.s or peak ** (1 / d), nu=nu if may_set_nu else family.nu))
+        return fixed(replace(density, s=density.s or peak ** (1 / d), nu=nu if may_set_nu else density.nu))
 
-    plain = fixed(family)
+    plain = fixed(density)
     natural = moments(plain)[1]
     if sd is None or abs(natural / sd - 1) < TOLERANCE:
         return plain
     path: Callable[[float], Any]
     if sd > natural:
         path, places = random, np.log(SHAPES)
-        if mean <= (least := moments(replace(family, rho=ShiftedGamma(1, 1 / SMALLEST_RHO)))[0]):
+        if mean <= (least := moments(replace(density, rho=ShiftedGamma(1, 1 / SMALLEST_RHO)))[0]):
             raise InputError(
                 f"With a mean of {mean:g}, the sd of K can be at most {_rounded(natural, math.floor)}: more "
                 f"needs a random rho, whose mean of K is above {least:.4g}. Lower it, or raise the mean."
@@ -103,7 +103,7 @@ def match_moments(
         )
     raise InputError(
         f"With a mean of {mean:g}, the sd of K must be at least {least_sd}. Raise it"
-        + ("." if may_set_nu and family.s is None else ", or leave `nu` and `s` to be chosen.")
+        + ("." if may_set_nu and density.s is None else ", or leave `nu` and `s` to be chosen.")
     )
 
 

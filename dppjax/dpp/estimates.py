@@ -1,4 +1,4 @@
-"""A family's estimates from observed point patterns, with their standard errors."""
+"""A spectrum's estimates from observed point patterns, with their standard errors."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,14 +25,14 @@ MAX_SEARCHES = 4
 AT_LIMIT = 1e-4  # an estimate whose logarithm is this near to a limit's is on it
 # In standard errors. A search that Newton's step would move by more has not found the maximum.
 LARGEST_STEP = 0.01
-# Of an estimate. Every family allows these, and beyond them φ hardly changes its shape.
+# Of an estimate. Every spectrum allows these, and beyond them φ hardly changes its shape.
 NU_LIMITS = (0.051, 99.0)
 LEAST_GAIN = 1.35  # in log likelihood over independent points, which those pass by chance one time in twenty
 SHARES = ("s", "fraction")  # the parameters that lie below 1
 
 
 class Search(NamedTuple):
-    """What a fit needs to know of a family."""
+    """What a fit needs to know of a spectrum."""
 
     limits: dict[str, tuple[float, float]]  # of each parameter that can be estimated
     start: Callable[[float], dict[str, float]]  # the parameters at which ρ is a given number of points
@@ -86,7 +86,7 @@ class PatternFit(Shown):
 
 
 def estimate(
-    likelihood: Likelihood, search: Search, family_at: Callable[..., Any], log_volume: float
+    likelihood: Likelihood, search: Search, density_at: Callable[..., Any], log_volume: float
 ) -> PatternFit:
     """Under float64. `family_at` takes the free parameters by name."""
     free, counts = likelihood.free, likelihood.mask.sum(axis=1)
@@ -131,7 +131,7 @@ def estimate(
             ConvergenceWarning,
         )
     constant = sum(math.lgamma(count + 1) + count * log_volume for count in counts)
-    family = family_at(**{name: estimates[name] for name in free})
+    family = density_at(**{name: estimates[name] for name in free})
     return PatternFit(family, estimates, covariance, float(found.log_likelihood - constant), converged)
 
 
@@ -147,7 +147,7 @@ def _start(likelihood: Likelihood, search: Search, low: Logs, high: Logs) -> Log
         if np.isfinite(curvature(likelihood, logs).log_likelihood):
             return logs
     raise InputError(
-        f"A pattern has no likelihood under this family: two of its points nearly coincide, or φ has no room "
+        f"A pattern has no likelihood under this spectrum: two points nearly coincide, or φ has no room "
         f"for {counts.max()} points. Remove near duplicates, raise `n_frequencies`, lower `nu`, or name more "
         f"parameters in `free`."
     )
@@ -174,9 +174,9 @@ def _inverse(
 
 
 def _warn_of_limit(name: str, value: float, is_upper: bool) -> None:
-    cause = "The patterns say little about it, or this family does not suit them."
+    cause = "The patterns say little about it, or this spectrum does not suit them."
     if name in SHARES and is_upper:
-        cause = "The patterns are as regular as this family allows, or more: try a larger `nu`."
+        cause = "The patterns are as regular as this spectrum allows, or more: try a larger `nu`."
     warn(
         f"`{name}` reached its {'upper' if is_upper else 'lower'} limit, {value:.4g}. {cause} "
         f"Standard errors at a limit are only a rough guide.",

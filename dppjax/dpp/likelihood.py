@@ -59,7 +59,7 @@ class Likelihood:
         return lax.map(log_det, (self.points, self.mask)).sum() - len(self.mask) * log_normaliser
 
     def of_poisson(self) -> float:
-        """Its maximum for independent points, which is every family's limit without repulsion."""
+        """Its maximum for independent points, which is every spectrum's limit without repulsion."""
         mean = float(self.mask.sum()) / len(self.mask)
 
         def loss(rate: float) -> float:

@@ -49,7 +49,7 @@ class PowerExponential(Spectral):
     nu: float | Sequence[float] = 2.0
     s: float | None = None
     n_frequencies: int | None = None
-    _family = "power_exponential"
+    _kind = "power_exponential"
     _estimated = ("rho", "s")
 
     def __post_init__(self) -> None:
@@ -130,8 +130,8 @@ class PowerExponential(Spectral):
         if sd_k is not None:
             sd_k = checks.positive("sd_k", sd_k, "It is the standard deviation of the number of points.")
         d, nonempty = lattice.check_dimension(d), checks.flag("nonempty", nonempty)
-        family = PowerExponential(mean_k, 2.0 if nu is None else nu, s, n_frequencies)
-        return match_moments(family, mean_k, sd_k, d, nonempty, may_set_nu=nu is None)
+        density = PowerExponential(mean_k, 2.0 if nu is None else nu, s, n_frequencies)
+        return match_moments(density, mean_k, sd_k, d, nonempty, may_set_nu=nu is None)
 
     def build(self, d: int = 1) -> Repulsion:
         d = lattice.check_dimension(d)

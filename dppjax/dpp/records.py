@@ -37,8 +37,8 @@ def spectral_from_record(record: dict[str, Any]) -> Spectral:
             return SpectralDensity(table, **arguments)
         if isinstance(arguments.get("rho"), dict):
             arguments["rho"] = ShiftedGamma(**arguments["rho"])
-        families: Any = {kind._family: kind for kind in (PowerExponential, WhittleMatern, GeneralizedCauchy)}
-        return families[family](**arguments)
+        kinds: Any = {kind._kind: kind for kind in (PowerExponential, WhittleMatern, GeneralizedCauchy)}
+        return kinds[family](**arguments)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"The saved spectral density cannot be read ({type(error).__name__}: {error}). The file is "

@@ -20,7 +20,7 @@ from dppjax.dpp.theta import SERIES_ERROR
 from dppjax.numerics.determinant import pair_indices
 
 Parameters = dict[str, Float[Array, "..."]]
-"""By the names of a family's arguments."""
+"""By the names of a spectrum's arguments."""
 
 # Gauss's rule of this size sums φ^m over any range from m to 2m, with an error below `SERIES_ERROR`.
 NODES_PER_OCTAVE = 6

@@ -40,7 +40,7 @@ class Spectral(ABC):
     """
 
     n_frequencies: int | None
-    _family: ClassVar[str]  # its name in a record
+    _kind: ClassVar[str]  # its name in a record
     _estimated: ClassVar[tuple[str, ...]] = ()  # what `fit` estimates by default
 
     @abstractmethod
@@ -49,7 +49,7 @@ class Spectral(ABC):
 
     @abstractmethod
     def _given(self, rho: Any, nu: Any) -> "Spectral":
-        """The same family with nothing random."""
+        """The same spectrum with nothing random."""
 
     @abstractmethod
     def _phi(self, radii: Float[np.ndarray, " radius"], d: int) -> Float[np.ndarray, " radius"]:
@@ -61,7 +61,7 @@ class Spectral(ABC):
 
     @abstractmethod
     def _draw(self, generator: np.random.Generator, d: int) -> "Spectral":
-        """The same family at a draw of (ρ, ν)."""
+        """The same spectrum at a draw of (ρ, ν)."""
 
     @abstractmethod
     def _parameters(self, d: int) -> dict[str, Any]:
@@ -73,7 +73,7 @@ class Spectral(ABC):
 
     def to_record(self: Any, d: int = 1) -> dict[str, Any]:
         """A dictionary that JSON can hold, and that `spectral_from_record` reads."""
-        return {"family": self._family, **asdict(self)}
+        return {"family": self._kind, **asdict(self)}
 
     def phi(
         self, r: Any, d: int = 1, *, rho: float | None = None, nu: float | None = None
@@ -136,9 +136,9 @@ class Spectral(ABC):
             points: Shape (K,) or (K, d). The density is periodic: a point outside the window wraps round.
             mask: True for the slots that hold a point. By default all do.
             window: R, as (low, high) or one such pair for each dimension. By default [-1/2, 1/2]^d.
-            rho: Replaces ρ. In a family with `alpha` it sets `fraction` to ρ / ρ_max.
+            rho: Replaces ρ. In a spectrum with `alpha` it sets `fraction` to ρ / ρ_max.
             nu: Replaces ν. It cannot be traced.
-            alpha: Replaces α, in a family that has it. `fraction` stays as it is, unless `rho` is given.
+            alpha: Replaces α, in a spectrum that has it. `fraction` stays as it is, unless `rho` is given.
         """
         on_cube, mask, log_volume = unit_points(points, mask, window)
         smooth, process = self._process(on_cube.shape[1], rho, nu, alpha)
@@ -154,13 +154,13 @@ class Spectral(ABC):
         free: str | Sequence[str] | None = None,
         nonempty: bool = True,
     ) -> PatternFit:
-        """Fit this family to observed point patterns by maximum likelihood.
+        """Fit this spectrum to observed point patterns by maximum likelihood.
 
         Args:
             patterns: An array of shape (K,) or (K, d), or a list of them for independent patterns.
             window: The region in which all were observed, as in `log_density`.
             free: The parameters to estimate: by default `rho` and `s`, or `alpha` and `fraction`. It may
-                name `nu` too. The others keep this family's values.
+                name `nu` too. The others keep this spectrum's values.
             nonempty: Whether the likelihood is given K ≥ 1, as `simulate` and `log_density` are by default.
                 Pass False if an empty pattern would have been recorded.
 
@@ -270,7 +270,7 @@ class Spectral(ABC):
         return lattice.grid(lattice.grid_extent(self.n_frequencies, d), d)[kept]
 
     def _process(self, d: int, rho: Any, nu: Any, alpha: Any) -> tuple[SmoothKernel, density.Process]:
-        """The one DPP that these values give. A family with parameters that may be traced extends this."""
+        """The one DPP that these values give. A spectrum with parameters that may be traced extends this."""
         if alpha is not None:
             raise InputError(f"`alpha` is not a parameter of {type(self).__name__}. Leave it out.")
         given = self._given(rho, nu)
@@ -280,12 +280,12 @@ class Spectral(ABC):
         for name, value in vars(self).items():
             if is_traced(value):
                 raise InputError(
-                    f"`{name}` is traced, and a family holds plain numbers. Only rho and alpha may be: "
-                    f"pass them to the density, as in family.log_density(points, rho=rho)."
+                    f"`{name}` is traced, and a spectrum holds plain numbers. Only rho and alpha may be: "
+                    f"pass them to the density, as in density.log_density(points, rho=rho)."
                 )
 
     def _free(self, names: Any) -> tuple[str, ...]:
-        """The checked names of the parameters that a fit estimates, in the family's order."""
+        """The checked names of the parameters that a fit estimates, in the spectrum's order."""
         if not self._estimated:
             raise InputError(
                 f"{type(self).__name__} has no parameters to estimate. Fit a PowerExponential, a "
@@ -301,7 +301,7 @@ class Spectral(ABC):
         return tuple(name for name in known if name in listed)
 
     def _search(self, d: int, free: tuple[str, ...]) -> Search:
-        """Needed by a family that has parameters to estimate."""
+        """Needed by a spectrum that has parameters to estimate."""
         raise NotImplementedError
 
     def _lost_share(self, d: int) -> float:

@@ -168,7 +168,7 @@ class WhittleMatern(_RangeFamily):
         n_frequencies: N of the grid {-N..N}^d; 50 by default at d = 1.
     """
 
-    _family = "whittle_matern"
+    _kind = "whittle_matern"
 
     def _phi(self, radii: Float[np.ndarray, " radius"], d: int) -> Float[np.ndarray, " radius"]:
         return self.fraction * (1 + (2 * np.pi * self.alpha * radii) ** 2) ** -(self._options[0] + d / 2)
@@ -197,7 +197,7 @@ class GeneralizedCauchy(_RangeFamily):
         n_frequencies: N of the grid {-N..N}^d; 50 by default at d = 1.
     """
 
-    _family = "generalized_cauchy"
+    _kind = "generalized_cauchy"
 
     def _phi(self, radii: Float[np.ndarray, " radius"], d: int) -> Float[np.ndarray, " radius"]:
         (nu,) = self._options

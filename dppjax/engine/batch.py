@@ -13,8 +13,7 @@ from jaxtyping import UInt32
 
 from dppjax.diagnostics.traces import N_STARTS
 from dppjax.engine import budget, capacity, draws, stopping, teams
-from dppjax.engine.blocks import Advanced, Programs
-from dppjax.engine.chunk import Span
+from dppjax.engine.chunk import Advanced, Programs, Span
 from dppjax.engine.clock import Clock, hurried
 from dppjax.engine.devices import Blocks, Layout, OutOfMemory
 from dppjax.engine.growth import work
@@ -106,7 +105,7 @@ class Batch:
         parameters = {name: state.components.parameters[name] for name in names}
         state = state._replace(components=replace(state.components, parameters=parameters))
         state = state._replace(growing=growing)
-        self.progress = [Progress(replace(run, state=state.by_name()))]
+        self.progress = [Progress(replace(run, state=state.by_name(), kept={}))]
 
     @property
     def unfinished(self) -> dict[int, Run]:

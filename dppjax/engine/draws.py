@@ -10,7 +10,7 @@ import numpy as np
 from dppjax.engine.run import Draws
 from dppjax.moves.sweep import Snapshot
 from dppjax.parts.family import Family
-from dppjax.parts.scales import Scales
+from dppjax.parts.state import Scales
 
 
 def in_user_units(snapshot: Snapshot, family: Family, scales: Scales, xp: Any) -> dict[str, Any]:

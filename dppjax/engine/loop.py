@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from dppjax.data import Data, View
 from dppjax.diagnostics.traces import N_STARTS
 from dppjax.engine import budget, stopping, storage
-from dppjax.engine.bar import Bar
 from dppjax.engine.batch import Batch
 from dppjax.engine.capacity import LONG_SLOTS, capacity_for_rows, check_capacity, first_capacity
-from dppjax.engine.clock import Clock
+from dppjax.engine.clock import Bar, Clock
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run, Settings
 from dppjax.engine.size import Size
 from dppjax.engine.storage import PathLike
 from dppjax.errors import InputError, warn
+from dppjax.model.defaults import resolve
+from dppjax.model.model import Model
 from dppjax.numerics import host, keys
 
 CHEAP_BATCH = 50  # the work of a sweep of all the data sets, below which spare slots cost less than compiling
@@ -79,6 +81,14 @@ def go_on(run: Run, extra_draws: int, oversight: Oversight) -> list[Run]:
         batch = Batch([problem], run.settings, bar.compiling, clock, judge)
         batch.restore(run)
         return _finish({(0,): batch}, bar, checkpoint, prelude)
+
+
+def compile_usual(n: int, d: int) -> None:
+    """The program of a default fit of so many rows and columns, by running one sweep of it."""
+    view = View.of(Data(np.random.default_rng(0).normal(size=(n, d))))
+    problem = Problem.of(view, resolve(Model(), view), "float32")
+    lengths = budget.Lengths(None, 0, 1, None, None, "groups")
+    sample(0, [problem], lengths, None, Oversight(False, None, Clock(), lambda *_: False))
 
 
 def settings_for(

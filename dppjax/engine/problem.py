@@ -11,7 +11,7 @@ from dppjax.engine.size import Size
 from dppjax.model.model import Model
 from dppjax.numerics.tiles import as_type
 from dppjax.parts.build import build_target
-from dppjax.parts.scales import Scales
+from dppjax.parts.state import Scales
 from dppjax.parts.target import Target
 from dppjax.parts.units import Counts, Tiling
 

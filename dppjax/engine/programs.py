@@ -91,10 +91,10 @@ def _make_room() -> None:
 def _key(source: Source, code_path: str, structure: Any, shapes: Any, device: Any) -> str | None:
     """All that could change the program. A part from outside the package has source that it cannot cover."""
     is_ours = all(module.startswith(("dppjax.", "builtins")) for module in _modules(structure))
-    if not is_ours or _source_digest() is None:
+    if not is_ours or source_digest() is None:
         return None
     facts = (
-        _source_digest(),
+        source_digest(),
         describe_compiler(device),
         source.function.__name__,
         *source[1:],
@@ -111,7 +111,7 @@ def _modules(structure: Any) -> set[str]:
 
 
 @cache
-def _source_digest() -> str | None:
+def source_digest() -> str | None:
     """None if the package was edited or upgraded under this process."""
     root = Path(dppjax.__file__).parent
     try:

@@ -16,8 +16,7 @@ from dppjax.numerics.code_paths import tracing_for
 from dppjax.numerics.keys import STARTS, derive, two_words
 from dppjax.numerics.meshes import on_any_mesh
 from dppjax.numerics.noise import with_noise
-from dppjax.parts.scales import Scales
-from dppjax.parts.state import State
+from dppjax.parts.state import Scales, State
 from dppjax.parts.target import Target
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -105,6 +105,8 @@ class Run:
     state: dict[str, np.ndarray]
     seconds_per_sweep: float | None = None  # where it last ran, for advice
     subsamples: dict[int, Draws] = field(default_factory=dict)  # by size: those fitted for its groups so far
+    # By name, answers that were found from these very draws: each a record of arrays and plain values.
+    kept: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @property
     def complete(self) -> bool:

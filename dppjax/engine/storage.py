@@ -18,6 +18,7 @@ import numpy as np
 from dppjax.data import Data, View
 from dppjax.data.projection import Projection
 from dppjax.engine.migrations import migrate
+from dppjax.engine.programs import source_digest
 from dppjax.engine.run import Draws, Goal, Run, Settings
 from dppjax.errors import InputError, library
 from dppjax.files import temporary_beside, write_file
@@ -134,6 +135,8 @@ def _write(file: Any, run: Run) -> None:
         "capacity_reached": bool(run.capacity_reached),
         "seconds_per_sweep": run.seconds_per_sweep,
         "subsamples": list(run.subsamples),
+        "source": source_digest(),
+        "kept": {name: _of_kind(own, False) for name, own in run.kept.items()},
     }
     file.attrs["format"] = FORMAT
     file.attrs["format_version"] = FORMAT_VERSION
@@ -149,6 +152,7 @@ def _write(file: Any, run: Run) -> None:
     }
     for size, own in run.subsamples.items():
         groups |= _groups_of(own, f"_{size}")
+    groups |= {f"kept_{name}": _of_kind(own, True) for name, own in run.kept.items()}
     if projection := run.view.projection:
         groups["factors"] = asdict(projection)
     for group_name, arrays in groups.items():
@@ -157,6 +161,10 @@ def _write(file: Any, run: Run) -> None:
             axes = _DRAW_AXES.get(name) if group_name.startswith("draws") else None
             # A checkpoint is soon replaced, so for it speed matters more than size.
             _write_array(group, name, np.asarray(array), axes, compress=run.complete)
+
+
+def _of_kind(record: dict[str, Any], is_array: bool) -> dict[str, Any]:
+    return {name: own for name, own in record.items() if isinstance(own, np.ndarray) == is_array}
 
 
 def _groups_of(draws: Draws, suffix: str) -> dict[str, Mapping[str, np.ndarray]]:
@@ -195,9 +203,12 @@ def _read(file: Any) -> Run:
     goal = record["settings"].pop("goal", None)
     view = View.of(Data.from_record(record["data"], _read_group(file["data"])))
     model = model_from_record({"factors": None} | record["model"])  # earlier models have none
-    if model.factors:
+    if isinstance(model.factors, int):
         view = view.reduced(Projection(**_read_group(file["factors"])))
+    # Another release may find other groups, which these would then contradict.
+    kept = record["kept"] if record.get("source") == (source_digest() or "") else {}
     return Run(
+        kept={name: own | _read_group(file[f"kept_{name}"]) for name, own in kept.items()},
         view=view.with_apart(model.family.columns) if isinstance(model.family, FamilyPrior) else view,
         model=model,
         settings=_known(Settings, record["settings"] | {"goal": goal and _known(Goal, goal)}),

@@ -14,10 +14,9 @@ from jaxtyping import Int, UInt32
 
 from dppjax.data import View
 from dppjax.engine import draws
-from dppjax.engine.bar import Bar
 from dppjax.engine.batch import Batch
 from dppjax.engine.capacity import capacity_for_rows, first_capacity
-from dppjax.engine.clock import Clock
+from dppjax.engine.clock import Bar, Clock
 from dppjax.engine.clumps import find_clumps
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
@@ -29,7 +28,7 @@ from dppjax.numerics.sorting import spread
 from dppjax.parts.units import sampled_units
 
 BATCH = 16  # subsamples of one size, with a chain each
-WARMUP, N_DRAWS, THIN = 160, 2, 20
+WARMUP, N_DRAWS, THIN = 240, 2, 20
 CLUMP_ROWS = 8  # that a subsample should have of each clump
 MOST_ROWS = 200_000  # of a long table, evenly spread, from which the subsamples come
 

@@ -25,7 +25,7 @@ Column = Float[np.ndarray, " n"]
 
 
 def redundancies(view: View) -> Iterator[str]:
-    columns = dict(zip(view.categories, view.cells.T[view.d :], strict=True))
+    columns = dict(zip(view.categories, view.observed.codes.T, strict=False))
     for dummies in _exclusive_sets(columns, view.counts):
         yield (
             f"The responses {listing(dummies, 10)} are never true together, so each will get classes of its "

@@ -43,7 +43,8 @@ def in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
 def load_libraries() -> None:
     """Those that the verdict and the answers will need, for a caller who has time to spare now."""
     with collector_paused():
-        import_module("scipy.special")
+        for name in ("special", "cluster.hierarchy"):
+            import_module(f"scipy.{name}")
     _libraries()
 
 

@@ -25,15 +25,13 @@ from dppjax.parts.families.exponential import build_family
 from dppjax.parts.families.normal import NormalFamily
 from dppjax.parts.families.shared import SharedFamily
 from dppjax.parts.families.tails import StudentTails
-from dppjax.parts.observation import Observation
+from dppjax.parts.observation import Complete, Observation
 from dppjax.parts.observations.blanks import WithBlanks
-from dppjax.parts.observations.complete import Complete
 from dppjax.parts.observations.errors import WithErrors
 from dppjax.parts.observations.intervals import WithIntervals
 from dppjax.parts.roles import Hyperprior, build_locations, build_weights
-from dppjax.parts.scales import Scales
-from dppjax.parts.stated import HELD, StatedCount
-from dppjax.parts.target import Target
+from dppjax.parts.state import Scales
+from dppjax.parts.target import HELD, StatedCount, Target
 from dppjax.parts.units import Units, sampled_units
 
 

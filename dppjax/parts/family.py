@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from dppjax.numerics.noise import Noise
 from dppjax.parts.roles import Locations, Part
-from dppjax.parts.scales import Scales
 from dppjax.parts.shares import Shares
-from dppjax.parts.state import Components, Fields, State, Tally
+from dppjax.parts.state import Components, Fields, Scales, State, Tally
 from dppjax.parts.units import Units
 
 Stack = tuple[int, ...]

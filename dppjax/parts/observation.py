@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from dppjax.numerics.binomial import multinomial
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR, masked, total
+from dppjax.numerics.trees import pytree
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.roles import Part
 from dppjax.parts.state import State
@@ -106,3 +107,10 @@ def pad_to(values: Any, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
     values = values[(..., *map(slice, shape))]
     widths = [(0, wanted - have) for wanted, have in zip(shape, values.shape[-len(shape) :], strict=True)]
     return np.pad(values, [(0, 0)] * (values.ndim - len(shape)) + widths, constant_values=fill)
+
+
+@pytree
+class Complete(Observation):
+    def draw(self, noise: Noise, state: State, units: Units, family: Blocks) -> Drawn:
+        log_densities = family.log_densities(state, units, state.components)
+        return draw_labels(noise, state, units, units.scores(state.components.logits) + log_densities)

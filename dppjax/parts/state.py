@@ -1,9 +1,10 @@
-"""One chain: fixed-capacity arrays of components, a mask of the slots in use, and each part's own state."""
+"""One chain: arrays of components, a mask of the slots in use, each part's own state, and its scales."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dppjax.numerics.trees import pytree, select
@@ -95,3 +96,17 @@ class State(NamedTuple):
 
         own = {role: group(f"{role}.") for role in _DICTIONARIES}
         return cls(Components.of(**group("components.")), named["active"], sweeps=named["sweeps"], **own)
+
+
+class Scales(NamedTuple):
+    """The affine maps from the sampler's coordinates to the user's."""
+
+    origin: Float[np.ndarray, " d"]
+    unit: Float[np.ndarray, " d"]
+    centre: Float[np.ndarray, " covariate"]
+    logit_map: Float[np.ndarray, "q 1+weight_covariate"]  # to the intercept and the slopes of a log weight
+    slope_map: Float[np.ndarray, "mean_covariate p"]
+    slope_mean: Float[np.ndarray, "mean_covariate 1"]  # γ₀
+    log_jacobian: float  # of the likelihood
+    factors: dict[str, np.ndarray]  # of the hyperparameters that have units
+    weight_trends: Float[np.ndarray, "term covariate"] | None  # in x, of the terms of local weights

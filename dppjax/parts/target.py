@@ -1,17 +1,45 @@
 """The posterior that a chain samples: the data, and a part in each role."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
+from dppjax.model.model import SPARE_COMPONENTS
 from dppjax.numerics.sums import masked
+from dppjax.numerics.trees import pytree
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.observation import Observation
 from dppjax.parts.roles import Locations, Part, Weights
 from dppjax.parts.state import Components, State
-from dppjax.parts.stated import StatedCount
 from dppjax.parts.units import Units
+
+HELD = 1e20  # a price that no ratio reaches, and that a rejection's FLOOR still outweighs
+HOLDING_SWEEPS = 50  # at the end of warm-up, in which any jump towards the number is accepted
+
+
+@pytree
+class StatedCount:
+    """A number of components that the user states. The posterior is the model's own, given that K.
+
+    Rejecting every jump gives that posterior, but leaves a chain no way to move a misplaced component. So K
+    may stray a little in warm-up, at a price that rises until no chain can pay it.
+    """
+
+    k: Int[Any, ""]
+    price: Float[Any, ""]  # of each component more or less, in the log
+
+    def at(self, sweeps: Int[Array, ""], n_warmup: Any, n_rows: Float[Array, ""]) -> "StatedCount":
+        """The price rises from 1 to the number of units, so the component that matters least goes first."""
+        free = n_warmup - HOLDING_SWEEPS
+        rising = n_rows ** (sweeps / jnp.maximum(free, 1)).astype(n_rows.dtype)
+        return replace(self, price=jnp.where(sweeps < free, rising, HELD))
+
+    def log_ratio(self, k: Int[Array, ""], growing: Bool[Array, ""]) -> Float[Array, ""]:
+        before, after = jnp.abs(k - self.k), jnp.abs(k + jnp.where(growing, 1, -1) - self.k)
+        return jnp.where(after < before, self.price, jnp.where(after > SPARE_COMPONENTS, -HELD, -self.price))
 
 
 class Target(NamedTuple):

@@ -3,17 +3,21 @@
 from collections.abc import Iterable
 from copy import copy
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
+
+import numpy as np
 
 from dppjax.diagnostics.statistics import CountPosterior, Diagnostics, count_posterior, diagnose
 from dppjax.engine.run import Run
 from dppjax.engine.subsamples import Subsamples
 from dppjax.errors import InputError
 from dppjax.posterior.clustering.search import Clusterings
+from dppjax.posterior.grouping.consensus import Consensus
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.grouping import Grouping
 from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.grouping.ladder import Ladder
+from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.remedies import advice
 from dppjax.posterior.scores import SCORE_BUDGET, PointwiseScores, pointwise_scores
 from dppjax.posterior.trust import Trust
@@ -41,6 +45,22 @@ class Answers:
         trust = self.trust
         self.grouping = Grouping(ladder or Ladder(Subsamples.of(run)), lambda: trust)
         self._scores: dict[int, PointwiseScores] = {}
+        for name, own in run.kept.items():
+            if name == "groups":
+                like = Mixture.from_run(run, np.arange(1))
+                self.grouping.found[Cut(), None] = Consensus.from_arrays(own, like, run.view)
+            elif name == "verdicts":
+                vars(trust).update(own)
+            else:
+                self.clusterings.keep(name, None, **own)
+
+    def kept(self) -> dict[str, dict[str, Any]]:
+        """The default answers that have been found so far, and that would take long to find again."""
+        found = {("groups", asked[1]): own for asked, own in self.grouping.found.items() if asked[0] == Cut()}
+        each: dict[Any, Any] = found | self.clusterings.found
+        verdicts = {name: own for name, own in vars(self.trust).items() if isinstance(own, list)}
+        arrays = {name: own.to_arrays() for (name, max_draws), own in each.items() if max_draws is None}
+        return arrays | {"verdicts": verdicts}
 
     def problems_of(self, answer: Answer) -> list[str]:
         """One sentence for each of its checks that fails."""

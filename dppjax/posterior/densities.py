@@ -17,10 +17,9 @@ from dppjax.errors import InputError
 from dppjax.model.model import covariates_of
 from dppjax.numerics.sorting import distinct_rows, spread
 from dppjax.posterior.arguments import Column, covariates, new_rows, response_positions
-from dppjax.posterior.chances import log_mean
+from dppjax.posterior.arrays import blocks, log_mean
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.predictive import conditional_mean
-from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import BUDGET, Budget
 
 Points = Float[np.ndarray, "point d"]

@@ -15,12 +15,11 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.keys import generator_from
 from dppjax.posterior.arguments import new_rows
-from dppjax.posterior.chances import softmax
+from dppjax.posterior.arrays import TILE_SIZE, blocks, softmax
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
 from dppjax.posterior.laws.hidden import AtRows
 from dppjax.posterior.laws.normal import Normal, Symmetric
 from dppjax.posterior.quantiles import quantile
-from dppjax.posterior.subsets import TILE_SIZE, blocks
 from dppjax.posterior.thinning import Budget
 
 if TYPE_CHECKING:

@@ -17,12 +17,11 @@ from dppjax.data.observed import Observed, Seen
 from dppjax.engine.run import Run
 from dppjax.model.model import other_priors
 from dppjax.model.ranks import RankTerms
-from dppjax.posterior.chances import log_sum, softmax
+from dppjax.posterior.arrays import TILE_SIZE, blocks, log_sum, softmax
 from dppjax.posterior.laws import categories  # noqa: F401, it registers
 from dppjax.posterior.laws.law import Covariates, Index, Law, Moments, Terms, build_law
 from dppjax.posterior.laws.normal import Normal
 from dppjax.posterior.laws.quadrature import FEW_POINTS, MANY_POINTS
-from dppjax.posterior.subsets import TILE_SIZE, blocks
 
 Tile = tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]
 
@@ -114,21 +113,31 @@ class Mixture:
     @classmethod
     def stacked(cls, parts: Sequence[Self]) -> Self:
         """Their draws, one after another."""
-        slots = np.arange(max(own.n_slots for own in parts))
-
-        def join(arrays: Any) -> np.ndarray:
-            return np.concatenate([own.take(slots, 0, mode="clip") for own in arrays], axis=-1)
-
-        laws = tuple(
-            replace(
-                law, parameters={n: join(own.laws[i].parameters[n] for own in parts) for n in law.parameters}
-            )
-            for i, law in enumerate(parts[0].laws)
-        )
+        slots, each = np.arange(max(own.n_slots for own in parts)), [own.to_arrays() for own in parts]
+        arrays = {
+            name: np.concatenate([own[name].take(slots, 0, mode="clip") for own in each], axis=-1)
+            for name in each[0]
+        }
         n_slots = np.concatenate([np.full(own.n_draws, own.n_slots) for own in parts])
-        log_weights = np.where(slots[:, None] < n_slots, join(own.log_weights for own in parts), -np.inf)
-        weight_slopes = join(own.weight_slopes for own in parts)
-        return replace(parts[0], log_weights=log_weights, weight_slopes=weight_slopes, laws=laws)
+        arrays["log_weights"][slots[:, None] >= n_slots] = -np.inf
+        return parts[0].with_arrays(arrays)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        own = {
+            f"{i} {name}": values
+            for i, law in enumerate(self.laws)
+            for name, values in law.parameters.items()
+        }
+        return own | {"log_weights": self.log_weights, "weight_slopes": self.weight_slopes}
+
+    def with_arrays(self, arrays: dict[str, np.ndarray]) -> Self:
+        laws = tuple(
+            replace(law, parameters={name: arrays[f"{i} {name}"] for name in law.parameters})
+            for i, law in enumerate(self.laws)
+        )
+        return replace(
+            self, log_weights=arrays["log_weights"], weight_slopes=arrays["weight_slopes"], laws=laws
+        )
 
     def marginal(self, columns: list[int]) -> Self:
         """Of some of the user's cells, which it takes in the order of its laws."""

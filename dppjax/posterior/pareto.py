@@ -7,8 +7,7 @@ library takes seconds to import and fits one row at a time, which is too slow fo
 import numpy as np
 from jaxtyping import Float
 
-from dppjax.posterior.chances import log_mean
-from dppjax.posterior.subsets import TILE_SIZE, blocks
+from dppjax.posterior.arrays import TILE_SIZE, blocks, log_mean
 
 _FEWEST_DRAWS = 30  # six ratios in the top fifth, so that their first quartile is not their least
 _EVEN_RATIOS = 2.0  # ratios that stay below this multiple of their mean have no tail to smooth

@@ -14,11 +14,10 @@ from dppjax.errors import InputError, warn
 from dppjax.numerics.keys import generator_from
 from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior.arguments import covariates, quantile_levels, require_numeric
-from dppjax.posterior.chances import sample_slots
+from dppjax.posterior.arrays import blocks, sample_slots
 from dppjax.posterior.frames import cells_frame, draws_index
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.quantiles import QUANTILE_BUDGET, predictive_quantiles
-from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import BUDGET
 
 _MAX_SIMULATED = 2**27

@@ -7,10 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dppjax.numerics.sorting import distinct_rows
-from dppjax.posterior.chances import TINY
+from dppjax.posterior.arrays import TINY, blocks
 from dppjax.posterior.laws.law import Pooled
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import Budget
 
 # A quantile takes several passes, each with a normal CDF for every term.

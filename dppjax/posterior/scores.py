@@ -13,10 +13,9 @@ from dppjax.numerics.host import in_threads
 from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior import pareto
 from dppjax.posterior.arguments import require_numeric
-from dppjax.posterior.chances import log_mean
+from dppjax.posterior.arrays import blocks, log_mean
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.predictive import conditional_mean
-from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import BUDGET, Budget
 
 # Importance ratios have heavy tails, so LPML needs more draws than any other answer.

@@ -14,7 +14,7 @@ from dppjax.engine.run import Run
 from dppjax.engine.search import Search, searched_rows
 from dppjax.engine.teams import is_behind
 from dppjax.numerics.sorting import sorted_rows, spread
-from dppjax.posterior.chances import log_sum, sample_slots, softmax
+from dppjax.posterior.arrays import log_sum, sample_slots, softmax
 from dppjax.posterior.mixture import Mixture
 from dppjax.tables import told_apart
 

@@ -12,8 +12,8 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.sorting import spread
 from dppjax.posterior.answers import Answers
+from dppjax.posterior.arrays import blocks
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.subsets import blocks
 
 if TYPE_CHECKING:
     from xarray import DataTree

@@ -24,7 +24,7 @@ from dppjax.posterior.arguments import (
     require_numeric,
     response_positions,
 )
-from dppjax.posterior.chances import log_sum
+from dppjax.posterior.arrays import log_sum
 from dppjax.posterior.densities import Density
 from dppjax.posterior.frames import draws_index
 from dppjax.posterior.quantiles import QUANTILE_BUDGET, predictive_quantiles

@@ -1,4 +1,4 @@
-"""The galaxy velocities under the Whittle–Matérn and generalized Cauchy families."""
+"""The galaxy velocities under the Whittle–Matérn and generalized Cauchy spectral densities."""
 
 from typing import Any
 
@@ -11,8 +11,8 @@ from examples.paper.cases import Case, Published, Setup, run_cases
 from examples.paper.report import Report
 
 
-def _case(family: Any, alpha: float, nu: float, published: Published) -> Case:
-    model = dppjax.Model(locations=family(alpha=alpha, nu=nu), window=galaxy.WINDOW, variance=galaxy.VARIANCE)
+def _case(kind: Any, alpha: float, nu: float, published: Published) -> Case:
+    model = dppjax.Model(locations=kind(alpha=alpha, nu=nu), window=galaxy.WINDOW, variance=galaxy.VARIANCE)
     return Case(f"α = {alpha}, ν = {nu}", model, published)
 
 

@@ -204,17 +204,8 @@ def test_a_huge_duration_is_text_or_a_clear_error(read_sheet, days):
         assert frame.y.tolist() == [1.5] and frame.took.notna().all()
 
 
-@pytest.mark.parametrize(
-    ("column", "first"),
-    [
-        (pa.array([1, 2], pa.time64("ns")), "00:00:00.000000001"),
-        (pa.array([2_932_897, 0], pa.date32()), "10000-01-01"),
-        (pa.array([[1], [2]], pa.list_(pa.time64("ns"))), "['00:00:00.000000001']"),
-    ],
-)
-def test_parquet_times_that_python_lacks_are_text(path, column, first):
+@pytest.mark.parametrize("column", [pa.array([1, 2], pa.time64("ns")), pa.array([2_932_897, 0], pa.date32())])
+def test_parquet_times_that_python_lacks_are_named_as_the_cause(path, column):
     pq.write_table(pa.table({"y": [1.5, 2], "at": column}), path)
-    frame = read_table(path)
-    assert frame.y.tolist() == [1.5, 2] and str(frame["at"][0]) == first
-    with pytest.raises(InputError, match=r"dates or times|nested lists"):
-        Data(frame.y, frame[["at"]])
+    with pytest.raises(InputError, match=r"pandas cannot hold.*(nanoseconds|year)"):
+        read_table(path)

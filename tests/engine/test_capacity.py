@@ -7,7 +7,7 @@ import pytest
 import dppjax
 from dppjax.api import _problem
 from dppjax.engine import capacity, chunk, loop
-from dppjax.engine.blocks import Programs
+from dppjax.engine.chunk import Programs
 from dppjax.engine.size import bucket
 from dppjax.engine.subsamples import Subsamples
 from dppjax.moves.sweep import Report

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dppjax
-from dppjax.engine import blocks, programs
+from dppjax.engine import chunk, programs
 from dppjax.engine.devices import Layout
 from dppjax.numerics import platform
 from dppjax.numerics.code_paths import tracing_for
@@ -70,7 +70,7 @@ def test_the_gpus_forms_have_the_exact_posterior(name, as_gpu):
 
 @slow
 def test_chains_stay_on_their_device_and_each_sweep_reuses_its_buffers(as_gpu, monkeypatch):
-    advance, given, donated = blocks.Programs.advance, [], []
+    advance, given, donated = chunk.Programs.advance, [], []
     call = programs.Program.__call__
 
     def watch_chunks(self, target, keys, state, span):
@@ -84,7 +84,7 @@ def test_chains_stay_on_their_device_and_each_sweep_reuses_its_buffers(as_gpu, m
         )
         return result
 
-    monkeypatch.setattr(blocks.Programs, "advance", watch_chunks)
+    monkeypatch.setattr(chunk.Programs, "advance", watch_chunks)
     monkeypatch.setattr(programs.Program, "__call__", watch_sweeps)
     as_gpu()
     run(DATASETS["plain"], None, dtype="float64", **SHORT | {"n_draws": 300})
@@ -96,7 +96,7 @@ def test_chains_stay_on_their_device_and_each_sweep_reuses_its_buffers(as_gpu, m
 def test_running_out_of_memory_halves_the_blocks_and_loses_nothing(monkeypatch):
     options, sizes = SHORT | {"dtype": "float64"}, []
     monkeypatch.setattr(Layout, "plan", lambda *_: Layout((1, 16), tuple(jax.local_devices()[:1])))
-    advance = blocks.Programs.advance
+    advance = chunk.Programs.advance
 
     def fail_after_warmup(self, target, keys, state, span):
         sizes.append(keys.shape[1])
@@ -104,7 +104,7 @@ def test_running_out_of_memory_halves_the_blocks_and_loses_nothing(monkeypatch):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return advance(self, target, keys, state, span)
 
-    monkeypatch.setattr(blocks.Programs, "advance", fail_after_warmup)
+    monkeypatch.setattr(chunk.Programs, "advance", fail_after_warmup)
     limit = 16
     whole = run(DATASETS["plain"], None, **options)
     limit = 8

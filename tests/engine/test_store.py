@@ -31,7 +31,7 @@ def scaled(values, factor):
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("DPPJAX_CACHE", str(tmp_path / "store"))
     monkeypatch.setattr(programs, "_PROGRAMS", {})
-    monkeypatch.setattr(programs, "_source_digest", lambda: "source")
+    monkeypatch.setattr(programs, "source_digest", lambda: "source")
     return tmp_path / "store"
 
 
@@ -71,7 +71,7 @@ def test_a_program_is_compiled_once_and_kept_private(folder):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda patch: patch.setattr(programs, "_source_digest", lambda: "edited"),
+        lambda patch: patch.setattr(programs, "source_digest", lambda: "edited"),
         lambda patch: patch.setattr(compiler, "_processor", lambda: "one with fewer instructions"),
         lambda patch: patch.setattr(jax, "__version__", "0.0"),
         lambda patch: patch.setitem(compiler._CPU_OPTIONS, "xla_cpu_prefer_vector_width", 128),
@@ -99,7 +99,7 @@ def test_a_part_from_outside_the_package_is_not_stored(folder):
 
 
 def test_source_that_changed_under_a_process_turns_the_store_off(tmp_path, monkeypatch):
-    digest, source = programs._source_digest.__wrapped__, tmp_path / "__init__.py"
+    digest, source = programs.source_digest.__wrapped__, tmp_path / "__init__.py"
     monkeypatch.setattr(dppjax, "__file__", str(source))
     source.write_text("one = 1")
     assert digest() is None
@@ -192,9 +192,9 @@ def test_it_works_without_blackjax(monkeypatch):
         raise metadata.PackageNotFoundError(package)
 
     monkeypatch.setattr(dppjax, "_IMPORTED_AT", float("inf"))
-    with_it = programs._source_digest.__wrapped__()
+    with_it = programs.source_digest.__wrapped__()
     monkeypatch.setattr(metadata, "version", absent)
-    assert programs._source_digest.__wrapped__() not in (None, with_it)
+    assert programs.source_digest.__wrapped__() not in (None, with_it)
 
 
 def test_the_least_recently_used_entries_make_room(folder, monkeypatch):

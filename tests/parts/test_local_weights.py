@@ -87,7 +87,7 @@ def local_run():
     model = replace(fitted.model, weights=dj.Softmax(10, local=True))
 
     def weights(x):
-        both = terms(fitted.data.x, np.vstack([fitted.centre, x]), [(0, 0), (1, 1), (0, 1)])[:, 1:]
+        both = terms(fitted.view.data.x, np.vstack([fitted.centre, x]), [(0, 0), (1, 1), (0, 1)])[:, 1:]
         return special.softmax(fitted.draws.log_weights[..., None] + slopes @ (both[1:] - both[0]).T, axis=2)
 
     return with_draws(replace(fitted, model=model), weight_slopes=slopes), weights
@@ -109,7 +109,7 @@ def test_answers_follow_the_weights_between_and_beyond_the_fitted_values(tmp_pat
 
 def test_the_weights_slopes_are_the_trend_of_the_log_odds():
     fitted, weights = local_run()
-    parts, x = dj.Fit(fitted).components, fitted.data.x
+    parts, x = dj.Fit(fitted).components, fitted.view.data.x
     log_odds = np.log(weights(x)[0, :, 0] / weights(x)[0, :, 1])
     found = np.dstack([parts.weight_intercepts[0], parts.weight_slopes[0]])
     line = np.linalg.lstsq(np.column_stack([np.ones(len(x)), x]), log_odds.T)[0]

@@ -80,7 +80,7 @@ def test_default_grid_holds_the_mass(kind):
 
 
 def test_default_grid_resolves_the_bulk_beside_an_outlier():
-    run = make_run(data=Data(np.append(small_run("plain").data.y, 1e6)))
+    run = make_run(data=Data(np.append(small_run("plain").view.data.y, 1e6)))
     density = Fit(run).density()
     assert density.grid[-1] > 1e6
     assert np.trapezoid(density.mean, density.grid) == pytest.approx(1, abs=0.01)

@@ -45,8 +45,9 @@ def table():
 
 def fitted(frame, **options):
     fit = fit_of(PARTS, frame, missing="marginalize", **options)
-    shares = make_run(n_chains=4, n_draws=10, data=fit.data).draws.parameters["category_shares"][:, :, :2]
-    return dppjax.Fit(with_draws(fit._run, category_shares=shares))
+    others = make_run(n_chains=4, n_draws=10, data=fit.data).draws.parameters
+    shares = {name: own[:, :, :2] for name, own in others.items() if name == "category_shares"}
+    return dppjax.Fit(with_draws(fit._run, **shares))
 
 
 def and_reloaded(fit, folder):

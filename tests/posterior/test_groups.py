@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import dppjax
 from dppjax import Data, DataWarning, Fit, InputError
 from dppjax.numerics import unimodal
-from dppjax.posterior.grouping.distances import Overlaps
+from dppjax.posterior.grouping.tree import Overlaps
 from dppjax.posterior.mixture import Mixture
 from tests.synthetic import KINDS, fit_of, relabelled, small_run, with_draws
 
@@ -88,7 +88,7 @@ def test_noise_is_stray_and_takes_the_nearest_group():
 def test_the_table_has_the_moments_of_each_groups_mixture():
     fit = fit_of(TWO_SKEWED)
     draws, table = fit.components, fit.groups(max_draws=40).table
-    weights, locations = draws.weights[..., 3:], draws.parameters["locations"][..., 3:]
+    weights, locations = draws.weights[..., 3:], draws.locations[..., 3:]
     mean = (weights * locations).sum(-1) / weights.sum(-1)
     square = (weights * (locations**2 + draws.variances[..., 3:])).sum(-1) / weights.sum(-1)
     for name, values in {"share": weights.sum(-1), "mean y": mean, "sd y": np.sqrt(square - mean**2)}.items():

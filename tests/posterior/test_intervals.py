@@ -5,7 +5,7 @@ import pytest
 
 import dppjax as dj
 from dppjax.posterior import thinning
-from dppjax.posterior.chances import log_sum
+from dppjax.posterior.arrays import log_sum
 from dppjax.posterior.laws import intervals
 from dppjax.posterior.mixture import Mixture
 from tests.posterior.test_hidden import TAILS, known_fit

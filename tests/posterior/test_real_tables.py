@@ -98,7 +98,7 @@ def test_every_report_takes_such_a_fit(fit, tmp_path):
 
 def test_counts_give_the_answers_of_the_repeated_rows():
     base, counts = small_run("both"), np.arange(24) % 4
-    y, x, copies = base.data.y, base.data.x, np.repeat(np.arange(24), counts)
+    y, x, copies = base.view.data.y, base.view.data.x, np.repeat(np.arange(24), counts)
     counted, repeated = (
         Fit(with_data(base, data)) for data in (Data(y, x, counts=counts), Data(y[copies], x[copies]))
     )

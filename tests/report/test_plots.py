@@ -11,8 +11,11 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dppjax import Data, Fit, InputError, compare
+from dppjax.data import View
 from dppjax.report.plots import style
+from dppjax.data import View
 from dppjax.report.plots.covariates import Covariate
+from dppjax.data import View
 from dppjax.report.plots.curves import bin_edges
 from tests.synthetic import fit_of, in_warmup, make_run, small_run, with_draws
 
@@ -36,7 +39,7 @@ def ax():
 
 def awkward_fit(kind):
     """With awkward names, and a dropped row."""
-    data = small_run(kind).data
+    data = small_run(kind).view.data
     y, x = np.insert(data.response, 2, np.nan, axis=0), np.insert(data.x, 2, 0, axis=0)
     y, x = dict(zip(NAMES, y.T, strict=False)), dict(zip(NAMES[2:], x.T, strict=False))
     return Fit(make_run(kind, data=Data(y, x, missing="drop")))
@@ -194,7 +197,7 @@ def test_a_labels_colour_does_not_depend_on_the_sizes():
 
 @pytest.mark.parametrize("right", ["C(year)", "C(year, contr.sum)", "C(year, contr.treatment(2012))"])
 def test_a_categorical_covariate_is_shown_by_its_levels(right):
-    frame = {"y": small_run("plain").data.y, "year": 2010 + np.arange(24) // 8}
+    frame = {"y": small_run("plain").view.data.y, "year": 2010 + np.arange(24) // 8}
     fit = Fit(make_run("both", data=Data.from_formula(f"y ~ {right}", frame)))
     years = ["2010", "2011", "2012"]
     ax = fit.plot_conditional(covariate="year")
@@ -207,7 +210,7 @@ def test_a_categorical_covariate_is_shown_by_its_levels(right):
 
 
 def test_categories_can_be_shown_by_cluster():
-    frame = {"y": small_run("plain").data.y, "kind": np.arange(24) % 2}
+    frame = {"y": small_run("plain").view.data.y, "kind": np.arange(24) % 2}
     fit = Fit(make_run(data=Data(frame, categorical="kind")))
     heights = [bar.get_height() for bar in fit.plot_categories(loss="vi").patches]
     assert_allclose(heights, fit.clusters("vi")[["share kind[0]", "share kind[1]"]].to_numpy().ravel())
@@ -259,7 +262,7 @@ def test_counts_do_not_take_the_groups_colours(ax):
 
 @pytest.mark.parametrize(("n_values", "is_marked"), [(3, True), (24, False)])
 def test_shares_are_marked_only_at_a_few_values(n_values, is_marked, ax):
-    data = Data(small_run("plain").data.y, {"age": np.arange(24.0) % n_values, "dose": np.arange(24.0) % 5})
+    data = Data(small_run("plain").view.data.y, {"age": np.arange(24.0) % n_values, "dose": np.arange(24.0) % 5})
     Fit(make_run("softmax", data=data)).plot_shares("age", ax=ax)
     assert (ax.lines[0].get_marker() == "o") == is_marked
 
@@ -292,7 +295,7 @@ def test_every_plot_along_a_covariate_takes_any_formula(terms, ax):
 
 def test_all_the_terms_of_a_variable_move_with_it():
     data = Data.from_formula("y ~ t + I(t**2)", {"y": np.arange(9.0), "t": np.arange(9.0)})
-    assert_allclose(Covariate.named(data, "t").rows(data, np.array([1.5, 3])), [[1.5, 2.25], [3, 9]])
+    assert_allclose(Covariate.named(view := View.of(data), "t").rows(view, np.array([1.5, 3])), [[1.5, 2.25], [3, 9]])
 
 
 @pytest.mark.parametrize("n_odd", [0, 40])

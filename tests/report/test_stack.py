@@ -32,7 +32,7 @@ def runs():
     y, dose = {"height": full.view.data.y}, {"dose": full.view.data.x[:, 1]}
     third = make_run("both", seed=2, data=Data(y, dose))
     third = with_draws(
-        third, weight_slopes=third.draws.weight_slopes[..., :1], slopes=third.draws.slopes[..., :1, :]
+        third, weight_slopes=third.draws.weight_slopes[..., :1], slopes=third.draws.parameters["slopes"][..., :1, :]
     )
     found = {"both": full, "none": make_run(seed=1, data=Data(y)), "dose": third}
     return {
@@ -123,7 +123,7 @@ def test_means_and_densities_are_the_weighted_sums():
         weights, means, _ = parameters(run, x)
         return (weights * means[..., 0]).sum(-1).mean(0)
 
-    y, fitted = np.array([9.0, 13.0, 30.0]), runs()["both"].data.x
+    y, fitted = np.array([9.0, 13.0, 30.0]), runs()["both"].view.data.x
     assert_allclose(stack().predict(NEW), stacked(mean, NEW_X), 1e-6)
     assert_allclose(stack().predict(), stacked(mean, fitted), 1e-6)
     expected = stacked(lambda run, x: joint(run, y, x).sum(-1).mean(0), NEW_X)

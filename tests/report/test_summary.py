@@ -38,7 +38,7 @@ def test_cautions_appear_in_the_repr():
 
 
 def test_notebooks_show_names_as_text():
-    fit = Fit(make_run(data=Data({"<i>$a$": small_run("plain").data.y})))
+    fit = Fit(make_run(data=Data({"<i>$a$": small_run("plain").view.data.y})))
     for shown in (fit, fit.summary()):
         assert "&lt;i&gt;<span>$</span>a" in shown._repr_html_()
         assert "<i>" not in shown._repr_html_()

@@ -70,22 +70,12 @@ def read_table(
         as_text: Columns to keep as they are written, such as the codes 042 and NA. Only an empty cell, or one
             of `na_values`, is missing there. A Parquet file keeps its own types.
     """
-    return read_file(
-        path,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        skip_rows=skip_rows,
-        header=header,
-        na_values=na_values,
-        as_text=as_text,
-    ).frame
+    options = delimiter, decimal, encoding, sheet, skip_rows, header, na_values, as_text
+    return read_file(path, *options).frame
 
 
 def read_file(
     path: Any,
-    *,
     delimiter: Any = None,
     decimal: Any = None,
     encoding: Any = None,
@@ -100,7 +90,9 @@ def read_file(
     import pandas as pd
 
     _check_options(delimiter, decimal, skip_rows, header)
-    missing, as_text = _spellings(na_values), _names(as_text)
+    spellings = _listed("na_values", na_values, str | Real, "such as ['NA', -999]")
+    missing = None if na_values is None else frozenset(str(value).strip() for value in spellings)
+    as_text = _listed("as_text", as_text, str, "of the columns' names")
     content, name = _read_bytes(path), os.fspath(path)
     content = archives.unpack(content, name, _TEXT_EXPANSION)
     is_workbook = workbooks.is_workbook(content)
@@ -178,19 +170,9 @@ def _check_options(delimiter: Any, decimal: Any, skip_rows: Any, header: Any) ->
         raise InputError(f"header is {quote(header)}. Pass True or False, and place it with skip_rows.")
 
 
-def _names(as_text: Any) -> list[str]:
-    is_many = isinstance(as_text, Iterable) and not isinstance(as_text, str)
-    names = list(as_text) if is_many else [] if as_text is None else [as_text]
-    if not all(isinstance(name, str) for name in names):
-        raise InputError(f"as_text is {quote(as_text)}. Pass a list of the columns' names.")
-    return names
-
-
-def _spellings(na_values: Any) -> frozenset[str] | None:
-    if na_values is None:
-        return None
-    is_many = isinstance(na_values, Iterable) and not isinstance(na_values, str)
-    values = list(na_values) if is_many else [na_values]
-    if isinstance(na_values, dict) or not all(isinstance(value, str | Real) for value in values):
-        raise InputError(f"na_values is {quote(na_values)}. Pass a list such as ['NA', -999].")
-    return frozenset(str(value).strip() for value in values)
+def _listed(option: str, given: Any, kinds: Any, remedy: str) -> list[Any]:
+    is_many = isinstance(given, Iterable) and not isinstance(given, str | dict)
+    values = list(given) if is_many else [] if given is None else [given]
+    if not all(isinstance(value, kinds) for value in values):
+        raise InputError(f"{option} is {quote(given)}. Pass a list {remedy}.")
+    return values

@@ -13,8 +13,7 @@ from dppjax.numerics.densities import lgamma
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree
 from dppjax.parts.families.exponential import Exponential, Sums, Values, build_family
-from dppjax.parts.scales import Scales
-from dppjax.parts.state import Components, Fields
+from dppjax.parts.state import Components, Fields, Scales
 from dppjax.parts.units import Units
 
 

@@ -14,9 +14,8 @@ from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree
 from dppjax.parts.family import Family, Proposer, Setting, Stack
 from dppjax.parts.roles import Locations
-from dppjax.parts.scales import Scales
 from dppjax.parts.shares import Shares
-from dppjax.parts.state import Components, Fields, State, Tally
+from dppjax.parts.state import Components, Fields, Scales, State, Tally
 from dppjax.parts.units import Units
 
 Sums = Float[Array, "*stack feature"]

@@ -29,9 +29,8 @@ from dppjax.parts.families.fits import Conjugate, OfFew
 from dppjax.parts.families.tails import StudentTails, Weigh, drawn_weights, mean_weights
 from dppjax.parts.family import Family, Proposer, Setting, Stack
 from dppjax.parts.roles import Hyperprior, Locations
-from dppjax.parts.scales import Scales
 from dppjax.parts.shares import Shares
-from dppjax.parts.state import Components, Fields, State, Tally
+from dppjax.parts.state import Components, Fields, Scales, State, Tally
 from dppjax.parts.statistics import SufficientStatistics, cross_products
 from dppjax.parts.units import Units
 

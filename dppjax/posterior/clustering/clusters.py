@@ -13,10 +13,9 @@ from dppjax.model.margins import moments
 from dppjax.numerics.host import in_threads
 from dppjax.numerics.shares import indicators
 from dppjax.posterior import statistics
-from dppjax.posterior.chances import exponentiate
+from dppjax.posterior.arrays import TILE_SIZE, blocks, exponentiate
 from dppjax.posterior.clustering.losses import Labels
 from dppjax.posterior.mixture import Mixture, Tile
-from dppjax.posterior.subsets import TILE_SIZE, blocks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,8 +61,13 @@ class Clustering:
     In each draw, a component stands for the cluster that holds most of its rows.
     """
 
-    def __init__(self, view: View, mixture: Mixture, labels: Labels) -> None:
+    def __init__(self, view: View, mixture: Mixture, labels: Labels, **known: np.ndarray) -> None:
         self._view, self._mixture, self.labels = view, mixture, labels
+        vars(self).update(known)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """With all that new rows need of the fitted ones."""
+        return {name: getattr(self, name) for name in ("labels", "_overlaps", "_log_occupied")}
 
     @cached_property
     def certainty(self) -> Float[np.ndarray, " row"]:

@@ -7,9 +7,8 @@ from numpy.typing import ArrayLike
 from dppjax.data import View
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
-from dppjax.posterior.chances import sample_slots
+from dppjax.posterior.arrays import blocks, sample_slots
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import Budget
 
 MAX_ROWS = 5000

@@ -44,7 +44,7 @@ class Clusterings:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._found: dict[tuple[str, int, int], Clustering] = {}
+        self.found: dict[tuple[str, int | None], Clustering] = {}
         self._matrices: dict[int, Float[np.ndarray, "searched searched"]] = {}
 
     def coclustering(
@@ -67,17 +67,20 @@ class Clusterings:
     def best(self, loss: Loss = "binder", max_draws: int | None = None) -> Clustering:
         if loss not in ("binder", "vi"):
             raise InputError(f'loss must be "binder" or "vi", not {loss!r}.')
-        index = _ROW_BUDGET.choose(self._run, max_draws)
-        key = (loss, len(index), max_draws is None)
-        if key not in self._found:
-            view, mixture = self._run.view, Mixture.from_run(self._run, index)
-            found = self._search(loss, max_draws)
+        if (loss, max_draws) not in self.found:
+            view, found = self._run.view, self._search(loss, max_draws)
             if self._sees_each_row:
                 labels = found[np.argsort(self._searched)]
             else:
-                labels = _assign_all(view, mixture, loss, self._searched, found)
-            self._found[key] = Clustering(view, mixture, order_by_mean(labels, view)[labels])
-        return self._found[key]
+                labels = _assign_all(
+                    view, _ROW_BUDGET.mixture(self._run, max_draws), loss, self._searched, found
+                )
+            self.keep(loss, max_draws, order_by_mean(labels, view)[labels])
+        return self.found[loss, max_draws]
+
+    def keep(self, loss: str, max_draws: int | None, labels: Labels, **known: np.ndarray) -> None:
+        mixture = _ROW_BUDGET.mixture(self._run, max_draws)
+        self.found[loss, max_draws] = Clustering(self._run.view, mixture, labels, **known)
 
     def _search(self, loss: Loss, max_draws: int | None) -> Labels:
         y, x = self._run.view.seen[self._searched], self._run.view.x[self._searched]

@@ -11,11 +11,10 @@ from jaxtyping import Float
 
 from dppjax.data import View
 from dppjax.numerics.sorting import spread
-from dppjax.posterior.chances import sample_slots
+from dppjax.posterior.arrays import blocks, sample_slots
 from dppjax.posterior.clustering.losses import entropy_term
 from dppjax.posterior.grouping.draws import GroupedDraws
 from dppjax.posterior.grouping.ranking import N_DRAWS
-from dppjax.posterior.subsets import blocks
 
 _RANKED_ROWS = 2000  # the ranking reads a sample of this size, which bounds its cost
 _MOST_BINS = 16  # a column is cut into √rows bins, up to this many

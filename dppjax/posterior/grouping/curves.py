@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike
 
 from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior.arguments import quantile_levels
-from dppjax.posterior.chances import log_sum
+from dppjax.posterior.arrays import blocks, log_sum
 from dppjax.posterior.grouping.draws import Covariates, GroupedDraws
 from dppjax.posterior.quantiles import POOL_SIZE, Pool, pooled_quantiles
-from dppjax.posterior.subsets import blocks
 
 _CUTOFF_POINTS = 129  # of the grid on which a cut-off is bracketed, and then interpolated linearly
 

@@ -11,10 +11,9 @@ from dppjax.data import View
 from dppjax.data.observed import Observed
 from dppjax.model.margins import margins
 from dppjax.numerics.host import in_threads
-from dppjax.posterior.chances import LOG_FLOOR, exponentiate, softmax
+from dppjax.posterior.arrays import LOG_FLOOR, blocks, exponentiate, softmax
 from dppjax.posterior.grouping.tree import STRAY, Owners
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.subsets import blocks
 
 Cells = Float[np.ndarray, "row cell"]
 Covariates = Float[np.ndarray, "row covariate"]

@@ -17,6 +17,7 @@ from dppjax.diagnostics.traces import Trace
 from dppjax.errors import InputError
 from dppjax.posterior import densities
 from dppjax.posterior.arguments import Column, covariates, new_rows, position, warn_if_outside
+from dppjax.posterior.arrays import blocks
 from dppjax.posterior.grouping import curves, ranking, text
 from dppjax.posterior.grouping.columns import information
 from dppjax.posterior.grouping.consensus import Consensus
@@ -27,7 +28,6 @@ from dppjax.posterior.grouping.ladder import Choice, Ladder
 from dppjax.posterior.grouping.parameters import GroupDraws
 from dppjax.posterior.remedies import FOR_SUBSAMPLES, advice
 from dppjax.posterior.statistics import Statistic, as_frame
-from dppjax.posterior.subsets import blocks
 from dppjax.posterior.thinning import Budget
 from dppjax.posterior.trust import Trust
 from dppjax.tables import Section, Shown
@@ -56,14 +56,15 @@ class Groups(Shown):
 
     def __init__(
         self,
-        choice: Choice,
+        consensus: Consensus,
+        choose: Callable[[], Choice],
         ladder: Ladder,
         exact: Callable[[], Trust],
         cut: Cut,
         level: float,
         max_draws: int | None,
     ) -> None:
-        self._choice, self._ladder, self._exact, self._forest = choice, ladder, exact, choice.forest
+        self._consensus, self._choose, self._ladder, self._exact = consensus, choose, ladder, exact
         self._cut, self._level, self._max_draws = cut, level, max_draws
         self._view, self._names = ladder.view, ladder.view.given.y_names
 
@@ -91,18 +92,18 @@ class Groups(Shown):
     def problems(self) -> tuple[str, ...]:
         """One sentence for each of those checks that fails."""
         if not self._sees_all:
-            return tuple(self._choice.problems)
-        return tuple(self._exact().unjudged or self._exact().missed_mode + self._choice.problems)
+            return tuple(self._consensus.problems)
+        return tuple(self._exact().unjudged or self._exact().missed_mode + self._consensus.problems)
 
     @property
     def sample_size(self) -> int:
         """The rows that each fit saw when it found the groups."""
-        return self._forest.size
+        return self._consensus.sample_size
 
     @cached_property
     def posterior(self) -> CountPosterior:
         """The probability of each number of groups, with Monte Carlo errors. A stated `n` plays no part."""
-        return count_posterior(Trace(self._forest.counts(self._cut.separation)))
+        return count_posterior(Trace(self._choose().forest.counts(self._cut.separation)))
 
     @property
     def cuts(self) -> pd.DataFrame:
@@ -110,14 +111,13 @@ class Groups(Shown):
 
         `probability` is the highest that the number has at any separation.
         """
-        return as_frame(list(self._forest.cuts.items()), "cut").set_index("groups")
+        return as_frame(list(self._choose().forest.cuts.items()), "cut").set_index("groups")
 
     @cached_property
     def alternatives(self) -> Alternatives:
         """The coarsest and finest partitions, among the share `level` of the draws nearest to `labels`."""
-        return Alternatives(
-            *(self._view.data.align(own, -1) for own in self._consensus.extremes(self._level))
-        )
+        found = self._consensus.extremes(self._choose().partitions, self._level)
+        return Alternatives(*(self._view.data.align(own, -1) for own in found))
 
     @cached_property
     def draws(self) -> GroupDraws:
@@ -226,16 +226,12 @@ class Groups(Shown):
         return self.sample_size == self._view.total
 
     @cached_property
-    def _consensus(self) -> Consensus:
-        return Consensus(self._choice.partitions, self._cut.n, self._view, self._ladder.compared)
-
-    @cached_property
     def _whole(self) -> GroupedDraws:
         """The groups may have settled while some chains are trapped, so those are left out."""
         run, is_behind = self._exact().run, self._exact().is_behind
         if is_behind.any():
             run = replace(run, draws=run.draws.map(lambda values: values[~is_behind]))
-        return self._consensus.whole(_BUDGET.mixture(run, self._max_draws))
+        return self._consensus.whole(_BUDGET.mixture(run, self._max_draws), self._ladder.compared)
 
     def _remedy(self) -> str:
         if not self._sees_all:
@@ -293,7 +289,7 @@ class Groups(Shown):
             *([f"NOT SETTLED: {'; '.join(self.problems)}."] if self.problems else []),
             f"{text.on_count(self.posterior, self._cut)} Brackets hold {self._level:.0%}.",
             *text.on_size(self.sample_size, self._view.total, self._cut),
-            *text.on_cuts(self._forest.cuts, len(size)),
+            *text.on_cuts(self._choose().forest.cuts, len(size)),
             *text.on_columns(best, self._information[0, order]),
             *text.on_rows(int(strays.sum()), self.draws.slopes is not None and not self._view.projection),
         ]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from dppjax.data import View
 from dppjax.diagnostics.agreement import LEAST_AGREEMENT, entropies, rand_index
-from dppjax.engine.bar import Bar
+from dppjax.engine.clock import Bar
 from dppjax.engine.run import Run
 from dppjax.engine.size import MOST_UNTILED
 from dppjax.engine.subsamples import BATCH, MOST_ROWS, N_DRAWS, Subsamples

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from dppjax.data import View
 from dppjax.numerics.sorting import spread
-from dppjax.posterior.chances import TINY, softmax
+from dppjax.posterior.arrays import TINY, softmax
 from dppjax.posterior.grouping.draws import GroupedDraws
 
 _ROWS, N_DRAWS = 1000, 32  # samples of these sizes bound the cost of each column

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from dppjax.data import View
 from dppjax.model.model import Model, covariates_of
 from dppjax.numerics import unimodal
-from dppjax.posterior.chances import TINY, log_sum, sample_slots, softmax
+from dppjax.posterior.arrays import TINY, log_sum, sample_slots, softmax
 from dppjax.posterior.mixture import Mixture
 
 N_STEPS = 5  # of EM

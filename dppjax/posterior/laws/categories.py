@@ -11,7 +11,7 @@ from dppjax.data import View
 from dppjax.data.observed import Observed
 from dppjax.model.priors import Dirichlet
 from dppjax.numerics.shares import Sizes, indicators
-from dppjax.posterior.chances import TINY, draw_level
+from dppjax.posterior.arrays import TINY, draw_level
 from dppjax.posterior.laws.law import Covariates, Index, Law, Moments, Pair, Parameters, Terms, build_law
 
 

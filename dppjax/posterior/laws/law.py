@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from dppjax.data import View
 from dppjax.data.observed import Observed
 from dppjax.numerics import unimodal
-from dppjax.posterior.chances import TINY
+from dppjax.posterior.arrays import TINY
 
 Parameters = dict[str, Float[np.ndarray, "slot ... draw"]]
 Terms = Float[np.ndarray, "slot #row draw"]

@@ -14,10 +14,9 @@ from dppjax.data.projection import Projection
 from dppjax.model.model import Model, covariates_of
 from dppjax.numerics import elliptical, unimodal
 from dppjax.numerics.host import invert_lower
-from dppjax.posterior.chances import TINY
+from dppjax.posterior.arrays import TILE_SIZE, TINY, blocks
 from dppjax.posterior.laws.hidden import AtRows
 from dppjax.posterior.laws.law import Covariates, Index, Law, Moments, Pair, Parameters, Pooled, Terms
-from dppjax.posterior.subsets import TILE_SIZE, blocks
 
 
 @dataclass(frozen=True)

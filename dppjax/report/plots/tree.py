@@ -19,9 +19,10 @@ def tree(answers: Answers, *, ax: Axes | None = None) -> Axes:
     """How the clusters of the most central draw join into groups, in colour, and those into larger ones."""
     groups = answers.groups()
     consensus, labelling = groups._consensus, partitions.Labelling.of(answers, None)
-    grown = groups._choice.partitions.grown[consensus.central]
+    central = consensus.distances(voters := groups._choose().partitions).argmin()
+    grown = voters.grown[central]
     joins, palette = grown.tree.joins, labelling.colours
-    owners = consensus.draws.owners[consensus.central, : grown.draw.n_slots]
+    owners = consensus.draws.owners[central, : grown.draw.n_slots]
     sizes = expected_counts(grown.draw, answers.run.view, 0 * labelling.labels)[:, 0, 0]
 
     branches = {leaf: [leaf] for leaf in range(len(owners))}

@@ -1,4 +1,6 @@
-"""Sums of log terms, the probabilities that they give, and draws from those."""
+"""Sums of log terms, the probabilities and draws that they give, and blocks that bound their memory."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -6,6 +8,11 @@ from jaxtyping import Float, Int
 # exp is many times slower where it underflows. Beside a term of 1, exp(-300) is nothing; so is its square.
 LOG_FLOOR = -300.0
 TINY = 1e-300  # added to a probability that may be 0, so that its log is finite
+BLOCK_SIZE = 2**22
+"""The most numbers in an array over rows and draws."""
+
+TILE_SIZE = 2**17
+"""The most numbers in a temporary array, so that it stays in the cache."""
 
 
 def exponentiate(log_terms: Float[np.ndarray, "slot ..."]) -> Float[np.ndarray, "..."]:
@@ -48,3 +55,9 @@ def draw_level(
     """Turn uniforms into levels of a category by the inverse CDF. The shares need not add up to 1."""
     running = shares.cumsum(axis=-1)
     return (running[..., :-1] < uniforms[..., None] * running[..., -1:]).sum(axis=-1)
+
+
+def blocks(length: int, width: int, size: int = BLOCK_SIZE) -> Iterator[slice]:
+    """Cut range(length) into slices that hold about `size` numbers, at `width` numbers an item."""
+    step = max(1, size // max(1, width))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
