@@ -51,8 +51,10 @@ def init_and_step(
     points = starts(target, derive(0, STARTS, 0, N_STARTS), capacity)
 
     def init(key: UInt32[Array, " 2"]) -> State:
-        """One of as many points as `run_chains` starts from."""
-        return jax.tree.map(lambda own: jnp.asarray(own)[key[1] % N_STARTS], points)
+        """One of as many points as `run_chains` starts from, with weights of its own."""
+        state = jax.tree.map(lambda own: jnp.asarray(own)[key[1] % N_STARTS], points)
+        logits, own = state.components.logits, jax.random.wrap_key_data(key, impl="threefry2x32")
+        return state.with_components(logits=logits + jax.random.uniform(own, logits.shape, logits.dtype) / 2)
 
     def step(key: UInt32[Array, " 2"], state: State) -> tuple[State, Info]:
         with platform.jax_settings(target.units.y.dtype), tracing_for(path):

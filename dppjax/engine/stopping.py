@@ -53,8 +53,10 @@ def look(run: Run, judge: Judge, sweeps_left: float = math.inf) -> Run:
             continue
         step = doubled.thin // run.settings.thin
         draws = run.draws.map(lambda values: values[:, step - 1 :: step].copy())  # noqa: B023
-        doubled = replace(doubled, goal=replace(goal, found=f"waiting for the {answer}"))
-        return replace(run, settings=doubled, draws=draws)
+        found = f"waiting for the {answer}"
+        if goal.min_ess:
+            found = f"{least_size(run.traces):.0f} of {goal.min_ess} effective draws"
+        return replace(run, settings=replace(doubled, goal=replace(goal, found=found)), draws=draws)
     return run.extended(goal.then_draws) if goal.then_draws else run
 
 

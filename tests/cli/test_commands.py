@@ -203,8 +203,8 @@ def test_cache_shows_and_clears_the_store_and_nothing_else(tmp_path, monkeypatch
 def test_the_flags_reach_the_engine(tmp_path, monkeypatch, flags):
     seen = []
 
-    def begin(_, settings, *keys):
-        seen.append((store.folder() is None, settings.goal.min_ess))
+    def begin(batch, *keys):
+        seen.append((store.folder() is None, batch._settings.goal.min_ess))
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Batch, "begin", begin)

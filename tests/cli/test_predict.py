@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("no_subsamples")
 @pytest.fixture
 def predict(tmp_path, capsys):
     def predict(kinds, text, *options):
-        frame = {"a": make_run().data.y, "kind": kinds * 12}
+        frame = {"a": make_run().view.data.y, "kind": kinds * 12}
         dppjax.Fit(make_run("plain", data=dppjax.Data(frame, categorical="kind"))).save(tmp_path / "fit.nc")
         (tmp_path / "new.csv").write_text(text)
         assert main(["predict", str(tmp_path / "fit.nc"), str(tmp_path / "new.csv"), *options]) == 0

@@ -99,7 +99,7 @@ def test_answers_follow_the_weights_between_and_beyond_the_fitted_values(tmp_pat
     fit, draws = dj.load(tmp_path / "local.nc"), fitted.draws
     assert_allclose(fit.components.weights_at(x), weights(x), 1e-6)
 
-    means = draws.parameters["locations"] + draws.slopes[..., 0] @ (x - fitted.centre).T
+    means = draws.parameters["locations"] + draws.parameters["slopes"][..., 0] @ (x - fitted.centre).T
     assert_allclose(fit.predict(x), (weights(x) * means).sum(2).mean((0, 1)), 1e-6)
     densities = (
         weights(x) * stats.norm.pdf(y, means, np.sqrt(np.abs(draws.parameters["covariances"][..., 0])))

@@ -73,7 +73,7 @@ def log_evidence(counts, shape, rate):
 def test_the_family_of_counts_has_its_exact_posterior_and_predictions(tmp_path):
     counts, prior = np.array([0, 1, 1, 3, 6, 7]), from_the_page("GammaRates", tmp_path)(["visits"], 2, 0.5)
     model = dj.Model(locations=dj.IndependentNormal(n_components=dj.Uniform(1, 4)), family=prior)
-    fit = run({"visits": counts}, model, n_chains=32, n_warmup=100, n_draws=1000, thin=8, capacity=4)
+    fit = run({"visits": counts}, model, n_chains=32, n_warmup=100, n_draws=1000, thin=16, capacity=4)
     log_evidences = log_evidence(counts, 2, 0.5)
     assert_count_law(fit.n_components, softmax(log_evidences), 0.01)
 
