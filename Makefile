@@ -10,6 +10,8 @@ BENCH_ARGS ?=
 # Whether posteriors are exact, each move keeps them, and earlier files, scikit-learn and the docs still work.
 PROMISES := tests/exactness tests/moves tests/engine/test_migrations.py tests/test_estimator.py tests/test_docs.py \
 	tests/posterior/test_wide_tables.py tests/parts/test_local_weights.py \
+	tests/engine/test_long_tables.py::test_tiles_give_the_galaxys_posterior \
+	tests/engine/test_long_tables.py::test_a_fit_of_an_earlier_release_goes_on_in_tiles \
 	tests/posterior/test_true_groups.py::test_one_more_row_changes_no_group \
 	tests/test_gpu_command.py::test_on_a_bare_machine_the_main_job_matches_the_exact_answer
 VERIFY_TESTS ?= tests/numerics tests/dpp tests/parts tests/moves tests/exactness

@@ -84,7 +84,7 @@ CASES = {
     "store": Case(
         "a new process on the galaxy data, with the store empty and filled",
         "panel:galaxy",
-        at_most={"filled_share": 0.15},
+        at_most={"empty_share": 0.5},
     ),
     "panel": Case(
         "the same on labelled tables, beside scikit-learn and mclust (needs --panel)",
@@ -97,6 +97,17 @@ CASES = {
             "least_agreement": 0.9,
         },
         at_most={"newer_filled_share": 0.25, "filled_share": 2, "longest_seconds": 30},
+    ),
+    "next-tables": Case(
+        "those tables one after another, with one store (needs --panel)",
+        "panel:in_turn",
+        at_most={"empty_over_earlier": 0.4, "filled_over_mclust": 1.5, "programs": 14},
+    ),
+    "new-rows": Case(
+        "the predict command, for a fit with floors",
+        "panel:new_rows",
+        "credit_cards.csv",
+        at_most={"process_seconds": 3},
     ),
     "liver": Case(
         "the same on a trial's table, with blanks and categories",
@@ -235,7 +246,7 @@ CASES = {
     "passes": Case(
         "a sweep of 100,000 rows, in compiled passes (needs --label-pass)",
         "long:passes",
-        at_most={"passes_4": 8, "passes_8": 8},
+        at_most={"passes_4": 8, "passes_8": 8, "whole_call_passes_6": 6},
     ),
     "cytometry": Case(
         "long labelled tables, beside scikit-learn and FlowSOM (needs --panel)",

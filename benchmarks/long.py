@@ -23,11 +23,11 @@ def passes(job: Job) -> Figures:
     """The CPU time of a sweep of one chain after warm-up, with all its jumps and the recording of a draw."""
     if not job.label_pass:
         raise Unavailable("it needs a compiled pass; name its command with --label-pass")
-    (n, n_sweeps), figures = (QUICK_ROWS, 8) if job.quick else (100_000, 200), {}
-    for d in (4, 8):
+    (n, n_sweeps), figures = (QUICK_ROWS, 8) if job.quick else (100_000, 32), {}
+    for d in (4, 6, 8):
         generator = np.random.default_rng(0)
         y = 8 * generator.normal(size=(SOME_GROUPS, d))[np.arange(n) % SOME_GROUPS]
-        lengths = job.lengths(n_chains=1, n_warmup=200, n_draws=4)
+        lengths = job.lengths(n_chains=2, n_warmup=200, n_draws=4)
         fit, _ = timed_fit(0, y + generator.normal(size=(n, d)), capacity=SLOTS, **lengths)
         with warnings.catch_warnings(action="ignore"):  # the difference leaves out the verdict
             with cost() as short:
@@ -37,6 +37,7 @@ def passes(job: Job) -> Figures:
         seconds = (long["cpu_seconds"] - short["cpu_seconds"]) / (2 * n_sweeps * fit.n_chains)
         printed = subprocess.check_output(job.label_pass.replace("{d}", str(d)), shell=True)
         of_pass = json.loads(printed)["nanoseconds"] * 1e-9 * n * SLOTS
+        figures[f"whole_call_passes_{d}"] = short["cpu_seconds"] / (n_sweeps * fit.n_chains * of_pass)
         figures |= {f"milliseconds_{d}": 1e3 * seconds, f"passes_{d}": seconds / of_pass}
     return figures
 

@@ -23,6 +23,7 @@ from dppjax.engine.capacity import capacity_for_rows
 from dppjax.model.margins import margins
 
 HERE = Path(__file__).parents[1]
+COMPARED_EVERY = 3  # tables. The rivals would take most of an hour on all.
 _OWN = "empty", "filled", "again"
 MCLUST = (
     "suppressMessages(library(mclust)); given <- commandArgs(TRUE); y <- read.table(given[1]);"
@@ -52,6 +53,44 @@ def times(job: Job) -> Figures:
         if f"{rival}_seconds" in figures:
             figures[f"{name}_share"] = figures[f"{name}_seconds"] / figures[f"{rival}_seconds"]
     return figures | {"tables": tables}
+
+
+def in_turn(job: Job) -> Figures:
+    """A user's next tables: each in a new process, to the summary, one after another from an empty store."""
+    tables: Figures = {}
+    with TemporaryDirectory() as store, TemporaryDirectory() as earlier_store:
+        for place, (name, y, truth) in enumerate(labelled_tables(job)):
+            runs = tables[name] = {"empty": _fit("default", y, HERE, store)}
+            if place % COMPARED_EVERY == 0:
+                runs["filled"] = _fit("default", y, HERE, store)
+                runs |= (
+                    {"earlier": _fit("default", y, Path(job.against), earlier_store)} if job.against else {}
+                )
+                runs |= {"mclust": _mclust(y, 1, 9)} if _has_mclust() else {}
+            for run in runs.values():
+                run |= score(run.pop("labels"), truth)
+        figures: Figures = {"programs": len(list(Path(store).glob("*.program")))}
+    for side in ("empty", "filled", "earlier", "mclust"):
+        if runs := [own[side] for own in tables.values() if side in own]:
+            figures |= _means(side, runs)
+    for side, rival, kind in [("empty", "earlier", "process_seconds"), ("filled", "mclust", "seconds")]:
+        if ratios := [own[side][kind] / own[rival][kind] for own in tables.values() if rival in own]:
+            figures[f"{side}_over_{rival}"] = _geometric_mean(ratios)
+    return figures | {"tables": tables}
+
+
+def new_rows(job: Job) -> Figures:
+    """The whole command, for 1,000 rows of five columns, three of which have a floor at 0."""
+    table, floors = dppjax.read_table(job.path), ["expenditure=0", "months=0", "active=0"]
+    with TemporaryDirectory() as folder:
+        fitted, new, out = (Path(folder, name) for name in ("fitted.csv", "new.csv", "out"))
+        table[:1000].to_csv(fitted, index=False)
+        table[-1000:].to_csv(new, index=False)
+        command, environment = [sys.executable, "-m", "dppjax"], _installed(HERE, str(Path(folder, "store")))
+        options = ["--response", "age,income,expenditure,months,active", "--floor", *floors, "--quiet"]
+        options += ["--warmup", "20", "--draws", "20"] * job.quick
+        _timed([*command, "fit", fitted, *options, "--out", out], environment)
+        return _timed([*command, "predict", out, new], environment)
 
 
 def galaxy(job: Job) -> Figures:
@@ -161,17 +200,22 @@ def _stated(y: np.ndarray) -> Figures:
 
 
 def _fit(work: str, y: np.ndarray, checkout: Path, store: str, settings: Figures | None = None) -> Figures:
-    environment = os.environ | {"PYTHONPATH": str(checkout), "DPPJAX_CACHE": store}
-    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its byte code
+    environment = _installed(checkout, store)
     with TemporaryDirectory() as folder:
         table, out = Path(folder, "y.npy"), Path(folder, "out.npz")
         np.save(table, y)
         script = Path(__file__).with_name("panel_fit.py")
         command = [sys.executable, "-P", script, work, table, out, json.dumps(settings or {})]
-        seconds = _timed(command, environment)
+        spent = _timed(command, environment)
         with np.load(out) as saved:
             found = {name: value[()] for name, value in saved.items()}
-    return found | {"seconds": seconds - found.get("scoring", 0)}
+    return found | {name: own - found.get("scoring", 0) for name, own in spent.items()}
+
+
+def _installed(checkout: Path, store: str) -> dict[str, str]:
+    environment = os.environ | {"PYTHONPATH": str(checkout), "DPPJAX_CACHE": store}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its byte code
+    return environment
 
 
 def _has_mclust() -> bool:
@@ -183,14 +227,18 @@ def _mclust(y: np.ndarray, least: int, most: int) -> Figures:
     with TemporaryDirectory() as folder:
         table, out = Path(folder, "y.txt"), Path(folder, "labels.txt")
         np.savetxt(table, y)
-        seconds = _timed(["Rscript", "-e", MCLUST, table, out, str(least), str(most)], None)
-        return {"labels": np.loadtxt(out), "seconds": seconds}
+        spent = _timed(["Rscript", "-e", MCLUST, table, out, str(least), str(most)], None)
+        return {"labels": np.loadtxt(out)} | spent
 
 
-def _timed(command: list[Any], environment: dict[str, str] | None) -> float:
-    started = time.perf_counter()
+def _timed(command: list[Any], environment: dict[str, str] | None) -> Figures:
+    """Its wall time, and the CPU time of its process."""
+    started, before = time.perf_counter(), os.times()
     subprocess.run(command, env=environment, stdout=subprocess.DEVNULL, check=True)
-    return time.perf_counter() - started
+    return {
+        "seconds": time.perf_counter() - started,
+        "process_seconds": sum(os.times()[2:4]) - sum(before[2:4]),
+    }
 
 
 def _geometric_mean(values: list[float]) -> float:

@@ -59,11 +59,11 @@ def run_chains(
         key: A JAX key, or an integer seed. On the same CPU, the same key gives the same draws.
         data: The responses, of shape (n,) or (n, d), or a `Data`.
         model: The priors. Those left out are chosen from the data.
-        n_chains: The default is 32 for small data, or 64 with `n_draws`, and falls to 4 as sweeps cost more.
+        n_chains: The default is 32 for one column and 16 for more, and falls to 4 as sweeps cost more.
         n_warmup: Sweeps that each chain discards, and during which step sizes adapt. If `n_draws` is left out
             too, warm-up lasts until the chains have forgotten their starts.
         n_draws: Draws that each chain keeps. By default the run goes on until what it aims at has
-            settled, or until its budget is spent, and it keeps about 500.
+            settled, or until its budget is spent, and it keeps a few hundred.
         thin: Sweeps for each kept draw. The default is 1 if `n_draws` is given.
         min_ess: The effective draws that K and each other checked quantity need. The default is 400, and more
             where they are cheap.

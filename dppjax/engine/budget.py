@@ -10,7 +10,7 @@ import numpy as np
 
 from dppjax import machine
 from dppjax.engine.run import Aim, Goal, Settings
-from dppjax.engine.size import Size, slot_factor
+from dppjax.engine.size import LIGHT_WORK, Size, slot_factor
 from dppjax.engine.stopping import HELD_DRAWS, MIN_ESS
 from dppjax.errors import InputError
 from dppjax.numerics.platform import local_workers, parallel_terms
@@ -25,8 +25,9 @@ FEWEST_DRAWS = 32
 # Whatever the work, the aim may take this many times the first draws. Most replicates stop early, which pays
 # for the few that need long.
 SURE_MULTIPLE, SURE_FOR_REPLICATES = 4, 16
-# The stopping rule lengthens a warm-up that falls short, and nothing watches that of a run of fixed length.
-WARMUP, LONG_WARMUP, UNWATCHED_WARMUP = 200, 500, 1000
+# For one short column, most tables, and long ones. The stopping rule lengthens a warm-up that falls short.
+SHORT_WARMUP, WARMUP, LONG_WARMUP = 100, 200, 500
+UNWATCHED_MULTIPLE, MOST_WARMUP = 4, 1000  # for a run of fixed length, which has no such rule
 WHOLE_SHARE = 0.15  # of a long table's warm-up, in which its sample is whole
 CHAIN_SWEEPS = 5000  # that the budget should buy for each chain, or too much goes to warm-up
 FEWEST_CHAINS, USUAL_CHAINS, MOST_CHAINS = 4, 16, 1024
@@ -55,7 +56,8 @@ def plan(size: Size, n_datasets: int, most_work: float, given: Lengths, capacity
     usual = int(np.clip(affordable, FEWEST_CHAINS, USUAL_CHAINS * (1 + size.plain)))
     usual, free = FEWEST_CHAINS if size.tile else usual, _free_chains(size, capacity, n_datasets)
     n_chains, thin = given.n_chains or max(usual, free), given.thin or 1
-    n_warmup = UNWATCHED_WARMUP if given.n_draws else LONG_WARMUP if size.tile else WARMUP
+    n_warmup = LONG_WARMUP if size.tile else WARMUP if size.work > LIGHT_WORK else SHORT_WARMUP
+    n_warmup = min(UNWATCHED_MULTIPLE * n_warmup, MOST_WARMUP) if given.n_draws else n_warmup
     n_warmup = n_warmup if given.n_warmup is None else given.n_warmup
     n_draws, goal = given.n_draws, None
     if n_draws is None:

@@ -93,7 +93,9 @@ def test_draws_agree_with_their_log_likelihood(default_fit):
 
 def test_the_key_decides_the_draws():
     assert_same_draws(brief(), brief())
-    assert_same_draws(brief(seed=5), dppjax.run_chains(5, GALAXY, n_chains=64, n_warmup=20, n_draws=10, progress=False))
+    assert_same_draws(
+        brief(seed=5), dppjax.run_chains(5, GALAXY, n_chains=64, n_warmup=20, n_draws=10, progress=False)
+    )
     assert (brief().log_likelihood != brief(seed=1).log_likelihood).all()
     assert len(np.unique(brief().log_likelihood[:, 0])) == 64
 

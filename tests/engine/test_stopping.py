@@ -40,7 +40,7 @@ def test_it_goes_on_as_long_as_the_chains_need_and_holds_no_more_draws():
 
 
 def test_chains_that_mix_well_end_at_the_first_look():
-    assert stopped(chains_with_time(5)).sweeps_done == 700
+    assert stopped(chains_with_time(5)).sweeps_done == 600
 
 
 def test_stopping_at_the_first_good_look_leaves_the_reported_error_true():

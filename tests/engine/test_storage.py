@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 from dppjax import Data, Fit, InputError
 from dppjax.engine import storage
 from dppjax.engine.storage import check_writable, load_run, save
-from tests.synthetic import KINDS, in_warmup, make_run, small_run
+from tests.synthetic import KINDS, fit_of, in_warmup, make_run, small_run
 
 
 def assert_same_arrays(first, second):
@@ -172,3 +172,22 @@ def test_a_fit_opens_while_xarray_holds_its_file(tmp_path):
     with xr.open_dataset(tmp_path / "fit.nc", group="draws", engine="h5netcdf") as held:
         np.testing.assert_array_equal(held["n_components"], run.draws.n_components)
         np.testing.assert_array_equal(load_run(tmp_path / "fit.nc").draws.n_components, held["n_components"])
+
+
+@pytest.mark.filterwarnings("ignore::dppjax.ConvergenceWarning")
+def test_a_saved_fit_keeps_its_groups_and_clusters_for_its_own_release(tmp_path, monkeypatch, no_subsamples):
+    fit, new = fit_of([(40, 0, 1), (20, 8, 1)]), [-1.0, 4.0, 9.0]
+
+    def answers(fit):
+        groups = fit.groups()
+        return groups.labels, groups.probabilities(new), groups.draws.means, fit.cluster_probabilities(new)
+
+    expected = answers(fit)
+    fit.save(tmp_path / "fit.nc")
+    with monkeypatch.context() as patch:
+        patch.setattr("dppjax.posterior.grouping.forest.Forest.of", None)
+        patch.setattr("dppjax.posterior.clustering.search.minimise", None)
+        np.testing.assert_equal(answers(dppjax.load(tmp_path / "fit.nc")), expected)
+    assert str(dppjax.load(tmp_path / "fit.nc").summary()) == str(fit.summary())
+    monkeypatch.setattr("dppjax.engine.storage.source_digest", lambda: "of another release")
+    assert not dppjax.load(tmp_path / "fit.nc")._run.kept

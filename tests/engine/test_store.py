@@ -257,3 +257,15 @@ def test_another_process_loads_the_sampler_and_makes_the_same_draws(tmp_path):
         command = [sys.executable, "-W", "ignore", "-c", code, tmp_path / name, name]
         subprocess.run(command, env=environment, check=True)
     np.testing.assert_array_equal(np.load(tmp_path / "first.npy"), np.load(tmp_path / "stored.npy"))
+
+
+@pytest.mark.slow
+def test_a_filled_store_serves_a_default_fit_and_its_subsamples(tmp_path):
+    environment = os.environ | {"DPPJAX_CACHE": str(tmp_path)}
+    subprocess.run([sys.executable, "-m", "dppjax", "cache", "--fill", "1"], env=environment, check=True)
+    before = set(tmp_path.iterdir())
+    fit = (
+        "import dppjax, numpy as np; dppjax.run_chains(0, np.random.default_rng(0).normal(size=300)).groups()"
+    )
+    subprocess.run([sys.executable, "-c", fit], env=environment, check=True)
+    assert before and set(tmp_path.iterdir()) == before

@@ -13,9 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dppjax import Data, Fit, InputError, compare
 from dppjax.data import View
 from dppjax.report.plots import style
-from dppjax.data import View
 from dppjax.report.plots.covariates import Covariate
-from dppjax.data import View
 from dppjax.report.plots.curves import bin_edges
 from tests.synthetic import fit_of, in_warmup, make_run, small_run, with_draws
 
@@ -262,7 +260,9 @@ def test_counts_do_not_take_the_groups_colours(ax):
 
 @pytest.mark.parametrize(("n_values", "is_marked"), [(3, True), (24, False)])
 def test_shares_are_marked_only_at_a_few_values(n_values, is_marked, ax):
-    data = Data(small_run("plain").view.data.y, {"age": np.arange(24.0) % n_values, "dose": np.arange(24.0) % 5})
+    data = Data(
+        small_run("plain").view.data.y, {"age": np.arange(24.0) % n_values, "dose": np.arange(24.0) % 5}
+    )
     Fit(make_run("softmax", data=data)).plot_shares("age", ax=ax)
     assert (ax.lines[0].get_marker() == "o") == is_marked
 
@@ -295,7 +295,9 @@ def test_every_plot_along_a_covariate_takes_any_formula(terms, ax):
 
 def test_all_the_terms_of_a_variable_move_with_it():
     data = Data.from_formula("y ~ t + I(t**2)", {"y": np.arange(9.0), "t": np.arange(9.0)})
-    assert_allclose(Covariate.named(view := View.of(data), "t").rows(view, np.array([1.5, 3])), [[1.5, 2.25], [3, 9]])
+    assert_allclose(
+        Covariate.named(view := View.of(data), "t").rows(view, np.array([1.5, 3])), [[1.5, 2.25], [3, 9]]
+    )
 
 
 @pytest.mark.parametrize("n_odd", [0, 40])

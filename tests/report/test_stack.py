@@ -32,7 +32,9 @@ def runs():
     y, dose = {"height": full.view.data.y}, {"dose": full.view.data.x[:, 1]}
     third = make_run("both", seed=2, data=Data(y, dose))
     third = with_draws(
-        third, weight_slopes=third.draws.weight_slopes[..., :1], slopes=third.draws.parameters["slopes"][..., :1, :]
+        third,
+        weight_slopes=third.draws.weight_slopes[..., :1],
+        slopes=third.draws.parameters["slopes"][..., :1, :],
     )
     found = {"both": full, "none": make_run(seed=1, data=Data(y)), "dose": third}
     return {
