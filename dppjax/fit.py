@@ -27,9 +27,8 @@ from dppjax.posterior.answers import Answer, Answers, Judge
 from dppjax.posterior.arguments import Column, new_rows, warn_if_outside
 from dppjax.posterior.clustering.clusters import Clustering
 from dppjax.posterior.clustering.search import Loss
-from dppjax.posterior.components import Components, named_components
+from dppjax.posterior.components import Components, Factors, named_components
 from dppjax.posterior.densities import Density
-from dppjax.posterior.factors import Factors
 from dppjax.posterior.grouping.cut import SEPARATION, Cut
 from dppjax.posterior.grouping.grouping import Grouping
 from dppjax.posterior.grouping.groups import Groups

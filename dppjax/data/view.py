@@ -176,5 +176,6 @@ def check_exact(observed: Observed, names: tuple[str, ...]) -> None:
     if is_inexact.any():
         raise InputError(
             f"The response {quote(names[is_inexact.argmax()])} has limits, ratings or errors, which a model "
-            "with factors cannot use. Pass its values as plain numbers, or blank the cells beyond a limit."
+            "with factors or another family cannot use. "
+            "Pass its values as plain numbers, or blank the cells beyond a limit."
         )

@@ -21,8 +21,7 @@ from dppjax.engine import store
 from dppjax.machine import collector_paused, share_of_mappings
 from dppjax.numerics import platform
 from dppjax.numerics.code_paths import tracing_for
-from dppjax.numerics.compiler import compiler_options, describe_compiler, strip_locations
-from dppjax.numerics.unrolling import compile_rolled
+from dppjax.numerics.compiler import compile_rolled, compiler_options, describe_compiler, strip_locations
 
 # XLA maps three regions of memory for each kernel on a CPU, and crashes when the system refuses one.
 MOST_MAPPINGS = 0.5  # of those allowed, beyond which old programs are dropped

@@ -29,6 +29,9 @@ if jax.__version_info__ < (0, 12, 1):  # this pass then fails on a loop that hol
 # Tuning would time rival kernels on the card. That is slow, and another winner may round otherwise.
 _GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0}
 _NO_EFFECT = re.compile(r"_log|cache|explain|traceback|dump|default_device|platforms")
+_SWITCH = b"xla_cpu_disable_loop_unrolling"
+# In XLA's protocol buffers: executable_build_options.debug_options.xla_backend_extra_options.key
+_FIELDS = (3, 3, 500, 1)
 
 
 @cache
@@ -76,3 +79,44 @@ def _processor() -> str:
     return repr(
         re.findall(r"^(?:vendor_id|cpu family|model|flags|Features|CPU \w+)\s*:.*", first, re.MULTILINE)
     )
+
+
+def compile_rolled(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """For a CPU, with LLVM's loops left rolled. Writing out each short loop is slow to compile.
+
+    XLA keeps this switch in a map that JAX's `compiler_options` cannot reach, so it is added on the way from
+    one lowered program to the client. That way is private: if it has changed, the program compiles as usual.
+    """
+    try:
+        arguments = lowered._lowering.compile_args
+        client = arguments["backend"]
+    except (AttributeError, KeyError):
+        return lowered.compile(options)
+    try:
+        arguments["backend"] = _Client(client)
+        compiled: Any = lowered.compile(options)
+        compiled._executable._unloaded_executable.backend = client
+        return compiled
+    except (AttributeError, TypeError):
+        arguments["backend"] = client
+        return lowered.compile(options)
+
+
+class _Client:
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._client, name)
+
+    def compile_and_load(self, *arguments: Any, compile_options: Any, **others: Any) -> Any:
+        message = _SWITCH
+        for field in reversed(_FIELDS):
+            message = _varint(field << 3 | 2) + _varint(len(message)) + message
+        # Two messages end to end are read as their union.
+        options = compile_options.ParseFromString(compile_options.SerializeAsString() + message)
+        return self._client.compile_and_load(*arguments, compile_options=options, **others)
+
+
+def _varint(number: int) -> bytes:
+    return bytes([number]) if number < 128 else bytes([number % 128 + 128]) + _varint(number // 128)

@@ -19,9 +19,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from dppjax.numerics.code_paths import for_gpu, loop
+from dppjax.numerics.code_paths import for_gpu, in_lanes, loop
 from dppjax.numerics.hints import apart, stored
-from dppjax.numerics.lanes import in_lanes
 from dppjax.numerics.linalg import diagonal, line
 
 TOLERANCE = 0.05

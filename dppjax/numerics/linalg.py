@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dppjax.numerics.code_paths import for_gpu, loop
+from dppjax.numerics.code_paths import for_gpu, in_lanes, loop
 from dppjax.numerics.hints import apart, stored
-from dppjax.numerics.lanes import in_lanes
 from dppjax.numerics.sums import short_sum
 
 _TINY = 6  # up to this size, a loop costs more to enter than to run

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from dppjax.numerics.densities import log1p
 from dppjax.numerics.hints import stored
+from dppjax.numerics.keys import uniforms
 from dppjax.numerics.linalg import invert_triangular, product, transpose
 from dppjax.numerics.sums import exponentials, over_rows
-from dppjax.numerics.threefry import uniforms
 
 T = TypeVar("T")
 Shape = tuple[int, ...]

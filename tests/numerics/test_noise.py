@@ -8,9 +8,9 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from dppjax.numerics.binomial import binomial
+from dppjax.numerics.keys import threefry, uniforms
 from dppjax.numerics.noise import Noise, with_noise
 from dppjax.numerics.platform import jax_settings
-from dppjax.numerics.threefry import threefry, uniforms
 from tests.compiling import jit
 
 FALSE_ALARM = 1e-5  # of each statistical check

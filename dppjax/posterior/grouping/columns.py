@@ -1,7 +1,7 @@
-"""The groups in the user's columns, where the mixture is of factors or of latent values.
+"""The groups in each of the user's columns: how well it alone tells them apart, and their moments there.
 
-These come from the rows themselves, under the Bayesian bootstrap. The loadings would leave out
-their own error, and whatever sets a column apart beyond the factors.
+Where the mixture is of factors or of latent values, these come from the rows themselves, under the Bayesian
+bootstrap. The loadings would leave out their own error, and whatever sets a column apart beyond the factors.
 """
 
 import math
@@ -11,18 +11,44 @@ from jaxtyping import Float
 
 from dppjax.data import View
 from dppjax.numerics.sorting import spread
-from dppjax.posterior.arrays import blocks, sample_slots
+from dppjax.posterior.arrays import TINY, blocks, sample_slots, softmax
 from dppjax.posterior.clustering.losses import entropy_term
 from dppjax.posterior.grouping.draws import GroupedDraws
-from dppjax.posterior.grouping.ranking import N_DRAWS
 
+_ROWS, N_DRAWS = 1000, 32  # samples of these sizes bound the cost of each column
+_TINY_ENTROPY = 1e-6  # a single group has no entropy to divide by
 _RANKED_ROWS = 2000  # the ranking reads a sample of this size, which bounds its cost
 _MOST_BINS = 16  # a column is cut into √rows bins, up to this many
 # The weight of a prior row with the column's overall moments. It serves a group whose cells are all blank.
 _PRIOR_ROWS = 1e-6
-_TINY_ENTROPY = 1e-6  # a single group has no entropy to divide by
 
 ByColumn = Float[np.ndarray, "draw group column"]
+
+
+def information(draws: GroupedDraws, view: View) -> Float[np.ndarray, "draw response"]:
+    """The share of the entropy of a row's group, given its covariates, that seeing one response removes.
+
+    A blank removes none. The numeric responses come first. With factors, the rows give those.
+    """
+    draws, rows = draws.select(spread(draws.mixture.n_draws, N_DRAWS)), view.even_units(_ROWS)
+    mixture, members, given = draws.mixture, draws.members, view.given.take(rows)
+    x = given.x
+    log_weights = np.broadcast_to(mixture.log_weights_at(x), (mixture.n_slots, len(rows), mixture.n_draws))
+
+    def entropy(log_terms: Float[np.ndarray, "slot row draw"]) -> Float[np.ndarray, " draw"]:
+        chances = members @ np.moveaxis(softmax(log_terms), 2, 0) + TINY
+        chances /= chances.sum(axis=1, keepdims=True)
+        return -(chances * np.log(chances)).sum(axis=(1, 2))
+
+    left = []
+    for j, column in enumerate(given.cells.T):
+        if j < given.d and view.projection:
+            continue
+        seen = given.observed.column(j).packed() if j < given.d else column[:, None]
+        terms = mixture.marginal([j]).log_joint(seen, x)
+        left.append(entropy(np.where(np.isnan(column)[:, None], log_weights, terms)))
+    before = entropy(log_weights.copy())
+    return np.maximum(before - np.reshape(left, (-1, len(before))), 0).T / (before[:, None] + _TINY_ENTROPY)
 
 
 def moments(draws: GroupedDraws, view: View) -> tuple[ByColumn, ByColumn]:
@@ -42,8 +68,8 @@ def moments(draws: GroupedDraws, view: View) -> tuple[ByColumn, ByColumn]:
     return centre + means, np.sqrt(np.maximum(squares - means**2, 0))
 
 
-def information(draws: GroupedDraws, view: View) -> Float[np.ndarray, "draw column"]:
-    """As `ranking.information`, from each column's table of groups by bins of equally many rows."""
+def information_in_rows(draws: GroupedDraws, view: View) -> Float[np.ndarray, "draw column"]:
+    """As `information`, from each column's table of groups by bins of equally many rows."""
     draws, rows = draws.select(spread(draws.mixture.n_draws, N_DRAWS)), view.even_units(_RANKED_ROWS)
     view = view.take(rows)
     weights = _weights(draws, view, np.random.default_rng(0))

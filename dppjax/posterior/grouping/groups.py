@@ -18,8 +18,8 @@ from dppjax.errors import InputError
 from dppjax.posterior import densities
 from dppjax.posterior.arguments import Column, covariates, new_rows, position, warn_if_outside
 from dppjax.posterior.arrays import blocks
-from dppjax.posterior.grouping import curves, ranking, text
-from dppjax.posterior.grouping.columns import information
+from dppjax.posterior.grouping import curves, text
+from dppjax.posterior.grouping.columns import information, information_in_rows
 from dppjax.posterior.grouping.consensus import Consensus
 from dppjax.posterior.grouping.curves import Band, summarised
 from dppjax.posterior.grouping.cut import Cut
@@ -270,9 +270,9 @@ class Groups(Shown):
 
     @cached_property
     def _information(self) -> Float[np.ndarray, "3 response"]:
-        found = ranking.information(whole := self._whole, self._view)
+        found = information(whole := self._whole, self._view)
         if self._view.projection:
-            found = np.hstack([information(whole, self._view), found])
+            found = np.hstack([information_in_rows(whole, self._view), found])
         return summarised(found, self._level)
 
     @property
