@@ -23,6 +23,8 @@ _EXPORTS = {
         "InverseGamma",
         "InverseWishart",
         "StudentT",
+        "NegativeBinomial",
+        "VonMises",
         "Dirichlet",
         "DirichletProcess",
         "Softmax",

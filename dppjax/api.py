@@ -20,6 +20,7 @@ from dppjax.engine.capacity import check_capacity, first_capacity
 from dppjax.engine.clock import Clock
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Aim
+from dppjax.engine.scales import with_scales
 from dppjax.engine.size import MOST_UNTILED
 from dppjax.engine.storage import PathLike
 from dppjax.engine.subsamples import Subsamples
@@ -179,8 +180,12 @@ def sampler(
                 f"sampler takes no factors, and so at most {MAX_DIMENSION} columns. Pass it the "
                 "`factors.scores` of a fit."
             )
-        model = replace(model, factors=None)
+        model = replace(model, factors=None, scales=None if model.scales == "auto" else model.scales)
     view, model, target, scales = _problem(data, model, dtype)
+    if view.nonlinear:
+        raise InputError(
+            "sampler takes only real and categorical columns. Leave out kinds, or use run_chains."
+        )
     if capacity is None:
         capacity = first_capacity(model, view.d, is_roomy=True, n_rows=None)
     slots = check_capacity(capacity, model)
@@ -239,7 +244,8 @@ def _problem(data: Any, model: Any, dtype: str, max_seconds: float | None = None
         raise InputError(
             f"model is {model!r}; pass a dppjax.Model, such as Model(locations=PowerExponential())."
         )
-    view = view_for(model := model or Model(), as_data(data), max_seconds)
+    model = model or Model()
+    view = with_scales(model, view_for(model, as_data(data), max_seconds))
     return Problem.of(view, resolve(model, view), dtype)
 
 

@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dppjax import api, checks, errors
 from dppjax.data import Data
+from dppjax.data.kinds import read_kinds
 from dppjax.data.responses import read_counts
 from dppjax.data.table import Table
 from dppjax.errors import DataWarning, InputError
@@ -52,6 +53,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         n_groups: Their number, in place of a separation. By default it is inferred.
         sample_size: The rows that each fit sees when it finds the groups, as in `Fit.groups`.
         n_components: Holds K at this number, as in `Model`. The groups are then the components.
+        kinds: The columns' kinds, as in `Data`, by name or position.
         missing: "marginalize" accepts NaN, and uses the cells that a row has.
         random_state: An integer gives the fit that `run_chains` gives for that seed.
 
@@ -72,6 +74,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         n_groups: int | None = None,
         sample_size: int | None = None,
         n_components: int | None = None,
+        kinds: Any = None,
         missing: str = "error",
         n_chains: int | None = None,
         n_warmup: int | None = None,
@@ -88,7 +91,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         self.model, self.separation, self.n_groups, self.missing = model, separation, n_groups, missing
         self.n_chains, self.n_warmup, self.n_draws, self.thin = n_chains, n_warmup, n_draws, thin
         self.min_ess, self.capacity, self.dtype = min_ess, capacity, dtype
-        self.sample_size, self.n_components = sample_size, n_components
+        self.sample_size, self.n_components, self.kinds = sample_size, n_components, kinds
         self.until, self.max_seconds = until, max_seconds
         self.progress, self.random_state = progress, random_state
 
@@ -111,14 +114,21 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         names = getattr(self, "feature_names_in_", [f"y{j}" for j in range(rows.shape[1])])
         named = {name: own for name, own, varies in zip(names, rows.T, self._varies, strict=True) if varies}
         is_plain = self._varies.all() and not hasattr(self, "feature_names_in_")
+        kinds = read_kinds(options.pop("kinds"), list(names), ())
+        places = {name: j for j, name in enumerate(named)}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "counts is 0")  # as a weight it means just that
-            data = Data(rows if is_plain else named, missing=options.pop("missing"), counts=counts)
+            data = Data(
+                rows if is_plain else named,
+                missing=options.pop("missing"),
+                counts=counts,
+                kinds={places[name]: own for name, own in kinds.items() if name in places},
+            )
         self.fit_ = api.run_chains(_seed(options.pop("random_state")), data, **options)
 
         self.labels_, self.converged_ = self._groups().labels, self.fit_._converged
         self.n_groups_ = int(self.labels_.max()) + 1
-        rows = self._widened(self.fit_.impute().to_numpy() if np.isnan(rows).any() else data.response)
+        rows = self._widened(self.fit_.impute().to_numpy(float)) if np.isnan(rows).any() else rows.copy()
         members = [(rows[own], counts[own]) for own in self.labels_ == np.arange(self.n_groups_)[:, None]]
         self.weights_ = np.array([times.sum() / data.total for _, times in members])
         self.means_ = np.array([np.average(own, 0, times) for own, times in members])
@@ -160,7 +170,7 @@ class RepulsiveMixture(DensityMixin, BaseEstimator):
         """New rows from the posterior predictive distribution, and a group drawn for each."""
         check_is_fitted(self)
         size, seed = checks.whole_number("n_samples", n_samples, minimum=1), _seed(self.random_state)
-        rows = self.fit_.predict_draws(seed, n_draws=size).reshape(size, -1)
+        rows = self.fit_.predict_draws(seed, n_draws=size, frame=True).to_numpy(float)
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # tails pass the window
             running = self._groups().probabilities(rows).cumsum(axis=1)
         uniforms = np.random.default_rng([seed, 1]).random((size, 1))

@@ -11,7 +11,7 @@ import pandas as pd
 import dppjax
 from dppjax.cli import folder, grouping, tables
 from dppjax.cli.model import build_model
-from dppjax.cli.recording import by_column
+from dppjax.cli.recording import by_column, by_name
 from dppjax.cli.sampling import sample_into
 from dppjax.data import Data
 from dppjax.data.names import find_name, listing, match_name
@@ -36,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
     ):
         raise InputError(f"{options.file} is the input, and a result would replace it. Give another --out.")
     data = _data(frame, options)
-    model = build_model(options, has_covariates=bool(data.x_names), has_numbers=data.d > 0)
+    model = build_model(options, has_covariates=bool(data.columns()), has_numbers=data.d > 0)
 
     lengths = {"n_chains": options.chains, "n_warmup": options.warmup, "n_draws": options.draws}
     settings = {name: getattr(options, name) for name in ("thin", "min_ess", "until", "capacity", "dtype")}
@@ -47,13 +47,22 @@ def run(options: argparse.Namespace) -> None:
 def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
     names = list(frame.columns)
     ordinal = _columns(options.ordinal or [], names, options.file)
+    exposure = by_name(options, "exposure")
+    exposures = _columns(
+        list(exposure.values()) if isinstance(exposure, dict) else [exposure or ""], names, options.file
+    )
 
     def recording(numeric: Sequence[str]) -> dict[str, Any]:
         measured = [name for name in numeric if name not in ordinal]
         given = {
             option: by_column(options, option, frame, measured) for option in ("floor", "ceiling", "errors")
         }
-        return given | {"missing": options.missing, "ordinal": ordinal}
+        return given | {
+            "missing": options.missing,
+            "ordinal": ordinal,
+            "kinds": by_name(options, "kinds"),
+            "exposure": exposure,
+        }
 
     if options.formula is not None:
         from dppjax.data.formula import parse_formula
@@ -63,7 +72,9 @@ def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
     counts = options.counts and frame[counted := find_name(options.counts, names, options.file)]
     names = [name for name in names if not options.counts or name != counted]
     if options.all_except is not None:
-        left_out = _columns([*options.all_except, *(options.covariates or [])], names, options.file)
+        left_out = _columns(
+            [*options.all_except, *(options.covariates or []), *exposures], names, options.file
+        )
         options.response = [name for name in names if name not in left_out]
     if not (options.response or options.categorical or ordinal) and len(names) > 1:
         raise InputError(
@@ -71,7 +82,7 @@ def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
             f"{listing(names, 30)}."
         )
     response = _columns(options.response or (names if len(names) == 1 else []), names, options.file)
-    covariates = _columns(options.covariates or [], names, options.file)
+    covariates = _columns([*(options.covariates or []), *exposures], names, options.file)
     categorical = _columns(options.categorical or [], names, options.file)
     response = list(dict.fromkeys([*response, *ordinal, *categorical]))
     if both := [name for name in response if name in covariates]:

@@ -29,6 +29,7 @@ _REWRITES = {
     r"categorical=\[(.*?)\]": r"--categorical \1",
     r"ordinal=\[(.*?)\]": r"--ordinal \1",
     r"\b(floor|ceiling)=\{(.*?): (.*?)\}": r"--\1 \2=\3",
+    r"""kinds=\{(.*?): "(.*?)"\}""": r"--kinds \1=\2",
     r"\bfactors=None": "--factors 0",
     r"\bfamily=StudentT\b": "--family student-t",
     r"fit\.save\(\)": "`dppjax fit`",

@@ -53,6 +53,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--covariates", **columns, help="numeric or text columns that the mixture depends on")
     add("--categorical", **columns, help="responses that hold categories")
     add("--ordinal", **columns, help="responses that hold ratings")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--kinds", **several, metavar="[NAME=]KIND", help="real, count, positive or angle:PERIOD")
+    add(
+        "--exposure", **several, metavar="[NAME=]COLUMN", help="the time or size over which rows were counted"
+    )
     values: dict[str, Any] = columns | {"metavar": "[NAME=]VALUE"}
     add("--floor", **values, help="detection limits: a number, a column that holds them, or auto")
     add("--ceiling", **values, help="the same at the top")

@@ -31,3 +31,20 @@ def by_column(options: argparse.Namespace, option: str, frame: pd.DataFrame, res
     if len(given) == 1 and not isinstance(single := value(given[0]), pd.Series):
         return single
     return dict(zip(responses, map(value, given * (len(responses) // len(given))), strict=True))
+
+
+def by_name(options: argparse.Namespace, option: str) -> str | dict[str, str] | None:
+    """From one value for all the responses, or pairs such as visits=count."""
+    given = getattr(options, option) or [None]
+    if len(given) == 1 and "=" not in (given[0] or ""):
+        return given[0]
+    if not all("=" in text for text in given):
+        raise InputError(
+            f"--{option} has {quote(' '.join(given))}. Give one value, or pairs such as NAME=VALUE."
+        )
+    pairs = (
+        pair.rpartition("=")
+        for text in given
+        for pair in (text.split(",") if text.count("=") > 1 else [text])
+    )
+    return {name: value for name, _, value in pairs}

@@ -1,7 +1,7 @@
 """A checked response with its covariates."""
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from dppjax.data.by_cell import read_errors
 from dppjax.data.coding import Coding, TreatmentCoding, encode, new_table, warn_of_misspellings
 from dppjax.data.column import Level
+from dppjax.data.kinds import Kind, check_exposures, check_values, read_kinds, two_valued, with_exposures
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES
 from dppjax.data.names import count, find_name, listing, name_rows, quote
 from dppjax.data.observed import Seen
@@ -42,7 +43,12 @@ class Data:
             one indicator for each category but the first.
         missing: "error" refuses rows with a missing value, and "drop" leaves them out. "marginalize" keeps a
             row that has any response and all its covariates, and uses the cells that it has.
-        categorical: The columns of `y` that hold categories, by name or position.
+        categorical: The columns of `y` that hold categories, by name or position. A column of two values
+            is categorical unless it is in `kinds`.
+        kinds: A dict from columns of `y` to "real", "count", "positive", or an angle with its period, as in
+            "angle:360"; or one kind for all. A positive, skewed column that is left out may get a log scale.
+        exposure: The time or size over which each row was counted: values, the name of a column of `x`, or a
+            dict of those by count. Values become the last covariate, "exposure", which new rows need too.
         counts: How many times each row was observed.
         floor: A detection limit. A cell at or below it is known only to be that low, as is text such as "ND".
             Pass a number, a dict by column, a table with one for each cell, True for each cell that holds its
@@ -83,6 +89,8 @@ class Data:
         *,
         missing: str = "error",
         categorical: Any = None,
+        kinds: Any = None,
+        exposure: Any = None,
         counts: Any = None,
         floor: Any = None,
         ceiling: Any = None,
@@ -103,12 +111,18 @@ class Data:
             check_same_order(responses.labels, covariates.labels, "y and x")
         labels = row_labels([responses, covariates])
         responses, covariates = (replace(table, labels=labels) for table in (responses, covariates))
-        chosen, counts = (
-            chosen_columns(categorical, "categorical", list(responses.columns)),
-            read_counts(counts, responses),
+        names, counts = list(responses.columns), read_counts(counts, responses)
+        chosen = chosen_columns(categorical, "categorical", names)
+        rated = _ordinal(ordinal, names, [name for name in names if name not in chosen])
+        kinds = read_kinds(kinds, names, chosen + rated)
+        open_ones = [name for name in names if name not in {*chosen, *rated, *kinds}]
+        chosen, kinds = _sorted_out(
+            names, [*chosen, *two_valued(responses, open_ones, (floor, ceiling, errors))], kinds
         )
-        numeric = [name for name in responses.columns if name not in chosen]
-        rated = _ordinal(ordinal, list(responses.columns), numeric)
+        numeric = [name for name in names if name not in chosen]
+        covariates, exposures = with_exposures(
+            replace(covariates, is_indexed=responses.is_indexed), exposure, kinds
+        )
         check_numeric(responses, [name for name in numeric if name not in rated])
         kept = kept_rows(responses, covariates, missing)
         recording, responses = Recording.learn(responses, numeric, rated, (floor, ceiling), counts * kept)
@@ -117,7 +131,7 @@ class Data:
             Template.of(y, x).only(responses.columns),
         )
         source = Source(None, *tables, kept, counts[kept], missing == "marginalize", chosen)
-        self._code(replace(source, template=template, recording=recording))
+        self._code(replace(source, template=template, recording=recording, kinds=kinds, exposures=exposures))
         self._add_errors(errors, responses)
         self._warn_of_input(responses, covariates)
 
@@ -128,6 +142,8 @@ class Data:
         frame: Any,
         *,
         missing: str = "error",
+        kinds: Any = None,
+        exposure: Any = None,
         counts: Any = None,
         floor: Any = None,
         ceiling: Any = None,
@@ -138,8 +154,9 @@ class Data:
 
         "a + b ~ x" has two responses, "a + C(g) ~ x" a categorical one, and "y ~ 1" no covariates. `x` never
         has an intercept column. Only listed functions may be used, so that a saved formula is safe to open.
-        `counts` may name a column. Limits are on the scale of the frame's columns, and `errors` on that of
-        the formula's left.
+        The left may state kinds, as in "count(visits) + positive(spend) + angle(hour, 24) ~ 1". `exposure`
+        names a column, and `counts` may. Limits are on the scale of the frame's columns, and `errors` on that
+        of the formula's left.
         """
         from dppjax.data.formula import parse_formula
 
@@ -149,10 +166,25 @@ class Data:
         if isinstance(counts, str):
             names.remove(counted := find_name(counts, names, "The frame"))
             counts = as_table(frame, "frame", only=[counted]).numbers(counted)
+        for own in (
+            exposure.values() if isinstance(exposure, Mapping) else [] if exposure is None else [exposure]
+        ):
+            if not isinstance(own, str):
+                raise InputError("With a formula, exposure is the name of a column. Add it to the frame.")
+            formula = f"{formula} + `{find_name(own, names, 'The frame')}`"
         left, right, written = parse_formula(formula, names)
         used = list(dict.fromkeys([*written, *right.variables]))
         table = as_table(frame, "frame", only=used, max_columns=2 * MAX_COVARIATES)
         counts, rated = read_counts(counts, table), _ordinal(ordinal, list(written), left.variables)
+        stated = {name: own for name, own in written.items() if own}
+        kinds = read_kinds(kinds, list(written), [*stated, *rated]) | stated
+        if changed := [name for name in kinds if name in left.variables and name not in left.plain_variables]:
+            raise InputError(
+                f"formula: {quote(changed[0])} has a kind, so write it as it is, in no function."
+            )
+        open_ones = [name for name in left.plain_variables if name not in {*rated, *kinds, *right.variables}]
+        chosen, kinds = _sorted_out(written, two_valued(table, open_ones, (floor, ceiling, errors)), kinds)
+        left = parse_formula(formula, names, categorical=chosen)[0]
         check_numeric(table, [name for name in left.variables if name not in rated])
         responses = table.only(
             name for name in written if name not in right.variables or missing == "marginalize"
@@ -162,9 +194,9 @@ class Data:
             table.only(written), left.variables, rated, (floor, ceiling), counts * kept
         )
         rows, counts = replace(table, columns=table.columns | marked.columns).take(kept), counts[kept]
-        chosen = tuple(name for name, is_categorical in written.items() if is_categorical)
         data = cls.__new__(cls)
         source = Source(formula, rows, rows, kept, counts, missing == "marginalize", chosen, tuple(names))
+        source = replace(source, kinds=kinds, exposures=with_exposures(rows, exposure, kinds)[1])
         data._code(
             replace(source, template=Template.of(frame).only(written), recording=recording), (left, right)
         )
@@ -203,6 +235,14 @@ class Data:
             )
         vars(self).update(y_names=of_numbers.names, x_names=x_coding.names)
         vars(self).update(_source=source, _y_coding=y_coding, _x_coding=x_coding)
+        check_values(source.kinds, self.y_names, self.response, self.row_labels)
+        for name in set(source.exposures.values()):
+            source.covariates.numbers(name)
+        check_exposures(self.x[:, self._exposures] > 0, self.row_labels)
+
+    @property
+    def _exposures(self) -> list[int]:
+        return [j for j, name in enumerate(self.x_names) if name in self._source.exposures.values()]
 
     def _add_errors(self, errors: Any, as_given: Table) -> None:
         is_seen = self.align(~np.isnan(self.response), False)
@@ -264,13 +304,13 @@ class Data:
         return spread
 
     def columns(self, selectors: str | int | Iterable[str | int] | None = None) -> tuple[int, ...]:
-        """Positions in `x`: all for None, or else those of the given names, positions, terms or variables.
+        """Positions in `x` of the given names, positions, terms or variables; for None, all but exposures.
 
         A term or a variable, such as "country", stands for all the columns coded from it.
         """
         width = len(self.x_names)
         if selectors is None:
-            return tuple(range(width))
+            return tuple(j for j in range(width) if j not in self._exposures)
         groups = {**self._x_coding.groups, **{name: (j,) for j, name in enumerate(self.x_names)}}
         positions: list[int] = []
         is_single = isinstance(selectors, str) or not isinstance(selectors, Iterable)
@@ -297,7 +337,9 @@ class Data:
         by position, as the original variables or as the columns of `x`, whichever its width fits. A vector
         is a column if there is one variable, and otherwise a single row.
         """
-        return self.x.copy() if new_x is self.x else encode(self._x_coding, new_x, "x")
+        x = self.x.copy() if new_x is self.x else encode(self._x_coding, new_x, "x")
+        check_exposures(x[:, self._exposures] > 0, np.arange(len(x)))
+        return x
 
     def encode_response(self, new: Any) -> Float[np.ndarray, "m cell"]:
         """Code new responses. The formula transforms a frame or dict; an array is on the scale of `y`.
@@ -309,14 +351,34 @@ class Data:
     def _see(self, new: Any, partial: bool = False) -> Seen:
         """New rows were recorded as the fitted ones were. A `Data` brings its own limits and errors too."""
         coding, recording = self._y_coding, self._source.recording
+
+        def observe(table: Table, errors: Any = None) -> Seen:
+            seen = recording.observe(recording.apply(table, coding), coding, errors)
+            check_values(self._source.kinds, self.y_names, seen, table.labels)
+            return seen
+
         if isinstance(new, Data):
-            table = new._source.responses
-            if new.y_names != self.y_names or new._y_coding.variables != coding.variables:
+            table, errors = new._source.responses, new._source.errors
+            # A few rows may have two values in a numeric column, or not show that a categorical one has.
+            numbers = {
+                name: table.columns[name].levels_as_numbers()
+                for name in new.categories
+                if name in self.y_names
+            }
+            table, is_alike = (
+                replace(table, columns=table.columns | numbers),
+                set(new._y_coding.names) == set(coding.names),
+            )
+            if (
+                not is_alike
+                or new._y_coding.variables != coding.variables
+                or (errors is not None and new.d != self.d)
+            ):
                 raise InputError(
                     f"The new Data has the responses {listing(new._y_coding.names, 10)}, and the fit has "
                     f"{listing(coding.names, 10)}. Make it from the same columns, in the same way."
                 )
-            return recording.observe(recording.apply(table, coding), coding, new._source.errors)
+            return observe(table, errors)
         coding = coding.plain() if column_names(new) is None else coding
         table, is_coded = new_table(coding, new, "y", partial)
         if coding is self._y_coding and not is_coded:
@@ -329,7 +391,7 @@ class Data:
             )
         if is_coded or coding is not self._y_coding:
             coding, recording = coding.plain(), recording.coded(self._y_coding.numeric)
-        return recording.observe(recording.apply(table, coding), coding, None)
+        return observe(table)
 
     def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain values for JSON and non-empty numeric arrays, from which `from_record` rebuilds the data."""
@@ -345,7 +407,12 @@ class Data:
             return data
         from dppjax.data.formula import parse_formula
 
-        data._code(source, parse_formula(source.formula, source.frame_columns, source.centres_splines)[:2])
+        data._code(
+            source,
+            parse_formula(source.formula, source.frame_columns, source.centres_splines, source.categorical)[
+                :2
+            ],
+        )
         again = np.hstack([data.response, data.x])
         if coded.shape != again.shape or not np.allclose(
             coded, again, rtol=0, atol=1e-8 * np.nanmax(abs(again), axis=0, initial=0), equal_nan=True
@@ -373,6 +440,15 @@ def _ordinal(ordinal: Any, names: list[str], numeric: Sequence[str]) -> tuple[st
     if both := [name for name in chosen if name not in numeric]:
         raise InputError(f"{listing(both)} cannot be both ordinal and categorical. Leave it out of one.")
     return chosen
+
+
+def _sorted_out(
+    names: Iterable[str], categorical: Sequence[str], kinds: dict[str, Kind]
+) -> tuple[tuple[str, ...], dict[str, Kind]]:
+    """All the categorical columns, and the kinds of the numeric ones."""
+    chosen = {*categorical, *(name for name, kind in kinds.items() if kind.name == "categorical")}
+    numeric = {name: kinds[name] for name in names if name in kinds and name not in chosen}
+    return tuple(name for name in names if name in chosen), numeric
 
 
 def as_data(obj: Any) -> Data:

@@ -17,6 +17,7 @@ from jaxtyping import Float
 from dppjax.data.column import Column, Level
 from dppjax.data.evaluate import Factor
 from dppjax.data.expression import Call, Node, Variable, parse_expression, variables_of
+from dppjax.data.kinds import KINDS, Kind
 from dppjax.data.limits import MAX_COVARIATES, check_size
 from dppjax.data.names import find_name, quote
 from dppjax.data.table import Table, check_finite
@@ -26,6 +27,7 @@ _MAX_LENGTH = 20_000
 # Bounds on the work of expanding a formula, checked before the exact number of columns is known.
 _MAX_EXPANSION = 20 * MAX_COVARIATES
 _PLACEHOLDER = re.compile(r"dppjax_factor_\d+_")
+_WITH_KIND = re.compile(rf"({'|'.join(KINDS)})\(\s*(`[^`]*`|\w+)\s*(?:,\s*(?:period\s*=)?([^,]*))?\)")
 _EXAMPLE = 'Write it as in "log(y) ~ x + C(group)", or "y ~ 1" for no covariates.'
 
 
@@ -77,6 +79,13 @@ class FormulaCoding:
             or any(not isinstance(factor.node, Variable) for factor in factors if factor.levels is None)
             or any(type(level) in (int, float) for factor in factors for level in factor.levels or ())
         )
+
+    @property
+    def plain_variables(self) -> list[str]:
+        """Those that stand as they are, and in no function too."""
+        factors = self._factors.values()
+        changed = _variables([own for own in factors if not isinstance(own.node, Variable)])
+        return [name for name in self.variables if name not in changed]
 
     def apply(self, table: Table) -> Float[np.ndarray, "m columns"]:
         values = self._evaluate(table)
@@ -141,9 +150,9 @@ class FormulaCoding:
 
 
 def parse_formula(
-    formula: Any, columns: Sequence[str], centres_splines: bool = True
-) -> tuple[FormulaCoding, FormulaCoding, dict[str, bool]]:
-    """The codings of the numeric responses and of the covariates; and the left's variables, True for C()."""
+    formula: Any, columns: Sequence[str], centres_splines: bool = True, categorical: Sequence[str] = ()
+) -> tuple[FormulaCoding, FormulaCoding, dict[str, Kind | None]]:
+    """The codings of the numeric responses and of the covariates; and the left's variables, with kinds."""
     if not isinstance(formula, str):
         raise InputError(f"formula must be text, not {type(formula).__name__}. {_EXAMPLE}")
     if len(formula) > _MAX_LENGTH:
@@ -161,16 +170,23 @@ def parse_formula(
         raise InputError(
             "formula: join several responses with '+', and put arithmetic inside I(), as in I(a - b)."
         )
+    kinds = {}
+    for place, token in enumerate(left):
+        if token.kind is Token.Kind.PYTHON and (match := _WITH_KIND.fullmatch(token.token)):
+            name = find_name(match[2].strip("`"), columns, "The frame")
+            kinds[name], left[place] = Kind.of((match[1], match[3])), Token(name, kind="name")
     skeleton, factors = _hide_factors(left, columns, (), centres_splines)
-    written = dict.fromkeys(_variables(list(factors.values())), False)
+    written = dict.fromkeys(_variables(list(factors.values()))) | kinds
     for key, factor in factors.items():
         if isinstance(node := factor.node, Call) and node.function == "C":
             if node.keywords or [type(argument) for argument in node.arguments] != [Variable]:
                 raise InputError(f"formula: on the left, C() takes just a column, not {quote(factor.text)}.")
-            written |= dict.fromkeys(variables_of(node), True)
-            skeleton += f" - {key}"
+        elif not (isinstance(node, Variable) and node.name in categorical):
+            continue
+        written |= dict.fromkeys(variables_of(node), Kind("categorical"))
+        skeleton += f" - {key}"
     response = FormulaCoding(skeleton, factors, is_response=True)
-    if both := [name for name in response.variables if written[name]]:
+    if both := [name for name in response.variables if written[name] == Kind("categorical")]:
         raise InputError(f"formula: {quote(both[0])} is both a numeric and a categorical response. Keep one.")
     # The tokenizer joins adjacent operators, as in "y ~ -1 + x".
     signs = tokens[split].token[1:]

@@ -6,7 +6,8 @@ from dppjax.errors import InputError
 
 MAX_ROWS = 10_000_000
 MAX_RESPONSES = 20_000
-MAX_DIMENSION = 50  # of a mixture: its numeric responses or its factors, and its categorical responses
+MAX_DIMENSION = 50  # of a mixture's normal law, and of its DPP
+MAX_ITEMS = 2000  # categories, counts and angles, which are independent given the component
 MAX_COVARIATES = 500
 MAX_CATEGORIES = 100
 MAX_CELLS = 100_000_000

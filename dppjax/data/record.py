@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.data.by_cell import check_errors
 from dppjax.data.column import Column
+from dppjax.data.kinds import Kind
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES, check_size
 from dppjax.data.recording import Recording
 from dppjax.data.table import Table
@@ -39,6 +40,8 @@ class Source:
     template: Template = field(default_factory=Template)  # of the responses
     recording: Recording = field(default_factory=Recording)
     errors: Float[np.ndarray, "n d d"] | None = None  # of the coded responses
+    kinds: dict[str, Kind] = field(default_factory=dict)  # those that were stated
+    exposures: dict[str, str] = field(default_factory=dict)  # for each count that has one, its covariate
 
 
 def write_record(
@@ -48,7 +51,7 @@ def write_record(
     tables = [source.responses, source.covariates] if source.formula is None else [source.responses]
     meta: dict[str, Any] = {"version": _VERSION, "formula": source.formula, "tables": []}
     meta |= {"marginalizes": source.marginalizes, "categorical": list(source.categorical)}
-    meta["recording"] = asdict(source.recording)
+    meta |= {"recording": asdict(source.recording), "kinds": source.kinds, "exposures": source.exposures}
     for table in tables:
         levels = [None if column.levels is None else list(column.levels) for column in table.columns.values()]
         meta["tables"].append({"names": list(table.columns), "levels": levels, "is_named": table.is_named})
@@ -131,15 +134,15 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
         template = Template.from_record(_from_bytes(arrays["template_json"]))
         _require(template.index is not None and len(template.index) == len(kept), "index")
     rows = kept, counts, marginalizes, categorical
+    kinds = {name: Kind.of(own) for name, own in meta.get("kinds", {}).items()}
+    stated: Any = template, recording, errors, kinds, dict(meta.get("exposures", {}))
     if formula is None:
         _require(not tables[1].blanks().any(), "covariates")
-        return Source(None, tables[0], tables[1], *rows, (), True, template, recording, errors), values
+        return Source(None, tables[0], tables[1], *rows, (), True, *stated), values
     coded = np.array(arrays.get("coded", values[:, :0]), dtype=np.float64)
     _require(_is_usable(coded, marginalizes), "coded columns")
     names, centres_splines = _names(meta["frame_columns"]), bool(meta.get("centres_splines"))
-    return Source(
-        formula, tables[0], tables[0], *rows, names, centres_splines, template, recording, errors
-    ), coded
+    return Source(formula, tables[0], tables[0], *rows, names, centres_splines, *stated), coded
 
 
 def _as_bytes(value: Any) -> Int[np.ndarray, " byte"]:

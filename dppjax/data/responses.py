@@ -92,18 +92,22 @@ def check_numeric(table: Table, names: Sequence[str]) -> None:
         table.columns[name].with_limits_read().as_numbers(table.subject(name), table.labels, hint)
 
 
-def read_counts(counts: Any, rows: Table, argument: str = "counts") -> Int[np.ndarray, " n"]:
-    if counts is None:
-        return np.ones(len(rows), np.int64)
-    table = as_table(counts, argument)
+def one_for_each_row(values: Any, rows: Table, argument: str) -> Float[np.ndarray, " n"]:
+    table = as_table(values, argument)
     if (len(table), len(table.columns)) != (len(rows), 1):
         raise InputError(
             f"{argument} has shape {(len(table), len(table.columns))}. Pass one number for each of the "
             f"{count(len(rows), 'row')}."
         )
     if table.is_indexed and rows.is_indexed:
-        check_same_order(rows.labels, table.labels, "y and counts")
-    values = table.matrix()[:, 0]
+        check_same_order(rows.labels, table.labels, f"y and {argument}")
+    return table.matrix()[:, 0]
+
+
+def read_counts(counts: Any, rows: Table, argument: str = "counts") -> Int[np.ndarray, " n"]:
+    if counts is None:
+        return np.ones(len(rows), np.int64)
+    values = one_for_each_row(counts, rows, argument)
     for fault, where in [
         ("missing", np.isnan(values)),
         ("negative", values < 0),

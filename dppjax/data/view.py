@@ -1,5 +1,6 @@
 """A table as a mixture sees it. All later layers compute on this, and none reads inside a `Data`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,11 +11,13 @@ from jaxtyping import Bool, Float, Int
 from dppjax.data.coding import Coding
 from dppjax.data.column import Level
 from dppjax.data.data import Data
+from dppjax.data.kinds import Kind
 from dppjax.data.names import find_name, quote
 from dppjax.data.observed import Observed, Seen
 from dppjax.data.projection import Projection
 from dppjax.data.record import Source
 from dppjax.data.responses import ResponseCoding
+from dppjax.data.scales import Scale, rescaled
 from dppjax.errors import InputError
 from dppjax.numerics.sorting import sorted_rows, spread
 
@@ -28,8 +31,9 @@ _DIGITS = 10  # scores are rounded, so that equal rows stay tied whatever the or
 class View:
     """Some units of a table. A unit is what carries a label, and `Data.align` takes it back to its rows.
 
-    Its cells are the columns of the normal family, then the categories' codes, and then any columns that are
-    set `apart` for another family. With a `projection`, the first are the factors' scores.
+    Its cells are the columns of the normal family on their `scales`; the categories' codes; for each scale
+    that has zeros, whether the value is one; and the columns that are set `apart` for other families. With a
+    `projection`, the first are the factors' scores.
     """
 
     data: Data
@@ -41,6 +45,7 @@ class View:
     log_rest: Float[np.ndarray, " unit"]  # of each unit's density, beyond what the mixture gives it
     projection: Projection | None = None
     apart: tuple[int, ...] = ()  # positions among the user's numeric columns
+    scales: tuple[Scale, ...] = ()
     original: "View | None" = None
 
     @classmethod
@@ -56,10 +61,34 @@ class View:
         errors = errors * (noise > NOISIER * np.median(noise))[:, None, None]
         return replace(view, seen=view.observed._replace(errors=errors if errors.any() else None).packed())
 
-    def with_apart(self, names: tuple[str, ...]) -> "View":
-        apart = tuple(self.y_names.index(find_name(name, list(self.y_names), "y")) for name in names)
-        others = tuple(name for j, name in enumerate(self.y_names) if j not in apart)
-        return self._changed(y_names=others, apart=apart) if apart else self
+    def divided(self, apart: Sequence[str], scales: Sequence[Scale] = ()) -> "View":
+        """With some columns set apart from the normal family, and some of the others rescaled."""
+        places, view = self.given.places(apart), self.given
+        others = tuple(name for j, name in enumerate(view.y_names) if j not in places)
+        if unknown := [own.column for own in scales if own.column not in others]:
+            raise InputError(
+                f"scales has {quote(unknown[0])}, which is no normal response. Leave scales out."
+            )
+        scales = tuple(sorted(scales, key=lambda own: others.index(own.column)))
+        return view._changed(y_names=others, apart=places, scales=scales) if places or scales else view
+
+    def places(self, names: Sequence[str]) -> tuple[int, ...]:
+        """Among the user's numeric columns."""
+        known = {name: j for j, name in enumerate(self.data.y_names)}
+        return tuple(known[name if name in known else find_name(name, list(known), "y")] for name in names)
+
+    def of_kind(self, kind: str) -> tuple[str, ...]:
+        return tuple(name for name, own in self.kinds.items() if own.name == kind)
+
+    def exposure_places(self, names: Sequence[str]) -> tuple[int | None, ...]:
+        """For each of these counts, the column of x that holds its exposure, if it has one."""
+        known = self.source.exposures
+        return tuple(self.x_names.index(known[name]) if name in known else None for name in names)
+
+    def exposures(self, names: Sequence[str]) -> Float[np.ndarray, "unit count"]:
+        return np.transpose(
+            [np.ones(self.n) if j is None else self.x[:, j] for j in self.exposure_places(names)]
+        )
 
     def take(self, index: np.ndarray, counts: Int[np.ndarray, " chosen"] | None = None) -> "View":
         """These units, with one observation each unless `counts` are given."""
@@ -82,28 +111,64 @@ class View:
         """Rows of `given` as the mixture sees them, and the rest of their log densities."""
         if not self.original:
             return seen, np.zeros(len(seen))
-        y, codes, *_ = observed = Observed.of(seen, self.given.d, len(self.categories))
-        check_exact(observed, self.given.y_names)
-        if not self.projection:
-            return np.hstack([y, codes])[:, self.order], np.zeros(len(seen))
-        scores, errors, log_rest = self.projection.project(y)
-        exact = np.zeros(scores.shape)
-        return Observed(scores.round(_DIGITS), codes, exact, exact, errors).packed(), log_rest
-
-    @cached_property
-    def order(self) -> list[int]:
-        """The user's cells, in the order of the mixture's families."""
-        return [j for j in range(self.data.d + len(self.categories)) if j not in self.apart] + [*self.apart]
+        y, codes, below, above, errors = observed = Observed.of(seen, self.given.d, len(self.categories))
+        check_exact(observed, self.given.y_names, range(self.given.d) if self.projection else self.apart)
+        if self.projection:
+            scores, errors, log_rest = self.projection.project(y)
+            exact = np.zeros(scores.shape)
+            return Observed(scores.round(_DIGITS), codes, exact, exact, errors).packed(), log_rest
+        own = self.normal
+        if errors is not None:
+            errors = errors[:, own][:, :, own]
+            check_exact(observed, self.given.y_names, self.places([own.column for own in self.scales]))
+        found, is_zero, log_rest = rescaled(
+            Observed(y[:, own], codes, below[:, own], above[:, own], errors), self.scale_of
+        )
+        others = np.hstack([codes, is_zero[:, self.with_zeros], y[:, list(self.apart)]])
+        return found._replace(codes=others).packed(), log_rest
 
     def restored(self, cells: Float[np.ndarray, "*stack cell"]) -> Float[np.ndarray, "*stack cell"]:
-        """With the columns that were set apart back in their places."""
-        return cells[..., np.argsort(self.order)] if self.apart else cells
+        """In the user's columns and units, unless there are factors."""
+        if not self.apart and not self.scales:
+            return cells
+        y, codes, is_zero, apart = np.split(
+            cells, np.cumsum([self.d, len(self.categories), len(self.with_zeros)]), -1
+        )
+        y = y.copy()
+        for j, scale in enumerate(self.scale_of):
+            y[..., j] = scale.backward(y[..., j]) if scale else y[..., j]
+        y[..., self.with_zeros] = np.where(is_zero == 1, 0, y[..., self.with_zeros])
+        return np.concatenate([self.in_columns(np.concatenate([y, apart], -1)), codes], -1)
+
+    @cached_property
+    def normal(self) -> list[int]:
+        """The user's columns that the normal family has."""
+        return sorted(set(range(self.data.d)) - set(self.apart))
+
+    @cached_property
+    def scale_of(self) -> tuple[Scale | None, ...]:
+        """For each of the normal family's columns."""
+        return tuple(map({own.column: own for own in self.scales}.get, self.y_names))
+
+    @property
+    def with_zeros(self) -> list[int]:
+        return [j for j, own in enumerate(self.scale_of) if own and own.has_zeros]
+
+    @property
+    def nonlinear(self) -> tuple[int, ...]:
+        """The user's columns whose means do not follow from those of the mixture's cells."""
+        return self.places([own.column for own in self.scales]) + self.apart
+
+    @property
+    def n_levels(self) -> tuple[int, ...]:
+        """Of each cell that holds a code."""
+        return *map(len, self.categories.values()), *[2] * len(self.with_zeros)
 
     def in_columns(self, means: Float[np.ndarray, "*stack numeric"]) -> Float[np.ndarray, "*stack column"]:
         """Means of the mixture's numeric cells, in the user's columns."""
         if self.projection:
             return self.projection.mean(means)
-        return means[..., np.argsort([j for j in self.order if j < self.data.d])] if self.apart else means
+        return means[..., np.argsort([*self.normal, *self.apart])] if self.apart else means
 
     def slopes_in_columns(self, slopes: Float[np.ndarray, "*stack numeric"]) -> np.ndarray:
         return slopes @ self.projection.loadings.T if self.projection else self.in_columns(slopes)
@@ -126,11 +191,11 @@ class View:
 
     @property
     def cells(self) -> Float[np.ndarray, "unit cell"]:
-        return self.seen[:, : self.d + len(self.categories) + len(self.apart)]
+        return self.seen[:, : self.d + len(self.n_levels) + len(self.apart)]
 
     @property
     def observed(self) -> Observed:
-        return Observed.of(self.seen, self.d, len(self.categories) + len(self.apart))
+        return Observed.of(self.seen, self.d, len(self.n_levels) + len(self.apart))
 
     @property
     def is_censored(self) -> Bool[np.ndarray, "unit d"]:
@@ -139,6 +204,16 @@ class View:
     @property
     def categories(self) -> dict[str, tuple[Level, ...]]:
         return self.data.categories
+
+    @property
+    def kinds(self) -> dict[str, Kind]:
+        return self.source.kinds
+
+    @property
+    def periods(self) -> dict[int, float]:
+        """Of the angles, by their places among the user's columns."""
+        names = self.of_kind("angle")
+        return {j: self.kinds[name].period for j, name in zip(self.places(names), names, strict=True)}
 
     @property
     def x_names(self) -> tuple[str, ...]:
@@ -171,11 +246,11 @@ class View:
         return replace(view, seen=seen, log_rest=log_rest)
 
 
-def check_exact(observed: Observed, names: tuple[str, ...]) -> None:
+def check_exact(observed: Observed, names: tuple[str, ...], among: Sequence[int]) -> None:
     is_inexact = (observed.is_interval | observed.has_error).any(axis=0)
-    if is_inexact.any():
+    if found := [names[j] for j in among if is_inexact[j]]:
         raise InputError(
-            f"The response {quote(names[is_inexact.argmax()])} has limits, ratings or errors, which a model "
-            "with factors or another family cannot use. "
+            f"The response {quote(found[0])} has limits, ratings or errors, which a model with factors, or a "
+            "column of its kind, cannot use. "
             "Pass its values as plain numbers, or blank the cells beyond a limit."
         )

@@ -20,7 +20,7 @@ from dppjax.engine.size import Size
 from dppjax.engine.storage import PathLike
 from dppjax.errors import InputError, warn
 from dppjax.model.defaults import resolve
-from dppjax.model.model import Model
+from dppjax.model.model import Model, n_located
 from dppjax.numerics import host, keys
 
 CHEAP_BATCH = 50  # the work of a sweep of all the data sets, below which spare slots cost less than compiling
@@ -98,7 +98,10 @@ def settings_for(
     size = Size.covering(problem.size for problem in group).for_aim(lengths.until)
     if capacity is None:
         is_roomy = lengths.until == "groups" or (size.plain and size.work * len(group) < CHEAP_BATCH)
-        slots = max(first_capacity(own.model, size.d, is_roomy, own.view.total) for own in group)
+        slots = max(
+            first_capacity(own.model, n_located(own.model, own.view), is_roomy, own.view.total)
+            for own in group
+        )
         slots = capacity_for_rows(largest, max(slots, LONG_SLOTS * bool(size.tile)))
     else:
         slots = max(check_capacity(capacity, problem.model) for problem in group)

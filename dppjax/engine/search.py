@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from dppjax.data import View
 from dppjax.data.observed import Observed
 from dppjax.engine.problem import Problem
-from dppjax.model.model import count_range
+from dppjax.model.model import count_range, n_located
 from dppjax.numerics.elliptical import log_kernel
 from dppjax.numerics.host import one_blas_thread
 from dppjax.numerics.sorting import sorted_rows
@@ -171,7 +171,7 @@ class Search:
     def _log_counts(self, most: int) -> Float[np.ndarray, " k"]:
         """For K from 1: log P(K) K!, and the rest of the weights' marginal. P's far tail is extrapolated."""
         (view, model, *_), k = self._problem, np.arange(1, most + 1)
-        prior = model.prior_k(view.d, view.total)
+        prior = model.prior_k(n_located(model, view), view.total)
         known = np.flatnonzero(prior > _RELIABLE)
         log_prior = np.log(prior[known])
         slope = min(np.diff(log_prior[-2:]).sum(), 0)

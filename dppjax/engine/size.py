@@ -13,6 +13,7 @@ from dppjax.parts.target import Target
 
 MOST_UNTILED = 5120  # rows
 TILED_SHARE = 0.4  # of the work that a sweep would be without tiles
+ENTRY_WORK = 0.8  # that a count or an angle adds for each row
 USUAL_SLOTS = 18  # beyond these, a sweep's work grows in proportion to the slots
 # Just above the round sizes that data often have, so that dropping some rows seldom leaves the bucket.
 _BUCKETS = (32, 96, 160, 256, 416, 640, 1024, 1536, 2048, 3072, 5120, 7680, 10240, 15360)
@@ -57,6 +58,7 @@ class Size(NamedTuple):
         is_long = len(units.present) > MOST_UNTILED and units.design.size == 1
         n = bucket(len(units.present) + is_long)  # a long table has a spare row
         n_covariates = view.x.shape[1] * (bool(p) + bool(q))
+        entries = sum(own.entries(units) for own in target.family.others)
         return cls(
             n,
             view.d,
@@ -66,8 +68,8 @@ class Size(NamedTuple):
             sum(map(len, units.features.values())),
             seen.most_hidden,
             units.counts.bound,
-            seen.work,
-            seen.entries,
+            seen.work + ENTRY_WORK * entries,
+            seen.entries + 3 * entries,
             CPU_TILE_ROWS * is_long,
         )
 

@@ -22,8 +22,7 @@ from dppjax.engine.programs import source_digest
 from dppjax.engine.run import Draws, Goal, Run, Settings
 from dppjax.errors import InputError, library
 from dppjax.files import temporary_beside, write_file
-from dppjax.model.model import model_from_record, model_to_record
-from dppjax.model.priors import FamilyPrior
+from dppjax.model.model import columns_apart, model_from_record, model_to_record, n_located
 
 FORMAT = "dppjax"
 # Raise this whenever the layout or the meaning of a record changes, and add a step to `migrations`.
@@ -129,7 +128,7 @@ def _write(file: Any, run: Run) -> None:
     data_record, data_arrays = run.view.data.to_record()
     record = {
         "data": data_record,
-        "model": model_to_record(run.model, run.view.d),
+        "model": model_to_record(run.model, n_located(run.model, run.view)),
         "settings": asdict(run.settings),
         "sweeps_done": int(run.sweeps_done),
         "capacity_reached": bool(run.capacity_reached),
@@ -202,14 +201,16 @@ def _read(file: Any) -> Run:
     record = json.loads(text)
     goal = record["settings"].pop("goal", None)
     view = View.of(Data.from_record(record["data"], _read_group(file["data"])))
-    model = model_from_record({"factors": None} | record["model"])  # earlier models have none
+    model = model_from_record({"factors": None, "scales": None} | record["model"])  # earlier models have none
     if isinstance(model.factors, int):
         view = view.reduced(Projection(**_read_group(file["factors"])))
+    else:
+        view = view.divided(columns_apart(model, view), model.scales or ())
     # Another release may find other groups, which these would then contradict.
     kept = record["kept"] if record.get("source") == (source_digest() or "") else {}
     return Run(
         kept={name: own | _read_group(file[f"kept_{name}"]) for name, own in kept.items()},
-        view=view.with_apart(model.family.columns) if isinstance(model.family, FamilyPrior) else view,
+        view=view,
         model=model,
         settings=_known(Settings, record["settings"] | {"goal": goal and _known(Goal, goal)}),
         sweeps_done=record["sweeps_done"],

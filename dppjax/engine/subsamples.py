@@ -22,7 +22,7 @@ from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
 from dppjax.engine.size import MOST_SHARED, USUAL_ROWS, bucket
 from dppjax.model.copies import Copies, find_copies
-from dppjax.model.model import Model
+from dppjax.model.model import Model, n_located
 from dppjax.numerics import keys
 from dppjax.numerics.sorting import spread
 from dppjax.parts.units import sampled_units
@@ -123,7 +123,7 @@ class Subsamples:
     @cached_property
     def _slots(self) -> int:
         """They never grow, since a subsample needs no more than the search finds in many more rows."""
-        least = first_capacity(self.model, self.view.d, True, self.view.total)
+        least = first_capacity(self.model, n_located(self.model, self.view), True, self.view.total)
         return self._capacity or capacity_for_rows(self.problem, least)
 
     def _settings(self, capacity: int) -> Settings:

@@ -66,7 +66,7 @@ def _standings(
     lead must hold at half that cost too, and exceed twice the noise of a difference of log likelihoods.
     """
     view, (p, q) = run.view, map(len, covariates_of(run.model, run.view))
-    linear = view.d * (1 + p) + 1 + q + sum(len(levels) - 1 for levels in view.categories.values())
+    linear = view.d * (1 + p) + len(view.apart) * (2 + p) + 1 + q + sum(view.n_levels) - len(view.n_levels)
     quadratic = view.d if run.model.covariance == "diagonal" else view.d * (view.d + 1) / 2
     shapes = hyperparameters.get("variance_shape", getattr(run.model.variance, "shape", 1.0))
     prior_rows = 2 * np.median(shapes) + view.d

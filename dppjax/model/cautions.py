@@ -9,7 +9,7 @@ import numpy as np
 from dppjax import machine
 from dppjax.data import View
 from dppjax.data.limits import MAX_DIMENSION
-from dppjax.data.names import count, quote
+from dppjax.data.names import count, name_rows, quote
 from dppjax.data.responses import CATEGORICAL
 from dppjax.errors import DataWarning, InputError, warn
 from dppjax.model.copies import Copies
@@ -33,9 +33,16 @@ _BYTES_PER_CELL = 400  # of a chain's working memory, roughly
 
 
 def check_seen(view: View) -> None:
-    if (unseen := np.isnan(view.response).all(axis=0, where=view.counts[:, None] > 0)).any():
-        name = view.y_names[unseen.argmax()]
-        raise InputError(f"The response {name} is blank in every row that counts. Leave it out.")
+    given = view.given
+    if (unseen := np.isnan(given.response).all(axis=0, where=view.counts[:, None] > 0)).any():
+        raise InputError(
+            f"The response {given.y_names[unseen.argmax()]} is blank in every row that counts. Leave it out."
+        )
+    if (is_off := np.isneginf(view.log_rest)).any():
+        raise InputError(
+            f"The model's scales have no place for the values in {name_rows(view.row_labels[is_off])}. "
+            "Leave out scales, and the priors that were stated on them."
+        )
 
 
 def check_copies(view: View) -> None:
@@ -60,11 +67,21 @@ def check_copies(view: View) -> None:
 
 def warn_of_columns(view: View, window_follows_data: bool) -> None:
     """Censored cells are left out of the checks, and ratings may have ties."""
-    columns = list(margins(view, view.is_censored))
+    columns, values = list(margins(view, view.is_censored)), view.observed.telling
+    if view.scales:
+        values = np.where(np.isnan(values), np.nan, view.given.response[:, view.normal])
     has_continuous = any(len(margin.values) >= CONTINUOUS for margin in columns)
-    for name, column, margin in zip(view.y_names, view.observed.telling.T, columns, strict=True):
-        if found := _outliers(name, column, margin, view.row_labels) if window_follows_data else "":
+    for j, (name, column, margin) in enumerate(
+        zip(view.y_names, view.observed.telling.T, columns, strict=True)
+    ):
+        if (
+            found := _outliers(name, column, values[:, j], margin, view.row_labels)
+            if window_follows_data
+            else ""
+        ):
             warn(found, DataWarning)
+        if view.scale_of[j]:
+            margin = Margin.of(np.where(view.is_censored[:, j], np.nan, values[:, j]), view.counts)
         if view.projection:
             continue
         if not found and (found := _misread(name, margin)):
@@ -99,11 +116,11 @@ def _misread(name: str, margin: Margin) -> str:
     return _identifier(name, margin) or _far_codes(name, margin, "will get clusters of their own")
 
 
-def _outliers(name: str, column: np.ndarray, margin: Margin, labels: np.ndarray) -> str:
+def _outliers(name: str, column: np.ndarray, as_given: np.ndarray, margin: Margin, labels: np.ndarray) -> str:
     low, high = margin.fences()
     if not (far := np.flatnonzero((column < low) | (column > high))).size:
         return ""
-    rows = ", ".join(f"row {labels[i]} ({column[i]:g})" for i in far[:5])
+    rows = ", ".join(f"row {labels[i]} ({as_given[i]:g})" for i in far[:5])
     more = f" and {far.size - 5} more" if far.size > 5 else ""
     return (
         f"Outliers in {name}, {rows}{more}, have stretched the window "
@@ -174,18 +191,30 @@ def _few_values(name: str, margin: Margin) -> str:
     return (len(margin.values) > 1) * (
         f"{name} has only {len(margin.values)} values, so each would get clusters of its own. If they are "
         f"categories, name it in {CATEGORICAL.format(quote(name))}. If they are ratings, name it in "
-        f"ordinal=[{quote(name)}]."
+        f"ordinal=[{quote(name)}].{_as_counts(name, margin)}"
+    )
+
+
+def _as_counts(name: str, margin: Margin) -> str:
+    are_counts = margin.values[0] >= 0 and not (margin.values % 1).any()
+    return f' If it holds counts, pass kinds={{{quote(name)}: "count"}}.' if are_counts else ""
+
+
+def is_spike(margin: Margin, place: int) -> bool:
+    """Whether a value stands far out. So may the next commonest, as with a floor and a ceiling."""
+    return (
+        len(margin.values) >= CONTINUOUS and margin.counts[place] >= SPIKE_HEIGHT * np.sort(margin.counts)[-3]
     )
 
 
 def _spike(name: str, margin: Margin) -> str:
-    """The commonest value, if it stands far out. So may the next, as with a floor and a ceiling."""
     values, counts = margin
-    order = np.argsort(-counts, kind="stable")
-    if len(values) < CONTINUOUS or counts[top := order[0]] < SPIKE_HEIGHT * counts[order[2]]:
+    if not counts.size or not is_spike(margin, top := int(counts.argmax())):
         return ""
     share = _share(counts[top], margin)
     found = f"{name} is exactly {values[top]:.10g} in {share}, which will get clusters of their own."
+    if values[top] == 0 and top == 0:
+        found += _as_counts(name, margin) or f' If it is an amount, pass kinds={{{quote(name)}: "positive"}}.'
     if limit := {0: "floor", len(values) - 1: "ceiling"}.get(top):
         exactly = repr(float(values[top])).removesuffix(".0")  # a rounded limit might miss the value
         return (

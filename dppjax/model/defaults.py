@@ -8,26 +8,29 @@ from jaxtyping import Bool, Float
 
 from dppjax import checks
 from dppjax.data import View
-from dppjax.data.limits import MAX_DIMENSION
+from dppjax.data.limits import MAX_DIMENSION, MAX_ITEMS
 from dppjax.errors import InputError
 from dppjax.model.cautions import check_copies, check_seen, warn_of_columns, warn_of_copies
 from dppjax.model.copies import find_copies
-from dppjax.model.margins import margins, moments
-from dppjax.model.model import Model, default_repulsion, is_finite, repulsion_of
+from dppjax.model.margins import HEAP_ROWS, Margin, margins, moments
+from dppjax.model.model import Model, default_repulsion, is_finite, n_located, repulsion_of
 from dppjax.model.priors import (
     Dirichlet,
     Gamma,
     IndependentNormal,
     InverseGamma,
+    NegativeBinomial,
     Poisson,
     Slopes,
     Softmax,
     StudentT,
     Uniform,
+    VonMises,
     WeightsPrior,
 )
 
 WINDOW_MARGIN = 0.25
+LEAST_COUNT = 0.01  # the mean that a component must be able to reach, if a count has zeros
 EXPECTED_CLASSES = 4.0  # with no numeric response; near what the default DPP expects of a few columns
 COLLINEAR_STEP = 0.35  # in standard deviations. Rounding to it adds noise of a tenth of one.
 SHARED_SPREAD = 3e-3  # float32 could not factorise a common covariance that is thinner in some direction
@@ -36,28 +39,33 @@ SHARED_SPREAD = 3e-3  # float32 could not factorise a common covariance that is 
 def resolve(model: Model, view: View) -> Model:
     """The model with every default chosen, and checked against the data."""
     view = view if view.counts.all() else view.take(view.counts > 0, view.counts[view.counts > 0])
-    model = replace(model, factors=view.d if view.projection else None)
-    for kind, number in ("numeric", view.d), ("categorical", len(view.categories)):
-        if number > MAX_DIMENSION:
-            remedy = "Leave out factors=None, or use fewer." if kind == "numeric" else "Use fewer."
-            raise InputError(
-                f"There are {number:,} {kind} responses, and a mixture takes {MAX_DIMENSION}. {remedy}"
-            )
+    model = replace(model, factors=view.d if view.projection else None, scales=view.scales or None)
+    if view.d > MAX_DIMENSION:
+        raise InputError(
+            f"There are {view.d:,} numeric responses, and a mixture takes {MAX_DIMENSION}. Leave out "
+            "factors=None, or use fewer."
+        )
+    if (n_items := len(view.categories) + len(view.apart)) > MAX_ITEMS:
+        raise InputError(
+            f"There are {n_items:,} responses that are categorical, counts or angles, and a mixture takes "
+            f"{MAX_ITEMS:,}. Use fewer."
+        )
     check_copies(view)
     check_seen(view)
-    if model.categories and not view.categories:
+    if model.categories and not view.n_levels:
         raise InputError("categories needs a categorical response; pass Data(y, categorical=[...]).")
-    if model.family and view.observed.errors is not None:
+    if isinstance(model.family, StudentT) and view.observed.errors is not None:
         raise InputError(
             "family=StudentT cannot be combined with errors. Leave it out: a row with a large error needs no "
             "heavy tail, and other gross errors get a wide component."
         )
-    model = replace(model, categories=model.categories or (Dirichlet() if view.categories else None))
+    model = replace(model, categories=model.categories or (Dirichlet() if view.n_levels else None))
+    model = replace(model, rates=_rates(model.rates, view), angles=_angles(model.angles, view))
     if not view.d:
         warn_of_columns(view, False)
-        return _latent_classes(model, view)
+        return _without_normal_columns(model, view)
     weights, slopes = _covariate_parts(model, view)
-    locations = _locations(model, view.d)
+    locations = _locations(model, n_located(model, view))
     reach = _reach(view, slopes, model.standardize)
     low, high = np.nanmin(reach, axis=0), np.nanmax(reach, axis=0)
 
@@ -95,7 +103,8 @@ def resolve(model: Model, view: View) -> Model:
             if blur.any():
                 steps = np.maximum(steps, blur * moments(view.observed.telling, view.counts)[1])
             # A regression can fit untied rows exactly too, so it keeps a floor.
-            resolution = _plain(np.clip(steps, 1e-4 * spread if slopes else 0, spread / 4))
+            steps = np.clip(steps, 1e-4 * spread if slopes else 0, spread / 4)
+            resolution = _plain(np.maximum(steps, _stretched_steps(view)))
         elif is_collinear.any() and not np.any(
             is_collinear * checks.one_each("resolution", resolution, view.d, "responses")
         ):
@@ -116,20 +125,75 @@ def resolve(model: Model, view: View) -> Model:
     )
 
 
-def _latent_classes(model: Model, view: View) -> Model:
-    """Without numeric responses there are no locations, so nothing repels, and K needs a prior of its own."""
+def _without_normal_columns(model: Model, view: View) -> Model:
+    """Unless there are counts, nothing repels, and K needs a prior of its own."""
     stated = {name: getattr(model, name) is not None for name in ("window", "variance", "resolution")}
-    stated["family"] = isinstance(model.family, StudentT)
-    stated |= {"slopes": isinstance(model.slopes, Slopes), "a DPP for locations": bool(repulsion_of(model))}
+    has_means, d = bool(model.rates or model.angles), n_located(model, view)
+    stated["family"], stated["slopes"] = (
+        isinstance(model.family, StudentT),
+        isinstance(model.slopes, Slopes) and not has_means,
+    )
+    stated["a DPP for locations"] = bool(repulsion_of(model)) and not d
     if given := [name for name, is_given in stated.items() if is_given]:
+        found = "none of them is normal" if view.apart else "every response is categorical"
         raise InputError(
-            f"The model has {given[0]}, which needs a numeric response, and every response is categorical. "
+            f"The model has {given[0]}, which needs a numeric response, and {found}. "
             "Leave it out. The prior of K is set by locations=IndependentNormal(n_components=...)."
         )
-    weights = (model.weights or (Softmax() if view.x_names else Dirichlet())).resolve(view, model.standardize)
+    if has_means:
+        weights, slopes = _covariate_parts(model, view)
+    else:
+        weights = model.weights or (Softmax() if view.x_names else Dirichlet())
+        weights, slopes = weights.resolve(view, model.standardize), None
     n_components = getattr(model.locations, "n_components", None) or Poisson(EXPECTED_CLASSES)
     locations = IndependentNormal(n_components=n_components if weights.finite else None)
-    return replace(model, locations=locations, weights=weights, slopes=None)
+    return replace(model, locations=_locations(model, d) if d else locations, weights=weights, slopes=slopes)
+
+
+def _rates(prior: NegativeBinomial | None, view: View) -> NegativeBinomial | None:
+    if not (names := view.of_kind("count")):
+        if prior:
+            raise InputError('rates needs a count; pass Data(y, kinds={"visits": "count"}).')
+        return None
+    prior = replace(prior or NegativeBinomial(), columns=names)
+    if prior.window is not None:
+        return replace(prior, window=_plain(checks.window(prior.window, len(names))))
+    y, exposures = view.given.response[:, list(view.places(names))], view.exposures(names)
+    low = np.nanmin(np.log(np.where(y == 0, LEAST_COUNT / exposures.mean(axis=0), y / exposures)), axis=0)
+    high = np.maximum(
+        np.nanmax(np.log((y + 1) / np.maximum(exposures, (y == 0) * exposures.mean(axis=0))), axis=0), low
+    )
+    margin = WINDOW_MARGIN * (high - low)
+    return replace(prior, window=_plain(np.exp(np.column_stack([low - margin, high + margin]))))
+
+
+def _angles(prior: VonMises | None, view: View) -> VonMises | None:
+    if not (names := view.of_kind("angle")):
+        if prior:
+            raise InputError('angles needs an angle; pass Data(y, kinds={"bearing": "angle:360"}).')
+        return None
+    prior = replace(prior or VonMises(), columns=names)
+    if prior.resolution is not None:
+        return prior
+    periods, y = (
+        np.array([view.kinds[name].period for name in names]),
+        view.given.response[:, list(view.places(names))],
+    )
+    own = (Margin.of(column, view.counts) for column in (y % periods).T)
+    steps = [margin.rounding_step() if len(margin.values) > 1 else 0 for margin in own]
+    return replace(prior, resolution=_plain(np.clip(steps, 1e-4 * periods, periods / 8)))
+
+
+def _stretched_steps(view: View) -> Float[np.ndarray, " d"]:
+    """A scale widens the rounding step most at the lowest value on which rows heap."""
+    steps = np.zeros(view.d)
+    for j, scale in enumerate(view.scale_of):
+        if scale:
+            is_exact = ~view.observed.is_hidden[:, j]
+            margin = Margin.of(view.given.response[is_exact, view.normal[j]], view.counts[is_exact])
+            if len(heaps := margin.values[margin.counts >= HEAP_ROWS]):
+                steps[j] = margin.rounding_step() * scale.slope(heaps[0])
+    return steps
 
 
 def needs_spread(model: Model) -> bool:
@@ -147,9 +211,11 @@ def _covariate_parts(model: Model, view: View) -> tuple[WeightsPrior, Slopes | N
     """Covariates drive both parts, unless just one of them is named as using them."""
     weights, slopes = model.weights, model.slopes
     if weights is None:
-        weights = Softmax(local=True) if view.x_names and not isinstance(slopes, Slopes) else Dirichlet()
+        weights = (
+            Softmax(local=True) if view.data.columns() and not isinstance(slopes, Slopes) else Dirichlet()
+        )
     if isinstance(slopes, str):
-        slopes = Slopes() if view.x_names and not (model.weights and weights.uses_covariates) else None
+        slopes = Slopes() if view.data.columns() and not (model.weights and weights.uses_covariates) else None
     return weights.resolve(view, model.standardize), slopes and slopes.resolve(view)
 
 

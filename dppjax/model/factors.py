@@ -13,8 +13,7 @@ from dppjax.data.view import FEW_FACTORS, check_exact
 from dppjax.errors import DataWarning, InputError, warn
 from dppjax.model.cautions import check_seen
 from dppjax.model.directions import find_weights
-from dppjax.model.model import Model
-from dppjax.model.priors import FamilyPrior
+from dppjax.model.model import Model, columns_apart
 
 MOST_NARROW = 20  # a table with more columns is wide if it has fewer rows than its covariance has entries
 SEARCHED_ROWS, SEARCHED_CELLS = 2000, 4_000_000  # the search reads whichever is more, in a few seconds
@@ -29,8 +28,14 @@ Rows = Float[np.ndarray, "n d"]
 def view_for(model: Model, data: Data, max_seconds: float | None = None) -> View:
     """What the mixture describes: the factors' scores, or else the table as it is."""
     view = View.of(data)
+    view = view.divided(columns_apart(model, view))
     if model.factors is None or (model.factors == "auto" and not _is_wide(model, view)):
-        return view.with_apart(model.family.columns) if isinstance(model.family, FamilyPrior) else view
+        return view
+    if view.apart or view.of_kind("positive"):
+        raise InputError(
+            f"Factors, which over {MAX_DIMENSION} normal columns need, take only real numbers and levels. "
+            "Leave kinds out, and pass the logarithms of any amounts or counts."
+        )
     stated = None if model.factors == "auto" else int(model.factors)
     if not view.d:
         raise InputError("factors needs numeric responses, and every response is categorical. Leave it out.")
@@ -40,7 +45,7 @@ def view_for(model: Model, data: Data, max_seconds: float | None = None) -> View
             "Leave it out: a heavy tail then gets a wide component, which its group absorbs."
         )
     check_seen(view)
-    check_exact(view.observed, view.y_names)
+    check_exact(view.observed, view.y_names, range(view.d))
     most = max(SEARCHED_ROWS, SEARCHED_CELLS // view.d)
     if max_seconds and (fewer := max(int(max_seconds * CELLS_A_SECOND / view.d), FEWEST_SEARCHED)) < min(
         most, view.n
@@ -74,6 +79,9 @@ def _is_wide(model: Model, view: View) -> bool:
     """Up to MAX_DIMENSION columns, a model that states anything about the columns gets no factors."""
     parts = model.locations, model.window, model.variance, model.resolution, model.family
     is_open = all(part is None for part in parts) and model.covariance == "full"
+    is_open &= all(kind.name == "real" for kind in view.kinds.values()) and not isinstance(
+        model.scales, tuple
+    )
     observed = view.observed
     is_short = view.d > MOST_NARROW and view.total < view.d**2
     return view.d > MAX_DIMENSION or (

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from dppjax import checks
 from dppjax.data import View
 from dppjax.data.limits import MAX_DIMENSION
+from dppjax.data.scales import Scale
 from dppjax.dpp import PowerExponential, Spectral, spectral_from_record
 from dppjax.errors import InputError
 from dppjax.model.priors import (
@@ -18,10 +19,12 @@ from dppjax.model.priors import (
     IndependentNormal,
     InverseGamma,
     InverseWishart,
+    NegativeBinomial,
     Prior,
     Slopes,
     StudentT,
     Uniform,
+    VonMises,
     WeightsPrior,
 )
 
@@ -63,6 +66,11 @@ class Model:
             By default a wide table gets it from the data. The other parts then describe the factors.
         n_components: Holds K at this number, under any prior of the locations. The groups are then the
             components. By default K is inferred.
+        rates: The prior for the columns that hold counts. The default is `NegativeBinomial()`.
+        angles: The prior for those that hold angles. The default is `VonMises()`.
+        scales: By default a positive, skewed column may get a log or square root scale, on which the priors
+            of the normal components then lie. None keeps the columns as they are, and so does stating any of
+            those priors. A column of the kind "positive" then has a log scale.
     """
 
     locations: Spectral | IndependentNormal | None = None
@@ -77,6 +85,9 @@ class Model:
     family: StudentT | FamilyPrior | None = None
     factors: int | Literal["auto"] | None = "auto"
     n_components: int | None = None
+    rates: NegativeBinomial | None = None
+    angles: VonMises | None = None
+    scales: tuple[Scale, ...] | Literal["auto"] | None = "auto"
 
     def __post_init__(self) -> None:
         self._check_kind(
@@ -86,6 +97,17 @@ class Model:
         self._check_kind("weights", WeightsPrior, "Dirichlet(1) or Softmax()")
         self._check_kind("categories", Dirichlet, "Dirichlet(1)")
         self._check_kind("family", StudentT | FamilyPrior, "StudentT(df=4), or None for normal components")
+        self._check_kind("rates", NegativeBinomial, "NegativeBinomial()")
+        self._check_kind("angles", VonMises, "VonMises()")
+        if isinstance(self.family, NegativeBinomial | VonMises):
+            raise InputError(
+                f"family is {self.family!r}; pass that as rates= or angles=, for Data(kinds=...)."
+            )
+        if self.scales not in (None, "auto"):
+            try:
+                object.__setattr__(self, "scales", tuple(Scale(*own) for own in self.scales or ()) or None)  # type: ignore[arg-type]
+            except TypeError:
+                raise InputError(f"scales is {self.scales!r}; pass None, or state kinds in Data.") from None
         if not (isinstance(self.slopes, str) and self.slopes == "auto"):
             self._check_kind("slopes", Slopes, "Slopes() or None")
         if self.factors is not None and not (isinstance(self.factors, str) and self.factors == "auto"):
@@ -158,7 +180,10 @@ class Model:
             "weights",
             "slopes",
             "categories",
+            "rates",
+            "angles",
         ]
+        shown += ["scales"] * isinstance(self.scales, tuple)
         if self.resolution is not None and np.any(self.resolution):
             shown.append("resolution")
         return {name: _short(getattr(self, name)) for name in shown if getattr(self, name) is not None}
@@ -178,7 +203,21 @@ def repulsion_of(model: Model) -> Spectral | None:
 
 def other_priors(model: Model) -> list[Prior]:
     """Of the families beside the normal one, in the order of a `View`'s cells."""
-    return [own for own in (model.categories, model.family) if own and not isinstance(own, StudentT)]
+    others = model.categories, model.family, model.rates, model.angles
+    return [own for own in others if own and not isinstance(own, StudentT)]
+
+
+def columns_apart(model: Model, view: View) -> tuple[str, ...]:
+    """The numeric columns of those families."""
+    of_family = model.family.columns if isinstance(model.family, FamilyPrior) else ()
+    return *of_family, *view.of_kind("count"), *view.of_kind("angle")
+
+
+def n_located(model: Model, view: View) -> int:
+    """The dimension of the locations. The counts' log means are among them if a DPP has room for all."""
+    n_counts = len(view.of_kind("count"))
+    repel = view.d + n_counts <= MAX_DIMENSION and not isinstance(model.locations, IndependentNormal)
+    return view.d + n_counts * (repel and is_finite(model))
 
 
 def count_range(model: Model) -> tuple[int, float]:
@@ -201,7 +240,7 @@ def _short(value: Any) -> str:
         given = [f for f in given if f.default is not False or getattr(value, f.name)]  # flags left off
         arguments = ", ".join(f"{f.name}={_short(getattr(value, f.name))}" for f in given)
         return f"{type(value).__name__}({arguments})"
-    if isinstance(value, tuple):
+    if type(value) is tuple:
         return f"({', '.join(map(_short, value))})"
     return f"{value:.4g}" if isinstance(value, float) else getattr(value, "__name__", repr(value))
 

@@ -73,6 +73,56 @@ class FamilyPrior(Prior):
         object.__setattr__(self, "columns", tuple(self.columns))
 
 
+@dataclass(frozen=True, kw_only=True)
+class NegativeBinomial(FamilyPrior):
+    """Counts with the mean m = exposure · exp(μ + γᵀx) and the variance m + φm². Each component has its own.
+
+    Args:
+        variation: The mean of √φ, which has an exponential prior. 0 gives Poisson counts.
+        window: Where the rates exp(μ) may lie: (low, high), or one such pair for each count. The default
+            is the data's range on the log scale, with a quarter of it added on each side.
+        slope_scale: Of each γ's logistic prior, for a standard deviation of its covariate.
+    """
+
+    variation: float = 0.5
+    window: Any = None
+    slope_scale: float = 0.5
+    columns: tuple[str, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check("variation", checks.numbers)
+        self._check("slope_scale", checks.positive)
+        if self.variation < 0:
+            raise InputError(f"NegativeBinomial's variation is {self.variation:g}; pass 0 or more.")
+        if self.window is not None:
+            object.__setattr__(self, "window", checks.as_tuples(checks.window(self.window).tolist()))
+            self._check("window", checks.numbers, positive=True, max_ndim=2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VonMises(FamilyPrior):
+    """Angles with a density ∝ exp(κ cos(y - μ - γᵀx)), in radians. The direction μ has a uniform prior.
+
+    Args:
+        concentration: The median of κ, whose log has a standard logistic prior.
+        resolution: The step to which the angles were rounded, in their own units. By default, from ties.
+        slope_scale: Of each γ's logistic prior, for a standard deviation of its covariate.
+    """
+
+    concentration: float = 5.0
+    resolution: Any = None
+    slope_scale: float = 0.25
+    columns: tuple[str, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check("concentration", checks.positive)
+        self._check("slope_scale", checks.positive)
+        if self.resolution is not None:
+            self._check("resolution", checks.numbers, max_ndim=1)
+
+
 class _OnCovariates:
     columns: Columns
 
@@ -80,7 +130,7 @@ class _OnCovariates:
         return view.data.columns(self.columns)
 
     def _checked_size(self, name: str, view: View, intercept: bool) -> int:
-        if not view.x_names:
+        if not view.data.columns():
             raise InputError(
                 f"{name}={type(self).__name__} needs covariates, and the data have none; pass Data(y, x), "
                 f"or leave {name} out."

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data import View
+from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import listing, quote
 from dppjax.errors import InputError
 from dppjax.model.margins import Margin
@@ -25,6 +26,8 @@ Column = Float[np.ndarray, " n"]
 
 
 def redundancies(view: View) -> Iterator[str]:
+    if len(view.categories) > MAX_DIMENSION:  # among so many, a pair cannot make classes by itself
+        return
     columns = dict(zip(view.categories, view.observed.codes.T, strict=False))
     for dummies in _exclusive_sets(columns, view.counts):
         yield (

@@ -207,7 +207,7 @@ def _by_shape(noise: Noise, whitened: Float[Array, "d n"]) -> Float[Array, " n"]
 def _by_distance(noise: Noise, target: Target, members: Float[Array, " n"]) -> Float[Array, " n"]:
     """The units nearer to one random member than to a second, which is likely to be far from it."""
     units = target.units
-    features = (2 * own / jnp.maximum(abs(own).max(), 1) for own in units.features.values())
+    features = (own.geometry(units) for own in target.family.others)
     others = jnp.concatenate([units.x, *features])
     values = jnp.concatenate([units.y, others * noise.uniform((len(others), 1)) ** 4])
     to_first = ((values - values[:, noise.choose(members), None]) ** 2).sum(0)

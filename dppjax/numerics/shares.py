@@ -3,16 +3,13 @@
 `sizes` has each column's number of levels. Log odds are against each column's first level, which has none.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 Sizes = tuple[int, ...]
-
-
-def membership(sizes: Sizes) -> Bool[np.ndarray, "column level"]:
-    return np.repeat(np.eye(len(sizes), dtype=bool), np.array(sizes, int), axis=1)
 
 
 def indicators(codes: Float[np.ndarray, "n column"], sizes: Sizes) -> Bool[np.ndarray, "n level"]:
@@ -27,15 +24,25 @@ def to_log_odds(log_values: Float[Any, "*stack level"], sizes: Sizes) -> Float[A
 
 
 def to_log_shares(log_odds: Float[Any, "*stack odds"], sizes: Sizes, xp: Any) -> Float[Any, "*stack level"]:
-    places, member = np.zeros(sum(sizes), np.int32), membership(sizes)
+    places = np.zeros(sum(sizes), np.int32)
     places[_layout(sizes)[1]] = 1 + np.arange(log_odds.shape[-1])
     values = xp.concatenate([xp.zeros((*log_odds.shape[:-1], 1), log_odds.dtype), log_odds], -1)[..., places]
-    by_column = xp.where(member, values[..., None, :], -xp.inf)
-    top = by_column.max(-1)
-    log_totals = top + xp.log(xp.exp(by_column - top[..., None]).sum(-1))
-    return values - log_totals[..., member.argmax(0).astype(np.int32)]
+    grid = by_column(values, sizes, -np.inf, xp)
+    top = grid.max(-2)
+    log_totals = top + xp.log(xp.exp(grid - top[..., None, :]).sum(-2))
+    return values - log_totals[..., np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)]
 
 
+def by_column(
+    values: Float[Any, "*stack level"], sizes: Sizes, fill: float, xp: Any
+) -> Float[Any, "*stack most column"]:
+    """Each column's levels, and then `fill`."""
+    counts, ranks = np.array(sizes, np.int32), np.arange(max(sizes), dtype=np.int32)[:, None]
+    places = counts.cumsum(dtype=np.int32) - counts + np.minimum(ranks, counts - 1)
+    return xp.where(ranks < counts, values[..., places], fill)
+
+
+@lru_cache(64)
 def _layout(sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
     """Each level's column's first level, and the levels that are not first."""
     counts = np.array(sizes, np.int32)

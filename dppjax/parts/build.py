@@ -3,6 +3,7 @@
 The change of units is made here, in float64, so that float32 chains never see the data's scale or offset.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,12 @@ from dppjax.data.observed import Observed
 from dppjax.errors import InputError
 from dppjax.model import priors
 from dppjax.model.margins import Margin, moments
-from dppjax.model.model import Model, other_priors
+from dppjax.model.model import Model, n_located, other_priors
 from dppjax.numerics.blanks import blank_columns
 from dppjax.numerics.boxes import OPEN
 from dppjax.numerics.trees import in_type
 from dppjax.parts import dirichlet, independent, repulsive, softmax, sticks  # noqa: F401, they register
-from dppjax.parts.families import categories  # noqa: F401
+from dppjax.parts.families import angles, categories, counts  # noqa: F401
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.families.exponential import build_family
 from dppjax.parts.families.normal import NormalFamily
@@ -39,7 +40,7 @@ def build_target(model: Model, view: View, dtype: Any) -> tuple[Target, Scales]:
     """The target of a model whose defaults are filled in."""
     view = sampled_units(view)
     mean, sd = moments(view.x, view.counts)
-    centre = mean * model.standardize
+    centre = mean * (model.standardize & ~np.isin(view.x_names, list(view.source.exposures.values())))
     # Priors are stated for `covariates`.
     step = np.where(model.standardize & (np.ptp(view.x, axis=0) > 0), sd, 1)
     covariates = (view.x - centre) / step
@@ -52,9 +53,13 @@ def build_target(model: Model, view: View, dtype: Any) -> tuple[Target, Scales]:
     response /= unit
     observed, others = view.observed, [build_family(own, view) for own in other_priors(model)]
     units = Units.of(response, x, design.columns, view.counts, {own.name: found for own, found in others})
-    locations = build_locations(model.locations, model.window, origin, unit)
+    d, blocks = n_located(model, view), [own for own, _ in others]
+    locations: Any = build_locations(model.locations, model.window, origin, unit, d)
+    if d > view.d:
+        locations = replace(locations, other=counts.Counts.name)
+        blocks = [replace(own, repels=True) if isinstance(own, counts.Counts) else own for own in blocks]
     numeric = _numeric(model, unit, slope_root, slope_prior) if view.d else None
-    family = Blocks(numeric, tuple(own for own, _ in others))
+    family = Blocks(numeric, tuple(blocks))
     target = Target(units, locations, weights, family, _observation(observed, unit))
     if model.n_components:
         target = target._replace(stated=StatedCount(np.int32(model.n_components), HELD))

@@ -87,6 +87,14 @@ class Family(Part, ABC):
         """What to add to a group's `log_prior`, given the kept slots, to sum out what `redraw` draws."""
         return 0.0
 
+    def geometry(self, units: Units) -> Float[Array, "feature n"]:
+        """Coordinates of the units with a range of about 2, for a family beside the normal one."""
+        raise NotImplementedError
+
+    def entries(self, units: Units) -> int:
+        """The densities that it computes one by one, for each slot and unit."""
+        return 0
+
     def redraw(self, noise: Noise, state: State) -> State:
         """A Gibbs step for hyperparameters that would hold a fitted split back."""
         return state

@@ -54,7 +54,7 @@ class IndependentLocations(Locations):
 
 
 @build_locations.register
-def _build(prior: IndependentNormal, window: Any, origin: Any, unit: Any) -> Locations:
+def _build(prior: IndependentNormal, window: Any, origin: Any, unit: Any, d: int) -> Locations:
     mean, sd = (  # both are None if there is no numeric response
         checks.one_each(f"IndependentNormal's {name}", getattr(prior, name), len(unit), "responses")
         for name in ("mean", "sd")

@@ -1,5 +1,6 @@
 """Locations that follow a DPP, whose intensity ρ and shape ν may be random."""
 
+from dataclasses import field
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,6 +39,8 @@ class RepulsiveLocations(Locations):
     centre: Float[Array, " d"]
     spread: Float[Array, " d"]
     repulsion: Repulsion
+    # A family whose centres repel too. Their first coordinates are the logits of places in their own window.
+    other: str = field(default="", metadata={"static": True})
 
     def draw_base(self, uniform: Float[Any, "*stack d"]) -> Float[Array, "*stack d"]:
         return self.centre + self.spread * (2 * uniform - 1)
@@ -50,6 +53,8 @@ class RepulsiveLocations(Locations):
         kernel = self.repulsion.kernel(state.locations["rho_excess"], state.locations["nu_index"])
         # C depends on differences alone, and moving the origin to the window's centre would cost digits.
         points = state.components.location / (2 * self.spread)
+        if self.other:
+            points = jnp.hstack([points, jnp.tanh(state.components.parameters[self.other][..., 0] / 2) / 2])
         return self.repulsion.log_det(kernel, points, state.active) - kernel.log_normaliser
 
     def start(self, generator: Generator, units: Units, state: State) -> State:
@@ -102,10 +107,7 @@ class RepulsiveLocations(Locations):
     def update_given(
         self, noise: Noise, state: State, statistics: SufficientStatistics
     ) -> tuple[State, Tally]:
-        """Each location takes a step that is reversible for its posterior under the base prior.
-
-        The steps are then accepted with the ratio of the interactions, in batches, since many would fail.
-        """
+        """Each location takes a step that is reversible for its posterior under the base prior."""
         old = state.components.location
         mean, root = statistics.location_law(state.components.whitener, self.centre, self.spread)
         # Mostly a fresh draw. A short autoregressive step still moves when a wall or a neighbour is near.
@@ -115,21 +117,29 @@ class RepulsiveLocations(Locations):
         def log_correction(location: Float[Array, "slot d"]) -> Float[Array, " slot"]:
             return self.log_base(location) - log_normal(location, self.centre, self.spread)
 
-        empty, loose = statistics.n_rows == 0, state.active & (statistics.n_rows < LOOSE_COUNT)
-        moves = state.active & (empty | noise.accept(log_correction(new) - log_correction(old)))
-        moves &= ~loose | (noise.uniform(loose.shape) * loose.sum() < LOOSE_MOVERS)
+        empty = statistics.n_rows == 0
+        moves = empty | noise.accept(log_correction(new) - log_correction(old))
         location = select(moves, select(empty, self.draw_base(noise.uniform(old.shape)), new), old)
-        n_batches = max(len(old) // BATCH_SLOTS, 1)
+        state, counted = self.settle(noise, state, statistics.n_rows, location=location)
+        return state, {"locations": counted}
 
-        def settle(noise: Noise, carry: tuple[State, Array]) -> tuple[tuple[State, Array], Array]:
+    def settle(
+        self, noise: Noise, state: State, counts: Float[Array, " slot"], **moved: Array
+    ) -> tuple[State, Float[Array, " 2"]]:
+        """In batches, since many steps at once would fail."""
+        loose, n_batches = state.active & (counts < LOOSE_COUNT), max(len(counts) // BATCH_SLOTS, 1)
+        moves = state.active & (~loose | (noise.uniform(loose.shape) * loose.sum() < LOOSE_MOVERS))
+
+        def of_batch(noise: Noise, carry: tuple[State, Array]) -> tuple[tuple[State, Array], Array]:
             state, batch = carry
-            moved = select(jnp.arange(len(old)) % n_batches == batch, location, state.components.location)
-            proposed, log_interaction_ratio = self._refreshed(state.with_components(location=moved))
+            present = {name: state.components.fields()[name] for name in moved}
+            chosen = select(moves & (jnp.arange(len(counts)) % n_batches == batch), moved, present)
+            proposed, log_interaction_ratio = self._refreshed(state.with_components(**chosen))
             accepted = noise.accept(log_interaction_ratio) | jnp.isnan(state.locations["log_interaction"])
             return (select(accepted, proposed, state), batch + 1), tally(accepted)
 
-        (state, _), tallies = noise.repeat(n_batches, settle, (state, jnp.int32(0)))
-        return state, {"locations": tallies.sum(0)}
+        (state, _), tallies = noise.repeat(n_batches, of_batch, (state, jnp.int32(0)))
+        return state, tallies.sum(0)
 
     def report(self, state: State) -> dict[str, Array]:
         excess, nu_index = state.locations["rho_excess"], state.locations["nu_index"]
@@ -149,7 +159,7 @@ class RepulsiveLocations(Locations):
 
 
 @build_locations.register
-def _build(prior: Spectral, window: Any, origin: Any, unit: Any) -> Locations:
-    low, high = np.atleast_2d(window).T
+def _build(prior: Spectral, window: Any, origin: Any, unit: Any, d: int) -> Locations:
+    low, high = np.reshape(window or (), (-1, 2)).T
     centre, spread = ((low + high) / 2 - origin) / unit, (high - low) / 2 / unit
-    return RepulsiveLocations(centre, spread, prior.build(len(unit)))
+    return RepulsiveLocations(centre, spread, prior.build(d))

@@ -73,6 +73,12 @@ class Locations(Part, ABC):
     ) -> tuple[State, Tally]:
         """Move μ given the labels and Σ, with γ summed out."""
 
+    def settle(
+        self, noise: Noise, state: State, counts: Float[Array, " slot"], **moved: Array
+    ) -> tuple[State, Float[Array, " 2"]]:
+        """Accept or reject fields that have each taken a step that is reversible without the interaction."""
+        raise NotImplementedError
+
 
 class Weights(Part, ABC):
     """The weights are softmax(logits · design). Jumps need `log_prior` and `newborn`."""
@@ -119,8 +125,8 @@ class Design(NamedTuple):
 
 
 @singledispatch
-def build_locations(prior: Any, window: Any, origin: np.ndarray, unit: np.ndarray) -> Locations:
-    """The part for a prior, in coordinates (y - origin) / unit. Each kind registers itself."""
+def build_locations(prior: Any, window: Any, origin: np.ndarray, unit: np.ndarray, d: int) -> Locations:
+    """The part for a prior, in `d` coordinates that begin (y - origin) / unit. Each kind registers itself."""
     raise NotImplementedError(f"No part is registered for {prior!r}.")
 
 

@@ -11,6 +11,7 @@ from dppjax.diagnostics.statistics import CountPosterior, Diagnostics, count_pos
 from dppjax.engine.run import Run
 from dppjax.engine.subsamples import Subsamples
 from dppjax.errors import InputError
+from dppjax.model.model import n_located
 from dppjax.posterior.clustering.search import Clusterings
 from dppjax.posterior.grouping.consensus import Consensus
 from dppjax.posterior.grouping.cut import Cut
@@ -41,7 +42,7 @@ class Answers:
                 f"takes {run.settings.n_warmup}. Finish it with `fit = fit.resume()`."
             )
         self.run, self.given, self.clusterings = run, run.view.given, Clusterings(run)
-        self.trust, self._cut = Trust(run), Cut()
+        self.trust, self._cut, self.n_located = Trust(run), Cut(), n_located(run.model, run.view)
         trust = self.trust
         self.grouping = Grouping(ladder or Ladder(Subsamples.of(run)), lambda: trust)
         self._scores: dict[int, PointwiseScores] = {}

@@ -100,12 +100,15 @@ def warn_if_outside(view: View, model: Model, y: Any, cells: Float[np.ndarray, "
     window = window if model.window is None else np.broadcast_to(model.window, window.shape)
     low, high = np.minimum(low, window[:, 0]), np.maximum(high, window[:, 1])
     response = cells[:, : view.d]
-    slack = 3 * Observed.of(cells, view.d, len(view.categories)).error_sds
+    slack = 3 * Observed.of(cells, view.d, len(view.n_levels) + len(view.apart)).error_sds
     if (outside := (response + slack < low) | (response - slack > high)).any():
         j, rows = outside.any(axis=0).argmax(), np.asarray(labels_of(y, len(response)))[outside.any(axis=1)]
+        ends = (
+            scale.backward(np.array([low[j], high[j]])) if (scale := view.scale_of[j]) else (low[j], high[j])
+        )
         warn(
             f"y lies outside the fit's window in {name_rows(rows)}: that of {view.y_names[j]} is "
-            f"{low[j]:.4g} to {high[j]:.4g}. Such a row may be unlike any cluster, however sure its label "
+            f"{ends[0]:.4g} to {ends[1]:.4g}. Such a row may be unlike any cluster, however sure its label "
             "looks. Check its units, or fit again with it.",
             DataWarning,
         )

@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Components:
-    """Every draw of the components, in the data's units, with leading axes (chain, draw, slot).
+    """Every draw of the components, with leading axes (chain, draw, slot).
+
+    Locations, slopes and covariances are of the normal columns, in the data's units or on `fit.model.scales`.
 
     A slot has no identity from one draw to the next, so do not average over draws slot by slot. An unused
     slot has weight 0 and NaN elsewhere. A part that the model lacks is None. With one response there are no
@@ -42,6 +44,9 @@ class Components:
         weight_slopes: One for each covariate. Only differences between slots have a meaning.
         categories: For each categorical response, the probabilities of its levels in `data.categories`.
         centre: The covariates at which `weights` and `locations` hold. It has no leading axes.
+        others: The other families' parameters, each with a last axis of its columns. Counts have `log_rates`,
+            `dispersions` and `rate_slopes`; angles have `directions` and `direction_slopes` in radians, and
+            `concentrations`; amounts with zeros have `zero_shares`.
     """
 
     active: Bool[np.ndarray, "chain draw slot"]
@@ -55,6 +60,7 @@ class Components:
     weight_slopes: Float[np.ndarray, "chain draw slot covariate"] | None
     centre: Float[np.ndarray, " covariate"]
     categories: dict[str, Float[np.ndarray, "chain draw slot level"]]
+    others: dict[str, Float[np.ndarray, "chain draw slot ..."]]
     _run: Run = field(repr=False)
 
     def weights_at(self, x: Any) -> Float[np.ndarray, "chain draw slot row"]:
@@ -93,6 +99,12 @@ def named_components(run: Run) -> Components:
         weight_intercepts, weight_slopes = masked(at_centre - trend @ run.centre), masked(trend)
     ends = np.cumsum([len(levels) for levels in run.view.categories.values()], dtype=int)
     shares = np.split(masked(own["category_shares"]), ends, axis=-1)
+    others = {
+        name: own[name]
+        for name in own
+        if name not in ("locations", "slopes", "covariances", "category_shares")
+    }
+    others["zero_shares"] = shares[-1][..., 1::2]
     return Components(
         active=active,
         weights=weights / weights.sum(axis=-1, keepdims=True),
@@ -105,6 +117,7 @@ def named_components(run: Run) -> Components:
         weight_slopes=weight_slopes,
         centre=run.centre.copy(),
         categories=dict(zip(run.view.categories, shares, strict=False)),
+        others={name: masked(values) for name, values in others.items() if values.size},
         _run=run,
     )
 

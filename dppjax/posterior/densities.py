@@ -19,7 +19,6 @@ from dppjax.numerics.sorting import distinct_rows, spread
 from dppjax.posterior.arguments import Column, covariates, new_rows, response_positions
 from dppjax.posterior.arrays import blocks, log_mean
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.predictive import conditional_mean
 from dppjax.posterior.thinning import BUDGET, Budget
 
 Points = Float[np.ndarray, "point d"]
@@ -62,7 +61,7 @@ def density(
             f"A density with a band takes {MAX_DIMENSION} columns, not {len(positions):,}. Choose some with "
             "columns=, or call log_predictive_density for whole rows."
         )
-    averages_slopes = x is None and bool(covariates_of(run.model, run.view)[0])
+    averages_slopes = x is None and bool(covariates_of(run.model, run.view)[0] or run.view.source.exposures)
     budget = _AVERAGE_BUDGET if averages_slopes else _BAND_BUDGET
     mixture = Mixture.from_run(run, budget.choose(run, max_draws, len(positions))).marginal(positions)
     points = grid_for(run.view, positions, mixture, grid)
@@ -131,7 +130,10 @@ def _average_rows(mixture: Mixture, x: Float[np.ndarray, "row covariate"], count
     """With slopes, add up the rows' densities. Many rows are thinned evenly along their predicted mean."""
     distinct, shares = _distinct(x, counts)
     if len(distinct) > _MAX_AVERAGED_ROWS:
-        predicted = conditional_mean(mixture.select(spread(mixture.n_draws, 16)), x)[:, 0]
+        some = mixture.select(spread(mixture.n_draws, 4))
+        predicted = np.einsum(
+            "krs,krs->r", some.weights_at(x), some.marginal(some.columns[:1]).raw_moments(x)[0]
+        )
         order = np.argsort(predicted, kind="stable")
         chosen = order[
             np.searchsorted(counts[order].cumsum(), spread(counts.sum(), _MAX_AVERAGED_ROWS), "right")
@@ -158,11 +160,18 @@ def grid_for(view: View, columns: list[int], mixture: Mixture, grid: ArrayLike |
     if view.projection and not (varies := view.projection.varies[columns]).all():
         name = view.given.y_names[columns[varies.argmin()]]
         raise InputError(f"The response {quote(name)} is constant, so it has no density. Choose another.")
-    response = view.given.observed.telling[:, columns]
     if grid is not None:
         return _checked_grid(grid, len(columns))
-    variances = np.median(mixture.moments.variances[0], axis=1)  # of the heaviest component
-    return _default_grid(response, np.sqrt(variances[[mixture.columns.index(j) for j in columns]]))
+    if len(columns) not in _GRID_POINTS:
+        raise InputError(
+            f"There is no default grid in {len(columns)} dimensions. Choose one or two with columns=, "
+            f"or pass points of shape (m, {len(columns)}) as grid."
+        )
+    axes = [
+        mixture.marginal([j]).laws[0].grid(cells[~np.isnan(cells)], _GRID_POINTS[len(columns)])
+        for j, cells in zip(columns, view.given.observed.telling[:, columns].T, strict=True)
+    ]
+    return axes[0] if len(axes) == 1 else np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
 def _checked_grid(grid: ArrayLike, d: int) -> Float[np.ndarray, "..."]:
@@ -180,26 +189,3 @@ def _checked_grid(grid: ArrayLike, d: int) -> Float[np.ndarray, "..."]:
             f"Give its last axis length {d}, or choose a marginal with columns=."
         )
     return points
-
-
-def _default_grid(
-    response: Float[np.ndarray, "row d"], sds: Float[np.ndarray, " d"]
-) -> Float[np.ndarray, "..."]:
-    if len(sds) not in _GRID_POINTS:
-        raise InputError(
-            f"There is no default grid in {len(sds)} dimensions. Choose one or two with columns=, "
-            f"or pass points of shape (m, {len(sds)}) as grid."
-        )
-    n_points, axes = _GRID_POINTS[len(sds)], []
-    for cells, margin in zip(response.T, 3 * sds, strict=True):
-        values = cells[~np.isnan(cells)]
-        low, high = values.min() - margin, values.max() + margin
-        inner_low, inner_high = np.quantile(values, [0.05, 0.95], method="nearest")
-        bulk_low, bulk_high = inner_low - margin, inner_high + margin
-        if high - low < 10 * (bulk_high - bulk_low):
-            axes.append(np.linspace(low, high, n_points))
-        else:  # an outlier would leave the rest of the data between two points of an even grid
-            pad = (bulk_high - bulk_low) / 2
-            bulk = np.linspace(max(low, bulk_low - pad), min(high, bulk_high + pad), n_points * 3 // 4)
-            axes.append(np.union1d(bulk, np.linspace(low, high, n_points // 4)))
-    return axes[0] if len(sds) == 1 else np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

@@ -32,7 +32,8 @@ _WIDE_COPIES = 1000  # an end of a 90% interval then has an error of 7% of the c
 
 
 def imputation(run: Run, rows: Any, x: Any, max_draws: int | None) -> Imputation:
-    return (_WideImputation if run.view.projection else Imputation)(run, rows, x, max_draws)
+    kind = _WideImputation if run.view.projection else _RescaledImputation if run.view.scales else Imputation
+    return kind(run, rows, x, max_draws)
 
 
 class _Rows(NamedTuple):
@@ -71,8 +72,13 @@ class Imputation:
         for rows in self._blocks():
             self._put(cells, rows, lambda rows: self._law(rows).mean())
             for law, own in self._others:
-                self._fill(cells, rows, own, law.fill(*self._terms, rows.weights))
-        return cells
+                self._fill(
+                    cells,
+                    rows,
+                    own,
+                    law.fill(*self._terms, rows.weights, self._x[rows.positions] - self._mixture.centre),
+                )
+        return self._restored(cells)
 
     def interval(self, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
         tail = (1 - checks.positive("level", level, "Try 0.9.", below=1)) / 2
@@ -86,11 +92,12 @@ class Imputation:
             self._put(ends, rows, lambda rows: self._law(rows).quantiles(levels))
             for law, own in (pair for pair in self._others if pair[0].is_numeric):
                 pools = (
-                    law.margin([j]).pooled(*self._terms, self._x[rows.positions]) for j in range(law.width)
+                    law.margin([j]).pooled(*self._terms, self._x[rows.positions] - self._mixture.centre)
+                    for j in range(law.width)
                 )
                 found = [[quantile([(rows.weights, pool)], level) for level in levels] for pool in pools]
                 self._fill(ends, rows, own, np.stack(found, axis=-1))
-        return ends
+        return self._restored(ends)
 
     def draws(self, key: PRNGKeyArray | int, n_draws: int) -> pd.DataFrame:
         import pandas as pd
@@ -116,7 +123,10 @@ class Imputation:
             drawn = self._draw(rows, terms, generator)
             self._put(cells, rows, lambda _: drawn[..., : self._view.d])  # noqa: B023
             self._fill(cells, rows, slice(self._view.d, None), drawn[..., self._view.d :])
-        return cells
+        return self._restored(cells)
+
+    def _restored(self, cells: Cells) -> Cells:
+        return self._view.restored(cells)
 
     def _blocks(self) -> Iterator[_Rows]:
         """The rows to fill, in blocks whose rows hide equally many numeric values."""
@@ -139,12 +149,15 @@ class Imputation:
         if isinstance(law, Normal) and law.df is None and are_blanks:
             at_rows = law.at_rows(observed, self._x[rows.positions] - self._mixture.centre)
             return _Normals(at_rows, self._terms, rows.weights)
-        count = int(np.clip(_SAMPLED_ROWS / self._to_fill.sum(), *_COPIES))
-        return _Sampled(self._even_draws(rows, count))
+        return _Sampled(self._even_draws(rows, self._n_copies)[..., : self._view.d])
+
+    @property
+    def _n_copies(self) -> int:
+        return int(np.clip(_SAMPLED_ROWS / self._to_fill.sum(), *_COPIES))
 
     def _even_draws(self, rows: _Rows, count: int) -> Float[np.ndarray, "copy row d"]:
         evenly = np.tile((np.arange(count)[:, None] + 0.5) / count, len(rows.positions))
-        return self._draw(rows, _choose(rows.weights, evenly), np.random.default_rng(0))[..., : self._view.d]
+        return self._draw(rows, _choose(rows.weights, evenly), np.random.default_rng(0))
 
     def _draw(
         self, rows: _Rows, terms: Int[np.ndarray, "copy row"], generator: np.random.Generator
@@ -164,10 +177,39 @@ class Imputation:
         cells[..., rows.positions, own] = np.where(np.isnan(seen), values, seen)
 
     def _frame(self, cells: Cells, to_whole: Callable[[np.ndarray], np.ndarray] = np.rint) -> pd.DataFrame:
-        view, given, cells = self._view.given, self._given, self._view.restored(cells)
+        view, given = self._view.given, self._given
         if given is None:
             return cells_frame(view, view.data.align(cells, np.nan), fitted_index(view), None, to_whole)
         return cells_frame(view, cells, labels_of(given, len(cells)), given, to_whole)
+
+
+class _RescaledImputation(Imputation):
+    """The means and intervals of rescaled columns come from draws, taken back to the user's units."""
+
+    def __init__(self, run: Run, rows: Any, x: Any, max_draws: int | None) -> None:
+        super().__init__(run, rows, x, max_draws)
+        view = self._view
+        self._is_open = np.isnan(self._as_given)  # a zero is hidden from the normal law alone
+        self._is_open[:, view.normal] |= self._is_hidden & ~np.isnan(self._observed.y)
+        self._to_fill = self._is_open.any(axis=1)
+
+    def _mean_cells(self) -> Cells:
+        return self._with_sampled(super()._mean_cells(), _Sampled.mean)
+
+    def _ends(self, levels: list[float]) -> Float[np.ndarray, "end row cell"]:
+        return self._with_sampled(super()._ends(levels), lambda sampled: sampled.quantiles(levels))
+
+    def _with_sampled(self, cells: Cells, statistic: Callable[[_Sampled], np.ndarray]) -> Cells:
+        columns = list(self._view.places([own.column for own in self._view.scales]))
+        for rows in self._blocks():
+            found = statistic(
+                _Sampled(self._view.restored(self._even_draws(rows, self._n_copies))[..., columns])
+            )
+            cells[..., rows.positions[:, None], columns] = found
+        return np.where(self._is_open, cells, self._as_given)
+
+    def _restored(self, cells: Cells) -> Cells:
+        return np.where(self._is_open, super()._restored(cells), self._as_given)
 
 
 class _WideImputation(Imputation):
@@ -182,7 +224,9 @@ class _WideImputation(Imputation):
         ends, generator = self._in_columns(np.stack([self._y] * 2), None), np.random.default_rng(1)
         for rows in self._blocks():
             for row, scores in zip(
-                rows.positions, self._even_draws(rows, _WIDE_COPIES).swapaxes(0, 1), strict=True
+                rows.positions,
+                self._even_draws(rows, _WIDE_COPIES)[..., : self._view.d].swapaxes(0, 1),
+                strict=True,
             ):
                 columns, values = self._blanks(row, scores, generator)
                 ends[:, row, columns] = np.quantile(values, levels, axis=0)

@@ -15,13 +15,14 @@ from jaxtyping import Float, Int
 
 from dppjax.data.observed import Observed, Seen
 from dppjax.engine.run import Run
-from dppjax.model.model import other_priors
+from dppjax.model.model import covariates_of, other_priors
 from dppjax.model.ranks import RankTerms
 from dppjax.posterior.arrays import TILE_SIZE, blocks, log_sum, softmax
-from dppjax.posterior.laws import categories  # noqa: F401, it registers
+from dppjax.posterior.laws import angles, categories, counts  # noqa: F401, they register
 from dppjax.posterior.laws.law import Covariates, Index, Law, Moments, Terms, build_law
 from dppjax.posterior.laws.normal import Normal
 from dppjax.posterior.laws.quadrature import FEW_POINTS, MANY_POINTS
+from dppjax.posterior.laws.rescaled import in_user_units
 
 Tile = tuple[slice, Int[np.ndarray, " chosen"], "Mixture"]
 
@@ -68,7 +69,10 @@ class Mixture:
         if (df := draws.hyperparameters.get("df")) is not None:
             parameters["df"] = np.tile(df[chain, draw].astype(np.float64), (len(slot), 1))
         laws: list[Law] = [Normal.of(run.model, parameters, view)] if view.d else []
-        laws += [build_law(prior, parameters, view) for prior in other_priors(run.model)]
+        laws += [
+            build_law(prior, parameters, view, covariates_of(run.model, view)[0])
+            for prior in other_priors(run.model)
+        ]
         centre = np.asarray(run.centre, np.float64)
         return cls(log_weights, gather(draws.weight_slopes), tuple(laws), centre, local_terms(run))
 
@@ -88,7 +92,7 @@ class Mixture:
     @property
     def size(self) -> int:
         """How many numbers a temporary array holds for each row."""
-        return self.log_weights.size * max(self.d, 1)
+        return self.log_weights.size * max(sum(law.width for law in self.laws if law.is_numeric), 1)
 
     @property
     def columns(self) -> list[int]:
@@ -140,10 +144,13 @@ class Mixture:
         )
 
     def marginal(self, columns: list[int]) -> Self:
-        """Of some of the user's cells, which it takes in the order of its laws."""
+        """Of some of the user's cells, in the user's units, which it takes in the order of its laws."""
         places = ([law.columns.index(j) for j in columns if j in law.columns] for law in self.laws)
         return replace(
-            self, laws=tuple(law.margin(own) for law, own in zip(self.laws, places, strict=True) if own)
+            self,
+            laws=tuple(
+                in_user_units(law.margin(own)) for law, own in zip(self.laws, places, strict=True) if own
+            ),
         )
 
     def logits_at(self, x: Covariates) -> Terms:
@@ -165,10 +172,10 @@ class Mixture:
 
     @cached_property
     def moments(self) -> Moments:
-        """Of the numeric cells."""
+        """Of the numeric cells, on the scales on which they are linear."""
         each = [law.moments for law in self.laws if law.is_numeric]
         each = each or [Moments(*(own[:, :0] for own in self.laws[0].moments))]
-        p = each[0].slopes.shape[2]  # only the normal law has any
+        p = max(own.slopes.shape[2] for own in each)
         each = [
             own._replace(slopes=np.pad(own[2], [(0, 0), (0, 0), (0, p - own[2].shape[2]), (0, 0)]))
             for own in each
@@ -178,6 +185,14 @@ class Mixture:
     def means_at(self, x: Covariates) -> Float[np.ndarray, "slot numeric #row draw"]:
         means, _, slopes = self.moments
         return means[:, :, None] + (x - self.centre) @ slopes if slopes.shape[2] else means[:, :, None]
+
+    def raw_moments(self, x: Covariates) -> Float[np.ndarray, "2 slot #row draw"]:
+        """For the `marginal` of one column."""
+        return self.laws[0].raw_moments(x - self.centre)[:, :, 0]
+
+    def mean_and_sd(self, raw: Float[np.ndarray, "2 *stack"]) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = self.laws[0].mean_and_sd(raw[..., None])
+        return mean[..., 0], sd[..., 0]
 
     def observed(self, y: Seen) -> Observed:
         return Observed.of(y, self.d, self.spans[-1][1].stop - self.d)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from dppjax import checks
 from dppjax.data import View
 from dppjax.data.names import listing
+from dppjax.data.observed import Seen
 from dppjax.engine.run import Run
 from dppjax.errors import InputError, warn
 from dppjax.numerics.keys import generator_from
@@ -31,21 +32,30 @@ def presented(values: Float[np.ndarray, "row ... d"], view: View, x: Any) -> Flo
     return view.data.align(values, np.nan) if x is None and not view.data.kept.all() else values
 
 
-def conditional_mean(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "row d"]:
-    distinct, inverse = distinct_rows(x)
-    total = np.zeros((len(distinct), mixture.moments.means.shape[1]))
-    for rows, _, piece in mixture.tiles(len(distinct)):
-        total[rows] += np.einsum(
-            "krs,kdrs->rd", piece.weights_at(distinct[rows]), piece.means_at(distinct[rows])
-        )
-    return total[inverse] / mixture.n_draws
+def conditional_mean(
+    mixture: Mixture, x: Float[np.ndarray, "row covariate"], view: View, seen: Seen | None = None
+) -> Float[np.ndarray, "row column"]:
+    """E(y | x) in the user's columns. With what was `seen`, the mean of each row's own component."""
+    x, inverse = distinct_rows(x) if seen is None else (x, np.s_[:])
+    total, raw = (
+        np.zeros((len(x), mixture.moments.means.shape[1])),
+        np.zeros((len(view.nonlinear), 2, len(x))),
+    )
+    for rows, _, piece in mixture.tiles(len(x)) if seen is None else mixture.tiles_of(seen):
+        weights = piece.weights_at(x[rows]) if seen is None else piece.memberships(seen[rows], x[rows])
+        total[rows] += np.einsum("krs,kdrs->rd", weights, piece.means_at(x[rows]))
+        for own, j in zip(raw, view.nonlinear, strict=True):
+            own[:, rows] += np.einsum("krs,mkrs->mr", weights, piece.marginal([j]).raw_moments(x[rows]))
+    means = view.in_columns(total / mixture.n_draws)
+    for own, j in zip(raw, view.nonlinear, strict=True):
+        means[:, j] = mixture.marginal([j]).mean_and_sd(own / mixture.n_draws)[0]
+    return means[inverse]
 
 
 def mean(run: Run, x: Any, max_draws: int | None) -> Float[np.ndarray, "..."]:
     require_numeric(run.view.given.y_names)
     design = covariates(run.view, x)
-    means = conditional_mean(BUDGET.mixture(run, max_draws), design)
-    return presented(run.view.in_columns(means), run.view, x)
+    return presented(conditional_mean(BUDGET.mixture(run, max_draws), design, run.view), run.view, x)
 
 
 def quantiles(run: Run, x: Any, probabilities: ArrayLike, max_draws: int | None) -> Float[np.ndarray, "..."]:

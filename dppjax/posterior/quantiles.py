@@ -19,6 +19,7 @@ _TOLERANCE = 1e-6  # in the smaller tail's probability, relative to it
 _MAX_STEPS = 200
 
 Covariates = Float[np.ndarray, "row covariate"]
+Pools = Sequence[tuple[Float[np.ndarray, "term row"], Pooled]]
 
 
 class Pool(NamedTuple):
@@ -75,31 +76,43 @@ def predictive_quantiles(
     return found[inverse].reshape(len(inverse), *levels.shape, n_columns)
 
 
-def quantile(
-    pools: Sequence[tuple[Float[np.ndarray, "term row"], Pooled]], level: float
-) -> Float[np.ndarray, " row"]:
+def quantile(pools: Pools, level: float) -> Float[np.ndarray, " row"]:
     """Invert mixtures' CDFs by Newton's method, with bisection wherever a step leaves the bracket."""
+    pools = [(weights, own.among(pools)) for weights, own in pools]
     is_upper, is_whole = level > 0.5, all(own.is_whole for _, own in pools)
     tail = 1 - level if is_upper else level  # only the smaller one keeps its digits
-    ends = np.concatenate([np.broadcast_to(own.quantiles(level), weights.shape) for weights, own in pools])
-    low, high = ends.min(axis=0), ends.max(axis=0)
-    guess = np.einsum("tr,tr->r", np.concatenate([weights for weights, _ in pools]), ends).clip(low, high)
-    result, unsolved = guess.copy(), np.arange(len(guess))
-    for _ in range(_MAX_STEPS):
+
+    def excess_at(values: Float[np.ndarray, " row"]) -> tuple[np.ndarray, np.ndarray]:
+        """Of the CDF over the level; and its slope."""
         sums = [
-            [np.einsum("tr,tr->r", weights, part) for part in own.tails(guess, is_upper)]
+            [np.einsum("tr,tr->r", weights, part) for part in own.tails(values, is_upper)]
             for weights, own in pools
         ]
         tails, slope = np.sum(sums, axis=0)
-        excess = tail - tails if is_upper else tails - tail
+        return tail - tails if is_upper else tails - tail, slope
+
+    ends = np.hstack([np.broadcast_arrays(*own.bracket(level), weights)[:2] for weights, own in pools])
+    low, high = ends[0].min(axis=0) - is_whole, ends[1].max(axis=0)
+    if any(own.has_atom for _, own in pools):
+        high = np.where(excess_at(low)[0] < 0, high, low)
+    guess = np.einsum("tr,tr->r", np.concatenate([weights for weights, _ in pools]), ends.mean(axis=0)).clip(
+        low, high
+    )
+    guess, unsolved = np.ceil(guess) if is_whole else guess, np.arange(len(guess))
+    result = guess.copy()
+    for _ in range(_MAX_STEPS):
+        excess, slope = excess_at(guess)
         low, high = np.where(excess < 0, guess, low), np.where(excess < 0, high, guess)
-        newton, middle = guess - excess / (slope + TINY), (low + high) / 2
+        newton, middle = (
+            guess - excess / (slope + TINY),
+            np.floor((low + high) / 2) if is_whole else (low + high) / 2,
+        )
         result[unsolved] = high if is_whole else guess
         go_on = (is_whole | (np.abs(excess) > _TOLERANCE * tail)) & (low < middle) & (middle < high)
         if not go_on.any():
             break
-        guess = np.where((low < newton) & (newton < high), newton, middle)
+        guess = np.where((low < newton) & (newton < high) & (not is_whole), newton, middle)
         if not go_on.all():
             unsolved, guess, low, high = unsolved[go_on], guess[go_on], low[go_on], high[go_on]
             pools = [(weights[:, go_on], own.of_rows(go_on)) for weights, own in pools]
-    return np.floor(result) if is_whole else result
+    return result

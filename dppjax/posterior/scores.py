@@ -110,6 +110,7 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
 
     found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, _BLOCK_SIZE))))
     within_sample, variance, leave_one_out, pareto_k = found[:, inverse]
+    within_sample, leave_one_out = within_sample + view.log_rest, leave_one_out + view.log_rest
     unseen = view.counts == 0  # such a row has been left out already
     leave_one_out[unseen], pareto_k[unseen] = within_sample[unseen], -np.inf
     return PointwiseScores(within_sample, variance, leave_one_out, pareto_k, view.row_labels, view.counts)
@@ -119,15 +120,11 @@ def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Fl
     if residuals not in ("predictive", "component"):
         raise InputError(f'residuals must be "predictive" or "component", not {residuals!r}.')
     require_numeric(run.view.given.y_names)
-    x, mixture = run.view.x, BUDGET.mixture(run, max_draws)
-    if residuals == "predictive":
-        fitted = conditional_mean(mixture, x)
-    else:
-        fitted = np.zeros((len(x), mixture.moments.means.shape[1]))
-        for rows, _, piece in mixture.tiles_of(run.view.seen):
-            fitted[rows] += np.einsum(
-                "krs,kdrs->rd", piece.memberships(run.view.seen[rows], x[rows]), piece.means_at(x[rows])
-            )
-        fitted /= mixture.n_draws
-    total = run.view.counts @ np.nan_to_num(run.view.given.response - run.view.in_columns(fitted)) ** 2
+    view, mixture = run.view, BUDGET.mixture(run, max_draws)
+    errors = view.given.response - conditional_mean(
+        mixture, view.x, view, view.seen if residuals == "component" else None
+    )
+    for j, period in view.periods.items():
+        errors[:, j] -= period * np.rint(errors[:, j] / period)
+    total = view.counts @ np.nan_to_num(errors) ** 2
     return float(total[0]) if len(total) == 1 else total

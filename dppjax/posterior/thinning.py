@@ -12,6 +12,10 @@ from dppjax.numerics.sorting import spread
 from dppjax.posterior.mixture import Mixture
 
 _INTERVAL_TERMS = 40  # a cell with an interval takes as long as this many exact cells
+_OTHER_TERMS, _LEVELS_A_TERM = (
+    20,
+    20,
+)  # a count or an angle takes as long as so many; and so many levels as one
 _MOST_TERMS, _LEAST_DRAWS = 5e8, 64  # work beyond some seconds gets even fewer draws than `fewest`
 _SLOW_TERMS = 1e9
 _MOST_ENTRIES = 2**24  # of the covariances, of which an answer holds several copies
@@ -21,7 +25,8 @@ def n_terms(view: View) -> float:
     """The cost of one component's density at all the rows, where one row of one column costs 1."""
     observed = view.observed
     return (
-        view.n * (1 + view.d)
+        view.n * (1 + view.d + _OTHER_TERMS * len(view.apart) + sum(view.n_levels) / _LEVELS_A_TERM)
+        + _OTHER_TERMS * len(view.scales) * view.n * bool(view.x.size)
         + view.d * observed.has_error.sum()
         + _INTERVAL_TERMS * observed.is_interval.sum()
     ) / 2
@@ -54,7 +59,8 @@ class Budget:
             n_slots = _mean_slots(run)
             terms_per_draw = n_terms(run.view) * n_slots
             affordable = min(
-                self.terms / terms_per_draw, _MOST_ENTRIES / (n_slots * max(run.view.d, n_columns) ** 2)
+                self.terms / terms_per_draw,
+                _MOST_ENTRIES / (n_slots * (max(run.view.d, n_columns) ** 2 + sum(run.view.n_levels))),
             )
             fewest = np.clip(_MOST_TERMS / terms_per_draw, min(_LEAST_DRAWS, self.fewest), self.fewest)
             max_draws = int(np.clip(affordable, fewest, self.most))

@@ -88,11 +88,21 @@ class Trust:
         y, x = view.seen[rows], view.x[rows]
         settings, n_chains = np.unique(x, axis=0), min(n_chains, MOST_CHAINS)
         sd = np.nanstd(np.hstack([view.response, view.given.response[:, list(view.apart)]]), axis=0)
+        sd[view.d :] = np.where(np.isin(view.apart, list(view.periods)), 1, sd[view.d :])
         by_chain, means = [], []
         for chain in range(n_chains):
             mixture = Mixture.from_run(run, chain * n_draws + spread(n_draws, TOTAL_DRAWS // n_chains))
             by_chain.append(mixture.log_density(y, x))
-            mean = np.einsum("krs,kdrs->drs", mixture.weights_at(settings), mixture.means_at(settings))
+            of_slots = [mixture.means_at(settings)[:, : view.d]]
+            of_slots += [
+                law.raw_moments(settings - mixture.centre)[0]
+                for law in mixture.laws[view.d > 0 :]
+                if law.is_numeric
+            ]
+            weights = np.broadcast_to(
+                mixture.weights_at(settings), (mixture.n_slots, len(settings), mixture.n_draws)
+            )
+            mean = np.concatenate([np.einsum("krs,kdrs->drs", weights, own) for own in of_slots])
             means.append(
                 (mean / np.where(sd > 0, sd, 1)[:, None, None]).reshape(
                     len(sd) * len(settings), mixture.n_draws

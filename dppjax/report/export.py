@@ -96,4 +96,4 @@ def _pointwise(
     values = np.empty((len(index), view.n))
     for block in blocks(len(index), max(view.n, run.draws.size_of_one)):
         values[block] = Mixture.from_run(run, index[block]).log_density(view.seen, view.x).T
-    return values.reshape(len(chains), len(draws), view.n)
+    return (values + view.log_rest).reshape(len(chains), len(draws), view.n)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from dppjax import checks
 from dppjax.data import View
+from dppjax.data.kinds import unwrapped
 from dppjax.data.table import column_names
 from dppjax.engine.run import Run
 from dppjax.errors import ConvergenceWarning, InputError, warn
@@ -70,7 +71,9 @@ class Stack(Shown):
         runs = self._runs("mean")
         means = [predictive.mean(run, self._of_rows(run, x), max_draws) for run in runs]
         shape = self._n_rows(x), self._view.d
-        by_row = [np.broadcast_to(own.reshape(-1, self._view.d), shape) for own in means]
+        by_row = np.array([np.broadcast_to(own.reshape(-1, self._view.d), shape) for own in means])
+        for j, period in self._view.periods.items():
+            by_row[..., j] = unwrapped(by_row[..., j], period, self._shares[:, None])
         return predictive.presented(np.tensordot(self._shares, by_row, 1), self._view, x)
 
     def predict_quantiles(

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dppjax.data import View
-from dppjax.data.names import count
+from dppjax.data.names import count, listing
+from dppjax.data.scales import NAMES
 from dppjax.diagnostics.traces import is_constant
 from dppjax.engine.run import Run
 from dppjax.model.model import Model, covariates_of, is_finite, repulsion_of
@@ -79,7 +80,7 @@ def title(view: View, model: Model) -> str:
     """What was fitted to what."""
     kind = "DPP" if repulsion_of(model) else "Non-repulsive" if is_finite(model) else "Dirichlet process"
     given = f" given {_listed(view.x_names)}" if any(covariates_of(model, view)) else ""
-    kind = "Latent class" if is_finite(model) and not view.d else kind
+    kind = "Latent class" if is_finite(model) and not view.given.d else kind
     factors = f"{count(view.d, 'factor')} of " if view.projection else ""
     return f"{kind} mixture of {factors}{_listed(view.y_coding.names)}{given}"
 
@@ -136,9 +137,16 @@ def _extent(run: Run) -> str:
 
 
 def _limits(view: View) -> list[str]:
-    """Those that hold for a whole column, which "auto" may have chosen."""
-    recording = view.source.recording
-    return [
+    """The kinds, scales and limits of whole columns, some of which were chosen from the data."""
+    recording, kinds = (
+        view.source.recording,
+        {"Counts": view.of_kind("count"), "Angles": view.of_kind("angle")},
+    )
+    kinds |= {
+        f"On a {name} scale": tuple(own.column for own in view.scales if own.power == power)
+        for power, name in NAMES.items()
+    }
+    return [f"{kind}: {listing(names, 12)}." for kind, names in kinds.items() if names] + [
         f"{side}: {', '.join(f'{name} at {limit:.10g}' for name, limit in limits.items())}."
         for side, limits in (("Floors", recording.floors), ("Ceilings", recording.ceilings))
         if limits
@@ -147,7 +155,7 @@ def _limits(view: View) -> list[str]:
 
 def _counts(answers: Answers) -> Section:
     posteriors = answers.counts
-    prior = answers.run.model.prior_k(answers.run.view.d, answers.given.total)
+    prior = answers.run.model.prior_k(answers.n_located, answers.given.total)
     likely = np.concatenate(
         [p.values[p.probabilities >= min(_RARE, p.probabilities.max())] for p in posteriors.values()]
     )

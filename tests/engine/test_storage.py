@@ -1,7 +1,7 @@
 """Saved fits come back bit for bit, and files that are not whole fits are refused."""
 
 import os
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import h5netcdf
 import numpy as np
@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 from numpy.testing import assert_array_equal
 
+import dppjax
 from dppjax import Data, Fit, InputError
 from dppjax.engine import storage
 from dppjax.engine.storage import check_writable, load_run, save
@@ -29,7 +30,8 @@ def assert_same_arrays(first, second):
 
 def assert_same_run(first, second):
     def arrays(run):
-        draws = {f.name: getattr(run.draws, f.name) for f in fields(run.draws) if f.name != "hyperparameters"}
+        draws = {name: own for name, own in vars(run.draws).items() if "parameters" not in name}
+        draws |= dict(sorted(run.draws.parameters.items()))
         data = {"y": run.view.response, "x": run.view.x, "kept": run.view.data.kept}
         return draws | data | {"centre": run.centre, "keys": run.chain_keys}
 
@@ -37,7 +39,7 @@ def assert_same_run(first, second):
         assert_same_arrays(part(first), part(second))
     for name in ("model", "settings", "sweeps_done", "capacity_reached"):
         assert getattr(first, name) == getattr(second, name)
-    assert (first.data.y_names, first.data.x_names) == (second.data.y_names, second.data.x_names)
+    assert (first.view.y_names, first.view.x_names) == (second.view.y_names, second.view.x_names)
 
 
 @pytest.fixture(scope="module")

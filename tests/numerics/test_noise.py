@@ -69,8 +69,8 @@ def test_each_number_is_handed_out_once():
         first = kind(noise, (3,))
         short = noise.repeat(4, lambda inner, carry: (carry, kind(inner, (2,))), 0)[1]
         single = noise.repeat(1, lambda inner, carry: (carry, kind(inner, (10,))), 0)[1]
-        branch = noise.when(True, lambda inner, carry: (carry, kind(inner, (3,))), 0)[1]
-        return jnp.concatenate([first, short.ravel(), single.ravel(), branch, kind(noise, (2,))])
+        later = kind(noise, (3,))
+        return jnp.concatenate([first, short.ravel(), single.ravel(), later, kind(noise, (2,))])
 
     key = jnp.asarray(KEY)
     normal, uniform = with_noise(

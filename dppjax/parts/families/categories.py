@@ -36,7 +36,7 @@ class Categories(Exponential):
 
     def log_posterior(self, values: Values, sums: Sums) -> Float[Array, "*stack"]:
         shapes = self.concentration + sums
-        totals = jnp.where(shares.membership(self.sizes), shapes[..., None, :], 0).sum(-1)
+        totals = shares.by_column(shapes, self.sizes, 0, jnp).sum(-2)
         log_beta = lgamma(shapes).sum(-1) - lgamma(totals).sum(-1)
         return (shapes * self.natural(values)).sum(-1) - log_beta
 
@@ -54,7 +54,7 @@ class Categories(Exponential):
 
 @build_family.register
 def _build(prior: Dirichlet, view: View) -> tuple[Exponential, Any]:
-    sizes = tuple(map(len, view.categories.values()))
+    sizes = view.n_levels
     return Categories(prior.concentration, sizes), shares.indicators(
         view.observed.codes[:, : len(sizes)], sizes
     )

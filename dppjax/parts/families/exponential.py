@@ -77,6 +77,10 @@ class Exponential(Family):
         values = components.parameters[self.name]
         return ((values[:, None] - values[None]) ** 2).sum(-1)
 
+    def geometry(self, units: Units) -> Float[Array, "feature n"]:
+        own = units.features[self.name]
+        return 2 * own / jnp.maximum(abs(own).max(), 1)
+
     def _prior(self, units: Units) -> Proposer:
         return Posterior(self, jnp.zeros(len(units.features[self.name]), float))
 
@@ -104,6 +108,6 @@ class Posterior(Proposer):
 
 
 @singledispatch
-def build_family(prior: Any, view: View) -> tuple[Exponential, Float[np.ndarray, "unit feature"]]:
+def build_family(prior: Any, view: View) -> tuple[Any, Float[np.ndarray, "unit feature"]]:
     """The family for a prior, and the units' features: 0 for a blank. Each kind registers itself."""
     raise NotImplementedError(f"No part is registered for {prior!r}.")

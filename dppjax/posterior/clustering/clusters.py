@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from dppjax.data import View
+from dppjax.data.kinds import unwrapped
 from dppjax.model.margins import moments
 from dppjax.numerics.host import in_threads
 from dppjax.numerics.shares import indicators
@@ -104,9 +106,10 @@ class Clustering:
             np.isnan(codes).repeat(np.array(n_levels, int), 1), np.nan, indicators(codes, n_levels)
         )
         values = np.column_stack([self.certainty, view.observed.telling, levels, view.x])
-        found = [
-            moments(values[rows], view.counts[rows]) for rows in self.labels == np.arange(len(sizes))[:, None]
-        ]
+        members = self.labels == np.arange(len(sizes))[:, None]
+        for rows, (j, period) in product(members, view.periods.items()):
+            values[rows, 1 + j] = unwrapped(values[rows, 1 + j], period, view.counts[rows])
+        found = [moments(values[rows], view.counts[rows]) for rows in members]
         means, sds = np.swapaxes(found, 0, 1)
         certainty, response, level_shares, x = np.hsplit(means, np.cumsum([1, view.d, sum(n_levels)]))
         # An average over the rows' own components would pull crossing lines towards each other.

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from dppjax.data import View
+from dppjax.data.limits import MAX_DIMENSION
 from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.numerics.sorting import spread
@@ -145,9 +146,12 @@ def order_by_mean(
     labels: Labels, view: View, among: Bool[np.ndarray, " row"] | bool = True
 ) -> Int[np.ndarray, " cluster"]:
     """Each cluster's rank by its mean response, or if none is numeric by its mean codes."""
-    y, counts = view.observed.telling if view.d else view.cells, view.counts * among
+    y, counts = (
+        (view if view.projection else view.given).observed.telling if view.given.d else view.cells,
+        view.counts * among,
+    )
     means = []
-    for column in y.T:
+    for column in y.T[:MAX_DIMENSION]:
         weights = counts * ~np.isnan(column)
         with np.errstate(invalid="ignore"):
             means.append(np.bincount(labels, weights * np.nan_to_num(column)) / np.bincount(labels, weights))

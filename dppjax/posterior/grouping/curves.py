@@ -10,6 +10,7 @@ from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior.arguments import quantile_levels
 from dppjax.posterior.arrays import blocks, log_sum
 from dppjax.posterior.grouping.draws import Covariates, GroupedDraws
+from dppjax.posterior.laws.counts import Counts
 from dppjax.posterior.quantiles import POOL_SIZE, Pool, pooled_quantiles
 
 _CUTOFF_POINTS = 129  # of the grid on which a cut-off is bracketed, and then interpolated linearly
@@ -56,14 +57,15 @@ def cutoffs(
     draws: GroupedDraws, column: int, pair: np.ndarray, ends: Float[np.ndarray, " 2"], x: Covariates
 ) -> Float[np.ndarray, " draw"]:
     """The first value between the `ends` at which the second group becomes the likelier; else NaN."""
-    points = np.linspace(ends[0], ends[1], _CUTOFF_POINTS)
+    (law,), points = draws.mixture.marginal([column]).laws, np.linspace(ends[0], ends[1], _CUTOFF_POINTS)
+    points = np.unique(law.nearest(points)) if isinstance(law, Counts) else points
     lower, upper = log_densities(draws, column, points, x)[:, pair].swapaxes(0, 1)
     odds = upper - lower
     crosses = (odds[:, :-1] < 0) & (odds[:, 1:] >= 0)
     has_one, found = np.flatnonzero(crosses.any(axis=1)), np.full(len(odds), np.nan)
-    first = crosses[has_one].argmax(axis=1)
+    first = crosses[has_one].argmax(axis=1) if has_one.size else has_one
     before, after = odds[has_one, first], odds[has_one, first + 1]
-    found[has_one] = points[first] + (points[1] - points[0]) * before / (before - after)
+    found[has_one] = points[first] + np.diff(points)[first] * before / (before - after)
     return found
 
 

@@ -34,7 +34,7 @@ class Extent(NamedTuple):
     def of(cls, view: View) -> "Extent":
         ranges = [own.bulk_range() or 1.0 for own in margins(view)]
         apart = [np.nanmax(own) - np.nanmin(own) or 1.0 for own in view.given.response.T[list(view.apart)]]
-        return cls(np.array([*ranges, *map(len, view.categories.values()), *apart]), view.total)
+        return cls(np.array([*ranges, *view.n_levels, *apart]), view.total)
 
     def log_density(self, observed: Observed) -> Float[np.ndarray, " row"]:
         """The log density of each row, times a mixture weight of one observation in the `total`."""

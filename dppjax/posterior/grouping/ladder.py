@@ -40,7 +40,7 @@ class Ladder:
     def __init__(self, subsamples: Subsamples) -> None:
         self.subsamples, self.view, self.model = subsamples, subsamples.view, subsamples.model
         # Latent classes have no normal law to distrust, and a stated K is that of all the rows.
-        is_exact = not self.view.d or self.model.n_components is not None
+        is_exact = not self.view.given.d or self.model.n_components is not None
         total = self.view.total if is_exact else subsamples.total
         self.sizes = [] if is_exact else [size for size in SIZES if 2 * size <= total]
         self._total, self._last = total, total if is_exact or total <= MOST_UNTILED else LAST_SIZE

@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data import View
+from dppjax.data.kinds import unwrapped
+from dppjax.numerics.sorting import spread
 from dppjax.posterior import statistics
 from dppjax.posterior.clustering.coclustering import sample_labels
 from dppjax.posterior.grouping import columns
@@ -14,6 +16,7 @@ from dppjax.posterior.grouping.draws import GroupedDraws
 from dppjax.posterior.statistics import Statistic
 
 _WEIGHT_ROWS = 2000  # weights that depend on covariates are averaged over an even sample of this many rows
+_NONLINEAR_ROWS = 400  # of those, for means that are not linear in the covariates
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,8 +29,8 @@ class GroupDraws:
     Attributes:
         shares: Each group's share of all rows. What their sum lacks of 1 is the share of the strays.
         means: With covariates, at the group's `covariate_means`. With limits or ratings, they are latent.
-        sds: With covariates, the spread of rows that have those same covariates. With factors, that of all
-            the group's rows.
+        sds: With covariates, the spread of rows that have those same covariates. With factors, and for
+            a column that is rescaled, a count or an angle, both are those of all the group's rows.
         slopes: Of the means, with the axes (draw, group, covariate, column).
         covariate_means: The average covariates of the group's rows.
         categories: For each categorical response, the shares of its levels in `data.categories`.
@@ -59,6 +62,16 @@ class GroupDraws:
         variances = variances.transpose(2, 0, 1)[:, None] + (means - mean[:, :, None]) ** 2
         sd = np.sqrt(np.einsum("sgk,sgkd->sgd", within, variances))
         mean, sd = columns.moments(draws, view) if view.projection else map(view.in_columns, (mean, sd))
+        for j in view.nonlinear:
+            margin, some = mixture.marginal([j]), spread(len(x), _NONLINEAR_ROWS if x.size else 1)
+            raw = np.einsum(
+                "sgk,krs,mkrs->msg", members, at_rows[:, some], margin.raw_moments(x[some]), optimize=True
+            )
+            mean[..., j], sd[..., j] = margin.mean_and_sd(
+                raw / np.einsum("sgk,krs->sg", members, at_rows[:, some])
+            )
+        for j, period in view.periods.items():
+            mean[..., j] = unwrapped(mean[..., j], period)
         slopes = view.slopes_in_columns(np.einsum("sgk,kdps->sgpd", within, slopes))
         margins = (mixture.marginal([view.given.d + j]).laws[0] for j in range(len(view.categories)))
         levels = (np.einsum("sgk,kls->sgl", within, law.moments.means) for law in margins)

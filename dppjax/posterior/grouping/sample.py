@@ -27,7 +27,8 @@ class Sample:
     draw: Mixture  # without its empty components
     fitted: Mixture  # the same, fitted to these rows
     cells: Float[np.ndarray, "row cell"]
-    x: Float[np.ndarray, "row used_covariate"]
+    x: Float[np.ndarray, "row covariate"]  # less their centre
+    used: list[int]  # of those, by the means or the weights
     labels: Int[np.ndarray, " row"]
     log_weights: Float[np.ndarray, "slot row"]
     log_joint: Float[np.ndarray, "slot row"]
@@ -52,7 +53,8 @@ class Sample:
             draw,
             fitted,
             cells,
-            x[:, sorted({*of_means, *of_weights})],
+            x - draw.centre,
+            sorted({*of_means, *of_weights}),
             _drawn(chances, generator),
             np.broadcast_to(fitted.log_weights_at(x)[..., 0], log_joint.shape[:2]),
             log_joint[..., 0],
@@ -64,12 +66,12 @@ class Sample:
     def gain_of_one_law(self, slots: Int[np.ndarray, " member"]) -> float:
         """Its log likelihood less that of these components, on their rows. Each parameter costs 1/2."""
         own = np.isin(self.labels, slots)
-        if own.sum() <= self.x.shape[1] + self.draw.d + unimodal.SPARE_ROWS:
+        if own.sum() <= len(self.used) + self.draw.d + unimodal.SPARE_ROWS:
             return -np.inf
         block = np.ix_(slots, own)
         of_components = (log_sum(self.log_joint[block]) - log_sum(self.log_weights[block])).sum()
         cells, x = self.cells[own], self.x[own]
-        of_one = sum(law.log_likelihood_of_one(cells[:, span], x) for law, span in self.draw.spans)
+        of_one = sum(law.log_likelihood_of_one(cells[:, span], x, self.used) for law, span in self.draw.spans)
         return of_one - of_components + len(slots) * self.n_parameters / 2
 
     def are_background(self, slots: Int[np.ndarray, " member"]) -> bool:

@@ -39,7 +39,9 @@ class Categorical(Law):
         shape = np.broadcast(slots, draws).shape
         return np.stack([draw_level(own[slots, :, draws], generator.random(shape)) for own in self._each], -1)
 
-    def fill(self, slots: Index, draws: Index, weights: Float[np.ndarray, "term row"]) -> np.ndarray:
+    def fill(
+        self, slots: Index, draws: Index, weights: Float[np.ndarray, "term row"], x: Covariates
+    ) -> np.ndarray:
         return np.transpose([(weights.T @ own[slots, :, draws]).argmax(axis=1) for own in self._each])
 
     def margin(self, own: list[int]) -> Self:
@@ -49,7 +51,11 @@ class Categorical(Law):
     def distances(
         self, pair: Pair, x: Covariates, is_seen: Bool[np.ndarray, "pair d"], same_size: bool
     ) -> Float[np.ndarray, "pair #row"]:
-        return -np.log([np.sqrt(own[pair[0]] * own[pair[1]]).sum(axis=1) + TINY for own in self._each]).sum(0)
+        roots = np.sqrt(self.parameters["shares"])
+        coefficients = np.add.reduceat(
+            roots[pair[0]] * roots[pair[1]], np.cumsum([0, *self.sizes[:-1]]), axis=1
+        )
+        return -np.log(coefficients + TINY).sum(axis=1)
 
     def refitted(
         self,
@@ -64,9 +70,11 @@ class Categorical(Law):
             self, parameters={"shares": counts / (chances.sum(axis=1) + prior_rows)[:, None, None]}
         )
 
-    def log_likelihood_of_one(self, y: Float[np.ndarray, "row cell"], x: Covariates) -> float:
-        tables = (np.unique(column, return_counts=True)[1] for column in y.T)
-        return np.sum([counts @ np.log(counts / len(y)) - (len(counts) - 1) / 2 for counts in tables])
+    def log_likelihood_of_one(
+        self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
+    ) -> float:
+        counts = (counts := indicators(y, self.sizes).sum(axis=0))[counts > 0]
+        return counts @ np.log(counts / len(y)) - (len(counts) - self.width) / 2
 
     @cached_property
     def _each(self) -> list[Float[np.ndarray, "slot level draw"]]:
@@ -78,8 +86,8 @@ class Categorical(Law):
 
 
 @build_law.register
-def _build(prior: Dirichlet, parameters: Parameters, view: View) -> Law:
-    sizes, first = tuple(map(len, view.categories.values())), view.given.d
+def _build(prior: Dirichlet, parameters: Parameters, view: View, covariates: tuple[int, ...]) -> Law:
+    sizes, first = view.n_levels, view.given.d
     return Categorical(
         {"shares": parameters["category_shares"]}, tuple(range(first, first + len(sizes))), sizes
     )

@@ -4,7 +4,7 @@ Arrays have the slots on their first axis and the draws on their last. Covariate
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, singledispatch
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -27,6 +27,8 @@ _OVERLAP_POINTS = 32
 
 
 class Moments(NamedTuple):
+    """On the scale on which the means are linear in the covariates."""
+
     means: Float[np.ndarray, "slot column draw"]  # at the centre of the covariates
     variances: Float[np.ndarray, "slot column draw"]
     slopes: Float[np.ndarray, "slot column covariate draw"]
@@ -36,10 +38,16 @@ class Pooled(Protocol):
     """Some components' laws of one column, at some rows."""
 
     is_whole: ClassVar[bool] = False
+    has_atom: ClassVar[bool] = False  # at its least value
 
     def of_rows(self, rows: Int[np.ndarray, " chosen"]) -> Self: ...
 
-    def quantiles(self, level: float) -> Float[np.ndarray, "term #row"]: ...
+    def among(self, pools: Sequence[tuple[Float[np.ndarray, "term row"], Any]]) -> Self:
+        """As a part of the mixture of all these."""
+        return self
+
+    def bracket(self, level: float) -> tuple[Any, Any]:
+        """For each term and row, values between which its quantile lies."""
 
     def tails(self, values: Float[np.ndarray, " row"], is_upper: bool) -> tuple[Any, Any]:
         """Each term's probability below each row's value, or above it; and its density there."""
@@ -84,9 +92,29 @@ class Law(ABC):
         """The rows' true values, given the components of each copy."""
         return np.where(np.isnan(observed.y), self.draw(slots, draws, x, generator), observed.y)
 
-    def fill(self, slots: Index, draws: Index, weights: Float[np.ndarray, "term row"]) -> np.ndarray:
+    def raw_moments(self, x: Covariates) -> Float[np.ndarray, "2 slot column #row draw"]:
+        """Two expectations in the user's units, whose averages over components give `mean_and_sd`."""
+        means, variances, _ = self.moments
+        return np.array([means, variances + means**2])[:, :, :, None]
+
+    def mean_and_sd(self, raw: Float[np.ndarray, "2 *stack column"]) -> tuple[np.ndarray, np.ndarray]:
+        return raw[0], np.sqrt(np.maximum(raw[1] - raw[0] ** 2, 0))
+
+    def fill(
+        self, slots: Index, draws: Index, weights: Float[np.ndarray, "term row"], x: Covariates
+    ) -> np.ndarray:
         """The best guess of a blank in each row and cell, given the weights of these components."""
-        return weights.T @ self.moments.means[slots, :, draws]
+        raw = np.einsum("tr,tmcr->mrc", weights, self.raw_moments(x)[:, slots, :, :, draws])
+        return self.nearest(self.mean_and_sd(raw)[0])
+
+    def nearest(self, values: np.ndarray) -> np.ndarray:
+        """Those that its columns can have."""
+        return values
+
+    def grid(self, values: Float[np.ndarray, " row"], n_points: int) -> Float[np.ndarray, " point"]:
+        """For a law of one column: points that cover these values."""
+        margin = 3 * np.sqrt(np.median(self.moments.variances[0]))  # of the heaviest component
+        return np.unique(self.nearest(covering(values, margin, n_points)))
 
     def margin(self, own: list[int]) -> Self:
         """Of some of its `columns`, by their places. By default each parameter has an entry for each."""
@@ -114,8 +142,38 @@ class Law(ABC):
         return self
 
     @abstractmethod
-    def log_likelihood_of_one(self, y: Float[np.ndarray, "row cell"], x: Covariates) -> float:
-        """Under the best single law with one peak, less half a unit for each of its parameters."""
+    def log_likelihood_of_one(
+        self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
+    ) -> float:
+        """Under the best single law with one peak, less half a unit for each of its parameters.
+
+        It may depend on the covariates that are `used`.
+        """
+
+
+@dataclass(frozen=True)
+class Linked(Law):
+    """Of independent columns with linear predictors. It has their `centres`, `spreads` and `slopes`."""
+
+    covariates: tuple[int, ...]  # those that have slopes
+
+    @property
+    def n_parameters(self) -> int:
+        return self.width * (2 + len(self.covariates))
+
+    def predictors(self, x: Covariates) -> Float[np.ndarray, "slot column #row draw"]:
+        centres = self.parameters["centres"][:, :, None]
+        return centres + x @ self.parameters["slopes"] if self.covariates else centres
+
+    def predictors_of(self, slots: Index, draws: Index, x: Any) -> Float[np.ndarray, "*stack column"]:
+        centres, slopes = (self.parameters[name][slots, ..., draws] for name in ("centres", "slopes"))
+        return centres + (slopes @ x[..., None])[..., 0] if self.covariates else centres
+
+    def with_shifts(
+        self, shifts: Float[np.ndarray, "slot column"], spreads: Float[np.ndarray, "slot column"]
+    ) -> Self:
+        own = {"centres": self.parameters["centres"] + shifts[..., None], "spreads": spreads[..., None]}
+        return replace(self, parameters=self.parameters | own)
 
 
 class Columnwise(Law):
@@ -155,10 +213,15 @@ class Columnwise(Law):
             1, keepdims=True
         )
 
-    def log_likelihood_of_one(self, y: Float[np.ndarray, "row cell"], x: Covariates) -> float:
+    def log_likelihood_of_one(
+        self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
+    ) -> float:
         """Whole numbers are spread over their steps."""
         jitter = _is_whole(self._at(0)) * np.random.default_rng(0).random(y.shape)
-        return unimodal.log_likelihood(y + jitter, x)
+        return unimodal.log_likelihood(y + jitter, x[:, used])
+
+    def nearest(self, values: np.ndarray) -> np.ndarray:
+        return np.rint(values) if _is_whole(self._at(0)) else values
 
     def _at(self, index: Any) -> Any:
         return self.distribution(**{name: own[index] for name, own in self.parameters.items()})
@@ -171,8 +234,8 @@ class _Frozen(Pooled):
     def of_rows(self, rows: Int[np.ndarray, " chosen"]) -> Self:
         return self
 
-    def quantiles(self, level: float) -> Float[np.ndarray, "term #row"]:
-        return self.frozen.ppf(level)
+    def bracket(self, level: float) -> tuple[Any, Any]:
+        return (self.frozen.ppf(level),) * 2
 
     def tails(self, values: Float[np.ndarray, " row"], is_upper: bool) -> tuple[Any, Any]:
         tails = (self.frozen.sf if is_upper else self.frozen.cdf)(values)
@@ -181,6 +244,18 @@ class _Frozen(Pooled):
 
 class _Whole(_Frozen):
     is_whole = True
+
+
+def covering(values: Float[np.ndarray, " row"], margin: float, n_points: int) -> Float[np.ndarray, " point"]:
+    low, high = values.min() - margin, values.max() + margin
+    inner_low, inner_high = np.quantile(values, [0.05, 0.95], method="nearest")
+    bulk_low, bulk_high = inner_low - margin, inner_high + margin
+    if high - low < 10 * (bulk_high - bulk_low):
+        return np.linspace(low, high, n_points)
+    # An outlier would leave the rest of the data between two points of an even grid.
+    pad = (bulk_high - bulk_low) / 2
+    bulk = np.linspace(max(low, bulk_low - pad), min(high, bulk_high + pad), n_points * 3 // 4)
+    return np.union1d(bulk, np.linspace(low, high, n_points // 4))
 
 
 def _is_whole(frozen: Any) -> bool:
@@ -193,6 +268,6 @@ def _log_density(frozen: Any, values: np.ndarray) -> np.ndarray:
 
 
 @singledispatch
-def build_law(prior: Any, parameters: Parameters, view: View) -> Law:
-    """The law for a prior, from the parameters of all families. Each kind registers itself."""
+def build_law(prior: Any, parameters: Parameters, view: View, covariates: tuple[int, ...]) -> Law:
+    """From the parameters of all families, and the covariates of the means. Each prior registers its own."""
     raise NotImplementedError(f"No law is registered for {prior!r}.")

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from dppjax.data import View
 from dppjax.data.observed import Observed
 from dppjax.data.projection import Projection
+from dppjax.data.scales import Scale
 from dppjax.model.model import Model, covariates_of
 from dppjax.numerics import elliptical, unimodal
 from dppjax.numerics.host import invert_lower
@@ -27,6 +28,7 @@ class Normal(Law):
     covariates: tuple[int, ...]  # those that have slopes
     is_diagonal: bool
     projection: Projection | None  # from its cells to its columns
+    scales: tuple[Scale | None, ...] = ()  # of its cells. If one has zeros, it has their `zero_shares` too.
 
     @classmethod
     def of(cls, model: Model, parameters: Parameters, view: View) -> Self:
@@ -34,9 +36,19 @@ class Normal(Law):
             name: values for name, values in parameters.items() if name in ("locations", "covariances", "df")
         }
         own["slopes"] = parameters["slopes"].swapaxes(1, 2).copy()
-        columns = tuple(j for j in range(view.given.d) if j not in view.apart)
+        if zeros := view.with_zeros:
+            own["zero_shares"] = np.zeros_like(own["locations"])
+            own["zero_shares"][:, zeros] = parameters["category_shares"][:, 1 - 2 * len(zeros) :: 2]
         used, is_diagonal = covariates_of(model, view)[0], model.covariance == "diagonal"
-        return cls(own, columns, own["locations"][0, :, 0], used, is_diagonal, view.projection)
+        return cls(
+            own,
+            tuple(view.normal),
+            own["locations"][0, :, 0],
+            used,
+            is_diagonal,
+            view.projection,
+            view.scale_of * bool(view.scales),
+        )
 
     @property
     def width(self) -> int:
@@ -123,8 +135,19 @@ class Normal(Law):
             origin, locations, slopes = self.origin[own], locations[:, own], slopes[:, own]
             covariances = covariances[:, own][:, :, own]
         parameters = self.parameters | {"locations": locations, "slopes": slopes, "covariances": covariances}
-        columns = tuple(self.columns[j] for j in own)
-        return replace(self, parameters=parameters, columns=columns, origin=origin, projection=None)
+        if "zero_shares" in parameters:
+            parameters["zero_shares"] = parameters["zero_shares"][:, own]
+        columns, scales = (
+            tuple(self.columns[j] for j in own),
+            self.scales and tuple(self.scales[j] for j in own),
+        )
+        return replace(
+            self, parameters=parameters, columns=columns, origin=origin, projection=None, scales=scales
+        )
+
+    def raw_moments(self, x: Covariates) -> Float[np.ndarray, "2 slot column #row draw"]:
+        means = self._means_at(x)
+        return np.array([means, means**2 + self.moments.variances[:, :, None]])
 
     def pooled(self, slots: Index, draws: Index, x: Covariates) -> Pooled:
         scales = np.sqrt(self.parameters["covariances"][slots, 0, :, draws])
@@ -172,8 +195,10 @@ class Normal(Law):
         own["slopes"][:, :, used, 0] += shifts[:, 1:].mT
         return replace(self, parameters=own)
 
-    def log_likelihood_of_one(self, y: Float[np.ndarray, "row cell"], x: Covariates) -> float:
-        return unimodal.log_likelihood(y, x)
+    def log_likelihood_of_one(
+        self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
+    ) -> float:
+        return unimodal.log_likelihood(y, x[:, used])
 
     def _means_at(self, x: Covariates) -> Float[np.ndarray, "slot d #row draw"]:
         locations = self.parameters["locations"][:, :, None]
@@ -245,9 +270,9 @@ class Symmetric(Pooled):
         scales = np.broadcast_to(self.scales, self.means.shape)
         return replace(self, means=self.means[:, rows], scales=scales[:, rows])
 
-    def quantiles(self, level: float) -> Float[np.ndarray, "term #row"]:
+    def bracket(self, level: Any) -> tuple[Any, Any]:
         score = scipy.special.ndtri(level) if self.df is None else scipy.special.stdtrit(self.df, level)
-        return self.means + score * self.scales
+        return (self.means + score * self.scales,) * 2
 
     def tails(self, values: Float[np.ndarray, " row"], is_upper: bool) -> tuple[Any, Any]:
         scores, df = (self.means - values if is_upper else values - self.means) / self.scales, self.df

@@ -19,6 +19,7 @@ from dppjax.posterior.arguments import Column, position, response_positions
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.densities import band, condition
 from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.quantiles import Pool, pooled_quantiles
 from dppjax.report.plots import partitions, style
 from dppjax.report.plots.covariates import Covariate, describe
 
@@ -171,14 +172,10 @@ def _typical_values(covariate: Covariate) -> Float[np.ndarray, " chosen"]:
 
 def _covering_grid(mixture: Mixture, x: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, " point"]:
     """A grid that holds nearly all of each row's density, even for a row far from the data."""
-    means, reach = mixture.means_at(x)[:, 0], 3 * np.sqrt(mixture.moments.variances)
-    weights, lows, highs = np.broadcast_arrays(mixture.weights_at(x), means - reach, means + reach)
-    ends = [
-        np.quantile(bounds[:, row].ravel(), share, weights=weights[:, row].ravel(), method="inverted_cdf")
-        for bounds, share in ((lows, 0.03), (highs, 0.97))
-        for row in range(len(x))
-    ]
-    return np.linspace(min(ends), max(ends), 400)
+    pool = Pool.of(mixture, x, mixture.weights_at(x), np.isfinite(mixture.log_weights))
+    return mixture.laws[0].grid(
+        pooled_quantiles([pool], mixture.columns[0], np.array([0.05, 0.95])).ravel(), 400
+    )
 
 
 def pairs(

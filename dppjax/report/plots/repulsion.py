@@ -79,7 +79,7 @@ def _curves(
     index = spread(answers.run.draws.n_components.size, _DRAWS if random else 1)
     return np.array(
         [
-            function(grid, d=answers.run.view.d, **{name: float(v[i]) for name, v in random.items()})
+            function(grid, d=answers.n_located, **{name: float(v[i]) for name, v in random.items()})
             for i in index
         ]
     )
