@@ -25,6 +25,7 @@ _EXPORTS = {
         "StudentT",
         "NegativeBinomial",
         "VonMises",
+        "Curves",
         "Dirichlet",
         "DirichletProcess",
         "Softmax",

@@ -183,9 +183,7 @@ def sampler(
         model = replace(model, factors=None, scales=None if model.scales == "auto" else model.scales)
     view, model, target, scales = _problem(data, model, dtype)
     if view.nonlinear:
-        raise InputError(
-            "sampler takes only real and categorical columns. Leave out kinds, or use run_chains."
-        )
+        raise InputError("sampler takes only rows of real and categorical columns. Use run_chains.")
     if capacity is None:
         capacity = first_capacity(model, view.d, is_roomy=True, n_rows=None)
     slots = check_capacity(capacity, model)

@@ -24,11 +24,12 @@ from dppjax.errors import warn
 from dppjax.model.model import Model
 from dppjax.posterior import densities, predictive, replication, scores
 from dppjax.posterior.answers import Answer, Answers, Judge
-from dppjax.posterior.arguments import Column, new_rows, warn_if_outside
+from dppjax.posterior.arguments import Column, new_units, warn_if_outside
 from dppjax.posterior.clustering.clusters import Clustering
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.components import Components, Factors, named_components
 from dppjax.posterior.densities import Density
+from dppjax.posterior.forecasts import forecast
 from dppjax.posterior.grouping.cut import SEPARATION, Cut
 from dppjax.posterior.grouping.grouping import Grouping
 from dppjax.posterior.grouping.groups import Groups
@@ -235,6 +236,8 @@ class Fit(Shown):
     ) -> Float[np.ndarray, " row"]:
         """log p(y | x, data) for each new row. New rows that have errors come as a `Data`.
 
+        With subjects it is of each one's rows together, in order of their identifiers.
+
         Args:
             y: New rows of the responses, in any form that `Data` takes.
             x: Their covariates: one row for each, or one for all.
@@ -280,6 +283,20 @@ class Fit(Shown):
         """
         return imputation(self._answers.run, rows, x, None).draws(key, n_draws)
 
+    def forecast(
+        self, rows: Any, future: Any, level: float = 0.9, *, max_draws: int | None = None
+    ) -> pd.DataFrame:
+        """Subjects' responses at other covariates, given their rows so far, with prediction intervals.
+
+        Args:
+            rows: A frame or dict of the subjects' responses and covariates. Without the column that names
+                the subjects, all are one subject's.
+            future: The covariates to forecast at, with that column too.
+            level: The probability of each interval.
+            max_draws: The most posterior draws to use. The default suits the size of the data.
+        """
+        return forecast(self._answers.run, rows, future, level, max_draws)
+
     def groups(
         self,
         separation: float = SEPARATION,
@@ -318,7 +335,7 @@ class Fit(Shown):
                 tiny clusters. "vi", the variation of information, gives fewer clusters.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        return self.data.align(self._clustering(loss, max_draws).labels.copy(), -1)
+        return self._run.view.on_rows(self._clustering(loss, max_draws).labels, -1)
 
     def certainty(self, loss: Loss = "binder", *, max_draws: int | None = None) -> Float[np.ndarray, " row"]:
         """The probability that each row is in a component that stands for its cluster in `partition(loss)`.
@@ -329,7 +346,7 @@ class Fit(Shown):
             loss: "binder" or "vi", as in `partition`.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        return self.data.align(self._clustering(loss, max_draws).certainty.copy(), np.nan)
+        return self._run.view.on_rows(self._clustering(loss, max_draws).certainty, np.nan)
 
     def cluster_probabilities(
         self, y: Any, x: Any = None, *, loss: Loss = "binder", max_draws: int | None = None
@@ -342,7 +359,7 @@ class Fit(Shown):
             loss: "binder" or "vi", as in `partition`.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        cells, design = new_rows(self._run.view, y, x, partial=True)
+        cells, design, _ = new_units(self._run.view, y, x, partial=True)
         warn_if_outside(self._run.view, self.model, y, cells)
         return self._clustering(loss, max_draws).probabilities(cells, design)
 
@@ -429,6 +446,7 @@ class Fit(Shown):
     plot_heatmap = with_cut(heatmap.heatmap)
     plot_shares = with_cut(profiles.shares)
     plot_quantiles = with_cut(profiles.quantiles)
+    plot_curves = with_cut(profiles.mean_curves)
     plot_check = method(checking.check)
     plot_spectrum = method(repulsion.spectrum)
     plot_pair_correlation = method(repulsion.pair_correlation)

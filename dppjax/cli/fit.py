@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from dppjax.cli import folder, grouping, tables
 from dppjax.cli.model import build_model
 from dppjax.cli.recording import by_column, by_name
 from dppjax.cli.sampling import sample_into
-from dppjax.data import Data
+from dppjax.data import Data, View
 from dppjax.data.names import find_name, listing, match_name
 from dppjax.errors import InputError
 from dppjax.posterior.grouping.cut import Cut
@@ -37,6 +38,8 @@ def run(options: argparse.Namespace) -> None:
         raise InputError(f"{options.file} is the input, and a result would replace it. Give another --out.")
     data = _data(frame, options)
     model = build_model(options, has_covariates=bool(data.columns()), has_numbers=data.d > 0)
+    if View.of(data).source.subjects and not (options.weights or options.concentration):
+        model = replace(model, weights=None, slopes="auto" if options.slopes is None else model.slopes)
 
     lengths = {"n_chains": options.chains, "n_warmup": options.warmup, "n_draws": options.draws}
     settings = {name: getattr(options, name) for name in ("thin", "min_ess", "until", "capacity", "dtype")}
@@ -65,12 +68,19 @@ def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
         }
 
     if options.formula is not None:
-        from dppjax.data.formula import parse_formula
+        from dppjax.data.formula import parse_formula, without_subjects
 
-        numeric = parse_formula(options.formula, names)[0].variables
-        return Data.from_formula(options.formula, frame, counts=options.counts, **recording(numeric))
+        if options.random is not None:
+            raise InputError("With --formula, write the random effects in it, as in 'y ~ t + (1 + t | id)'.")
+        numeric = parse_formula(without_subjects(options.formula, names)[0], names)[0].variables
+        return Data.from_formula(
+            options.formula, frame, counts=options.counts, subject=options.subject, **recording(numeric)
+        )
     counts = options.counts and frame[counted := find_name(options.counts, names, options.file)]
-    names = [name for name in names if not options.counts or name != counted]
+    subject = options.subject and frame[find_name(options.subject, names, options.file)]
+    names = [
+        name for name in names if name not in (options.counts and counted, getattr(subject, "name", None))
+    ]
     if options.all_except is not None:
         left_out = _columns(
             [*options.all_except, *(options.covariates or []), *exposures], names, options.file
@@ -87,9 +97,12 @@ def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
     response = list(dict.fromkeys([*response, *ordinal, *categorical]))
     if both := [name for name in response if name in covariates]:
         raise InputError(f"{listing(both)} cannot be both a response and a covariate. Leave it out of one.")
+    random = None if options.random is None else _columns(options.random, covariates, "--covariates")
     x = frame[covariates] if covariates else None
     given = recording([name for name in response if name not in categorical])
-    return Data(frame[response], x, categorical=categorical, counts=counts, **given)
+    return Data(
+        frame[response], x, categorical=categorical, counts=counts, subject=subject, random=random, **given
+    )
 
 
 def _columns(given: list[str], names: list[str], file: str) -> list[str]:

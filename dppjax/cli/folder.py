@@ -21,8 +21,8 @@ from dppjax.fit import Fit
 from dppjax.posterior.grouping.cut import Cut
 
 FIT, SUMMARY, ROWS, CLUSTERS, PLOT = "fit.nc", "summary.txt", "rows.csv", "clusters.csv", "overview.png"
-GROUPS = "groups.csv"
-REPORTS = (SUMMARY, ROWS, GROUPS, CLUSTERS, PLOT)
+GROUPS, SUBJECTS = "groups.csv", "subjects.csv"
+REPORTS = (SUMMARY, ROWS, GROUPS, SUBJECTS, CLUSTERS, PLOT)
 LOSS: Final = "vi"  # Binder's loss would put each uncertain row in a cluster of its own
 _AS_TEXT = {"dtype": str, "na_filter": False, "header": None, "encoding": "utf-8-sig"}
 
@@ -139,6 +139,8 @@ def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame, cut: Cut) -> str:
     write_file(folder / ROWS, tables.to_csv_file(tables.with_results(rows, results)))
     pending_path(folder, fit.data).unlink(missing_ok=True)
     write_file(folder / GROUPS, tables.to_csv_file(groups.table.reset_index()))
+    if View.of(fit.data).source.subjects:
+        write_file(folder / SUBJECTS, tables.to_csv_file(groups.subjects.reset_index()))
     write_file(folder / CLUSTERS, tables.to_csv_file(fit.clusters(LOSS).reset_index()))
     summary = summary_text(fit, cut)
     write_file(folder / SUMMARY, f"{summary}\n".encode())

@@ -58,6 +58,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add(
         "--exposure", **several, metavar="[NAME=]COLUMN", help="the time or size over which rows were counted"
     )
+    add("--subject", metavar="COLUMN", help="the column that says whose each row is; a subject has one label")
+    add("--random", **optional, help="give subjects random intercepts, and slopes on these covariates")
     values: dict[str, Any] = columns | {"metavar": "[NAME=]VALUE"}
     add("--floor", **values, help="detection limits: a number, a column that holds them, or auto")
     add("--ceiling", **values, help="the same at the top")

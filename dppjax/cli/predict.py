@@ -135,16 +135,22 @@ def _clusters(
         return {}
     y, x = _new_rows(fit, frame[usable], options)
     of_groups, stray = fit.groups(**cut._asdict())._scores(y, x)
+    units = fit._ladder.view.owners_of(y, len(y)).of_rows if fit._ladder.view.subjects else slice(None)
+    of_groups, stray = of_groups[units], stray[units]
     labels = of_groups.argmax(axis=1)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # it has just been given
-        probabilities = fit.cluster_probabilities(y, x, loss=folder.LOSS)
+        probabilities = fit.cluster_probabilities(y, x, loss=folder.LOSS)[units]
     return {
         "group": tables.labels_or_blank(_spread(labels, usable, -1)),
         "group_certainty": _spread(of_groups.max(axis=1).round(4), usable, np.nan),
         "stray": pd.arrays.BooleanArray(_spread(stray, usable, False), ~usable),
         "cluster": tables.labels_or_blank(_spread(probabilities.argmax(axis=1), usable, -1)),
         "certainty": _spread(probabilities.max(axis=1).round(4), usable, np.nan),
-        **({"log_density": _spread(fit.log_predictive_density(y, x), usable, np.nan)} if has_all else {}),
+        **(
+            {"log_density": _spread(fit.log_predictive_density(y, x)[units], usable, np.nan)}
+            if has_all
+            else {}
+        ),
     } | {f"group_{k}_probability": _spread(own.round(4), usable, np.nan) for k, own in enumerate(of_groups.T)}
 
 

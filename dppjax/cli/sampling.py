@@ -69,7 +69,8 @@ def sample_into(
                     out.rmdir()
     if not options.quiet:
         print(summary)
-        messages.say(f"wrote {', '.join((folder.FIT, *folder.REPORTS))} in {out}")
+        written = [name for name in (folder.FIT, *folder.REPORTS) if (out / name).exists()]
+        messages.say(f"wrote {', '.join(written)} in {out}")
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from dppjax.data.observed import Seen
 from dppjax.data.record import Source, read_record, write_record
 from dppjax.data.recording import Recording
 from dppjax.data.responses import ResponseCoding, check_numeric, chosen_columns, read_counts, warn_of_zeros
+from dppjax.data.subjects import Owners
 from dppjax.data.table import (
     Table,
     as_table,
@@ -49,6 +50,8 @@ class Data:
             "angle:360"; or one kind for all. A positive, skewed column that is left out may get a log scale.
         exposure: The time or size over which each row was counted: values, the name of a column of `x`, or a
             dict of those by count. Values become the last covariate, "exposure", which new rows need too.
+        subject: Whose each row is: identifiers, or the name of a column of `x`. A subject has one label.
+        random: Random effects for each subject: True for an intercept, or the covariates with slopes too.
         counts: How many times each row was observed.
         floor: A detection limit. A cell at or below it is known only to be that low, as is text such as "ND".
             Pass a number, a dict by column, a table with one for each cell, True for each cell that holds its
@@ -89,6 +92,8 @@ class Data:
         *,
         missing: str = "error",
         categorical: Any = None,
+        subject: Any = None,
+        random: Any = None,
         kinds: Any = None,
         exposure: Any = None,
         counts: Any = None,
@@ -111,6 +116,9 @@ class Data:
             check_same_order(responses.labels, covariates.labels, "y and x")
         labels = row_labels([responses, covariates])
         responses, covariates = (replace(table, labels=labels) for table in (responses, covariates))
+        if isinstance(subject, str):
+            subject = covariates.only([name := find_name(subject, list(covariates.columns), "x")])
+            covariates = covariates.only(own for own in covariates.columns if own != name)
         names, counts = list(responses.columns), read_counts(counts, responses)
         chosen = chosen_columns(categorical, "categorical", names)
         rated = _ordinal(ordinal, names, [name for name in names if name not in chosen])
@@ -131,6 +139,13 @@ class Data:
             Template.of(y, x).only(responses.columns),
         )
         source = Source(None, *tables, kept, counts[kept], missing == "marginalize", chosen)
+        if subject is not None:
+            source = replace(
+                source,
+                subjects=Owners.of(subject, responses, kept)._replace(random=_random(random, covariates)),
+            )
+        elif random:
+            raise InputError("random needs subjects. Pass subject= too.")
         self._code(replace(source, template=template, recording=recording, kinds=kinds, exposures=exposures))
         self._add_errors(errors, responses)
         self._warn_of_input(responses, covariates)
@@ -142,6 +157,7 @@ class Data:
         frame: Any,
         *,
         missing: str = "error",
+        subject: Any = None,
         kinds: Any = None,
         exposure: Any = None,
         counts: Any = None,
@@ -155,10 +171,11 @@ class Data:
         "a + b ~ x" has two responses, "a + C(g) ~ x" a categorical one, and "y ~ 1" no covariates. `x` never
         has an intercept column. Only listed functions may be used, so that a saved formula is safe to open.
         The left may state kinds, as in "count(visits) + positive(spend) + angle(hour, 24) ~ 1". `exposure`
-        names a column, and `counts` may. Limits are on the scale of the frame's columns, and `errors` on that
+        names a column, and `counts` and `subject` may. "y ~ t + (1 + t | id)" has subjects with random
+        effects. Limits are on the scale of the frame's columns, and `errors` on that
         of the formula's left.
         """
-        from dppjax.data.formula import parse_formula
+        from dppjax.data.formula import parse_formula, without_subjects
 
         names = column_names(frame)
         if names is None:
@@ -166,6 +183,15 @@ class Data:
         if isinstance(counts, str):
             names.remove(counted := find_name(counts, names, "The frame"))
             counts = as_table(frame, "frame", only=[counted]).numbers(counted)
+        formula, named, random = without_subjects(formula, names)
+        if named is not None and subject is not None:
+            raise InputError("The formula names the subjects already. Leave subject out.")
+        if isinstance(subject := named or subject, str):
+            subject = as_table(frame, "frame", only=[name := find_name(subject, names, "The frame")])
+            names.remove(name)
+        slopes = _terms(f"{formula.partition('~')[0]} ~ {random}", names) if random else []
+        if only_random := [term for term in slopes if term not in _terms(formula, names)]:
+            formula = f"{formula} + {random}"
         for own in (
             exposure.values() if isinstance(exposure, Mapping) else [] if exposure is None else [exposure]
         ):
@@ -197,6 +223,14 @@ class Data:
         data = cls.__new__(cls)
         source = Source(formula, rows, rows, kept, counts, missing == "marginalize", chosen, tuple(names))
         source = replace(source, kinds=kinds, exposures=with_exposures(rows, exposure, kinds)[1])
+        if subject is not None:
+            owners = Owners.of(subject, table, kept)
+            source = replace(
+                source,
+                subjects=owners._replace(
+                    random=tuple(slopes) if random else None, only_random=tuple(only_random)
+                ),
+            )
         data._code(
             replace(source, template=Template.of(frame).only(written), recording=recording), (left, right)
         )
@@ -304,13 +338,15 @@ class Data:
         return spread
 
     def columns(self, selectors: str | int | Iterable[str | int] | None = None) -> tuple[int, ...]:
-        """Positions in `x` of the given names, positions, terms or variables; for None, all but exposures.
+        """Positions in `x` of the given names, positions, terms or variables; or all for None.
 
-        A term or a variable, such as "country", stands for all the columns coded from it.
+        A term or a variable, such as "country", stands for all the columns coded from it. None leaves out
+        exposures, and terms that have only random effects.
         """
         width = len(self.x_names)
         if selectors is None:
-            return tuple(j for j in range(width) if j not in self._exposures)
+            unused = {*self._exposures, *self.columns(getattr(self._source.subjects, "only_random", ()))}
+            return tuple(j for j in range(width) if j not in unused)
         groups = {**self._x_coding.groups, **{name: (j,) for j, name in enumerate(self.x_names)}}
         positions: list[int] = []
         is_single = isinstance(selectors, str) or not isinstance(selectors, Iterable)
@@ -440,6 +476,19 @@ def _ordinal(ordinal: Any, names: list[str], numeric: Sequence[str]) -> tuple[st
     if both := [name for name in chosen if name not in numeric]:
         raise InputError(f"{listing(both)} cannot be both ordinal and categorical. Leave it out of one.")
     return chosen
+
+
+def _terms(formula: str, names: Sequence[str]) -> list[str]:
+    from dppjax.data.formula import parse_formula
+
+    return parse_formula(formula, names)[1].term_names
+
+
+def _random(given: Any, covariates: Table) -> tuple[str, ...] | None:
+    if given is None or isinstance(given, bool):
+        return () if given else None
+    names = given if isinstance(given, list | tuple) else [given]
+    return tuple(find_name(str(name), list(covariates.columns), "x") for name in names if str(name) != "1")
 
 
 def _sorted_out(

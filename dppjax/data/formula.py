@@ -28,6 +28,9 @@ _MAX_LENGTH = 20_000
 _MAX_EXPANSION = 20 * MAX_COVARIATES
 _PLACEHOLDER = re.compile(r"dppjax_factor_\d+_")
 _WITH_KIND = re.compile(rf"({'|'.join(KINDS)})\(\s*(`[^`]*`|\w+)\s*(?:,\s*(?:period\s*=)?([^,]*))?\)")
+_SUBJECTS = re.compile(
+    r"(?P<before>[~+])\s*\((?P<terms>(?:[^()|]|\([^()]*\))*)\|\s*(?P<name>`[^`]*`|[\w.]+)\s*\)"
+)
 _EXAMPLE = 'Write it as in "log(y) ~ x + C(group)", or "y ~ 1" for no covariates.'
 
 
@@ -79,6 +82,14 @@ class FormulaCoding:
             or any(not isinstance(factor.node, Variable) for factor in factors if factor.levels is None)
             or any(type(level) in (int, float) for factor in factors for level in factor.levels or ())
         )
+
+    @property
+    def term_names(self) -> list[str]:
+        found = (
+            [self._factors[f.expr].text for f in term.factors if f.expr in self._factors]
+            for term in self._terms
+        )
+        return [":".join(texts) for texts in found if texts]
 
     @property
     def plain_variables(self) -> list[str]:
@@ -199,6 +210,20 @@ def parse_formula(
         FormulaCoding(*_hide_factors(right, columns, others, centres_splines), is_response=False),
         written,
     )
+
+
+def without_subjects(formula: Any, columns: Sequence[str]) -> tuple[Any, str | None, str | None]:
+    """Take a term such as (1 + t | id) out. Returns the rest, the subjects' column, and the random terms."""
+    if not isinstance(formula, str) or not (found := list(_SUBJECTS.finditer(formula[:_MAX_LENGTH]))):
+        return formula, None, None
+    match, terms = found[0], found[0]["terms"].strip()
+    if len(found) > 1 or (terms != "0" and re.search(r"^0\b|[+]\s*0\b|-\s*1\b", terms)):
+        raise InputError(
+            'formula: write the subjects once, with a random intercept, as in "y ~ t + (1 + t | id)"; or as '
+            '"(0 | id)" for no random effects.'
+        )
+    rest = f"{formula[: match.start()]}{match['before']} 1 {formula[match.end() :]}"
+    return rest, find_name(match["name"].strip("`"), columns, "The frame"), None if terms == "0" else terms
 
 
 def _hide_factors(

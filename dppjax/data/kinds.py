@@ -77,8 +77,9 @@ def check_values(
             if (where := faults[fault]).any():
                 other = '"positive"' if fault == "fractional" else '"real"'
                 raise InputError(
-                    f'{quote(name)} has the kind "{kind.name}", but is {fault} in {name_rows(labels[where])}, '
-                    f"as with {values[where][0]:.10g}. Correct or blank such cells, or give it the kind {other}."
+                    f'{quote(name)} has the kind "{kind.name}", but is {fault} in '
+                    f"{name_rows(labels[where])}, as with {values[where][0]:.10g}. "
+                    f"Correct or blank such cells, or give it the kind {other}."
                 )
 
 

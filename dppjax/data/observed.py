@@ -23,6 +23,7 @@ class Observed(NamedTuple):
     @classmethod
     def of(cls, seen: Seen, d: int, n_categorical: int) -> "Observed":
         """The array may end after the numeric responses, or after the codes."""
+        n_categorical = n_categorical if d else seen.shape[1]
         y, codes, below, above, errors = np.hsplit(seen, np.cumsum([d, n_categorical, d, d]))
         if not below.shape[1]:
             below = above = np.broadcast_to(0.0, y.shape)

@@ -16,6 +16,7 @@ from dppjax.data.column import Column
 from dppjax.data.kinds import Kind
 from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES, check_size
 from dppjax.data.recording import Recording
+from dppjax.data.subjects import Owners
 from dppjax.data.table import Table
 from dppjax.data.template import Template
 from dppjax.errors import InputError
@@ -42,6 +43,7 @@ class Source:
     errors: Float[np.ndarray, "n d d"] | None = None  # of the coded responses
     kinds: dict[str, Kind] = field(default_factory=dict)  # those that were stated
     exposures: dict[str, str] = field(default_factory=dict)  # for each count that has one, its covariate
+    subjects: Owners | None = None
 
 
 def write_record(
@@ -67,6 +69,9 @@ def write_record(
             arrays[f"sides_{position}"] = column.sides.copy()
     if source.errors is not None:
         arrays["errors"] = source.errors.copy()
+    if own := source.subjects:
+        meta["subjects"] = {"name": own.name, "random": own.random, "only_random": own.only_random}
+        arrays |= {"subjects": own.of_rows.copy(), "subjects_json": _as_bytes(own.ids)}
     labels = source.responses.labels
     if labels.dtype == object:
         arrays["labels_json"] = _as_bytes(labels.tolist())
@@ -135,7 +140,15 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
         _require(template.index is not None and len(template.index) == len(kept), "index")
     rows = kept, counts, marginalizes, categorical
     kinds = {name: Kind.of(own) for name, own in meta.get("kinds", {}).items()}
-    stated: Any = template, recording, errors, kinds, dict(meta.get("exposures", {}))
+    subjects = None
+    if own := meta.get("subjects"):
+        ids, codes = tuple(_from_bytes(arrays["subjects_json"])), np.array(arrays["subjects"], np.int64)
+        _require(
+            codes.shape == labels.shape and np.array_equal(np.unique(codes), range(len(ids))), "subjects"
+        )
+        random = None if own["random"] is None else _names(list(own["random"]))
+        subjects = Owners(str(own["name"]), ids, codes, random, _names(list(own["only_random"])))
+    stated: Any = template, recording, errors, kinds, dict(meta.get("exposures", {})), subjects
     if formula is None:
         _require(not tables[1].blanks().any(), "covariates")
         return Source(None, tables[0], tables[1], *rows, (), True, *stated), values

@@ -12,12 +12,14 @@ from dppjax.data.coding import Coding
 from dppjax.data.column import Level
 from dppjax.data.data import Data
 from dppjax.data.kinds import Kind
-from dppjax.data.names import find_name, quote
+from dppjax.data.names import find_name, match_name, quote
 from dppjax.data.observed import Observed, Seen
 from dppjax.data.projection import Projection
 from dppjax.data.record import Source
 from dppjax.data.responses import ResponseCoding
 from dppjax.data.scales import Scale, rescaled
+from dppjax.data.subjects import Owners, Subjects
+from dppjax.data.table import Table, as_table, column_names
 from dppjax.errors import InputError
 from dppjax.numerics.sorting import sorted_rows, spread
 
@@ -29,11 +31,11 @@ _DIGITS = 10  # scores are rounded, so that equal rows stay tied whatever the or
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Some units of a table. A unit is what carries a label, and `Data.align` takes it back to its rows.
+    """Some units of a table. A unit is what carries a label, and `on_rows` takes it back to its rows.
 
     Its cells are the columns of the normal family on their `scales`; the categories' codes; for each scale
     that has zeros, whether the value is one; and the columns that are set `apart` for other families. With a
-    `projection`, the first are the factors' scores.
+    `projection`, the first are the factors' scores. With `subjects`, they are each one's packed rows.
     """
 
     data: Data
@@ -46,6 +48,7 @@ class View:
     projection: Projection | None = None
     apart: tuple[int, ...] = ()  # positions among the user's numeric columns
     scales: tuple[Scale, ...] = ()
+    subjects: Subjects | None = None
     original: "View | None" = None
 
     @classmethod
@@ -71,6 +74,47 @@ class View:
             )
         scales = tuple(sorted(scales, key=lambda own: others.index(own.column)))
         return view._changed(y_names=others, apart=places, scales=scales) if places or scales else view
+
+    def of_subjects(self, subjects: Subjects) -> "View":
+        """From the rows. In the user's columns, a subject has its means."""
+        owners, n = subjects.owners, len(subjects.owners.ids)
+        given = View(
+            self.data,
+            self.y_names,
+            owners.means(self.response),
+            owners.means(self.x),
+            np.ones(n, int),
+            np.array(owners.ids, object),
+            np.zeros(n),
+        )
+        seen = subjects.pack(self.observed, self.x, owners)
+        return replace(
+            given, y_names=(), seen=seen, apart=tuple(range(self.d)), subjects=subjects, original=given
+        )
+
+    @cached_property
+    def rows(self) -> "View":
+        """In the user's columns. With subjects, these are all the table's."""
+        return View.of(self.data) if self.subjects else self.given
+
+    @property
+    def unit_of_rows(self) -> Int[np.ndarray, " row"] | slice:
+        """An index that gives each kept row its unit's value."""
+        return self.subjects.owners.of_rows if self.subjects else slice(None)
+
+    def on_rows(self, values: np.ndarray, fill: Any) -> np.ndarray:
+        """The units' values at the rows as given."""
+        return self.data.align(values[self.unit_of_rows], fill)
+
+    def owners_of(self, new: Any, n_rows: int) -> Owners:
+        """New rows without the subjects' column are those of one subject."""
+        assert self.subjects
+        if isinstance(new, Data) and (own := new._source.subjects):
+            return own
+        name, rows = self.subjects.owners.name, Table("y", {}, np.arange(n_rows))
+        if not isinstance(new, Data) and match_name(name, column_names(new) or ()):
+            return Owners.of(as_table(new, "y", only=[name]), rows)
+        return Owners.of(np.zeros(n_rows), rows)
 
     def places(self, names: Sequence[str]) -> tuple[int, ...]:
         """Among the user's numeric columns."""
@@ -129,7 +173,7 @@ class View:
 
     def restored(self, cells: Float[np.ndarray, "*stack cell"]) -> Float[np.ndarray, "*stack cell"]:
         """In the user's columns and units, unless there are factors."""
-        if not self.apart and not self.scales:
+        if self.subjects or not (self.apart or self.scales):
             return cells
         y, codes, is_zero, apart = np.split(
             cells, np.cumsum([self.d, len(self.categories), len(self.with_zeros)]), -1
@@ -191,7 +235,7 @@ class View:
 
     @property
     def cells(self) -> Float[np.ndarray, "unit cell"]:
-        return self.seen[:, : self.d + len(self.n_levels) + len(self.apart)]
+        return self.seen if self.subjects else self.seen[:, : self.d + len(self.n_levels) + len(self.apart)]
 
     @property
     def observed(self) -> Observed:

@@ -21,12 +21,14 @@ from dppjax.model.model import Model
 from dppjax.model.priors import Slopes
 
 MOST_ROWS, FEWEST_ROWS = 640, 20
+# The log density that a scale must gain for each row. Milder skew costs a component, which its group absorbs.
+ROW_PRICE = 0.15
 
 Choice = tuple[Scale | None, ...]
 
 
 def with_scales(model: Model, view: View) -> View:
-    if view.projection:
+    if view.projection or view.subjects:
         return view
     apart = [view.given.y_names[j] for j in view.apart]
     if isinstance(model.scales, tuple):
@@ -96,7 +98,7 @@ def _sample(view: View, options: list[list[Scale | None]]) -> Float[np.ndarray, 
 
 
 class _Rivals:
-    """Each column that leaves its first option costs as much as a parameter does."""
+    """Each column that leaves its first option pays a price, which is at least that of a parameter."""
 
     def __init__(
         self, model: Model, names: list[str], y: Float[np.ndarray, "row d"], options: list[list[Scale | None]]
@@ -113,7 +115,10 @@ class _Rivals:
                 problem = Problem.of(view, resolve(self._model, view), "float64")
             shares = (search := Search(problem)).best()[0]
             log_evidence = search.log_evidence(shares) + problem.scales.log_jacobian
-            self._fitted[choice] = shares[:, searched_rows(view).argsort()], log_evidence - self._price(choice)
+            self._fitted[choice] = (
+                shares[:, searched_rows(view).argsort()],
+                log_evidence - self._price(choice),
+            )
         return self._fitted[choice]
 
     def improved(self, choice: Choice, shares: Shares, is_diagonal: bool = False) -> Choice:
@@ -149,4 +154,4 @@ class _Rivals:
 
     def _price(self, choice: Choice) -> float:
         changed = sum(own != each[0] for own, each in zip(choice, self._options, strict=True))
-        return changed * np.log(len(self._y)) / 2
+        return changed * max(np.log(len(self._y)) / 2, ROW_PRICE * len(self._y))

@@ -23,6 +23,7 @@ from dppjax.engine.run import Draws, Goal, Run, Settings
 from dppjax.errors import InputError, library
 from dppjax.files import temporary_beside, write_file
 from dppjax.model.model import columns_apart, model_from_record, model_to_record, n_located
+from dppjax.model.subjects import by_subject
 
 FORMAT = "dppjax"
 # Raise this whenever the layout or the meaning of a record changes, and add a step to `migrations`.
@@ -204,6 +205,8 @@ def _read(file: Any) -> Run:
     model = model_from_record({"factors": None, "scales": None} | record["model"])  # earlier models have none
     if isinstance(model.factors, int):
         view = view.reduced(Projection(**_read_group(file["factors"])))
+    elif view.source.subjects:
+        view = by_subject(model, view)
     else:
         view = view.divided(columns_apart(model, view), model.scales or ())
     # Another release may find other groups, which these would then contradict.

@@ -28,6 +28,8 @@ from dppjax.model.priors import (
     VonMises,
     WeightsPrior,
 )
+from dppjax.model.redundancy import following
+from dppjax.model.subjects import subject_parts
 
 WINDOW_MARGIN = 0.25
 LEAST_COUNT = 0.01  # the mean that a component must be able to reach, if a count has zeros
@@ -60,6 +62,12 @@ def resolve(model: Model, view: View) -> Model:
             "heavy tail, and other gross errors get a wide component."
         )
     model = replace(model, categories=model.categories or (Dirichlet() if view.n_levels else None))
+    if view.subjects:
+        curves, of_subjects, slopes = subject_parts(model, view)
+        model = replace(model, curves=curves, weights=of_subjects or Dirichlet(), slopes=None)
+        return replace(_without_normal_columns(model, view), slopes=slopes)
+    if model.curves:
+        raise InputError("curves needs subjects; pass Data(y, x, subject=...).")
     model = replace(model, rates=_rates(model.rates, view), angles=_angles(model.angles, view))
     if not view.d:
         warn_of_columns(view, False)
@@ -99,7 +107,8 @@ def resolve(model: Model, view: View) -> Model:
         if resolution is None:
             exact = margins(view, view.observed.is_hidden)  # ties among other cells say nothing of rounding
             steps = np.array([column.rounding_step() for column in exact])
-            blur = np.maximum(COLLINEAR_STEP * is_collinear, copies.spacing if copies else 0)
+            follows = is_collinear | (is_full and following(view))
+            blur = np.maximum(COLLINEAR_STEP * follows, copies.spacing if copies else 0)
             if blur.any():
                 steps = np.maximum(steps, blur * moments(view.observed.telling, view.counts)[1])
             # A regression can fit untied rows exactly too, so it keeps a floor.

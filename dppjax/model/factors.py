@@ -14,6 +14,7 @@ from dppjax.errors import DataWarning, InputError, warn
 from dppjax.model.cautions import check_seen
 from dppjax.model.directions import find_weights
 from dppjax.model.model import Model, columns_apart
+from dppjax.model.subjects import by_subject
 
 MOST_NARROW = 20  # a table with more columns is wide if it has fewer rows than its covariance has entries
 SEARCHED_ROWS, SEARCHED_CELLS = 2000, 4_000_000  # the search reads whichever is more, in a few seconds
@@ -28,6 +29,8 @@ Rows = Float[np.ndarray, "n d"]
 def view_for(model: Model, data: Data, max_seconds: float | None = None) -> View:
     """What the mixture describes: the factors' scores, or else the table as it is."""
     view = View.of(data)
+    if view.source.subjects:
+        return by_subject(model, view)
     view = view.divided(columns_apart(model, view))
     if model.factors is None or (model.factors == "auto" and not _is_wide(model, view)):
         return view

@@ -14,6 +14,7 @@ from dppjax.dpp import PowerExponential, Spectral, spectral_from_record
 from dppjax.errors import InputError
 from dppjax.model.priors import (
     MAX_CAPACITY,
+    Curves,
     Dirichlet,
     FamilyPrior,
     IndependentNormal,
@@ -68,6 +69,7 @@ class Model:
             components. By default K is inferred.
         rates: The prior for the columns that hold counts. The default is `NegativeBinomial()`.
         angles: The prior for those that hold angles. The default is `VonMises()`.
+        curves: The prior for subjects with several rows. The default is `Curves()`.
         scales: By default a positive, skewed column may get a log or square root scale, on which the priors
             of the normal components then lie. None keeps the columns as they are, and so does stating any of
             those priors. A column of the kind "positive" then has a log scale.
@@ -87,6 +89,7 @@ class Model:
     n_components: int | None = None
     rates: NegativeBinomial | None = None
     angles: VonMises | None = None
+    curves: Curves | None = None
     scales: tuple[Scale, ...] | Literal["auto"] | None = "auto"
 
     def __post_init__(self) -> None:
@@ -98,6 +101,7 @@ class Model:
         self._check_kind("categories", Dirichlet, "Dirichlet(1)")
         self._check_kind("family", StudentT | FamilyPrior, "StudentT(df=4), or None for normal components")
         self._check_kind("rates", NegativeBinomial, "NegativeBinomial()")
+        self._check_kind("curves", Curves, "Curves()")
         self._check_kind("angles", VonMises, "VonMises()")
         if isinstance(self.family, NegativeBinomial | VonMises):
             raise InputError(
@@ -182,6 +186,7 @@ class Model:
             "categories",
             "rates",
             "angles",
+            "curves",
         ]
         shown += ["scales"] * isinstance(self.scales, tuple)
         if self.resolution is not None and np.any(self.resolution):
@@ -203,7 +208,7 @@ def repulsion_of(model: Model) -> Spectral | None:
 
 def other_priors(model: Model) -> list[Prior]:
     """Of the families beside the normal one, in the order of a `View`'s cells."""
-    others = model.categories, model.family, model.rates, model.angles
+    others = model.categories, model.family, model.rates, model.angles, model.curves
     return [own for own in others if own and not isinstance(own, StudentT)]
 
 
@@ -214,10 +219,10 @@ def columns_apart(model: Model, view: View) -> tuple[str, ...]:
 
 
 def n_located(model: Model, view: View) -> int:
-    """The dimension of the locations. The counts' log means are among them if a DPP has room for all."""
-    n_counts = len(view.of_kind("count"))
-    repel = view.d + n_counts <= MAX_DIMENSION and not isinstance(model.locations, IndependentNormal)
-    return view.d + n_counts * (repel and is_finite(model))
+    """The dimension of the locations. Curves and log means are among them if a DPP has room for all."""
+    n_others = view.given.d * view.subjects.layout.n_terms if view.subjects else len(view.of_kind("count"))
+    repel = view.d + n_others <= MAX_DIMENSION and not isinstance(model.locations, IndependentNormal)
+    return view.d + n_others * (repel and is_finite(model))
 
 
 def count_range(model: Model) -> tuple[int, float]:

@@ -123,6 +123,32 @@ class VonMises(FamilyPrior):
             self._check("resolution", checks.numbers, max_ndim=1)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Curves(Prior):
+    """The curves of subjects with several rows. Each argument may have an entry for each response.
+
+    Args:
+        window: (low, high), where a curve's mean over the fitted rows may lie; for a count, its rate. The
+            default is the data's range, with a quarter of it added on each side.
+        residual: The median of the residual standard deviation, whose log has a standard logistic prior. The
+            default is a quarter of the response's. For a count it is `NegativeBinomial`'s `variation`.
+        effects: The prior mean of a random effect's standard deviation. The default is half the response's.
+        resolution: The step to which the response was rounded. The default is read from its ties.
+    """
+
+    window: Any = None
+    residual: Any = None
+    effects: Any = None
+    resolution: Any = None
+
+    def __post_init__(self) -> None:
+        if self.window is not None:
+            object.__setattr__(self, "window", checks.as_tuples(checks.window(self.window).tolist()))
+        for name in ("residual", "effects", "resolution"):
+            if getattr(self, name) is not None:
+                self._check(name, checks.numbers, positive=name != "resolution", max_ndim=1)
+
+
 class _OnCovariates:
     columns: Columns
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from dppjax.data import View
 from dppjax.data.limits import MAX_DIMENSION
@@ -20,6 +20,8 @@ from dppjax.model.margins import Margin
 LEAST_ERRORS, MOST_LEFT = 10, 0.05
 LEAST_ROWS = 40  # to tell a cut from a gap
 STRETCH = 0.1  # the density at a value is measured by the span of this share of the rows around it
+THIN = 0.1  # a sheet's thickness, in standard deviations and in distances from a row to the nearest other
+_FOLLOWING_ROWS, _ROWS_A_TERM = 640, 4
 _AS_ONE = "pass that as a single categorical column, as pandas.from_dummies makes it."
 
 Column = Float[np.ndarray, " n"]
@@ -47,6 +49,31 @@ def redundancies(view: View) -> Iterator[str]:
             f"The response {quote(derived)} follows from {quote(source)}, so its levels will get clusters of "
             "their own, whatever the other columns say. If one is derived from the other, leave one out."
         )
+
+
+def following(view: View) -> Bool[np.ndarray, " d"]:
+    """The columns that are nearly a quadratic function of the others, as an area is of its axes.
+
+    The rows then lie on a thin, bent sheet, which normal components can only tile. It is measured against the
+    distance between neighbouring rows, since tight groups that lie far apart also fit a function well.
+    """
+    y = view.observed.telling[view.even_units(_FOLLOWING_ROWS)]
+    y, d = np.unique(y[~np.isnan(y).any(axis=1)], axis=0), view.d
+    if len(y) < _ROWS_A_TERM * d or not np.ptp(y, axis=0).all():
+        return np.zeros(d, bool)
+    y = (y - y.mean(axis=0)) / y.std(axis=0)
+    pairs = np.triu_indices(d) if len(y) >= _ROWS_A_TERM * d * (d + 1) / 2 else np.zeros((2, 0), int)
+    terms = np.column_stack([np.ones(len(y)), y, y[:, pairs[0]] * y[:, pairs[1]]])
+    products, spreads = terms.T @ terms + 1e-9 * np.eye(terms.shape[1]), []
+    for j in range(d):
+        others = np.r_[True, np.arange(d) != j, (pairs[0] != j) & (pairs[1] != j)]
+        fitted = terms[:, others] @ np.linalg.solve(products[others][:, others], products[others, 1 + j])
+        spreads.append(np.sqrt(((y[:, j] - fitted) ** 2).sum() / (len(y) - others.sum())))
+    squares = (y**2).sum(axis=1)
+    spacing = np.sqrt(
+        np.median(np.partition(squares[:, None] + squares - 2 * y @ y.T, 1, axis=1)[:, 1]).clip(0)
+    )
+    return np.array(spreads) < THIN * min(spacing, 1)
 
 
 def _exclusive_sets(columns: dict[str, Column], counts: Int[np.ndarray, " n"]) -> Iterator[list[str]]:

@@ -20,7 +20,7 @@ from dppjax.numerics.blanks import blank_columns
 from dppjax.numerics.boxes import OPEN
 from dppjax.numerics.trees import in_type
 from dppjax.parts import dirichlet, independent, repulsive, softmax, sticks  # noqa: F401, they register
-from dppjax.parts.families import angles, categories, counts  # noqa: F401
+from dppjax.parts.families import angles, categories, counts, curves  # noqa: F401
 from dppjax.parts.families.blocks import Blocks
 from dppjax.parts.families.exponential import build_family
 from dppjax.parts.families.normal import NormalFamily
@@ -44,7 +44,9 @@ def build_target(model: Model, view: View, dtype: Any) -> tuple[Target, Scales]:
     # Priors are stated for `covariates`.
     step = np.where(model.standardize & (np.ptp(view.x, axis=0) > 0), sd, 1)
     covariates = (view.x - centre) / step
-    x, slope_map, slope_mean, slope_root, slope_prior = _slopes(model.slopes, view, covariates, step)
+    x, slope_map, slope_mean, slope_root, slope_prior = _slopes(
+        None if view.subjects else model.slopes, view, covariates, step
+    )
     weights, design = build_weights(model.weights, view, covariates, step)
 
     response = view.response - (view.x - centre)[:, : len(slope_mean)] @ slope_mean
@@ -55,9 +57,11 @@ def build_target(model: Model, view: View, dtype: Any) -> tuple[Target, Scales]:
     units = Units.of(response, x, design.columns, view.counts, {own.name: found for own, found in others})
     d, blocks = n_located(model, view), [own for own, _ in others]
     locations: Any = build_locations(model.locations, model.window, origin, unit, d)
-    if d > view.d:
-        locations = replace(locations, other=counts.Counts.name)
-        blocks = [replace(own, repels=True) if isinstance(own, counts.Counts) else own for own in blocks]
+    for place, block in enumerate(blocks):
+        if getattr(block, "n_repelled", 0) and d > view.d:
+            locations = replace(locations, other=(block.name, block.n_repelled))
+        elif getattr(block, "n_repelled", 0):
+            blocks[place] = replace(block, n_repelled=0)
     numeric = _numeric(model, unit, slope_root, slope_prior) if view.d else None
     family = Blocks(numeric, tuple(blocks))
     target = Target(units, locations, weights, family, _observation(observed, unit))

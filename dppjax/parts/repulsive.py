@@ -39,8 +39,8 @@ class RepulsiveLocations(Locations):
     centre: Float[Array, " d"]
     spread: Float[Array, " d"]
     repulsion: Repulsion
-    # A family whose centres repel too. Their first coordinates are the logits of places in their own window.
-    other: str = field(default="", metadata={"static": True})
+    # A family whose centres repel too, and its `n_repelled`.
+    other: tuple[str, int] | None = field(default=None, metadata={"static": True})
 
     def draw_base(self, uniform: Float[Any, "*stack d"]) -> Float[Array, "*stack d"]:
         return self.centre + self.spread * (2 * uniform - 1)
@@ -54,7 +54,8 @@ class RepulsiveLocations(Locations):
         # C depends on differences alone, and moving the origin to the window's centre would cost digits.
         points = state.components.location / (2 * self.spread)
         if self.other:
-            points = jnp.hstack([points, jnp.tanh(state.components.parameters[self.other][..., 0] / 2) / 2])
+            logits = state.components.parameters[self.other[0]][..., : self.other[1]]
+            points = jnp.hstack([points, jnp.tanh(logits.reshape(len(points), -1) / 2) / 2])
         return self.repulsion.log_det(kernel, points, state.active) - kernel.log_normaliser
 
     def start(self, generator: Generator, units: Units, state: State) -> State:

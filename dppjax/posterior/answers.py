@@ -33,7 +33,7 @@ SUBJECTS: dict[Answer, str] = {
 
 
 class Answers:
-    """`given` is the table in the user's columns."""
+    """`given` is the table's rows, in the user's columns."""
 
     def __init__(self, run: Run, ladder: Ladder | None = None) -> None:
         if not run.draws.n_components.size:
@@ -41,7 +41,7 @@ class Answers:
                 f"This fit has no draws yet: it stopped after {run.sweeps_done} sweeps, and warm-up "
                 f"takes {run.settings.n_warmup}. Finish it with `fit = fit.resume()`."
             )
-        self.run, self.given, self.clusterings = run, run.view.given, Clusterings(run)
+        self.run, self.given, self.clusterings = run, run.view.rows, Clusterings(run)
         self.trust, self._cut, self.n_located = Trust(run), Cut(), n_located(run.model, run.view)
         trust = self.trust
         self.grouping = Grouping(ladder or Ladder(Subsamples.of(run)), lambda: trust)

@@ -12,7 +12,9 @@ from dppjax import checks
 from dppjax.data import Data, View
 from dppjax.data.limits import MAX_DIMENSION
 from dppjax.data.names import listing, name_rows
-from dppjax.data.observed import Observed
+from dppjax.data.observed import Observed, Seen
+from dppjax.data.subjects import Owners
+from dppjax.data.table import column_names
 from dppjax.errors import DataWarning, InputError, warn
 from dppjax.model.defaults import WINDOW_MARGIN
 from dppjax.model.model import Model
@@ -65,7 +67,7 @@ def covariates(view: View, x: Any) -> Float[np.ndarray, "row covariate"]:
         if x is not None:
             raise InputError("x was given, but the data were fitted without covariates. Leave x out.")
         return np.empty((1, 0))
-    return view.x if x is None else view.data.encode(x)
+    return view.rows.x if x is None else view.data.encode(x)
 
 
 def new_rows(
@@ -73,6 +75,8 @@ def new_rows(
 ) -> tuple[Float[np.ndarray, "row d"], Float[np.ndarray, "row covariate"]]:
     """New responses with their covariates. A single row of x holds for every response."""
     response = view.see(y, partial)
+    if x is None and view.x_names and view.source.subjects and column_names(y) is not None:
+        x = y
     if isinstance(y, Data) and x is None and view.x_names and y.x_names:
         own = View.of(y).source.covariates
         if missing := [name for name in view.x_coding.variables if name not in own.columns]:
@@ -89,6 +93,28 @@ def new_rows(
             "Pass one row of x, or one for each row of y."
         )
     return response, np.broadcast_to(design, (len(response), design.shape[1]))
+
+
+def new_units(
+    view: View, y: Any, x: Any, partial: bool = False
+) -> tuple[Float[np.ndarray, "unit entry"], Float[np.ndarray, "unit covariate"], Float[np.ndarray, " unit"]]:
+    """New rows as the mixture sees them, with the rest of their log densities."""
+    seen, design = new_rows(view.rows, y, x, partial)
+    if not view.subjects:
+        seen, log_rest = view.project(seen)
+        return seen, design, log_rest
+    owners = view.owners_of(y, len(seen))
+    return packed(view, seen, design, owners), owners.means(design), np.zeros(len(owners.ids))
+
+
+def packed(view: View, seen: Seen, x: Float[np.ndarray, "row covariate"], owners: Owners) -> Seen:
+    assert view.subjects
+    observed = Observed.of(seen, view.given.d, 0)
+    if observed.errors is not None or (observed.is_interval.any() and not view.subjects.layout.by_row):
+        raise InputError(
+            "The new rows have errors or limits, which the fitted subjects lack. Pass plain values."
+        )
+    return view.subjects.pack(observed, x, owners)
 
 
 def warn_if_outside(view: View, model: Model, y: Any, cells: Float[np.ndarray, "row cell"]) -> None:

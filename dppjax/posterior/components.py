@@ -46,7 +46,8 @@ class Components:
         centre: The covariates at which `weights` and `locations` hold. It has no leading axes.
         others: The other families' parameters, each with a last axis of its columns. Counts have `log_rates`,
             `dispersions` and `rate_slopes`; angles have `directions` and `direction_slopes` in radians, and
-            `concentrations`; amounts with zeros have `zero_shares`.
+            `concentrations`; amounts with zeros have `zero_shares`. Subjects have `curves`, whose last
+            axis docs/subjects.md describes.
     """
 
     active: Bool[np.ndarray, "chain draw slot"]

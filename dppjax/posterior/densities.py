@@ -16,7 +16,7 @@ from dppjax.engine.run import Run
 from dppjax.errors import InputError
 from dppjax.model.model import covariates_of
 from dppjax.numerics.sorting import distinct_rows, spread
-from dppjax.posterior.arguments import Column, covariates, new_rows, response_positions
+from dppjax.posterior.arguments import Column, covariates, new_units, response_positions
 from dppjax.posterior.arrays import blocks, log_mean
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.thinning import BUDGET, Budget
@@ -61,14 +61,16 @@ def density(
             f"A density with a band takes {MAX_DIMENSION} columns, not {len(positions):,}. Choose some with "
             "columns=, or call log_predictive_density for whole rows."
         )
-    averages_slopes = x is None and bool(covariates_of(run.model, run.view)[0] or run.view.source.exposures)
+    averages_slopes = x is None and bool(
+        covariates_of(run.model, run.view)[0] or run.view.source.exposures or run.view.subjects
+    )
     budget = _AVERAGE_BUDGET if averages_slopes else _BAND_BUDGET
     mixture = Mixture.from_run(run, budget.choose(run, max_draws, len(positions))).marginal(positions)
     points = grid_for(run.view, positions, mixture, grid)
     shape = points.shape if len(positions) == 1 else points.shape[:-1]
 
     if x is None:
-        counts = run.view.counts if design.size else np.ones(1, int)
+        counts = run.view.rows.counts if design.size else np.ones(1, int)
         evaluators = [(_average_rows if averages_slopes else _average_weights)(mixture, design, counts)]
     else:
         evaluators = [condition(mixture, row[None]) for row in design]
@@ -94,8 +96,7 @@ def band(evaluate: Evaluator, points: Points, n_draws: int, level: float) -> Flo
 
 
 def log_predictive_density(run: Run, y: Any, x: Any, max_draws: int | None) -> Float[np.ndarray, " row"]:
-    given, design = new_rows(run.view.given, y, x)
-    response, log_rest = run.view.project(given)
+    response, design, log_rest = new_units(run.view, y, x)
     mixture = BUDGET.mixture(run, max_draws)
     result = np.empty(len(response))
     for rows in blocks(len(response), mixture.n_draws):
@@ -169,7 +170,7 @@ def grid_for(view: View, columns: list[int], mixture: Mixture, grid: ArrayLike |
         )
     axes = [
         mixture.marginal([j]).laws[0].grid(cells[~np.isnan(cells)], _GRID_POINTS[len(columns)])
-        for j, cells in zip(columns, view.given.observed.telling[:, columns].T, strict=True)
+        for j, cells in zip(columns, view.rows.observed.telling[:, columns].T, strict=True)
     ]
     return axes[0] if len(axes) == 1 else np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 

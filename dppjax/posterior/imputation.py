@@ -16,6 +16,7 @@ from dppjax.errors import InputError
 from dppjax.numerics.keys import generator_from
 from dppjax.posterior.arguments import new_rows
 from dppjax.posterior.arrays import TILE_SIZE, blocks, softmax
+from dppjax.posterior.forecasts import Forecasts
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
 from dppjax.posterior.laws.hidden import AtRows
 from dppjax.posterior.laws.normal import Normal, Symmetric
@@ -31,7 +32,11 @@ _SAMPLED_ROWS, _COPIES = 1e6, (512, 8192)
 _WIDE_COPIES = 1000  # an end of a 90% interval then has an error of 7% of the cell's standard deviation
 
 
-def imputation(run: Run, rows: Any, x: Any, max_draws: int | None) -> Imputation:
+def imputation(run: Run, rows: Any, x: Any, max_draws: int | None) -> Imputation | Forecasts:
+    if rows is None and x is not None:
+        raise InputError("x was given without rows. Pass the new rows too, or leave x out.")
+    if run.view.subjects:
+        return Forecasts(run, rows, x, max_draws)
     kind = _WideImputation if run.view.projection else _RescaledImputation if run.view.scales else Imputation
     return kind(run, rows, x, max_draws)
 
@@ -49,8 +54,6 @@ class Imputation:
     def __init__(self, run: Run, rows: Any, x: Any, max_draws: int | None) -> None:
         self._view = view = run.view
         self._mixture, self._given = self._budget.mixture(run, max_draws), rows
-        if rows is None and x is not None:
-            raise InputError("x was given without rows. Pass the new rows too, or leave x out.")
         if x is None and view.x_names and column_names(rows) is not None:
             x = rows
         given = view.given

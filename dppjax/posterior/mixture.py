@@ -4,6 +4,7 @@ Arrays here have the slot axis first and the draw axis last, so that a sum over 
 A row of y may have blanks, and its intervals and errors may follow it, as in `data/observed.py`.
 """
 
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,6 +20,7 @@ from dppjax.model.model import covariates_of, other_priors
 from dppjax.model.ranks import RankTerms
 from dppjax.posterior.arrays import TILE_SIZE, blocks, log_sum, softmax
 from dppjax.posterior.laws import angles, categories, counts  # noqa: F401, they register
+from dppjax.posterior.laws.curves import Trajectories
 from dppjax.posterior.laws.law import Covariates, Index, Law, Moments, Terms, build_law
 from dppjax.posterior.laws.normal import Normal
 from dppjax.posterior.laws.quadrature import FEW_POINTS, MANY_POINTS
@@ -69,11 +71,11 @@ class Mixture:
         if (df := draws.hyperparameters.get("df")) is not None:
             parameters["df"] = np.tile(df[chain, draw].astype(np.float64), (len(slot), 1))
         laws: list[Law] = [Normal.of(run.model, parameters, view)] if view.d else []
-        laws += [
-            build_law(prior, parameters, view, covariates_of(run.model, view)[0])
-            for prior in other_priors(run.model)
-        ]
-        centre = np.asarray(run.centre, np.float64)
+        centre, covariates = np.asarray(run.centre, np.float64), covariates_of(run.model, view)[0]
+        if run.model.curves:
+            laws = [Trajectories.of(run.model.curves, parameters["curves"], view, centre)]
+        else:
+            laws += [build_law(prior, parameters, view, covariates) for prior in other_priors(run.model)]
         return cls(log_weights, gather(draws.weight_slopes), tuple(laws), centre, local_terms(run))
 
     @property
@@ -92,6 +94,8 @@ class Mixture:
     @property
     def size(self) -> int:
         """How many numbers a temporary array holds for each row."""
+        if self.of_subjects:
+            return self.log_weights.size * self.of_subjects.subjects.layout.n_parameters
         return self.log_weights.size * max(sum(law.width for law in self.laws if law.is_numeric), 1)
 
     @property
@@ -102,7 +106,13 @@ class Mixture:
     def spans(self) -> list[tuple[Law, slice]]:
         """Each law, with its cells."""
         ends = pairwise(accumulate((law.width for law in self.laws), initial=0))
-        return [(law, slice(*own)) for law, own in zip(self.laws, ends, strict=True)]
+        spans = [(law, slice(*own)) for law, own in zip(self.laws, ends, strict=True)]
+        return [(self.laws[0], slice(0, sys.maxsize))] if self.of_subjects else spans
+
+    @property
+    def of_subjects(self) -> Trajectories | None:
+        """The only law, if the units are subjects."""
+        return law if isinstance(law := self.laws[0], Trajectories) else None
 
     def select(self, draws: Int[np.ndarray, " chosen"]) -> Self:
         """Some of the draws, without the slots that none of them uses."""
@@ -145,6 +155,8 @@ class Mixture:
 
     def marginal(self, columns: list[int]) -> Self:
         """Of some of the user's cells, in the user's units, which it takes in the order of its laws."""
+        if self.of_subjects:
+            return replace(self, laws=tuple(self.of_subjects.of_rows[j] for j in sorted(columns)))
         places = ([law.columns.index(j) for j in columns if j in law.columns] for law in self.laws)
         return replace(
             self,
@@ -200,7 +212,12 @@ class Mixture:
     def by_law(self, y: Seen) -> list[tuple[Law, Observed]]:
         """What was seen of each law's cells. The rows may end after the normal law's."""
         return [
-            (law, self.observed(y) if isinstance(law, Normal) else Observed.of(y[:, cells], law.width, 0))
+            (
+                law,
+                self.observed(y)
+                if isinstance(law, Normal)
+                else Observed.of(y[:, cells], y[:, cells].shape[1], 0),
+            )
             for law, cells in self.spans
             if cells.start < y.shape[1]
         ]

@@ -66,7 +66,7 @@ def quantiles(run: Run, x: Any, probabilities: ArrayLike, max_draws: int | None)
 
 
 def simulate(run: Run, key: PRNGKeyArray | int, x: Any, n_draws: int, frame: bool) -> Any:
-    view, n_draws = run.view.given, checks.whole_number("n_draws", n_draws, minimum=1)
+    view, n_draws = run.view.rows, checks.whole_number("n_draws", n_draws, minimum=1)
     generator, design = generator_from(key), covariates(view, x)
     if (size := len(design) * n_draws * (width := max(view.d, 1))) > _MAX_SIMULATED:
         raise InputError(
@@ -96,7 +96,7 @@ def simulated_cells(
 ) -> Float[np.ndarray, "row draw cell"]:
     """In the user's order. With factors, the first are the scores."""
     index = generator.integers(run.draws.n_components.size, size=n_draws)
-    result = np.empty((len(x), n_draws, run.view.cells.shape[1]))
+    result = np.empty((len(x), n_draws, (run.view.given if run.view.subjects else run.view).cells.shape[1]))
     for block in blocks(n_draws, run.draws.size_of_one):
         mixture = Mixture.from_run(run, index[block])
         streams = generator.spawn(len(mixture.laws))

@@ -43,7 +43,7 @@ class Replicas(NamedTuple):
     @classmethod
     def of(cls, run: Run, n_tables: int = _N_TABLES) -> Replicas:
         """Large data are sampled at random. The seed is fixed, so that a fit always gives one answer."""
-        view, generator = run.view, np.random.default_rng(0)
+        view, generator = run.view.rows if run.view.subjects else run.view, np.random.default_rng(0)
         chosen = np.sort(generator.choice(view.total, min(view.total, MOST_ROWS), replace=False))
         rows = np.searchsorted(view.counts.cumsum(), chosen, side="right")
         made = simulated_cells(run, generator, view.x[rows], n_tables).swapaxes(0, 1)

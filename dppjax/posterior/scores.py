@@ -120,11 +120,13 @@ def squared_error(run: Run, residuals: str, max_draws: int | None) -> float | Fl
     if residuals not in ("predictive", "component"):
         raise InputError(f'residuals must be "predictive" or "component", not {residuals!r}.')
     require_numeric(run.view.given.y_names)
+    if run.view.subjects and residuals == "component":
+        raise InputError('With subjects, residuals must be "predictive". groups().means() gives the curves.')
     view, mixture = run.view, BUDGET.mixture(run, max_draws)
-    errors = view.given.response - conditional_mean(
-        mixture, view.x, view, view.seen if residuals == "component" else None
+    errors = view.rows.response - conditional_mean(
+        mixture, view.rows.x, view, view.seen if residuals == "component" else None
     )
     for j, period in view.periods.items():
         errors[:, j] -= period * np.rint(errors[:, j] / period)
-    total = view.counts @ np.nan_to_num(errors) ** 2
+    total = view.rows.counts @ np.nan_to_num(errors) ** 2
     return float(total[0]) if len(total) == 1 else total

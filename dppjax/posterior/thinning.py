@@ -23,6 +23,8 @@ _MOST_ENTRIES = 2**24  # of the covariances, of which an answer holds several co
 
 def n_terms(view: View) -> float:
     """The cost of one component's density at all the rows, where one row of one column costs 1."""
+    if view.subjects:
+        return view.seen.size * (1 + view.subjects.layout.by_row)
     observed = view.observed
     return (
         view.n * (1 + view.d + _OTHER_TERMS * len(view.apart) + sum(view.n_levels) / _LEVELS_A_TERM)

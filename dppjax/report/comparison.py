@@ -96,13 +96,16 @@ def compare(named: dict[str, Answers]) -> Comparison:
         for name, answers in named.items()
     }
     order = sorted(named, key=lambda name: -scores[name] if has_scores else 0)
-    labels, counts = [named[name].groups()._consensus.labels for name in order], named[order[0]].given.counts
+    labels, counts = (
+        [named[name].groups()._consensus.labels for name in order],
+        named[order[0]].run.view.counts,
+    )
     agreement = [[rand_index(one, other, counts) for other in labels] for one in labels]
     rows = []
     for name, own, agreed in zip(order, labels, agreement[0], strict=True):
         answers, difference = (
             named[name],
-            Score(scores[name].pointwise - scores[order[0]].pointwise, None, named[name].given.counts),
+            Score(scores[name].pointwise - scores[order[0]].pointwise, None, named[name].run.view.counts),
         )
         rows.append(
             {
@@ -124,6 +127,7 @@ def compare(named: dict[str, Answers]) -> Comparison:
 
 
 def _check_same_response(named: dict[str, Answers]) -> None:
+    owners = [np.arange(one.run.view.n)[one.run.view.unit_of_rows] for one in named.values()]
     (first_name, first), *others = (
         (name, np.column_stack([np.nan_to_num(one.given.seen, nan=np.inf), one.given.counts]))
         for name, one in named.items()
@@ -140,4 +144,8 @@ def _check_same_response(named: dict[str, Answers]) -> None:
         raise InputError(
             f"{first_name!r} and {name!r} were fitted to different data: {cause}. LPML compares only fits "
             "of the same rows, in the same order and units."
+        )
+    if any(not np.array_equal(own, owners[0]) for own in owners):
+        raise InputError(
+            "The fits differ in their subjects, so their scores leave out different rows. Use the same."
         )

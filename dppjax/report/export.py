@@ -27,6 +27,7 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
 
     ArviZ needs the same draws in every group, so all are thinned alike. The `chain` and `draw` coordinates
     say which were kept, and `row` counts the rows of the data as given. A row comes as often as its count.
+    With subjects, a row stands for one of them, and holds its means.
 
     Args:
         log_likelihood: Include the log likelihood of each row, which `loo` needs. A fit with factors has
@@ -36,13 +37,16 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
     """
     import xarray as xr
 
-    run, observed = answers.run, np.repeat(np.arange(answers.given.n), answers.given.counts)
+    run, observed = answers.run, np.repeat(np.arange(answers.run.view.n), answers.run.view.counts)
     fitted = run.view.take(observed)
     view, log_likelihood = fitted.given, log_likelihood and not fitted.projection
     if max_draws is None:
         max_draws = max(_DEFAULT_VALUES // view.n, 1) if log_likelihood else run.draws.n_components.size
     chains, draws = _thin(run.draws.n_components.shape, whole_number("max_draws", max_draws, minimum=1))
-    samples, rows = {"chain": chains, "draw": draws}, {"row": np.flatnonzero(view.data.kept)[observed]}
+    samples, rows = (
+        {"chain": chains, "draw": draws},
+        {"row": fitted.row_labels if fitted.subjects else np.flatnonzero(view.data.kept)[observed]},
+    )
 
     traces = {
         "n_components": run.draws.n_components,

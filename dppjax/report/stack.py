@@ -49,8 +49,9 @@ class Stack(Shown):
         self._named, tables = named, [answers.given for answers in named.values()]
         # Every answer has the rows and axes of these data: those of a fit with covariates, if there is one.
         self._view = next((view for view in tables if view.x_names), tables[0])
+        self._counts = next(iter(named.values())).run.view.counts
         self._left_out = np.column_stack([answers.scores().leave_one_out for answers in named.values()])
-        self._weights = stacking_weights(self._left_out, self._view.counts)
+        self._weights = stacking_weights(self._left_out, self._counts)
         self._shares = self._weights[self._weights > 0]
         self._used = [name for name, weight in zip(named, self._weights, strict=True) if weight]
 
@@ -64,7 +65,7 @@ class Stack(Shown):
     def lpml(self) -> Score:
         """The sum of its leave-one-out log densities. It is a little high, since it chose the weights."""
         terms = self._left_out.T[self._weights > 0] + np.log(self._shares)[:, None]
-        return Score(log_sum(terms), None, self._view.counts)
+        return Score(log_sum(terms), None, self._counts)
 
     def predict(self, x: Any = None, *, max_draws: int | None = None) -> Float[np.ndarray, "..."]:
         """E(y | x), as in `Fit.predict`."""

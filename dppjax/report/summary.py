@@ -71,7 +71,7 @@ def headline(run: Run, answers: Answers | None) -> Section:
 def groups_alone(groups: Groups) -> Section:
     """For a long table whose chains over all the rows have not been needed yet."""
     view, verdict = groups._view, "settled" if groups.converged else "NOT SETTLED"
-    found = f"{count(view.n, 'row')}; {count(groups._consensus.n_groups, 'group')}, {verdict}"
+    found = f"{count(view.rows.n, 'row')}; {count(groups._consensus.n_groups, 'group')}, {verdict}"
     later = "All the rows are sampled when an answer first needs that, as fit.summary() does."
     return Section(title(view, groups._ladder.model), None, [found, later])
 
@@ -117,10 +117,12 @@ def _listed(names: tuple[str, ...]) -> str:
 def _extent(run: Run) -> str:
     n_chains, n_draws = run.draws.n_components.shape
     dropped = int((~run.view.data.kept).sum())
-    rows = count(run.view.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
+    rows = count(run.view.rows.n, "row") + (f" ({dropped:,} dropped)" if dropped else "")
     if (run.view.counts != 1).any():
         rows += f" that count {run.view.total:,}"
-    given = run.view.given
+    if run.view.subjects:
+        rows += f" of {count(run.view.n, 'subject')}"
+    given = run.view.rows
     kinds = {
         "blank cell": np.isnan(given.cells).sum(),
         "censored cell": given.is_censored.sum(),
@@ -155,7 +157,7 @@ def _limits(view: View) -> list[str]:
 
 def _counts(answers: Answers) -> Section:
     posteriors = answers.counts
-    prior = answers.run.model.prior_k(answers.n_located, answers.given.total)
+    prior = answers.run.model.prior_k(answers.n_located, answers.run.view.total)
     likely = np.concatenate(
         [p.values[p.probabilities >= min(_RARE, p.probabilities.max())] for p in posteriors.values()]
     )

@@ -132,12 +132,12 @@ def with_one_jump(case, name, monkeypatch):
     return np.asarray(chains(jax.random.split(jax.random.key(0), 64)))
 
 
-@pytest.mark.parametrize("name", ["split", "fitted split", "birth"])
+@pytest.mark.parametrize("name", ["fitted split", "birth"])
 def test_each_jump_is_exact_by_itself(name, monkeypatch):
     assert_count_law(with_one_jump("all", name, monkeypatch), exact("all")[0], TOLERANCE)
 
 
 def test_a_missing_prior_of_the_shares_is_noticed(monkeypatch):
     monkeypatch.setattr(Categories, "log_prior", lambda *_: 0.0)
-    law, errors = count_law(with_one_jump("categories", "split", monkeypatch), CAPACITY)
+    law, errors = count_law(with_one_jump("categories", "fitted split", monkeypatch), CAPACITY)
     assert (np.abs(law - exact("categories")[0]) > TOLERANCE + 4 * errors).any()

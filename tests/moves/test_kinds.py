@@ -9,7 +9,7 @@ import dppjax as dj
 from dppjax.api import _problem
 from dppjax.numerics import counts
 from dppjax.numerics.noise import with_noise
-from dppjax.parts.families.regressions import Laplace
+from dppjax.parts.families.scoring import Laplace
 from dppjax.parts.repulsive import RepulsiveLocations
 from dppjax.parts.state import Components, State
 from dppjax.parts.units import Tiling

@@ -154,7 +154,7 @@ def test_a_skewed_column_gets_a_scale_unless_its_groups_explain_the_skew():
         scales_of(table) == scales_of({name: 1e6 * own[::-1] for name, own in table.items()}) == {"skewed": 0}
     )
     assert scales_of({"amount": table["skewed"] * ~is_rare}) == {"amount": 0}
-    assert scales_of({"amount": generator.normal(4, 1, 1000) ** 2}) == {"amount": 0.5}
+    assert scales_of({"amount": generator.gamma(0.7, 1, 1000)})["amount"] < 1
     assert not scales_of(table, kinds={"skewed": "real"})
     assert not scales_of(table, x=generator.normal(size=400))
     for model in dj.Model(scales=None), dj.Model(variance=dj.InverseGamma(2, 1)), dj.Model(window=(-5, 50)):

@@ -25,7 +25,7 @@ class Angles(Regressions):
     log_concentration: Float[Any, ""]  # the prior's median
     rounding: Float[Any, " column"]  # the mean of 1 - cos of the error that rounding has made
     slope_scale: Float[Any, ""]
-    name, is_circular, repels = "angles", True, False
+    name, is_circular, n_repelled = "angles", True, 0
 
     def centre(self, coordinate: Any, xp: Any) -> Any:
         return coordinate

@@ -12,7 +12,8 @@ from dppjax.model.priors import NegativeBinomial
 from dppjax.numerics import counts
 from dppjax.numerics.trees import pytree
 from dppjax.parts.families.exponential import build_family
-from dppjax.parts.families.regressions import CENTRE, SPREAD, ByCell, Cells, Regressions, log_factor, logit
+from dppjax.parts.families.regressions import CENTRE, SPREAD, ByCell, Cells, Regressions
+from dppjax.parts.families.scoring import log_factor, logit
 from dppjax.parts.state import Components, Fields, Scales
 from dppjax.parts.units import Units
 
@@ -29,7 +30,7 @@ class Counts(Regressions):
     log_exposure: Float[Any, " column"]  # that mean
     variation: Float[Any, ""]
     slope_scale: Float[Any, ""]
-    repels: bool = field(default=False, metadata={"static": True})
+    n_repelled: int = field(metadata={"static": True})
     name = "rates"
 
     def centre(self, coordinate: Any, xp: Any) -> Any:
@@ -88,4 +89,4 @@ def _build(prior: NegativeBinomial, view: View) -> tuple[Counts, Any]:
     log_mean = np.log(exposures.mean(axis=1))
     low, high = np.log(np.atleast_2d(prior.window)).T + log_mean
     cells = Cells(y, ~np.isnan(y), np.log(exposures) - log_mean[:, None], counts.log_constant(y))
-    return Counts(low, high, log_mean, prior.variation, prior.slope_scale), cells.features()
+    return Counts(low, high, log_mean, prior.variation, prior.slope_scale, 1), cells.features()

@@ -1,13 +1,7 @@
-"""What the sampler needs of columns that each have a linear predictor, a spread, and no conjugate prior.
+"""Columns that each have a linear predictor, with the coordinates of a centre, a spread and the slopes."""
 
-A column's coordinates are those of its centre, its spread and its slopes. Each has a standard logistic prior,
-which a family maps onto its own parameters. Every move proposes from Student's law round a step of Fisher's
-scoring. docs/kinds.md has the derivation.
-"""
-
-import math
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,21 +11,20 @@ from numpy.random import Generator
 
 from dppjax.numerics import linalg
 from dppjax.numerics.hints import stored
-from dppjax.numerics.noise import Noise
-from dppjax.numerics.trees import pytree, select
-from dppjax.parts.family import Family, Proposer, Setting, Stack
-from dppjax.parts.roles import Locations
+from dppjax.numerics.trees import select
+from dppjax.parts.families.scoring import (
+    LONGEST_STEP,
+    Coordinates,
+    Laplace,
+    Scoring,
+    as_components,
+    log_factor,
+)
 from dppjax.parts.shares import Shares
-from dppjax.parts.state import Components, Fields, Scales, State, Tally, tally
+from dppjax.parts.state import Components, Scales, State
 from dppjax.parts.units import Units
 
 CENTRE, SPREAD = 0, 1
-PRIOR_INFORMATION = 1 / 3  # of the logistic law
-DF = 8  # of the proposal. With light tails a chain far from the mode could not move, having no way back.
-LONGEST_STEP = 3.0
-_TURNS = np.arange(-3, 4)  # of a direction. Its proposal has under 1e-5 beyond them.
-
-Coordinates = Float[Array, "*stack column coordinate"]
 ByCell = Float[Array, "*stack column n"]
 
 
@@ -61,11 +54,8 @@ class Scored(NamedTuple):
     spread_information: Float[Array, "set column"]
 
 
-class Regressions(Family):
-    name: ClassVar[str]  # of its coordinates in the components, and of its features in the units
-    is_circular: ClassVar[bool] = False  # then the centre's coordinate is a direction, with a uniform prior
+class Regressions(Scoring):
     slope_scale: Float[Array, ""]
-    repels: bool
 
     @abstractmethod
     def centre(self, coordinate: Float[Any, "*stack column"], xp: Any) -> Float[Any, "*stack column"]: ...
@@ -100,14 +90,6 @@ class Regressions(Family):
     def shapes(self, units: Units) -> dict[str, tuple[int, ...]]:
         return {self.name: (len(self._cells(units).y), 2 + len(units.x))}
 
-    def draw(self, noise: Noise, state: State, units: Units, stack: Stack) -> Fields:
-        uniform = noise.uniform((*stack, *self.shapes(units)[self.name]))
-        logistic = jnp.log(uniform) - jnp.log1p(-uniform)
-        return {self.name: jnp.where(self._is_direction(uniform), 2 * math.pi * uniform, logistic)}
-
-    def log_prior(self, state: State, units: Units, components: Components) -> Float[Array, "*stack"]:
-        return self._log_priors(components.parameters[self.name]).sum(-1)
-
     def start(self, generator: Generator, units: Units, state: State) -> State:
         """Each slot takes the values of a unit: the one at its location, if there are normal columns."""
         distances = ((units.y - state.components.location[..., None]) ** 2).sum(1)
@@ -117,37 +99,6 @@ class Regressions(Family):
         values = generator.normal(0, 0.01, state.components.parameters[self.name].shape)
         values[..., CENTRE] += self.rough(np.stack(self.linear(self._cells(units), np))[..., rows].mT, np)[0]
         return state.with_components(**{self.name: values})
-
-    def update_given(
-        self, noise: Noise, state: State, units: Units, labels: Shares, locations: Locations
-    ) -> tuple[State, Tally]:
-        """Given the labels, the columns of the slots are independent but for any repulsion."""
-        old, is_sole = state.components.parameters[self.name], units.counts.bound == 1
-
-        def step(noise: Noise, carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], Any]:
-            # The second turn starts from the first one's draw, and gives the way back. Both share their code.
-            values, other = carry
-            log_likelihood, law = self._stepped(units, labels, values, is_sole)
-            drawn = law.draw(noise, state.active.shape)[self.name]
-            log_posterior = log_likelihood + self._log_priors(values)
-            return (drawn, values), (drawn, log_posterior, law.log_terms(drawn), law.log_terms(other))
-
-        (new, _), (before, after), (there, _), (_, back) = noise.repeat(2, step, (old, old))[1]
-        accepted, is_empty = noise.accept(after - before + back - there), labels.counts == 0
-        prior = self.draw(noise, state, units, state.active.shape)[self.name]
-        moved = {self.name: select(is_empty, prior, jnp.where(accepted[..., None], new, old))}
-        counted = {self.name: tally(accepted, jnp.broadcast_to(~is_empty[:, None], accepted.shape))}
-        if self.repels:
-            return locations.settle(noise, state, labels.counts, **moved)[0], counted
-        return state.with_components(**moved), counted
-
-    def fit(self, state: State, units: Units, shares: Shares, setting: Setting) -> Proposer:
-        return self._fitted(units, shares, setting.near.parameters[self.name])
-
-    def fit_few(self, state: State, units: Units, locations: Locations) -> Proposer:
-        zeros = jnp.zeros((1, *self.shapes(units)[self.name]), float)
-        law: Any = self._fitted(units, Shares.of(units, units.present[None]), zeros)
-        return Laplace(self, law.mode[0], law.precision[0], law.whitener[0])
 
     def gaps(self, units: Units, components: Components) -> Float[Array, "slot slot"]:
         own, ones = self._natural(components.parameters[self.name])[..., None], jnp.ones((1, 1), float)
@@ -174,24 +125,15 @@ class Regressions(Family):
         first = self.centre(values[..., CENTRE], jnp), self.log_spread(values[..., SPREAD], jnp)
         return jnp.concatenate([jnp.stack(first, -1), self.slope_scale * values[..., 2:]], -1)
 
-    def _is_direction(self, values: Coordinates) -> np.ndarray:
-        return self.is_circular & (np.arange(values.shape[-1]) == CENTRE)
-
-    def _log_priors(self, values: Coordinates) -> Float[Array, "*stack column"]:
-        logistic = -jnp.abs(values) - 2 * jnp.log1p(jnp.exp(-jnp.abs(values)))
-        return jnp.where(self._is_direction(values), -math.log(2 * math.pi), logistic).sum(-1)
-
-    def _fitted(self, units: Units, shares: Shares, near: Coordinates) -> "Laplace":
+    def _fitted(self, units: Units, shares: Shares, near: Coordinates) -> Laplace:
         def add_up(_: None, units: Units, shares: Array, unused: Components, family: Regressions) -> Array:
             return linalg.over_columns(shares, jnp.concatenate(family.linear(family._cells(units), jnp)))
 
-        sums = shares.sum(units, add_up, _as_components(near), self).reshape(len(near), -1, near.shape[1])
+        sums = shares.sum(units, add_up, as_components(near), self).reshape(len(near), -1, near.shape[1])
         first = near.at[..., :2].set(jnp.stack(self.rough(sums.swapaxes(0, 1), jnp), -1))
         return self._stepped(units, shares, select((near == 0).all((1, 2)), first, near), False)[1]
 
     def _scored(self, units: Units, shares: Shares, natural: Coordinates, is_sole: bool) -> Scored:
-        """If each unit `is_sole`ly in one set, it is scored under that set alone."""
-
         def add_up(_: None, units: Units, shares: Array, own: Components, family: Regressions) -> Scored:
             cells, values = family._cells(units), own.values
             values = (
@@ -216,12 +158,11 @@ class Regressions(Family):
                 total(log_terms)[..., 0], total(scores[0], design), total(information[0], pairs), *of_spread
             )
 
-        return shares.sum(units, add_up, _as_components(natural), self)
+        return shares.sum(units, add_up, as_components(natural), self)
 
     def _stepped(
         self, units: Units, shares: Shares, values: Coordinates, is_sole: bool
-    ) -> tuple[Array, "Laplace"]:
-        """The log likelihood of each set and column, and the proposal from there."""
+    ) -> tuple[Array, Laplace]:
         natural, rates = jax.jvp(self._natural, (values,), (jnp.ones_like(values),))
         sums, size = self._scored(units, shares, natural, is_sole), values.shape[-1]
         of_terms, order = (
@@ -232,12 +173,9 @@ class Regressions(Family):
             jnp.pad(of_terms, [(0, 0), (0, 0), (0, 1), (0, 1)]).at[..., -1, -1].set(sums.spread_information)
         )
         precision = information[..., order, :][..., order] * rates[..., None] * rates[..., None, :]
-        # The ridge keeps it positive definite in float32 if a set's covariates are constant.
-        precision += (PRIOR_INFORMATION + 1e-5 * precision) * np.eye(size, dtype=np.float32)
         score = jnp.concatenate([sums.score, sums.spread_score[..., None]], -1)[..., order] * rates
-        score -= jnp.where(self._is_direction(values), 0, jnp.tanh(values / 2))
-        whitener = linalg.whitener(precision)
-        step = rates * linalg.apply(linalg.transpose(whitener), linalg.apply(whitener, score))
+        step, precision, whitener = self._with_prior(values, score, precision)
+        step *= rates
 
         # A long step is taken on the scale on which it is exact, about the set's own mean covariates.
         moments = of_terms / (of_terms[..., :1, :1] + 1e-20)
@@ -254,60 +192,9 @@ class Regressions(Family):
         )
 
 
-@pytree
-class Laplace(Proposer):
-    """Student's law, independently for each column."""
-
-    family: Regressions
-    mode: Coordinates
-    precision: Float[Array, "*stack column coordinate coordinate"]
-    whitener: Float[Array, "*stack column coordinate coordinate"]
-
-    def draw(self, noise: Noise, stack: Stack) -> Fields:
-        shape = (*stack, *self.mode.shape[-2:])
-        weight = -jnp.log(noise.uniform((DF // 2, *shape[:-1], 1))).mean(0)
-        offset = linalg.apply(linalg.transpose(self.whitener), noise.normal(shape)) * jax.lax.rsqrt(weight)
-        return {self.family.name: stored(self._on_the_circle(self.mode + offset))}
-
-    def log_terms(self, values: Coordinates) -> Float[Array, "*stack column"]:
-        size, is_direction = values.shape[-1], self.family._is_direction(values)
-        turns = _TURNS if self.family.is_circular else np.zeros(1)
-        turns = (2 * math.pi * turns[:, None] * is_direction).astype(values.dtype)
-        offsets = (values - self._on_the_circle(self.mode))[..., None, :] + turns
-        pulls = linalg.apply(self.precision[..., None, :, :], offsets)
-        squares = (linalg.apply(self.whitener[..., None, :, :], pulls) ** 2).sum(-1)
-        constant = math.lgamma((DF + size) / 2) - math.lgamma(DF / 2) - size / 2 * math.log(DF * math.pi)
-        log_kernel = jax.nn.logsumexp(-(DF + size) / 2 * jnp.log1p(squares / DF), -1)
-        return constant + log_kernel - linalg.log_det_triangular(self.whitener)
-
-    def log_density(self, components: Components) -> Float[Array, "*stack"]:
-        return self.log_terms(components.parameters[self.family.name]).sum(-1)
-
-    def typical(self) -> Fields:
-        return {self.family.name: self.mode}
-
-    def _on_the_circle(self, values: Coordinates) -> Coordinates:
-        return jnp.where(self.family._is_direction(values), values % (2 * math.pi), values)
-
-
-def log_factor(step: Array) -> Array:
-    """For a parameter on the log scale whose plain value is what scoring finds in one step."""
-    return jnp.log(jnp.maximum(1 + step, 0.03))
-
-
-def logit(share: Any, xp: Any) -> Any:
-    """Within the range in which a first guess makes sense."""
-    share = xp.clip(share, 0.01, 0.99)
-    return xp.log(share / (1 - share))
-
-
 def _at_rows(
     natural: Float[Array, "*stack column coordinate #n"], x: Float[Array, "p n"]
 ) -> tuple[ByCell, ByCell]:
     """The predictor, without its offset, and the log spread."""
     predictor = sum((natural[..., 2 + j, :] * own for j, own in enumerate(x)), natural[..., CENTRE, :])
     return predictor, natural[..., SPREAD, :]
-
-
-def _as_components(values: Coordinates) -> Components:
-    return Components.of(values[:, 0, :0], values[:, 0, :0], values=values)

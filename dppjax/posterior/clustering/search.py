@@ -54,7 +54,9 @@ class Clusterings:
         view = self._run.view
         positions = chosen_rows(view, rows)
         kept = np.asarray(view.data.kept)[positions]
-        distinct, inverse = np.unique(np.cumsum(view.data.kept)[positions[kept]] - 1, return_inverse=True)
+        distinct, inverse = np.unique(
+            view.on_rows(np.arange(view.n), -1)[positions[kept]], return_inverse=True
+        )
         result = np.full((len(positions), len(positions)), np.nan)
         if self._sees_each_row:
             rank = np.argsort(self._searched)[distinct[inverse]]

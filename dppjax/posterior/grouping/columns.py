@@ -44,6 +44,9 @@ def information(draws: GroupedDraws, view: View) -> Float[np.ndarray, "draw resp
     for j, column in enumerate(given.cells.T):
         if j < given.d and view.projection:
             continue
+        if law := mixture.of_subjects:
+            left.append(entropy(log_weights + law.log_terms_of(j, view.seen[rows])))
+            continue
         seen = given.observed.column(j).packed() if j < given.d else column[:, None]
         terms = mixture.marginal([j]).log_joint(seen, x)
         left.append(entropy(np.where(np.isnan(column)[:, None], log_weights, terms)))

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from dppjax.data import View
+from dppjax.data.kinds import unwrapped
 from dppjax.numerics.sorting import distinct_rows
 from dppjax.posterior.arguments import quantile_levels
 from dppjax.posterior.arrays import blocks, log_sum
@@ -36,6 +38,27 @@ def shares(draws: GroupedDraws, x: Covariates, level: float) -> Float[np.ndarray
     for rows in blocks(len(distinct), draws.owners.size):
         found = (members @ np.moveaxis(draws.mixture.weights_at(distinct[rows]), 2, 0)).mT
         parts.append(np.broadcast_to(summarised(found, level), (3, rows.stop - rows.start, members.shape[1])))
+    return np.concatenate(parts, axis=1)[:, inverse]
+
+
+def means(
+    draws: GroupedDraws, view: View, column: int, x: Covariates, level: float
+) -> Float[np.ndarray, "3 row group"]:
+    (distinct, inverse), mixture, parts = distinct_rows(x), draws.mixture.marginal([column]), []
+    for rows in blocks(len(distinct), draws.members.size):
+        shape = mixture.n_slots, rows.stop - rows.start, mixture.n_draws
+        logits = np.where(
+            draws.members.transpose(2, 1, 0)[:, :, None] > 0,
+            mixture.logits_at(distinct[rows])[:, None],
+            -np.inf,
+        )
+        raw = np.broadcast_to(mixture.raw_moments(distinct[rows]), (2, *shape))
+        found = mixture.mean_and_sd(
+            np.einsum("kgrs,mkrs->msrg", np.exp(logits - log_sum(logits.copy())), raw)
+        )[0]
+        parts.append(
+            summarised(unwrapped(found, view.periods[column]) if column in view.periods else found, level)
+        )
     return np.concatenate(parts, axis=1)[:, inverse]
 
 

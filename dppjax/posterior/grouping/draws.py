@@ -32,12 +32,16 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, view: View) -> "Extent":
+        if view.subjects:  # whose rows have no common range
+            return cls(np.ones(0), view.total)
         ranges = [own.bulk_range() or 1.0 for own in margins(view)]
         apart = [np.nanmax(own) - np.nanmin(own) or 1.0 for own in view.given.response.T[list(view.apart)]]
         return cls(np.array([*ranges, *view.n_levels, *apart]), view.total)
 
     def log_density(self, observed: Observed) -> Float[np.ndarray, " row"]:
         """The log density of each row, times a mixture weight of one observation in the `total`."""
+        if not self.widths.size:
+            return np.full(len(observed.y), -np.inf)
         lengths = np.minimum(observed.above - observed.below, _BEYOND * self.widths[: observed.y.shape[1]])
         log_lengths = np.log(np.where(observed.is_interval, lengths, 1)).sum(axis=1)
         if observed.errors is not None:  # an error widens the law of what is seen

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -16,7 +17,7 @@ from dppjax.diagnostics.statistics import CountPosterior, count_posterior
 from dppjax.diagnostics.traces import Trace
 from dppjax.errors import InputError
 from dppjax.posterior import densities
-from dppjax.posterior.arguments import Column, covariates, new_rows, position, warn_if_outside
+from dppjax.posterior.arguments import Column, covariates, new_units, position, warn_if_outside
 from dppjax.posterior.arrays import blocks
 from dppjax.posterior.grouping import curves, text
 from dppjax.posterior.grouping.columns import information, information_in_rows
@@ -71,17 +72,28 @@ class Groups(Shown):
     @property
     def labels(self) -> Int[np.ndarray, " row"]:
         """Each row's group, from 0 in order of mean response. Only a dropped row has -1."""
-        return self._view.data.align(self._consensus.labels, -1)
+        return self._view.on_rows(self._consensus.labels, -1)
 
     @property
     def certainty(self) -> Float[np.ndarray, " row"]:
         """The probability of each row's group, as `probabilities` gives it. It is high for a far stray."""
-        return self._view.data.align(self._consensus.certainty, np.nan)
+        return self._view.on_rows(self._consensus.certainty, np.nan)
 
     @property
     def stray(self) -> Bool[np.ndarray, " row"]:
         """Whether a row is likelier to be in no group than in one. Its label is the nearest group."""
-        return self._view.data.align(self._consensus.stray, False)
+        return self._view.on_rows(self._consensus.stray, False)
+
+    @property
+    def subjects(self) -> pd.DataFrame:
+        """Each subject's `group`, its `certainty`, whether it is `stray`, and its number of `rows`."""
+        import pandas as pd
+
+        if not self._view.subjects:
+            raise InputError("This fit has no subjects. Pass Data(y, x, subject=...), or read labels.")
+        owners, own = self._view.subjects.owners, self._consensus
+        columns = {"group": own.labels, "certainty": own.certainty, "stray": own.stray, "rows": owners.sizes}
+        return pd.DataFrame(columns, pd.Index(owners.ids, name=owners.name))
 
     @property
     def converged(self) -> bool:
@@ -117,7 +129,7 @@ class Groups(Shown):
     def alternatives(self) -> Alternatives:
         """The coarsest and finest partitions, among the share `level` of the draws nearest to `labels`."""
         found = self._consensus.extremes(self._choose().partitions, self._level)
-        return Alternatives(*(self._view.data.align(own, -1) for own in found))
+        return Alternatives(*(self._view.on_rows(own, -1) for own in found))
 
     @cached_property
     def draws(self) -> GroupDraws:
@@ -165,7 +177,8 @@ class Groups(Shown):
     def probabilities(self, y: Any, x: Any = None) -> Float[np.ndarray, "row group"]:
         """The probability of each group for new rows, if they are in one. A far row takes the nearest.
 
-        It is given the cells that a row has. A column that a frame or dict lacks is blank.
+        It is given the cells that a row has. A column that a frame or dict lacks is blank. With subjects
+        there is a row for each, in order of their identifiers; rows without that column are one subject's.
         """
         return self._scores(y, x)[0]
 
@@ -177,6 +190,14 @@ class Groups(Shown):
         """
         found = curves.shares(self._whole, covariates(self._view, x), self._level)
         mean, lower, upper = (self._as_given(own, x) for own in found)
+        return Band(mean, lower, upper, self._level)
+
+    def means(self, x: Any = None, *, column: Column = 0) -> Band:
+        """Each group's mean of a response at some covariates, in the form that `shares` has."""
+        index, rows = position(column, self._names, "column"), covariates(self._view, x)
+        mean, lower, upper = (
+            self._as_given(own, x) for own in curves.means(self._whole, self._view, index, rows, self._level)
+        )
         return Band(mean, lower, upper, self._level)
 
     def density(
@@ -245,7 +266,7 @@ class Groups(Shown):
             yield from zip(statistics[block], found.swapaxes(0, 1), strict=True)
 
     def _scores(self, y: Any, x: Any) -> tuple[Float[np.ndarray, "row group"], Bool[np.ndarray, " row"]]:
-        cells, design = new_rows(self._view, y, x, partial=True)
+        cells, design, _ = new_units(self._view, y, x, partial=True)
         warn_if_outside(self._view, self._ladder.model, y, cells)
         return self._consensus.scores(cells, design)
 
@@ -253,7 +274,7 @@ class Groups(Shown):
         return self._view.data.align(values, np.nan) if x is None and self._view.x_names else values
 
     def _averaged(self, x: Any) -> Float[np.ndarray, "row covariate"]:
-        view = self._view
+        view = self._view.rows
         if not len(rows := view.x[view.even_units(_AVERAGED_ROWS)] if x is None else covariates(view, x)):
             raise InputError("x has no rows. Pass one or more, or leave it out.")
         return rows
@@ -291,6 +312,10 @@ class Groups(Shown):
             *text.on_size(self.sample_size, self._view.total, self._cut),
             *text.on_cuts(self._choose().forest.cuts, len(size)),
             *text.on_columns(best, self._information[0, order]),
-            *text.on_rows(int(strays.sum()), self.draws.slopes is not None and not self._view.projection),
+            *text.on_rows(
+                int(strays.sum()),
+                self.draws.slopes is not None and not (self._view.projection or self._view.nonlinear),
+            ),
         ]
+        notes = [re.sub(r"\brow(s?)\b", r"subject\1", own) for own in notes] if self._view.subjects else notes
         return [Section(text.title(len(size), self.posterior, self._cut), table, [*notes, *more])]

@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 
 from dppjax.data import View
 from dppjax.data.kinds import unwrapped
-from dppjax.numerics.sorting import spread
 from dppjax.posterior import statistics
 from dppjax.posterior.clustering.coclustering import sample_labels
 from dppjax.posterior.grouping import columns
@@ -62,14 +61,16 @@ class GroupDraws:
         variances = variances.transpose(2, 0, 1)[:, None] + (means - mean[:, :, None]) ** 2
         sd = np.sqrt(np.einsum("sgk,sgkd->sgd", within, variances))
         mean, sd = columns.moments(draws, view) if view.projection else map(view.in_columns, (mean, sd))
+        rows = view.rows.x[view.rows.even_units(_NONLINEAR_ROWS if x.size else 1)] if view.nonlinear else x
         for j in view.nonlinear:
-            margin, some = mixture.marginal([j]), spread(len(x), _NONLINEAR_ROWS if x.size else 1)
+            margin, own = (
+                mixture.marginal([j]),
+                np.broadcast_to(mixture.weights_at(rows), (mixture.n_slots, len(rows), mixture.n_draws)),
+            )
             raw = np.einsum(
-                "sgk,krs,mkrs->msg", members, at_rows[:, some], margin.raw_moments(x[some]), optimize=True
+                "sgk,msk->msg", members, np.einsum("krs,mkrs->msk", own, margin.raw_moments(rows))
             )
-            mean[..., j], sd[..., j] = margin.mean_and_sd(
-                raw / np.einsum("sgk,krs->sg", members, at_rows[:, some])
-            )
+            mean[..., j], sd[..., j] = margin.mean_and_sd(raw / np.einsum("sgk,krs->sg", members, own))
         for j, period in view.periods.items():
             mean[..., j] = unwrapped(mean[..., j], period)
         slopes = view.slopes_in_columns(np.einsum("sgk,kdps->sgpd", within, slopes))
@@ -86,7 +87,7 @@ class GroupDraws:
         """A group for each row, drawn given each draw. It is -1 where the row is stray, or was dropped."""
         draws, view = self._source
         slots = sample_labels(draws.mixture, view.seen, view.x)
-        return view.data.align(np.take_along_axis(draws.owners.astype(np.int16), slots, 1).T, np.int16(-1)).T
+        return view.on_rows(np.take_along_axis(draws.owners.astype(np.int16), slots, 1).T, np.int16(-1)).T
 
     @cached_property
     def _as_measured(self) -> tuple[columns.ByColumn, columns.ByColumn]:

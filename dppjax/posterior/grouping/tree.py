@@ -102,16 +102,15 @@ class Tree:
         in_shape = Overlaps.of(sample.fitted, slots, x, sample.is_seen, same_size=True).separations()
         # What each set gains where its parts take the one law, if that suits them better than normals.
         gains, joins = [max(sample.gain_of_one_law(own) - SHAPE_PRICE, 0) for own in slots[:, None]], []
-        members = list(slots[:, None])
+        members, has_peaks = list(slots[:, None]), any(law.is_numeric for law in sample.draw.laws)
         for join in _joins(overlaps, sample.sizes, lambda apart, _: apart):
             whole, parts = sample.gain_of_one_law(join.members), gains[join.kept] + gains[join.added]
             overlap = np.exp(-(join.height**2) / 8)  # Bhattacharyya's coefficient
             sides = members[join.kept], members[join.added]
             is_concentric = in_shape[tuple(own[sample.sizes[own].argmax()] for own in sides)] <= SEPARATION
-            is_halo = is_concentric and sample.draw.d > 0 and not any(map(sample.are_background, sides))
+            is_halo = is_concentric and has_peaks and not any(map(sample.are_background, sides))
             joins.append(join._replace(is_one_law=whole + EVIDENCE * overlap**2 >= parts or is_halo))
             gains[join.kept], members[join.kept] = max(whole - SHAPE_PRICE, parts), join.members
-        has_peaks = any(law.is_numeric for law in sample.draw.laws)
         tree = cls(joins, overlaps, sample.sizes, np.zeros(len(slots), bool), has_peaks)
         return replace(tree, is_stray=_strays(tree._heads(SEPARATION), sample))
 

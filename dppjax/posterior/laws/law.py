@@ -141,7 +141,6 @@ class Law(ABC):
         """A step of EM for a single draw, in which the `first` one counts as `prior_rows` of each slot."""
         return self
 
-    @abstractmethod
     def log_likelihood_of_one(
         self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
     ) -> float:
@@ -149,6 +148,7 @@ class Law(ABC):
 
         It may depend on the covariates that are `used`.
         """
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ _COUNT_COLOURS = {"components": "#c9ced6", "clusters": style.GREY, "groups": sty
 
 def components(answers: Answers, *, ax: Axes | None = None) -> Axes:
     """The posteriors of K and of the clusters and groups, with two Monte Carlo errors, and the prior."""
-    prior = answers.run.model.prior_k(answers.n_located, answers.given.total)
+    prior = answers.run.model.prior_k(answers.n_located, answers.run.view.total)
     posteriors = answers.counts | {"groups": answers.groups().posterior}
 
     ax = style.axes(ax)

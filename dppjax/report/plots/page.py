@@ -56,6 +56,8 @@ def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
     joins = tree.tree if loss is None else partial(partitions.coclustering, loss=loss)
     panels: list[Callable[..., object]]
     panels = [density, chains.components, clusters, joins, detail, chains.trace]
+    if answers.run.view.subjects and answers.given.x_names:
+        panels = [profiles.mean_curves, chains.components, density, joins, checking.check, chains.trace]
     if not answers.given.d:
         pairs, check = partial(partitions.coclustering, loss=loss), checking.check
         panels = [detail, chains.components, pairs, tree.tree, check, chains.trace]

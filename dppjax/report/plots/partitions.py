@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from dppjax.data import View
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position, require_numeric
@@ -28,17 +29,29 @@ class Labelling(NamedTuple):
     certainty: Float[np.ndarray, " row"]
     noun: str
     sizes: Int[np.ndarray, " cluster"]  # in observations
+    unit: str = "rows"
 
     @classmethod
     def of(cls, answers: Answers, loss: Loss | None) -> Labelling:
         """The clusters under a loss, or with none the groups."""
         found = answers.groups()._consensus if loss is None else answers.clusterings.best(loss)
-        sizes = np.bincount(found.labels, answers.given.counts).astype(int)
-        return cls(found.labels, found.certainty, "group" if loss is None else "cluster", sizes)
+        sizes = np.bincount(found.labels, answers.run.view.counts).astype(int)
+        rows = answers.run.view.unit_of_rows
+        return cls(
+            found.labels[rows],
+            found.certainty[rows],
+            "group" if loss is None else "cluster",
+            sizes,
+            _unit(answers.run.view),
+        )
 
     @property
     def colours(self) -> list[str]:
         return style.cluster_colours(self.sizes)
+
+
+def _unit(view: View) -> str:
+    return "subjects" if view.subjects else "rows" if view.total == view.n else "total count"
 
 
 def best_columns(answers: Answers) -> list[int]:
@@ -170,7 +183,7 @@ def cluster_legend(ax: Axes, labelling: Labelling, **options: object) -> None:
         Line2D([], [], marker="o", linestyle="", color=colours[k], label=f"{k} ({sizes[k]:,})")
         for k in largest
     ]
-    unit = "rows" if sizes.sum() == len(labelling.labels) else "total count"
+    unit = labelling.unit
     title = f"{noun} ({unit})" if len(largest) == len(sizes) else f"largest {noun}s ({unit})"
     defaults = {"title": title, "ncols": 1 + (len(handles) > 5), "handletextpad": 0.1}
     style.legend(ax, handles=handles, **(defaults | options))

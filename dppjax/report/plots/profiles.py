@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _PROFILE_COLUMNS, _CURVE_POINTS = 12, 60
 _MARKED_VALUES = 12  # more markers along a curve would look like data
+_SUBJECT_LINES = 300
 _RARE = 0.01  # a group's curves stop where its share falls below this part of its largest
 
 
@@ -39,7 +40,7 @@ def profiles(
         if columns is None
         else response_positions(view, columns)
     )
-    is_member = ~groups._consensus.stray
+    is_member = ~groups._consensus.stray[answers.run.view.unit_of_rows]
     centre, unit = moments(view.response[is_member], view.counts[is_member])
     means = groups.draws.means.reshape(*groups.draws.shares.shape, -1)
     found = curves.summarised((means - centre) / np.where(unit > 0, unit, 1), level)[..., chosen]
@@ -112,6 +113,59 @@ def quantiles(
             ax.plot(values, curve, color=colour, linestyle="-" if level == 0.5 else "--")
     title = f"Quantiles by group: {', '.join(f'{100 * level:g}%' for level in levels)}"
     style.label(ax, title, varied.name, view.y_names[index])
+    varied.mark(ax.xaxis)
+    partitions.cluster_legend(ax, labelling)
+    return ax
+
+
+def mean_curves(
+    answers: Answers,
+    covariate: Column | None = None,
+    *,
+    column: Column = 0,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each group's mean of a response along one covariate, with its band, over the subjects' own curves.
+
+    The other covariates are at their medians. Without subjects, the rows are points.
+
+    Args:
+        covariate: The default is the first that the model uses, or with subjects that varies within them.
+    """
+    from matplotlib.collections import LineCollection
+
+    view, subjects = answers.given, answers.run.view.subjects
+    if covariate is None and subjects and view.x_names:
+        covariate = int(subjects.owners.varies(view.x).argmax())
+    (varied, values, rows), index = along(answers, covariate), position(column, view.y_names, "column")
+    draws, labelling = answers.groups(level)._whole, partitions.Labelling.of(answers, None)
+    found, present = (
+        curves.means(draws, answers.run.view, index, rows, level),
+        curves.shares(draws, rows, 0.9)[0],
+    )
+    found[:, present < _RARE * present.max(axis=0)] = np.nan
+
+    ax, points = style.axes(ax), np.column_stack([varied.values, view.response[:, index]])
+    if subjects:
+        order = np.lexsort([varied.values, subjects.owners.of_rows])
+        labels, each = (
+            answers.groups()._consensus.labels,
+            np.split(points[order], subjects.owners.sizes.cumsum()[:-1]),
+        )
+        shown = style.sample_rows(labels, _SUBJECT_LINES)
+        lines, colours = (
+            [each[i][~np.isnan(each[i][:, 1])] for i in shown],
+            np.take(labelling.colours, labels[shown]),
+        )
+        ax.add_collection(LineCollection(lines, colors=colours.tolist(), linewidths=0.6, alpha=0.3))
+    else:
+        partitions.scatter(ax, points[:, 0], points[:, 1], labelling, 0.5)
+    for group, colour in enumerate(labelling.colours):
+        mean, lower, upper = found[..., group]
+        style.shade(ax, values, lower, upper, colour)
+        ax.plot(values, mean, color=colour, linewidth=2.2)
+    style.label(ax, f"Mean curves, with {100 * level:g}% bands", varied.name, view.y_names[index])
     varied.mark(ax.xaxis)
     partitions.cluster_legend(ax, labelling)
     return ax

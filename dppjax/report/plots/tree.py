@@ -23,7 +23,7 @@ def tree(answers: Answers, *, ax: Axes | None = None) -> Axes:
     grown = voters.grown[central]
     joins, palette = grown.tree.joins, labelling.colours
     owners = consensus.draws.owners[central, : grown.draw.n_slots]
-    sizes = expected_counts(grown.draw, answers.run.view, 0 * labelling.labels)[:, 0, 0]
+    sizes = expected_counts(grown.draw, answers.run.view, 0 * consensus.labels)[:, 0, 0]
 
     branches = {leaf: [leaf] for leaf in range(len(owners))}
     for join in joins:
