@@ -20,13 +20,12 @@ class Case:
 
     def targets(self, figures: Figures) -> Figures:
         """The verdict on each figure that has a target and was measured."""
-        bounds = [("at least", 1, self.at_least), ("at most", -1, self.at_most)]
-        return {
-            name: {"target": f"{words} {bound:g}", "met": sign * figures[name] >= sign * bound}
-            for words, sign, targets in bounds
-            for name, bound in targets.items()
-            if name in figures
-        }
+        found, bounds = {}, {"at least": self.at_least, "at most": self.at_most}
+        for name in (name for name in self.at_least | self.at_most if name in figures):
+            target = " and ".join(f"{words} {own[name]:g}" for words, own in bounds.items() if name in own)
+            is_met = self.at_least.get(name, -math.inf) <= figures[name] <= self.at_most.get(name, math.inf)
+            found[name] = {"target": target, "met": is_met}
+        return found
 
 
 def _on_one_core_and_two(job: Job) -> Figures:
@@ -202,6 +201,54 @@ CASES = {
     ),
     "tails": Case("five groups with heavy tails", "likelihoods:tails", at_least={"mode_is_five": 1}),
     "classes": Case("latent classes, against StepMix", "likelihoods:classes", at_least={"gain": 0}),
+    **{
+        name: Case("a regression of counts, against flexmix", f"kinds:{name}", f"{name}.csv", {"gain": 0})
+        for name in ("patents", "biochemists")
+    },
+    "count-groups": Case(
+        "three negative binomial groups",
+        "kinds:count_groups",
+        at_least={"right_count": 1, "coverage": 0.88},
+        at_most={"impossible": 0, "coverage": 0.95},
+    ),
+    "prostate": Case("a mixed table", "kinds:prostate", "prostate.csv", {"rand_index": 0.5, "settled": 1}),
+    "oaks": Case("114 counts with unequal depths, beside their logs", "kinds:oaks", "oaks.csv"),
+    "items": Case("500 yes-or-no items", "kinds:items", at_least={"right_count": 1}, at_most={"seconds": 30}),
+    "curves": Case(
+        "simulated subjects with random slopes",
+        "subjects:curves",
+        at_least={"three_groups": 0.9},
+        at_most={"shortfall": 0.03, "single": 1},
+    ),
+    **{
+        name: Case(
+            "subjects, against lcmm",
+            "subjects:real",
+            f"{name}.csv",
+            {"settled": 1, "gain": 0},
+            {"seconds": 30},
+        )
+        for name in ("paquid", "yeast", "chicks")
+    },
+    "many-subjects": Case(
+        "20,000 subjects",
+        "subjects:many",
+        at_least={"settled": 1},
+        at_most={"seconds": 60, "peak_memory_gb": 2, "time_ratio": 10},
+    ),
+    "outcomes": Case(
+        "an outcome and an odds ratio over 200 samples, against StepMix",
+        "relations:outcomes",
+        at_least={"gap_coverage": 0.86, "odds_coverage": 0.86},
+        at_most={"gap_bias": 0.05, "error_over_stepmix": 1, "gap_coverage": 0.94, "odds_coverage": 0.94},
+    ),
+    "survey": Case(
+        "weighted shares over 200 samples",
+        "relations:survey",
+        None,
+        {"share_coverage": 0.86},
+        {"share_coverage": 0.94},
+    ),
     "mixing": Case(
         "effective draws per CPU-second on those tables (needs --panel and --against)",
         "panel:mixing",

@@ -50,10 +50,10 @@ def censored(job: Job) -> Figures:
 
 def deconvolution(job: Job) -> Figures:
     """Every fifth row is held out, and scored with its own errors."""
-    pygmmis, table = _peer("pygmmis"), dppjax.read_table(job.path)[: 200 if job.quick else None]
+    pygmmis, table = peer("pygmmis"), dppjax.read_table(job.path)[: 200 if job.quick else None]
     y, sds = (table[[name.format(band) for band in BANDS]].to_numpy() for name in ("{}_mag", "sig_{}_mag"))
     held, covariances = np.arange(len(y)) % 5 == 0, sds[..., None] ** 2 * np.eye(len(BANDS))
-    with cost() as peer:  # first, since it forks
+    with cost() as theirs:  # first, since it forks
         sizes = range(2, 3 if job.quick else MOST_COMPONENTS + 1, 2)
         tried = [
             _pygmmis(pygmmis, y[~held], covariances[~held], k, seed)
@@ -71,7 +71,7 @@ def deconvolution(job: Job) -> Figures:
         "clusters": fit.n_clusters.mean(),
         "converged": fit.diagnostics().converged,
         "seconds": spent["seconds"],
-        "pygmmis": {"components": best.K, "seconds": peer["seconds"]},
+        "pygmmis": {"components": best.K, "seconds": theirs["seconds"]},
     }
 
 
@@ -95,14 +95,14 @@ def tails(job: Job) -> Figures:
 
 def classes(job: Job) -> Figures:
     """Three classes of 10 yes-or-no items, in 1,000 rows. StepMix is told their number."""
-    stepmix, found = _peer("stepmix"), []
+    stepmix, found = peer("stepmix"), []
     for seed in range(1 if job.quick else N_TABLES):
         generator = np.random.default_rng(seed)
         truth = generator.choice(3, 1000, p=[0.5, 0.3, 0.2])
         items = 1 * (generator.random((1000, 10)) < generator.choice([0.15, 0.3, 0.7, 0.85], (3, 10))[truth])
-        peer = stepmix.StepMix(3, measurement="binary", n_init=10, random_state=0, progress_bar=0).fit(items)
+        other = stepmix.StepMix(3, measurement="binary", n_init=10, random_state=0, progress_bar=0).fit(items)
         own = _groups(job, dppjax.Data(items, categorical=range(10)), truth + 1)
-        found.append(own | {"stepmix": score(peer.predict(items), truth + 1)["rand_index"]})
+        found.append(own | {"stepmix": score(other.predict(items), truth + 1)["rand_index"]})
     ours, theirs = (np.mean([own[name] for own in found]) for name in ("rand_index", "stepmix"))
     return {"gain": ours - theirs, "rand_index": ours, "tables": found}
 
@@ -137,7 +137,7 @@ def _log_densities(mixture: Any, y: np.ndarray, covariances: np.ndarray) -> np.n
     return np.logaddexp.reduce([mixture.logL_k(k, y, covariances) for k in range(mixture.K)])
 
 
-def _peer(name: str) -> Any:
+def peer(name: str) -> Any:
     try:
         return import_module(name)
     except ImportError:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -18,6 +17,7 @@ import dppjax
 from benchmarks.job import Figures, Job, Unavailable
 from benchmarks.labelled import labelled_tables, rand_index, score
 from benchmarks.measure import effective_draws
+from benchmarks.peers import has_package
 from dppjax.api import _problem
 from dppjax.engine.capacity import capacity_for_rows
 from dppjax.model.margins import margins
@@ -66,7 +66,7 @@ def in_turn(job: Job) -> Figures:
                 runs |= (
                     {"earlier": _fit("default", y, Path(job.against), earlier_store)} if job.against else {}
                 )
-                runs |= {"mclust": _mclust(y, 1, 9)} if _has_mclust() else {}
+                runs |= {"mclust": _mclust(y, 1, 9)} if has_package("mclust") else {}
             for run in runs.values():
                 run |= score(run.pop("labels"), truth)
         figures: Figures = {"programs": len(list(Path(store).glob("*.program")))}
@@ -175,7 +175,7 @@ def _time_table(job: Job, y: np.ndarray, truth: np.ndarray, compares: bool) -> F
     pairs = combinations([runs[side]["labels"] for side in _OWN], 2)
     runs["empty"]["agreement"] = min(rand_index(*pair) for pair in pairs)
     runs["sklearn"] = _fit("sklearn", y, HERE, "off")
-    if _has_mclust():
+    if has_package("mclust"):
         runs["mclust"] = _mclust(y, 1, max(9, n + 5)) | {"told": _mclust(y, n, n)["labels"]}
     for run in runs.values():
         run |= score(run.pop("labels"), truth)
@@ -216,11 +216,6 @@ def _installed(checkout: Path, store: str) -> dict[str, str]:
     environment = os.environ | {"PYTHONPATH": str(checkout), "DPPJAX_CACHE": store}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its byte code
     return environment
-
-
-def _has_mclust() -> bool:
-    probe = ["Rscript", "-e", "library(mclust)"]
-    return bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
 
 
 def _mclust(y: np.ndarray, least: int, most: int) -> Figures:

@@ -14,7 +14,7 @@ __version__ = "0.1.0"
 _IMPORTED_AT = time.time()  # source that is newer may not be what this process runs
 
 _EXPORTS = {
-    "api": ["run_chains", "run_replicates", "sampler", "load", "compare"],
+    "api": ["run_chains", "run_replicates", "run_each_k", "sampler", "load", "compare"],
     "data": ["Data", "read_table", "load_galaxy"],
     "dpp": ["PowerExponential", "WhittleMatern", "GeneralizedCauchy", "SpectralDensity", "ShiftedGamma"],
     "errors": ["InputError", "DppjaxWarning", "CapacityWarning", "ConvergenceWarning", "DataWarning"],

@@ -151,6 +151,25 @@ def run_replicates(
     return fits_from(partial(loop.sample, key, problems, lengths, capacity), progress, None, clock)
 
 
+def run_each_k(
+    key: PRNGKeyArray | int,
+    data: Any,
+    n_components: Iterable[int] = range(1, 7),
+    *,
+    model: Model | None = None,
+    **options: Any,
+) -> dict[str, Fit]:
+    """Fit each stated number of components, in one batch. `compare` takes the result, and tabulates it.
+
+    The fits are named "K=1", "K=2" and so on. The other arguments are those of `run_replicates`.
+    """
+    if not isinstance(n_components, Iterable) or not (numbers := list(n_components)):
+        raise InputError(f"n_components is {n_components!r}; pass several numbers, such as range(1, 7).")
+    models = [replace(_checked(model), n_components=number) for number in numbers]
+    fits = run_replicates(key, [as_data(data)], model=models, **options)
+    return {f"K={number}": fit for number, fit in zip(numbers, fits, strict=True)}
+
+
 def sampler(
     data: Any,
     model: Model | None = None,
@@ -237,12 +256,16 @@ def _by_name(arguments: tuple[object, ...]) -> dict[str, Fit]:
     return named
 
 
-def _problem(data: Any, model: Any, dtype: str, max_seconds: float | None = None) -> Problem:
+def _checked(model: Any) -> Model:
     if not isinstance(model, Model | None):
         raise InputError(
             f"model is {model!r}; pass a dppjax.Model, such as Model(locations=PowerExponential())."
         )
-    model = model or Model()
+    return model or Model()
+
+
+def _problem(data: Any, model: Any, dtype: str, max_seconds: float | None = None) -> Problem:
+    model = _checked(model)
     view = with_scales(model, view_for(model, as_data(data), max_seconds))
     return Problem.of(view, resolve(model, view), dtype)
 

@@ -37,6 +37,7 @@ from dppjax.posterior.grouping.ladder import Ladder
 from dppjax.posterior.imputation import imputation
 from dppjax.posterior.remedies import advice
 from dppjax.posterior.scores import Score
+from dppjax.posterior.unusual import unusual
 from dppjax.posterior.warnings import warn_if_full, warn_if_unconverged, warn_if_unsettled
 from dppjax.report.export import to_arviz
 from dppjax.report.methods import method, with_cut
@@ -46,6 +47,8 @@ from dppjax.tables import Section, Shown
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MOST_LISTED = 2  # failed checks in one warning
 
 
 class Fit(Shown):
@@ -181,7 +184,7 @@ class Fit(Shown):
             columns: Names or positions of response columns, for their marginal density.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        return densities.density(self._checked("density").run, grid, x, level, columns, max_draws)
+        return densities.density(self._checked("density").population, grid, x, level, columns, max_draws)
 
     def predict(self, x: Any = None, *, max_draws: int | None = None) -> Float[np.ndarray, "..."]:
         """E(y | x), with axes (row, column).
@@ -193,7 +196,7 @@ class Fit(Shown):
             x: Rows of covariates. None means the fitted rows.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        return predictive.mean(self._checked("mean").run, x, max_draws)
+        return predictive.mean(self._checked("mean").population, x, max_draws)
 
     def predict_quantiles(
         self, x: Any = None, probabilities: ArrayLike = (0.05, 0.5, 0.95), *, max_draws: int | None = None
@@ -205,7 +208,7 @@ class Fit(Shown):
             probabilities: Of the quantiles, each between 0 and 1.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        return predictive.quantiles(self._checked("density").run, x, probabilities, max_draws)
+        return predictive.quantiles(self._checked("density").population, x, probabilities, max_draws)
 
     def predict_draws(
         self, key: PRNGKeyArray | int, x: Any = None, n_draws: int = 1000, *, frame: bool = False
@@ -218,13 +221,15 @@ class Fit(Shown):
             n_draws: How many to make for each row.
             frame: To get a frame, indexed by draw and row. Unlike the array, it holds the categories too.
         """
-        return predictive.simulate(self._checked("density").run, key, x, n_draws, frame)
+        return predictive.simulate(self._checked("density").population, key, x, n_draws, frame)
 
     def predictive_check(self, level: float = 0.9) -> pd.DataFrame:
         """Each response's moments, quantiles or category shares, beside those of tables that the fit makes.
 
         `expected`, `lower` and `upper` describe those tables, and `p` is the share of them in which the
         statistic exceeds the `observed` one. A `p` near 0 or 1 marks something that the model misses.
+        The last rows, such as ("a & b", "residual"), are the bivariate residuals of the pairs of columns that
+        the fit leaves most dependent. A small `p` marks those.
 
         Args:
             level: The share of those tables that lies between `lower` and `upper`.
@@ -243,7 +248,7 @@ class Fit(Shown):
             x: Their covariates: one row for each, or one for all.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        return densities.log_predictive_density(self._checked("density").run, y, x, max_draws)
+        return densities.log_predictive_density(self._checked("density").population, y, x, max_draws)
 
     def impute(self, rows: Any = None, x: Any = None, *, max_draws: int | None = None) -> pd.DataFrame:
         """The responses, with each blank replaced by its posterior mean or its likeliest category.
@@ -257,7 +262,7 @@ class Fit(Shown):
             x: Their covariates, unless `rows` holds them.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        return imputation(self._answers.run, rows, x, max_draws).means()
+        return imputation(self._answers.population, rows, x, max_draws).means()
 
     def impute_interval(
         self, rows: Any = None, x: Any = None, level: float = 0.9, *, max_draws: int | None = None
@@ -269,7 +274,7 @@ class Fit(Shown):
             level: The posterior probability of each interval.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        return imputation(self._answers.run, rows, x, max_draws).interval(level)
+        return imputation(self._answers.population, rows, x, max_draws).interval(level)
 
     def impute_draws(
         self, key: PRNGKeyArray | int, rows: Any = None, x: Any = None, n_draws: int = 20
@@ -281,7 +286,7 @@ class Fit(Shown):
             rows, x: New rows and their covariates, as in `impute`.
             n_draws: The number of copies.
         """
-        return imputation(self._answers.run, rows, x, None).draws(key, n_draws)
+        return imputation(self._answers.population, rows, x, None).draws(key, n_draws)
 
     def forecast(
         self, rows: Any, future: Any, level: float = 0.9, *, max_draws: int | None = None
@@ -295,7 +300,19 @@ class Fit(Shown):
             level: The probability of each interval.
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
-        return forecast(self._answers.run, rows, future, level, max_draws)
+        return forecast(self._answers.population, rows, future, level, max_draws)
+
+    def unusual(self, y: Any = None, x: Any = None) -> pd.DataFrame:
+        """For each row, the `share` of the population that is less likely, and the `column` most to blame.
+
+        The share is of rows with the same covariates and blanks, so for rows that the fit describes it is
+        uniform. It comes from 200 to 10,000 simulated rows.
+
+        Args:
+            y: New rows of the responses, in place of the fitted ones.
+            x: Their covariates: one row for each, or one for all.
+        """
+        return unusual(self._answers.population, y, x)
 
     def groups(
         self,
@@ -322,6 +339,7 @@ class Fit(Shown):
         """
         cut = Cut.of(separation, n, sample_size, "n")
         groups = self._grouping.groups(cut, level, max_draws)
+        groups._fit = self
         warn_if_unsettled("groups", groups.problems, groups._remedy())
         return groups
 
@@ -503,7 +521,12 @@ class Fit(Shown):
 
     def _checked(self, answer: Answer) -> Answers:
         remedy = advice(self._run, answer == "components", bool(self._answers.trust.missed_mode))
-        warn_if_unsettled(answer, self._answers.problems_of(answer), remedy)
+        problems = self._answers.problems_of(answer)
+        if answer == "components" and len(problems) > _MOST_LISTED:
+            problems = [
+                f"{len(problems)} checks of their number and their priors fail, which fit.diagnostics() shows"
+            ]
+        warn_if_unsettled(answer, problems, remedy)
         return self._answers
 
     def _clustering(self, loss: Loss, max_draws: int | None) -> Clustering:

@@ -59,7 +59,7 @@ def main(arguments: list[str] | None = None) -> None:
         model = paper_model(g=1000, mean=2, variance=1)
     lengths = QUICK._asdict() if options.quick else {"until": "components"}
     fit = dppjax.run_chains(jax.random.key(options.seed), data, model=model, **lengths)
-    print(fit.summary())
+    print(fit.summary(full=True))
     print("\nThe expected index, in standard deviations from the stations' mean")
     print(CITIES.assign(expected=fit.predict(CITIES)).round(2))
 

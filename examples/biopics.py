@@ -52,7 +52,7 @@ def main(arguments: list[str] | None = None) -> None:
     model = paper_model(g=200, mean=5, variance=10) if options.priors == "paper" else None
     lengths = QUICK._asdict() if options.quick else {"until": "components"}
     fit = dppjax.run_chains(jax.random.key(options.seed), data, model=model, **lengths)
-    print(fit.summary())
+    print(fit.summary(full=True))
 
     films = typical_films(data)
     millions = np.exp(fit.predict_quantiles(films, [0.1, 0.5, 0.9])) / 1e6

@@ -49,11 +49,12 @@ def run(options: argparse.Namespace) -> None:
 
 def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
     names = list(frame.columns)
-    ordinal = _columns(options.ordinal or [], names, options.file)
+    ordinal = named_columns(options.ordinal or [], names, options.file)
     exposure = by_name(options, "exposure")
-    exposures = _columns(
+    exposures = named_columns(
         list(exposure.values()) if isinstance(exposure, dict) else [exposure or ""], names, options.file
     )
+    weighted = named_columns([options.survey_weights or ""], names, options.file)
 
     def recording(numeric: Sequence[str]) -> dict[str, Any]:
         measured = [name for name in numeric if name not in ordinal]
@@ -65,6 +66,11 @@ def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
             "ordinal": ordinal,
             "kinds": by_name(options, "kinds"),
             "exposure": exposure,
+            "weights": weighted[0]
+            if weighted and options.formula
+            else frame[weighted[0]]
+            if weighted
+            else None,
         }
 
     if options.formula is not None:
@@ -82,8 +88,8 @@ def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
         name for name in names if name not in (options.counts and counted, getattr(subject, "name", None))
     ]
     if options.all_except is not None:
-        left_out = _columns(
-            [*options.all_except, *(options.covariates or []), *exposures], names, options.file
+        left_out = named_columns(
+            [*options.all_except, *(options.covariates or []), *exposures, *weighted], names, options.file
         )
         options.response = [name for name in names if name not in left_out]
     if not (options.response or options.categorical or ordinal) and len(names) > 1:
@@ -91,13 +97,13 @@ def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
             f"Give --response or --formula, or --all-except. The columns of {options.file} are: "
             f"{listing(names, 30)}."
         )
-    response = _columns(options.response or (names if len(names) == 1 else []), names, options.file)
-    covariates = _columns([*(options.covariates or []), *exposures], names, options.file)
-    categorical = _columns(options.categorical or [], names, options.file)
+    response = named_columns(options.response or (names if len(names) == 1 else []), names, options.file)
+    covariates = named_columns([*(options.covariates or []), *exposures], names, options.file)
+    categorical = named_columns(options.categorical or [], names, options.file)
     response = list(dict.fromkeys([*response, *ordinal, *categorical]))
     if both := [name for name in response if name in covariates]:
         raise InputError(f"{listing(both)} cannot be both a response and a covariate. Leave it out of one.")
-    random = None if options.random is None else _columns(options.random, covariates, "--covariates")
+    random = None if options.random is None else named_columns(options.random, covariates, "--covariates")
     x = frame[covariates] if covariates else None
     given = recording([name for name in response if name not in categorical])
     return Data(
@@ -105,7 +111,7 @@ def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
     )
 
 
-def _columns(given: list[str], names: list[str], file: str) -> list[str]:
+def named_columns(given: list[str], names: list[str], file: str) -> list[str]:
     """The columns meant by arguments that may each be a list with commas."""
     typed = [
         part for text in given for part in ([text] if match_name(text, names) else text.split(",")) if part

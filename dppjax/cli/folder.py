@@ -5,6 +5,7 @@ import hashlib
 import io
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Final
@@ -18,11 +19,14 @@ from dppjax.data.observed import Observed
 from dppjax.errors import InputError
 from dppjax.files import write_file
 from dppjax.fit import Fit
+from dppjax.model.model import covariates_of
 from dppjax.posterior.grouping.cut import Cut
 
 FIT, SUMMARY, ROWS, CLUSTERS, PLOT = "fit.nc", "summary.txt", "rows.csv", "clusters.csv", "overview.png"
-GROUPS, SUBJECTS = "groups.csv", "subjects.csv"
-REPORTS = (SUMMARY, ROWS, GROUPS, SUBJECTS, CLUSTERS, PLOT)
+GROUPS, SUBJECTS, PROBABILITIES, CHECKS = "groups.csv", "subjects.csv", "probabilities.csv", "checks.csv"
+OUTCOMES, ODDS, COMPARISON, RIVALS = "outcomes.csv", "odds_ratios.csv", "comparison.csv", "comparison.png"
+ALWAYS = (SUMMARY, ROWS, GROUPS, CLUSTERS, PLOT)
+REPORTS = (*ALWAYS, PROBABILITIES, CHECKS, SUBJECTS, OUTCOMES, ODDS, COMPARISON, RIVALS)
 LOSS: Final = "vi"  # Binder's loss would put each uncertain row in a cluster of its own
 _AS_TEXT = {"dtype": str, "na_filter": False, "header": None, "encoding": "utf-8-sig"}
 
@@ -121,8 +125,8 @@ def is_as_written(folder: Path, rows: pd.DataFrame, data: Data) -> bool:
     return False
 
 
-def summary_text(fit: Fit, cut: Cut) -> str:
-    return messages.translate(str(fit.summary(**cut.options)))
+def summary_text(fit: Fit, cut: Cut, full: bool = False) -> str:
+    return messages.translate(str(fit.summary(**cut.options, full=full)))
 
 
 def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame, cut: Cut) -> str:
@@ -142,19 +146,23 @@ def write_reports(folder: Path, fit: Fit, rows: pd.DataFrame, cut: Cut) -> str:
     if View.of(fit.data).source.subjects:
         write_file(folder / SUBJECTS, tables.to_csv_file(groups.subjects.reset_index()))
     write_file(folder / CLUSTERS, tables.to_csv_file(fit.clusters(LOSS).reset_index()))
-    summary = summary_text(fit, cut)
-    write_file(folder / SUMMARY, f"{summary}\n".encode())
-    write_file(folder / PLOT, _overview(fit, cut))
-    return summary
+    write_file(folder / PROBABILITIES, tables.to_csv_file(groups.mean_probabilities.reset_index()))
+    if not fit.factors:  # whose thousands of columns would take minutes
+        write_file(folder / CHECKS, tables.to_csv_file(fit.predictive_check().reset_index()))
+    if covariates_of(fit.model, fit._ladder.view)[1] and groups.labels.max() > 0:
+        write_file(folder / ODDS, tables.to_csv_file(groups.odds_ratios().reset_index()))
+    write_file(folder / SUMMARY, f"{summary_text(fit, cut, full=True)}\n".encode())
+    write_file(folder / PLOT, picture(lambda: fit.plot(**cut.options)))
+    return summary_text(fit, cut)
 
 
-def _overview(fit: Fit, cut: Cut) -> bytes:
+def picture(draw: Callable[[], Any]) -> bytes:
     import matplotlib
 
     matplotlib.use("agg")  # there may be no display
     import matplotlib.pyplot as plt
 
-    figure, image = fit.plot(**cut.options), io.BytesIO()
+    figure, image = draw(), io.BytesIO()
     figure.savefig(image, format="png", dpi=130)
     plt.close(figure)
     return image.getvalue()

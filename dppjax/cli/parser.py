@@ -35,6 +35,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("fit", "fit a mixture to columns of a file", _fit),
         ("summary", "print the summary of a saved fit", _summary),
         ("predict", "predict the responses or clusters of new rows", _predict),
+        ("relate", "relate a fit's groups to outcomes and predictors", _relate),
+        ("compare", "fit a saved fit's data with each number of components, and compare them", _compare),
         ("resume", "finish an interrupted fit, add draws to one, or choose other groups", _resume),
         ("prior", "show what a prior implies for the number of components", _prior),
         ("cache", "show, fill or clear the store of compiled programs", _cache),
@@ -65,6 +67,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--ceiling", **values, help="the same at the top")
     _errors(parser)
     add("--counts", metavar="COLUMN", help="the column that says how many times each row was observed")
+    add("--survey-weights", metavar="COLUMN", help="how many of the population each row stands for")
     add("--formula", help="in place of those two, such as 'log(gross) ~ year + C(country)'")
     add("--out", metavar="DIR", required=True, help="the folder for the results")
     add("--overwrite", action="store_true", help="replace results that are already there")
@@ -96,7 +99,30 @@ def _errors(parser: argparse.ArgumentParser) -> None:
 
 def _summary(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", metavar="FIT", help=_FIT_HELP)
+    parser.add_argument("--full", action="store_true", help="add the priors, the scores and the diagnostics")
     _grouping(parser)
+
+
+def _relate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", help=_FIT_HELP)
+    add("file", metavar="FILE", help="the rows that were fitted, in their order")
+    columns: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+    add("--outcomes", **columns, help="to give each group's mean or shares of, one at a time")
+    add("--predictors", **columns, help="to give odds ratios of membership for, all together")
+    add("--categorical", **columns, help="those of them whose numbers are categories")
+    add("--reference", type=_whole(0), default=0, metavar="GROUP", help="of the odds ratios (default: 0)")
+    add("--level", type=_level, default=0.9, help="the probability of the intervals (default: 0.9)")
+    _grouping(parser)
+    _reading(parser)
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", help=_FIT_HELP)
+    add("--up-to", type=_whole(2), default=6, metavar="K", help="the most components (default: 6)")
+    add("--seed", type=_whole(0, 2**32 - 1), default=0, metavar="N", help="the random seed (default: 0)")
+    add("--quiet", action="store_true", help="show no progress")
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:

@@ -63,6 +63,9 @@ def run(options: argparse.Namespace) -> None:
         is_enough = seen.any(axis=1) if fills or view.source.marginalizes else seen.all(axis=1)
         usable_y, has_all = usable & is_enough.to_numpy(), len(observed) == len(responses)
         results |= _clusters(fit, frame, usable_y, cut, has_all, options)
+        if usable_y.any():
+            found = fit.unusual(*_new_rows(fit, frame[usable_y], options))
+            results |= {"share_less_likely": found["share"].round(5), "most_unusual": found["column"]}
     if (fills or options.errors) and observed:
         results |= _filled(fit, frame[usable], options)
     rows = tables.with_results(rows, results)

@@ -20,7 +20,7 @@ def run(options: argparse.Namespace) -> None:
     is_done = fit.complete and not options.draws
     if (out / folder.FIT).resolve() != source.resolve():
         folder.check_free(out, options.overwrite)
-    elif is_done and not grouping.asked(options) and all((out / name).exists() for name in folder.REPORTS):
+    elif is_done and not grouping.asked(options) and all((out / name).exists() for name in folder.ALWAYS):
         messages.say(f"{source} is complete. To make it longer, add --draws N.")
         return
     elif not options.overwrite and not folder.is_as_written(out, rows, fit.data):

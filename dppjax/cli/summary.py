@@ -8,4 +8,4 @@ from dppjax.cli import folder
 
 def run(options: argparse.Namespace) -> None:
     cut = folder.cut_for(options)
-    print(folder.summary_text(dppjax.load(folder.fit_path(options.fit)), cut))
+    print(folder.summary_text(dppjax.load(folder.fit_path(options.fit)), cut, options.full))

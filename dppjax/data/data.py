@@ -17,7 +17,14 @@ from dppjax.data.names import count, find_name, listing, name_rows, quote
 from dppjax.data.observed import Seen
 from dppjax.data.record import Source, read_record, write_record
 from dppjax.data.recording import Recording
-from dppjax.data.responses import ResponseCoding, check_numeric, chosen_columns, read_counts, warn_of_zeros
+from dppjax.data.responses import (
+    ResponseCoding,
+    check_numeric,
+    chosen_columns,
+    read_counts,
+    read_weights,
+    warn_of_zeros,
+)
 from dppjax.data.subjects import Owners
 from dppjax.data.table import (
     Table,
@@ -53,6 +60,7 @@ class Data:
         subject: Whose each row is: identifiers, or the name of a column of `x`. A subject has one label.
         random: Random effects for each subject: True for an intercept, or the covariates with slopes too.
         counts: How many times each row was observed.
+        weights: Survey weights: how many of the population each row stands for, up to a factor.
         floor: A detection limit. A cell at or below it is known only to be that low, as is text such as "ND".
             Pass a number, a dict by column, a table with one for each cell, True for each cell that holds its
             own limit, or "auto" for the columns whose least value is piled up.
@@ -97,6 +105,7 @@ class Data:
         kinds: Any = None,
         exposure: Any = None,
         counts: Any = None,
+        weights: Any = None,
         floor: Any = None,
         ceiling: Any = None,
         ordinal: Any = None,
@@ -139,6 +148,7 @@ class Data:
             Template.of(y, x).only(responses.columns),
         )
         source = Source(None, *tables, kept, counts[kept], missing == "marginalize", chosen)
+        source = replace(source, weights=read_weights(weights, responses, kept))
         if subject is not None:
             source = replace(
                 source,
@@ -161,6 +171,7 @@ class Data:
         kinds: Any = None,
         exposure: Any = None,
         counts: Any = None,
+        weights: Any = None,
         floor: Any = None,
         ceiling: Any = None,
         ordinal: Any = None,
@@ -171,9 +182,9 @@ class Data:
         "a + b ~ x" has two responses, "a + C(g) ~ x" a categorical one, and "y ~ 1" no covariates. `x` never
         has an intercept column. Only listed functions may be used, so that a saved formula is safe to open.
         The left may state kinds, as in "count(visits) + positive(spend) + angle(hour, 24) ~ 1". `exposure`
-        names a column, and `counts` and `subject` may. "y ~ t + (1 + t | id)" has subjects with random
-        effects. Limits are on the scale of the frame's columns, and `errors` on that
-        of the formula's left.
+        names a column, and `counts`, `weights` and `subject` may. "y ~ t + (1 + t | id)" has subjects with
+        random effects. Limits are on the scale of the frame's columns, and `errors`
+        on that of the formula's left.
         """
         from dppjax.data.formula import parse_formula, without_subjects
 
@@ -183,6 +194,9 @@ class Data:
         if isinstance(counts, str):
             names.remove(counted := find_name(counts, names, "The frame"))
             counts = as_table(frame, "frame", only=[counted]).numbers(counted)
+        if isinstance(weights, str):
+            names.remove(name := find_name(weights, names, "The frame"))
+            weights = as_table(frame, "frame", only=[name]).numbers(name)
         formula, named, random = without_subjects(formula, names)
         if named is not None and subject is not None:
             raise InputError("The formula names the subjects already. Leave subject out.")
@@ -222,7 +236,12 @@ class Data:
         rows, counts = replace(table, columns=table.columns | marked.columns).take(kept), counts[kept]
         data = cls.__new__(cls)
         source = Source(formula, rows, rows, kept, counts, missing == "marginalize", chosen, tuple(names))
-        source = replace(source, kinds=kinds, exposures=with_exposures(rows, exposure, kinds)[1])
+        source = replace(
+            source,
+            kinds=kinds,
+            exposures=with_exposures(rows, exposure, kinds)[1],
+            weights=read_weights(weights, table, kept),
+        )
         if subject is not None:
             owners = Owners.of(subject, table, kept)
             source = replace(

@@ -44,6 +44,7 @@ class Source:
     kinds: dict[str, Kind] = field(default_factory=dict)  # those that were stated
     exposures: dict[str, str] = field(default_factory=dict)  # for each count that has one, its covariate
     subjects: Owners | None = None
+    weights: Float[np.ndarray, " n"] | None = None  # of a survey
 
 
 def write_record(
@@ -67,8 +68,9 @@ def write_record(
     for position, column in enumerate(source.responses.columns.values()):
         if column.sides is not None:
             arrays[f"sides_{position}"] = column.sides.copy()
-    if source.errors is not None:
-        arrays["errors"] = source.errors.copy()
+    arrays |= {
+        name: own.copy() for name in ("errors", "weights") if (own := getattr(source, name)) is not None
+    }
     if own := source.subjects:
         meta["subjects"] = {"name": own.name, "random": own.random, "only_random": own.only_random}
         arrays |= {"subjects": own.of_rows.copy(), "subjects_json": _as_bytes(own.ids)}
@@ -140,7 +142,8 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
         _require(template.index is not None and len(template.index) == len(kept), "index")
     rows = kept, counts, marginalizes, categorical
     kinds = {name: Kind.of(own) for name, own in meta.get("kinds", {}).items()}
-    subjects = None
+    subjects, weights = None, np.array(arrays["weights"], np.float64) if "weights" in arrays else None
+    _require(weights is None or (weights.shape == labels.shape and (weights > 0).all()), "weights")
     if own := meta.get("subjects"):
         ids, codes = tuple(_from_bytes(arrays["subjects_json"])), np.array(arrays["subjects"], np.int64)
         _require(
@@ -148,7 +151,7 @@ def _read(meta: Any, arrays: Any) -> tuple[Source, np.ndarray]:
         )
         random = None if own["random"] is None else _names(list(own["random"]))
         subjects = Owners(str(own["name"]), ids, codes, random, _names(list(own["only_random"])))
-    stated: Any = template, recording, errors, kinds, dict(meta.get("exposures", {})), subjects
+    stated: Any = template, recording, errors, kinds, dict(meta.get("exposures", {})), subjects, weights
     if formula is None:
         _require(not tables[1].blanks().any(), "covariates")
         return Source(None, tables[0], tables[1], *rows, (), True, *stated), values

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from dppjax.data.coding import Coding, TreatmentCoding
 from dppjax.data.column import Level
@@ -117,13 +117,27 @@ def read_counts(counts: Any, rows: Table, argument: str = "counts") -> Int[np.nd
             raise InputError(
                 f"{argument} is {fault} in {name_rows(rows.labels[where])}. A count is how many times its "
                 "row was observed, and each of those has a label of its own, so it cannot be a weight. Pass "
-                "whole numbers from 0."
+                "whole numbers from 0, or pass survey weights as Data(weights=...)."
             )
     if values.sum() > MAX_ROWS:
         raise InputError(
             f"{argument} adds up to {values.sum():,.0f}, and the limit is {MAX_ROWS:,}. Subsample."
         )
     return values.astype(np.int64)
+
+
+def read_weights(
+    weights: Any, rows: Table, kept: Bool[np.ndarray, " n"]
+) -> Float[np.ndarray, " kept"] | None:
+    if weights is None:
+        return None
+    values = one_for_each_row(weights, rows, "weights")[kept]
+    if (is_bad := ~(values > 0) | np.isinf(values)).any():
+        raise InputError(
+            f"weights is missing, 0 or negative in {name_rows(rows.labels[kept][is_bad])}. A weight is "
+            "how many of the population a row stands for. Leave out the rows that have none."
+        )
+    return values
 
 
 def warn_of_zeros(counts: Int[np.ndarray, " n"]) -> None:

@@ -45,6 +45,7 @@ class View:
     counts: Int[np.ndarray, " unit"]
     row_labels: np.ndarray
     log_rest: Float[np.ndarray, " unit"]  # of each unit's density, beyond what the mixture gives it
+    weights: Float[np.ndarray, " unit"] | None = None  # of a survey, with a mean of 1
     projection: Projection | None = None
     apart: tuple[int, ...] = ()  # positions among the user's numeric columns
     scales: tuple[Scale, ...] = ()
@@ -53,7 +54,12 @@ class View:
 
     @classmethod
     def of(cls, data: Data) -> "View":
-        return cls(data, data.y_names, data._seen, data.x, data.counts, data.row_labels, np.zeros(data.n))
+        weights = (
+            None if (own := data._source.weights) is None else own / np.average(own, weights=data.counts)
+        )
+        return cls(
+            data, data.y_names, data._seen, data.x, data.counts, data.row_labels, np.zeros(data.n), weights
+        )
 
     def reduced(self, projection: Projection) -> "View":
         names = tuple(f"factor {j + 1}" for j in range(projection.n_factors))
@@ -87,6 +93,10 @@ class View:
             np.array(owners.ids, object),
             np.zeros(n),
         )
+        if self.weights is not None:
+            if owners.varies(self.weights[:, None]).any():
+                raise InputError("weights varies within a subject. Give all of a subject's rows its weight.")
+            given = replace(given, weights=(own := owners.means(self.weights[:, None])[:, 0]) / own.mean())
         seen = subjects.pack(self.observed, self.x, owners)
         return replace(
             given, y_names=(), seen=seen, apart=tuple(range(self.d)), subjects=subjects, original=given
@@ -137,6 +147,7 @@ class View:
     def take(self, index: np.ndarray, counts: Int[np.ndarray, " chosen"] | None = None) -> "View":
         """These units, with one observation each unless `counts` are given."""
         arrays = {name: getattr(self, name)[index] for name in ("seen", "x", "row_labels", "log_rest")}
+        arrays["weights"] = None if self.weights is None else self.weights[index]
         counts = np.ones(len(arrays["x"]), int) if counts is None else counts
         return replace(
             self, **arrays, counts=counts, original=self.original and self.given.take(index, counts)
@@ -228,6 +239,26 @@ class View:
     @property
     def total(self) -> int:
         return int(self.counts.sum())
+
+    @property
+    def masses(self) -> Float[np.ndarray, " unit"]:
+        """How much of the population each unit stands for."""
+        return self.counts if self.weights is None else self.counts * self.weights
+
+    def bootstrap(
+        self, generator: np.random.Generator, stack: tuple[int, ...] = ()
+    ) -> Float[np.ndarray, "*stack unit"]:
+        """Rubin's weights, times a survey's."""
+        return generator.gamma(self.counts, size=(*stack, self.n)) * (
+            1 if self.weights is None else self.weights
+        )
+
+    def typical_units(self, most: int) -> Int[np.ndarray, " chosen"]:
+        """As `even_units`, of the population."""
+        if self.weights is None:
+            return self.even_units(most)
+        running = self.masses[order := self.by_value()].cumsum()
+        return order[running.searchsorted((np.arange(most) + 0.5) / most * running[-1])]
 
     @property
     def response(self) -> Float[np.ndarray, "unit d"]:

@@ -19,6 +19,7 @@ from dppjax.posterior.grouping.grouping import Grouping
 from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.grouping.ladder import Ladder
 from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.population import of_population
 from dppjax.posterior.remedies import advice
 from dppjax.posterior.scores import SCORE_BUDGET, PointwiseScores, pointwise_scores
 from dppjax.posterior.trust import Trust
@@ -101,6 +102,11 @@ class Answers:
     def diagnostics(self) -> Diagnostics:
         run, problems = self.run, self.problems
         return diagnose(run.traces, run.acceptance_rates, problems, self.advice if problems else "")
+
+    @cached_property
+    def population(self) -> Run:
+        """The draws from which to predict. They are the run's own unless there are survey weights."""
+        return of_population(self.run)
 
     @cached_property
     def counts(self) -> dict[str, CountPosterior]:

@@ -70,7 +70,7 @@ def density(
     shape = points.shape if len(positions) == 1 else points.shape[:-1]
 
     if x is None:
-        counts = run.view.rows.counts if design.size else np.ones(1, int)
+        counts = run.view.rows.masses if design.size else np.ones(1, int)
         evaluators = [(_average_rows if averages_slopes else _average_weights)(mixture, design, counts)]
     else:
         evaluators = [condition(mixture, row[None]) for row in design]
@@ -137,7 +137,7 @@ def _average_rows(mixture: Mixture, x: Float[np.ndarray, "row covariate"], count
         )
         order = np.argsort(predicted, kind="stable")
         chosen = order[
-            np.searchsorted(counts[order].cumsum(), spread(counts.sum(), _MAX_AVERAGED_ROWS), "right")
+            np.searchsorted(counts[order].cumsum(), spread(int(counts.sum()), _MAX_AVERAGED_ROWS), "right")
         ]
         distinct, shares = _distinct(x[chosen], np.ones(len(chosen)))
 

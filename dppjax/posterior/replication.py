@@ -12,6 +12,7 @@ from dppjax.data import View
 from dppjax.data.observed import Observed
 from dppjax.data.projection import Projection
 from dppjax.engine.run import Run
+from dppjax.numerics.shares import indicators
 from dppjax.posterior.predictive import simulated_cells
 from dppjax.posterior.statistics import level_names
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 5000
 _N_TABLES = 200
+_PAIRED_COLUMNS, _MOST_PAIRS, _N_BINS = 100, 50, 3
 _QUANTILES = {"least": 0, "5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95, "greatest": 1}
 
 
@@ -83,6 +85,8 @@ def predictive_check(run: Run, level: float) -> pd.DataFrame:
         values = np.vstack(replicas.column(j))
         found[name, "share"] = (values == code).sum(axis=1) / max(values.shape[1], 1)
 
+    found |= {} if run.view.projection else _bivariate_residuals(view, replicas)
+
     values = np.array(list(found.values()))
     seen, made = values[:, :1], values[:, 1:]
     lower, upper = np.quantile(made, [(1 - level) / 2, (1 + level) / 2], axis=1)
@@ -95,3 +99,30 @@ def predictive_check(run: Run, level: float) -> pd.DataFrame:
         "p": above,
     }
     return pd.DataFrame(columns, pd.MultiIndex.from_tuples(found, names=["column", "statistic"]))
+
+
+def _bivariate_residuals(
+    view: View, replicas: Replicas
+) -> dict[tuple[str, str], Float[np.ndarray, " table"]]:
+    """Pearson's χ² for each degree of freedom of a pair's table, against the replicas' mean; the worst first.
+
+    A numeric column is cut into thirds.
+    """
+    names = [*view.y_names, *view.categories][:_PAIRED_COLUMNS]
+    sizes = (*[_N_BINS] * view.d, *view.n_levels)[: len(names)]
+    codes = np.concatenate([replicas.seen[None], replicas.made])[..., : len(names)]
+    is_blank = np.isnan(codes[0])
+    for j in np.flatnonzero(~is_blank.all(axis=0)[: view.d]):
+        codes[..., j] = np.nanquantile(codes[0, :, j], np.arange(1, _N_BINS) / _N_BINS).searchsorted(
+            codes[..., j]
+        )
+    each = (indicators(np.where(is_blank, np.nan, own), sizes).astype(np.float32) for own in codes)
+    tables, starts = np.array([own.T @ own for own in each]), np.cumsum([0, *sizes[:-1]])
+    expected = tables[1:].mean(axis=0)
+    squares = (tables - expected) ** 2 / np.maximum(expected, 0.5)
+    (first, second), freedom = np.triu_indices(len(names), 1), np.maximum(np.array(sizes) - 1, 1)
+    found = np.add.reduceat(np.add.reduceat(squares, starts, 1), starts, 2)[:, first, second] / (
+        freedom[first] * freedom[second]
+    )
+    worst = np.argsort(-found[0] / (found[1:].mean(axis=0) + 1e-9), kind="stable")[:_MOST_PAIRS]
+    return {(f"{names[first[i]]} & {names[second[i]]}", "residual"): found[:, i] for i in worst}

@@ -32,7 +32,7 @@ class Comparison(Shown):
             `difference_se` its standard error, from the rows' paired terms. `unreliable_rows` counts the
             terms of LPML with a Pareto k above 0.7, and `converged` is the verdict of `fit.diagnostics()`.
             `groups` is their number, and `agreement` the adjusted Rand index with the best fit's.
-            `weight` is the fit's share of the `stack`.
+            `weight` is the fit's share of the `stack`. `entropy` and `smallest_share` are of its groups.
         agreement: That index for every pair of fits. It is 1 for equal groups, and near 0 by chance.
     """
 
@@ -48,7 +48,7 @@ class Comparison(Shown):
         return self._stack
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot each fit's LPML, less the best, against its number of clusters. Returns the axes."""
+        """Plot each fit's LPML against its number of clusters, with its entropy. Returns the axes."""
         if self._stack is None:
             raise InputError(NO_SCORES)
         return rivals.comparison(self.table, ax=ax)
@@ -56,12 +56,14 @@ class Comparison(Shown):
     def _sections(self) -> list[Section]:
         titles = {
             "groups": "groups",
+            "entropy": "entropy",
+            "smallest_share": "least share",
             "agreement": "agreement",
             "clusters": "clusters",
-            "tiny_clusters": "tiny clusters",
+            "tiny_clusters": "tiny",
             "lpml": "LPML",
             "difference": "difference",
-            "difference_se": "standard error",
+            "difference_se": "s.e.",
             "weight": "weight",
         }
         rows = [
@@ -118,6 +120,8 @@ def compare(named: dict[str, Answers]) -> Comparison:
                 "converged": answers.diagnostics.converged,
                 "groups": int(own.max()) + 1,
                 "agreement": agreed,
+                "entropy": answers.groups().entropy,
+                "smallest_share": float(answers.groups().draws.shares.mean(axis=0).min()),
             }
         )
     index = pd.Index(order, name="fit")

@@ -161,7 +161,7 @@ class Stack(Shown):
                     f"{'; '.join(problems)}. Extend that fit, or compare the others without it.",
                     ConvergenceWarning,
                 )
-        return [self._named[name].run for name in self._used]
+        return [self._named[name].population for name in self._used]
 
     def _own_x(self, run: Run, x: Any) -> Any:
         """The `x` to pass to one fit: None if it has no covariates."""

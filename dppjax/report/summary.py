@@ -10,7 +10,7 @@ from dppjax.data.scales import NAMES
 from dppjax.diagnostics.traces import is_constant
 from dppjax.engine.run import Run
 from dppjax.model.model import Model, covariates_of, is_finite, repulsion_of
-from dppjax.posterior.answers import Answers
+from dppjax.posterior.answers import SUBJECTS, Answers
 from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.scores import NO_SCORES, SCORE_BUDGET
 from dppjax.tables import Section, Shown, Table, number
@@ -28,25 +28,28 @@ class Summary(Shown):
         return self._parts
 
 
-def summarise(answers: Answers) -> Summary:
-    """The main answers and whether to trust them, for a terminal or a notebook."""
-    run, diagnostics = answers.run, answers.diagnostics
+def summarise(answers: Answers, *, full: bool = False) -> Summary:
+    """The verdict, the groups and what tells them apart, for a terminal or a notebook.
+
+    Args:
+        full: To add the priors, the numbers of components and clusters, the scores and the diagnostics.
+    """
+    run, problems = answers.run, answers.problems
+    cautioned = _caution_lines(run, not problems)
+    lines = [_extent(run), *_limits(run.view), *cautioned]
+    if not full:
+        lines += [f"{SUBJECTS[run.settings.until].capitalize()} have settled."] * (not cautioned)
+        more = Section("", None, ["fit.summary(full=True) adds the priors, the scores and the diagnostics."])
+        return Summary(
+            (Section(title(run.view, run.model), None, lines), *answers.groups()._sections(), more)
+        )
     sections = (
-        Section(
-            title(run.view, run.model),
-            None,
-            [
-                _extent(run),
-                *_limits(run.view),
-                *_caution_lines(run, diagnostics.converged),
-                _settled(answers),
-            ],
-        ),
+        Section(title(run.view, run.model), None, [*lines, _settled(answers)]),
         *answers.groups()._sections(),
         Section("Model", None, [f"{name}: {part}" for name, part in run.model.describe().items()]),
         _counts(answers),
         _scores(answers),
-        Section("Diagnostics", diagnostics._table(), diagnostics._notes()),
+        Section("Diagnostics", answers.diagnostics._table(), answers.diagnostics._notes()),
     )
     return Summary(sections)
 
@@ -122,6 +125,7 @@ def _extent(run: Run) -> str:
         rows += f" that count {run.view.total:,}"
     if run.view.subjects:
         rows += f" of {count(run.view.n, 'subject')}"
+    rows += " under survey weights" * (run.view.weights is not None)
     given = run.view.rows
     kinds = {
         "blank cell": np.isnan(given.cells).sum(),

@@ -182,7 +182,7 @@ def test_too_few_draws():
     for shape in [(1, 1), (2, 7), (64, 1), (64, 2)]:
         fit = Fit(make_run(n_chains=shape[0], n_draws=shape[1]))
         assert "takes 8 draws a chain" in fit.diagnostics().problems[0]
-        assert "nan" not in repr(fit.summary())
+        assert "nan" not in repr(fit.summary(full=True))
 
 
 def test_what_is_monitored():

@@ -64,7 +64,9 @@ def test_an_answer_that_was_not_aimed_at_warns_when_it_is_asked_for():
     fit = Fit(unsettled_k("groups"))
     with warnings.catch_warnings(action="error"):
         assert fit.diagnostics().converged and fit.groups().converged and fit.density()
-        assert "Not settled: the clusters and hyperparameters." in " ".join(str(fit.summary()).split())
+        assert "Not settled: the clusters and hyperparameters." in " ".join(
+            str(fit.summary(full=True)).split()
+        )
     for answer in (fit.posterior_k, fit.posterior_clusters, fit.partition):
         with pytest.warns(ConvergenceWarning, match='stuck.*until="components"'):
             answer()

@@ -57,7 +57,7 @@ def test_tiny_and_constant_data_run(y, model):
     assert np.isfinite(fit.log_likelihood).all()
     assert 1 <= fit.n_clusters.min() <= fit.n_clusters.max() <= len(y)
     assert abs(fit.predict() - np.mean(y)) < 1.5
-    assert "clusters" in str(fit.summary())
+    assert "clusters" in str(fit.summary(full=True))
 
 
 def test_a_prior_on_many_components_starts_with_room():

@@ -4,6 +4,7 @@ import warnings
 
 import jax
 import numpy as np
+from scipy import special
 
 import dppjax as dj
 
@@ -42,3 +43,15 @@ def assert_mean(draws, expected, reference_error):
     """Within four errors, of the chains and the reference together."""
     error = np.hypot(draws.mean(1).std(ddof=1) / np.sqrt(len(draws)), reference_error)
     assert abs(draws.mean() - expected) <= 4 * error
+
+
+def assert_as_weighted(fit, k, log_likelihood, tolerance=0.01):
+    """K and the log likelihood are those of draws from the prior, weighted by their likelihoods."""
+    values = np.column_stack([k[:, None] == np.arange(1, fit.capacity + 1), log_likelihood])
+    weights = special.softmax(log_likelihood)
+    means = weights @ values
+    errors = np.sqrt(weights**2 @ (values - means) ** 2)
+    assert errors[:-1].max() < tolerance / 2
+    assert_count_law(fit.n_components, means[:-1], tolerance)
+    assert_mean(fit.log_likelihood, means[-1], errors[-1])
+    assert np.abs(means[:-1] - values[:, :-1].mean(0)).max() > 3 * tolerance  # the prior would fail

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import dppjax as dj
-from tests.exactness.fitting import assert_count_law, assert_mean, run
+from tests.exactness.fitting import assert_as_weighted, run
 from tests.exactness.kinds import ANGLES, CAPACITY, EXPOSURES, PERIOD, RATES, RHO, Mixtures, X
 
 pytestmark = pytest.mark.slow
-TOLERANCE, N_DRAWS = 0.01, 500_000
+N_DRAWS = 500_000
 COUNTS, HOURS = np.array([0, 3, np.nan, 6, 7]), np.array([23, np.nan, 2, np.nan, 12])
 AMOUNTS, VARIANCE, WINDOW = np.array([0.5, 0, 0.8, 0, 4]), dj.InverseGamma(3, 1), (-2, 2)
 
@@ -46,13 +46,4 @@ def test_the_posterior_is_the_exact_one(case):
     data = dj.Data(table, X if has_x else None, kinds=kinds, exposure=EXPOSURES, missing="marginalize")
     model = dj.Model(locations=dj.PowerExponential(rho=RHO), rates=RATES, **parts)
     fit = run(data, model, n_chains=32, n_warmup=100, n_draws=1000, thin=6, capacity=CAPACITY)
-
-    log_likelihood = mixtures.log_likelihood(terms)
-    weights, k = special.softmax(log_likelihood), (mixtures.weights > 0).sum(1)
-    values = np.column_stack([k[:, None] == np.arange(1, CAPACITY + 1), log_likelihood])
-    means = weights @ values
-    errors = np.sqrt(weights**2 @ (values - means) ** 2)
-    assert errors[:-1].max() < TOLERANCE / 2
-    assert_count_law(fit.n_components, means[:-1], TOLERANCE)
-    assert_mean(fit.log_likelihood, means[-1], errors[-1])
-    assert np.abs(means[:-1] - values[:, :-1].mean(0)).max() > 3 * TOLERANCE  # the prior would fail
+    assert_as_weighted(fit, (mixtures.weights > 0).sum(1), mixtures.log_likelihood(terms))

@@ -1,4 +1,4 @@
-"""Each move keeps the joint law of a mixture of counts and angles and its data, from which every chain starts."""
+"""Each move keeps the joint law of a mixture of counts and angles and its data."""
 
 import jax
 import numpy as np

@@ -49,7 +49,7 @@ def test_the_recipe_gives_an_exact_sampler_whose_fits_are_saved_and_extended(tmp
     expected = exact_law(3)
     assert_count_law(fit.n_components, expected, TOLERANCE)
     assert np.abs(expected - exact_law(0.1)).max() > 2 * TOLERANCE  # nearly equal weights would fail
-    assert "weights: LogisticNormal(sd=3)" in str(fit.summary())
+    assert "weights: LogisticNormal(sd=3)" in str(fit.summary(full=True))
     fit.save(tmp_path / "fit.nc")
     longer = dj.load(tmp_path / "fit.nc").extend(10, progress=False)
     assert (longer.model, longer.n_draws) == (fit.model, 1010)
@@ -115,7 +115,7 @@ def test_counts_beside_other_columns_have_groups_and_fills_in_the_users_order(tm
     assert fit.predictive_check()["p"]["visits", "mean"] == pytest.approx(0.5, abs=0.3)
     joint = fit.density([[2, 0], [400, 9], [2, 9]]).mean
     assert joint[:2].min() > 1000 * joint[2]
-    assert "mean visits" in str(fit.summary()) and fit.plot().axes
+    assert "mean visits" in str(fit.summary(full=True)) and fit.plot().axes
 
 
 def test_a_saved_prior_that_is_not_imported_is_named():

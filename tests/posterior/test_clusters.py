@@ -206,7 +206,7 @@ def test_dropped_rows_keep_their_places():
 def test_degenerate_data_have_answers(y):
     fit = Fit(make_run(data=Data(y)))
     assert_array_equal(fit.partition("vi"), np.unique(y, return_inverse=True)[1])
-    assert "nan" not in repr(fit.summary())
+    assert "nan" not in repr(fit.summary(full=True))
 
 
 @pytest.mark.parametrize("loss", ["binder", "vi"])

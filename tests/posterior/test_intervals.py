@@ -37,7 +37,7 @@ def test_only_negligible_terms_are_bounds(df, monkeypatch):
 
 def test_a_summary_leaves_out_scores_that_would_be_slow(monkeypatch):
     fit = known_fit(floor=-1)
-    assert "LPML -" in str(fit.summary())
+    assert "LPML -" in str(fit.summary(full=True))
     monkeypatch.setattr(thinning, "_SLOW_TERMS", 1)
-    text = str(dj.Fit(fit._run).summary())
+    text = str(dj.Fit(fit._run).summary(full=True))
     assert "LPML" not in text and "fit.lpml()" in text

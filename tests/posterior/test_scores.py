@@ -80,7 +80,7 @@ def test_lpml_names_the_row_that_it_cannot_leave_out():
     fit = Fit(one_normal(y, rng.normal(0, 0.3, 2000)))
     with pytest.warns(DppjaxWarning, match=r"1 row \(row 5\)"):
         fit.lpml()
-    assert "(row 5)" in repr(fit.summary())
+    assert "(row 5)" in repr(fit.summary(full=True))
     assert "a (1 row), b (1 row)" in repr(compare({"a": fit, "b": fit}))
 
 

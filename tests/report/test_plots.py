@@ -10,9 +10,8 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dppjax import Data, Fit, InputError, compare
+from dppjax import Data, Fit, InputError, compare, style
 from dppjax.data import View
-from dppjax.report.plots import style
 from dppjax.report.plots.covariates import Covariate
 from dppjax.report.plots.curves import bin_edges
 from tests.synthetic import fit_of, in_warmup, make_run, small_run, with_draws

@@ -18,7 +18,7 @@ pytestmark = [
 @pytest.mark.parametrize("kind", KINDS)
 def test_summary_holds_the_answers_and_fits_a_terminal(kind):
     fit = Fit(make_run(kind, n_chains=4, n_draws=100))
-    text, posterior = repr(fit.summary()), fit.posterior_clusters()
+    text, posterior = repr(fit.summary(full=True)), fit.posterior_clusters()
     assert f"{posterior.mean:.3f} ± {posterior.mean_error:.3f}" in text
     assert f"WAIC {fit.waic():.1f}" in text
     assert "Every check passes" in text
@@ -39,10 +39,10 @@ def test_cautions_appear_in_the_repr():
 
 def test_notebooks_show_names_as_text():
     fit = Fit(make_run(data=Data({"<i>$a$": small_run("plain").view.data.y})))
-    for shown in (fit, fit.summary()):
+    for shown in (fit, fit.summary(full=True)):
         assert "&lt;i&gt;<span>$</span>a" in shown._repr_html_()
         assert "<i>" not in shown._repr_html_()
     with pytest.warns(ConvergenceWarning):
         posterior = fit.posterior_k()
-    for shown in (fit.summary(), fit.diagnostics(), posterior):
+    for shown in (fit.summary(full=True), fit.diagnostics(), posterior):
         assert "<table>" in shown._repr_html_()

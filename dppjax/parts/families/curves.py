@@ -12,8 +12,7 @@ from numpy.random import Generator
 from dppjax.data import View
 from dppjax.model.priors import Curves
 from dppjax.model.subjects import Sizes, sketches
-from dppjax.numerics import counts, curves, linalg
-from dppjax.numerics.hints import stored
+from dppjax.numerics import counts, curves, linalg, sets
 from dppjax.numerics.trees import pytree, select
 from dppjax.parts.families.exponential import build_family
 from dppjax.parts.families.scoring import (
@@ -46,10 +45,10 @@ class Trajectories(Scoring):
     name = "curves"
 
     def log_densities(self, state: State, units: Units, components: Components) -> Float[Array, "*stack n"]:
-        own = stored(self._natural(components.curves, jnp))[..., None]
+        own = sets.at_units(self._natural(components.curves, jnp))
         each = enumerate(self._rows(units))
         terms = (curves.log_likelihood(self.layout, j, rows, own[..., j, :, :], jnp) for j, rows in each)
-        return stored(sum(terms, units.features[self.name][-1]))
+        return sets.over_cells(jnp.stack(list(terms), -2)) + units.features[self.name][-1]
 
     def shapes(self, units: Units) -> dict[str, tuple[int, ...]]:
         return {self.name: (len(self.origin), self.layout.n_parameters)}
@@ -129,19 +128,12 @@ class Trajectories(Scoring):
         def add_up(
             _: None, units: Units, shares: Array, own: Components, family: Trajectories
         ) -> curves.Scored:
-            values = stored(own.values)[..., None]
-            if is_sole:  # a unit with no label takes the first set's, so that its terms are finite
-                values = linalg.combine(jnp.moveaxis(own.values, 0, -1), shares.at[0].add(units.present == 0))
-
-            def total(terms: Array) -> Array:
-                if is_sole:
-                    found = linalg.over_columns(shares, stored(terms).reshape(-1, terms.shape[-1]))
-                    return found.reshape(len(shares), *terms.shape[:-1])
-                return (stored(terms) * shares.reshape(len(shares), *[1] * (terms.ndim - 2), -1)).sum(-1)
-
+            values = sets.at_units(own.values, shares if is_sole else None)
             each = enumerate(family._rows(units))
             found = (curves.scored(family.layout, j, rows, values[..., j, :, :], jnp) for j, rows in each)
-            return jax.tree.map(lambda *terms: jnp.stack([total(own) for own in terms], 1), *found)
+            return jax.tree.map(
+                lambda *terms: jnp.stack([sets.totals(own, shares, is_sole) for own in terms], 1), *found
+            )
 
         (is_count, size, q, _), n = self.layout, values.shape[-1]
         natural, tangent = jax.linearize(lambda own: self._natural(own, jnp), values)

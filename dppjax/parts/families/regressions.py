@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.random import Generator
 
-from dppjax.numerics import linalg
-from dppjax.numerics.hints import stored
+from dppjax.numerics import linalg, sets
 from dppjax.numerics.trees import select
 from dppjax.parts.families.scoring import (
     LONGEST_STEP,
@@ -83,9 +82,9 @@ class Regressions(Scoring):
         """The coordinates of the centre and of the spread, by moments."""
 
     def log_densities(self, state: State, units: Units, components: Components) -> Float[Array, "*stack n"]:
-        cells, own = self._cells(units), stored(self._natural(components.parameters[self.name]))
-        terms = cells.is_seen * self.log_kernel(cells, *_at_rows(own[..., None], units.x))
-        return stored(terms).sum(-2) + cells.constant.sum(0)
+        cells, own = self._cells(units), sets.at_units(self._natural(components.parameters[self.name]))
+        terms = cells.is_seen * self.log_kernel(cells, *_at_rows(own, units.x))
+        return sets.over_cells(terms) + cells.constant.sum(0)
 
     def shapes(self, units: Units) -> dict[str, tuple[int, ...]]:
         return {self.name: (len(self._cells(units).y), 2 + len(units.x))}
@@ -135,10 +134,7 @@ class Regressions(Scoring):
 
     def _scored(self, units: Units, shares: Shares, natural: Coordinates, is_sole: bool) -> Scored:
         def add_up(_: None, units: Units, shares: Array, own: Components, family: Regressions) -> Scored:
-            cells, values = family._cells(units), own.values
-            values = (
-                linalg.combine(jnp.moveaxis(values, 0, -1), shares) if is_sole else stored(values)[..., None]
-            )
+            cells, values = family._cells(units), sets.at_units(own.values, shares if is_sole else None)
             at = jnp.broadcast_arrays(*_at_rows(values, units.x), cells.y)[:2]
             log_terms, pull = jax.vjp(lambda *at: family.log_kernel(cells, *at), *at)
             scores, information = pull(jnp.ones_like(log_terms)), family.information(cells, *at)
@@ -146,11 +142,9 @@ class Regressions(Scoring):
             design = jnp.concatenate([ones, units.x])
 
             def total(terms: ByCell, columns: Array = ones) -> Array:
-                terms = stored(jnp.where(cells.is_seen > 0, terms, 0))
-                if not is_sole:
-                    return linalg.over_columns(shares[:, None] * terms, columns)
-                products = (terms[:, None] * columns).reshape(-1, terms.shape[-1])
-                return linalg.over_columns(shares, products).reshape(len(shares), len(terms), -1)
+                return sets.totals(
+                    jnp.where(cells.is_seen > 0, terms, 0)[..., None, :] * columns, shares, is_sole
+                )
 
             pairs = (design[:, None] * design).reshape(-1, design.shape[-1])
             of_spread = total(scores[1])[..., 0], total(information[1])[..., 0]

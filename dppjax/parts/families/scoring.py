@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dppjax.numerics import linalg
-from dppjax.numerics.hints import stored
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.trees import pytree, select
 from dppjax.parts.family import Family, Proposer, Setting, Stack
@@ -123,7 +122,7 @@ class Laplace(Proposer):
         shape = (*stack, *self.mode.shape[-2:])
         weight = -jnp.log(noise.uniform((DF // 2, *shape[:-1], 1))).mean(0)
         offset = linalg.apply(linalg.transpose(self.whitener), noise.normal(shape)) * jax.lax.rsqrt(weight)
-        return {self.family.name: stored(self._on_the_circle(self.mode + offset))}
+        return {self.family.name: self._on_the_circle(self.mode + offset)}
 
     def log_terms(self, values: Coordinates) -> Float[Array, "*stack column"]:
         size, is_direction = values.shape[-1], self.family._is_direction(values)

@@ -30,7 +30,7 @@ def information(draws: GroupedDraws, view: View) -> Float[np.ndarray, "draw resp
 
     A blank removes none. The numeric responses come first. With factors, the rows give those.
     """
-    draws, rows = draws.select(spread(draws.mixture.n_draws, N_DRAWS)), view.even_units(_ROWS)
+    draws, rows = draws.select(spread(draws.mixture.n_draws, N_DRAWS)), view.typical_units(_ROWS)
     mixture, members, given = draws.mixture, draws.members, view.given.take(rows)
     x = given.x
     log_weights = np.broadcast_to(mixture.log_weights_at(x), (mixture.n_slots, len(rows), mixture.n_draws))
@@ -102,4 +102,4 @@ def _weights(draws: GroupedDraws, view: View, generator: np.random.Generator) ->
     slots = sample_slots(chances, generator.random(chances.shape[1:]))
     labels = np.take_along_axis(owners, slots.T, 1)[:, None]
     is_member = labels == np.arange(draws.owners.max() + 1)[:, None]
-    return (is_member * generator.gamma(view.counts, size=labels.shape)).reshape(-1, view.n)
+    return (is_member * view.bootstrap(generator, labels.shape[:2])).reshape(-1, view.n)

@@ -18,6 +18,7 @@ from dppjax.posterior.grouping.ladder import Choice
 from dppjax.posterior.grouping.tree import STRAY
 from dppjax.posterior.grouping.vote import MAJORITY, Vote, stands_for
 from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.population import reweighted
 from dppjax.posterior.thinning import n_terms
 
 # Rows are scored under as many draws as make `_TERMS` densities, which take some seconds.
@@ -54,6 +55,7 @@ class Consensus:
     @classmethod
     def of(cls, choice: Choice, n: int | None, view: View) -> "Consensus":
         vote, own = Vote.of(choice.partitions, n), choice.partitions.draws(Extent.of(view))
+        own = replace(own, mixture=reweighted(own.mixture, view))
         owners = np.array(
             [np.append(names, STRAY)[one] for names, one in zip(vote.names, own.owners, strict=True)]
         )
@@ -105,7 +107,8 @@ class Consensus:
         if len(having := self._having_all(draws)):
             shares = (draws.members @ chances.mean(axis=2, keepdims=True))[having].mean(axis=0)[:, 0]
             if np.abs(shares - self.shares).max() <= _MOST_SHIFT:
-                return draws.select(having)
+                draws = draws.select(having)
+                return replace(draws, mixture=reweighted(draws.mixture, self.view))
         return self.draws.select(self._having_all(self.draws))
 
     def _having_all(self, draws: GroupedDraws) -> Int[np.ndarray, " chosen"]:

@@ -10,16 +10,19 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from dppjax import checks
 from dppjax.diagnostics.statistics import CountPosterior, count_posterior
 from dppjax.diagnostics.traces import Trace
 from dppjax.errors import InputError
+from dppjax.model.model import covariates_of
 from dppjax.posterior import densities
 from dppjax.posterior.arguments import Column, covariates, new_units, position, warn_if_outside
-from dppjax.posterior.arrays import blocks
-from dppjax.posterior.grouping import curves, text
+from dppjax.posterior.arrays import TINY, blocks
+from dppjax.posterior.grouping import curves, relations, text
 from dppjax.posterior.grouping.columns import information, information_in_rows
 from dppjax.posterior.grouping.consensus import Consensus
 from dppjax.posterior.grouping.curves import Band, summarised
@@ -27,6 +30,7 @@ from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.draws import GroupedDraws
 from dppjax.posterior.grouping.ladder import Choice, Ladder
 from dppjax.posterior.grouping.parameters import GroupDraws
+from dppjax.posterior.grouping.relations import Outcome
 from dppjax.posterior.remedies import FOR_SUBSAMPLES, advice
 from dppjax.posterior.statistics import Statistic, as_frame
 from dppjax.posterior.thinning import Budget
@@ -49,11 +53,21 @@ class Alternatives(NamedTuple):
     finest: Int[np.ndarray, " row"]
 
 
+def _plot(name: str) -> Callable[..., Any]:
+    def plot(self: Groups, *arguments: Any, **options: Any) -> Any:
+        return getattr(self._fit, name)(*arguments, **self._cut.options | options)
+
+    plot.__doc__ = f"`Fit.{name}`, of these groups."
+    return plot
+
+
 class Groups(Shown):
     """The groups in the data, as `fit.groups()` returns them. Arrays follow the rows as given.
 
     Intervals have the `level` that `fit.groups` was given.
     """
+
+    _fit: Any  # that made them, and draws their plots
 
     def __init__(
         self,
@@ -174,6 +188,59 @@ class Groups(Shown):
         found = zip(("information", "lower", "upper"), self._information[:, order], strict=True)
         return as_frame([("column", names[order]), *found], "rank").set_index("column")
 
+    @property
+    def entropy(self) -> float:
+        """How clear the labels are: 1 + Σ p log p / (n log G), from 0 to 1. A single group has 1."""
+        masses, chances = self._view.masses, self._chances
+        doubt = np.average(scipy.special.entr(chances).sum(axis=1), weights=masses)
+        return float(1 - doubt / np.log(max(chances.shape[1], 2)))
+
+    @property
+    def mean_probabilities(self) -> pd.DataFrame:
+        """The mean probability of each group, in the columns, among the rows that are assigned to each."""
+        import pandas as pd
+
+        members = (self._consensus.labels == np.arange(self._consensus.n_groups)[:, None]) * self._view.masses
+        found = pd.DataFrame(members @ self._chances / np.maximum(members.sum(axis=1, keepdims=True), TINY))
+        return found.rename_axis(index="assigned", columns="group")
+
+    def outcome(self, values: Any, *, categorical: bool = False) -> Outcome:
+        """Each group's mean or shares of an outcome, corrected for uncertain labels. The groups stay.
+
+        Args:
+            values: One for each row as given, or for each subject. Blanks are left out. Text, booleans and
+                categoricals are categories.
+            categorical: Whether numbers are categories too.
+        """
+        return relations.outcome(
+            self._whole, self._view, values, checks.flag("categorical", categorical), self._level
+        )
+
+    def odds_ratios(self, x: Any = None, reference: int = 0) -> pd.DataFrame:
+        """For a unit of each covariate, with the others held, the odds of each group against the `reference`.
+
+        `probability` is that of a ratio above 1.
+
+        Args:
+            x: Covariates for each row as given, or for each subject. Rows with a blank are left out. The
+                default is those that drive the fit's weights.
+            reference: A group.
+        """
+        reference = checks.whole_number(
+            "reference", reference, minimum=0, maximum=self._consensus.n_groups - 1
+        )
+        used = covariates_of(self._ladder.model, self._view)[1]
+        return relations.odds_ratios(self._whole, self._view, x, used, reference, self._level)
+
+    plot, plot_density, plot_clusters = _plot("plot"), _plot("plot_density"), _plot("plot_clusters")
+    plot_profiles, plot_tree, plot_pairs = _plot("plot_profiles"), _plot("plot_tree"), _plot("plot_pairs")
+    plot_shares, plot_curves, plot_quantiles = (
+        _plot("plot_shares"),
+        _plot("plot_curves"),
+        _plot("plot_quantiles"),
+    )
+    plot_categories, plot_heatmap = _plot("plot_categories"), _plot("plot_heatmap")
+
     def probabilities(self, y: Any, x: Any = None) -> Float[np.ndarray, "row group"]:
         """The probability of each group for new rows, if they are in one. A far row takes the nearest.
 
@@ -242,6 +309,10 @@ class Groups(Shown):
             rows.append((*pair, *estimate, real.size / found.size))
         return pd.DataFrame(rows, columns=["below", "above", "cutoff", "lower", "upper", "probability"])
 
+    @cached_property
+    def _chances(self) -> Float[np.ndarray, "unit group"]:
+        return self._consensus.scores(self._view.seen, self._view.x)[0]
+
     @property
     def _sees_all(self) -> bool:
         return self.sample_size == self._view.total
@@ -275,7 +346,7 @@ class Groups(Shown):
 
     def _averaged(self, x: Any) -> Float[np.ndarray, "row covariate"]:
         view = self._view.rows
-        if not len(rows := view.x[view.even_units(_AVERAGED_ROWS)] if x is None else covariates(view, x)):
+        if not len(rows := view.x[view.typical_units(_AVERAGED_ROWS)] if x is None else covariates(view, x)):
             raise InputError("x has no rows. Pass one or more, or leave it out.")
         return rows
 
@@ -309,6 +380,11 @@ class Groups(Shown):
         notes = [
             *([f"NOT SETTLED: {'; '.join(self.problems)}."] if self.problems else []),
             f"{text.on_count(self.posterior, self._cut)} Brackets hold {self._level:.0%}.",
+            *(
+                [f"Entropy {self.entropy:.2f}, where 1 means that every label is sure."]
+                if len(size) > 1
+                else []
+            ),
             *text.on_size(self.sample_size, self._view.total, self._cut),
             *text.on_cuts(self._choose().forest.cuts, len(size)),
             *text.on_columns(best, self._information[0, order]),

@@ -46,7 +46,7 @@ class GroupDraws:
     @classmethod
     def _of(cls, draws: GroupedDraws, view: View) -> "GroupDraws":
         """The moments of the mixture of each group's components."""
-        mixture, members, x = draws.mixture, draws.members, view.x[view.even_units(_WEIGHT_ROWS)]
+        mixture, members, x = draws.mixture, draws.members, view.x[view.typical_units(_WEIGHT_ROWS)]
         at_rows = np.broadcast_to(mixture.weights_at(x), (mixture.n_slots, len(x), mixture.n_draws))
         weights = members * at_rows.mean(axis=1).T[:, None]
         shares = weights.sum(axis=-1)
@@ -61,7 +61,7 @@ class GroupDraws:
         variances = variances.transpose(2, 0, 1)[:, None] + (means - mean[:, :, None]) ** 2
         sd = np.sqrt(np.einsum("sgk,sgkd->sgd", within, variances))
         mean, sd = columns.moments(draws, view) if view.projection else map(view.in_columns, (mean, sd))
-        rows = view.rows.x[view.rows.even_units(_NONLINEAR_ROWS if x.size else 1)] if view.nonlinear else x
+        rows = view.rows.x[view.rows.typical_units(_NONLINEAR_ROWS if x.size else 1)] if view.nonlinear else x
         for j in view.nonlinear:
             margin, own = (
                 mixture.marginal([j]),

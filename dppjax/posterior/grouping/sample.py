@@ -1,6 +1,6 @@
 """The rows by which one draw's sets of components are judged, each with a drawn label."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float, Int
 from dppjax.data import View
 from dppjax.model.model import Model, covariates_of
 from dppjax.numerics import unimodal
-from dppjax.posterior.arrays import TINY, log_sum, sample_slots, softmax
+from dppjax.posterior.arrays import log_sum, sample_slots, softmax
 from dppjax.posterior.mixture import Mixture
+from dppjax.posterior.population import em_step
 
 N_STEPS = 5  # of EM
 LEAF_ROWS = 0.5  # a component that expects fewer of the rows counts as empty
@@ -85,19 +86,10 @@ class Sample:
 
 
 def _refitted(draw: Mixture, cells: Float[np.ndarray, "row cell"], x: Float[np.ndarray, "row p"]) -> Mixture:
-    """A subsample decides how many components there are and roughly where. Its noise should decide no more.
-
-    The draw counts as d + 1 rows of each, so that one with few rows keeps its shape. Slopes of weights stay.
-    """
+    """A subsample decides how many components there are, and roughly where. Its noise decides no more."""
     first = draw
     for _ in range(N_STEPS):
-        chances, expected = draw.memberships(cells, x)[..., 0], len(x) * draw.weights_at(x).mean(axis=1)
-        log_weights = draw.log_weights + np.log((chances.sum(axis=1)[:, None] + TINY) / (expected + TINY))
-        laws = tuple(
-            law.refitted(own, chances, cells[:, span], x - draw.centre, draw.d + 1)
-            for (law, span), own in zip(draw.spans, first.laws, strict=True)
-        )
-        draw = replace(draw, log_weights=log_weights - log_sum(log_weights.copy()), laws=laws)
+        draw = em_step(draw, first, cells, x, np.ones(len(x)))
     return draw
 
 

@@ -35,6 +35,7 @@ class Angles(Linked):
     periods: tuple[float, ...]
     starts: tuple[float, ...]  # of the turns in which answers lie
     steps: tuple[float, ...]  # to which the angles were rounded
+    names = "directions", "concentrations", "direction_slopes"
 
     @cached_property
     def moments(self) -> Moments:
@@ -170,8 +171,7 @@ def _log_i0(values: np.ndarray) -> np.ndarray:
 
 @build_law.register
 def _build(prior: VonMises, parameters: Parameters, view: View, covariates: tuple[int, ...]) -> Law:
-    own = {"centres": parameters["directions"], "spreads": parameters["concentrations"]}
-    own["slopes"], places = parameters["direction_slopes"].swapaxes(1, 2), view.places(prior.columns)
+    own, places = Angles.own(parameters), view.places(prior.columns)
     periods = np.array([view.kinds[name].period for name in prior.columns])
     starts = -periods / 2 * (view.given.response[:, list(places)] < 0).any(axis=0)
     steps = np.broadcast_to(prior.resolution, periods.shape)

@@ -26,6 +26,9 @@ class Categorical(Law):
     def n_parameters(self) -> int:
         return sum(self.sizes) - len(self.sizes)
 
+    def for_draws(self) -> Parameters:
+        return {"category_shares": self.parameters["shares"]}
+
     @property
     def moments(self) -> Moments:
         """Of the levels' indicators."""

@@ -37,6 +37,7 @@ class Counts(Linked):
 
     exposures: tuple[int | None, ...]  # columns of x, which are not centred
     most: tuple[float, ...]  # of the log rates
+    names = "log_rates", "dispersions", "rate_slopes"
 
     @cached_property
     def moments(self) -> Moments:
@@ -195,9 +196,8 @@ def _regression(
 
 @build_law.register
 def _build(prior: NegativeBinomial, parameters: Parameters, view: View, covariates: tuple[int, ...]) -> Law:
-    own = {"centres": parameters["log_rates"], "spreads": parameters["dispersions"]}
+    own = Counts.own(parameters)
     most = np.log(np.atleast_2d(prior.window)[:, 1]) + counts.MOST_GROWTH
-    own["slopes"] = parameters["rate_slopes"].swapaxes(1, 2)
     return Counts(
         own, view.places(prior.columns), covariates, view.exposure_places(prior.columns), tuple(most)
     )

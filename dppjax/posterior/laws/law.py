@@ -65,6 +65,10 @@ class Law(ABC):
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
         return replace(self, parameters={name: function(own) for name, own in self.parameters.items()})
 
+    def for_draws(self) -> Parameters:
+        """Its parameters under their names in `Draws`, with their own axes in that order."""
+        return self.parameters
+
     @property
     def width(self) -> int:
         """The number of its cells."""
@@ -156,10 +160,22 @@ class Linked(Law):
     """Of independent columns with linear predictors. It has their `centres`, `spreads` and `slopes`."""
 
     covariates: tuple[int, ...]  # those that have slopes
+    names: ClassVar[tuple[str, str, str]]  # of the three in `Draws`
+
+    @classmethod
+    def own(cls, parameters: Parameters) -> Parameters:
+        centres, spreads, slopes = (parameters[name] for name in cls.names)
+        return {"centres": centres, "spreads": spreads, "slopes": slopes.swapaxes(1, 2)}
 
     @property
     def n_parameters(self) -> int:
         return self.width * (2 + len(self.covariates))
+
+    def for_draws(self) -> Parameters:
+        own = self.parameters
+        return dict(
+            zip(self.names, (own["centres"], own["spreads"], own["slopes"].swapaxes(1, 2)), strict=True)
+        )
 
     def predictors(self, x: Covariates) -> Float[np.ndarray, "slot column #row draw"]:
         centres = self.parameters["centres"][:, :, None]

@@ -36,9 +36,7 @@ class Normal(Law):
             name: values for name, values in parameters.items() if name in ("locations", "covariances", "df")
         }
         own["slopes"] = parameters["slopes"].swapaxes(1, 2).copy()
-        if zeros := view.with_zeros:
-            own["zero_shares"] = np.zeros_like(own["locations"])
-            own["zero_shares"][:, zeros] = parameters["category_shares"][:, 1 - 2 * len(zeros) :: 2]
+        own = cls.with_zero_shares(own, parameters["category_shares"], view) if view.with_zeros else own
         used, is_diagonal = covariates_of(model, view)[0], model.covariance == "diagonal"
         return cls(
             own,
@@ -49,6 +47,18 @@ class Normal(Law):
             view.projection,
             view.scale_of * bool(view.scales),
         )
+
+    @staticmethod
+    def with_zero_shares(
+        own: Parameters, level_shares: Float[np.ndarray, "slot level draw"], view: View
+    ) -> Parameters:
+        shares = np.zeros_like(own["locations"])
+        shares[:, view.with_zeros] = level_shares[:, 1 - 2 * len(view.with_zeros) :: 2]
+        return own | {"zero_shares": shares}
+
+    def for_draws(self) -> Parameters:
+        own = {name: self.parameters[name] for name in ("locations", "covariances")}
+        return own | {"slopes": self.parameters["slopes"].swapaxes(1, 2)}
 
     @property
     def width(self) -> int:

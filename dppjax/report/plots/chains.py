@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dppjax import style
 from dppjax.diagnostics.traces import MANY_CHAINS
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
-from dppjax.report.plots import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

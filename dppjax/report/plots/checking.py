@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dppjax import checks
+from dppjax import checks, style
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position
 from dppjax.posterior.grouping.curves import summarised
 from dppjax.posterior.replication import Replicas
-from dppjax.report.plots import curves, style
+from dppjax.report.plots import curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

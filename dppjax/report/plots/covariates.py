@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from dppjax import style
 from dppjax.data import View
 from dppjax.data.column import Column as Values
 from dppjax.data.table import Table
 from dppjax.model.model import covariates_of
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position
-from dppjax.report.plots import style
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis

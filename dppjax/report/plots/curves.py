@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from dppjax import checks
+from dppjax import checks, style
 from dppjax.errors import InputError
 from dppjax.model.cautions import CONTINUOUS
 from dppjax.numerics.sorting import spread
@@ -20,7 +20,7 @@ from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.densities import band, condition
 from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.quantiles import Pool, pooled_quantiles
-from dppjax.report.plots import partitions, style
+from dppjax.report.plots import partitions
 from dppjax.report.plots.covariates import Covariate, describe
 
 if TYPE_CHECKING:
@@ -59,12 +59,12 @@ def density(
     labels = labelling.labels
     # An average over rows is costly, and the fit's own choice of draws allows for that.
     curve = densities.density(
-        answers.run, None, None, level, index, None if answers.given.x_names else _CURVE_DRAWS
+        answers.population, None, None, level, index, None if answers.given.x_names else _CURVE_DRAWS
     )
 
     ax = style.axes(ax)
     seen = ~np.isnan(values) & (answers.given.counts > 0)
-    values, counts = values[seen], answers.given.counts[seen]
+    values, counts = values[seen], answers.given.masses[seen]
     heights, edges = np.histogram(values, bin_edges(values, curve.grid), density=True, weights=counts)
     ax.stairs(heights, edges, fill=True, color=style.PALE, label="data")
     style.shade(ax, curve.grid, curve.lower, curve.upper, style.BAND, f"{100 * level:g}% band")
@@ -121,7 +121,7 @@ def conditional(
             the others their medians. A categorical one takes its levels, or the nine commonest.
         covariate: The one to vary when x is not given. The default is the first that the model uses.
     """
-    run, view, level = answers.run, answers.given, checks.positive("level", level, "Try 0.9.", below=1)
+    run, view, level = answers.population, answers.given, checks.positive("level", level, "Try 0.9.", below=1)
     if not view.x_names:
         raise InputError("This fit has no covariates to condition on. Use plot_density().")
     if x is not None and covariate is not None:
@@ -141,9 +141,7 @@ def conditional(
         named = [describe(view, row, np.flatnonzero(differs if differs.any() else ~differs)) for row in rows]
 
     # The rows are already coded, so they go to the mixture itself: fit.density would code them again.
-    mixture = Mixture.from_run(run, spread(answers.run.draws.n_components.size, _CURVE_DRAWS)).marginal(
-        [index]
-    )
+    mixture = Mixture.from_run(run, spread(run.draws.n_components.size, _CURVE_DRAWS)).marginal([index])
     grid = _covering_grid(mixture, rows)
     ax = style.axes(ax)
     palette = style.SEQUENCE if len(rows) <= len(style.SEQUENCE) else style.COLOURS
@@ -225,7 +223,7 @@ def pairs(
 
 
 def _contours(ax: Axes, answers: Answers, across: int, up: int) -> None:
-    joint = densities.density(answers.run, None, None, 0.9, [across, up], _CONTOUR_DRAWS)
+    joint = densities.density(answers.population, None, None, 0.9, [across, up], _CONTOUR_DRAWS)
     horizontal, vertical = joint.grid[..., 0], joint.grid[..., 1]
     areas = np.gradient(horizontal, axis=0) * np.gradient(vertical, axis=1)
     masses = (joint.mean * areas).ravel()

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dppjax import style
 from dppjax.model.margins import moments
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, response_positions
 from dppjax.posterior.clustering.search import Loss
-from dppjax.report.plots import partitions, style
+from dppjax.report.plots import partitions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,30 +6,24 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from dppjax.model.model import covariates_of, repulsion_of
+import numpy as np
+
+from dppjax import style
+from dppjax.data.limits import MAX_DIMENSION
+from dppjax.model.model import covariates_of
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.clustering.search import Loss
 from dppjax.report import summary
-from dppjax.report.plots import (
-    chains,
-    checking,
-    curves,
-    heatmap,
-    partitions,
-    profiles,
-    repulsion,
-    style,
-    tree,
-)
+from dppjax.report.plots import chains, checking, curves, heatmap, partitions, profiles, tree
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
-    """Six panels: the density, K, the rows by group, the tree of joins, a detail of the model, and a trace.
+    """The rows by group, the density, a detail of the model and the tree of joins.
 
-    Latent classes show their shares, co-clustering and a predictive check in place of what needs numbers.
+    A run that aimed at the components adds their number and a trace. Empty panels are left out.
 
     Args:
         loss: To show the clusters of `partition(loss)` instead, and their co-clustering in place of the tree.
@@ -38,34 +32,34 @@ def overview(answers: Answers, *, loss: Loss | None = None) -> Figure:
 
     partitions.Labelling.of(answers, loss)  # a wrong loss must fail before there is a figure to leave behind
     density, clusters = partial(curves.density, loss=loss), partial(partitions.clusters, loss=loss)
-    detail: Callable[..., object]
-    if answers.run.view.projection:
-        detail = partial(heatmap.heatmap, loss=loss)
-    elif answers.given.d > 2:
-        detail = profiles.profiles
-    elif answers.given.categories:
-        detail = partial(partitions.categories, loss=loss)
-    elif any(covariates_of(answers.run.model, answers.given)):
-        detail = curves.conditional
-    elif answers.given.d > 1:
-        detail = partial(density, column=partitions.best_columns(answers)[1])
-    elif repulsion_of(answers.run.model):
-        detail = repulsion.pair_correlation
-    else:
-        detail = partial(chains.trace, quantity="log_likelihood")
-    joins = tree.tree if loss is None else partial(partitions.coclustering, loss=loss)
-    panels: list[Callable[..., object]]
-    panels = [density, chains.components, clusters, joins, detail, chains.trace]
-    if answers.run.view.subjects and answers.given.x_names:
-        panels = [profiles.mean_curves, chains.components, density, joins, checking.check, chains.trace]
-    if not answers.given.d:
-        pairs, check = partial(partitions.coclustering, loss=loss), checking.check
-        panels = [detail, chains.components, pairs, tree.tree, check, chains.trace]
+    run, view = answers.run, answers.given
+    panels: list[Callable[..., object]] = [density, clusters] if view.d else [checking.check]
+    if run.view.subjects and view.x_names:
+        panels = [profiles.mean_curves, density]
+    elif run.view.projection:
+        panels.append(partial(heatmap.heatmap, loss=loss))
+    elif view.d > 2:
+        panels.append(profiles.profiles)
+    elif 0 < len(view.categories) <= MAX_DIMENSION:
+        panels.append(partial(partitions.categories, loss=loss))
+    elif view.d and any(covariates_of(run.model, view)):
+        panels.append(curves.conditional)
+    elif view.d > 1:
+        panels.append(partial(density, column=partitions.best_columns(answers)[1]))
+    if loss is not None or not view.d:
+        panels.append(partial(partitions.coclustering, loss=loss))
+    if loss is None and np.median(run.draws.n_clusters) > 1 and not run.model.n_components:
+        panels.append(tree.tree)
+    if run.settings.until == "components":
+        panels += [chains.components] * (not run.model.n_components) + [chains.trace]
 
-    figure, grid = plt.subplots(3, 2, figsize=(11, 11), layout="constrained", width_ratios=(1.25, 1))
-    for panel, ax in zip(panels, grid.flat, strict=True):
-        panel(answers, ax=ax)
-    flags = list(summary.cautions(answers.run, answers.diagnostics.converged))
+    n_rows = -(-len(panels) // 2)
+    figure = plt.figure(figsize=(11, 0.5 + 3.5 * n_rows), layout="constrained")
+    for place, panel in enumerate(panels, 1):  # a last one that is alone takes its whole row
+        panel(
+            answers, ax=figure.add_subplot(n_rows, 2, (place, place + (place == len(panels)) * (place % 2)))
+        )
+    flags = list(summary.cautions(answers.run, not answers.problems))
     title = style.plain(summary.title(answers.run.view, answers.run.model)) + (
         "\n" + ", ".join(flags) if flags else ""
     )

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from dppjax import style
 from dppjax.data import View
 from dppjax.errors import InputError
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position, require_numeric
 from dppjax.posterior.clustering.search import Loss
 from dppjax.posterior.statistics import level_names
-from dppjax.report.plots import style
 from dppjax.report.plots.covariates import Covariate
 
 if TYPE_CHECKING:

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from dppjax import style
 from dppjax.errors import InputError
 from dppjax.model.margins import moments
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position, response_positions
 from dppjax.posterior.grouping import curves
-from dppjax.report.plots import partitions, style
+from dppjax.report.plots import partitions
 from dppjax.report.plots.covariates import Covariate, Rows
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def profiles(
         else response_positions(view, columns)
     )
     is_member = ~groups._consensus.stray[answers.run.view.unit_of_rows]
-    centre, unit = moments(view.response[is_member], view.counts[is_member])
+    centre, unit = moments(view.response[is_member], view.masses[is_member])
     means = groups.draws.means.reshape(*groups.draws.shares.shape, -1)
     found = curves.summarised((means - centre) / np.where(unit > 0, unit, 1), level)[..., chosen]
 

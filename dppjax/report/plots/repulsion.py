@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from dppjax import style
 from dppjax.dpp import Spectral
 from dppjax.errors import InputError
 from dppjax.model.model import repulsion_of
 from dppjax.numerics.sorting import spread
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.arguments import Column, position
-from dppjax.report.plots import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dppjax.report.plots import style
+from dppjax import style
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,10 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         )
         for i, row in enumerate(table.itertuples())
     ]
-    names = [style.plain(f"{name} ({tiny:.1f} tiny)") for name, tiny in table["tiny_clusters"].items()]
+    names = [
+        style.plain(f"{row.Index} ({row.tiny_clusters:.1f} tiny, entropy {row.entropy:.2f})")
+        for row in table.itertuples()
+    ]
     ax.margins(0.15)
     style.label(
         ax, "Fit against parsimony", "mean number of clusters", "LPML less the best, ± standard error"

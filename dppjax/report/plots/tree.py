@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dppjax import style
 from dppjax.posterior.answers import Answers
 from dppjax.posterior.clustering.clusters import expected_counts
 from dppjax.posterior.grouping.tree import STRAY
-from dppjax.report.plots import partitions, style
+from dppjax.report.plots import partitions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
