@@ -8,7 +8,7 @@ from scipy import stats
 import dppjax
 from benchmarks.job import Figures, Job, Unavailable
 from benchmarks.labelled import rand_index
-from benchmarks.measure import cost, timed_fit
+from benchmarks.measure import cost, peak_memory_gb, timed_fit
 from benchmarks.peers import has_package, in_r
 
 # Flat, falling, and rising to a peak. All start alike.
@@ -96,13 +96,7 @@ def many(job: Job) -> Figures:
         "time_ratio": seconds / of_small,
         "settled": groups.converged,
         "rand_index": index,
-    } | _memory()
-
-
-def _memory() -> Figures:
-    with cost() as spent:
-        pass
-    return {"peak_memory_gb": spent["peak_memory_gb"]}
+    } | {"peak_memory_gb": peak_memory_gb()}
 
 
 def _fit(job: Job, frame: Any, **options: Any) -> tuple["dppjax.Fit", float]:

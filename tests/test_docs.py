@@ -4,7 +4,9 @@ The tutorials and the gallery show their output, so there the output must name i
 """
 
 import contextlib
+import doctest
 import functools
+import importlib
 import inspect
 import re
 from pathlib import Path
@@ -31,6 +33,9 @@ SLOW = {
     "real-tables.md",
     "measurements.md",
     "wide-tables.md",
+    "kinds.md",
+    "subjects.md",
+    "reporting.md",
 }
 
 
@@ -97,17 +102,16 @@ def test_the_penguins_are_three_species_under_both_priors(names_of):
 
 @pytest.mark.slow
 def test_the_subtypes_differ_in_survival(names_of):
-    outcome, coarse = names_of("subtypes")["outcome"], names_of("subtypes")["fit"].groups().table
-    assert (coarse["size"] / 418).between(coarse["share lower"], coarse["share upper"]).all()
-    assert len(outcome) in (3, 4)
-    assert outcome["5%"][0] > outcome["95%"][1:].max()
+    outcome, groups = (names_of("subtypes")[name] for name in ("outcome", "groups"))
+    assert (groups.table["size"] / 418).between(groups.table["share lower"], groups.table["share upper"]).all()
+    assert outcome.table["lower"]["1 - 0", True] > 0.1
 
 
 @pytest.mark.slow
-def test_the_regimes_are_before_and_after_insulation(names_of):
-    names = names_of("regimes")
-    assert adjusted_rand_score(names["weeks"]["Insul"], names["groups"].labels) > 0.8
-    assert names["table"]["5%"]["saving at 0 °C"] > names["table"]["95%"]["saving at 8 °C"] > 0
+def test_each_chick_has_one_group(names_of):
+    names = names_of("trajectories")
+    assert (names["chicks"].assign(group=names["two"].labels).groupby("Chick")["group"].nunique() == 1).all()
+    assert names["fit"].groups().converged
 
 
 @pytest.mark.slow
@@ -184,3 +188,13 @@ def test_a_fits_methods_describe_every_argument():
             arguments = set(inspect.signature(method).parameters) - {"self"}
             lacking += [(name, own) for own in arguments - set(", ".join(described).split(", "))]
     assert lacking == []
+
+
+@pytest.mark.parametrize("name", ["api", "data.data", "dpp.power_exponential", "dpp.spectral", "dpp.tabulated"])
+def test_the_docstrings_examples_run(name):
+    """An example that shows no output is only run."""
+    module = importlib.import_module(f"dppjax.{name}")
+    for test in doctest.DocTestFinder().find(module, extraglobs={"dppjax": dppjax, "jax": jax, "np": np}):
+        for example in test.examples:
+            example.options[doctest.ELLIPSIS], example.want = True, example.want or "..."
+        assert not doctest.DocTestRunner().run(test).failed, test.name

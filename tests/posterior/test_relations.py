@@ -1,4 +1,4 @@
-"""What reviewers ask of groups: outcomes, odds ratios, entropy, residuals, survey weights and unusual rows."""
+"""What reviewers ask of groups: outcomes, odds, entropy, residuals, survey weights and unusual rows."""
 
 import numpy as np
 import pandas as pd
