@@ -222,7 +222,7 @@ CASES = {
     ),
     **{
         name: Case(
-            "subjects, against lcmm",
+            "subjects, against flexmix",
             "subjects:real",
             f"{name}.csv",
             {"settled": 1, "gain": 0},

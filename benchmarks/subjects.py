@@ -1,4 +1,4 @@
-"""Default fits of subjects with several rows, beside the true model and lcmm."""
+"""Default fits of subjects with several rows, beside the true model and flexmix."""
 
 from typing import Any
 
@@ -15,18 +15,27 @@ from benchmarks.peers import has_package, in_r
 CURVES, SHARES = np.array([[10, 0, 0], [10, -0.9, 0], [10, 1.6, -0.13]]), np.array([0.45, 0.3, 0.25])
 EFFECTS, NOISE = np.array([1, 0.15]), 0.7
 FORMULA = "response ~ time + I(time**2) + (1 + time | subject)"
-# By BIC over 1 to 5 classes. A fit with no iterations scores the other subjects.
-_LCMM = """
-library(lcmm)
-model <- list(fixed = response ~ time + I(time^2), random = ~time, subject = "subject", verbose = FALSE)
-best <- one <- do.call(hlme, c(model, list(data = train)))
-classes <- function(k) if (k > 1) list(ng = k, mixture = ~ time + I(time^2))
-for (k in 2:5) for (start in 1:3) {
-  fit <- try(do.call(hlme, c(model, classes(k), list(data = train, maxiter = 60, B = quote(random(one))))))
-  if (!inherits(fit, "try-error") && fit$conv < 3 && fit$BIC < best$BIC) best <- fit
+# By BIC over 1 to 5 classes, with the same random effects. Its own density scores the other subjects.
+_FLEXMIX = """
+library(flexmix)
+model <- FLXMRlmm(response ~ time + I(time^2), random = ~time)
+fits <- lapply(1:5, function(k) try(stepFlexmix(
+  . ~ . | subject, k = k, nrep = 3, model = model, data = train, verbose = FALSE
+)))
+fits <- Filter(function(fit) !inherits(fit, "try-error"), fits)
+best <- fits[[which.min(sapply(fits, BIC))]]
+density <- function(rows) {
+  terms <- cbind(1, rows$time, rows$time^2)
+  sum(prior(best) * sapply(best@components, function(own) {
+    own <- own[[1]]@parameters
+    root <- chol(terms[, 1:2, drop = FALSE] %*% own$sigma2$Random %*% t(terms[, 1:2, drop = FALSE])
+      + diag(c(own$sigma2$Residual), nrow(rows)))
+    prod(dnorm(backsolve(root, rows$response - terms %*% c(own$coef), transpose = TRUE)) / diag(root))
+  }))
 }
-held <- do.call(hlme, c(model, classes(best$ng), list(data = test, maxiter = 0, B = best$best)))
-result <- c(held$loglik, best$ng)
+scored <- function(rows) sum(log(sapply(split(rows, rows$subject), density)))
+stopifnot(abs(scored(train) / logLik(best) - 1) < 0.01)
+result <- c(scored(test), best@k)
 """
 
 
@@ -65,7 +74,7 @@ def curves(job: Job) -> Figures:
 
 
 def real(job: Job) -> Figures:
-    """A quarter of the subjects are held out. Time is standardised, which lcmm needs."""
+    """A quarter of the subjects are held out. Time is standardised, which helps the peer."""
     table = dppjax.read_table(job.path)[["subject", "time", "response"]].dropna()
     table["time"], is_held = stats.zscore(table["time"]), table["subject"] % 4 == 0
     train, test = table[~is_held], table[is_held]
@@ -78,10 +87,10 @@ def real(job: Job) -> Figures:
         "groups": groups.labels.max() + 1,
         "log_density": ours.mean(),
     }
-    if not has_package("lcmm"):
-        raise Unavailable("it needs R with lcmm")
-    theirs, classes = in_r(_LCMM, train, test)
-    return figures | {"gain": ours.mean() - theirs / len(ours), "lcmm_classes": classes}
+    if not has_package("flexmix"):
+        raise Unavailable("it needs R with flexmix")
+    theirs, classes = in_r(_FLEXMIX, train, test)
+    return figures | {"gain": ours.mean() - theirs / len(ours), "flexmix_classes": classes}
 
 
 def many(job: Job) -> Figures:

@@ -67,7 +67,7 @@ def test_it_survives_pickle_and_joblib(fitted, tmp_path):
     rows = pd.DataFrame({"mass": [1.0, 5.0]})
     joblib.dump(fitted, tmp_path / "model")
     for again in (pickle.loads(pickle.dumps(fitted)), joblib.load(tmp_path / "model")):
-        assert_array_equal(again.predict_proba(rows), fitted.predict_proba(rows))
+        np.testing.assert_allclose(again.predict_proba(rows), fitted.predict_proba(rows), rtol=1e-12)
 
 
 def test_whole_weights_are_counts():

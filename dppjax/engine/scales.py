@@ -21,8 +21,7 @@ from dppjax.model.model import Model
 from dppjax.model.priors import Slopes
 
 MOST_ROWS, FEWEST_ROWS = 640, 20
-# The log density that a scale must gain for each row. Milder skew costs a component, which its group absorbs.
-ROW_PRICE = 0.15
+ROW_PRICE = 0.15  # the most that a scale has to gain in log density, for each row
 
 Choice = tuple[Scale | None, ...]
 
@@ -89,16 +88,19 @@ def _best(model: Model, view: View, options: list[list[Scale | None]]) -> list[S
 
 
 def _sample(view: View, options: list[list[Scale | None]]) -> Float[np.ndarray, "row d"]:
-    """Even rows. A blank, or a zero that would be a mass, takes another of its column's values."""
+    """Even rows. A blank, a zero that would be a mass, or a far outlier takes another value."""
     y, generator = view.response[view.even_units(MOST_ROWS)], np.random.default_rng(0)
     for column, own in zip(y.T, options, strict=True):
         is_gap = np.isnan(column) | ((column == 0) & (own[-1] is not None))
+        if len(own) > 1 and not is_gap.all():
+            low, high = Margin.of(column[~is_gap], np.ones((~is_gap).sum(), int)).fences()
+            is_gap |= (column < low) | (column > high)
         column[is_gap] = 1 if is_gap.all() else generator.choice(column[~is_gap], is_gap.sum())
     return y
 
 
 class _Rivals:
-    """Each column that leaves its first option pays a price, which is at least that of a parameter."""
+    """Each column that leaves its first option pays the price of a component: milder skew divides no group."""
 
     def __init__(
         self, model: Model, names: list[str], y: Float[np.ndarray, "row d"], options: list[list[Scale | None]]
@@ -154,4 +156,6 @@ class _Rivals:
 
     def _price(self, choice: Choice) -> float:
         changed = sum(own != each[0] for own, each in zip(choice, self._options, strict=True))
-        return changed * max(np.log(len(self._y)) / 2, ROW_PRICE * len(self._y))
+        n, d = self._y.shape
+        of_component = (d + 1) * (d + 2) / 2 * np.log(n) / 2
+        return changed * np.clip(ROW_PRICE * n, np.log(n) / 2, of_component)

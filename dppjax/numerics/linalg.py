@@ -23,6 +23,14 @@ def transpose(matrix: Float[Array, "*stack a b"]) -> Float[Array, "*stack b a"]:
     return jnp.swapaxes(matrix, -1, -2)
 
 
+def _matmul(left: Float[Array, "*stack b"], right: Float[Array, "*#stack b c"]) -> Array:
+    """LLVM runs out of memory on XLA's code for some small products of depth 16 or 17, so those are padded."""
+    if (inner := left.shape[-1]) in (16, 17) and right.shape[-1] % 16:
+        left = stored(jnp.pad(left, [(0, 0)] * (left.ndim - 1) + [(0, 18 - inner)]))
+        right = stored(jnp.pad(right, [(0, 0)] * (right.ndim - 2) + [(0, 18 - inner), (0, 0)]))
+    return jnp.matmul(left, right, precision="highest")
+
+
 def product(
     left: Float[Array, "*#stack a b"], right: Float[Array, "*#stack b c"]
 ) -> Float[Array, "*stack a c"]:
@@ -32,7 +40,7 @@ def product(
     if for_gpu() and inner > _TINY:  # a sum fuses with what feeds it, and a library's product does not
         return (left[..., None] * right[..., None, :, :]).sum(-2)
     if not 1 <= inner <= _TINY:
-        return jnp.matmul(left, right, precision="highest")
+        return _matmul(left, right)
     terms = [left[..., :, j : j + 1] * right[..., j : j + 1, :] for j in range(inner)]
     return sum(terms[1:], terms[0])
 
@@ -45,7 +53,7 @@ def combine(
         return stored(coefficients) * columns[0]
     if for_gpu() or len(columns) <= 3:  # XLA's own product of so few is a scalar loop
         return stored(product(stored(coefficients)[..., None, :], columns)[..., 0, :])
-    return stored(coefficients @ columns)
+    return stored(_matmul(coefficients, columns))
 
 
 @jax.custom_vjp

@@ -41,6 +41,19 @@ CASES = {
         dj.Model(locations=dj.WhittleMatern(0.1, 2), covariance="diagonal"),
         "float64",
     ),
+    "counts and angles": (
+        dj.Data(
+            table(1).assign(visits=1 + 40 * GROUP + np.arange(60) % 5, hour=(table(2)["y1"] - 0.5) % 24),
+            kinds={"visits": "count", "hour": "angle:24"},
+        ),
+        dj.Model(),
+        "float32",
+    ),
+    "subjects": (
+        dj.Data(table(1), subject=2 * (np.arange(60) // 6) + GROUP, random=True),
+        dj.Model(),
+        "float32",
+    ),
     "a Dirichlet process in many columns": (
         dj.Data(table(7)),
         dj.Model(weights=dj.DirichletProcess(), variance=dj.InverseGamma(10, 10)),

@@ -64,6 +64,6 @@ def test_draws_do_not_depend_on_the_layout(tmp_path, on_one_device, n_devices, n
 @pytest.mark.slow
 def test_the_pure_sampler_runs_on_a_mesh(tmp_path):
     (result,) = launch(tmp_path, "meshes", n_devices=2)
-    assert len(np.unique(result["alone"])) == 12
+    assert len(np.unique(result["alone"][:, 1:])) == 8  # two chains may share a start
     for name in ("mapped", "sharded"):
         np.testing.assert_allclose(result[name], result["alone"], rtol=1e-4)

@@ -9,7 +9,7 @@ import dppjax as dj
 from tests.exactness.prior import _dpp
 
 RHO, CAPACITY, REACH = 2.5, 6, 2.0
-PRIOR = dj.Curves(window=(1 - REACH, 1 + REACH), residual=0.6, effects=0.4, resolution=0.5)
+PRIOR = dj.Curves(window=(1 - REACH, 1 + REACH), residual=0.6, effects=0.4, resolution=2.0)
 OWNERS, TIMES = np.array([0, 0, 0, 1, 1, 2, 3, 3]), np.array([0, 1, 3, 0, 2, 1, 0.5, 3])
 TERMS = np.column_stack([np.ones(len(TIMES)), stats.zscore(TIMES)])
 MODEL = dj.Model(locations=dj.PowerExponential(rho=RHO), curves=PRIOR)

@@ -76,7 +76,7 @@ def test_counts_give_the_defaults_of_the_repeated_rows():
     [
         (lambda y: np.maximum(y, np.sort(y)[20]), "y1 is exactly -0.* in 21% .* a floor .*floor="),
         (lambda y: np.clip(y, -1.2, 1), "y1 is exactly 1 in .* a ceiling"),
-        (lambda y: y > 0, r"y1 has only 2 values.*categorical=\['y1'\]"),
+        (lambda y: np.sign(y.round()), r"y1 has only 3 values.*categorical=\['y1'\]"),
     ],
 )
 def test_a_column_that_would_make_spikes_is_named(change, message):

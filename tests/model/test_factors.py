@@ -155,7 +155,7 @@ def test_the_default_prior_expects_a_few_components_at_any_width(d):
         (lambda y: dj.run_chains(0, y, model=dj.Model(family=dj.StudentT())), "StudentT cannot be combined"),
         (lambda y: dj.run_chains(0, dj.Data(y, floor={"y3": 0})), "'y3' has limits"),
         (lambda y: dj.run_chains(0, dj.Data(y, errors=0.1)), "'y0' has limits, ratings or errors"),
-        (lambda y: dj.run_chains(0, dj.Data(y > 0, categorical=range(60))), "60 categorical responses"),
+        (lambda y: dj.run_chains(0, np.tile(y > 0, 34)), "2,040 responses that are categorical"),
         (lambda y: dj.sampler(y), "sampler takes no factors"),
         (lambda y: dj.Data(np.zeros((3, 20_001))), "20,001 columns.*limit is 20,000"),
     ],
@@ -186,7 +186,7 @@ def test_awkward_tables_get_finite_factors(n, kind):
             np.add.outer(np.arange(n), np.arange(70)) % 2 * (np.arange(70) > 5), np.nan, y
         ),
     }.get(kind, y)
-    data = reduced(y, missing="marginalize")
+    data = reduced(y, missing="marginalize", kinds="real")
     assert np.isfinite(data.seen).all() and np.isfinite(data.log_rest).all()
     assert resolve(dj.Model(), data).factors == data.d
 
@@ -199,7 +199,7 @@ def test_noisier_rows_make_no_factors_and_a_rare_group_does():
 
 
 def explained(y, values):
-    scores = reduced(y).response
+    scores = reduced(y, kinds="real").response
     return 1 - np.linalg.lstsq(scores, values - values.mean())[1][0] / len(y) / values.var()
 
 
@@ -219,7 +219,7 @@ def test_a_small_group_is_among_the_factors(d, columns, rows, shift, seed):
 def test_an_unrelated_column_of_two_values_is_no_factor(n_coins, seed):
     y = normal(300, 25, seed=seed)
     y[:, :n_coins] = y[:, :n_coins] > 0
-    assert reduced(y).d == 1 and max(explained(y, own) for own in y.T[:n_coins]) < 0.5
+    assert reduced(y, kinds="real").d == 1 and max(explained(y, own) for own in y.T[:n_coins]) < 0.5
 
 
 def test_a_time_limit_shortens_the_search_and_says_so():

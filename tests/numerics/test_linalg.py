@@ -8,6 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dppjax.numerics import linalg
+from dppjax.numerics.compiler import compiler_options
 from dppjax.numerics.host import in_threads, invert_lower
 
 
@@ -56,3 +57,11 @@ def test_blas_has_one_thread_in_ours_and_gets_its_own_back():
         before = counts()
         for inside in in_threads(counts, range(20)):
             assert min(inside, default=1) == 1 and counts() == before
+
+
+@pytest.mark.parametrize("shape", [(17, 17, 12), (17, 16, 12), (20, 17, 24)])
+def test_products_that_llvm_cannot_schedule_as_they_are(shape):
+    left, right = (np.random.default_rng(0).random(own, np.float32) for own in (shape[:2], shape[1:]))
+    for function in linalg.product, linalg.combine:
+        compiled = jax.jit(function).lower(left, right).compile(compiler_options("cpu"))
+        np.testing.assert_allclose(compiled(left, right), left @ right, rtol=1e-5)

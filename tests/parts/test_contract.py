@@ -51,11 +51,13 @@ MODELS = {
         dj.Data(np.hstack([BLANK, CODES]), categorical=[2, 3], floor=-0.3, missing="marginalize"),
     ),
     "classes": (dj.Model(), dj.Data(CODES, categorical=[0, 1])),
+    "kinds": (dj.Model(), dj.Data(np.c_[Y, np.arange(12) % 5], X, kinds={1: "angle:6", 2: "count"})),
+    "subjects": (dj.Model(), dj.Data(Y, X, subject=np.arange(12) // 2, random=True)),
 }
 ROLES = "locations", "weights", "family", "observation"
 every_model = pytest.mark.parametrize("model", MODELS)
 every_role = pytest.mark.parametrize("role", ROLES)
-with_numbers = pytest.mark.parametrize("model", [name for name in MODELS if name != "classes"])
+with_numbers = pytest.mark.parametrize("model", [name for name in MODELS if name not in ("classes", "subjects")])
 models_that_jump = pytest.mark.parametrize("model", ["repulsive", "independent"])
 
 

@@ -149,7 +149,7 @@ def test_comparison_renders(ax):
 
 @pytest.mark.parametrize("y", [[12.0], [13.0] * 5, [10.0] * 9 + [16.0] * 9, [10.0, 11.0, 13.0, 1e6]])
 def test_degenerate_data_have_a_density_plot(y, ax):
-    Fit(make_run(data=Data(y))).plot_density(ax=ax)
+    Fit(make_run(data=Data(y, kinds="real"))).plot_density(ax=ax)
     heights, edges, _ = ax.patches[0].get_data()
     assert heights @ np.diff(edges) == pytest.approx(1)
     assert ax.get_xlim()[0] < min(y) <= max(y) < ax.get_xlim()[1]
