@@ -103,7 +103,9 @@ def test_the_penguins_are_three_species_under_both_priors(names_of):
 @pytest.mark.slow
 def test_the_subtypes_differ_in_survival(names_of):
     outcome, groups = (names_of("subtypes")[name] for name in ("outcome", "groups"))
-    assert (groups.table["size"] / 418).between(groups.table["share lower"], groups.table["share upper"]).all()
+    assert (
+        (groups.table["size"] / 418).between(groups.table["share lower"], groups.table["share upper"]).all()
+    )
     assert outcome.table["lower"]["1 - 0", True] > 0.1
 
 
@@ -190,7 +192,9 @@ def test_a_fits_methods_describe_every_argument():
     assert lacking == []
 
 
-@pytest.mark.parametrize("name", ["api", "data.data", "dpp.power_exponential", "dpp.spectral", "dpp.tabulated"])
+@pytest.mark.parametrize(
+    "name", ["api", "data.data", "dpp.power_exponential", "dpp.spectral", "dpp.tabulated"]
+)
 def test_the_docstrings_examples_run(name):
     """An example that shows no output is only run."""
     module = importlib.import_module(f"dppjax.{name}")

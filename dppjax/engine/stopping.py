@@ -20,7 +20,10 @@ HELD_DRAWS = 500  # in each chain. A run that has so many grows by thinning.
 MAX_WARM_RHAT = 1.3  # passed by chains that have run for about six autocorrelation times
 DRIFT_ALARM = 2e-3  # a false one costs only time
 # By aim: what a run may wait for, the cheapest to judge first.
-ANSWERS = {"components": ("components", "precision"), "groups": ("components", "precision", "density", "groups")}
+ANSWERS = {
+    "components": ("components", "precision"),
+    "groups": ("components", "precision", "density", "groups"),
+}
 
 Judge = Callable[[Run, Any], bool]
 """Whether the density or the groups need more sweeps. They lie above the engine, so a caller brings this."""

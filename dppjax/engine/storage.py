@@ -208,7 +208,9 @@ def _read(file: Any) -> Run:
     elif view.source.subjects:
         view = by_subject(model, view)
     else:
-        view = view.divided(columns_apart(model, view), model.scales if isinstance(model.scales, tuple) else ())
+        view = view.divided(
+            columns_apart(model, view), model.scales if isinstance(model.scales, tuple) else ()
+        )
     # Another release may find other groups, which these would then contradict.
     kept = record["kept"] if record.get("source") == (source_digest() or "") else {}
     return Run(

@@ -231,6 +231,12 @@ def planned_jump(name, noise, target, state):
     return update_given_labels(noise, target, state, labels)[0], tally
 
 
+def fitted_split_alone(noise, target, state):
+    """The steps given the labels would draw λ again, and so hide a stale one."""
+    labels, _, target, state = draw_labels(noise, target, state)
+    return jump_plan(target)["fitted split"].move(noise, target, state, labels)[::2]
+
+
 JUMPS = ("birth", "split", "fitted split")
 MOVES = {name: partial(planned_jump, name) for name in JUMPS} | {
     "repulsion": partial(own_move, "locations"),
@@ -238,6 +244,7 @@ MOVES = {name: partial(planned_jump, name) for name in JUMPS} | {
     "short gathering": partial(gather.gather_or_scatter, n_steps=2),  # some components hold too many rows
     "observation": observation_alone,
     "df": df_alone,
+    "fitted split alone": fitted_split_alone,
     "gibbs": gibbs,
     "sweep": whole_sweep,
 }

@@ -34,7 +34,7 @@ QUICK = {
 }
 # In a sweep the births would hide much of a wrong split's drift.
 SLOW = {
-    "covariates": ["sweep"],
+    "covariates": ["sweep", "fitted split alone"],
     "local": ["birth", "split", "fitted split", "softmax"],
     "full": ["fitted split", "sweep"],
     "diagonal": ["fitted split", "sweep"],

@@ -164,7 +164,7 @@ MUTATIONS = {
     ),
     "λ: new draw": (
         "covariates",
-        "fitted split",
+        "fitted split alone",
         NormalFamily,
         "redraw",
         lambda _: lambda *given: given[2],

@@ -57,7 +57,9 @@ MODELS = {
 ROLES = "locations", "weights", "family", "observation"
 every_model = pytest.mark.parametrize("model", MODELS)
 every_role = pytest.mark.parametrize("role", ROLES)
-with_numbers = pytest.mark.parametrize("model", [name for name in MODELS if name not in ("classes", "subjects")])
+with_numbers = pytest.mark.parametrize(
+    "model", [name for name in MODELS if name not in ("classes", "subjects")]
+)
 models_that_jump = pytest.mark.parametrize("model", ["repulsive", "independent"])
 
 

@@ -104,7 +104,10 @@ def test_counts_beside_other_columns_have_groups_and_fills_in_the_users_order(tm
     groups, means = fit.groups(), frame.groupby(truth)[["visits", "age"]].mean()
     np.testing.assert_array_equal(groups.labels, truth)
     np.testing.assert_allclose(groups.table[["mean visits", "mean age"]], means, atol=1)
-    np.testing.assert_allclose(groups.table["sd visits"], np.sqrt(means["visits"]), rtol=0.1)
+    # An empty component's rate comes from the vague prior, and widens its group in a few draws.
+    np.testing.assert_allclose(
+        np.median(groups.draws.sds[..., 0], axis=0), np.sqrt(means["visits"]), rtol=0.1
+    )
     np.testing.assert_allclose(groups.quantiles(probabilities=0.5)[0, :, 0], means["visits"], atol=1.5)
     assert groups.ranking["information"].min() > 0.7
     np.testing.assert_allclose(fit.predict(), means.mean(), rtol=0.05)
