@@ -84,8 +84,10 @@ def oaks(job: Job) -> Figures:
 
 
 def items(job: Job) -> Figures:
-    """Four classes of 1,000 rows, which differ in a tenth of 500 yes-or-no items."""
-    generator = np.random.default_rng(0)
+    """Four classes of 1,000 rows, which differ in a tenth of 500 yes-or-no items, and then in half."""
+    generator, found = np.random.default_rng(0), []
     truth, chances = generator.integers(4, size=1000), np.tile(generator.uniform(0.2, 0.8, 500), (4, 1))
-    chances[:, :50] = generator.uniform(0.1, 0.9, (4, 50))
-    return to_groups(job, 1 * (generator.random((1000, 500)) < chances[truth]), 1 + truth)[1]
+    for n_telling in 50, 250:
+        chances[:, :n_telling] = generator.uniform(0.1, 0.9, (4, n_telling))
+        found.append(to_groups(job, 1 * (generator.random((1000, 500)) < chances[truth]), 1 + truth)[1])
+    return found[0] | {"with_half": found[1]}

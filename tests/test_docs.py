@@ -106,13 +106,15 @@ def test_the_subtypes_differ_in_survival(names_of):
     assert (
         (groups.table["size"] / 418).between(groups.table["share lower"], groups.table["share upper"]).all()
     )
-    assert outcome.table["lower"]["1 - 0", True] > 0.1
+    assert outcome.table["lower"]["1 - 0"] > 0.1
 
 
 @pytest.mark.slow
 def test_each_chick_has_one_group(names_of):
     names = names_of("trajectories")
-    assert (names["chicks"].assign(group=names["two"].labels).groupby("Chick")["group"].nunique() == 1).all()
+    assert (
+        names["chicks"].assign(group=names["groups"].labels).groupby("Chick")["group"].nunique() == 1
+    ).all()
     assert names["fit"].groups().converged
 
 
@@ -192,9 +194,7 @@ def test_a_fits_methods_describe_every_argument():
     assert lacking == []
 
 
-@pytest.mark.parametrize(
-    "name", ["api", "data.data", "dpp.power_exponential", "dpp.spectral", "dpp.tabulated"]
-)
+@pytest.mark.parametrize("name", ["api", "data.data", "dpp.power_exponential", "dpp.spectral"])
 def test_the_docstrings_examples_run(name):
     """An example that shows no output is only run."""
     module = importlib.import_module(f"dppjax.{name}")

@@ -63,6 +63,16 @@ def test_it_holds_a_number_of_components():
     assert (three.fit_.n_components == 3).all() and three.n_groups_ == 3
 
 
+@pytest.mark.slow
+def test_it_takes_kinds():
+    visits = pd.DataFrame({"visits": np.random.default_rng(0).poisson(1 + 60 * TRUTH)})
+    found = RepulsiveMixture(kinds={"visits": "count"}, **SHORT).fit(visits)
+    assert len(set(zip(found.predict(visits), TRUTH, strict=True))) == found.n_groups_ == 2
+    assert np.exp(found.score_samples(pd.DataFrame({"visits": range(3000)}))).sum() == pytest.approx(
+        1, abs=0.01
+    )
+
+
 def test_it_survives_pickle_and_joblib(fitted, tmp_path):
     rows = pd.DataFrame({"mass": [1.0, 5.0]})
     joblib.dump(fitted, tmp_path / "model")

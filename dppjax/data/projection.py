@@ -1,4 +1,4 @@
-"""The law of a wide table's columns given its factors. docs/wide-tables.md derives it.
+"""The law of a wide table's columns given its factors. docs/sampler.md derives it.
 
 A row is y = m + Λz + r. Its scores are z = A(y - m), with AΛ = I, and r is N(0, Ψ) given Ar = 0.
 """

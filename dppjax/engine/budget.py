@@ -1,6 +1,6 @@
 """Default run lengths, and refusals of runs that cannot fit. All depend on sizes alone, never on a clock.
 
-Work is in the units of `Size.work`, over all chains. docs/scaling.md describes the defaults that result.
+Work is in the units of `Size.work`, over all chains. docs/sampler.md describes the defaults that result.
 """
 
 import math

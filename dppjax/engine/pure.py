@@ -25,7 +25,7 @@ class Info(NamedTuple):
 
     With u = x less its mean (or x itself if `standardize=False`), the weights are
     softmax(log_weights + weight_slopes · u) and the means are locations + u · slopes. For local weights
-    that is a trend, and `local_slopes` has the exact coefficients, of the terms in docs/covariates.md.
+    that is a trend, and `local_slopes` has the exact coefficients, of the terms in docs/sampler.md.
     """
 
     n_components: Int[Array, ""]

@@ -100,7 +100,7 @@ def _sample(view: View, options: list[list[Scale | None]]) -> Float[np.ndarray, 
 
 
 class _Rivals:
-    """Each column that leaves its first option pays the price of a component: milder skew divides no group."""
+    """Each column that leaves its first option pays as a component does: milder skew divides no group."""
 
     def __init__(
         self, model: Model, names: list[str], y: Float[np.ndarray, "row d"], options: list[list[Scale | None]]

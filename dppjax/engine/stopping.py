@@ -1,4 +1,4 @@
-"""The rule that ends a run whose length was left out. docs/scaling.md describes it.
+"""The rule that ends a run whose length was left out. docs/sampler.md describes it.
 
 It reads the draws and the settings alone, so a run that is saved and resumed takes the same decisions.
 """

@@ -1,4 +1,4 @@
-"""Save a run to a netCDF file and load it again, exactly. docs/saving.md describes the format."""
+"""Save a run to a netCDF file and load it again, exactly. docs/architecture.md has the format."""
 
 import errno
 import io

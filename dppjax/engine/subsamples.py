@@ -1,4 +1,4 @@
-"""Short fits of a table's subsamples, from which its groups are found. docs/groups.md says why.
+"""Short fits of a table's subsamples, from which its groups are found. docs/sampler.md says why.
 
 They depend on the table, the model and a key alone, and never on the chains that fit all the rows.
 """

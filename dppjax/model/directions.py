@@ -1,4 +1,4 @@
-"""The few directions of a wide table along which groups may lie. docs/wide-tables.md describes the search.
+"""The few directions of a wide table along which groups may lie. docs/sampler.md describes the search.
 
 It never clusters the rows, since directions that were fitted to clusters would show them in noise too.
 """

@@ -24,7 +24,7 @@ def transpose(matrix: Float[Array, "*stack a b"]) -> Float[Array, "*stack b a"]:
 
 
 def _matmul(left: Float[Array, "*stack b"], right: Float[Array, "*#stack b c"]) -> Array:
-    """LLVM runs out of memory on XLA's code for some small products of depth 16 or 17, so those are padded."""
+    """LLVM runs out of memory on XLA's code for some small products of depth 16 or 17, so pad those."""
     if (inner := left.shape[-1]) in (16, 17) and right.shape[-1] % 16:
         left = stored(jnp.pad(left, [(0, 0)] * (left.ndim - 1) + [(0, 18 - inner)]))
         right = stored(jnp.pad(right, [(0, 0)] * (right.ndim - 2) + [(0, 18 - inner), (0, 0)]))

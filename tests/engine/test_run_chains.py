@@ -41,6 +41,12 @@ def test_the_default_call_converges_and_is_accurate(default_fit):
     assert default_fit._run.sweeps_done <= 1100
 
 
+def test_the_summary_is_one_short_answer(default_fit):
+    short, full = str(default_fit.summary()), str(default_fit.summary(full=True))
+    assert len(short.splitlines()) <= 30 < len(full.splitlines())
+    assert "cluster" not in short and "cluster" in full
+
+
 def test_min_ess_lengthens_a_run_and_keeps_its_size(capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     fit = dppjax.run_chains(0, GALAXY, min_ess=3000)

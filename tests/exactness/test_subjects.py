@@ -16,7 +16,7 @@ Y, CALLS, CEILING = (
     np.array([0, 1, np.nan, 0, 2, 4, 6, 3]),
     2.4,
 )
-LENGTHS = {"n_chains": 32, "n_warmup": 100, "n_draws": 1000, "thin": 6, "capacity": CAPACITY}
+LENGTHS = {"n_chains": 32, "n_warmup": 100, "n_draws": 1000, "thin": 4, "capacity": CAPACITY}
 
 
 def test_with_random_intercepts_and_slopes():
@@ -26,7 +26,7 @@ def test_with_random_intercepts_and_slopes():
 
 
 def test_with_a_ceiling_beside_counts_that_have_a_blank():
-    mixtures, rates = Mixtures.drawn(np.random.default_rng(0), 600_000), (0.5, 8)
+    mixtures, rates = Mixtures.drawn(np.random.default_rng(0), 900_000), (0.5, 8)
     means, sds = 1 + REACH * (2 * mixtures.points[..., :1] - 1), np.sqrt(mixtures.variances)[..., None]
     terms = np.where(Y > CEILING, stats.norm.logsf(CEILING, means, sds), stats.norm.logpdf(Y, means, sds))
     means = rates[0] * (rates[1] / rates[0]) ** mixtures.points[..., 1:]

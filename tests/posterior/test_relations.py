@@ -41,6 +41,7 @@ def test_an_outcome_is_corrected_for_uncertain_labels(study):
     # The truth itself has the gap 1, which the labels understate.
     assert np.diff(frame.groupby(groups.labels)["truth"].mean())[0] < 0.85
     assert groups.outcome(frame["truth"]).table["estimate"]["1 - 0"] == pytest.approx(1, abs=0.05)
+    assert groups.outcome(frame["truth"]).table[["lower", "upper"]][:2].stack().between(0, 1).all()
     shares = groups.outcome(np.where(frame["cost"] > 1, "high", "low"))
     np.testing.assert_allclose(shares.draws[..., 0].mean(0), np.exp([-1, -0.5]), atol=0.05)
     assert shares.levels == ("high", "low") and shares.plot() and found.plot() and "1 - 0" in repr(shares)

@@ -1,4 +1,4 @@
-"""How many rows a fit should see: the size at which independent fits agree best. See docs/groups.md."""
+"""How many rows a fit should see: the size at which independent fits agree best. See docs/sampler.md."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property

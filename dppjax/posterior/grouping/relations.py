@@ -1,4 +1,4 @@
-"""How the groups relate to columns that played no part in finding them. docs/groups.md gives the methods.
+"""How the groups relate to columns that played no part in finding them. docs/sampler.md gives the methods.
 
 In each posterior draw the groups' laws are held, and the relation is estimated under a Bayesian bootstrap of
 the rows. So an outcome never moves the groups, and the intervals hold the doubt of both steps.
@@ -56,6 +56,11 @@ class Outcome(Shown):
     levels: tuple[Level, ...] | None
     name: str
     level: float
+    _range: tuple[float, float]  # of the values. The corrected draws may overshoot it, but no mean can.
+
+    @property
+    def _by_group(self) -> Float[np.ndarray, "3 group level"]:
+        return summarised(np.atleast_3d(self.draws), self.level).clip(*self._range)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -65,7 +70,9 @@ class Outcome(Shown):
         pairs, draws = list(combinations(range(self.draws.shape[1]), 2)), np.atleast_3d(self.draws)
         names = [*map(str, range(draws.shape[1])), *(f"{later} - {first}" for first, later in pairs)]
         contrasts = draws[:, [later for _, later in pairs]] - draws[:, [first for first, _ in pairs]]
-        columns = dict(zip(_ENDS, summarised(np.hstack([draws, contrasts]), self.level), strict=True))
+        columns = dict(
+            zip(_ENDS, np.hstack([self._by_group, summarised(contrasts, self.level)]), strict=True)
+        )
         columns["probability"] = np.vstack([np.full(draws.shape[1:], np.nan), (contrasts > 0).mean(axis=0)])
         index = pd.MultiIndex.from_product([names, self.levels or [0]], names=["group", "level"])
         table = pd.DataFrame({name: own.ravel() for name, own in columns.items()}, index)
@@ -73,7 +80,7 @@ class Outcome(Shown):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Each group's mean, or its share of each category, with intervals. Returns the axes."""
-        ax, found = style.axes(ax), summarised(np.atleast_3d(self.draws), self.level)
+        ax, found = style.axes(ax), self._by_group
         n_groups, n_levels = found.shape[1:]
         for group, (mean, lower, upper) in enumerate(found.swapaxes(0, 1)):
             places = np.arange(n_levels) + 0.6 * ((group + 0.5) / n_groups - 0.5) if self.levels else [group]
@@ -112,7 +119,8 @@ def outcome(draws: GroupedDraws, view: View, values: Any, categorical: bool, lev
         else _means(own.chances, own.weights, column.values)
         for own in _in_blocks(draws, view.take(is_seen, view.counts[is_seen]), len(column.levels or [0]))
     ]
-    return Outcome(np.concatenate(found), column.levels, name if table.is_named else "outcome", level)
+    ends = (0, 1) if column.levels else (column.values.min(), column.values.max())
+    return Outcome(np.concatenate(found), column.levels, name if table.is_named else "outcome", level, ends)
 
 
 def odds_ratios(

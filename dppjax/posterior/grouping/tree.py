@@ -1,4 +1,4 @@
-"""One draw's tree of joins, and its cuts. docs/groups.md gives the rule.
+"""One draw's tree of joins, and its cuts. docs/sampler.md gives the rule.
 
 A separation Δ is √(8B) for Bhattacharyya's distance B. For two normals of one covariance that is the distance
 between their means in standard deviations. Differences in spread or in category shares add to it.
