@@ -87,8 +87,8 @@ def real(job: Job) -> Figures:
         "groups": groups.labels.max() + 1,
         "log_density": ours.mean(),
     }
-    if not has_package("flexmix"):
-        raise Unavailable("it needs R with flexmix")
+    if not (has_package("flexmix") and has_package("mvtnorm")):
+        raise Unavailable("it needs R with flexmix and mvtnorm")
     theirs, classes = in_r(_FLEXMIX, train, test)
     return figures | {"gain": ours.mean() - theirs / len(ours), "flexmix_classes": classes}
 

@@ -20,6 +20,7 @@ from benchmarks.job import Figures, Job, Unavailable
 from benchmarks.launches import ONE_GRAPH
 from benchmarks.measure import cost, peak_memory_gb
 from dppjax.diagnostics.traces import is_constant, size_of_mean
+from dppjax.engine import chunk
 from dppjax.machine import n_cores
 from dppjax.numerics import compiler, platform
 

@@ -36,7 +36,7 @@ def test_counts_and_survey_weights_then_outcomes_odds_and_a_table_over_k(tmp_pat
     assert new["share_less_likely"].idxmin() == 0 and new["most_unusual"][0] == "score"
 
     assert run("compare", tmp_path, "--up-to", 2, "--quiet") == 0
-    assert pd.read_csv(tmp_path / "comparison.csv").iloc[0, 0] == "K = 2"
+    assert pd.read_csv(tmp_path / "comparison.csv").iloc[0, 0] == "K=2"
 
 
 def test_subjects(tmp_path):
