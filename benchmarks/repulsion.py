@@ -1,6 +1,6 @@
 """What the repulsion does: the default model beside the same one whose locations are independent."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import geometric_mean
 from typing import Any
 
@@ -30,18 +30,19 @@ class Unrepelled(dppjax.PowerExponential):
 
 @pytree
 class UniformLocations(RepulsiveLocations):
-    log_interactions: Float[Array, " k"]  # log P(K) K!
+    log_interactions: Float[Array, " k"] = field(kw_only=True)  # log P(K) K!
 
     def log_interaction(self, state: State) -> Float[Array, ""]:
         return self.log_interactions[state.n_components]
 
 
 @build_locations.register
-def _build(prior: Unrepelled, window: Any, origin: Any, unit: Any) -> UniformLocations:
-    part = build_locations.dispatch(dppjax.PowerExponential)(prior, window, origin, unit)
-    k, law = np.arange(MAX_CAPACITY + 2), prior.prior_k(d=len(unit))
+def _build(prior: Unrepelled, window: Any, origin: Any, unit: Any, d: int) -> UniformLocations:
+    part = build_locations.dispatch(dppjax.PowerExponential)(prior, window, origin, unit, d)
+    k, law = np.arange(MAX_CAPACITY + 2), prior.prior_k(d=d)
     table = np.log(np.maximum(np.pad(law, (0, len(k)))[k], 1e-30)) + special.gammaln(k + 1)
-    return UniformLocations(part.centre, part.spread, replace(part.repulsion, random_rho=False), table)
+    fixed = replace(part.repulsion, random_rho=False)
+    return UniformLocations(part.centre, part.spread, fixed, log_interactions=table)
 
 
 def tables(job: Job) -> Figures:
@@ -58,7 +59,7 @@ def tables(job: Job) -> Figures:
 def _compared(job: Job, y: np.ndarray) -> Figures:
     """The gain is in the mean log density of the rows that were held out."""
     model, order = (
-        resolve(dppjax.Model(), View.of(dppjax.Data(y))),
+        resolve(dppjax.Model(scales=None), View.of(dppjax.Data(y))),
         np.random.default_rng(0).permutation(len(y)),
     )
     fitted, scored = np.split(y[order[: FITTED_ROWS + SCORED_ROWS]], [min(FITTED_ROWS, 2 * len(y) // 3)])
