@@ -168,7 +168,7 @@ class Spectral(ABC):
             The fitted `family`, with its `estimates`, `standard_errors` and `intervals()`.
 
         Example:
-            >>> truth = WhittleMatern(alpha=0.02, nu=2)
+            >>> truth = dppjax.WhittleMatern(alpha=0.02, nu=2)
             >>> fitted = truth.fit([truth.simulate(seed) for seed in range(200)])
             >>> list(fitted.intervals())
             ['alpha', 'fraction', 'rho']

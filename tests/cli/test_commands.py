@@ -12,7 +12,8 @@ from dppjax.cli import main
 from dppjax.engine import store
 from dppjax.engine.batch import Batch
 
-RESULTS = ["clusters.csv", "fit.nc", "groups.csv", "overview.png", "rows.csv", "summary.txt"]
+TABLES = [f"{name}.csv" for name in ("checks", "clusters", "groups", "probabilities", "rows")]
+RESULTS = sorted([*TABLES, "fit.nc", "overview.png", "summary.txt"])
 SAMPLING = ["--chains", "4", "--warmup", "150", "--draws", "20", "--thin", "1", "--capacity", "8"]
 MODEL = ["--formula", "log(`$ gross $_`) ~ C(site)", "--weights", "dirichlet", "--missing", "drop"]
 ADDED = ["group", "group_certainty", "stray", "dppjax_cluster", "certainty"]
@@ -63,7 +64,7 @@ def copy(results, tmp_path):
 @pytest.fixture
 def no_plot(monkeypatch):
     """The plot is the slowest part of a small run, and `results` has drawn one."""
-    monkeypatch.setattr("dppjax.cli.folder._overview", lambda fit, cut: b"")
+    monkeypatch.setattr("dppjax.cli.folder.picture", lambda draw: b"")
 
 
 def test_fit_writes_the_rows_with_their_clusters(results):
@@ -79,7 +80,7 @@ def test_fit_writes_the_rows_with_their_clusters(results):
 
 
 def test_summary_repeats_the_saved_one(results, capsys):
-    assert run("summary", results) == 0
+    assert run("summary", results, "--full") == 0
     out = capsys.readouterr().out
     assert out == (results / "summary.txt").read_text("utf-8")
     assert "39 rows (1 dropped); 4 chains of 20 draws after 150 warm-up sweeps" in out

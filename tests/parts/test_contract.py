@@ -58,8 +58,8 @@ ROLES = "locations", "weights", "family", "observation"
 every_model = pytest.mark.parametrize("model", MODELS)
 every_role = pytest.mark.parametrize("role", ROLES)
 with_numbers = pytest.mark.parametrize(
-    "model", [name for name in MODELS if name not in ("classes", "subjects")]
-)
+    "model", ["repulsive", "independent", "process", "blocks"]
+)  # two normal ones
 models_that_jump = pytest.mark.parametrize("model", ["repulsive", "independent"])
 
 
@@ -154,21 +154,21 @@ def test_the_sampler_and_the_answers_give_the_rows_one_density(model):
     snapshot = jax.tree.map(lambda leaf: np.asarray(leaf)[None, None], snapshot)
     run = replace(
         make_run(data=data),
+        view=problem.view,
         draws=to_draws(snapshot, problem.target.family, problem.scales),
         centre=problem.scales.centre,
         model=problem.model,
     )
-    expected = Mixture.from_run(run, np.arange(1)).log_density(View.of(data).seen, data.x)[:, 0]
+    expected = Mixture.from_run(run, np.arange(1)).log_density(problem.view.seen, problem.view.x)[:, 0]
 
     def density(noise):
         drawn = target.observation.draw(noise, state, target.units, target.family)
         return jnp.exp(drawn.log_mixture - jax.nn.logsumexp(target.log_terms(state)[0], 0))
 
-    found = np.log(many(density, 2000).mean(0)) - View.of(data).observed.has_density @ np.log(
-        problem.scales.unit
-    )
+    observed = problem.view.observed
+    found = np.log(many(density, 2000).mean(0)) - observed.has_density @ np.log(problem.scales.unit)
     # Beside an interval the sampler's is given the row's present values, and so is only near.
-    is_exact = ~View.of(data).observed.is_hidden.any(1) | (not state.observation)
+    is_exact = ~observed.is_hidden.any(1) | (not state.observation)
     np.testing.assert_allclose(found[is_exact], expected[is_exact], atol=2e-3)  # the defaults' least rounding
     np.testing.assert_allclose(found, expected, atol=0.5)
 

@@ -48,7 +48,7 @@ def test_overview_renders_and_leaves_the_settings_alone(kind):
     figure = awkward_fit(kind).plot()
     figure.set_layout_engine("none")  # it would draw the page twice
     figure.draw_without_rendering()
-    assert len(figure.axes) == 6
+    assert len(figure.axes) == 5 + (kind == "both")  # covariates add a panel
     assert all(ax.has_data() for ax in figure.axes)
     assert "NOT CONVERGED" in figure.get_suptitle()
     assert dict(mpl.rcParams) == settings
