@@ -40,7 +40,7 @@ def exact_draws(df, seed, weights=WEIGHTS):
 def stepped(df, values, whole=None, third=np.nan, resolution=None):
     """By default one more row hides its third cell, so that every row's walk must pass through it."""
     rows = np.vstack([np.tile([0, 0, SEEN], (SIZE, 1)), [1, 1, third], [2, 2, 2]])
-    data = dj.Data(rows, floor={"y0": 0, "y1": 0}, missing="marginalize")
+    data = dj.Data(rows, floor={"y0": 0, "y1": 0}, missing="marginalize", kinds="real")
     model = dj.Model(
         window=(-9, 9), variance=dj.InverseGamma(2, 1), family=df and dj.StudentT(df), resolution=resolution
     )
