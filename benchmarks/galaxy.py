@@ -94,7 +94,8 @@ def error_against_reference(k: np.ndarray) -> float:
 def _cold_and_compiled(job: Job) -> tuple["dppjax.Fit", Figures, Figures]:
     """With one key, so that later calls repeat the work of the first, less all compilation. Of three
     such calls, the one of median time is reported."""
-    call = partial(timed_fit, 0, dppjax.load_galaxy(), model=paper_model(), **job.lengths(n_chains=256))
+    lengths = job.lengths(n_chains=256, n_warmup=100, n_draws=500)
+    call = partial(timed_fit, 0, dppjax.load_galaxy(), model=paper_model(), **lengths)
     fit, first = call()
     later = sorted((call()[1] for _ in range(3)), key=lambda spent: spent["seconds"])
     return fit, first, later[1]
