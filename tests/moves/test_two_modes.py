@@ -49,7 +49,9 @@ def rates():
 
     def jumps(noise, target, searching):
         whitener = jnp.eye(D) * (unit / THIN[:2])[:, None]
-        state = first._replace(active=jnp.ones(2, bool), growing={"fitted split": jnp.asarray(False)})
+        state = jax.tree.map(jnp.asarray, first)._replace(
+            active=jnp.ones(2, bool), growing={"fitted split": jnp.asarray(False)}
+        )
         state = state.with_components(location=jnp.tile(-origin / unit, (2, 1)), whitener=whitener)
         for _ in range(2):
             labels, _, target, state = draw_labels(noise, target, state)
