@@ -55,6 +55,9 @@ def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
         list(exposure.values()) if isinstance(exposure, dict) else [exposure or ""], names, options.file
     )
     weighted = named_columns([options.survey_weights or ""], names, options.file)
+    weights = None
+    if weighted:
+        weights = weighted[0] if options.formula else frame[weighted[0]]
 
     def recording(numeric: Sequence[str]) -> dict[str, Any]:
         measured = [name for name in numeric if name not in ordinal]
@@ -66,11 +69,7 @@ def _data(frame: pd.DataFrame, options: argparse.Namespace) -> Data:
             "ordinal": ordinal,
             "kinds": by_name(options, "kinds"),
             "exposure": exposure,
-            "weights": weighted[0]
-            if weighted and options.formula
-            else frame[weighted[0]]
-            if weighted
-            else None,
+            "weights": weights,
         }
 
     if options.formula is not None:

@@ -12,7 +12,7 @@ from dppjax.data.limits import MAX_DIMENSION, MAX_ITEMS
 from dppjax.errors import InputError
 from dppjax.model.cautions import check_copies, check_seen, warn_of_columns, warn_of_copies
 from dppjax.model.copies import find_copies
-from dppjax.model.margins import HEAP_ROWS, Margin, margins, moments
+from dppjax.model.margins import HEAP_ROWS, LEAST_COUNT, WINDOW_MARGIN, Margin, margins, moments
 from dppjax.model.model import Model, default_repulsion, is_finite, n_located, repulsion_of
 from dppjax.model.priors import (
     Dirichlet,
@@ -31,8 +31,6 @@ from dppjax.model.priors import (
 from dppjax.model.redundancy import following
 from dppjax.model.subjects import subject_parts
 
-WINDOW_MARGIN = 0.25
-LEAST_COUNT = 0.01  # the mean that a component must be able to reach, if a count has zeros
 EXPECTED_CLASSES = 4.0  # with no numeric response; near what the default DPP expects of a few columns
 COLLINEAR_STEP = 0.35  # in standard deviations. Rounding to it adds noise of a tenth of one.
 SHARED_SPREAD = 3e-3  # float32 could not factorise a common covariance that is thinner in some direction

@@ -8,6 +8,8 @@ from jaxtyping import Float, Int
 
 from dppjax.data import View
 
+WINDOW_MARGIN = 0.25  # of the data's range, which a default window adds on each side
+LEAST_COUNT = 0.01  # the mean that a component must be able to reach, if a count has zeros
 HEAP_ROWS = 10  # fewer tied rows would not get a component of their own
 WIDEST_HEAP = 0.002  # as a share of the range; a heap that needs more is a cluster
 

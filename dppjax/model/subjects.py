@@ -11,12 +11,11 @@ from dppjax.data import View, check_design
 from dppjax.data.names import quote
 from dppjax.data.subjects import MOST_EFFECTS, MOST_RESPONSES, Basis, Subjects
 from dppjax.errors import InputError
-from dppjax.model.margins import Margin
+from dppjax.model.margins import LEAST_COUNT, WINDOW_MARGIN, Margin
 from dppjax.model.model import Model
 from dppjax.model.priors import Curves, NegativeBinomial, Slopes, Softmax, WeightsPrior
 from dppjax.numerics.curves import Layout
 
-MARGIN, LEAST_COUNT = 0.25, 0.01  # as for rows
 RIDGE = 0.1  # rows' worth of pull on a subject's own curve, towards that of all the rows
 
 
@@ -128,7 +127,7 @@ def _curves(prior: Curves, view: View) -> Curves:
             )
             found.append(
                 [
-                    np.exp(ends + MARGIN * np.ptp(ends) * np.array([-1, 1])),
+                    np.exp(ends + WINDOW_MARGIN * np.ptp(ends) * np.array([-1, 1])),
                     NegativeBinomial.variation,
                     1.0,
                     0.0,
@@ -141,7 +140,7 @@ def _curves(prior: Curves, view: View) -> Curves:
             )
         ends, sd = margin.values[[0, -1]], np.nanstd(y)
         step = np.clip(margin.rounding_step(), 3e-3 * sd, sd)
-        found.append([ends + MARGIN * np.ptp(ends) * np.array([-1, 1]), sd / 4, sd / 2, step])
+        found.append([ends + WINDOW_MARGIN * np.ptp(ends) * np.array([-1, 1]), sd / 4, sd / 2, step])
     defaults = zip(("window", "residual", "effects", "resolution"), zip(*found, strict=True), strict=True)
     return replace(prior, **{name: np.array(own) for name, own in defaults if getattr(prior, name) is None})  # type: ignore[arg-type]
 

@@ -208,8 +208,8 @@ class Groups(Shown):
         """Each group's mean or shares of an outcome, corrected for uncertain labels. The groups stay.
 
         Args:
-            values: One for each row as given, or for each subject. Blanks are left out. Text, booleans and
-                categoricals are categories.
+            values: One for each row as given, or for each subject. Blanks are left out. Text and
+                categoricals are categories. The mean of booleans is the share that is True.
             categorical: Whether numbers are categories too.
         """
         return relations.outcome(
