@@ -21,7 +21,7 @@ from dppjax.model.model import Model
 from dppjax.model.priors import Slopes
 
 MOST_ROWS, FEWEST_ROWS = 640, 20
-ROW_PRICE = 0.15  # the most that a scale has to gain in log density, for each row
+ROW_PRICE = 0.15  # the most that each column's scale has to gain in log density, for each row
 
 Choice = tuple[Scale | None, ...]
 
@@ -100,13 +100,14 @@ def _sample(view: View, options: list[list[Scale | None]]) -> Float[np.ndarray, 
 
 
 class _Rivals:
-    """Each column that leaves its first option pays as a component does: milder skew divides no group."""
+    """Skew that is not worth a component divides no group, so a change of scales pays for one at least."""
 
     def __init__(
         self, model: Model, names: list[str], y: Float[np.ndarray, "row d"], options: list[list[Scale | None]]
     ) -> None:
         self._model, self._names, self._y, self._options = model, names, y, options
         self._fitted: dict[Choice, tuple[Shares, float]] = {}
+        self._of_component = (len(names) + 1) * (len(names) + 2) / 2 * np.log(len(y)) / 2  # as in BIC
 
     def fitted(self, choice: Choice) -> tuple[Shares, float]:
         """The shares of the best mixture that the search finds, and its log evidence in the user's units."""
@@ -117,10 +118,8 @@ class _Rivals:
                 problem = Problem.of(view, resolve(self._model, view), "float64")
             shares = (search := Search(problem)).best()[0]
             log_evidence = search.log_evidence(shares) + problem.scales.log_jacobian
-            self._fitted[choice] = (
-                shares[:, searched_rows(view).argsort()],
-                log_evidence - self._price(choice),
-            )
+            price = self._price(choice) and max(self._price(choice), self._of_component)
+            self._fitted[choice] = shares[:, searched_rows(view).argsort()], log_evidence - price
         return self._fitted[choice]
 
     def improved(self, choice: Choice, shares: Shares, is_diagonal: bool = False) -> Choice:
@@ -156,6 +155,4 @@ class _Rivals:
 
     def _price(self, choice: Choice) -> float:
         changed = sum(own != each[0] for own, each in zip(choice, self._options, strict=True))
-        n, d = self._y.shape
-        of_component = (d + 1) * (d + 2) / 2 * np.log(n) / 2
-        return changed * np.clip(ROW_PRICE * n, np.log(n) / 2, of_component)
+        return changed * min(ROW_PRICE * len(self._y), self._of_component)

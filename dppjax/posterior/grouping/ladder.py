@@ -117,16 +117,16 @@ class Ladder:
         """Fits that find one group agree trivially, so they win only if no size finds more.
 
         Fits of the same rows differ by the posterior's spread alone. That is half of what fits of new rows
-        would show, so their dissent counts twice. Where it outweighs agreement at every size, the least wins.
+        would show, so their dissent counts twice.
         """
 
         def score(own: int) -> float:
             shared, alone = _information(rivals[own])
-            return round(max(shared - DISSENT * (1 + (sizes[own] >= self._total)) * alone, 0), 6)
+            return round(shared - DISSENT * (1 + (sizes[own] >= self._total)) * alone, 6)
 
         if len(rivals) == 1:
             return 0
-        ranked = sorted(range(len(rivals)), key=lambda own: -score(own))
+        ranked = sorted(range(len(rivals)), key=score, reverse=True)
         return next((own for own in ranked if _has_several(rivals[own])), ranked[0])
 
     def _with_enough(
