@@ -524,7 +524,7 @@ class Fit(Shown):
         problems = self._answers.problems_of(answer)
         if answer == "components" and len(problems) > _MOST_LISTED:
             problems = [
-                f"{len(problems)} checks of their number and their priors fail, which fit.diagnostics() shows"
+                f"{len(problems)} checks of their number and their priors fail (see fit.diagnostics())"
             ]
         warn_if_unsettled(answer, problems, remedy)
         return self._answers

@@ -45,10 +45,8 @@ def fitted_table(
 ) -> tuple[Table, list[str]]:
     """The largest rows and the first columns that fit a terminal, and a note if there are more."""
     shown = sorted(sorted(range(len(sizes)), key=lambda row: -sizes[row])[:MOST_ROWS])
-    header, rows = (
-        [index, *columns],
-        [[str(row), *(cells[row] for cells in columns.values())] for row in shown],
-    )
+    header = [index, *columns]
+    rows = [[str(row), *(cells[row] for cells in columns.values())] for row in shown]
     width = len(header)
     while (table := Table(header[:width], [row[:width] for row in rows])).width > WIDTH - 2 and width > 4:
         width -= 1

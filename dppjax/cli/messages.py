@@ -22,7 +22,7 @@ _REWRITES = {
     r"variance=InverseGamma\(shape, scale\)": "--variance SHAPE SCALE",
     r"`?(fit = )?fit\.resume\(\)`?": "`dppjax resume`",
     r"fit\.extend\(\)": "`dppjax resume --draws N`",
-    r"fit\.diagnostics\(\)": "The full summary's last section",
+    r"fit\.diagnostics\(\)": "`dppjax summary --full`",
     r"fit\.summary\(full=True\)": "`dppjax summary --full`",
     r"Data\(weights=\.\.\.\)": "--survey-weights",
     r"fit\.clusters\(('vi')?\)": "clusters.csv",

@@ -20,7 +20,7 @@ from dppjax.data.column import Level
 from dppjax.data.files.cells import is_as_read
 from dppjax.data.names import Names, find_name, match_name
 from dppjax.data.table import as_table, complete_rows
-from dppjax.errors import DataWarning, InputError
+from dppjax.errors import DppjaxWarning, InputError
 from dppjax.files import write_file
 from dppjax.fit import Fit
 from dppjax.posterior.grouping.cut import Cut
@@ -141,7 +141,8 @@ def _clusters(
     units = fit._ladder.view.owners_of(y, len(y)).of_rows if fit._ladder.view.subjects else slice(None)
     of_groups, stray = of_groups[units], stray[units]
     labels = of_groups.argmax(axis=1)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # it has just been given
+    # The groups have just warned of these rows. The clusters' verdict is in the full summary.
+    with warnings.catch_warnings(action="ignore", category=DppjaxWarning):
         probabilities = fit.cluster_probabilities(y, x, loss=folder.LOSS)[units]
     return {
         "group": tables.labels_or_blank(_spread(labels, usable, -1)),

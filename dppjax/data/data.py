@@ -1,7 +1,7 @@
 """A checked response with its covariates."""
 
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,33 +11,22 @@ from jaxtyping import Bool, Float, Int
 from dppjax.data.by_cell import read_errors
 from dppjax.data.coding import Coding, TreatmentCoding, encode, new_table, warn_of_misspellings
 from dppjax.data.column import Level
-from dppjax.data.kinds import Kind, check_exposures, check_values, read_kinds, two_valued, with_exposures
-from dppjax.data.limits import MAX_COVARIATES, MAX_RESPONSES
+from dppjax.data.intake import Intake, Options, from_frame, from_tables
+from dppjax.data.kinds import check_exposures, check_values
 from dppjax.data.names import count, find_name, listing, name_rows, quote
 from dppjax.data.observed import Seen
 from dppjax.data.record import Source, read_record, write_record
-from dppjax.data.recording import Recording
 from dppjax.data.responses import (
     ResponseCoding,
-    check_numeric,
-    chosen_columns,
-    read_counts,
-    read_weights,
     warn_of_zeros,
 )
-from dppjax.data.subjects import Owners
 from dppjax.data.table import (
     Table,
-    as_table,
     check_finite,
-    check_same_order,
     column_names,
-    kept_rows,
-    row_labels,
     warn_of_changes,
     warn_of_lookalikes,
 )
-from dppjax.data.template import Template
 from dppjax.errors import InputError
 
 
@@ -111,54 +100,8 @@ class Data:
         ordinal: Any = None,
         errors: Any = None,
     ) -> None:
-        responses = as_table(y, "y", max_columns=MAX_RESPONSES)
-        if not responses.columns:
-            raise InputError("y has no columns. Pass at least one.")
-        has_x = x is not None and not (isinstance(x, dict) and not x)
-        covariates = as_table(x, "x") if has_x else Table("x", {}, responses.labels)
-        if len(covariates) != len(responses):
-            raise InputError(
-                f"y has {count(len(responses), 'row')} but x has {len(covariates):,}, in "
-                f"{listing(covariates.columns)}. Pass one row of x for each row of y."
-            )
-        if responses.is_indexed and covariates.is_indexed:
-            check_same_order(responses.labels, covariates.labels, "y and x")
-        labels = row_labels([responses, covariates])
-        responses, covariates = (replace(table, labels=labels) for table in (responses, covariates))
-        if isinstance(subject, str):
-            subject = covariates.only([name := find_name(subject, list(covariates.columns), "x")])
-            covariates = covariates.only(own for own in covariates.columns if own != name)
-        names, counts = list(responses.columns), read_counts(counts, responses)
-        chosen = chosen_columns(categorical, "categorical", names)
-        rated = _ordinal(ordinal, names, [name for name in names if name not in chosen])
-        kinds = read_kinds(kinds, names, chosen + rated)
-        open_ones = [name for name in names if name not in {*chosen, *rated, *kinds}]
-        chosen, kinds = _sorted_out(
-            names, [*chosen, *two_valued(responses, open_ones, (floor, ceiling, errors))], kinds
-        )
-        numeric = [name for name in names if name not in chosen]
-        covariates, exposures = with_exposures(
-            replace(covariates, is_indexed=responses.is_indexed), exposure, kinds
-        )
-        check_numeric(responses, [name for name in numeric if name not in rated])
-        kept = kept_rows(responses, covariates, missing)
-        recording, responses = Recording.learn(responses, numeric, rated, (floor, ceiling), counts * kept)
-        tables, template = (
-            (responses.take(kept), covariates.take(kept)),
-            Template.of(y, x).only(responses.columns),
-        )
-        source = Source(None, *tables, kept, counts[kept], missing == "marginalize", chosen)
-        source = replace(source, weights=read_weights(weights, responses, kept))
-        if subject is not None:
-            source = replace(
-                source,
-                subjects=Owners.of(subject, responses, kept)._replace(random=_random(random, covariates)),
-            )
-        elif random:
-            raise InputError("random needs subjects. Pass subject= too.")
-        self._code(replace(source, template=template, recording=recording, kinds=kinds, exposures=exposures))
-        self._add_errors(errors, responses)
-        self._warn_of_input(responses, covariates)
+        options = Options(missing, subject, kinds, exposure, counts, weights, floor, ceiling, ordinal, errors)
+        self._take_in(from_tables(y, x, categorical, random, options), errors)
 
     @classmethod
     def from_formula(
@@ -186,81 +129,17 @@ class Data:
         random effects. Limits are on the scale of the frame's columns, and `errors`
         on that of the formula's left.
         """
-        from dppjax.data.formula import parse_formula, without_subjects
-
-        names = column_names(frame)
-        if names is None:
-            raise InputError(f"frame is of type {type(frame).__name__}. Pass a frame or a dict of columns.")
-        if isinstance(counts, str):
-            names.remove(counted := find_name(counts, names, "The frame"))
-            counts = as_table(frame, "frame", only=[counted]).numbers(counted)
-        if isinstance(weights, str):
-            names.remove(name := find_name(weights, names, "The frame"))
-            weights = as_table(frame, "frame", only=[name]).numbers(name)
-        formula, named, random = without_subjects(formula, names)
-        if named is not None and subject is not None:
-            raise InputError("The formula names the subjects already. Leave subject out.")
-        if isinstance(subject := named or subject, str):
-            subject = as_table(frame, "frame", only=[name := find_name(subject, names, "The frame")])
-            names.remove(name)
-        slopes = _terms(f"{formula.partition('~')[0]} ~ {random}", names) if random else []
-        if only_random := [term for term in slopes if term not in _terms(formula, names)]:
-            formula = f"{formula} + {random}"
-        for own in (
-            exposure.values() if isinstance(exposure, Mapping) else [] if exposure is None else [exposure]
-        ):
-            if not isinstance(own, str):
-                raise InputError("With a formula, exposure is the name of a column. Add it to the frame.")
-            formula = f"{formula} + `{find_name(own, names, 'The frame')}`"
-        left, right, written = parse_formula(formula, names)
-        used = list(dict.fromkeys([*written, *right.variables]))
-        table = as_table(frame, "frame", only=used, max_columns=2 * MAX_COVARIATES)
-        counts, rated = read_counts(counts, table), _ordinal(ordinal, list(written), left.variables)
-        stated = {name: own for name, own in written.items() if own}
-        kinds = read_kinds(kinds, list(written), [*stated, *rated]) | stated
-        if changed := [name for name in kinds if name in left.variables and name not in left.plain_variables]:
-            raise InputError(
-                f"formula: {quote(changed[0])} has a kind, so write it as it is, in no function."
-            )
-        open_ones = [name for name in left.plain_variables if name not in {*rated, *kinds, *right.variables}]
-        chosen, kinds = _sorted_out(written, two_valued(table, open_ones, (floor, ceiling, errors)), kinds)
-        left = parse_formula(formula, names, categorical=chosen)[0]
-        check_numeric(table, [name for name in left.variables if name not in rated])
-        responses = table.only(
-            name for name in written if name not in right.variables or missing == "marginalize"
-        )
-        kept = kept_rows(responses, table.only(right.variables), missing)
-        recording, marked = Recording.learn(
-            table.only(written), left.variables, rated, (floor, ceiling), counts * kept
-        )
-        rows, counts = replace(table, columns=table.columns | marked.columns).take(kept), counts[kept]
+        options = Options(missing, subject, kinds, exposure, counts, weights, floor, ceiling, ordinal, errors)
         data = cls.__new__(cls)
-        source = Source(formula, rows, rows, kept, counts, missing == "marginalize", chosen, tuple(names))
-        source = replace(
-            source,
-            kinds=kinds,
-            exposures=with_exposures(rows, exposure, kinds)[1],
-            weights=read_weights(weights, table, kept),
-        )
-        if subject is not None:
-            owners = Owners.of(subject, table, kept)
-            source = replace(
-                source,
-                subjects=owners._replace(
-                    random=tuple(slopes) if random else None, only_random=tuple(only_random)
-                ),
-            )
-        data._code(
-            replace(source, template=Template.of(frame).only(written), recording=recording), (left, right)
-        )
-        data._add_errors(errors, marked)
-        data._warn_of_input(table)
+        data._take_in(from_frame(formula, frame, options), errors)
         return data
 
-    def _warn_of_input(self, *as_given: Table) -> None:
+    def _take_in(self, intake: Intake, errors: Any) -> None:
+        self._code(intake.source, intake.codings)
+        self._add_errors(errors, intake.marked)
         warn_of_zeros(self.counts)
         categorical = {*self._y_coding.levels, *self._x_coding.levels_of}
-        for table in as_given:
+        for table in intake.as_given:
             warn_of_lookalikes(table.take(self.kept))
             warn_of_changes(table.only(name for name in table.columns if name in categorical))
 
@@ -420,10 +299,8 @@ class Data:
                 for name in new.categories
                 if name in self.y_names
             }
-            table, is_alike = (
-                replace(table, columns=table.columns | numbers),
-                set(new._y_coding.names) == set(coding.names),
-            )
+            table = replace(table, columns=table.columns | numbers)
+            is_alike = set(new._y_coding.names) == set(coding.names)
             if (
                 not is_alike
                 or new._y_coding.variables != coding.variables
@@ -462,12 +339,10 @@ class Data:
             return data
         from dppjax.data.formula import parse_formula
 
-        data._code(
-            source,
-            parse_formula(source.formula, source.frame_columns, source.centres_splines, source.categorical)[
-                :2
-            ],
+        sides = parse_formula(
+            source.formula, source.frame_columns, source.centres_splines, source.categorical
         )
+        data._code(source, sides[:2])
         again = np.hstack([data.response, data.x])
         if coded.shape != again.shape or not np.allclose(
             coded, again, rtol=0, atol=1e-8 * np.nanmax(abs(again), axis=0, initial=0), equal_nan=True
@@ -488,35 +363,6 @@ class Data:
         covariates = f", x=[{listing(self.x_names, 10)}]" if self.x_names else ""
         total = f", total={self.total}" if (self.counts != 1).any() else ""
         return f"Data(n={self.n}{total}{dropped}, y=[{listing(self._y_coding.names, 10)}]{covariates})"
-
-
-def _ordinal(ordinal: Any, names: list[str], numeric: Sequence[str]) -> tuple[str, ...]:
-    chosen = chosen_columns(ordinal, "ordinal", names)
-    if both := [name for name in chosen if name not in numeric]:
-        raise InputError(f"{listing(both)} cannot be both ordinal and categorical. Leave it out of one.")
-    return chosen
-
-
-def _terms(formula: str, names: Sequence[str]) -> list[str]:
-    from dppjax.data.formula import parse_formula
-
-    return parse_formula(formula, names)[1].term_names
-
-
-def _random(given: Any, covariates: Table) -> tuple[str, ...] | None:
-    if given is None or isinstance(given, bool):
-        return () if given else None
-    names = given if isinstance(given, list | tuple) else [given]
-    return tuple(find_name(str(name), list(covariates.columns), "x") for name in names if str(name) != "1")
-
-
-def _sorted_out(
-    names: Iterable[str], categorical: Sequence[str], kinds: dict[str, Kind]
-) -> tuple[tuple[str, ...], dict[str, Kind]]:
-    """All the categorical columns, and the kinds of the numeric ones."""
-    chosen = {*categorical, *(name for name, kind in kinds.items() if kind.name == "categorical")}
-    numeric = {name: kinds[name] for name in names if name in kinds and name not in chosen}
-    return tuple(name for name in names if name in chosen), numeric
 
 
 def as_data(obj: Any) -> Data:

@@ -59,8 +59,9 @@ class Owners(NamedTuple):
         np.add.at(sums[1], self.of_rows, ~np.isnan(values))
         return first + sums[0] / np.where(sums[1] > 0, sums[1], np.nan)
 
-    def varies(self, x: Float[np.ndarray, "row covariate"]) -> Bool[np.ndarray, " covariate"]:
-        return (np.abs(x - self.means(x)[self.of_rows]) > 1e-9 * np.ptp(x, axis=0)).any(axis=0)
+    def varies(self, x: Float[np.ndarray, "row covariate"]) -> Bool[np.ndarray, "row covariate"]:
+        """Where a value differs from its subject's mean. A blank does not."""
+        return np.abs(x - self.means(x)[self.of_rows]) > 1e-9 * (np.fmax.reduce(x) - np.fmin.reduce(x))
 
 
 class Basis(NamedTuple):

@@ -67,9 +67,7 @@ def place_points(
         accepted = np.flatnonzero(generator.random(len(proposals)) < squared_norms)
         if accepted.size:
             first = accepted[0]
-            points[placed], basis[placed] = (
-                proposals[first],
-                residuals[first] / math.sqrt(squared_norms[first]),
-            )
+            points[placed] = proposals[first]
+            basis[placed] = residuals[first] / math.sqrt(squared_norms[first])
             placed += 1
     return points

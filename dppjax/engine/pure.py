@@ -1,10 +1,11 @@
 """One chain as a pair of pure functions, for users who write their own loops."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from dppjax.diagnostics.traces import N_STARTS
@@ -14,10 +15,37 @@ from dppjax.moves.sweep import sweep
 from dppjax.numerics import platform
 from dppjax.numerics.code_paths import tracing_for
 from dppjax.numerics.keys import STARTS, derive, two_words
-from dppjax.numerics.meshes import on_any_mesh
 from dppjax.numerics.noise import with_noise
 from dppjax.parts.state import Scales, State
 from dppjax.parts.target import Target
+
+T = TypeVar("T")
+
+
+def on_any_mesh(function: Callable[..., T]) -> Callable[..., T]:
+    """Chains never talk to each other, so each device can run its own with no check of types."""
+
+    @jax.custom_batching.custom_vmap
+    def mappable(*arguments: Any) -> T:
+        return function(*arguments)
+
+    @mappable.def_vmap
+    def over_chains(size: int, mapped: list[Any], *arguments: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
+        run = jax.vmap(function, axes)
+        pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(mapped), strict=True)
+        shardings = [jax.typeof(leaf).sharding for leaf, is_mapped in pairs if is_mapped]
+        if sharding := next((own for own in shardings if own.spec[0] is not None), None):
+            spec = PartitionSpec(sharding.spec[0])
+            specs = jax.tree.map(lambda is_mapped: spec if is_mapped else PartitionSpec(), tuple(mapped))
+            results = jax.shard_map(run, mesh=sharding.mesh, in_specs=specs, out_specs=spec, check_vma=False)(
+                *arguments
+            )
+        else:
+            results = on_any_mesh(run)(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mappable
 
 
 class Info(NamedTuple):

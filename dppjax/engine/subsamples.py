@@ -131,10 +131,8 @@ class Subsamples:
 
     def _fitted(self, size: int, number: int) -> list[Draws]:
         """All chains start crowded, since they merge down more easily than they split up."""
-        generator, odds = (
-            keys.generator_for(self._key, keys.SUBSAMPLES, size, number),
-            np.ones(len(self._rows)),
-        )
+        generator = keys.generator_for(self._key, keys.SUBSAMPLES, size, number)
+        odds = np.ones(len(self._rows))
         for clump in self._clumps:
             odds[clump] = np.maximum(odds[clump], CLUMP_ROWS * len(odds) / (size * len(clump)))
         chosen = (

@@ -12,7 +12,14 @@ from dppjax.data.limits import MAX_DIMENSION, MAX_ITEMS
 from dppjax.errors import InputError
 from dppjax.model.cautions import check_copies, check_seen, warn_of_columns, warn_of_copies
 from dppjax.model.copies import find_copies
-from dppjax.model.margins import HEAP_ROWS, LEAST_COUNT, WINDOW_MARGIN, Margin, margins, moments
+from dppjax.model.margins import (
+    HEAP_ROWS,
+    Margin,
+    margins,
+    moments,
+    window_of_rates,
+    with_margin,
+)
 from dppjax.model.model import Model, default_repulsion, is_finite, n_located, repulsion_of
 from dppjax.model.priors import (
     Dirichlet,
@@ -88,8 +95,7 @@ def resolve(model: Model, view: View) -> Model:
             )
     elif window is None:
         _require_spread(view, "window=(low, high)")
-        margin = WINDOW_MARGIN * (high - low)
-        window = _plain(np.column_stack([low - margin, high + margin]))
+        window = _plain(with_margin(low, high))
     else:
         window = _plain(_window_for(view, window, low, high))
 
@@ -136,10 +142,8 @@ def _without_normal_columns(model: Model, view: View) -> Model:
     """Unless there are counts, nothing repels, and K needs a prior of its own."""
     stated = {name: getattr(model, name) is not None for name in ("window", "variance", "resolution")}
     has_means, d = bool(model.rates or model.angles), n_located(model, view)
-    stated["family"], stated["slopes"] = (
-        isinstance(model.family, StudentT),
-        isinstance(model.slopes, Slopes) and not has_means,
-    )
+    stated["family"] = isinstance(model.family, StudentT)
+    stated["slopes"] = isinstance(model.slopes, Slopes) and not has_means
     stated["a DPP for locations"] = bool(repulsion_of(model)) and not d
     if given := [name for name, is_given in stated.items() if is_given]:
         found = "none of them is normal" if view.apart else "every response is categorical"
@@ -165,13 +169,8 @@ def _rates(prior: NegativeBinomial | None, view: View) -> NegativeBinomial | Non
     prior = replace(prior or NegativeBinomial(), columns=names)
     if prior.window is not None:
         return replace(prior, window=_plain(checks.window(prior.window, len(names))))
-    y, exposures = view.given.response[:, list(view.places(names))], view.exposures(names)
-    low = np.nanmin(np.log(np.where(y == 0, LEAST_COUNT / exposures.mean(axis=0), y / exposures)), axis=0)
-    high = np.maximum(
-        np.nanmax(np.log((y + 1) / np.maximum(exposures, (y == 0) * exposures.mean(axis=0))), axis=0), low
-    )
-    margin = WINDOW_MARGIN * (high - low)
-    return replace(prior, window=_plain(np.exp(np.column_stack([low - margin, high + margin]))))
+    counts = view.given.response[:, list(view.places(names))]
+    return replace(prior, window=_plain(window_of_rates(counts, view.exposures(names))))
 
 
 def _angles(prior: VonMises | None, view: View) -> VonMises | None:
@@ -182,10 +181,8 @@ def _angles(prior: VonMises | None, view: View) -> VonMises | None:
     prior = replace(prior or VonMises(), columns=names)
     if prior.resolution is not None:
         return prior
-    periods, y = (
-        np.array([view.kinds[name].period for name in names]),
-        view.given.response[:, list(view.places(names))],
-    )
+    periods = np.array([view.kinds[name].period for name in names])
+    y = view.given.response[:, list(view.places(names))]
     own = (Margin.of(column, view.counts) for column in (y % periods).T)
     steps = [margin.rounding_step() if len(margin.values) > 1 else 0 for margin in own]
     return replace(prior, resolution=_plain(np.clip(steps, 1e-4 * periods, periods / 8)))

@@ -84,3 +84,19 @@ def moments(
     with np.errstate(invalid="ignore"):
         mean = np.nansum(weights * columns, axis=0) / weights.sum(axis=0)
         return mean, np.sqrt(np.nansum(weights * (columns - mean) ** 2, axis=0) / weights.sum(axis=0))
+
+
+def with_margin(low: Any, high: Any) -> Float[np.ndarray, "*column 2"]:
+    """The default window round this range."""
+    margin = WINDOW_MARGIN * (high - low)
+    return np.stack([low - margin, high + margin], -1)
+
+
+def window_of_rates(
+    counts: Float[np.ndarray, "n *column"], exposures: Float[np.ndarray, "n *column"]
+) -> Float[np.ndarray, "*column 2"]:
+    """Its margin is on the log scale. A zero says little of the rate if its exposure is short."""
+    usual = exposures.mean(axis=0)
+    low = np.nanmin(np.where(counts == 0, LEAST_COUNT / usual, counts / exposures), axis=0)
+    high = np.nanmax((counts + 1) / np.maximum(exposures, (counts == 0) * usual), axis=0)
+    return np.exp(with_margin(np.log(low), np.log(np.maximum(high, low))))

@@ -11,7 +11,7 @@ from dppjax.data import View, check_design
 from dppjax.data.names import quote
 from dppjax.data.subjects import MOST_EFFECTS, MOST_RESPONSES, Basis, Subjects
 from dppjax.errors import InputError
-from dppjax.model.margins import LEAST_COUNT, WINDOW_MARGIN, Margin
+from dppjax.model.margins import Margin, window_of_rates, with_margin
 from dppjax.model.model import Model
 from dppjax.model.priors import Curves, NegativeBinomial, Slopes, Softmax, WeightsPrior
 from dppjax.numerics.curves import Layout
@@ -97,7 +97,7 @@ def subject_parts(model: Model, view: View) -> tuple[Curves, WeightsPrior | None
     """The curves' prior; the weights, unless they are a default `Dirichlet`; and the means' covariates."""
     subjects, rows, weights = view.subjects, view.rows, model.weights
     assert subjects
-    varies = subjects.owners.varies(rows.x)
+    varies = np.asarray(subjects.owners.varies(rows.x).any(axis=0))
     constant = [j for j in view.data.columns() if not varies[j]]
     if weights is None and constant and not isinstance(model.slopes, Slopes):
         weights = Softmax()
@@ -116,31 +116,16 @@ def _curves(prior: Curves, view: View) -> Curves:
     rows, counts, found = view.rows, view.of_kind("count"), []
     assert view.subjects
     for name, y, exposure in zip(rows.y_names, rows.response.T, rows.exposures(rows.y_names).T, strict=True):
-        margin, is_seen = Margin.of(y, rows.counts), ~np.isnan(y)
         if name in counts:
-            y, exposure = y[is_seen], exposure[is_seen]
-            ends = np.log(
-                [
-                    np.where(y > 0, y / exposure, LEAST_COUNT / exposure.mean()).min(),
-                    ((y + 1) / exposure).max(),
-                ]
-            )
-            found.append(
-                [
-                    np.exp(ends + WINDOW_MARGIN * np.ptp(ends) * np.array([-1, 1])),
-                    NegativeBinomial.variation,
-                    1.0,
-                    0.0,
-                ]
-            )
+            found.append([window_of_rates(y, exposure), NegativeBinomial.variation, 1.0, 0.0])
             continue
-        if len(margin.values) < 2:
+        if len((margin := Margin.of(y, rows.counts)).values) < 2:
             raise InputError(
                 f"The response {name} is constant, so the data give no scale for priors. Check it."
             )
-        ends, sd = margin.values[[0, -1]], np.nanstd(y)
+        window, sd = with_margin(*margin.values[[0, -1]]), np.nanstd(y)
         step = np.clip(margin.rounding_step(), 3e-3 * sd, sd)
-        found.append([ends + WINDOW_MARGIN * np.ptp(ends) * np.array([-1, 1]), sd / 4, sd / 2, step])
+        found.append([window, sd / 4, sd / 2, step])
     defaults = zip(("window", "residual", "effects", "resolution"), zip(*found, strict=True), strict=True)
     return replace(prior, **{name: np.array(own) for name, own in defaults if getattr(prior, name) is None})  # type: ignore[arg-type]
 
@@ -153,10 +138,8 @@ def sketches(view: View, centres: Float[np.ndarray, " column"]) -> list[Float[np
         layout.unpack(view.seen.T, centres), layout.is_count, centres, strict=True
     ):
         y = (np.log(rows.y + 0.5) - rows.marks if is_count else rows.y) - centre * rows.terms[0]
-        squares, products = (
-            np.einsum("arn,brn->nab", rows.terms, rows.terms),
-            np.einsum("arn,rn->na", rows.terms, y),
-        )
+        squares = np.einsum("arn,brn->nab", rows.terms, rows.terms)
+        products = np.einsum("arn,rn->na", rows.terms, y)
         ridge = RIDGE * np.eye(layout.n_terms)
         pooled = np.linalg.solve(squares.sum(axis=0) + ridge, products.sum(axis=0))
         found.append(np.linalg.solve(squares + ridge, (products + RIDGE * pooled)[..., None])[..., 0])

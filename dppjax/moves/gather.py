@@ -81,10 +81,8 @@ def _walk(
         owed = larger(members - (units.present - free), 0.0)
         unit = noise.choose(jnp.where(units.add_up(owed) > 0, owed, odds))
         chosen, whole = odds[unit] / jnp.maximum(free[unit], 1), units.add_up(odds)
-        student, free = (
-            student.given(unit),
-            jnp.where(jnp.arange(len(free)) == unit, larger(free - 1, 0.0), free),
-        )
+        student = student.given(unit)
+        free = jnp.where(jnp.arange(len(free)) == unit, larger(free - 1, 0.0), free)
         return (student, free * bounded_exp(student.log_densities() - log_scale), free), (unit, chosen, whole)
 
     log_first = target.locations.log_base(units.y.T) - log_scale

@@ -58,10 +58,8 @@ def jump_plan(target: Target, searching: fitted.Flag = False) -> dict[str, Jump]
         plan["fitted split"] = Jump(partial(pairs.given_labels, names=fitted.NAMES, jump_at=at_pair), True)
     if is_one_column:
         n_tries, times = (1, 1) if is_long else (16, 3) if has_few else (8, 1)
-        labelled, at_pair = (
-            is_long or not target.weights.finite,
-            partial(split.split_or_merge_at, n_tries=n_tries),
-        )
+        labelled = is_long or not target.weights.finite
+        at_pair = partial(split.split_or_merge_at, n_tries=n_tries)
         move: Any = pairs.given_labels if labelled else pairs.without_labels
         plan["split"] = Jump(partial(move, names=split.NAMES, jump_at=at_pair), labelled, times)
     if target.weights.finite:  # or else units begin clusters of their own when the labels are drawn

@@ -40,10 +40,8 @@ class Box(NamedTuple):
         def step(turn: Any, carry: tuple[Cells, Array]) -> tuple[Cells, Array]:
             (found, log_weight), j = carry, len(uniforms) - 1 - turn
             own = _at(self.lines, j)
-            slope, intercept = (
-                self.root * _at(own, j),
-                stored(self.root * (_at(self.pulls, j) + dot(own, list(found)))),
-            )
+            slope = self.root * _at(own, j)
+            intercept = stored(self.root * (_at(self.pulls, j) + dot(own, list(found))))
             normal, log_factor = _within(
                 slope, intercept, _at(self.low, j), _at(self.high, j), _at(uniforms, j)
             )
@@ -78,12 +76,10 @@ class Box(NamedTuple):
 
         def step(j: Any, carry: tuple[Cells, Cells]) -> tuple[Cells, Cells]:
             (values, normals), own = carry, _at(self.lines, j, 1)
-            old, low, high, size = (
-                _at(values, j),
-                _at(self.low, j),
-                _at(self.high, j),
-                jnp.sqrt(total(own**2)),
-            )
+            old = _at(values, j)
+            low = _at(self.low, j)
+            high = _at(self.high, j)
+            size = jnp.sqrt(total(own**2))
             slope, intercept = stored(
                 (self.root * size, self.root * (total(own * normals) / size - size * old))
             )

@@ -119,10 +119,8 @@ class Marginal(NamedTuple):
         spread = product(product(rows.effects, covariance(own, q)), transposed(rows.effects))
         table, log_det = spread + variance[..., None, None, :] * identity, (size - q) * xp.log(variance)
         for k in range(q):  # Goodnight's sweep, which leaves -V⁻¹. No pivot is below σ² but by rounding.
-            pivot, is_crossed = (
-                xp.maximum(table[..., k, k, :], variance),
-                identity[k] + identity[:, k, None] > 0,
-            )
+            pivot = xp.maximum(table[..., k, k, :], variance)
+            is_crossed = identity[k] + identity[:, k, None] > 0
             column = xp.where(identity[:, k, None] > 0, -1, table[..., k : k + 1, :])
             table = xp.where(is_crossed, 0, table) - column * transposed(column) / pivot[..., None, None, :]
             log_det = log_det + xp.log(pivot)
@@ -169,15 +167,11 @@ def _scored_with_effects(rows: Packed, own: Parameters, means: Any, xp: Any) -> 
     information += (terms[:, None, q:] * terms[:, q:]).sum(-2) / variance[..., None, :]
 
     weighted, (a, b) = product(precision, rows.effects), np.tril_indices(q)
-    u, m, twice = (
-        product(design, pull)[..., 0, :],
-        product(design, weighted),
-        (1 + (a != b)).astype(np.float32)[:, None],
-    )
-    trace, rest = (
-        (precision * np.eye(q, dtype=np.float32)[..., None]).sum((-3, -2)),
-        (residuals[..., q:, :] ** 2).sum(-2, keepdims=True),
-    )
+    u = product(design, pull)[..., 0, :]
+    m = product(design, weighted)
+    twice = (1 + (a != b)).astype(np.float32)[:, None]
+    trace = (precision * np.eye(q, dtype=np.float32)[..., None]).sum((-3, -2))
+    rest = (residuals[..., q:, :] ** 2).sum(-2, keepdims=True)
     of_variance = ((pull**2).sum(-3) - trace[..., None, :] + (rest / variance - spare) / variance) / 2
     of_effects = twice * (u[..., a, :] * u[..., b, :] - m[..., a, b, :]) / 2
     corner = ((precision**2).sum((-3, -2))[..., None, :] + spare / variance**2) / 2

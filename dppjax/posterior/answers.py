@@ -88,15 +88,13 @@ class Answers:
 
     @property
     def advice(self) -> str:
-        """What to do about a run that fails a check, and which answers can still be trusted."""
-        trusted = self._by_verdict(answer for answer in SUBJECTS if answer != "groups")[0]
-        remedy = advice(self.run, False, bool(self.trust.missed_mode))
+        """What to do about a run that fails a check. If K is its aim, other answers may yet be trusted."""
         if self.run.settings.until == "groups" and not self.trust.unjudged:
-            remedy = self.at_cut(Cut()).groups()._remedy()
-        return (
-            f"These pass their own checks, and can be trusted: {'; '.join(trusted)}. " * bool(trusted)
-            + remedy
-        )
+            return self.at_cut(Cut()).groups()._remedy()
+        remedy = advice(self.run, False, bool(self.trust.missed_mode))
+        if trusted := self._by_verdict(answer for answer in SUBJECTS if answer != "groups")[0]:
+            return f"These pass their own checks, and can be trusted: {'; '.join(trusted)}. {remedy}"
+        return remedy
 
     @cached_property
     def diagnostics(self) -> Diagnostics:

@@ -16,7 +16,7 @@ from dppjax.data.observed import Observed, Seen
 from dppjax.data.subjects import Owners
 from dppjax.data.table import column_names
 from dppjax.errors import DataWarning, InputError, warn
-from dppjax.model.defaults import WINDOW_MARGIN
+from dppjax.model.margins import WINDOW_MARGIN
 from dppjax.model.model import Model
 from dppjax.posterior.frames import labels_of
 

@@ -111,10 +111,8 @@ class Forecasts:
         subjects, shared = np.unique(of_rows[hiding]), generator.integers(mixture.n_draws, size=(n_copies, 1))
         for block in blocks(len(subjects), max(mixture.size, 64 * n_copies)):
             own = subjects[block]
-            terms, uniforms = (
-                mixture.log_joint(self._packed[own], self._subject_x[own]),
-                generator.random((n_copies, len(own))),
-            )
+            terms = mixture.log_joint(self._packed[own], self._subject_x[own])
+            uniforms = generator.random((n_copies, len(own)))
             if self._given is None:
                 terms, uniforms = softmax(terms) / mixture.n_draws, (shared + uniforms) / mixture.n_draws
             terms = terms.transpose(2, 0, 1).reshape(-1, len(own))
@@ -144,10 +142,8 @@ class Forecasts:
             if not isinstance(law, Visit):
                 found.append(law.draw(*at, x, generator)[..., 0])
                 continue
-            means, sds = (
-                law.predictors_of(*at, x)[..., 0],
-                np.sqrt(law.parameters["spreads"][at[0], 0, at[1]]),
-            )
+            means = law.predictors_of(*at, x)[..., 0]
+            sds = np.sqrt(law.parameters["spreads"][at[0], 0, at[1]])
             if law.random:
                 effects = _effects(known, whole.parameters["curves"][slots, j, :, draws].mT, generator)
                 means = means + np.einsum("ra,cra->cr", law.effects_at(x), effects[:, place])

@@ -69,10 +69,8 @@ def of_population(run: Run) -> Run:
 def _of_draw(first: Mixture, view: View, seed: int) -> Mixture:
     generator, draw = np.random.default_rng([seed, 1]), first
     labels = sample_slots(first.memberships(view.seen, view.x), generator.random((view.n, 1))).T
-    (cells,), weights = (
-        first.completed(view.seen, view.x, labels, 0 * labels, generator),
-        view.bootstrap(generator),
-    )
+    (cells,) = first.completed(view.seen, view.x, labels, 0 * labels, generator)
+    weights = view.bootstrap(generator)
     has_hidden = view.observed.is_hidden.any() or np.isnan(view.cells).any()
     for _ in range(MOST_STEPS // (1 + 4 * has_hidden)):
         before, draw = draw, em_step(draw, first, cells, view.x, weights)

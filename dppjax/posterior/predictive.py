@@ -37,10 +37,8 @@ def conditional_mean(
 ) -> Float[np.ndarray, "row column"]:
     """E(y | x) in the user's columns. With what was `seen`, the mean of each row's own component."""
     x, inverse = distinct_rows(x) if seen is None else (x, np.s_[:])
-    total, raw = (
-        np.zeros((len(x), mixture.moments.means.shape[1])),
-        np.zeros((len(view.nonlinear), 2, len(x))),
-    )
+    total = np.zeros((len(x), mixture.moments.means.shape[1]))
+    raw = np.zeros((len(view.nonlinear), 2, len(x)))
     for rows, _, piece in mixture.tiles(len(x)) if seen is None else mixture.tiles_of(seen):
         weights = piece.weights_at(x[rows]) if seen is None else piece.memberships(seen[rows], x[rows])
         total[rows] += np.einsum("krs,kdrs->rd", weights, piece.means_at(x[rows]))

@@ -103,10 +103,8 @@ def quantile(pools: Pools, level: float) -> Float[np.ndarray, " row"]:
     for _ in range(_MAX_STEPS):
         excess, slope = excess_at(guess)
         low, high = np.where(excess < 0, guess, low), np.where(excess < 0, high, guess)
-        newton, middle = (
-            guess - excess / (slope + TINY),
-            np.floor((low + high) / 2) if is_whole else (low + high) / 2,
-        )
+        newton = guess - excess / (slope + TINY)
+        middle = np.floor((low + high) / 2) if is_whole else (low + high) / 2
         result[unsolved] = high if is_whole else guess
         go_on = (is_whole | (np.abs(excess) > _TOLERANCE * tail)) & (low < middle) & (middle < high)
         if not go_on.any():

@@ -71,17 +71,13 @@ class _Judge:
         size = int(np.clip(_SIMULATED / len(firsts) / max(cells.shape[1] / 10, 1), *_RIVALS))
         order, ends = which.argsort(kind="stable"), np.append(0, np.bincount(which).cumsum())
         for block in blocks(len(firsts), size * cells.shape[1]):
-            rows, made = (
-                firsts[block].repeat(size),
-                simulated_cells(self._run, generator, x[firsts[block]], size),
-            )
+            rows = firsts[block].repeat(size)
+            made = simulated_cells(self._run, generator, x[firsts[block]], size)
             made = made.reshape(len(rows), -1)
             if view.projection:
                 made = np.hstack([view.projection.draw(made[:, : view.d], generator), made[:, view.d :]])
-            made, noise = (
-                view.source.recording.rated(made, view.given.y_names),
-                None if errors is None else errors[rows],
-            )
+            made = view.source.recording.rated(made, view.given.y_names)
+            noise = None if errors is None else errors[rows]
             if noise is not None:
                 roots = Observed(made[:, :d], made[:, d:], made[:, :d], made[:, :d], noise).error_roots
                 made[:, :d] += np.einsum("ri,rij->rj", generator.normal(size=(len(rows), d)), roots)

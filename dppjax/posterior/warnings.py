@@ -24,19 +24,16 @@ def warn_if_unconverged(fits: Sequence[Answers]) -> None:
     }
     if not failures:
         return
-    first = min(failures)
-    if len(fits) == 1:
-        opening = "The chains have not converged, so the results may be wrong"
-    else:
-        shown = ", ".join(map(str, list(failures)[:10])) + (", ..." if len(failures) > 10 else "")
-        opening = (
-            f"The chains have not converged in {len(failures)} of {count(len(fits), 'fit')} "
-            f"(at index {shown}). In fit {first}"
-        )
-    warn(
-        f"{opening}: {'; '.join(failures[first])}. {fits[first].advice} fit.diagnostics() has the details.",
-        ConvergenceWarning,
-    )
+    first, stated = fits[place := min(failures)], [own.run.model.n_components for own in fits]
+    opening = "The chains have not converged, so the results may be wrong"
+    if len(fits) > 1:
+        is_each_k = all(stated) and len(set(stated)) == len(fits)
+        names = [f"K={stated[i]}" if is_each_k else str(i) for i in failures]
+        shown = "at index " * (not is_each_k) + ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
+        opening = f"The chains have not converged in {len(names)} of {count(len(fits), 'fit')} ({shown})"
+        opening += f". In fit {names[0]}" * (len(names) > 1)
+    details = " fit.diagnostics() has the details." * (first.run.settings.until == "components")
+    warn(f"{opening}: {'; '.join(failures[place])}. {first.advice}{details}", ConvergenceWarning)
 
 
 def _shortfall(run: Run) -> list[str]:

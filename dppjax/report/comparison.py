@@ -98,16 +98,14 @@ def compare(named: dict[str, Answers]) -> Comparison:
         for name, answers in named.items()
     }
     order = sorted(named, key=lambda name: -scores[name] if has_scores else 0)
-    labels, counts = (
-        [named[name].groups()._consensus.labels for name in order],
-        named[order[0]].run.view.counts,
-    )
+    labels = [named[name].groups()._consensus.labels for name in order]
+    counts = named[order[0]].run.view.counts
     agreement = [[rand_index(one, other, counts) for other in labels] for one in labels]
     rows = []
     for name, own, agreed in zip(order, labels, agreement[0], strict=True):
-        answers, difference = (
-            named[name],
-            Score(scores[name].pointwise - scores[order[0]].pointwise, None, named[name].run.view.counts),
+        answers = named[name]
+        difference = Score(
+            scores[name].pointwise - scores[order[0]].pointwise, None, named[name].run.view.counts
         )
         rows.append(
             {

@@ -43,10 +43,8 @@ def to_arviz(answers: Answers, *, log_likelihood: bool = True, max_draws: int | 
     if max_draws is None:
         max_draws = max(_DEFAULT_VALUES // view.n, 1) if log_likelihood else run.draws.n_components.size
     chains, draws = _thin(run.draws.n_components.shape, whole_number("max_draws", max_draws, minimum=1))
-    samples, rows = (
-        {"chain": chains, "draw": draws},
-        {"row": fitted.row_labels if fitted.subjects else np.flatnonzero(view.data.kept)[observed]},
-    )
+    samples = {"chain": chains, "draw": draws}
+    rows = {"row": fitted.row_labels if fitted.subjects else np.flatnonzero(view.data.kept)[observed]}
 
     traces = {
         "n_components": run.draws.n_components,

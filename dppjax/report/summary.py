@@ -144,10 +144,8 @@ def _extent(run: Run) -> str:
 
 def _limits(view: View) -> list[str]:
     """The kinds, scales and limits of whole columns, some of which were chosen from the data."""
-    recording, kinds = (
-        view.source.recording,
-        {"Counts": view.of_kind("count"), "Angles": view.of_kind("angle")},
-    )
+    recording = view.source.recording
+    kinds = {"Counts": view.of_kind("count"), "Angles": view.of_kind("angle")}
     kinds |= {
         f"On a {name} scale": tuple(own.column for own in view.scales if own.power == power)
         for power, name in NAMES.items()

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.random import Generator
 
+from dppjax.numerics import linalg
 from dppjax.numerics.densities import log_elliptical, log_matrix_normal, log_scale_mixture, squared_distances
 from dppjax.numerics.host import invert_lower
 from dppjax.numerics.linalg import (
@@ -25,7 +26,6 @@ from dppjax.numerics.student import Student
 from dppjax.numerics.sums import masked, over_rows
 from dppjax.numerics.trees import pytree, select
 from dppjax.numerics.wishart import Wishart
-from dppjax.parts.families.fits import Conjugate, OfFew
 from dppjax.parts.families.tails import StudentTails, Weigh, drawn_weights, mean_weights
 from dppjax.parts.family import Family, Proposer, Setting, Stack
 from dppjax.parts.roles import Hyperprior, Locations
@@ -35,6 +35,80 @@ from dppjax.parts.statistics import SufficientStatistics, cross_products
 from dppjax.parts.units import Units
 
 ANCHOR = 0.01  # rows' worth of pull on a fitted location, which keeps its proposal proper
+
+
+@pytree
+class Conjugate(Proposer):
+    """The posterior of (μ, γ, Σ) under a flat prior of μ."""
+
+    statistics: SufficientStatistics
+    covariance: Wishart
+
+    def draw(self, noise: Noise, stack: Stack) -> Fields:
+        statistics, whitener = self.statistics, self.covariance.draw(noise, stack)
+        location = (
+            statistics.location + _spread(noise, whitener) * jax.lax.rsqrt(statistics.information)[:, None]
+        )
+        return {
+            "location": location,
+            "slopes": statistics.draw_slopes(noise, location, whitener),
+            "whitener": whitener,
+        }
+
+    def log_density(self, components: Components) -> Float[Array, "*stack"]:
+        statistics, whitener = self.statistics, components.whitener
+        log_location = _log_location(components, statistics.location, jnp.sqrt(statistics.information))
+        slope_root = linalg.transpose(linalg.invert_triangular(statistics.slope_whitener))
+        offset = linalg.product(slope_root, components.slopes - statistics.slopes_at(components.location))
+        log_slopes = log_matrix_normal(offset, linalg.log_det_triangular(slope_root), whitener)
+        return self.covariance.log_density(whitener) + log_location + log_slopes
+
+    def typical(self) -> Fields:
+        statistics = self.statistics
+        return {
+            "location": statistics.location,
+            "slopes": statistics.slopes,
+            "whitener": self.covariance.typical(),
+        }
+
+
+@pytree
+class OfFew(Proposer):
+    """The same for one component with no slopes. With no rows it is the prior."""
+
+    count: Float[Array, ""]
+    mean: Float[Array, " d"]
+    covariance: Wishart
+    locations: Locations
+
+    def draw(self, noise: Noise, stack: Stack) -> Fields:
+        whitener = self.covariance.draw(noise, stack)
+        near = self.mean + _spread(noise, whitener) / self._root
+        location = jnp.where(self.count > 0, near, self.locations.draw_base(noise.uniform(near.shape)))
+        return {"location": location, "slopes": whitener[..., :0, :], "whitener": whitener}
+
+    def log_density(self, components: Components) -> Float[Array, "*stack"]:
+        log_near = _log_location(components, self.mean, self._root)
+        log_location = jnp.where(self.count > 0, log_near, self.locations.log_base(components.location))
+        return self.covariance.log_density(components.whitener) + log_location
+
+    def typical(self) -> Fields:
+        whitener = self.covariance.typical()
+        return {"location": self.mean, "slopes": whitener[:0], "whitener": whitener}
+
+    @property
+    def _root(self) -> Float[Array, ""]:
+        return jnp.sqrt(jnp.maximum(self.count, 1))
+
+
+def _spread(noise: Noise, whitener: Float[Array, "*stack d d"]) -> Float[Array, "*stack d"]:
+    return linalg.apply(linalg.invert_triangular(whitener), noise.normal(whitener.shape[:-1]))
+
+
+def _log_location(components: Components, mean: Array, root: Array) -> Float[Array, "*stack"]:
+    """log N(μ | mean, Σ / root²)."""
+    offset = root[..., None, None] * (components.location - mean)[..., None, :]
+    return log_matrix_normal(offset, jnp.log(root), components.whitener)
 
 
 @pytree
@@ -169,10 +243,8 @@ class NormalFamily(Family):
         """Under Student's tails it is a step of EM, on rows that count for what they tell of a location."""
         d, df, weigh = len(units.y), self.df(state), None
         if df is not None:
-            shares, weigh = (
-                shares.trusted(jnp.full_like(shares.counts, (df + d) / (df + d + 2))),
-                mean_weights,
-            )
+            shares = shares.trusted(jnp.full_like(shares.counts, (df + d) / (df + d + 2)))
+            weigh = mean_weights
         state = self._fit_slope_scale(state, setting)
         statistics = self.statistics(state, units, setting.near, shares, weigh, anchor=ANCHOR)
         return Conjugate(statistics, self.covariance_law(state, statistics.n_rows, statistics.scatter))

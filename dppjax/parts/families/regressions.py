@@ -159,10 +159,8 @@ class Regressions(Scoring):
     ) -> tuple[Array, Laplace]:
         natural, rates = jax.jvp(self._natural, (values,), (jnp.ones_like(values),))
         sums, size = self._scored(units, shares, natural, is_sole), values.shape[-1]
-        of_terms, order = (
-            sums.information.reshape(*values.shape[:-1], size - 1, -1),
-            np.r_[0, size - 1, 1 : size - 1],
-        )
+        of_terms = sums.information.reshape(*values.shape[:-1], size - 1, -1)
+        order = np.r_[0, size - 1, 1 : size - 1]
         information = (
             jnp.pad(of_terms, [(0, 0), (0, 0), (0, 1), (0, 1)]).at[..., -1, -1].set(sums.spread_information)
         )

@@ -95,10 +95,8 @@ class Scoring(Family):
         precision = information + (PRIOR_INFORMATION + 1e-5 * information) * np.eye(
             values.shape[-1], dtype=np.float32
         )
-        score, whitener = (
-            score - jnp.where(self._is_direction(values), 0, jnp.tanh(values / 2)),
-            linalg.whitener(precision),
-        )
+        score = score - jnp.where(self._is_direction(values), 0, jnp.tanh(values / 2))
+        whitener = linalg.whitener(precision)
         return linalg.apply(linalg.transpose(whitener), linalg.apply(whitener, score)), precision, whitener
 
     def _is_direction(self, values: Coordinates) -> np.ndarray:

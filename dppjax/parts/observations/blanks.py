@@ -68,10 +68,8 @@ class WithBlanks(Observation):
         self, whitener: Float[Array, "slot d d"], seen: Float[Array, "slot d n"]
     ) -> tuple[Blanks, Float[Array, "slot n"]]:
         """The law of the blanks, and the squared distance of the other cells, from their residuals."""
-        precision, columns = (
-            linalg.product(linalg.transpose(whitener), whitener),
-            jnp.maximum(self.columns, 0),
-        )
+        precision = linalg.product(linalg.transpose(whitener), whitener)
+        columns = jnp.maximum(self.columns, 0)
         pull = linalg.product(precision, seen)
         among_blanks = precision.reshape(len(precision), -1)[:, seen.shape[1] * columns[:, None] + columns]
         at_blanks = jnp.take_along_axis(pull, columns[None], 1, mode="promise_in_bounds")

@@ -148,10 +148,8 @@ def order_by_mean(
     labels: Labels, view: View, among: Bool[np.ndarray, " row"] | bool = True
 ) -> Int[np.ndarray, " cluster"]:
     """Each cluster's rank by its mean response, or if none is numeric by its mean codes."""
-    y, counts = (
-        (view if view.projection else view.given).observed.telling if view.given.d else view.cells,
-        view.counts * among,
-    )
+    y = (view if view.projection else view.given).observed.telling if view.given.d else view.cells
+    counts = view.counts * among
     means = []
     for column in y.T[:MAX_DIMENSION]:
         weights = counts * ~np.isnan(column)

@@ -234,11 +234,9 @@ class Groups(Shown):
 
     plot, plot_density, plot_clusters = _plot("plot"), _plot("plot_density"), _plot("plot_clusters")
     plot_profiles, plot_tree, plot_pairs = _plot("plot_profiles"), _plot("plot_tree"), _plot("plot_pairs")
-    plot_shares, plot_curves, plot_quantiles = (
-        _plot("plot_shares"),
-        _plot("plot_curves"),
-        _plot("plot_quantiles"),
-    )
+    plot_shares = _plot("plot_shares")
+    plot_curves = _plot("plot_curves")
+    plot_quantiles = _plot("plot_quantiles")
     plot_categories, plot_heatmap = _plot("plot_categories"), _plot("plot_heatmap")
 
     def probabilities(self, y: Any, x: Any = None) -> Float[np.ndarray, "row group"]:

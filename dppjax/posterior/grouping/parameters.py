@@ -63,10 +63,8 @@ class GroupDraws:
         mean, sd = columns.moments(draws, view) if view.projection else map(view.in_columns, (mean, sd))
         rows = view.rows.x[view.rows.typical_units(_NONLINEAR_ROWS if x.size else 1)] if view.nonlinear else x
         for j in view.nonlinear:
-            margin, own = (
-                mixture.marginal([j]),
-                np.broadcast_to(mixture.weights_at(rows), (mixture.n_slots, len(rows), mixture.n_draws)),
-            )
+            margin = mixture.marginal([j])
+            own = np.broadcast_to(mixture.weights_at(rows), (mixture.n_slots, len(rows), mixture.n_draws))
             raw = np.einsum(
                 "sgk,msk->msg", members, np.einsum("krs,mkrs->msk", own, margin.raw_moments(rows))
             )

@@ -171,14 +171,13 @@ def of_units(view: View, given: Any, argument: str) -> Table:
     if not view.subjects:
         return table
     owners, values = view.subjects.owners, np.column_stack([own.values for own in table.columns.values()])
-    means = owners.means(values)
-    if (varies := (np.abs(values - means[owners.of_rows]) > 1e-9 * np.abs(values)).any(axis=1)).any():
+    if (varies := owners.varies(values).any(axis=1)).any():
         raise InputError(
             f"{argument} varies within a subject, in {name_rows(table.labels[varies])}. Give each one value."
         )
     columns = {
         name: Column(own.round() if column.levels else own, column.levels)
-        for (name, column), own in zip(table.columns.items(), means.T, strict=True)
+        for (name, column), own in zip(table.columns.items(), owners.means(values).T, strict=True)
     }
     return Table(argument, columns, view.row_labels, table.is_named)
 

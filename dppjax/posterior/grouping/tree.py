@@ -147,10 +147,8 @@ class Tree:
             ward = apart**2 / np.add.outer(1 / sizes, 1 / sizes)
             return ward + ~is_within * (1 + ward.max())
 
-        heads, joins = (
-            np.full(len(groups), STRAY),
-            list(_joins(self.overlaps.take(slots), self.sizes[slots], cost)),
-        )
+        heads = np.full(len(groups), STRAY)
+        joins = list(_joins(self.overlaps.take(slots), self.sizes[slots], cost))
         heads[slots] = slots
         for join in joins[: max(len(slots) - n, 0)]:
             heads[slots[join.members]] = slots[join.kept]

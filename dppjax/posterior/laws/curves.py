@@ -119,10 +119,8 @@ class Trajectories(Law):
     ) -> float:
         """One curve for each response. The subjects' effects may then follow any law with one peak."""
         layout, each = self.subjects.layout, self.unpack(y)
-        own, best = (
-            self.parameters["curves"][..., 0],
-            self.log_terms(Observed.of(y, y.shape[1], 0), x, np.zeros((1, 1, 1)), 1),
-        )
+        own = self.parameters["curves"][..., 0]
+        best = self.log_terms(Observed.of(y, y.shape[1], 0), x, np.zeros((1, 1, 1)), 1)
         values = own[[best.clip(best.max(axis=0) - 50).sum(axis=(1, 2)).argmax()]]
         for _ in range(_N_STEPS[layout.by_row]):
             values = self._stepped(values, each, np.ones((1, len(y))), 0)

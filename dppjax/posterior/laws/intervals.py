@@ -79,10 +79,8 @@ class _Integrals:
         pattern = self._pattern[rows]
         factor, columns = self._factor(pattern, slots, draws), self._patterns[:, pattern]
         hidden = Blanks(factor, factor.solve((columns >= 0) * self._pulls[slots, draws, columns, rows]))
-        squares, size = (
-            np.maximum(self._squares[slots, draws, rows] - hidden.explained(), 0),
-            self._sizes[rows],
-        )
+        squares = np.maximum(self._squares[slots, draws, rows] - hidden.explained(), 0)
+        size = self._sizes[rows]
         df = None if self._rows.df is None else self._rows.df[draws]
         residuals = self._rows.values[slots, draws, columns, rows]
         low, high = (residuals + end[:, rows] for end in self._ends)

@@ -81,7 +81,7 @@ class Normal(Law):
 
     def log_terms(self, observed: Observed, x: Covariates, log_factors: Terms, n_points: int) -> Terms:
         is_hidden, y = np.asarray(observed.is_hidden.any(axis=1)), observed.y
-        if observed.errors is not None and 0 < is_hidden.sum() < len(y):
+        if 0 < is_hidden.sum() < len(y):
             found = log_factors + np.zeros((len(y), 1))
             for rows in (is_hidden, ~is_hidden):  # an exact row needs no factorisation of its own
                 own_x = x if len(x) == 1 else x[rows]
@@ -137,20 +137,16 @@ class Normal(Law):
             origin, loadings = self.projection.means[own], self.projection.loadings[own]
             half = np.einsum("ai,kijs->kajs", loadings, covariances, optimize=True)
             covariances = loadings @ half + self.projection.covariance(np.array(own))[..., None]
-            locations, slopes = (
-                origin[:, None] + loadings @ locations,
-                np.einsum("ai,kips->kaps", loadings, slopes),
-            )
+            locations = origin[:, None] + loadings @ locations
+            slopes = np.einsum("ai,kips->kaps", loadings, slopes)
         else:
             origin, locations, slopes = self.origin[own], locations[:, own], slopes[:, own]
             covariances = covariances[:, own][:, :, own]
         parameters = self.parameters | {"locations": locations, "slopes": slopes, "covariances": covariances}
         if "zero_shares" in parameters:
             parameters["zero_shares"] = parameters["zero_shares"][:, own]
-        columns, scales = (
-            tuple(self.columns[j] for j in own),
-            self.scales and tuple(self.scales[j] for j in own),
-        )
+        columns = tuple(self.columns[j] for j in own)
+        scales = self.scales and tuple(self.scales[j] for j in own)
         return replace(
             self, parameters=parameters, columns=columns, origin=origin, projection=None, scales=scales
         )
@@ -175,10 +171,8 @@ class Normal(Law):
             factors = np.exp(log_sizes.min(axis=0) - log_sizes)[..., None, None]
             one, other = np.where(counted & counted.mT, factors, 1) * [one, other]
         means, pooled = self._means_at(x)[..., 0], (one + other) / 2
-        gaps, log_dets = (
-            counted * (means[pair[0]] - means[pair[1]]),
-            np.linalg.slogdet([pooled, one, other])[1],
-        )
+        gaps = counted * (means[pair[0]] - means[pair[1]])
+        log_dets = np.linalg.slogdet([pooled, one, other])[1]
         of_spreads = log_dets[0] / 2 - log_dets[1] / 4 - log_dets[2] / 4
         return (gaps * np.linalg.solve(pooled, gaps)).sum(axis=1) / 8 + of_spreads[:, None]
 

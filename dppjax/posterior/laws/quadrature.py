@@ -121,10 +121,8 @@ def _weights(
     """log u, and its importance weight. A far box needs a small u, so its distance sets their centre."""
     squares = (box.normals(box.draw(jnp.full_like(box.low, 0.5))[0]) ** 2).sum(0)
     log_centre = -jnp.log1p(jnp.maximum(squares - len(box.low), 0) / (2 * rate))
-    spread, standard = (
-        WEIGHT_SPREAD * jnp.sqrt(1 / shape + 1 / (2 * shape**2)),
-        jax.scipy.special.logit(uniforms),
-    )
+    spread = WEIGHT_SPREAD * jnp.sqrt(1 / shape + 1 / (2 * shape**2))
+    standard = jax.scipy.special.logit(uniforms)
     log_ratio = log_centre + spread * standard  # of u to its mean
     log_base = jnp.log(spread) - log_logistic(standard)
     # The gamma law's constant comes from the same points, which cancels most of the rule's error.

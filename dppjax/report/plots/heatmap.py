@@ -40,10 +40,8 @@ def heatmap(
 
     view, labelling = answers.given, partitions.Labelling.of(answers, loss)
     best = partitions.best_columns(answers)[:_MAP_COLUMNS]
-    chosen, labels = (
-        np.array(best if columns is None else response_positions(view, columns)),
-        labelling.labels,
-    )
+    chosen = np.array(best if columns is None else response_positions(view, columns))
+    labels = labelling.labels
     centre, unit = moments(view.response[:, chosen], view.counts)
     cells = (view.response[:, chosen] - centre) / np.where(unit > 0, unit, 1)
     if columns is None:

@@ -138,27 +138,21 @@ def mean_curves(
 
     view, subjects = answers.given, answers.run.view.subjects
     if covariate is None and subjects and view.x_names:
-        covariate = int(subjects.owners.varies(view.x).argmax())
+        covariate = int(subjects.owners.varies(view.x).any(axis=0).argmax())
     (varied, values, rows), index = along(answers, covariate), position(column, view.y_names, "column")
     draws, labelling = answers.groups(level)._whole, partitions.Labelling.of(answers, None)
-    found, present = (
-        curves.means(draws, answers.run.view, index, rows, level),
-        curves.shares(draws, rows, 0.9)[0],
-    )
+    found = curves.means(draws, answers.run.view, index, rows, level)
+    present = curves.shares(draws, rows, 0.9)[0]
     found[:, present < _RARE * present.max(axis=0)] = np.nan
 
     ax, points = style.axes(ax), np.column_stack([varied.values, view.response[:, index]])
     if subjects:
         order = np.lexsort([varied.values, subjects.owners.of_rows])
-        labels, each = (
-            answers.groups()._consensus.labels,
-            np.split(points[order], subjects.owners.sizes.cumsum()[:-1]),
-        )
+        labels = answers.groups()._consensus.labels
+        each = np.split(points[order], subjects.owners.sizes.cumsum()[:-1])
         shown = style.sample_rows(labels, _SUBJECT_LINES)
-        lines, colours = (
-            [each[i][~np.isnan(each[i][:, 1])] for i in shown],
-            np.take(labelling.colours, labels[shown]),
-        )
+        lines = [each[i][~np.isnan(each[i][:, 1])] for i in shown]
+        colours = np.take(labelling.colours, labels[shown])
         ax.add_collection(LineCollection(lines, colors=colours.tolist(), linewidths=0.6, alpha=0.3))
     else:
         partitions.scatter(ax, points[:, 0], points[:, 1], labelling, 0.5)
