@@ -29,7 +29,7 @@ MCLUST = (
     "suppressMessages(library(mclust)); given <- commandArgs(TRUE); y <- read.table(given[1]);"
     "write(Mclust(y, G = given[3]:given[4], verbose = FALSE)$classification, given[2], 1)"
 )
-# Harder real tables, and a third of all that no default was tuned on. docs/benchmarks.md has their sources.
+# Harder real tables, and a third of all that no default was tuned on. README.md here has their sources.
 NEWER = {"biopsy", "diabetes", "dlbcl_small", "olive_areas", "olive_regions"}
 NEWER |= {"oslo_plants", "salmon", "seeds", "voles", "walleye"}
 HELD_OUT = {"crabs", "ecoli", "iris", "oslo_plants", "penguins", "seeds", "skewed", "voles"}

@@ -204,6 +204,9 @@ def test_the_warning_says_what_to_do():
     with pytest.warns(ConvergenceWarning, match=r"2 of 3 fits \(at index 1, 2\)") as caught:
         warn_if_unconverged([good, stuck, stuck])
     assert len(caught) == 1
+    each_k = [replace(own, model=replace(own.model, n_components=k)) for k, own in [(3, good), (2, stuck)]]
+    with pytest.warns(ConvergenceWarning, match=r"1 of 2 fits \(K=2\): some draws"):
+        warn_if_unconverged(each_k)
     unfinished = replace(stuck, sweeps_done=60, seconds_per_sweep=0.5)
     with pytest.warns(ConvergenceWarning, match=r"resume\(\) does the rest, which takes about \d+ (s|min)"):
         warn_if_unconverged([unfinished])

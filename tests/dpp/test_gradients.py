@@ -19,8 +19,8 @@ from dppjax.dpp import (
     lattice,
     smooth,
 )
+from dppjax.dpp.tabulated import log_bessel_k
 from dppjax.errors import InputError
-from dppjax.numerics.bessel import log_bessel_k
 
 CAPACITY, WINDOW, WIDTH = 6, (2.0, 6.0), 4.0
 MASK = np.array([True, False, True, True, False, True])

@@ -16,7 +16,7 @@ def run(data, **options):
 
 @pytest.mark.slow
 def test_two_tied_values_are_two_clusters():
-    fit = run(np.repeat([0.0, 1.0], 500))
+    fit = run(dppjax.Data(np.repeat([0.0, 1.0], 500), kinds="real"))
     np.testing.assert_array_equal(fit.partition(), np.repeat([0, 1], 500))
     assert np.bincount(fit.n_clusters.ravel()).argmax() == 2
     assert np.isfinite([float(fit.lpml()), float(fit.waic())]).all()
@@ -25,7 +25,7 @@ def test_two_tied_values_are_two_clusters():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::dppjax.CapacityWarning")
 def test_a_large_skewed_sample_stays_below_the_capacity():
-    fit = run(np.random.default_rng(0).lognormal(size=10_000), n_warmup=1000)
+    fit = run(dppjax.Data(np.random.default_rng(0).lognormal(size=10_000), kinds="real"), n_warmup=1000)
     assert 3 < fit.n_components.max() < fit.capacity
 
 

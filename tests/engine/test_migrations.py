@@ -48,6 +48,18 @@ def test_a_fit_with_factors_saved_in_format_3_opens_and_continues():
     np.testing.assert_allclose(pointwise.sum(axis=0), longer.log_likelihood.ravel(), atol=0.01)
 
 
+def test_kinds_and_subjects_saved_in_format_4_open():
+    kinds, subjects = (dppjax.load(FIXTURES / f"format-4-{name}.nc") for name in ("kinds", "subjects"))
+    # Odd rows were simulated with 10 visits a month, at 8 o'clock, and even ones with 1, at midnight.
+    assert [own.column for own in kinds.model.scales] == ["spend"]
+    chances = kinds.groups().probabilities({"visits": [2, 20], "hour": [23.5, 8]}, {"exposure": [2, 2]})
+    assert sorted(chances.argmax(axis=1)) == [0, 1] and chances.max(axis=1).min() > 0.99
+    # Odd subjects rise by 1.5, weigh 3 in the survey, and are half of the sample.
+    groups = subjects.groups()
+    assert groups.subjects["group"].tolist() == [0, 1] * 20
+    np.testing.assert_allclose(groups.draws.shares.mean(axis=0), [0.25, 0.75], atol=0.05)
+
+
 # By format and model: a run that was left in warm-up or among its draws, and how its release finished it.
 SLOW_KINDS = [
     "1-covariates",
@@ -58,6 +70,8 @@ SLOW_KINDS = [
     "2-table",
     "3-galaxy",
     "3-limits",
+    "4-kinds",
+    "4-subjects",
 ]
 KINDS = ["1-process", *(pytest.param(kind, marks=pytest.mark.slow) for kind in SLOW_KINDS)]
 

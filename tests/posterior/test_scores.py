@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from dppjax import Data, DppjaxWarning, Fit, InputError, compare
-from dppjax.posterior.pareto import leave_one_out
-from dppjax.posterior.scores import SCORE_BUDGET
+from dppjax.posterior.scores import SCORE_BUDGET, leave_one_out
 from tests.synthetic import KINDS, joint, make_run, memberships, parameters, small_run, with_data, with_draws
 
 # The synthetic draws are no posterior, so their importance ratios may well have heavy tails.
