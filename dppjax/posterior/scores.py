@@ -30,7 +30,7 @@ _EVEN_RATIOS = 2.0  # ratios that stay below this multiple of their mean have no
 _PRIOR_SHAPE, _PRIOR_SIZE = 0.5, 10
 
 
-def leave_one_out(
+def smoothed_loo(
     log_likelihood: Float[np.ndarray, "row draw"],
 ) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, " row"]]:
     """log p(y_i | the other rows), and the Pareto shape k of the ratios 1 / f(y_i | draw).
@@ -168,7 +168,7 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
     def score(rows: slice) -> Float[np.ndarray, "4 row"]:
         log_likelihood = mixture.log_density(y[rows], x[rows])
         variance = log_likelihood.var(axis=1, ddof=min(1, mixture.n_draws - 1))
-        return np.array([log_mean(log_likelihood), variance, *leave_one_out(log_likelihood)])
+        return np.array([log_mean(log_likelihood), variance, *smoothed_loo(log_likelihood)])
 
     found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, _BLOCK_SIZE))))
     within_sample, variance, leave_one_out, pareto_k = found[:, inverse]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from dppjax import Data, DppjaxWarning, Fit, InputError, compare
-from dppjax.posterior.scores import SCORE_BUDGET, leave_one_out
+from dppjax.posterior.scores import SCORE_BUDGET, smoothed_loo
 from tests.synthetic import KINDS, joint, make_run, memberships, parameters, small_run, with_data, with_draws
 
 # The synthetic draws are no posterior, so their importance ratios may well have heavy tails.
@@ -46,7 +46,7 @@ def test_lppd_waic_and_squared_errors(kind):
 @pytest.mark.parametrize("n_draws", [30, 225, 226, 4000])
 def test_smoothing_equals_arviz(n_draws):
     terms = -np.random.default_rng(0).exponential(size=(40, n_draws)) * np.linspace(0.6, 1.5, 40)[:, None]
-    estimate, pareto_k = leave_one_out(terms.copy())
+    estimate, pareto_k = smoothed_loo(terms.copy())
     log_weights, expected_k = array_stats.psislw(terms)
     assert_allclose(pareto_k, expected_k, atol=1e-9)
     assert_allclose(estimate, special.logsumexp(log_weights + terms, axis=1), atol=1e-9)
@@ -55,7 +55,7 @@ def test_smoothing_equals_arviz(n_draws):
 def test_ratios_that_cannot_be_smoothed_keep_the_harmonic_mean():
     terms = np.zeros((3, 100))
     terms[1, :3], terms[2, 0] = -5, -2000
-    estimate, pareto_k = leave_one_out(terms.copy())
+    estimate, pareto_k = smoothed_loo(terms.copy())
     assert_allclose(estimate, np.log(100) - special.logsumexp(-terms, axis=1), atol=1e-12)
     assert_array_equal(pareto_k, [-np.inf, np.inf, np.inf])
 
