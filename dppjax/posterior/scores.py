@@ -168,7 +168,8 @@ def pointwise_scores(run: Run, index: Int[np.ndarray, " draw"]) -> PointwiseScor
     def score(rows: slice) -> Float[np.ndarray, "4 row"]:
         log_likelihood = mixture.log_density(y[rows], x[rows])
         variance = log_likelihood.var(axis=1, ddof=min(1, mixture.n_draws - 1))
-        return np.array([log_mean(log_likelihood), variance, *smoothed_loo(log_likelihood)])
+        smoothed = smoothed_loo(log_likelihood)  # first, since log_mean writes over its argument
+        return np.array([log_mean(log_likelihood), variance, *smoothed])
 
     found = np.hstack(list(in_threads(score, blocks(len(distinct), mixture.n_draws, _BLOCK_SIZE))))
     within_sample, variance, leave_one_out, pareto_k = found[:, inverse]

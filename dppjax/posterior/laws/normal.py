@@ -80,15 +80,18 @@ class Normal(Law):
         return Moments(own["locations"], variances, own["slopes"])
 
     def log_terms(self, observed: Observed, x: Covariates, log_factors: Terms, n_points: int) -> Terms:
-        is_hidden, y = np.asarray(observed.is_hidden.any(axis=1)), observed.y
-        if 0 < is_hidden.sum() < len(y):
-            found = log_factors + np.zeros((len(y), 1))
-            for rows in (is_hidden, ~is_hidden):  # an exact row needs no factorisation of its own
-                own_x = x if len(x) == 1 else x[rows]
-                found[:, rows] = self.log_terms(observed.take(rows), own_x, found[:, rows], n_points)
-            return found
-        if is_hidden.any():
-            return self.at_rows(observed, x).log_terms(log_factors, n_points)
+        """An exact row needs no factorisation of its own, so those are taken apart."""
+        if not (is_hidden := np.asarray(observed.is_hidden.any(axis=1))).any():
+            return self._exact_log_terms(observed.y, x, log_factors)
+        found, is_exact = log_factors + np.zeros((len(is_hidden), 1)), ~is_hidden
+        of_hidden, of_exact = (x if len(x) == 1 else x[rows] for rows in (is_hidden, is_exact))
+        hidden = self.at_rows(observed.take(is_hidden), of_hidden)
+        found[:, is_hidden] = hidden.log_terms(found[:, is_hidden], n_points)
+        if is_exact.any():
+            found[:, is_exact] = self._exact_log_terms(observed.y[is_exact], of_exact, found[:, is_exact])
+        return found
+
+    def _exact_log_terms(self, y: Float[np.ndarray, "row d"], x: Covariates, log_factors: Terms) -> Terms:
         half_squares, log_peak = self._half_squares(y, x), self._whitening[1]
         if self.df is not None:
             half_squares = elliptical.log_fall(2 * half_squares, self.width, self.df, np)
