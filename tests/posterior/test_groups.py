@@ -239,12 +239,12 @@ def test_a_rare_group_in_a_large_table_is_found_and_its_share_is_legible():
 def test_lines_are_groups_and_a_curve_is_one():
     rng = np.random.default_rng(0)
     x, side, error = rng.uniform(-1, 1, 128), np.arange(128) % 2, rng.normal(0, 0.1, 128)
-    responses = [np.where(side, x, -x), np.where(x > 0, 3.0, 0), x**2]
+    responses = [np.where(side, x, -x), x + 0.6 * (x > 0), x**2, np.sin(3 * x)]
     datasets = [Data(mean + error, x) for mean in responses]
-    crossing, step, curve = dppjax.run_replicates(0, datasets, n_chains=4, n_draws=300, progress=False)
+    crossing, step, *curves = dppjax.run_replicates(0, datasets, n_chains=4, n_draws=300, progress=False)
     assert_allclose(sorted(crossing.groups().table["slope x0"]), [-1, 1], atol=0.1)
     assert_array_equal(step.groups().labels, x > 0)
-    assert not curve.groups().labels.any()
+    assert not any(curve.groups().labels.any() for curve in curves)
 
 
 def test_the_labels_of_many_rows_need_no_array_of_rows_by_groups():

@@ -13,6 +13,7 @@ from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.population import em_step
 
 N_STEPS = 5  # of EM
+SHAPE_PRICE = 3.0  # for a freer law than the plain one, or chance would favour it
 LEAF_ROWS = 0.5  # a component that expects fewer of the rows counts as empty
 # A column counts for a component if this share of its rows have it. Otherwise its mean is mostly the prior's.
 SEEN_SHARE = 0.1
@@ -65,15 +66,26 @@ class Sample:
         )
 
     def gain_of_one_law(self, slots: Int[np.ndarray, " member"]) -> float:
-        """Its log likelihood less that of these components, on their rows. Each parameter costs 1/2."""
+        """Its log likelihood less that of these components, on their rows. Each parameter costs 1/2.
+
+        Several lines can follow one curve. So its mean may bend along each covariate, once for each of them.
+        """
         own = np.isin(self.labels, slots)
-        if own.sum() <= len(self.used) + self.draw.d + unimodal.SPARE_ROWS:
+        if (room := own.sum() - self.draw.d - unimodal.SPARE_ROWS) <= len(self.used):
             return -np.inf
         block = np.ix_(slots, own)
         of_components = (log_sum(self.log_joint[block]) - log_sum(self.log_weights[block])).sum()
         cells, x = self.cells[own], self.x[own]
-        of_one = sum(law.log_likelihood_of_one(cells[:, span], x, self.used) for law, span in self.draw.spans)
-        return of_one - of_components + len(slots) * self.n_parameters / 2
+
+        def of_one(terms: Float[np.ndarray, "row term"]) -> float:
+            return sum(law.log_likelihood_of_one(cells[:, span], x, terms) for law, span in self.draw.spans)
+
+        best = of_one(terms := x[:, self.used])
+        for column in x.T[self.used] if len(slots) > 1 else ():
+            bent = np.hstack([terms, _bends(column, len(slots))])
+            if terms.shape[1] < bent.shape[1] < room / 2 and (found := of_one(bent) - SHAPE_PRICE) > best:
+                best, terms = found, bent
+        return best - of_components + len(slots) * self.n_parameters / 2
 
     def are_background(self, slots: Int[np.ndarray, " member"]) -> bool:
         """Whether they are a thin scatter: where most of their rows lie, many more others do."""
@@ -83,6 +95,13 @@ class Sample:
         log_densities = log_sum(self.log_joint[slots])
         reached = log_densities >= np.quantile(log_densities[own], 1 - REGION_SHARE)
         return (reached & ~own).sum() > OUTNUMBERED * own.sum()
+
+
+def _bends(column: Float[np.ndarray, " row"], most: int) -> Float[np.ndarray, "row term"]:
+    """Legendre's polynomials from the second degree on, as many as the distinct values can tell apart."""
+    degree = min(most + 1, len(np.unique(column)) - 1)
+    places = 2 * (column - column.min()) / (np.ptp(column) or 1) - 1
+    return np.polynomial.legendre.legvander(places, degree)[:, 2:]
 
 
 def _refitted(draw: Mixture, cells: Float[np.ndarray, "row cell"], x: Float[np.ndarray, "row p"]) -> Mixture:

@@ -13,16 +13,13 @@ from jaxtyping import Bool, Float, Int
 
 from dppjax.posterior.arrays import log_sum
 from dppjax.posterior.grouping.cut import SEPARATION, Cut
-from dppjax.posterior.grouping.sample import Sample
+from dppjax.posterior.grouping.sample import SHAPE_PRICE, Sample
 from dppjax.posterior.mixture import Mixture
 
 STRAY = -1
 # Parts must beat one law by this much in the log likelihood, times their squared overlap. That is 13 at a
 # separation of 2, where two equal normals have a single peak, and 4 at a separation of 3.
 EVIDENCE = 36.0
-SHAPE_PRICE = (
-    3.0  # that a part pays to take the one law in place of its normals, or chance would favour parts
-)
 FEWEST_ROWS = 2.5  # a group that expects fewer rows is stray, since two rows have no shape
 
 Owners = Int[np.ndarray, "draw slot"]

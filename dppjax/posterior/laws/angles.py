@@ -112,13 +112,13 @@ class Angles(Linked):
         )
 
     def log_likelihood_of_one(
-        self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
+        self, y: Float[np.ndarray, "row cell"], x: Covariates, terms: Covariates
     ) -> float:
         """With the circle cut opposite the mean direction, once the best component's slopes are taken off."""
         y = y + self.steps * (np.random.default_rng(0).random(y.shape) - 0.5)
         turns = np.exp(1j * ((y / self._unit).T - self.predictors(x)[..., 0]))
         best = turns[np.abs(turns.sum(axis=2)).argmax(axis=0), np.arange(self.width)].T
-        return unimodal.log_likelihood(np.angle(best / best.sum(axis=0)) * self._unit, x[:, used])
+        return unimodal.log_likelihood(np.angle(best / best.sum(axis=0)) * self._unit, terms)
 
     @property
     def _unit(self) -> Float[np.ndarray, " column"]:

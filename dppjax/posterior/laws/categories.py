@@ -74,7 +74,7 @@ class Categorical(Law):
         )
 
     def log_likelihood_of_one(
-        self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
+        self, y: Float[np.ndarray, "row cell"], x: Covariates, terms: Covariates
     ) -> float:
         counts = (counts := indicators(y, self.sizes).sum(axis=0))[counts > 0]
         return counts @ np.log(counts / len(y)) - (len(counts) - self.width) / 2

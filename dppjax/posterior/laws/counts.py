@@ -126,19 +126,20 @@ class Counts(Linked):
         return self.with_shifts(np.log(factors), spreads + counts.LEAST_DISPERSION)
 
     def log_likelihood_of_one(
-        self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
+        self, y: Float[np.ndarray, "row cell"], x: Covariates, terms: Covariates
     ) -> float:
         """One regression for each column. Its quantile residuals may then follow any law with one peak."""
-        design = np.column_stack([np.ones(len(y)), x[:, used] / (x[:, used].std(axis=0) + TINY**0.1)])
+        design = np.column_stack([np.ones(len(y)), terms / (terms.std(axis=0) + TINY**0.1)])
         means, dispersions = _regression(y, design, np.broadcast_to(self._exposures_at(x), y.shape))
         log_chances = counts.log_kernel(y, means, dispersions, np) + counts.log_constant(y)
         above = _above(y, means, dispersions) + np.random.default_rng(0).random(y.shape) * np.exp(log_chances)
         residuals = scipy.special.ndtri(above.clip(1e-12, 1 - 1e-12))
-        gain = -self.width * (2 + len(used)) / 2
+        gain = -self.width * (2 + terms.shape[1]) / 2
         if len(y) > self.width + unimodal.SPARE_ROWS:
             of_normal = -(residuals**2 + np.log(2 * np.pi)).sum() / 2
             gain = max(
-                gain, unimodal.log_likelihood(residuals, x[:, :0]) - of_normal - self.width * len(used) / 2
+                gain,
+                unimodal.log_likelihood(residuals, x[:, :0]) - of_normal - self.width * terms.shape[1] / 2,
             )
         return log_chances.sum() + gain
 

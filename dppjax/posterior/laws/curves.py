@@ -115,7 +115,7 @@ class Trajectories(Law):
         return replace(self, parameters={"curves": values[..., None]})
 
     def log_likelihood_of_one(
-        self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
+        self, y: Float[np.ndarray, "row cell"], x: Covariates, terms: Covariates
     ) -> float:
         """One curve for each response. The subjects' effects may then follow any law with one peak."""
         layout, each = self.subjects.layout, self.unpack(y)

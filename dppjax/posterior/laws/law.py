@@ -146,11 +146,11 @@ class Law(ABC):
         return self
 
     def log_likelihood_of_one(
-        self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
+        self, y: Float[np.ndarray, "row cell"], x: Covariates, terms: Covariates
     ) -> float:
         """Under the best single law with one peak, less half a unit for each of its parameters.
 
-        It may depend on the covariates that are `used`.
+        Its means may be linear in these `terms` of the covariates.
         """
         raise NotImplementedError
 
@@ -230,11 +230,11 @@ class Columnwise(Law):
         )
 
     def log_likelihood_of_one(
-        self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
+        self, y: Float[np.ndarray, "row cell"], x: Covariates, terms: Covariates
     ) -> float:
         """Whole numbers are spread over their steps."""
         jitter = _is_whole(self._at(0)) * np.random.default_rng(0).random(y.shape)
-        return unimodal.log_likelihood(y + jitter, x[:, used])
+        return unimodal.log_likelihood(y + jitter, terms)
 
     def nearest(self, values: np.ndarray) -> np.ndarray:
         return np.rint(values) if _is_whole(self._at(0)) else values

@@ -203,9 +203,9 @@ class Normal(Law):
         return replace(self, parameters=own)
 
     def log_likelihood_of_one(
-        self, y: Float[np.ndarray, "row cell"], x: Covariates, used: list[int]
+        self, y: Float[np.ndarray, "row cell"], x: Covariates, terms: Covariates
     ) -> float:
-        return unimodal.log_likelihood(y, x[:, used])
+        return unimodal.log_likelihood(y, terms)
 
     def _means_at(self, x: Covariates) -> Float[np.ndarray, "slot d #row draw"]:
         locations = self.parameters["locations"][:, :, None]
