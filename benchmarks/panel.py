@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections import defaultdict
+from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,7 +24,6 @@ from dppjax.engine.capacity import capacity_for_rows
 from dppjax.model.margins import margins
 
 HERE = Path(__file__).parents[1]
-COMPARED_EVERY = 3  # tables. The rivals would take most of an hour on all.
 _OWN = "empty", "filled", "again"
 MCLUST = (
     "suppressMessages(library(mclust)); given <- commandArgs(TRUE); y <- read.table(given[1]);"
@@ -59,14 +59,13 @@ def in_turn(job: Job) -> Figures:
     """A user's next tables: each in a new process, to the summary, one after another from an empty store."""
     tables: Figures = {}
     with TemporaryDirectory() as store, TemporaryDirectory() as earlier_store:
-        for place, (name, y, truth) in enumerate(labelled_tables(job)):
-            runs = tables[name] = {"empty": _fit("default", y, HERE, store)}
-            if place % COMPARED_EVERY == 0:
-                runs["filled"] = _fit("default", y, HERE, store)
-                runs |= (
-                    {"earlier": _fit("default", y, Path(job.against), earlier_store)} if job.against else {}
-                )
-                runs |= {"mclust": _mclust(y, 1, 9)} if has_package("mclust") else {}
+        for name, y, truth in labelled_tables(job):
+            runs = tables[name] = {side: _fit("default", y, HERE, store) for side in ("empty", "filled")}
+            with suppress(subprocess.CalledProcessError):  # a rival may refuse a table
+                if job.against:
+                    runs["earlier"] = _fit("default", y, Path(job.against), earlier_store)
+            if has_package("mclust") and (of_mclust := _mclust(y, 1, 9))["labels"].size:
+                runs["mclust"] = of_mclust
             for run in runs.values():
                 run |= score(run.pop("labels"), truth)
         figures: Figures = {"programs": len(list(Path(store).glob("*.program")))}
