@@ -15,7 +15,7 @@ def main(arguments: list[str] | None = None) -> None:
     lengths = {"n_chains": 4, "n_warmup": 50, "n_draws": 50} if options.quick else {}
 
     fit = dppjax.run_chains(0, dppjax.load_galaxy(), **lengths)
-    print(fit.summary(full=True))
+    print(fit.summary())
 
     path = options.out / "galaxy.png"
     fit.plot().savefig(path, dpi=120)
