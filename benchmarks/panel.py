@@ -59,15 +59,17 @@ def in_turn(job: Job) -> Figures:
     """A user's next tables: each in a new process, to the summary, one after another from an empty store."""
     tables: Figures = {}
     with TemporaryDirectory() as store, TemporaryDirectory() as earlier_store:
+        rivals: dict[str, Any] = {"mclust": lambda y: _mclust(y, 1, 9)} if has_package("mclust") else {}
+        if job.against:
+            rivals["earlier"] = lambda y: _fit("default", y, Path(job.against), earlier_store)
         for name, y, truth in labelled_tables(job):
             runs = tables[name] = {side: _fit("default", y, HERE, store) for side in ("empty", "filled")}
-            with suppress(subprocess.CalledProcessError):  # a rival may refuse a table
-                if job.against:
-                    runs["earlier"] = _fit("default", y, Path(job.against), earlier_store)
-            if has_package("mclust") and (of_mclust := _mclust(y, 1, 9))["labels"].size:
-                runs["mclust"] = of_mclust
+            for side, rival in rivals.items():
+                with suppress(subprocess.CalledProcessError):  # it may refuse a table
+                    runs[side] = rival(y)
             for run in runs.values():
                 run |= score(run.pop("labels"), truth)
+            print(name, runs, file=sys.stderr, flush=True)  # the whole takes half an hour
         figures: Figures = {"programs": len(list(Path(store).glob("*.program")))}
     for side in ("empty", "filled", "earlier", "mclust"):
         if runs := [own[side] for own in tables.values() if side in own]:
