@@ -69,7 +69,7 @@ def in_turn(job: Job) -> Figures:
                     runs[side] = rival(y)
             for run in runs.values():
                 run |= score(run.pop("labels"), truth)
-            print(name, runs, file=sys.stderr, flush=True)  # the whole takes half an hour
+            print(name, runs, file=sys.stderr, flush=True)  # the whole takes an hour
         figures: Figures = {"programs": len(list(Path(store).glob("*.program")))}
     for side in ("empty", "filled", "earlier", "mclust"):
         if runs := [own[side] for own in tables.values() if side in own]:
