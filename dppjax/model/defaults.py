@@ -12,14 +12,7 @@ from dppjax.data.limits import MAX_DIMENSION, MAX_ITEMS
 from dppjax.errors import InputError
 from dppjax.model.cautions import check_copies, check_seen, warn_of_columns, warn_of_copies
 from dppjax.model.copies import find_copies
-from dppjax.model.margins import (
-    HEAP_ROWS,
-    Margin,
-    margins,
-    moments,
-    window_of_rates,
-    with_margin,
-)
+from dppjax.model.margins import HEAP_ROWS, Margin, margins, moments, window_of_rates, with_margin
 from dppjax.model.model import Model, default_repulsion, is_finite, n_located, repulsion_of
 from dppjax.model.priors import (
     Dirichlet,

@@ -16,7 +16,7 @@ from dppjax.data.observed import Observed, Seen
 from dppjax.data.subjects import Owners
 from dppjax.data.table import column_names
 from dppjax.errors import DataWarning, InputError, warn
-from dppjax.model.margins import WINDOW_MARGIN
+from dppjax.model.margins import with_margin
 from dppjax.model.model import Model
 from dppjax.posterior.frames import labels_of
 
@@ -122,7 +122,7 @@ def warn_if_outside(view: View, model: Model, y: Any, cells: Float[np.ndarray, "
     if not view.d:
         return
     low, high = np.nanmin(view.response, axis=0), np.nanmax(view.response, axis=0)
-    window = np.column_stack([low, high]) + WINDOW_MARGIN * np.outer(high - low, [-1, 1])
+    window = with_margin(low, high)
     window = window if model.window is None else np.broadcast_to(model.window, window.shape)
     low, high = np.minimum(low, window[:, 0]), np.maximum(high, window[:, 1])
     response = cells[:, : view.d]

@@ -68,7 +68,7 @@ class Sample:
     def gain_of_one_law(self, slots: Int[np.ndarray, " member"]) -> float:
         """Its log likelihood less that of these components, on their rows. Each parameter costs 1/2.
 
-        Several lines can follow one curve. So its mean may bend along each covariate, once for each of them.
+        Several lines can follow one curve. So along each covariate its mean may bend once for each line.
         """
         own = np.isin(self.labels, slots)
         if (room := own.sum() - self.draw.d - unimodal.SPARE_ROWS) <= len(self.used):
