@@ -17,7 +17,7 @@ from dppjax.parts.target import Target
 def draw_labels(noise: Noise, target: Target, state: State) -> tuple[Shares, Float[Array, ""], Target, State]:
     """The labels; the log likelihood of what was seen; the target with the true values; and the state."""
     # The slots in use come first, since the determinant and a long table's passes stop at the last of them.
-    state = state.of_slots(jnp.argsort(~state.active, stable=True))
+    state = state.of_slots(tiles.in_use_first(state.active))
     if target.units.tiling:
         return _draw_by_tile(noise, target, state)
     drawn, log_likelihood = _draw(noise, target, state)

@@ -152,8 +152,8 @@ def _first_guess(target: Target, rest: jump.Rest, shares: Float[Array, "3 n"]) -
         + 2 * (shares / jnp.maximum(units.present, 1) - counts / jnp.maximum(units.present.sum(), 1))
     )
     scores = jnp.where(rest.log_weight > FLOOR / 2, scores, 0)
-    location = product(shares, units.y.T) / jnp.maximum(counts, LEAST_COUNT)
-    logits = product(scores, design.T) / jnp.maximum((design * units.design).sum(-1), 1e-20)
+    location = linalg.over_columns(shares, units.y) / jnp.maximum(counts, LEAST_COUNT)
+    logits = linalg.over_columns(scores, design) / jnp.maximum((design * units.design).sum(-1), 1e-20)
     zeros = {name: jnp.zeros((3, *own), logits.dtype) for name, own in target.family.shapes(units).items()}
     return Components(location, logits, zeros)
 
@@ -178,7 +178,7 @@ def _logit_derivatives(
     rivals = jnp.stack([jnp.full_like(scores[0], FLOOR), scores[2], scores[1]])
     weights = shares_beside(scores, [rest.log_weight, rivals])
     pull = 1 / (LOGIT_VARIANCE + short_sum((logits - centre) ** 2)[:, None] / (2 * len(centre)))
-    gradient = product(counts * weights - shares, design.T) + pull * (logits - centre)
+    gradient = linalg.over_columns(counts * weights - shares, design) + pull * (logits - centre)
     curvature = jnp.where(
         _RIVALS[..., None], weights[:, None] * (jnp.eye(3, dtype=scores.dtype)[..., None] - weights), 0
     )

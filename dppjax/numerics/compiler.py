@@ -18,7 +18,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # The first pass would drop the barriers of `hints.stored`. The second would spread each small loop over
     # the cores, which already have a block of chains each.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_use_fusion_emitters": False,  # halves the time to compile
     "xla_backend_optimization_level": 1,  # saves another quarter, and the loops run as fast

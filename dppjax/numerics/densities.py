@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from dppjax.numerics import elliptical
 from dppjax.numerics.code_paths import for_gpu
 from dppjax.numerics.hints import in_one_loop, stored
-from dppjax.numerics.linalg import combine, log_det_triangular, product, transpose
+from dppjax.numerics.linalg import MOST_WRITTEN, triangular_squares, combine, log_det_triangular, product, transpose
 from dppjax.numerics.sums import FLOOR, fold, larger, short_sum
 
 
@@ -68,7 +68,13 @@ def squared_distances(
     whitener: Float[Array, "*stack d d"],
 ) -> Float[Array, "*stack n"]:
     """Mahalanobis's, from μ + γᵀx."""
-    return fold(jax.lax.add, whitened_residuals(y, x, location, slopes, whitener) ** 2)
+    if for_gpu() or not 1 < len(y) <= MOST_WRITTEN:
+        return fold(jax.lax.add, whitened_residuals(y, x, location, slopes, whitener) ** 2)
+    if len(x):
+        rows = list(jnp.moveaxis(stored(residuals(y, x, location, slopes)), -2, 0))
+    else:
+        rows = [own - mean for own, mean in zip(y, jnp.split(stored(location), len(y), -1), strict=True)]
+    return triangular_squares(stored(whitener), rows)
 
 
 def whitened_residuals(

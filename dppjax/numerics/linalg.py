@@ -4,7 +4,9 @@ A LAPACK call for each matrix costs more than its arithmetic. Size 1 needs no lo
 model pays nothing for being a special case of the multivariate one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ from dppjax.numerics.sums import short_sum
 
 _TINY = 6  # up to this size, a loop costs more to enter than to run
 _VECTOR = 8
+MOST_WRITTEN = 16  # columns. With more, a call of the matrix product repays its fixed cost.
 
 
 def transpose(matrix: Float[Array, "*stack a b"]) -> Float[Array, "*stack b a"]:
@@ -51,7 +54,7 @@ def combine(
     """A linear combination of the data's columns, at every row."""
     if len(columns) == 1:
         return stored(coefficients) * columns[0]
-    if for_gpu() or len(columns) <= 3:  # XLA's own product of so few is a scalar loop
+    if for_gpu() or len(columns) <= _TINY:
         return stored(product(stored(coefficients)[..., None, :], columns)[..., 0, :])
     return stored(_matmul(coefficients, columns))
 
@@ -70,14 +73,26 @@ combine_fixed.defvjp(
 )
 
 
+@jax.jit
+def triangular_squares(
+    lower: Float[Array, "*stack a a"], rows: list[Float[Array, "*stack n"]]
+) -> Float[Array, "*stack n"]:
+    """‖lower · v‖², for the v that these rows make in each place. Written out, it is one pass."""
+    entries = jnp.split(lower.reshape(*lower.shape[:-2], -1), len(rows) ** 2, -1)
+    lines = (map(jax.lax.mul, entries[i * len(rows) :], rows[: i + 1]) for i in range(len(rows)))
+    return reduce(jax.lax.add, (jax.lax.square(reduce(jax.lax.add, line)) for line in lines))
+
+
 def over_columns(values: Float[Array, "*stack n"], columns: Float[Array, "column n"]) -> Array:
     """Σ value · column over the rows."""
-    if for_gpu():
-        return (values[..., None, :] * columns).sum(-1)
-    values = stored(values)
-    if 1 < len(columns) <= _TINY:  # a matrix product is slow when its result has so few columns
-        return jnp.stack([values @ column for column in columns], -1)
-    return values @ columns.T
+    if for_gpu() or len(columns) <= 1:
+        return stored((values[..., None, :] * columns).sum(-1))
+    if len(columns) > MOST_WRITTEN + 1:
+        return stored(values) @ columns.T
+    # In one loop, since a sum by itself waits for each of its additions.
+    terms = [values * column for column in columns]
+    zeros, last = [np.zeros((), terms[0].dtype)] * len(terms), [terms[0].ndim - 1]
+    return stored(jnp.stack(jax.lax.reduce(terms, zeros, partial(jax.tree.map, jax.lax.add), last), -1))
 
 
 def row_products(
@@ -130,9 +145,12 @@ def _whiteners(matrices: Float[Array, "a a stack"]) -> Float[Array, "a a stack"]
     if size > _TINY and count % _VECTOR and not for_gpu():  # a remainder would be scalar
         spare = jnp.broadcast_to(matrices[..., :1], (size, size, -count % _VECTOR))
         matrices = jnp.concatenate([matrices, spare], -1)
-    rows, columns = (jax.lax.broadcasted_iota(np.int32, (size, size, 1), axis) for axis in (0, 1))
+
+    def places() -> Iterator[Array]:
+        return (jax.lax.broadcasted_iota(np.int32, (size, size, 1), axis) for axis in (0, 1))
 
     def eliminate(j: Array, table: Array) -> Array:
+        rows, columns = places()
         column, row = line(table, j, 1), line(table, j, 0)
         scale = jax.lax.rsqrt(line(column, j, 0))
         row, column = jnp.where(columns[:1] == j, 1, row) * scale, column * scale
@@ -143,7 +161,7 @@ def _whiteners(matrices: Float[Array, "a a stack"]) -> Float[Array, "a a stack"]
 
     # In pairs, each step writes over what the other has read, where one alone would need a copy.
     table = loop(size, eliminate, matrices, unroll=1 + (size > _TINY))
-    return jnp.where(rows >= columns, table[..., :count], 0)
+    return jnp.where(jax.lax.ge(*places()), table[..., :count], 0)
 
 
 @in_lanes

@@ -71,7 +71,7 @@ class Noise:
         # quicker on a CPU, but a GPU's program would then grow with the rows.
         stretches = stored(jnp.pad(odds, (0, -len(odds) % 32)).reshape(-1, 32))
         totals = over_rows(stretches, jnp.ones(32, odds.dtype))
-        stretch = self._choose(totals, jnp.cumsum(totals))
+        stretch = self.choose(totals)
         return 32 * stretch + self.choose(stretches[stretch])
 
     def _choose(self, odds: Float[Array, " option"], running: Float[Array, " option"]) -> Int[Array, ""]:

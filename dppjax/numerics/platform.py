@@ -12,7 +12,7 @@ import numpy as np
 from dppjax.machine import n_cores
 
 # A CPU is fastest when a block's arrays stay near its cache, and gains nothing from more chains than this.
-CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 8 * 2**20, 64
+CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 32 * 2**20, 64
 CPU_TILE_ROWS, LEAST_GPU_TILE_ROWS = 512, 2**12
 WAVES = 4  # times that a tile fills the accelerators, so that launching its kernels is the lesser cost
 TERMS_PER_CORE = 8192  # four for each thread that a core of an NVIDIA card holds

@@ -54,7 +54,7 @@ def masked(
 def over_rows(values: Float[Array, "*stack #n"], present: Float[Array, " n"]) -> Float[Array, "*stack"]:
     if values.shape[-1] == 1:
         return values[..., 0] * present.sum()
-    return (values * present).sum(-1) if for_gpu() else stored(values) @ present
+    return stored((values * present).sum(-1))
 
 
 def fold(

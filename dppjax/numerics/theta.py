@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from dppjax.numerics.code_paths import for_gpu
 from dppjax.numerics.determinant import chains_last, log_det_from_pairs, over_pairs, squared_sine
 from dppjax.numerics.hints import stored
+from dppjax.numerics.sums import fold
 from dppjax.numerics.linalg import product
 
 # Below this b the third bump is lost in rounding, and above it so are the terms beyond that degree.
@@ -52,16 +53,12 @@ def _covariances(
             axis=0
         )
 
-    def add_broad(total: Array, order: tuple[Array, Array]) -> tuple[Array, None]:
-        height, own = order
-        return total + height[None] * math.prod(stored(_polynomial(own[:, None, None], cosines))), None
-
     def add_narrow(order: Array, total: Array) -> Array:
         height = jnp.where(is_narrow[order], heights[order], 0)
         return total + height[None] * math.prod(stored(_bumps(decays[order][None, None], lags)))
 
-    broad = jnp.where(is_narrow, 0, heights), jnp.moveaxis(coefficients, 1, 0)
-    total, _ = lax.scan(add_broad, jnp.zeros_like(lags[0]), broad)
+    series = stored(_polynomial(coefficients[:, None, :, None], cosines[:, None]))
+    total = fold(lax.add, jnp.where(is_narrow, 0, heights)[:, None] * math.prod(series))
     return lax.fori_loop(np.int32(0), is_narrow.any(axis=1).sum(dtype=np.int32), add_narrow, total)
 
 

@@ -105,6 +105,14 @@ def _running_count(chosen: Bool[Array, " n"]) -> Int[Array, " n"]:
     return (within + stored(jnp.cumsum(within[:, -1], dtype=jnp.int32) - within[:, -1])[:, None]).ravel()
 
 
+def in_use_first(in_use: Bool[Array, " slot"]) -> Int[Array, " slot"]:
+    """The slots in that order, and otherwise in their own. XLA's sort is a slow call for so few."""
+    slots = jnp.arange(len(in_use), dtype=jnp.int32)
+    keys = jnp.where(in_use, slots, len(slots) + slots)
+    ranks = (keys < keys[:, None]).sum(1, dtype=jnp.int32)
+    return jnp.where(ranks == slots[:, None], slots, 0).sum(1, dtype=jnp.int32)
+
+
 def narrowed(in_use: Bool[Array, " slot"], function: Callable[[int], T]) -> T:
     """`function(width)`, for one of a few widths that leaves out no slot in use."""
     n_slots = len(in_use)
