@@ -50,7 +50,7 @@ def timed_fit(seed: int, data: Any, **options: Any) -> tuple["dppjax.Fit", Figur
     with warnings.catch_warnings(record=True) as caught, cost() as figures:
         warnings.simplefilter("always", dppjax.DppjaxWarning)
         fit = dppjax.run_chains(jax.random.key(seed), data, **options)
-    if not fit._is_deferred:  # asking would sample all the rows of a long table
+    if not fit._stage.is_deferred:  # asking would sample all the rows of a long table
         figures |= {"chains": fit.n_chains, "draws": fit.n_draws, "capacity": fit.capacity}
     return fit, figures | {"warnings": [str(warning.message) for warning in caught]}
 

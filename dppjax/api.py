@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, get_args
@@ -17,7 +18,7 @@ from dppjax.data.limits import MAX_DIMENSION
 from dppjax.engine import loop, storage
 from dppjax.engine.budget import Lengths
 from dppjax.engine.capacity import check_capacity, first_capacity
-from dppjax.engine.clock import Clock
+from dppjax.engine.clock import Bar, Clock
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Aim
 from dppjax.engine.scales import with_scales
@@ -31,6 +32,7 @@ from dppjax.model.factors import view_for
 from dppjax.model.model import Model
 from dppjax.posterior.grouping.cut import SEPARATION, Cut
 from dppjax.posterior.grouping.ladder import Ladder
+from dppjax.posterior.stages import Deferred
 from dppjax.report import comparison
 
 if TYPE_CHECKING:
@@ -93,14 +95,18 @@ def run_chains(
         return fits_from(sample, progress, checkpoint, clock)[0]
     ladder = Ladder(Subsamples.ahead_of(key, problem, capacity))
 
-    def fit_all_rows(clock: Clock | None = None) -> Fit:
-        return fits_from(sample, progress, checkpoint, clock or Clock(), ladder, ladder.climb)[0]
+    def fit_all_rows(clock: Clock) -> Fit:
+        return fits_from(sample, progress, checkpoint, clock, ladder, ladder.climb)[0]
 
     # Any of these options is about the chains over all the rows. Several hosts must run those together.
     is_asked = any(own is not None for own in (*lengths[:-1], capacity, checkpoint, max_seconds))
     is_asked |= jax.process_count() > 1
-    is_long = ladder.stands_alone and problem.view.n > MOST_UNTILED
-    return Fit._of_groups(ladder, fit_all_rows, progress) if is_long and not is_asked else fit_all_rows(clock)
+    if is_asked or not ladder.stands_alone or problem.view.n <= MOST_UNTILED:
+        return fit_all_rows(clock)
+    fit = Fit(Deferred(ladder, lambda: fit_all_rows(Clock())._answers))
+    with closing(Bar(checks.flag("progress", progress), Clock())) as bar, ladder.subsamples.shown_on(bar):
+        fit.groups()
+    return fit
 
 
 def run_replicates(

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import closing
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -19,7 +17,6 @@ from dppjax.engine import loop, storage
 from dppjax.engine.clock import Bar, Clock
 from dppjax.engine.run import Run
 from dppjax.engine.storage import PathLike
-from dppjax.engine.subsamples import Subsamples
 from dppjax.errors import warn
 from dppjax.model.model import Model
 from dppjax.posterior import densities, predictive, replication, scores
@@ -31,12 +28,12 @@ from dppjax.posterior.components import Components, Factors, named_components
 from dppjax.posterior.densities import Density
 from dppjax.posterior.forecasts import forecast
 from dppjax.posterior.grouping.cut import SEPARATION, Cut
-from dppjax.posterior.grouping.grouping import Grouping
 from dppjax.posterior.grouping.groups import Groups
 from dppjax.posterior.grouping.ladder import Ladder
 from dppjax.posterior.imputation import imputation
 from dppjax.posterior.remedies import advice
 from dppjax.posterior.scores import Score
+from dppjax.posterior.stages import Deferred, Sampled, to_save
 from dppjax.posterior.unusual import unusual
 from dppjax.posterior.warnings import warn_if_full, warn_if_unconverged, warn_if_unsettled
 from dppjax.report.export import to_arviz
@@ -59,20 +56,8 @@ class Fit(Shown):
     the Monte Carlo error. Answers with one value per row follow the rows as given, dropped ones included.
     """
 
-    _sample: Callable[[], Fit]
-
-    def __init__(self, run: Run) -> None:
-        self._run = run
-
-    @classmethod
-    def _of_groups(cls, ladder: Ladder, sample: Callable[[], Fit], progress: bool) -> Fit:
-        """A long table's groups alone. `sample` fits all its rows, when some answer first needs that."""
-        fit = cls.__new__(cls)
-        fit._ladder, fit._sample = ladder, sample
-        fit._grouping = Grouping(ladder, lambda: fit._answers.trust)
-        with closing(Bar(checks.flag("progress", progress), Clock())) as bar, ladder.subsamples.shown_on(bar):
-            fit.groups()
-        return fit
+    def __init__(self, stage: Run | Sampled | Deferred) -> None:
+        self._stage = Sampled(stage) if isinstance(stage, Run) else stage
 
     @property
     def data(self) -> Data:
@@ -338,7 +323,7 @@ class Fit(Shown):
             max_draws: The most posterior draws to use. The default suits the size of the data.
         """
         cut = Cut.of(separation, n, sample_size, "n")
-        groups = self._grouping.groups(cut, level, max_draws)
+        groups = self._stage.grouping.groups(cut, level, max_draws)
         groups._fit = self
         warn_if_unsettled("groups", groups.problems, groups._remedy())
         return groups
@@ -477,7 +462,7 @@ class Fit(Shown):
         Args:
             path: The file, such as "fit.nc". One that exists is replaced.
         """
-        storage.save(self._saved, path)
+        storage.save(to_save(self._stage), path)
 
     def extend(
         self,
@@ -495,7 +480,11 @@ class Fit(Shown):
         """
         n_draws = checks.whole_number("n_draws", n_draws, minimum=1)
         return fits_from(
-            partial(loop.go_on, self._saved, n_draws), progress, checkpoint, Clock(max_seconds), self._ladder
+            partial(loop.go_on, to_save(self._stage), n_draws),
+            progress,
+            checkpoint,
+            Clock(max_seconds),
+            self._ladder,
         )[0]
 
     def resume(
@@ -507,16 +496,24 @@ class Fit(Shown):
             progress, checkpoint, max_seconds: As in `run_chains`.
         """
         return fits_from(
-            partial(loop.go_on, self._saved, 0), progress, checkpoint, Clock(max_seconds), self._ladder
+            partial(loop.go_on, to_save(self._stage), 0),
+            progress,
+            checkpoint,
+            Clock(max_seconds),
+            self._ladder,
         )[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without the answers that it remembers, which may be large."""
-        return Fit, (self._saved,)
+        return Fit, (to_save(self._stage),)
+
+    def _go_on(self, n_draws: int, progress: bool, checkpoint: PathLike | None, seconds: float | None) -> Fit:
+        sample = partial(loop.go_on, to_save(self._stage), n_draws)
+        return fits_from(sample, progress, checkpoint, Clock(seconds), self._ladder)[0]
 
     def _sections(self) -> list[Section]:
-        if self._is_deferred:
-            return [groups_alone(self._grouping.groups(Cut()))]
+        if self._stage.is_deferred:
+            return [groups_alone(self._stage.grouping.groups(Cut()))]
         return [headline(self._run, self._answers if self.n_draws else None)]
 
     def _checked(self, answer: Answer) -> Answers:
@@ -532,38 +529,22 @@ class Fit(Shown):
     def _clustering(self, loss: Loss, max_draws: int | None) -> Clustering:
         return self._checked("components").clusterings.best(loss, max_draws)
 
-    @cached_property
-    def _answers(self) -> Answers:
-        run = self._run  # which, if it is deferred, brings its answers
-        return vars(self).get("_answers") or Answers(run, self._ladder)
-
-    @cached_property
-    def _grouping(self) -> Grouping:
-        return self._answers.grouping
-
-    @cached_property
+    @property
     def _run(self) -> Run:
-        fit = self._sample()
-        self._answers, fit._answers.grouping = fit._answers, self._grouping
-        return fit._run
+        return self._stage.run
 
     @property
-    def _is_deferred(self) -> bool:
-        return "_run" not in vars(self)
+    def _answers(self) -> Answers:
+        return self._stage.answers
+
+    @property
+    def _ladder(self) -> Ladder:
+        return self._stage.ladder
 
     @property
     def _converged(self) -> bool:
-        return self._grouping.groups(Cut()).converged if self._is_deferred else not self._answers.problems
-
-    @cached_property
-    def _ladder(self) -> Ladder:
-        return Ladder(Subsamples.of(self._run))
-
-    @property
-    def _saved(self) -> Run:
-        """With the subsamples and the answers that have been found, so that those need no more work."""
-        kept = self._answers.kept() if self.n_draws else {}
-        return replace(self._run, subsamples=dict(self._ladder.subsamples.draws), kept=kept)
+        stage = self._stage
+        return stage.grouping.groups(Cut()).converged if stage.is_deferred else not stage.answers.problems
 
 
 class Interrupted(KeyboardInterrupt):
@@ -589,10 +570,7 @@ def fits_from(
         runs = sample(loop.Oversight(checks.flag("progress", progress), checkpoint, clock, judge, prelude))
     except loop.Stopped as stopped:
         raise Interrupted([Fit(run) for run in stopped.runs]) from None
-    fits = [Fit(run) for run in runs]
-    for fit, run in zip(fits, runs, strict=True):
-        fit._answers = judge.answers(run)
-        fit._ladder = fit._answers.grouping.ladder
+    fits = [Fit(Sampled(run, judge.answers(run))) for run in runs]
     warn_if_full(runs)
     warn_if_unconverged([fit._answers for fit in fits])
     return fits

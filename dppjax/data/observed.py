@@ -4,6 +4,7 @@ The array holds the numeric responses and then the categories' codes. If any cel
 error, the intervals' ends follow, and then any errors' covariances.
 """
 
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ class Observed(NamedTuple):
     def of(cls, seen: Seen, d: int, n_categorical: int) -> "Observed":
         """The array may end after the numeric responses, or after the codes."""
         n_categorical = n_categorical if d else seen.shape[1]
-        y, codes, below, above, errors = np.hsplit(seen, np.cumsum([d, n_categorical, d, d]))
+        ends = pairwise([*accumulate([d, n_categorical, d, d], initial=0), None])
+        y, codes, below, above, errors = (seen[:, start:stop] for start, stop in ends)
         if not below.shape[1]:
             below = above = np.broadcast_to(0.0, y.shape)
         return cls(y, codes, below, above, errors.reshape(len(y), d, d) if errors.shape[1] else None)

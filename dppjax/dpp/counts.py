@@ -20,7 +20,7 @@ def count_law(
     length = 1 + int(min(sizes.sum(), mean + 9 * math.sqrt(mean) + 27))
     if sizes.max() <= 2:
         return _by_convolution(np.repeat(phi, sizes.astype(int), axis=1), length)
-    return np.stack([_by_generating_function(row, sizes, length) for row in phi])
+    return _by_generating_function(phi, sizes, length)
 
 
 def _by_convolution(phi: Float[np.ndarray, "case frequency"], length: int) -> Float[np.ndarray, "case k"]:
@@ -35,18 +35,18 @@ def _by_convolution(phi: Float[np.ndarray, "case frequency"], length: int) -> Fl
 
 
 def _by_generating_function(
-    phi: Float[np.ndarray, " shell"], sizes: Float[np.ndarray, " shell"], length: int
-) -> Float[np.ndarray, " k"]:
+    phi: Float[np.ndarray, "case shell"], sizes: Float[np.ndarray, " shell"], length: int
+) -> Float[np.ndarray, "case k"]:
     """Invert E(z^K) = Π (1 - φ (1 - z)) at the roots of unity."""
     gap = 1 - np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length)
-    large = phi > 0.02
-    factors = 1 - np.outer(gap, phi[large])
+    large = phi.max(axis=0) > 0.02
+    factors = 1 - gap[:, None] * phi[:, None, large]
     with np.errstate(divide="ignore"):
         log_transform = np.log(np.abs(factors)) @ sizes[large] + 1j * (np.angle(factors) @ sizes[large])
     # Small eigenvalues can number 1e20 and more, so they go through the series of the logarithm.
     powers = np.arange(1, 13)
-    power_sums = phi[~large] ** powers[:, None] @ sizes[~large]
-    log_transform -= gap[:, None] ** powers @ (power_sums / powers)
+    power_sums = phi[:, None, ~large] ** powers[:, None] @ sizes[~large]
+    log_transform -= power_sums / powers @ gap ** powers[:, None]
     return np.maximum(np.fft.irfft(np.exp(log_transform), length), 0)
 
 

@@ -5,7 +5,7 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache
 from itertools import starmap
@@ -22,6 +22,7 @@ from dppjax.machine import collector_paused, share_of_mappings
 from dppjax.numerics import platform
 from dppjax.numerics.code_paths import tracing_for
 from dppjax.numerics.compiler import compile_rolled, compiler_options, describe_compiler, strip_locations
+from dppjax.numerics.host import in_background
 
 # XLA maps three regions of memory for each kernel on a CPU, and crashes when the system refuses one.
 MOST_MAPPINGS = 0.5  # of those allowed, beyond which old programs are dropped
@@ -146,7 +147,7 @@ def _load(key: str, arguments: tuple[Any, ...], device: Any) -> Program | None:
                 serialized, takes, results, device.client, [device]
             )
 
-    return Program(results.unflatten(starmap(jax.ShapeDtypeStruct, shapes)), _in_background(finish), True)
+    return Program(results.unflatten(starmap(jax.ShapeDtypeStruct, shapes)), in_background(finish), True)
 
 
 def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device: Any) -> Program:
@@ -177,11 +178,4 @@ def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device
                     store.write(key, pickle.dumps((serialized, results, shapes)))
         return compiled
 
-    return Program(lowered.out_info, _in_background(finish), False)
-
-
-def _in_background(finish: Callable[[], jax.stages.Compiled]) -> Future[jax.stages.Compiled]:
-    pool = ThreadPoolExecutor(1)
-    finishing = pool.submit(finish)
-    pool.shutdown(wait=False)
-    return finishing
+    return Program(lowered.out_info, in_background(finish), False)

@@ -16,7 +16,7 @@ from dppjax.moves.pairs import Pair
 from dppjax.numerics import linalg
 from dppjax.numerics.code_paths import loop
 from dppjax.numerics.densities import log_normal, sigmoid
-from dppjax.numerics.linalg import apply, product, row_products, transpose
+from dppjax.numerics.linalg import apply, row_products, transpose
 from dppjax.numerics.noise import Noise
 from dppjax.numerics.sums import FLOOR, over_rows, shares_beside, short_sum
 from dppjax.parts.family import Proposer, Setting

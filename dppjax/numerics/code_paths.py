@@ -37,7 +37,7 @@ def tracing_for(platform: str) -> Iterator[None]:
 
 def loop(times: int, step: Callable[[Any, T], T], carry: T, unroll: int = 1) -> T:
     """`step(turn, carry)`, for small steps."""
-    if not for_gpu() or times > MOST_UNROLLED:
+    if times > (MOST_UNROLLED if for_gpu() else 3):
         return jax.lax.fori_loop(np.int32(0), np.int32(times), step, carry, unroll=unroll)
     for turn in range(times):
         carry = step(turn, carry)

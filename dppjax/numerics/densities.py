@@ -9,7 +9,14 @@ from jaxtyping import Array, Float
 from dppjax.numerics import elliptical
 from dppjax.numerics.code_paths import for_gpu
 from dppjax.numerics.hints import in_one_loop, stored
-from dppjax.numerics.linalg import MOST_WRITTEN, triangular_squares, combine, log_det_triangular, product, transpose
+from dppjax.numerics.linalg import (
+    MOST_WRITTEN,
+    combine,
+    log_det_triangular,
+    product,
+    transpose,
+    triangular_squares,
+)
 from dppjax.numerics.sums import FLOOR, fold, larger, short_sum
 
 

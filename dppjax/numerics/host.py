@@ -2,12 +2,12 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -38,6 +38,13 @@ def in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
             with one_blas_thread():
                 found = list(pool.map(function, some))
             yield from found
+
+
+def in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(function, *arguments)
+    pool.shutdown(wait=False)
+    return future
 
 
 def load_libraries() -> None:

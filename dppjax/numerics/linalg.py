@@ -5,7 +5,6 @@ model pays nothing for being a special case of the multivariate one.
 """
 
 from collections.abc import Callable, Iterator
-
 from functools import partial, reduce
 
 import jax

@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float
 from dppjax.numerics.code_paths import for_gpu
 from dppjax.numerics.determinant import chains_last, log_det_from_pairs, over_pairs, squared_sine
 from dppjax.numerics.hints import stored
-from dppjax.numerics.sums import fold
 from dppjax.numerics.linalg import product
+from dppjax.numerics.sums import fold
 
 # Below this b the third bump is lost in rounding, and above it so are the terms beyond that degree.
 NARROW, DEGREE = 0.265, 11

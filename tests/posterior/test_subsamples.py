@@ -52,7 +52,7 @@ def test_a_long_tables_groups_need_no_chain_over_all_its_rows(long_fit):
     assert groups.converged and groups.sample_size <= 2560 and groups.posterior.mode == 3
     assert rand_index(groups.labels, TRUTH) > 0.999 and (groups.labels[TRUTH == 2] == 2).all()
     assert_array_equal(groups.probabilities(Y[-50:]).argmax(axis=1), groups.labels[-50:])
-    assert "3 groups, settled" in str(long_fit) and long_fit.data.n == N and long_fit._is_deferred
+    assert "3 groups, settled" in str(long_fit) and long_fit.data.n == N and long_fit._stage.is_deferred
 
 
 def test_the_order_of_the_rows_changes_no_label(long_fit):
@@ -72,7 +72,10 @@ def test_its_intervals_are_of_all_the_rows_and_it_keeps_its_subsamples(long_fit,
     groups, errors = long_fit.groups(), 1 / np.sqrt(np.bincount(TRUTH))[:, None]  # each column's sd is 1
     assert (abs(groups.draws.means.mean(axis=0) - [[2, 2], [16, 2], [24, 16]]) < 4 * errors).all()
     assert_allclose(groups.draws.means.std(axis=0)[:2] / errors[:2], 1, atol=0.3)
-    assert f"fits of {groups.sample_size:,} rows" in str(long_fit.summary()) and not long_fit._is_deferred
+    assert (
+        f"fits of {groups.sample_size:,} rows" in str(long_fit.summary())
+    assert not long_fit._stage.is_deferred
+    )
 
     long_fit.save(tmp_path / "fit.nc")
     monkeypatch.setattr(Subsamples, "_fitted", None)

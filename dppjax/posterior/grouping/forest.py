@@ -1,8 +1,8 @@
 """The trees of draws that each saw equally many rows, which every cut shares."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -32,7 +32,8 @@ class Grown(NamedTuple):
     half: int  # the two share no subsample, and no team of chains
 
 
-class Partitions(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Partitions:
     """Some draws at one cut, and each one's groups of the compared rows."""
 
     grown: list[Grown]
@@ -43,13 +44,16 @@ class Partitions(NamedTuple):
     def counts(self) -> Int[np.ndarray, " draw"]:
         return np.array([len(own) for own in self.chances], int)
 
-    @property
+    @cached_property
     def labels(self) -> Int[np.ndarray, "draw row"]:
         return np.array([np.where(own.sum(axis=0) > 0.5, own.argmax(axis=0), STRAY) for own in self.chances])
 
-    def of_half(self, half: int) -> "Partitions":
-        chosen = [i for i, own in enumerate(self.grown) if own.half == half]
-        return Partitions(*([field[i] for i in chosen] for field in self))  # type: ignore[arg-type]
+    @cached_property
+    def halves(self) -> list["Partitions"]:
+        def of(half: int, values: list[Any]) -> list[Any]:
+            return [value for value, own in zip(values, self.grown, strict=True) if own.half == half]
+
+        return [Partitions(of(i, self.grown), of(i, self.owners), of(i, self.chances)) for i in (0, 1)]
 
     def draws(self, extent: Extent) -> GroupedDraws:
         mixture = Mixture.stacked([own.draw for own in self.grown])
@@ -62,6 +66,7 @@ class Forest:
     size: int  # the rows that each draw saw
     grown: list[Grown]
     n_chains: int
+    _cut: dict[Cut, Partitions] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -82,16 +87,17 @@ class Forest:
         return cls(size, grown, len(index))
 
     def joined(self, other: "Forest") -> "Forest":
-        return replace(self, grown=self.grown + other.grown, n_chains=self.n_chains + other.n_chains)
+        return Forest(self.size, self.grown + other.grown, self.n_chains + other.n_chains)
 
     def at(self, cut: Cut) -> Partitions:
         """With a stated number, only the draws that have so many clusters."""
-        grown = [own for own in self.grown if own.draw.n_slots >= (cut.n or 0)]
-        owners = [own.tree.cut(cut) for own in grown]
-        members = (groups == np.arange(groups.max() + 1)[:, None] for groups in owners)
-        return Partitions(
-            grown, owners, [part @ own.chances for part, own in zip(members, grown, strict=True)]
-        )
+        if cut not in self._cut:
+            grown = [own for own in self.grown if own.draw.n_slots >= (cut.n or 0)]
+            owners = [own.tree.cut(cut) for own in grown]
+            members = (groups == np.arange(groups.max() + 1)[:, None] for groups in owners)
+            chances = [part @ own.chances for part, own in zip(members, grown, strict=True)]
+            self._cut[cut] = Partitions(grown, owners, chances)
+        return self._cut[cut]
 
     def counts(self, separation: float) -> Int[np.ndarray, "chain draw"]:
         return np.reshape(

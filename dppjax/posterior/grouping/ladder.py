@@ -1,7 +1,8 @@
 """How many rows a fit should see: the size at which independent fits agree best. See docs/sampler.md."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from concurrent.futures import Future
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from dppjax.engine.run import Run
 from dppjax.engine.size import MOST_UNTILED
 from dppjax.engine.subsamples import BATCH, MOST_ROWS, N_DRAWS, Subsamples
 from dppjax.errors import InputError
+from dppjax.numerics.host import in_background
 from dppjax.numerics.sorting import spread
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.forest import Forest, Partitions
@@ -44,6 +46,7 @@ class Ladder:
         total = self.view.total if is_exact else subsamples.total
         self.sizes = [] if is_exact else [size for size in SIZES if 2 * size <= total]
         self._total, self._last = total, total if is_exact or total <= MOST_UNTILED else LAST_SIZE
+        self._batches: dict[tuple[int, int], Future[Forest]] = {}
         self._forests: dict[tuple[int, int], Forest] = {}
 
     @cached_property
@@ -58,17 +61,13 @@ class Ladder:
     def climb(self, bar: Bar) -> None:
         """Fit the first subsamples of each size now, with progress."""
         with self.subsamples.shown_on(bar):
-            for size in self.sizes:
-                self.of_subsamples(size)
+            self._begin(dict.fromkeys(self.sizes, 1))
 
     def of_subsamples(self, size: int, n_batches: int = 1) -> Forest:
         if (size, n_batches) not in self._forests:
-            run = self.subsamples.run(size, n_batches)
-            index = np.arange(n_batches * BATCH * N_DRAWS).reshape(-1, N_DRAWS)[-BATCH:]
-            judged = self.subsamples.even(size) if size > JUDGED_ROWS else self.compared
-            forest = Forest.of(run, size, index, judged, self.compared)
-            earlier = self.of_subsamples(size, n_batches - 1) if n_batches > 1 else None
-            self._forests[size, n_batches] = earlier.joined(forest) if earlier else forest
+            self._begin({size: n_batches})
+            each = (self._batches[size, number].result() for number in range(n_batches))
+            self._forests[size, n_batches] = reduce(Forest.joined, each)
         return self._forests[size, n_batches]
 
     def of_run(self, run: Run, max_draws: int | None, n_clusters: int = 0) -> Forest:
@@ -87,6 +86,7 @@ class Ladder:
         """Subsamples are added while their halves disagree. `of_all` takes a least number of clusters."""
         total, batches = self.view.total, dict.fromkeys(self._tried(cut), 1)
         while True:
+            self._begin({size: n for size, n in batches.items() if size != total})
             forests = [
                 of_all(0) if size == total else self.of_subsamples(size, n) for size, n in batches.items()
             ]
@@ -96,18 +96,30 @@ class Ladder:
             scored = [own.at(Cut()) if cut.separation != Cut().separation else found for own, found in rivals]
             tried = [own.size for own, _ in rivals]
             best = self._best(scored, tried)
-            halves = [self._best([own.of_half(half) for own in scored], tried) for half in (0, 1)]
-            problems = _disagreement([rivals[own][1].of_half(half) for half, own in enumerate(halves)], cut)
+            halves = [self._best([own.halves[half] for own in scored], tried) for half in (0, 1)]
+            problems = _disagreement([rivals[own][1].halves[half] for half, own in enumerate(halves)], cut)
             sizes = {tried[own] for own in (best, *halves)} - {total}
             if not problems or not (lacking := [size for size in sizes if batches[size] < MOST_BATCHES]):
                 return Choice(*rivals[best], problems)
             batches |= {size: 2 * batches[size] for size in lacking}
+
+    def _begin(self, batches: dict[int, int]) -> None:
+        """Fit so many batches of each size. Each one's trees grow while the next is sampled."""
+        for size, n_batches in batches.items():
+            for number in (own for own in range(n_batches) if (size, own) not in self._batches):
+                run = self.subsamples.run(size, number + 1)
+                index = np.arange(run.draws.n_clusters.size).reshape(-1, N_DRAWS)[-BATCH:]
+                judged = self.subsamples.even(size) if size > JUDGED_ROWS else self.compared
+                self._batches[size, number] = in_background(
+                    Forest.of, run, size, index, judged, self.compared
+                )
 
     def _tried(self, cut: Cut) -> list[int]:
         """Once agreement has peaked among the usual sizes, more rows would only divide the groups further."""
         if cut.sample_size is not None:
             return [cut.sample_size if cut.sample_size < min(self._total, MOST_ROWS) else self.view.total]
         if len(self.sizes) == len(SIZES):
+            self._begin(dict.fromkeys(SIZES, 1))
             found = [self.of_subsamples(size).at(Cut(n=cut.n)) for size in SIZES]
             if _has_several(found[best := self._best(found, SIZES)]) and best < len(SIZES) - 1:
                 return self.sizes

@@ -70,7 +70,7 @@ class Sample:
 
         Several lines can follow one curve. So along each covariate its mean may bend once for each line.
         """
-        own = np.isin(self.labels, slots)
+        own = self._held_by(slots)
         if (room := own.sum() - self.draw.d - unimodal.SPARE_ROWS) <= len(self.used):
             return -np.inf
         block = np.ix_(slots, own)
@@ -89,12 +89,15 @@ class Sample:
 
     def are_background(self, slots: Int[np.ndarray, " member"]) -> bool:
         """Whether they are a thin scatter: where most of their rows lie, many more others do."""
-        own = np.isin(self.labels, slots)
+        own = self._held_by(slots)
         if not 0 < OUTNUMBERED * own.sum() < len(own):
             return False
         log_densities = log_sum(self.log_joint[slots])
         reached = log_densities >= np.quantile(log_densities[own], 1 - REGION_SHARE)
         return (reached & ~own).sum() > OUTNUMBERED * own.sum()
+
+    def _held_by(self, slots: Int[np.ndarray, " member"]) -> Bool[np.ndarray, " row"]:
+        return (self.labels == slots[:, None]).any(axis=0)
 
 
 def _bends(column: Float[np.ndarray, " row"], most: int) -> Float[np.ndarray, "row term"]:

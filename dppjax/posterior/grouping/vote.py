@@ -1,6 +1,7 @@
 """One set of groups from those of many draws, on the compared rows."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy
@@ -12,6 +13,7 @@ from dppjax.posterior.grouping.tree import STRAY
 
 MAJORITY = 0.5  # of the draws, that must put rows together, and must have a group
 _N_MATCHINGS = 3
+_MAJORITIES: WeakKeyDictionary[Partitions, "Vote"] = WeakKeyDictionary()  # the ladder asks again and again
 
 Labels = Int[np.ndarray, " row"]
 
@@ -23,7 +25,9 @@ class Vote(NamedTuple):
     @classmethod
     def of(cls, partitions: Partitions, n: int | None) -> "Vote":
         """A stated number is matched one to one. Otherwise a draw may divide a group, or lack it."""
-        return _by_majority(partitions) if n is None else _one_to_one(partitions)
+        if n is None and partitions not in _MAJORITIES:
+            _MAJORITIES[partitions] = _by_majority(partitions)
+        return _MAJORITIES[partitions] if n is None else _one_to_one(partitions)
 
     @property
     def labels(self) -> Labels:

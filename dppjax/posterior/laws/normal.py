@@ -187,16 +187,21 @@ class Normal(Law):
         x: Covariates,
         prior_rows: int,
     ) -> Self:
-        used, weights, own = list(self.covariates), chances[..., None], dict(first.parameters)
+        used, weights, own = list(self.covariates), chances[:, None], dict(first.parameters)
         if self.df is not None:  # a far row tells less
-            weights = weights * (self.df + self.width) / (self.df + 2 * self._half_squares(y, x))
-        design, residuals = np.column_stack([np.ones(len(x)), x[:, used]]), y - first._means_at(x)[..., 0].mT
+            weights = weights * (self.df + self.width) / (self.df + 2 * self._half_squares(y, x).mT)
+        design = np.column_stack([np.ones(len(x)), x[:, used]])
+        residuals = np.subtract(y.T, first._means_at(x)[..., 0], order="C")
         anchor = prior_rows * design.T @ design / len(x)
         anchor += 1e-9 * np.diag(np.diag(anchor)) + TINY * np.eye(len(anchor))  # a covariate may be constant
-        weighted = (weights * design).mT
-        shifts = np.linalg.solve(weighted @ design + anchor, weighted @ residuals)
-        left, totals = residuals - design @ shifts, (chances.sum(axis=1) + prior_rows)[:, None, None, None]
-        scatters = (np.eye(self.width) if self.is_diagonal else 1) * ((weights * left).mT @ left)
+        weighted = weights * design.T
+        squares, products = weighted @ design, weighted @ residuals.mT
+        shifts = np.linalg.solve(squares + anchor, products)
+        explained, totals = shifts.mT @ products, (chances.sum(axis=1) + prior_rows)[:, None, None, None]
+        scatters = (
+            weights * residuals @ residuals.mT - explained - explained.mT + shifts.mT @ squares @ shifts
+        )
+        scatters *= np.eye(self.width) if self.is_diagonal else 1
         own["covariances"] = (scatters[..., None] + prior_rows * own["covariances"]) / totals
         own["locations"], own["slopes"] = own["locations"] + shifts[:, 0, :, None], own["slopes"].copy()
         own["slopes"][:, :, used, 0] += shifts[:, 1:].mT
@@ -218,7 +223,9 @@ class Normal(Law):
     def _half_squares(self, y: Float[np.ndarray, "row d"], x: Covariates) -> Terms:
         features = [np.ones((len(y), 1)), y - self.origin]
         features += [np.broadcast_to(x, (len(y), x.shape[1]))] if self.covariates else []
-        residuals = np.concatenate(features, axis=1) @ self._whitening[0]
+        stacked, maps = np.concatenate(features, axis=1), self._whitening[0]
+        # A product for each slot and column would be slow with a single draw.
+        residuals = stacked @ maps if maps.shape[-1] > 1 else (maps[..., 0] @ stacked.T)[..., None]
         np.square(residuals, out=residuals)
         return residuals[:, 0] if self.width == 1 else residuals.sum(axis=1)
 
