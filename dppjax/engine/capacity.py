@@ -11,7 +11,7 @@ from dppjax import checks
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run
 from dppjax.engine.search import Search
-from dppjax.engine.size import USUAL_SLOTS
+from dppjax.engine.size import USUAL_ROWS, USUAL_SLOTS, Size
 from dppjax.errors import InputError
 from dppjax.model.model import SPARE_COMPONENTS, Model, count_range, is_finite
 from dppjax.model.priors import MAX_CAPACITY
@@ -21,7 +21,7 @@ from dppjax.parts.target import Target
 LADDER = (12, 18, 24, 32, 48, 64, 96, 128, 192, MAX_CAPACITY)
 PRIOR_TAIL = 1e-3
 STRIDE = 1.6
-DIRICHLET_SLOTS = 32  # of a Dirichlet process, and the most that a prior alone gets
+ROOMY_SLOTS = 32  # of a Dirichlet process or some thousands of rows; and the most that a prior alone gets
 LONG_SLOTS = 48  # of a long table, whose K grows with its sample, and whose empty slots cost little
 SPARE_FACTOR, SPARE_SLOTS = 1.25, 4  # beyond the components that a search finds, for those that come and go
 SOME_CLUSTERS, LEAST_ROWS = 8, 2.5  # and the rows that each has on average
@@ -33,7 +33,7 @@ def first_capacity(model: Model, d: int, is_roomy: bool, n_rows: float | None) -
     Without `n_rows` the capacity cannot grow.
     """
     if not is_finite(model):
-        return DIRICHLET_SLOTS
+        return ROOMY_SLOTS
     if model.n_components:
         return _rung(model.n_components + SPARE_COMPONENTS)
     prior = model.prior_k(d)
@@ -48,11 +48,16 @@ def first_capacity(model: Model, d: int, is_roomy: bool, n_rows: float | None) -
         least = count_range(model)[0]
     wanted = max(USUAL_SLOTS if is_roomy else LADDER[0], least + 1)
     if n_rows is None:
-        wanted = max(wanted, min(most + 1, DIRICHLET_SLOTS))
+        wanted = max(wanted, min(most + 1, ROOMY_SLOTS))
     # But few rows cannot. Where one growth would not do, spare the run its compilations.
     if n_rows is not None and (likely := _most_given_rows(model, prior, n_rows)) > STRIDE * wanted:
         wanted = likely + 1
     return _rung(wanted)
+
+
+def slots_for_length(size: Size, until: str) -> int:
+    """Many rows show more components than the search sees in its few, and to grow is to compile again."""
+    return LONG_SLOTS if size.tile else ROOMY_SLOTS * (until == "groups" and size.n > USUAL_ROWS[1])
 
 
 def _rung(wanted: float) -> int:

@@ -58,7 +58,7 @@ class Layout:
         if self.workers[0].platform != "cpu":
             return self
         most = min(chains_per_block(self.workers[0], chain_bytes, True), USUAL_LANES if is_flat else math.inf)
-        size = 2 ** int(math.log2(min(most, max(math.prod(grid) / 2, 1))))
+        size = 2 ** int(math.log2(min(most, max(math.prod(grid) / (1 if is_flat else 2), 1))))
         return replace(self, block=(size, 1) if grid[1] == 1 else (1, size), is_flat=is_flat)
 
     def _gathered(self, array: np.ndarray) -> np.ndarray:

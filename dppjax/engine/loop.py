@@ -12,7 +12,7 @@ from dppjax.data import Data, View
 from dppjax.diagnostics.traces import N_STARTS
 from dppjax.engine import budget, stopping, storage
 from dppjax.engine.batch import Batch
-from dppjax.engine.capacity import LONG_SLOTS, capacity_for_rows, check_capacity, first_capacity
+from dppjax.engine.capacity import capacity_for_rows, check_capacity, first_capacity, slots_for_length
 from dppjax.engine.clock import Bar, Clock
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Run, Settings
@@ -102,7 +102,7 @@ def settings_for(
             first_capacity(own.model, n_located(own.model, own.view), is_roomy, own.view.total)
             for own in group
         )
-        slots = capacity_for_rows(largest, max(slots, LONG_SLOTS * bool(size.tile)))
+        slots = capacity_for_rows(largest, max(slots, slots_for_length(size, lengths.until)))
     else:
         slots = max(check_capacity(capacity, problem.model) for problem in group)
     most_work = max(problem.size.for_aim(lengths.until).work for problem in problems)

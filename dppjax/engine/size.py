@@ -18,8 +18,8 @@ USUAL_SLOTS = 18  # beyond these, a sweep's work grows in proportion to the slot
 # Just above the round sizes that data often have, so that dropping some rows seldom leaves the bucket.
 _BUCKETS = (32, 96, 160, 256, 416, 640, 1024, 1536, 2048, 3072, 5120, 7680, 10240, 15360)
 # A run that aims at the groups is short, so it is padded to one of these if that adds no more work than this
-# to a sweep. That is a quarter of a compilation in all, and spares the next table a whole one.
-USUAL_ROWS, PADDING_WORK = (640, 2048), 6
+# to a sweep, or at most doubles it. That is a part of a compilation in all, and spares the next table a whole one.
+USUAL_ROWS, PADDING_WORK = (640, 2048, MOST_UNTILED), 12
 LIGHT_WORK = 1.5  # of a sweep over one short column
 MOST_SHARED = 1024  # rows of a table whose chains share their program with its subsamples
 # A long table's padding costs little but memory, so a few programs serve all sizes up to a million.
@@ -80,7 +80,7 @@ class Size(NamedTuple):
     def for_aim(self, until: str) -> "Size":
         """One short column keeps its size, since it compiles quickly and runs long for the sake of K."""
         usual = self._replace(n=next((own for own in USUAL_ROWS if own >= self.n), self.n))
-        is_cheap = usual.work - self.work <= PADDING_WORK and self.work > LIGHT_WORK
+        is_cheap = usual.work - self.work <= max(PADDING_WORK, self.work) and self.work > LIGHT_WORK
         return usual if until == "groups" and is_cheap and not self.tile else self
 
     def for_chains(self, n_chains: int) -> "Size":

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from dppjax.numerics.code_paths import for_gpu
+from dppjax.numerics.code_paths import for_gpu, loop
 from dppjax.numerics.hints import stored
 from dppjax.numerics.linalg import product
 
@@ -88,15 +88,22 @@ def fold_tiles(
     return lax.fori_loop(np.int32(0), n_tiles, add, (as_type(jax.tree.map(jnp.zeros_like, sums), wide), into))
 
 
-def chosen_first(chosen: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, ""]]:
-    """The places of the chosen rows, and then that of the last row over and over; and their number."""
-    n, running = len(chosen), _running_count(chosen)
-    places = jnp.arange(n, dtype=jnp.int32)
-    ranks = jnp.where(chosen, running - 1, n + places)
-    return jnp.full_like(places, n - 1).at[ranks].set(places, mode="drop", unique_indices=True), running[-1]
+def places_of(running: Int[Array, " n"], first: Int[Array, ""], size: int) -> Int[Array, " size"]:
+    """Of some chosen rows, from the `first` of those on. The last row stands for any that are lacking.
+
+    It is a search of their running count, since XLA would scatter one element to a call.
+    """
+    ranks = first + jnp.arange(size, dtype=jnp.int32)
+
+    def halve(turn: Array, below: Array) -> Array:
+        tried = jnp.minimum(below + (np.int32(1 << n_turns - 1) >> turn), len(running) - 1)
+        counts = running.at[tried - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where(counts <= ranks, tried, below)
+
+    return loop(n_turns := len(running).bit_length(), halve, jnp.zeros_like(ranks))
 
 
-def _running_count(chosen: Bool[Array, " n"]) -> Int[Array, " n"]:
+def running_count(chosen: Bool[Array, " n"]) -> Int[Array, " n"]:
     if for_gpu() or len(chosen) % _STRETCH:
         return jnp.cumsum(chosen, dtype=jnp.int32)
     # XLA's own running sum is scalar.
