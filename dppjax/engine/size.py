@@ -17,11 +17,11 @@ ENTRY_WORK = 0.8  # that a count or an angle adds for each row
 USUAL_SLOTS = 18  # beyond these, a sweep's work grows in proportion to the slots
 # Just above the round sizes that data often have, so that dropping some rows seldom leaves the bucket.
 _BUCKETS = (32, 96, 160, 256, 416, 640, 1024, 1536, 2048, 3072, 5120, 7680, 10240, 15360)
-# A run that aims at the groups is short, so it is padded to one of these if that adds no more work than this
-# to a sweep, or at most doubles it. That is a part of a compilation in all, and spares the next table a whole one.
+# A run that aims at the groups is short, so it is padded to one of these if that at most doubles a sweep's
+# work, or adds no more than this. That costs a part of a compilation, and spares the next table a whole one.
 USUAL_ROWS, PADDING_WORK = (640, 2048, MOST_UNTILED), 12
 LIGHT_WORK = 1.5  # of a sweep over one short column
-MOST_SHARED = 1024  # rows of a table whose chains share their program with its subsamples
+MOST_SHARED = USUAL_ROWS[0]  # rows of a table whose chains share their program with its subsamples
 # A long table's padding costs little but memory, so a few programs serve all sizes up to a million.
 _ROOMS = (2**14, 2**16, 2**18, 2**20)
 

@@ -20,7 +20,7 @@ from dppjax.engine.clock import Bar, Clock
 from dppjax.engine.clumps import find_clumps
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
-from dppjax.engine.size import MOST_SHARED, USUAL_ROWS, bucket
+from dppjax.engine.size import MOST_SHARED, bucket
 from dppjax.model.copies import Copies, find_copies
 from dppjax.model.model import Model, n_located
 from dppjax.numerics import keys
@@ -141,7 +141,7 @@ class Subsamples:
         # Any host may ask for groups by itself.
         problems = [self.problem.of_units(rows) for rows in chosen]
         own = self.problem.size.for_aim("groups").n
-        padded_to = max(own if own <= MOST_SHARED else USUAL_ROWS[0], bucket(size))
+        padded_to = max(min(own, MOST_SHARED), bucket(size))
         batch = Batch(problems, self._settings(self._slots), self.bar.compiling, padded_to=padded_to)
         chain_keys, start_keys = generator.integers(2**32, size=(2, BATCH, 1, 2), dtype=np.uint32)
         batch.begin(chain_keys, start_keys, all_crowded=True)

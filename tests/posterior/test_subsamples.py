@@ -72,10 +72,8 @@ def test_its_intervals_are_of_all_the_rows_and_it_keeps_its_subsamples(long_fit,
     groups, errors = long_fit.groups(), 1 / np.sqrt(np.bincount(TRUTH))[:, None]  # each column's sd is 1
     assert (abs(groups.draws.means.mean(axis=0) - [[2, 2], [16, 2], [24, 16]]) < 4 * errors).all()
     assert_allclose(groups.draws.means.std(axis=0)[:2] / errors[:2], 1, atol=0.3)
-    assert (
-        f"fits of {groups.sample_size:,} rows" in str(long_fit.summary())
+    assert f"fits of {groups.sample_size:,} rows" in str(long_fit.summary())
     assert not long_fit._stage.is_deferred
-    )
 
     long_fit.save(tmp_path / "fit.nc")
     monkeypatch.setattr(Subsamples, "_fitted", None)
