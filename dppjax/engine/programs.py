@@ -154,7 +154,7 @@ def _compile(key: str | None, source: Source, arguments: tuple[Any, ...], device
     code_path = platform.code_path_of(device)
 
     def sized(*arguments: Any) -> Any:
-        with tracing_for(code_path):
+        with tracing_for(code_path, has_options=True):
             return source.function(*arguments, *[] if source.static is None else [source.static])
 
     # What comes from JAX's own cache lacks its machine code once saved again. A new name is never there.

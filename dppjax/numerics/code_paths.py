@@ -18,26 +18,31 @@ from jax import Array, lax
 T = TypeVar("T")
 
 # Turns. A loop of known length costs a launch or two a turn, but it compiles once and makes no device wait.
-MOST_UNROLLED = 6
-_FOR_GPU = ContextVar("for_gpu", default=False)
+MOST_UNROLLED, MOST_ON_A_CPU = 6, 3
+_PATH = ContextVar("path", default=(False, False))
 
 
 def for_gpu() -> bool:
-    return _FOR_GPU.get()
+    return _PATH.get()[0]
+
+
+def sums_fuse() -> bool:
+    """Whether a sum over rows is best left to XLA. A CPU needs `compiler.py`'s options to vectorise it."""
+    return any(_PATH.get())
 
 
 @contextmanager
-def tracing_for(platform: str) -> Iterator[None]:
-    token = _FOR_GPU.set(platform != "cpu")
+def tracing_for(platform: str, has_options: bool = False) -> Iterator[None]:
+    token = _PATH.set((platform != "cpu", has_options))
     try:
         yield
     finally:
-        _FOR_GPU.reset(token)
+        _PATH.reset(token)
 
 
 def loop(times: int, step: Callable[[Any, T], T], carry: T, unroll: int = 1) -> T:
     """`step(turn, carry)`, for small steps."""
-    if times > (MOST_UNROLLED if for_gpu() else 3):
+    if times > (MOST_UNROLLED if for_gpu() else MOST_ON_A_CPU):
         return jax.lax.fori_loop(np.int32(0), np.int32(times), step, carry, unroll=unroll)
     for turn in range(times):
         carry = step(turn, carry)

@@ -17,10 +17,11 @@ _CPU_OPTIONS: dict[str, Any] = {
     # That library is slow on short axes, and on long ones it can read past its buffer and crash.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # The first pass would drop the barriers of `hints.stored`. The second would spread each small loop over
-    # the cores, which already have a block of chains each.
+    # the cores, which already have a block of chains each. The third would make each long sum scalar.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner,tree_reduction_rewriter",
-    "xla_cpu_parallel_codegen_split_count": 1,
+    # Kernels that share memory run in turn. Handing such small ones to other threads costs more than they do.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_parallel_codegen_split_count": 1,  # cutting the module up takes a tenth of the time to compile
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_use_fusion_emitters": False,  # halves the time to compile
     "xla_backend_optimization_level": 1,  # saves another quarter, and the loops run as fast

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dppjax.numerics.code_paths import for_gpu, in_lanes, loop
+from dppjax.numerics.code_paths import for_gpu, in_lanes, loop, sums_fuse
 from dppjax.numerics.hints import apart, stored
 from dppjax.numerics.sums import short_sum
 
@@ -84,9 +84,9 @@ def triangular_squares(
 
 def over_columns(values: Float[Array, "*stack n"], columns: Float[Array, "column n"]) -> Array:
     """Σ value · column over the rows."""
-    if for_gpu() or len(columns) <= 1:
-        return stored((values[..., None, :] * columns).sum(-1))
-    if len(columns) > MOST_WRITTEN + 1:
+    if for_gpu():
+        return (values[..., None, :] * columns).sum(-1)
+    if not sums_fuse() or not 0 < len(columns) <= MOST_WRITTEN + 1:
         return stored(values) @ columns.T
     # In one loop, since a sum by itself waits for each of its additions.
     terms = [values * column for column in columns]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.numerics.code_paths import for_gpu
+from dppjax.numerics.code_paths import for_gpu, sums_fuse
 from dppjax.numerics.hints import apart, stored
 
 FLOOR = -1e30
@@ -54,7 +54,7 @@ def masked(
 def over_rows(values: Float[Array, "*stack #n"], present: Float[Array, " n"]) -> Float[Array, "*stack"]:
     if values.shape[-1] == 1:
         return values[..., 0] * present.sum()
-    return stored((values * present).sum(-1))
+    return stored((values * present).sum(-1)) if sums_fuse() else stored(values) @ present
 
 
 def fold(
