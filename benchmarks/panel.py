@@ -29,6 +29,7 @@ MCLUST = (
     "suppressMessages(library(mclust)); given <- commandArgs(TRUE); y <- read.table(given[1]);"
     "write(Mclust(y, G = given[3]:given[4], verbose = FALSE)$classification, given[2], 1)"
 )
+MCLUST_SECONDS = 60  # at most. It takes ten minutes over some tables.
 # Harder real tables, and a third of all that no default was tuned on. README.md here has their sources.
 NEWER = {"biopsy", "diabetes", "dlbcl_small", "olive_areas", "olive_regions"}
 NEWER |= {"oslo_plants", "salmon", "seeds", "voles", "walleye"}
@@ -69,7 +70,7 @@ def in_turn(job: Job) -> Figures:
                     runs[side] = rival(y)
             for run in runs.values():
                 run |= score(run.pop("labels"), truth)
-            print(name, runs, file=sys.stderr, flush=True)  # the whole takes an hour
+            print(name, runs, file=sys.stderr, flush=True)  # the whole takes half an hour
         figures: Figures = {"programs": len(list(Path(store).glob("*.program")))}
     for side in ("empty", "filled", "earlier", "mclust"):
         if runs := [own[side] for own in tables.values() if side in own]:
@@ -223,14 +224,17 @@ def _mclust(y: np.ndarray, least: int, most: int) -> Figures:
     with TemporaryDirectory() as folder:
         table, out = Path(folder, "y.txt"), Path(folder, "labels.txt")
         np.savetxt(table, y)
-        spent = _timed(["Rscript", "-e", MCLUST, table, out, str(least), str(most)], None)
+        try:
+            spent = _timed(["Rscript", "-e", MCLUST, table, out, str(least), str(most)], None, MCLUST_SECONDS)
+        except subprocess.TimeoutExpired:  # it counts as one group, found in that time
+            return {"labels": np.ones(len(y)), "seconds": MCLUST_SECONDS, "is_cut_off": True}
         return {"labels": np.loadtxt(out)} | spent
 
 
-def _timed(command: list[Any], environment: dict[str, str] | None) -> Figures:
+def _timed(command: list[Any], environment: dict[str, str] | None, limit: float | None = None) -> Figures:
     """Its wall time, and the CPU time of its process."""
     started, before = time.perf_counter(), os.times()
-    subprocess.run(command, env=environment, stdout=subprocess.DEVNULL, check=True)
+    subprocess.run(command, env=environment, stdout=subprocess.DEVNULL, check=True, timeout=limit)
     return {
         "seconds": time.perf_counter() - started,
         "process_seconds": sum(os.times()[2:4]) - sum(before[2:4]),

@@ -12,7 +12,7 @@ from dppjax.numerics.platform import jax_settings
 @contextmanager
 def as_the_engine(path=None, dtype="float32"):
     """In this device's code path, or the stated one, and with no product in TF32."""
-    with jax_settings(dtype), tracing_for(path or jax.default_backend()):
+    with jax_settings(dtype), tracing_for(path or jax.default_backend(), has_options=True):
         yield
 
 

@@ -21,7 +21,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner,tree_reduction_rewriter",
     # Kernels that share memory run in turn. Handing such small ones to other threads costs more than they do.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_cpu_parallel_codegen_split_count": 1,  # cutting the module up takes a tenth of the time to compile
+    "xla_cpu_parallel_codegen_split_count": 4,  # the default of 32 spends a second on cutting the module up
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_use_fusion_emitters": False,  # halves the time to compile
     "xla_backend_optimization_level": 1,  # saves another quarter, and the loops run as fast

@@ -21,7 +21,7 @@ from dppjax.numerics.keys import generator_from
 from dppjax.posterior.arguments import new_rows, packed
 from dppjax.posterior.arrays import blocks, softmax
 from dppjax.posterior.frames import cells_frame, fitted_index, labels_of
-from dppjax.posterior.laws.curves import Visit
+from dppjax.posterior.laws.curves import Trajectories, Visit
 from dppjax.posterior.thinning import Budget
 
 if TYPE_CHECKING:
@@ -132,8 +132,8 @@ class Forecasts:
         slots: np.ndarray,
         generator: np.random.Generator,
     ) -> Float[np.ndarray, "copy row d"]:
-        whole, observed, found = self._mixture.of_subjects, self._observed.take(rows), []
-        assert whole
+        whole, observed, found = self._mixture.laws[0], self._observed.take(rows), []
+        assert isinstance(whole, Trajectories)
         x, place = self._x[rows] - self._mixture.centre, subjects.searchsorted(self._owners.of_rows[rows])
         at = slots[:, place], draws[:, place]
         for j, (law, known) in enumerate(

@@ -4,7 +4,6 @@ Arrays here have the slot axis first and the draw axis last, so that a sum over 
 A row of y may have blanks, and its intervals and errors may follow it, as in `data/observed.py`.
 """
 
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -94,9 +93,7 @@ class Mixture:
     @property
     def size(self) -> int:
         """How many numbers a temporary array holds for each row."""
-        if self.of_subjects:
-            return self.log_weights.size * self.of_subjects.subjects.layout.n_parameters
-        return self.log_weights.size * max(sum(law.width for law in self.laws if law.is_numeric), 1)
+        return self.log_weights.size * max(sum(law.n_temporaries for law in self.laws), 1)
 
     @property
     def columns(self) -> list[int]:
@@ -105,14 +102,8 @@ class Mixture:
     @cached_property
     def spans(self) -> list[tuple[Law, slice]]:
         """Each law, with its cells."""
-        ends = pairwise(accumulate((law.width for law in self.laws), initial=0))
-        spans = [(law, slice(*own)) for law, own in zip(self.laws, ends, strict=True)]
-        return [(self.laws[0], slice(0, sys.maxsize))] if self.of_subjects else spans
-
-    @property
-    def of_subjects(self) -> Trajectories | None:
-        """The only law, if the units are subjects."""
-        return law if isinstance(law := self.laws[0], Trajectories) else None
+        ends = pairwise(accumulate((law.reach for law in self.laws), initial=0))
+        return [(law, slice(*own)) for law, own in zip(self.laws, ends, strict=True)]
 
     def select(self, draws: Int[np.ndarray, " chosen"]) -> Self:
         """Some of the draws, without the slots that none of them uses."""
@@ -155,15 +146,9 @@ class Mixture:
 
     def marginal(self, columns: list[int]) -> Self:
         """Of some of the user's cells, in the user's units, which it takes in the order of its laws."""
-        if self.of_subjects:
-            return replace(self, laws=tuple(self.of_subjects.of_rows[j] for j in sorted(columns)))
-        places = ([law.columns.index(j) for j in columns if j in law.columns] for law in self.laws)
-        return replace(
-            self,
-            laws=tuple(
-                in_user_units(law.margin(own)) for law, own in zip(self.laws, places, strict=True) if own
-            ),
-        )
+        places = ((law, [law.columns.index(j) for j in columns if j in law.columns]) for law in self.laws)
+        laws = (margin for law, own in places if own for margin in law.margins(own))
+        return replace(self, laws=tuple(map(in_user_units, laws)))
 
     def logits_at(self, x: Covariates) -> Terms:
         """The log weights, up to a constant for each row and draw."""

@@ -8,8 +8,12 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dppjax.numerics import linalg
+from dppjax.numerics.code_paths import tracing_for
 from dppjax.numerics.compiler import compiler_options
+from dppjax.numerics.densities import squared_distances
 from dppjax.numerics.host import in_threads, invert_lower
+from dppjax.numerics.sums import over_rows
+from dppjax.numerics.tiles import in_use_first
 
 
 @pytest.mark.usefixtures("each_code_path")
@@ -65,3 +69,30 @@ def test_products_that_llvm_cannot_schedule_as_they_are(shape):
     for function in linalg.product, linalg.combine:
         compiled = jax.jit(function).lower(left, right).compile(compiler_options("cpu"))
         np.testing.assert_allclose(compiled(left, right), left @ right, rtol=1e-5)
+
+
+@pytest.mark.parametrize("has_options", [False, True])
+@pytest.mark.parametrize("n_columns", [1, 2, linalg.MOST_WRITTEN + 1, linalg.MOST_WRITTEN + 2])
+def test_sums_over_the_rows_in_both_of_a_cpus_forms(n_columns, has_options):
+    generator = np.random.default_rng(0)
+    values, columns = (generator.normal(size=(*own, 96)).astype(np.float32) for own in [(2, 3), (n_columns,)])
+    with tracing_for("cpu", has_options):
+        found = jax.vmap(linalg.over_columns, (0, None))(values, columns), over_rows(values, columns[0])
+    np.testing.assert_allclose(found[0], values @ columns.T, atol=1e-4)
+    np.testing.assert_allclose(found[1], values @ columns[0], atol=1e-4)
+
+
+@pytest.mark.usefixtures("each_code_path")
+@pytest.mark.parametrize(("d", "p"), [(1, 0), (2, 0), (3, 2), (linalg.MOST_WRITTEN + 1, 1)])
+def test_squared_distances_are_mahalanobis(d, p):
+    generator = np.random.default_rng(0)
+    shapes = (d, 32), (p, 32), (4, d), (4, p, d), (4, d, d)
+    y, x, location, slopes, square = (generator.normal(size=own).astype(np.float32) for own in shapes)
+    whitener, residuals = np.tril(square), y - location[..., None] - slopes.mT @ x
+    expected = np.einsum("kin,kij,kjn->kn", residuals, whitener.mT @ whitener, residuals)
+    np.testing.assert_allclose(squared_distances(y, x, location, slopes, whitener), expected, 1e-3, 1e-4)
+
+
+def test_the_slots_in_use_come_first_in_their_order():
+    masks = np.random.default_rng(0).random((50, 7)) < np.linspace(0, 1.01, 50)[:, None]
+    np.testing.assert_array_equal(jax.vmap(in_use_first)(masks), np.argsort(~masks, kind="stable"))

@@ -1,12 +1,16 @@
 """The answers under heavy tails, limits, ratings and errors, against SciPy, on a mixture that is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
 import dppjax as dj
+from dppjax.data.scales import Scale
 from dppjax.numerics import elliptical
+from dppjax.posterior.mixture import Mixture
 from dppjax.posterior.replication import Replicas
 from tests.synthetic import fit_of, with_data, with_draws
 
@@ -141,6 +145,20 @@ def test_errors_widen_a_rows_density_and_its_true_values_shrink_towards_the_comp
     )  # of true values
     with pytest.raises(dj.InputError, match="StudentT, which cannot be combined with errors"):
         known_fit(3.0).log_predictive_density(fit.data)
+
+
+def test_a_rescaled_column_beside_known_errors_is_rescaled_once():
+    y = np.column_stack([np.exp(ROWS[:3, 0]), ROWS[:3, 1:]])
+    run = known_fit(y=y, errors=np.array([[0, 0.5, 0.7]] * 3))._run
+    scale = Scale.of(run.view.y_names[0], y[:, 0], 0.0, False)
+    run = replace(run, view=run.view.divided((), [scale]))
+    expected = scale.slope(y[:, 0]) * sum(
+        weight * stats.multivariate_normal.pdf(np.c_[scale.forward(y[:, 0]), y[:, 1:]], mean, own)
+        for weight, mean, own in zip(WEIGHTS, MEANS, COVARIANCES + np.diag([0, 0.25, 0.49]), strict=True)
+    )
+    margin = Mixture.from_run(run, np.arange(1)).marginal([0, 1, 2])
+    np.testing.assert_allclose(np.exp(margin.log_density(run.view.given.seen, run.view.x))[:, 0], expected)
+    np.testing.assert_allclose(np.exp(dj.Fit(run).log_predictive_density(run.view.data)), expected)
 
 
 @pytest.mark.usefixtures("no_subsamples")

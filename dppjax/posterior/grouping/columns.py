@@ -14,6 +14,7 @@ from dppjax.numerics.sorting import spread
 from dppjax.posterior.arrays import TINY, blocks, sample_slots, softmax
 from dppjax.posterior.clustering.losses import entropy_term
 from dppjax.posterior.grouping.draws import GroupedDraws
+from dppjax.posterior.laws.curves import Trajectories
 
 _ROWS, N_DRAWS = 1000, 32  # samples of these sizes bound the cost of each column
 _TINY_ENTROPY = 1e-6  # a single group has no entropy to divide by
@@ -44,7 +45,7 @@ def information(draws: GroupedDraws, view: View) -> Float[np.ndarray, "draw resp
     for j, column in enumerate(given.cells.T):
         if j < given.d and view.projection:
             continue
-        if law := mixture.of_subjects:
+        if isinstance(law := mixture.laws[0], Trajectories):
             left.append(entropy(log_weights + law.log_terms_of(j, view.seen[rows])))
             continue
         seen = given.observed.column(j).packed() if j < given.d else column[:, None]

@@ -1,5 +1,6 @@
 """The law of a subject's rows, and that of one row of a new subject."""
 
+import sys
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -47,6 +48,18 @@ class Trajectories(Law):
         )
         typical = tuple(x[np.lexsort([np.zeros(len(x)), *x.T])][spread(len(x), _TYPICAL_ROWS)] for x in each)
         return cls({"curves": values}, view.apart, view.subjects, centre, Sizes.of(prior, view), typical)
+
+    @property
+    def reach(self) -> int:
+        """All, since a subject's packed rows may be any number."""
+        return sys.maxsize
+
+    @property
+    def n_temporaries(self) -> int:
+        return self.subjects.layout.n_parameters
+
+    def margins(self, own: list[int]) -> tuple[Law, ...]:
+        return tuple(self.of_rows[j] for j in sorted(own))
 
     @cached_property
     def of_rows(self) -> tuple[Linked, ...]:

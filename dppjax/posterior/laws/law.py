@@ -75,6 +75,16 @@ class Law(ABC):
         return len(self.columns)
 
     @property
+    def reach(self) -> int:
+        """The entries of a unit that are its own."""
+        return self.width
+
+    @property
+    def n_temporaries(self) -> int:
+        """The numbers that its density holds at once, for one component and unit."""
+        return self.width * self.is_numeric
+
+    @property
     def n_parameters(self) -> int:
         return sum(own[0, ..., 0].size for own in self.parameters.values())
 
@@ -123,6 +133,10 @@ class Law(ABC):
     def margin(self, own: list[int]) -> Self:
         """Of some of its `columns`, by their places. By default each parameter has an entry for each."""
         return replace(self.map(lambda values: values[:, own]), columns=tuple(self.columns[j] for j in own))
+
+    def margins(self, own: list[int]) -> tuple["Law", ...]:
+        """The same, as independent laws of a row."""
+        return (self.margin(own),)
 
     def pooled(self, slots: Index, draws: Index, x: Covariates) -> Pooled:
         """For the quantiles of a law of one numeric column."""
