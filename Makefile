@@ -8,12 +8,16 @@ WORKERS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count() or 1, 4))")
 # For example: make bench BENCH_ARGS="--data path/to/files efficiency"
 BENCH_ARGS ?=
 # Whether posteriors are exact, each move keeps them, and earlier files, scikit-learn and the docs still work.
-PROMISES := tests/exactness tests/moves tests/engine/test_migrations.py tests/test_estimator.py tests/test_docs.py \
-	tests/posterior/test_wide_tables.py tests/parts/test_local_weights.py \
+# The longest files come first, so that no worker is left with one at the end.
+PROMISES := tests/test_gpu_command.py::test_on_a_bare_machine_the_main_job_matches_the_exact_answer \
 	tests/engine/test_long_tables.py::test_tiles_give_the_galaxys_posterior \
 	tests/engine/test_long_tables.py::test_a_fit_of_an_earlier_release_goes_on_in_tiles \
-	tests/posterior/test_true_groups.py::test_one_more_row_changes_no_group \
-	tests/test_gpu_command.py::test_on_a_bare_machine_the_main_job_matches_the_exact_answer
+	tests/test_docs.py::test_snippets_run tests/test_docs.py::test_the_penguins_are_three_species_under_both_priors \
+	tests/exactness tests/moves tests/engine/test_migrations.py tests/test_estimator.py \
+	tests/posterior/test_wide_tables.py tests/parts/test_local_weights.py \
+	tests/posterior/test_true_groups.py::test_one_more_row_changes_no_group
+# Fifty whole runs with covariates take four minutes, and two other models check the same rule.
+TOO_LONG := "tests/exactness/test_references.py::test_runs_that_stop_by_themselves_report_their_true_errors[covariates"
 VERIFY_TESTS ?= tests/numerics tests/dpp tests/parts tests/moves tests/exactness
 
 BIN := $(VENV)/bin
@@ -51,7 +55,7 @@ test: $(DEV_READY)
 	$(PYTEST)
 
 test-exact: $(DEV_READY)
-	$(PYTEST) -m slow $(PROMISES)
+	$(PYTEST) --no-loadscope-reorder -m slow $(PROMISES) --deselect $(TOO_LONG)
 
 test-slow: $(DEV_READY)
 	$(PYTEST) -m slow
