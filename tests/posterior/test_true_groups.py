@@ -8,7 +8,7 @@ import dppjax as dj
 from dppjax.diagnostics.agreement import rand_index
 from dppjax.engine.size import MOST_UNTILED
 from dppjax.model.factors import MOST_NARROW
-from dppjax.posterior.grouping.ladder import SIZES
+from dppjax.posterior.grouping.ladder import SIZES, _information
 from dppjax.posterior.trust import Trust
 from dppjax.tables import told_apart
 from tests.synthetic import filled_in, make_run, with_draws
@@ -127,6 +127,22 @@ def test_the_default_weights_with_covariates_are_local():
         filled_in(dj.Model(), data).weights.local
         and not filled_in(dj.Model(weights=dj.Softmax()), data).weights.local
     )
+
+
+def test_a_trapped_chain_counts_against_the_verdict_and_not_against_the_size():
+    run = make_run(n=90, n_chains=4, gap=8.0)
+
+    def choice(is_stuck, is_known):
+        """Such a chain lacks the third group, and its log likelihood may show that."""
+        locations = run.draws.parameters["locations"]
+        moved = np.where(is_stuck[:, None, None, None] & (locations > 22), locations - 8, locations)
+        lower = run.draws.log_likelihood - 200 * is_known * is_stuck[:, None]
+        return dj.Fit(with_draws(run, locations=moved, log_likelihood=lower)).groups()._choose()
+
+    none, two, three = (np.arange(4) >= first for first in (4, 2, 1))
+    alone = [_information(choice(*own).partitions)[1] for own in [(none, 1), (two, 1), (two, 0), (three, 1)]]
+    assert max(alone[:2]) < 0.02 and min(alone[2:]) > 0.1
+    assert choice(two, 1).problems
 
 
 def test_a_trapped_chain_has_no_part_in_the_groups_table():

@@ -30,6 +30,7 @@ class Grown(NamedTuple):
     chances: Float[np.ndarray, "slot row"]  # of the compared rows, under its refitted components
     chain: int
     half: int  # the two share no subsample, and no team of chains
+    is_trapped: bool = False  # whether its chain is far behind another of the same rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from dppjax.engine.clock import Bar
 from dppjax.engine.run import Run
 from dppjax.engine.size import MOST_UNTILED
 from dppjax.engine.subsamples import BATCH, MOST_ROWS, N_DRAWS, Subsamples
+from dppjax.engine.teams import is_behind
 from dppjax.errors import InputError
 from dppjax.numerics.host import in_background
 from dppjax.numerics.sorting import spread
@@ -80,7 +82,8 @@ class Ladder:
             chains = np.arange(min(len(counts), wanted))
             index = counts.shape[1] * chains[:, None] + spread(counts.shape[1], wanted // len(chains))
         judged = self.subsamples.even(LAST_SIZE) if self.view.total > JUDGED_ROWS else self.compared
-        return Forest.of(run, self.view.total, index, judged, self.compared)
+        forest, behind = Forest.of(run, self.view.total, index, judged, self.compared), is_behind(run)
+        return replace(forest, grown=[own._replace(is_trapped=behind[own.chain]) for own in forest.grown])
 
     def choose(self, cut: Cut, of_all: Callable[[int], Forest]) -> Choice:
         """Subsamples are added while their halves disagree. `of_all` takes a least number of clusters."""
@@ -164,9 +167,14 @@ def _has_several(partitions: Partitions) -> bool:
 
 
 def _information(partitions: Partitions) -> Float[np.ndarray, " 2"]:
-    """What two independent draws' labels share, and what each has alone, in nats."""
-    labels, chains = partitions.labels + 1, np.array([own.chain for own in partitions.grown])
-    found = []
+    """What two independent draws' labels share, and what each has alone, in nats.
+
+    A trapped chain's dissent is no doubt of the posterior's. It is left to the verdict, if two others remain.
+    """
+    chains = np.array([own.chain for own in partitions.grown])
+    is_free = np.array([not own.is_trapped for own in partitions.grown], bool)
+    is_free |= len(set(chains[is_free])) < 2
+    labels, chains, found = partitions.labels[is_free] + 1, chains[is_free], []
     for draw, own in enumerate(labels):
         others = np.roll(np.arange(len(labels)), -draw)[1:]
         others = others[chains[others] != chains[draw]] if np.ptp(chains) else others
