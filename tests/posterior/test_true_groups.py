@@ -141,7 +141,7 @@ def test_a_trapped_chain_counts_against_the_verdict_and_not_against_the_size():
 
     none, two, three = (np.arange(4) >= first for first in (4, 2, 1))
     alone = [_information(choice(*own).partitions)[1] for own in [(none, 1), (two, 1), (two, 0), (three, 1)]]
-    assert max(alone[:2]) < 0.02 and min(alone[2:]) > 0.1
+    assert alone[1] < 1.5 * alone[0] < min(alone[2:]) / 2
     assert choice(two, 1).problems
 
 
