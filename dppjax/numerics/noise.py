@@ -21,6 +21,7 @@ from dppjax.numerics.sums import exponentials, over_rows
 
 T = TypeVar("T")
 Shape = tuple[int, ...]
+_FEW_OPTIONS = 64  # whose running sum is quickest as a masked square
 Words = UInt32[Array, " 2"]
 Blocks = tuple[Float[Array, " uniform"], Float[Array, " normal"]]
 
@@ -65,16 +66,20 @@ class Noise:
 
     def choose(self, odds: Float[Array, " option"]) -> Int[Array, ""]:
         """An index with probability proportional to `odds`."""
-        if len(odds) <= 64:
-            return self._choose(odds, jnp.where(jnp.tri(len(odds), dtype=bool), odds[None], 0).sum(-1))
+        if len(odds) <= _FEW_OPTIONS:
+            return self._choose(odds)
         # First a stretch and then its entry, since a long running sum is slow. More stages would be
         # quicker on a CPU, but a GPU's program would then grow with the rows.
         stretches = stored(jnp.pad(odds, (0, -len(odds) % 32)).reshape(-1, 32))
         totals = over_rows(stretches, jnp.ones(32, odds.dtype))
-        stretch = self.choose(totals)
+        stretch = self._choose(totals)
         return 32 * stretch + self.choose(stretches[stretch])
 
-    def _choose(self, odds: Float[Array, " option"], running: Float[Array, " option"]) -> Int[Array, ""]:
+    def _choose(self, odds: Float[Array, " option"]) -> Int[Array, ""]:
+        if len(odds) <= _FEW_OPTIONS:
+            running = jnp.where(jnp.tri(len(odds), dtype=bool), odds[None], 0).sum(-1)
+        else:
+            running = jnp.cumsum(odds)
         return jnp.argmax((running >= self.uniform() * running[-1]) & (odds > 0)).astype(jnp.int32)
 
     def choose_try(

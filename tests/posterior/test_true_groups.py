@@ -133,11 +133,10 @@ def test_a_trapped_chain_counts_against_the_verdict_and_not_against_the_size():
     run = make_run(n=90, n_chains=4, gap=8.0)
 
     def choice(is_stuck, is_known):
-        """Such a chain lacks the third group, and its log likelihood may show that."""
-        locations = run.draws.parameters["locations"]
-        moved = np.where(is_stuck[:, None, None, None] & (locations > 22), locations - 8, locations)
+        """Such a chain has a single component, and its log likelihood may show that."""
+        fewer = np.where(is_stuck[:, None, None] & (np.arange(6) > 0), -np.inf, run.draws.log_weights)
         lower = run.draws.log_likelihood - 200 * is_known * is_stuck[:, None]
-        return dj.Fit(with_draws(run, locations=moved, log_likelihood=lower)).groups()._choose()
+        return dj.Fit(with_draws(run, log_weights=fewer, log_likelihood=lower)).groups()._choose()
 
     none, two, three = (np.arange(4) >= first for first in (4, 2, 1))
     alone = [_information(choice(*own).partitions)[1] for own in [(none, 1), (two, 1), (two, 0), (three, 1)]]
