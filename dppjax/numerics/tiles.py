@@ -88,22 +88,32 @@ def fold_tiles(
     return lax.fori_loop(np.int32(0), n_tiles, add, (as_type(jax.tree.map(jnp.zeros_like, sums), wide), into))
 
 
-def places_of(running: Int[Array, " n"], first: Int[Array, ""], size: int) -> Int[Array, " size"]:
-    """Of some chosen rows, from the `first` of those on. The last row stands for any that are lacking.
+def chosen_first(chosen: Bool[Array, " n"], size: int) -> tuple[Callable[[Array], Array], Int[Array, ""]]:
+    """A tile of the chosen rows' places, as a function of its first rank; and their number.
 
-    It is a search of their running count, since XLA would scatter one element to a call.
+    The last row stands for any that are lacking. A CPU searches, since it would scatter one row to a call.
     """
-    ranks = first + jnp.arange(size, dtype=jnp.int32)
+    n, running = len(chosen), _running_count(chosen)
+    if for_gpu():
+        places = jnp.arange(n, dtype=jnp.int32)
+        ranks = jnp.where(chosen, running - 1, n + places)
+        found = jnp.full_like(places, n - 1).at[ranks].set(places, mode="drop", unique_indices=True)
+        return lambda first: cut(found, first, size), running[-1]
 
-    def halve(turn: Array, below: Array) -> Array:
-        tried = jnp.minimum(below + (np.int32(1 << n_turns - 1) >> turn), len(running) - 1)
-        counts = running.at[tried - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return jnp.where(counts <= ranks, tried, below)
+    def search(first: Int[Array, ""]) -> Int[Array, " size"]:
+        ranks, n_turns = first + jnp.arange(size, dtype=jnp.int32), n.bit_length()
 
-    return loop(n_turns := len(running).bit_length(), halve, jnp.zeros_like(ranks))
+        def halve(turn: Array, below: Array) -> Array:
+            tried = jnp.minimum(below + (np.int32(1 << n_turns - 1) >> turn), n - 1)
+            counts = running.at[tried - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return jnp.where(counts <= ranks, tried, below)
+
+        return loop(n_turns, halve, jnp.zeros_like(ranks))
+
+    return search, running[-1]
 
 
-def running_count(chosen: Bool[Array, " n"]) -> Int[Array, " n"]:
+def _running_count(chosen: Bool[Array, " n"]) -> Int[Array, " n"]:
     if for_gpu() or len(chosen) % _STRETCH:
         return jnp.cumsum(chosen, dtype=jnp.int32)
     # XLA's own running sum is scalar.

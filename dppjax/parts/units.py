@@ -188,10 +188,10 @@ class Units(NamedTuple):
         """Units that hold these members, and the members there. A long table moves them to the front."""
         if not self.tiling:
             return self, members
-        size, count = self.tiling.size, (running := tiles.running_count(members > 0))[-1]
+        places, count = tiles.chosen_first(members > 0, size := self.tiling.size)
 
         def of_tile(first: Int[Array, ""]) -> tuple[tuple[()], dict[str, Array]]:
-            own, by_unit = tiles.places_of(running, first, size), self.by_unit | {"present": members}
+            own, by_unit = places(first), self.by_unit | {"present": members}
             return (), jax.tree.map(lambda values: jnp.take(values, own, -1, mode="clip"), by_unit)
 
         moved = self.up_to(count)._replace(**tiles.fold_tiles(of_tile, count, size, len(members))[1])

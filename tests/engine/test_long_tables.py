@@ -19,10 +19,10 @@ from dppjax.moves.labels import draw_labels
 from dppjax.numerics import platform
 from dppjax.numerics.noise import with_noise
 from dppjax.numerics.platform import jax_settings
-from dppjax.numerics.tiles import places_of, running_count
+from dppjax.numerics.tiles import chosen_first
 from dppjax.parts.state import Components, State
 from dppjax.posterior.mixture import Mixture
-from tests.compiling import jit
+from tests.compiling import as_the_engine, jit
 
 pytestmark = pytest.mark.filterwarnings("ignore::dppjax.DppjaxWarning")
 
@@ -92,11 +92,13 @@ def test_on_a_card_the_chains_tiles_together_fill_it(monkeypatch, n_chains, tile
     assert (size.tile, size.room) == (tile, 2**20)
 
 
+@pytest.mark.parametrize("path", ["cpu", "gpu"])
 @pytest.mark.parametrize("share", [0, 0.3, 1])
-def test_chosen_rows_come_first_and_the_spare_row_fills_the_rest(share):
+def test_chosen_rows_come_first_and_the_spare_row_fills_the_rest(share, path):
     chosen = np.append(np.random.default_rng(0).random(95) < share, False)
-    count = (running := running_count(chosen))[-1]
-    index = np.concatenate([places_of(running, np.int32(first), 32) for first in (0, 32, 64)])
+    with as_the_engine(path):
+        places, count = chosen_first(chosen, 32)
+        index = np.concatenate([places(np.int32(first)) for first in (0, 32, 64)])
     assert count == chosen.sum()
     np.testing.assert_array_equal(index, np.append(np.flatnonzero(chosen), [95] * int(96 - count)))
 
