@@ -479,13 +479,7 @@ class Fit(Shown):
             progress, checkpoint, max_seconds: As in `run_chains`.
         """
         n_draws = checks.whole_number("n_draws", n_draws, minimum=1)
-        return fits_from(
-            partial(loop.go_on, to_save(self._stage), n_draws),
-            progress,
-            checkpoint,
-            Clock(max_seconds),
-            self._ladder,
-        )[0]
+        return self._go_on(n_draws, progress, checkpoint, max_seconds)
 
     def resume(
         self, *, progress: bool = True, checkpoint: PathLike | None = None, max_seconds: float | None = None
@@ -495,13 +489,7 @@ class Fit(Shown):
         Args:
             progress, checkpoint, max_seconds: As in `run_chains`.
         """
-        return fits_from(
-            partial(loop.go_on, to_save(self._stage), 0),
-            progress,
-            checkpoint,
-            Clock(max_seconds),
-            self._ladder,
-        )[0]
+        return self._go_on(0, progress, checkpoint, max_seconds)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without the answers that it remembers, which may be large."""
