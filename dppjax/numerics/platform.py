@@ -1,16 +1,17 @@
 """Which devices there are, and how much work suits each. No setting outlasts its call."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from dppjax.machine import n_cores
 
+T = TypeVar("T")
 # A CPU is fastest when a block's arrays stay near its cache, and gains nothing from more chains than this.
 CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 32 * 2**20, 64
 CPU_TILE_ROWS, LEAST_GPU_TILE_ROWS = 512, 2**12
@@ -43,6 +44,17 @@ def local_devices() -> list[Any]:
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen) if chosen else jax.local_devices()
     return [chosen]
+
+
+def on_this_device(function: Callable[..., T]) -> Callable[..., T]:
+    """For another thread, which would not inherit the caller's `jax.default_device`."""
+    chosen = jax.config.values["jax_default_device"]
+
+    def placed(*arguments: Any) -> T:
+        with jax.default_device(chosen):
+            return function(*arguments)
+
+    return placed
 
 
 def local_workers() -> list[Any]:

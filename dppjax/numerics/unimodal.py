@@ -74,13 +74,15 @@ def _fitted(gaps: Float[np.ndarray, "gap d"]) -> tuple[Float[np.ndarray, " d"], 
     The gaps between sorted values are nearly exponential, with rates n times the density (Pyke, 1965).
     """
     n = len(gaps) + 1
-    is_at = _steps(n) == np.arange(len(_SCORES))[:, None]
-    scales = _SHAPES @ (is_at @ gaps) / (n - 1)
-    log_densities = (_LOG_SHAPES @ is_at.mean(axis=1))[:, None] - np.log(n * scales)
-    best = log_densities.argmax(axis=0)
+    used, firsts, mean_log_shapes = _by_step(n)
+    sums = np.zeros((gaps.shape[1], len(_SCORES)))
+    sums[:, used] = np.add.reduceat(gaps, firsts).T / (n - 1)
+    scales = sums @ _SHAPES.T
+    log_densities = mean_log_shapes - np.log(n * scales)
+    best = log_densities.argmax(axis=1)
     # Sorted values have n! times the density of the rows, and the gaps' law holds all of that but √(2πn).
-    log_likelihoods = n * log_densities.max(axis=0) - math.log(2 * math.pi * n) / 2
-    return log_likelihoods, _SHAPES[best].T / scales[best, np.arange(len(best))]
+    log_likelihoods = n * log_densities.max(axis=1) - math.log(2 * math.pi * n) / 2
+    return log_likelihoods, _SHAPES[best].T / scales[np.arange(len(best)), best]
 
 
 @lru_cache(2048)
@@ -90,10 +92,22 @@ def _steps(n: int) -> Int[np.ndarray, " gap"]:
     return np.rint(_STEPS * (scores + _MOST_SCORE)).astype(int)
 
 
+@lru_cache(2048)
+def _by_step(
+    n: int,
+) -> tuple[Int[np.ndarray, " used"], Int[np.ndarray, " used"], Float[np.ndarray, " shape"]]:
+    """The steps that hold gaps, and the first gap of each; and each shape's mean log over the gaps."""
+    used, firsts, counts = np.unique(_steps(n), return_index=True, return_counts=True)
+    return used, firsts, _LOG_SHAPES[:, used] @ counts / (n - 1)
+
+
 def _copula(uniforms: Float[np.ndarray, "row d"]) -> float:
     """The log likelihood of the better of the normal and t₄ copulas. The constants are those of ν = 4."""
     n, d = uniforms.shape
-    correlation = np.corrcoef(scipy.special.ndtri(uniforms).T) + _RIDGE * np.eye(d)
+    scores = scipy.special.ndtri(uniforms)
+    scores -= scores.mean(axis=0)
+    products = scores.T @ scores
+    correlation = products / np.sqrt(np.outer(products.diagonal(), products.diagonal())) + _RIDGE * np.eye(d)
     normal = -n * np.linalg.slogdet(correlation)[1] / 2
     root = np.sqrt(4 * uniforms * (1 - uniforms))  # t₄ has its quantiles in closed form
     t = np.sign(uniforms - 0.5) * 2 * np.sqrt(np.maximum(np.cos(np.arccos(root) / 3) / root - 1, 0))

@@ -1,13 +1,13 @@
-"""With survey weights, draws of the population's mixture from those of the sample's.
+"""Draws that are refitted under the Bayesian bootstrap: for a survey's population, or for groups' intervals.
 
-Each draw is moved by EM to the best fit under the weights, times a Bayesian bootstrap of its own. The draws
+Each draw is moved by EM to the best fit under any survey weights, times a bootstrap of its own. The draws
 then have the spread of a sandwich estimate (Newton and Raftery, 1994), which unequal weights widen.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from dppjax.data import View
 from dppjax.engine.run import Run
@@ -20,6 +20,8 @@ from dppjax.posterior.thinning import Budget
 BUDGET = Budget(fewest=32, most=200, terms=4e6)
 MOST_STEPS = 200
 SETTLED = 2e-3  # the largest change of a share in one step, in its standard errors
+STRATUM_ROWS, STRATIFIED_STEPS = 1280, 10  # more steps could carry a component across a boundary
+Factors = Float[np.ndarray, " unit"] | float  # of the weights
 
 
 def em_step(
@@ -40,10 +42,16 @@ def reweighted(mixture: Mixture, view: View) -> Mixture:
     """The slots keep their places."""
     if view.weights is None:
         return mixture
-    with one_blas_thread():
-        return Mixture.stacked(
-            [_of_draw(mixture.select(np.array([i])), view, i) for i in range(mixture.n_draws)]
-        )
+    return _bootstrapped(mixture, view, 1, MOST_STEPS // (1 + 4 * _has_hidden(view)))
+
+
+def bootstrapped_within(mixture: Mixture, view: View, labels: Int[np.ndarray, " unit"]) -> Mixture:
+    """To an even sample of each label's units, which stands for them all. So a rare group has all its own."""
+    strata = [np.flatnonzero(labels == own) for own in np.unique(labels[view.counts > 0])]
+    chosen = [own[view.take(own, view.counts[own]).even_units(STRATUM_ROWS)] for own in strata]
+    sizes = [len(own) for own in chosen]
+    factors = np.repeat([view.counts[own].sum() for own in strata] / np.array(sizes), sizes)
+    return _bootstrapped(mixture, view.take(np.concatenate(chosen)), factors, STRATIFIED_STEPS)
 
 
 def of_population(run: Run) -> Run:
@@ -66,13 +74,22 @@ def of_population(run: Run) -> Run:
     )
 
 
-def _of_draw(first: Mixture, view: View, seed: int) -> Mixture:
+def _has_hidden(view: View) -> bool:
+    return bool(view.observed.is_hidden.any() or np.isnan(view.cells).any())
+
+
+def _bootstrapped(mixture: Mixture, view: View, factors: Factors, most_steps: int) -> Mixture:
+    with one_blas_thread():
+        each = (mixture.select(np.array([i])) for i in range(mixture.n_draws))
+        return Mixture.stacked([_of_draw(own, view, i, factors, most_steps) for i, own in enumerate(each)])
+
+
+def _of_draw(first: Mixture, view: View, seed: int, factors: Factors, most_steps: int) -> Mixture:
     generator, draw = np.random.default_rng([seed, 1]), first
     labels = sample_slots(first.memberships(view.seen, view.x), generator.random((view.n, 1))).T
     (cells,) = first.completed(view.seen, view.x, labels, 0 * labels, generator)
-    weights = view.bootstrap(generator)
-    has_hidden = view.observed.is_hidden.any() or np.isnan(view.cells).any()
-    for _ in range(MOST_STEPS // (1 + 4 * has_hidden)):
+    weights, has_hidden = factors * view.bootstrap(generator), _has_hidden(view)
+    for _ in range(most_steps):
         before, draw = draw, em_step(draw, first, cells, view.x, weights)
         if (
             np.abs(np.exp(draw.log_weights) - np.exp(before.log_weights)).max()

@@ -1,5 +1,7 @@
 """What a paper reports of its groups, against plain formulas."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,8 @@ from scipy import optimize, stats
 
 from dppjax import Data, DppjaxWarning, Fit, compare
 from dppjax.diagnostics.agreement import rand_index
+from dppjax.posterior.grouping.parameters import GroupDraws
+from dppjax.posterior.population import STRATUM_ROWS
 from tests.synthetic import fit_of, make_run, parameters, with_draws
 
 pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.usefixtures("no_subsamples")]
@@ -142,3 +146,19 @@ def test_a_comparison_shows_the_groups_at_the_cut():
         pytest.approx(0.57, 0.01),
     ]
     assert (compare(fits, n_groups=2).agreement == 1).all(axis=None)
+
+
+@pytest.mark.parametrize("sizes", [(600, 200), (8000, 200)])
+def test_groups_that_no_exact_draw_has_get_the_errors_of_their_rows(sizes):
+    """The voters are here all alike, as they nearly are once refitted. A large group is sampled."""
+    groups = fit_of([(sizes[0], 0, 1), (sizes[1], 12, 4)]).groups()
+    found, n = groups._consensus, np.array(sizes)
+    alike = replace(found, draws=found.draws.select(np.zeros(4, int)))
+    of_one = alike.draws.mixture.of_slots(np.array([0])).select(np.zeros(100, int))
+    draws = GroupDraws._of(alike.whole(of_one, groups._ladder.compared), found.view)
+    used, share = np.minimum(n, STRATUM_ROWS), n[1] / n.sum()
+    # The sd of 100 draws has a relative error of 0.07.
+    assert_allclose(draws.means.std(axis=0), [1, 2] / np.sqrt(used), rtol=0.28)
+    assert_allclose(draws.shares.std(axis=0), share * (1 - share) * np.sqrt((1 / used).sum()), rtol=0.28)
+    assert (abs(draws.means.mean(axis=0) - [0, 12]) < 4 * np.array([1, 2]) / np.sqrt(used)).all()
+    assert draws.shares[:, 1].mean() == pytest.approx(share, rel=0.03)

@@ -16,14 +16,16 @@ from dppjax.posterior.grouping.draws import Cells, Covariates, Extent, GroupedDr
 from dppjax.posterior.grouping.forest import Partitions
 from dppjax.posterior.grouping.ladder import Choice
 from dppjax.posterior.grouping.tree import STRAY
-from dppjax.posterior.grouping.vote import MAJORITY, Vote, stands_for
+from dppjax.posterior.grouping.vote import MAJORITY, stands_for
 from dppjax.posterior.mixture import Mixture
-from dppjax.posterior.population import reweighted
+from dppjax.posterior.population import bootstrapped_within, reweighted
 from dppjax.posterior.thinning import n_terms
 
 # Rows are scored under as many draws as make `_TERMS` densities, which take some seconds.
 _TERMS, _FEWEST_DRAWS = 6e8, 4
 _MOST_SHIFT = 0.05  # of a share, from the vote to the exact posterior
+# Intervals need so many exact draws with all the groups. Otherwise they come from so many bootstraps.
+_FEWEST_EXACT, _N_BOOTSTRAPS = 32, 100
 _KEPT = "labels", "certainty", "stray", "reference", "shares", "sample_size", "problems"
 
 
@@ -54,7 +56,7 @@ class Consensus:
 
     @classmethod
     def of(cls, choice: Choice, n: int | None, view: View) -> "Consensus":
-        vote, own = Vote.of(choice.partitions, n), choice.partitions.draws(Extent.of(view))
+        vote, own = choice.partitions.vote(n), choice.partitions.draws(Extent.of(view))
         own = replace(own, mixture=reweighted(own.mixture, view))
         owners = np.array(
             [np.append(names, STRAY)[one] for names, one in zip(vote.names, own.owners, strict=True)]
@@ -92,10 +94,11 @@ class Consensus:
         return found[:-1].T, found[-1] > MAJORITY
 
     def whole(self, exact: Mixture, rows: View) -> GroupedDraws:
-        """The draws given all the rows that tell all the groups apart, or else the voters that do.
+        """The draws given all the rows that tell all the groups apart, or else bootstraps of such voters.
 
         Each component goes to the group that holds most of its `rows`. One that lies across a boundary may
-        move the shares so far that they would belie the labels.
+        move the shares so far that they would belie the labels. The voters themselves will not do: all were
+        refitted to the same rows, so they hardly differ.
         """
         slots = np.tile(np.arange(exact.n_slots), (exact.n_draws, 1))
         draws = replace(self.draws, mixture=exact, owners=slots)
@@ -104,12 +107,13 @@ class Consensus:
             np.isfinite(exact.log_weights.T), stands_for(chances, self.reference, self.n_groups), STRAY
         )
         draws = replace(draws, owners=owners)
-        if len(having := self._having_all(draws)):
+        if len(having := self._having_all(draws)) >= min(_FEWEST_EXACT, exact.n_draws / 2):
             shares = (draws.members @ chances.mean(axis=2, keepdims=True))[having].mean(axis=0)[:, 0]
             if np.abs(shares - self.shares).max() <= _MOST_SHIFT:
                 draws = draws.select(having)
                 return replace(draws, mixture=reweighted(draws.mixture, self.view))
-        return self.draws.select(self._having_all(self.draws))
+        voters = self.draws.select(np.resize(self._having_all(self.draws), min(_N_BOOTSTRAPS, exact.n_draws)))
+        return replace(voters, mixture=bootstrapped_within(voters.mixture, self.view, self.labels))
 
     def _having_all(self, draws: GroupedDraws) -> Int[np.ndarray, " chosen"]:
         return np.flatnonzero(

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from dppjax.data import View
 from dppjax.diagnostics.traces import teams
@@ -16,6 +16,7 @@ from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.draws import Extent, GroupedDraws
 from dppjax.posterior.grouping.sample import Sample
 from dppjax.posterior.grouping.tree import STRAY, Tree
+from dppjax.posterior.grouping.vote import Vote, by_majority, one_to_one
 from dppjax.posterior.mixture import Mixture
 
 MOST_X_ROWS = 128  # rows of covariates at which components are compared
@@ -30,7 +31,7 @@ class Grown(NamedTuple):
     chances: Float[np.ndarray, "slot row"]  # of the compared rows, under its refitted components
     chain: int
     half: int  # the two share no subsample, and no team of chains
-    is_trapped: bool = False  # whether its chain is far behind another of the same rows
+    is_trapped: bool  # whether its chain is far behind another of the same rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,14 @@ class Partitions:
 
         return [Partitions(of(i, self.grown), of(i, self.owners), of(i, self.chances)) for i in (0, 1)]
 
+    def vote(self, n: int | None) -> Vote:
+        """A stated number is matched one to one. Otherwise a draw may divide a group, or lack it."""
+        return self._majority if n is None else one_to_one(self.labels, self.chances)
+
+    @cached_property
+    def _majority(self) -> Vote:
+        return by_majority(self.labels, self.chances)
+
     def draws(self, extent: Extent) -> GroupedDraws:
         mixture = Mixture.stacked([own.draw for own in self.grown])
         owners = [np.pad(own, (0, mixture.n_slots - len(own)), constant_values=STRAY) for own in self.owners]
@@ -71,7 +80,13 @@ class Forest:
 
     @classmethod
     def of(
-        cls, run: Run, size: int, index: Int[np.ndarray, "chain draw"], judged: View, compared: View
+        cls,
+        run: Run,
+        size: int,
+        index: Int[np.ndarray, "chain draw"],
+        judged: View,
+        compared: View,
+        is_behind: Bool[np.ndarray, " chain"],
     ) -> "Forest":
         """Draws are refitted to the `judged` rows. One that saw all the rows labels them as it is."""
         mixture, (n_chains, n_draws) = Mixture.from_run(run, index.ravel()), run.draws.n_clusters.shape
@@ -84,7 +99,8 @@ class Forest:
                 sample = Sample.of(mixture.select(np.array([draw])), judged, run.model, generator)
                 chances = sample.fitted.memberships(compared.seen, compared.x)[..., 0].astype(np.float32)
                 labeller = sample.draw if size == run.view.total else sample.fitted
-                grown.append(Grown(labeller, Tree.of(sample, x), chances, chains[draw], halves[draw]))
+                of_chain = chains[draw], halves[draw], is_behind[chains[draw]]
+                grown.append(Grown(labeller, Tree.of(sample, x), chances, *of_chain))
         return cls(size, grown, len(index))
 
     def joined(self, other: "Forest") -> "Forest":

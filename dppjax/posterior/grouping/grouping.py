@@ -41,10 +41,10 @@ class Grouping:
         return self._choices[cut, max_draws]
 
     def _forest(self, max_draws: int | None, n_clusters: int = 0) -> Forest:
-        run = self.exact().run
-        key = max_draws, min(n_clusters, int(run.draws.n_clusters.max()))
+        trust = self.exact()
+        key = max_draws, min(n_clusters, int(trust.run.draws.n_clusters.max()))
         if key not in self._forests:
-            self._forests[key] = self.ladder.of_run(run, *key)
+            self._forests[key] = self.ladder.of_run(trust, *key)
         return self._forests[key]
 
     def _most_clusters(self, max_draws: int | None) -> int:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -12,16 +11,16 @@ from jaxtyping import Float
 from dppjax.data import View
 from dppjax.diagnostics.agreement import LEAST_AGREEMENT, entropies, rand_index
 from dppjax.engine.clock import Bar
-from dppjax.engine.run import Run
 from dppjax.engine.size import MOST_UNTILED
 from dppjax.engine.subsamples import BATCH, MOST_ROWS, N_DRAWS, Subsamples
-from dppjax.engine.teams import is_behind
 from dppjax.errors import InputError
 from dppjax.numerics.host import in_background
+from dppjax.numerics.platform import on_this_device
 from dppjax.numerics.sorting import spread
 from dppjax.posterior.grouping.cut import Cut
 from dppjax.posterior.grouping.forest import Forest, Partitions
-from dppjax.posterior.grouping.vote import MAJORITY, Vote
+from dppjax.posterior.grouping.vote import MAJORITY
+from dppjax.posterior.trust import Trust
 
 SIZES = (80, 160, 320, 640)  # of the subsamples, as far as half of the table
 JUDGED_ROWS = 2 * SIZES[-1]  # to which each draw is refitted, and on which draws are compared
@@ -72,9 +71,9 @@ class Ladder:
             self._forests[size, n_batches] = reduce(Forest.joined, each)
         return self._forests[size, n_batches]
 
-    def of_run(self, run: Run, max_draws: int | None, n_clusters: int = 0) -> Forest:
+    def of_run(self, trust: Trust, max_draws: int | None, n_clusters: int = 0) -> Forest:
         """It takes equally many draws from each chain, unless only some draws have that many clusters."""
-        counts, wanted = run.draws.n_clusters, max_draws or N_EXACT_DRAWS
+        counts, wanted = trust.run.draws.n_clusters, max_draws or N_EXACT_DRAWS
         if n_clusters:
             (having,) = np.nonzero(counts.ravel() >= n_clusters)
             index = having[spread(len(having), wanted)][None]
@@ -82,8 +81,7 @@ class Ladder:
             chains = np.arange(min(len(counts), wanted))
             index = counts.shape[1] * chains[:, None] + spread(counts.shape[1], wanted // len(chains))
         judged = self.subsamples.even(LAST_SIZE) if self.view.total > JUDGED_ROWS else self.compared
-        forest, behind = Forest.of(run, self.view.total, index, judged, self.compared), is_behind(run)
-        return replace(forest, grown=[own._replace(is_trapped=behind[own.chain]) for own in forest.grown])
+        return Forest.of(trust.run, self.view.total, index, judged, self.compared, trust.is_behind)
 
     def choose(self, cut: Cut, of_all: Callable[[int], Forest]) -> Choice:
         """Subsamples are added while their halves disagree. `of_all` takes a least number of clusters."""
@@ -113,8 +111,9 @@ class Ladder:
                 run = self.subsamples.run(size, number + 1)
                 index = np.arange(run.draws.n_clusters.size).reshape(-1, N_DRAWS)[-BATCH:]
                 judged = self.subsamples.even(size) if size > JUDGED_ROWS else self.compared
+                none = np.zeros(run.settings.n_chains, bool)  # no two chains saw the same rows
                 self._batches[size, number] = in_background(
-                    Forest.of, run, size, index, judged, self.compared
+                    on_this_device(Forest.of), run, size, index, judged, self.compared, none
                 )
 
     def _tried(self, cut: Cut) -> list[int]:
@@ -163,7 +162,7 @@ def _is_usual(partitions: Partitions, forest: Forest) -> bool:
 def _has_several(partitions: Partitions) -> bool:
     """Draws that each divide the rows in their own way have found one group."""
     is_divided = len(partitions.grown) > 1 and (partitions.counts > 1).mean() > MAJORITY
-    return is_divided and len(Vote.of(partitions, None).chances) > 1
+    return is_divided and len(partitions.vote(None).chances) > 1
 
 
 def _information(partitions: Partitions) -> Float[np.ndarray, " 2"]:
@@ -187,7 +186,7 @@ def _information(partitions: Partitions) -> Float[np.ndarray, " 2"]:
 def _disagreement(halves: list[Partitions], cut: Cut) -> list[str]:
     if not all(own.grown for own in halves):
         return ["too few of the chains have these groups to compare them"]
-    one, other = (Vote.of(own, cut.n) for own in halves)
+    one, other = (own.vote(cut.n) for own in halves)
     if (index := rand_index(one.labels, other.labels)) >= LEAST_AGREEMENT:
         return []
     counts = sorted({len(one.chances), len(other.chances)})

@@ -20,6 +20,7 @@ SEEN_SHARE = 0.1
 # A set of components is background if the region that holds this share of its rows holds this many times as
 # many other rows.
 REGION_SHARE, OUTNUMBERED = 0.75, 10
+Terms = Float[np.ndarray, "row term"]  # of the covariates
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Sample:
         of_components = (log_sum(self.log_joint[block]) - log_sum(self.log_weights[block])).sum()
         cells, x = self.cells[own], self.x[own]
 
-        def of_one(terms: Float[np.ndarray, "row term"]) -> float:
+        def of_one(terms: Terms) -> float:
             return sum(law.log_likelihood_of_one(cells[:, span], x, terms) for law, span in self.draw.spans)
 
         best = of_one(terms := x[:, self.used])
@@ -100,7 +101,7 @@ class Sample:
         return (self.labels == slots[:, None]).any(axis=0)
 
 
-def _bends(column: Float[np.ndarray, " row"], most: int) -> Float[np.ndarray, "row term"]:
+def _bends(column: Float[np.ndarray, " row"], most: int) -> Terms:
     """Legendre's polynomials from the second degree on, as many as the distinct values can tell apart."""
     degree = min(most + 1, len(np.unique(column)) - 1)
     places = 2 * (column - column.min()) / (np.ptp(column) or 1) - 1

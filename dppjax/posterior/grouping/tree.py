@@ -6,6 +6,7 @@ between their means in standard deviations. Differences in spread or in category
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -84,6 +85,28 @@ class Join(NamedTuple):
 
 
 @dataclass(frozen=True)
+class _Branch:
+    """Fitting the one law is most of a tree's cost, so a branch does that only if some join turns on it."""
+
+    sample: Sample
+    members: Int[np.ndarray, " member"]
+    parts: tuple["_Branch", ...] = ()
+
+    def is_one_law(self, separation: float) -> bool:
+        lead = self._of_whole + EVIDENCE * np.exp(-(separation**2) / 4)
+        return lead >= 0 and lead >= sum(own._gain for own in self.parts)
+
+    @cached_property
+    def _of_whole(self) -> float:
+        return self.sample.gain_of_one_law(self.members)
+
+    @cached_property
+    def _gain(self) -> float:
+        """Where it, or each of its parts, takes the one law if that suits it better than normals."""
+        return max(self._of_whole - SHAPE_PRICE, sum(own._gain for own in self.parts))
+
+
+@dataclass(frozen=True)
 class Tree:
     joins: list[Join]  # the nearest sets first, with their separations
     overlaps: Overlaps
@@ -97,17 +120,14 @@ class Tree:
         slots = np.arange(len(sample.sizes))
         overlaps = Overlaps.of(sample.fitted, slots, x, sample.is_seen)
         in_shape = Overlaps.of(sample.fitted, slots, x, sample.is_seen, same_size=True).separations()
-        # What each set gains where its parts take the one law, if that suits them better than normals.
-        gains, joins = [max(sample.gain_of_one_law(own) - SHAPE_PRICE, 0) for own in slots[:, None]], []
-        members, has_peaks = list(slots[:, None]), any(law.is_numeric for law in sample.draw.laws)
+        has_peaks = any(law.is_numeric for law in sample.draw.laws)
+        branches, joins = [_Branch(sample, own) for own in slots[:, None]], []
         for join in _joins(overlaps, sample.sizes, lambda apart, _: apart):
-            whole, parts = sample.gain_of_one_law(join.members), gains[join.kept] + gains[join.added]
-            overlap = np.exp(-(join.height**2) / 8)  # Bhattacharyya's coefficient
-            sides = members[join.kept], members[join.added]
+            pair = branches[join.kept], branches[join.added]
+            branches[join.kept], sides = _Branch(sample, join.members, pair), [own.members for own in pair]
             is_concentric = in_shape[tuple(own[sample.sizes[own].argmax()] for own in sides)] <= SEPARATION
             is_halo = is_concentric and has_peaks and not any(map(sample.are_background, sides))
-            joins.append(join._replace(is_one_law=whole + EVIDENCE * overlap**2 >= parts or is_halo))
-            gains[join.kept], members[join.kept] = max(whole - SHAPE_PRICE, parts), join.members
+            joins.append(join._replace(is_one_law=is_halo or branches[join.kept].is_one_law(join.height)))
         tree = cls(joins, overlaps, sample.sizes, np.zeros(len(slots), bool), has_peaks)
         return replace(tree, is_stray=_strays(tree._heads(SEPARATION), sample))
 

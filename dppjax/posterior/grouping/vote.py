@@ -1,33 +1,23 @@
 """One set of groups from those of many draws, on the compared rows."""
 
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
 from dppjax.diagnostics.agreement import distances
-from dppjax.posterior.grouping.forest import Partitions
 from dppjax.posterior.grouping.tree import STRAY
 
 MAJORITY = 0.5  # of the draws, that must put rows together, and must have a group
 _N_MATCHINGS = 3
-_MAJORITIES: WeakKeyDictionary[Partitions, "Vote"] = WeakKeyDictionary()  # the ladder asks again and again
-
 Labels = Int[np.ndarray, " row"]
+Chances = list[Float[np.ndarray, "own row"]]  # of each draw's own groups
 
 
 class Vote(NamedTuple):
     names: list[Int[np.ndarray, " own"]]  # for each draw's own groups, the one that it stands for, or STRAY
     chances: Float[np.ndarray, "group row"]
-
-    @classmethod
-    def of(cls, partitions: Partitions, n: int | None) -> "Vote":
-        """A stated number is matched one to one. Otherwise a draw may divide a group, or lack it."""
-        if n is None and partitions not in _MAJORITIES:
-            _MAJORITIES[partitions] = _by_majority(partitions)
-        return _MAJORITIES[partitions] if n is None else _one_to_one(partitions)
 
     @property
     def labels(self) -> Labels:
@@ -49,9 +39,8 @@ def stands_for(chances: Float[np.ndarray, "*draw own row"], reference: Labels, n
     return overlaps.argmax(axis=-1) + STRAY
 
 
-def _by_majority(partitions: Partitions) -> Vote:
+def by_majority(labels: Int[np.ndarray, "draw row"], of_draws: Chances) -> Vote:
     """Rows are linked while most draws join them. Sets that most draws lack, or that win no row, go."""
-    labels = partitions.labels
     members = np.concatenate([own == np.arange(own.max() + 1)[:, None] for own in labels], dtype=np.float32)
     reference = np.zeros(labels.shape[1], int)
     if len(reference) > 1:
@@ -63,9 +52,7 @@ def _by_majority(partitions: Partitions) -> Vote:
     while len(kept) > 1:
         is_kept, groups = np.isin(reference, kept), np.arange(len(kept))
         named = np.select([is_kept, reference == STRAY], [kept.searchsorted(reference), STRAY], len(kept))
-        vote = _counted(
-            partitions, [stands_for(own, named, len(kept)) for own in partitions.chances], len(kept)
-        )
+        vote = _counted(of_draws, [stands_for(own, named, len(kept)) for own in of_draws], len(kept))
         has = np.array([np.isin(groups, own) for own in vote.names])
         support = has.mean(axis=0) * np.isin(groups, vote.reference)
         if support.min() >= MAJORITY and has.all(axis=1).any():
@@ -73,19 +60,19 @@ def _by_majority(partitions: Partitions) -> Vote:
         # Not all at once, since a set gains the support of those that go.
         n_weakest = max(np.count_nonzero(support < MAJORITY) // 2, 1)
         kept = np.delete(kept, np.lexsort([has.mean(axis=0), support])[:n_weakest])
-    return _counted(partitions, [np.zeros(len(own), int) for own in partitions.chances], 1)
+    return _counted(of_draws, [np.zeros(len(own), int) for own in of_draws], 1)
 
 
-def _one_to_one(partitions: Partitions) -> Vote:
+def one_to_one(labels: Int[np.ndarray, "draw row"], of_draws: Chances) -> Vote:
     """From the most central draw, and then again from the average of all."""
-    labels = partitions.labels - STRAY
-    chances = partitions.chances[np.argmin([distances(labels, own).mean() for own in labels])]
+    labels = labels - STRAY
+    chances = of_draws[np.argmin([distances(labels, own).mean() for own in labels])]
     for _ in range(_N_MATCHINGS):
-        names = [scipy.optimize.linear_sum_assignment(own @ chances.T, True)[1] for own in partitions.chances]
-        _, chances = vote = _counted(partitions, names, len(chances))
+        names = [scipy.optimize.linear_sum_assignment(own @ chances.T, True)[1] for own in of_draws]
+        _, chances = vote = _counted(of_draws, names, len(chances))
     return vote
 
 
-def _counted(partitions: Partitions, names: list[np.ndarray], n: int) -> Vote:
-    pairs = zip(names, partitions.chances, strict=True)
+def _counted(of_draws: Chances, names: list[np.ndarray], n: int) -> Vote:
+    pairs = zip(names, of_draws, strict=True)
     return Vote(names, np.mean([(own == np.arange(n)[:, None]) @ chances for own, chances in pairs], axis=0))
