@@ -217,19 +217,23 @@ def _marks_read(limits: dict[str, np.ndarray], table: Table) -> dict[str, np.nda
     }
 
 
+def is_pile(rows: Float[np.ndarray, " value"]) -> bool:
+    """Whether far more rows have a column's first value than have the values next to it."""
+    if len(rows) <= NEIGHBOURS:
+        return False
+    usual = rows[1 : 1 + NEIGHBOURS].mean()
+    return bool(rows[0] >= max(2 * usual, usual + 3 * np.sqrt(usual)))
+
+
 def _pile_finder(table: Table, counts: Int[np.ndarray, " n"], side: int) -> Callable[[str], float]:
     def pile(name: str) -> float:
-        """A column's last value on that side, if far more rows have it than have the values next to it."""
+        """A column's last value on that side, if rows pile up there."""
         column = table.columns[name].values
         seen = np.isfinite(column) & (counts > 0)
         values, which = np.unique(-side * column[seen], return_inverse=True)
         if values.size and (side * column == np.inf).any():  # the cells say that there is a limit
             return -side * values[0]
-        if len(values) <= NEIGHBOURS:
-            return np.nan
-        at_end, *beside = np.bincount(which, counts[seen])[: 1 + NEIGHBOURS]
-        usual = np.mean(beside)
-        return -side * values[0] if at_end >= max(2 * usual, usual + 3 * np.sqrt(usual)) else np.nan
+        return -side * values[0] if is_pile(np.bincount(which, counts[seen])) else np.nan
 
     return pile
 

@@ -103,7 +103,7 @@ def resolve(model: Model, view: View) -> Model:
         variance = InverseGamma(2.0, Gamma(weight, _plain(20 * weight / spread**2)), shared)
         if resolution is None:
             exact = margins(view, view.observed.is_hidden)  # ties among other cells say nothing of rounding
-            steps = np.array([column.rounding_step() for column in exact])
+            steps = np.array([max(column.rounding_step(), column.pile_width()) for column in exact])
             follows = is_collinear | (is_full and following(view))
             blur = np.maximum(COLLINEAR_STEP * follows, copies.spacing if copies else 0)
             if blur.any():

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dppjax.data import View
+from dppjax.data.recording import NEIGHBOURS, is_pile
 
 WINDOW_MARGIN = 0.25  # of the data's range, which a default window adds on each side
 LEAST_COUNT = 0.01  # the mean that a component must be able to reach, if a count has zeros
@@ -66,6 +67,18 @@ class Margin(NamedTuple):
         below, above = self.at(first - counts), self.at(first + 2 * counts - 1)
         widest = np.minimum(values - below, above - values).max(where=counts >= HEAP_ROWS, initial=0)
         return float(max(step, min(widest - step, WIDEST_HEAP * self.bulk_range())))
+
+    def pile_width(self) -> float:
+        """A pile at an end holds the tail that a scale cut off, and would get a spike that is no group.
+
+        It spreads over the neighbours that hold as many rows again, as far as those that it stands out from.
+        """
+        widths = [0.0]
+        for values, counts in (self, (self.values[::-1], self.counts[::-1])):
+            if counts.size and counts[0] >= HEAP_ROWS and is_pile(counts):
+                steps = min(counts.cumsum().searchsorted(2 * counts[0]), NEIGHBOURS)
+                widths.append(steps * np.median(np.abs(np.diff(values))))
+        return float(max(widths))
 
 
 def margins(view: View, left_out: Any = False) -> Iterator[Margin]:

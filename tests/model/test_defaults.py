@@ -85,3 +85,18 @@ def test_a_column_that_would_make_spikes_is_named(change, message):
         filled_in(Model(), Data(np.column_stack([y[0], y[1].round(1)])))
     with pytest.warns(dppjax.DataWarning, match=message):
         filled_in(Model(), Data(np.column_stack([y[0], change(y[1])])))
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        ([5, 10, 20, 30, 40, 40, 40, 30, 20, 10, 5, 5, 5], 1),
+        ([100, 60, 50, 20, 10, 10, 10, 10, 10, 10, 10, 10, 10], 2),
+        ([10, 10, 10, 10, 10, 10, 10, 10, 10, 10, 10, 10, 200], 3),
+        ([200, 10, 10, 10, 10], 1),
+    ],
+)
+def test_a_pile_at_an_end_of_a_scale_is_spread_over_its_neighbours(rows, expected):
+    y = np.arange(len(rows)).repeat(rows)
+    with warnings.catch_warnings(action="ignore", category=dppjax.DataWarning):
+        assert filled_in(Model(), Data(y)).resolution == expected
