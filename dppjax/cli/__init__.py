@@ -1,5 +1,7 @@
 """The `dppjax` command. Nothing slow is imported until the arguments have been read."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -19,6 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may lack the letters of a column's name
+    if argv is None:  # the process is ours, and Python would spend half a second on its modules as it ends
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: messages.say(f"warning: {message}")

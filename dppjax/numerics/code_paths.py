@@ -19,25 +19,26 @@ T = TypeVar("T")
 
 # Turns. A loop of known length costs a launch or two a turn, but it compiles once and makes no device wait.
 MOST_UNROLLED, MOST_ON_A_CPU = 6, 3
-_PATH = ContextVar("path", default=(False, False))
+_FOR_GPU, _HAS_OPTIONS = ContextVar("for_gpu", default=False), ContextVar("has_options", default=False)
 
 
 def for_gpu() -> bool:
-    return _PATH.get()[0]
+    return _FOR_GPU.get()
 
 
 def sums_fuse() -> bool:
     """Whether a sum over rows is best left to XLA. A CPU needs `compiler.py`'s options to vectorise it."""
-    return any(_PATH.get())
+    return _FOR_GPU.get() or _HAS_OPTIONS.get()
 
 
 @contextmanager
 def tracing_for(platform: str, has_options: bool = False) -> Iterator[None]:
-    token = _PATH.set((platform != "cpu", has_options))
+    of_path, of_options = _FOR_GPU.set(platform != "cpu"), _HAS_OPTIONS.set(has_options)
     try:
         yield
     finally:
-        _PATH.reset(token)
+        _FOR_GPU.reset(of_path)
+        _HAS_OPTIONS.reset(of_options)
 
 
 def loop(times: int, step: Callable[[Any, T], T], carry: T, unroll: int = 1) -> T:

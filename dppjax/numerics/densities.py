@@ -79,7 +79,7 @@ def squared_distances(
         return fold(jax.lax.add, whitened_residuals(y, x, location, slopes, whitener) ** 2)
     if len(x):
         rows = list(jnp.moveaxis(stored(residuals(y, x, location, slopes)), -2, 0))
-    else:
+    else:  # a column at a time, so that no array of residuals is made
         rows = [own - mean for own, mean in zip(y, jnp.split(stored(location), len(y), -1), strict=True)]
     return triangular_squares(stored(whitener), rows)
 

@@ -36,14 +36,18 @@ class Deferred:
     """`sample` fits all the rows, when some answer first needs that."""
 
     def __init__(self, ladder: Ladder, sample: Callable[[], Answers]) -> None:
-        self.ladder, self._sample, self.is_deferred = ladder, sample, True
+        self.ladder, self._sample = ladder, sample
         self.grouping = Grouping(ladder, lambda: self.answers.trust)
 
     @cached_property
     def answers(self) -> Answers:
         answers = self._sample()
-        answers.grouping, self.is_deferred = self.grouping, False
+        answers.grouping = self.grouping
         return answers
+
+    @property
+    def is_deferred(self) -> bool:
+        return "answers" not in vars(self)
 
     @property
     def run(self) -> Run:

@@ -1,7 +1,8 @@
 """The normal and Student laws of the numeric columns, or of their factors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -80,9 +81,17 @@ class Normal(Law):
         return Moments(own["locations"], variances, own["slopes"])
 
     def log_terms(self, observed: Observed, x: Covariates, log_factors: Terms, n_points: int) -> Terms:
-        """An exact row needs no factorisation of its own, so those are taken apart."""
+        """An exact row needs no factorisation of its own, nor do rows that all have the same blanks."""
         if not (is_hidden := np.asarray(observed.is_hidden.any(axis=1))).any():
             return self._exact_log_terms(observed.y, x, log_factors)
+        is_seen = observed.has_density[0]
+        if (
+            is_seen.any()
+            and (np.isnan(observed.y) != is_seen).all()
+            and (observed.is_hidden != is_seen).all()
+        ):
+            own = np.flatnonzero(is_seen).tolist()
+            return self._margin_of_cells(*own)._exact_log_terms(observed.y[:, own], x, log_factors)
         found, is_exact = log_factors + np.zeros((len(is_hidden), 1)), ~is_hidden
         of_hidden, of_exact = (x if len(x) == 1 else x[rows] for rows in (is_hidden, is_exact))
         hidden = self.at_rows(observed.take(is_hidden), of_hidden)
@@ -244,6 +253,12 @@ class Normal(Law):
             innovation = own.y - from_prior - normals[1] @ own.error_roots[0]
             scores[:, row] = from_prior + np.einsum("cji,cj->ci", gains[which], innovation)
         return scores
+
+    @cached_property
+    def _margin_of_cells(self) -> Callable[..., Self]:
+        """The last is kept, for the next tile of rows."""
+        plain = replace(self, projection=None)
+        return lru_cache(1)(lambda *own: plain.margin(list(own)))
 
     @cached_property
     def _roots(self) -> Float[np.ndarray, "slot draw d d"]:
