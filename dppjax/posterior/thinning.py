@@ -11,7 +11,7 @@ from dppjax.engine.run import Run
 from dppjax.numerics.sorting import spread
 from dppjax.posterior.mixture import Mixture
 
-_INTERVAL_TERMS = 40  # a cell with an interval takes as long as this many exact cells
+_INTERVAL_TERMS = 120  # a cell with an interval takes as long as this many exact cells
 _OTHER_TERMS, _LEVELS_A_TERM = (
     20,
     20,
