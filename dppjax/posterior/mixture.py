@@ -17,6 +17,7 @@ from dppjax.data.observed import Observed, Seen
 from dppjax.engine.run import Run
 from dppjax.model.model import covariates_of, other_priors
 from dppjax.model.ranks import RankTerms
+from dppjax.numerics.sorting import sorted_rows
 from dppjax.posterior.arrays import TILE_SIZE, blocks, log_sum, softmax
 from dppjax.posterior.laws import angles, categories, counts  # noqa: F401, they register
 from dppjax.posterior.laws.curves import Trajectories
@@ -223,15 +224,19 @@ class Mixture:
 
     def tiles_of(self, y: Seen) -> Iterator[Tile]:
         """The same, for the densities of these rows."""
-        return self.tiles(len(y), _INTERVAL_TILE_SIZE if self.observed(y).is_interval.any() else TILE_SIZE)
+        return self.tiles(len(y), self.tile_size(y))
+
+    def tile_size(self, y: Seen) -> int:
+        return _INTERVAL_TILE_SIZE if self.observed(y).is_interval.any() else TILE_SIZE
 
     def log_density(self, y: Seen, x: Covariates) -> Float[np.ndarray, "row draw"]:
         """log f(y | x) under each draw, with the label summed out."""
-        result = np.empty((len(y), self.n_draws))
-        for rows, draws, piece in self.tiles_of(y):
-            result[rows, draws] = log_sum(
-                piece.log_joint(y[rows], x if len(x) == 1 else x[rows], MANY_POINTS)
-            )
+        # Rows that have the same blanks share their factorisations, if they share a tile.
+        result, order = np.empty((len(y), self.n_draws)), sorted_rows(np.isnan(y))
+        for places, draws, piece in self.tiles_of(y):
+            rows = order[places]
+            terms = piece.log_joint(y[rows], x if len(x) == 1 else x[rows], MANY_POINTS)
+            result[rows[:, None], draws] = log_sum(terms)
         return result
 
     def log_joint(self, y: Seen, x: Covariates, n_points: int = FEW_POINTS) -> Terms:

@@ -15,7 +15,7 @@ from dppjax.model.margins import moments
 from dppjax.numerics.host import in_threads
 from dppjax.numerics.shares import indicators
 from dppjax.posterior import statistics
-from dppjax.posterior.arrays import TILE_SIZE, blocks, exponentiate
+from dppjax.posterior.arrays import blocks, exponentiate
 from dppjax.posterior.clustering.losses import Labels
 from dppjax.posterior.mixture import Mixture, Tile
 
@@ -85,7 +85,7 @@ class Clustering:
         for draws, piece in self._mixture.pieces:
             stands_for = self._stands_for[: piece.n_slots, :, draws].swapaxes(1, 2).reshape(-1, n_clusters)
             log_occupied = self._log_occupied[: piece.n_slots, None, draws]
-            for rows in blocks(len(response), piece.size, TILE_SIZE):
+            for rows in blocks(len(response), piece.size, piece.tile_size(response)):
                 terms = piece.log_joint(response[rows], design[rows]) + log_occupied
                 terms = terms.swapaxes(0, 1).reshape(terms.shape[1], -1)
                 peak = exponentiate(terms.T)

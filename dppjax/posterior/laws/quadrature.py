@@ -4,7 +4,6 @@ A compiled program does the work, since NumPy's normal CDF and its inverse take 
 """
 
 import math
-from functools import cache
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -80,26 +79,26 @@ def _in_blocks(
     def block(first: int) -> Any:
         whole = first + step <= size
         index = slice(first, first + step) if whole else np.arange(first, first + step) % size
-        return *jax.tree.map(lambda leaf: leaf[..., index], arrays), _points(1 + most, n_points)
+        return jax.tree.map(lambda leaf: leaf[..., index], arrays)
 
     step = min(BLOCK_POINTS // n_points, MOST_TERMS)
     with platform.jax_settings(np.float32), jax.default_device(platform.local_devices()[0]):
-        integrate = program(Source(_integrate), block(0))
+        integrate = program(Source(_integrate, n_points), block(0))
         found = np.hstack([np.asarray(integrate(*block(first))) for first in range(0, size, step)])
     return found[0, :size].astype(float), found[1:, :size] / flat(units)
 
 
-@cache
 def _points(size: int, count: int) -> Float[np.ndarray, "size count"]:
     """Sobol points, centred in their strata. The last cell is drawn first, so it gets the first axis."""
     points = scipy.stats.qmc.Sobol(size, seed=0).random(count).T[::-1]
     return ((np.floor(points * count) + 0.5) / count).astype(np.float32)
 
 
-def _integrate(
-    box: Any, weight_law: Any, shifts: Float[Array, "entry term"], points: Float[Array, "size point"]
-) -> Array:
+def _integrate(box: Any, weight_law: Any, shifts: Float[Array, "entry term"], n_points: int) -> Array:
     """The log of the mean weight, and then the chosen point's values."""
+    points = _points(
+        len(shifts) - 1, n_points
+    )  # compiled in, since SciPy takes most of a second to load them
     tiny, choice = jnp.finfo(points.dtype).eps, shifts[-1]
     uniforms = points[..., None] + shifts[:-1, None]
     uniforms = jnp.clip(uniforms - jnp.floor(uniforms), tiny, 1 - tiny)
