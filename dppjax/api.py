@@ -22,7 +22,7 @@ from dppjax.engine.clock import Bar, Clock
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Aim
 from dppjax.engine.scales import with_scales
-from dppjax.engine.size import MOST_UNTILED
+from dppjax.engine.size import MOST_ORDINARY
 from dppjax.engine.storage import PathLike
 from dppjax.engine.subsamples import Subsamples
 from dppjax.errors import InputError, library
@@ -30,6 +30,7 @@ from dppjax.fit import Fit, fits_from
 from dppjax.model.defaults import resolve
 from dppjax.model.factors import view_for
 from dppjax.model.model import Model
+from dppjax.numerics.host import one_blas_thread
 from dppjax.posterior.grouping.cut import SEPARATION, Cut
 from dppjax.posterior.grouping.ladder import Ladder
 from dppjax.posterior.stages import Deferred
@@ -101,7 +102,7 @@ def run_chains(
     # Any of these options is about the chains over all the rows. Several hosts must run those together.
     is_asked = any(own is not None for own in (*lengths[:-1], capacity, checkpoint, max_seconds))
     is_asked |= jax.process_count() > 1
-    if is_asked or not ladder.stands_alone or problem.view.n <= MOST_UNTILED:
+    if is_asked or not ladder.stands_alone or problem.view.n <= MOST_ORDINARY:
         return fit_all_rows(clock)
     fit = Fit(Deferred(ladder, lambda: fit_all_rows(Clock())._answers))
     with closing(Bar(checks.flag("progress", progress), Clock())) as bar, ladder.subsamples.shown_on(bar):
@@ -272,8 +273,10 @@ def _checked(model: Any) -> Model:
 
 def _problem(data: Any, model: Any, dtype: str, max_seconds: float | None = None) -> Problem:
     model = _checked(model)
-    view = with_scales(model, view_for(model, as_data(data), max_seconds))
-    return Problem.of(view, resolve(model, view), dtype)
+    view = view_for(model, as_data(data), max_seconds)
+    with one_blas_thread():
+        view = with_scales(model, view)
+        return Problem.of(view, resolve(model, view), dtype)
 
 
 def _listed(datasets: Any, n_models: int | None) -> list[Any]:

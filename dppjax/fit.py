@@ -19,6 +19,7 @@ from dppjax.engine.run import Run
 from dppjax.engine.storage import PathLike
 from dppjax.errors import warn
 from dppjax.model.model import Model
+from dppjax.numerics.host import one_blas_thread
 from dppjax.posterior import densities, predictive, replication, scores
 from dppjax.posterior.answers import Answer, Answers, Judge
 from dppjax.posterior.arguments import Column, new_units, warn_if_outside
@@ -543,6 +544,7 @@ class Interrupted(KeyboardInterrupt):
         self.fits, self.fit = list(fits), fits[0]
 
 
+@one_blas_thread()
 def fits_from(
     sample: Callable[[loop.Oversight], list[Run]],
     progress: bool,

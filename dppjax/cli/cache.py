@@ -6,7 +6,7 @@ import os
 from dppjax.cli import messages
 from dppjax.engine import store
 
-_ROWS = 80, 160, 640, 2048  # between them, these have the programs of most tables up to that length
+_ROWS = 80, 160, 640  # one short column has programs of its own; the last serves every other ordinary table
 
 
 def run(options: argparse.Namespace) -> None:

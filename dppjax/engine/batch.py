@@ -19,7 +19,7 @@ from dppjax.engine.devices import Blocks, Layout, OutOfMemory
 from dppjax.engine.growth import work
 from dppjax.engine.problem import Problem
 from dppjax.engine.run import Draws, Run, Settings
-from dppjax.engine.size import LIGHT_WORK, MOST_SHARED, Size
+from dppjax.engine.size import Size
 from dppjax.engine.start import starts
 from dppjax.model.model import count_range
 from dppjax.model.priors import MAX_CAPACITY
@@ -67,7 +67,8 @@ class Batch:
         self._clock, self._judge, self._is_alone = clock or Clock(), judge, padded_to > 0
         self.problems, self._settings = problems, settings
         size = Size.covering(problem.size for problem in problems)
-        size = size._replace(n=max(size.n, padded_to)) if padded_to else size.for_aim(settings.until)
+        padded = size._replace(n=max(size.n, padded_to))
+        size = padded.for_any_length() if padded_to else size.for_aim(settings.until)
         self.size = size.for_chains(settings.n_chains * len(problems))
         self.target = _stack([problem.padded(self.size) for problem in problems])
         self.dtype = self.target.dtype
@@ -241,14 +242,11 @@ class Batch:
         slots, n_datasets = settings.capacity, len(self.problems)
         if slots not in self._layouts:
             # A long table's chains differ in the lengths of their loops, so on a CPU each runs alone.
-            chain_bytes = max(
-                self.size.chain_bytes(slots, self.dtype), CPU_BLOCK_BYTES * bool(self.size.tile)
-            )
+            chain_bytes = max(self.size.chain_bytes(slots, self.dtype), CPU_BLOCK_BYTES * self.size.is_long)
             grid, uneven = (n_datasets, settings.n_chains), n_datasets > 1 and bool(settings.goal)
             layout = Layout.plan(*grid, chain_bytes, uneven, self._is_alone)
             if settings.until == "groups" and not uneven:
-                is_shared = self.size.n <= MOST_SHARED and self.size.work > LIGHT_WORK
-                layout = layout.usual(grid, chain_bytes, is_shared)
+                layout = layout.usual(grid, chain_bytes, self.size.is_shared)
             self._layouts[slots] = layout
         return self._layouts[slots]
 

@@ -54,9 +54,11 @@ def plan(size: Size, n_datasets: int, most_work: float, given: Lengths, capacity
     """`most_work` is that of the call's most expensive data set, so that its fits have equal chains."""
     affordable = 2 ** math.floor(math.log2(BUDGET / (most_work * n_datasets * CHAIN_SWEEPS)))
     usual = int(np.clip(affordable, FEWEST_CHAINS, USUAL_CHAINS * (1 + size.plain)))
-    usual, free = FEWEST_CHAINS if size.tile else usual, _free_chains(size, capacity, n_datasets)
+    if size.tile:  # short ones run in the subsamples' blocks, and a single block would leave a core idle
+        usual = FEWEST_CHAINS if size.is_long else max(usual, USUAL_CHAINS // n_datasets)
+    free = _free_chains(size, capacity, n_datasets)
     n_chains, thin = given.n_chains or max(usual, free), given.thin or 1
-    n_warmup = LONG_WARMUP if size.tile else WARMUP if size.work > LIGHT_WORK else SHORT_WARMUP
+    n_warmup = LONG_WARMUP if size.is_long else WARMUP if size.work > LIGHT_WORK else SHORT_WARMUP
     n_warmup = min(UNWATCHED_MULTIPLE * n_warmup, MOST_WARMUP) if given.n_draws else n_warmup
     n_warmup = n_warmup if given.n_warmup is None else given.n_warmup
     n_draws, goal = given.n_draws, None
@@ -74,7 +76,7 @@ def plan(size: Size, n_datasets: int, most_work: float, given: Lengths, capacity
         most = n_warmup + max(SHARES[given.until] * sweeps, sure) * max(wanted / MIN_ESS, 1)
         cheap = 0 if given.min_ess else int(CHEAP_SHARE * sweeps)
         goal = Goal(given.min_ess, cheap, int(min(most, MAX_SWEEPS)), given.n_warmup is None, not given.thin)
-    n_growing = int(n_warmup * (1 - WHOLE_SHARE)) if size.tile else 0
+    n_growing = int(n_warmup * (1 - WHOLE_SHARE)) if size.is_long else 0
     return Settings(n_chains, n_warmup, n_draws, thin, "", capacity, False, goal, given.until, n_growing)
 
 

@@ -57,7 +57,9 @@ def first_capacity(model: Model, d: int, is_roomy: bool, n_rows: float | None) -
 
 def slots_for_length(size: Size, until: str) -> int:
     """Many rows show more components than the search sees in its few, and to grow is to compile again."""
-    return LONG_SLOTS if size.tile else ROOMY_SLOTS * (until == "groups" and size.n > USUAL_ROWS[1])
+    if size.tile:  # in short tiles, the first program is that of the subsamples
+        return LONG_SLOTS * size.is_long
+    return ROOMY_SLOTS * (until == "groups" and size.n > USUAL_ROWS[1])
 
 
 def _rung(wanted: float) -> int:

@@ -19,7 +19,7 @@ FIRST_SHARE = 0.3  # of the sweeps in which the sample grows, which the first ro
 
 
 def sample_at(units: Units, turn: Int[Any, ""], n_growing: Int[Any, ""]) -> Units:
-    if not units.tiling:
+    if not (units.tiling and units.is_long):
         return units
     n = units.tiling.used
     return units.first(jnp.where(turn < n_growing, _size(n, turn, n_growing, jnp).astype(n.dtype), n))

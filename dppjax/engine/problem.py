@@ -56,19 +56,19 @@ class Problem(NamedTuple):
         )
 
     def padded(self, size: Size) -> Target:
-        target = _in_tiles(self.target) if size.tile else self.target
+        target, n = self.target, len(self.target.units.present)
+        if size.tile:
+            target = _taken(target, np.random.default_rng(0).permutation(n))
+            target = _in_float64(target) if size.is_long else target
         units = target.units.padded(size.room, size.q > 0, size.count_bound)
         if size.tile:
-            units = units._replace(tiling=Tiling(np.int32(len(target.units.present)), size.tile))
+            whole = units.present.sum(dtype=target.dtype)
+            units = units._replace(tiling=Tiling(np.int32(n), size.tile, size.is_long), whole=whole)
         return target._replace(units=units, observation=target.observation.padded(size.room, size.hidden))
 
 
-def _in_tiles(target: Target) -> Target:
-    """With the rows in a random order, and all else in float64.
-
-    A term that every row shares is multiplied by their number, and so is its rounding error.
-    """
-    target = _taken(target, np.random.default_rng(0).permutation(len(target.units.present)))
+def _in_float64(target: Target) -> Target:
+    """All but the rows. A term that every row shares is multiplied by their number, with its rounding."""
     units, observation = target.units, target.observation
     bare = target._replace(units=units._replace(**dict.fromkeys(units.by_unit)), observation=None)  # type: ignore[arg-type]
     wide = as_type(bare, np.float64)

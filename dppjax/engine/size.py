@@ -8,18 +8,18 @@ import numpy as np
 
 from dppjax.data import View
 from dppjax.model.model import Model, covariates_of
-from dppjax.numerics.platform import CPU_TILE_ROWS, tile_rows
+from dppjax.numerics.platform import CPU_TILE_ROWS, short_tile_rows, tile_rows
 from dppjax.parts.target import Target
 
-MOST_UNTILED = 5120  # rows
+MOST_ORDINARY = 5120  # rows of a table that is not long
 TILED_SHARE = 0.4  # of the work that a sweep would be without tiles
 ENTRY_WORK = 0.8  # that a count or an angle adds for each row
 USUAL_SLOTS = 18  # beyond these, a sweep's work grows in proportion to the slots
 # Just above the round sizes that data often have, so that dropping some rows seldom leaves the bucket.
 _BUCKETS = (32, 96, 160, 256, 416, 640, 1024, 1536, 2048, 3072, 5120, 7680, 10240, 15360)
-# A run that aims at the groups is short, so it is padded to one of these if that at most doubles a sweep's
-# work, or adds no more than this. That costs a part of a compilation, and spares the next table a whole one.
-USUAL_ROWS, PADDING_WORK = (640, 2048, MOST_UNTILED), 12
+# A run that aims at the groups is short. Without tiles it is padded to one of these, if that at most doubles
+# a sweep's work or adds no more than this. That costs a part of a compilation, and spares the next table one.
+USUAL_ROWS, PADDING_WORK = (640, 2048, MOST_ORDINARY), 12
 LIGHT_WORK = 1.5  # of a sweep over one short column
 MOST_SHARED = USUAL_ROWS[0]  # rows of a table whose chains share their program with its subsamples
 # A long table's padding costs little but memory, so a few programs serve all sizes up to a million.
@@ -50,12 +50,12 @@ class Size(NamedTuple):
     count_bound: int = 1  # no row counts more
     hidden_work: float = 0
     hidden_entries: int = 0
-    tile: int = 0  # its rows, if the table is long
+    tile: int = 0  # its rows, if the table is taken in tiles
 
     @classmethod
     def of(cls, model: Model, view: View, target: Target) -> "Size":
         (p, q), units, seen = map(len, covariates_of(model, view)), target.units, target.observation
-        is_long = len(units.present) > MOST_UNTILED and units.design.size == 1
+        is_long = len(units.present) > MOST_ORDINARY and units.design.size == 1
         n = bucket(len(units.present) + is_long)  # a long table has a spare row
         n_covariates = view.x.shape[1] * (bool(p) + bool(q))
         entries = sum(own.entries(units) for own in target.family.others)
@@ -79,19 +79,40 @@ class Size(NamedTuple):
 
     def for_aim(self, until: str) -> "Size":
         """One short column keeps its size, since it compiles quickly and runs long for the sake of K."""
+        if until != "groups" or self.tile or self.work <= LIGHT_WORK:
+            return self
+        if (shared := self.for_any_length()).tile:
+            return shared
         usual = self._replace(n=next((own for own in USUAL_ROWS if own >= self.n), self.n))
-        is_cheap = usual.work - self.work <= max(PADDING_WORK, self.work) and self.work > LIGHT_WORK
-        return usual if until == "groups" and is_cheap and not self.tile else self
+        return usual if usual.work - self.work <= max(PADDING_WORK, self.work) else self
+
+    def for_any_length(self) -> "Size":
+        """In short tiles, whose number is traced, if a row holds nothing but exact numbers.
+
+        Whatever else a row held would be written out for all the rows that there is room for, in every sweep.
+        Fewer rows than `MOST_SHARED` save little, so the forecasts count so many.
+        """
+        tile = short_tile_rows() * (self == Size(self.n, self.d, 0, 0, 0) and self.work > LIGHT_WORK)
+        return self._replace(n=max(self.n, MOST_SHARED), tile=tile) if tile else self
 
     def for_chains(self, n_chains: int) -> "Size":
         """With the tile that suits this machine, when so many chains run."""
-        return self._replace(tile=min(tile_rows(n_chains), self.room)) if self.tile else self
+        return self._replace(tile=min(tile_rows(n_chains), self.room)) if self.is_long else self
+
+    @property
+    def is_long(self) -> bool:
+        return bool(self.tile) and self.n > MOST_ORDINARY
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether its chains can run the program of its subsamples."""
+        return not self.is_long if self.tile else self.n <= MOST_SHARED and self.work > LIGHT_WORK
 
     @property
     def room(self) -> int:
         """The rows to compile for. A long table has whole tiles."""
-        if not self.tile:
-            return self.n
+        if not self.is_long:
+            return MOST_ORDINARY + self.tile if self.tile else self.n
         return -(-next((room for room in _ROOMS if room >= self.n), self.n) // self.tile) * self.tile
 
     @property
@@ -109,7 +130,7 @@ class Size(NamedTuple):
             width = self.d + self.p + self.q
             by_unit = 1 + width / 10 + width**2 / 200 + self.levels / 50 + self.hidden_work
             moves = (2.5 + self.n / 150) * by_unit
-        return (moves + sharing_out_counts) * (TILED_SHARE if self.tile else 1)
+        return (moves + sharing_out_counts) * (TILED_SHARE if self.is_long else 1)
 
     def terms(self, capacity: int) -> int:
         """The numbers that one chain's pass over the rows handles."""

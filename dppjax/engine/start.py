@@ -30,7 +30,8 @@ def _start(target: Target, key: UInt32[np.ndarray, " 2"], capacity: int, is_crow
     """Equal components at units that lie far apart: a few, or so many that they nearly fill the slots."""
     generator, units = np.random.default_rng(key), target.units
     if units.tiling:
-        units = units._replace(**jax.tree.map(lambda own: own[..., :FIRST_ROWS], units.by_unit))
+        first = min(FIRST_ROWS, int(units.tiling.used))
+        units = units._replace(**jax.tree.map(lambda own: own[..., :first], units.by_unit))
     k = 1 + int(generator.integers(min(FEW_SEEDS, (capacity + 1) // 2)))
     if is_crowded:
         k = max(k, min(5 * capacity // 6 - 1, units.present.sum() // ROWS_PER_SEED))

@@ -3,7 +3,7 @@
 A draw from the prior seldom lands on a unit in several dimensions, and a component that has fitted itself to
 a few units seldom lets them go. So a birth here builds a path of units, each drawn by how much better those
 before it predict it than the mixture does. Every beginning of the path is a try, the empty one included.
-In a long table the path keeps to a sample of units that the other components fit badly.
+In tiles the path keeps to a sample of units that the other components fit badly.
 """
 
 from typing import NamedTuple

@@ -54,7 +54,7 @@ def _draw_by_tile(noise: Noise, target: Target, state: State) -> tuple[Shares, A
         marks, narrow = (observation.by_unit, state.observation), state.of_slots(slice(width))
         return target.scan(step, marks, narrow._replace(observation={}), noise=words)
 
-    (counts, log_likelihood), (table, true, own) = tiles.narrowed(state.active, of_first)
+    (counts, log_likelihood), (table, true, own) = units.narrowed(state.active, of_first)
     return (
         Shares(table, counts),
         log_likelihood,

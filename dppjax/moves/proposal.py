@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from dppjax.moves import jump
 from dppjax.moves.pairs import Pair
-from dppjax.numerics import linalg
+from dppjax.numerics import linalg, tiles
 from dppjax.numerics.code_paths import loop
 from dppjax.numerics.densities import log_normal, sigmoid
 from dppjax.numerics.linalg import apply, row_products, transpose
@@ -73,19 +73,32 @@ def fit_proposal(
     """A few EM steps from a division of the members, each with one Newton step for the logits.
 
     The division is random, or else that of the pair as it stands, which only warm-up may use.
-    In a long table the members are the units. The steps take a sample of them, and a few more take all.
+    In tiles the members are the units, and only a sample of them is divided. In a long table the steps take
+    that sample too, and a few more take all.
     """
     units, blurred = target.units, (noise.uniform() < BLUR_CHANCE) & ~from_pair
+    n_members = units.add_up(rest.members)
+
+    def divided(noise: Noise, target: Target, state: State, members: Array) -> Float[Array, "3 n"]:
+        first, second = pair.log_joints(target, state)
+        division = jnp.where(from_pair, sigmoid(first - second), _divide(noise, target, state, members))
+        return _shares_of(members, blurred, division)
 
     def fitted(noise: Noise, target: Target, state: State, rest: jump.Rest) -> tuple[Components, Proposal]:
-        first, second = pair.log_joints(target, state)
-        division = jnp.where(from_pair, sigmoid(first - second), _divide(noise, target, state, rest.members))
-        shares = _shares_of(rest.members, blurred, division)
+        shares = divided(noise, target, state, rest.members)
         fit = _first_guess(target, rest, shares)
         return _iterated(target, state, rest, blurred, Shares.of(target.units, shares), fit, N_ITERATIONS)
 
     if not units.tiling:
         return fitted(noise, target, state, rest)[1]
+    if not units.is_long:
+        some = target._replace(units=units.sample()._replace(tiling=None))
+        table = divided(noise, some, state, some.units.present)
+        table *= n_members / jnp.maximum(some.units.present.sum(), 1)
+        shares = Shares(tiles.followed_by_zeros(table, len(units.present)), some.units.add_up(table))
+        return _iterated(target, state, rest, blurred, shares, _first_guess(some, rest, table), N_ITERATIONS)[
+            1
+        ]
 
     def of_sample(noise: Noise, tile: Target, marks: tuple[()], given: Any) -> tuple[Components, tuple[()]]:
         (state, rest, n_members), members = given, tile.units.present
@@ -94,7 +107,7 @@ def fit_proposal(
         )
         return fitted(noise, tile._replace(units=sample), state, rest._replace(members=members))[0], ()
 
-    given = state, rest._replace(members=None), units.add_up(rest.members)  # type: ignore[arg-type]
+    given = state, rest._replace(members=None), n_members  # type: ignore[arg-type]
     fit, _ = target._replace(units=units.sample()).scan(of_sample, given=given, noise=noise)
     shares = _shares_under(target, state, rest, blurred, fit)
     return _iterated(target, state, rest, blurred, shares, fit, N_WHOLE_ITERATIONS)[1]
@@ -118,7 +131,7 @@ def _iterated(
         )
         fit = _components(logits, law.typical())
         return (
-            _shares_under(target, state, rest, blurred, fit),
+            _shares_under(target, state, rest, blurred, fit, shares.table),
             fit,
             Proposal(law, logits, precision, whitener),
         )
@@ -127,13 +140,15 @@ def _iterated(
     return jax.lax.fori_loop(0, times, lambda _, carry: iterate(*carry[:2]), (shares, fit, blank))[1:]
 
 
-def _shares_under(target: Target, state: State, rest: jump.Rest, blurred: Array, fit: Components) -> Shares:
+def _shares_under(
+    target: Target, state: State, rest: jump.Rest, blurred: Array, fit: Components, into: Any = None
+) -> Shares:
     def step(_: None, tile: Target, members: Array, given: tuple[State, Components]) -> tuple[Array, Array]:
         first, second = tile.log_joint(*given)
         shares = _shares_of(members, blurred, sigmoid(first - second))
         return tile.units.add_up(shares), shares
 
-    counts, table = target.scan(step, rest.members, (state, fit.take(slice(1, 3))))
+    counts, table = target.scan(step, rest.members, (state, fit.take(slice(1, 3))), into=into)
     return Shares(table, counts)
 
 

@@ -49,7 +49,7 @@ class Report(NamedTuple):
 def jump_plan(target: Target, searching: fitted.Flag = False) -> dict[str, Jump]:
     """The jumps of each sweep, in order. docs/sampler.md has the figures by which each earns its place."""
     units, plan = target.units, {}
-    is_long, has_few = bool(units.tiling), len(units.present) <= FEW_ROWS
+    is_long, has_few = units.is_long, len(units.present) <= FEW_ROWS
     is_one_column = len(units.y) == 1 and not target.family.others
     is_regression = len(units.x) + units.design.size > 1
 

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib import import_module
 from itertools import islice
@@ -20,18 +20,31 @@ T = TypeVar("T")
 
 MOST_THREADS = 4  # each holds a block in memory, and more would mostly wait for Python's lock
 
-_BLAS_TURN = threading.Lock()  # its limit is the process's, so callers take turns
+
+class _Limit:
+    """BLAS's is the process's. So the first caller sets it, and the last one lifts it."""
+
+    lock, n_callers, lifted = threading.Lock(), 0, ExitStack()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For many small products. On a busy machine BLAS's own threads would take ten times as long."""
-    with _BLAS_TURN, _libraries().limit(limits=1, user_api="blas"):
+    """For many small products. BLAS's own threads would spin for a tenth of a second after each."""
+    with _Limit.lock:
+        if not _Limit.n_callers:
+            _Limit.lifted.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _Limit.n_callers += 1
+    try:
         yield
+    finally:
+        with _Limit.lock:
+            _Limit.n_callers -= 1
+            if not _Limit.n_callers:
+                _Limit.lifted.close()
 
 
 def in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
-    """`map`, in order, with only a few results held at once. It cannot be nested."""
+    """`map`, in order, with only a few results held at once."""
     n_threads, items = min(n_cores(), MOST_THREADS), iter(items)
     with ThreadPoolExecutor(n_threads) as pool:
         while some := list(islice(items, 4 * n_threads)):

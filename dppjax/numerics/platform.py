@@ -14,7 +14,7 @@ from dppjax.machine import n_cores
 T = TypeVar("T")
 # A CPU is fastest when a block's arrays stay near its cache, and gains nothing from more chains than this.
 CPU_BLOCK_BYTES, CPU_BLOCK_CHAINS = 32 * 2**20, 64
-CPU_TILE_ROWS, LEAST_GPU_TILE_ROWS = 512, 2**12
+SHORT_TILE_ROWS, CPU_TILE_ROWS, LEAST_GPU_TILE_ROWS = 128, 512, 2**12
 WAVES = 4  # times that a tile fills the accelerators, so that launching its kernels is the lesser cost
 TERMS_PER_CORE = 8192  # four for each thread that a core of an NVIDIA card holds
 CARDS = Path("/dev")
@@ -70,6 +70,11 @@ def tile_rows(n_chains: int) -> int:
     if code_path_of(local_devices()[0]) == "cpu":
         return CPU_TILE_ROWS
     return 1 << max(WAVES * parallel_terms() // n_chains, LEAST_GPU_TILE_ROWS).bit_length() - 1
+
+
+def short_tile_rows() -> int:
+    """Of a table of ordinary length. A GPU takes none, since it would wait for the host at each."""
+    return SHORT_TILE_ROWS if code_path_of(local_devices()[0]) == "cpu" else 0
 
 
 def parallel_terms() -> int:

@@ -1,5 +1,6 @@
 """Loops over long arrays of rows, a tile at a time, whose lengths are not compiled in."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -8,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from dppjax.numerics.code_paths import for_gpu, loop
+from dppjax.numerics.code_paths import for_gpu
 from dppjax.numerics.hints import stored
 from dppjax.numerics.linalg import product
 
@@ -76,50 +77,90 @@ def fold_tiles(
         into = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], room), leaf.dtype), by_row)
 
     def add(tile: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        def write(whole: Array, part: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(whole, part, tile * size, -1, allow_negative_indices=False)
-
         sums, by_row = step(tile * size)
-        return jax.tree.map(jnp.add, carry[0], as_type(sums, wide)), jax.tree.map(
-            write, carry[1], stored(by_row)
-        )
+        written = jax.tree.map(partial(_put, first=tile * size), carry[1], stored(by_row))
+        return jax.tree.map(jnp.add, carry[0], as_type(sums, wide)), written
 
-    n_tiles = most(lax.div(n_rows.astype(jnp.int32) + (size - 1), np.int32(size)))
+    n_tiles = _n_tiles(n_rows, size)
     return lax.fori_loop(np.int32(0), n_tiles, add, (as_type(jax.tree.map(jnp.zeros_like, sums), wide), into))
 
 
-def chosen_first(chosen: Bool[Array, " n"], size: int) -> tuple[Callable[[Array], Array], Int[Array, ""]]:
+def chosen_first(
+    chosen: Bool[Array, " n"], n_rows: Int[Array, ""], size: int
+) -> tuple[Callable[[Array], Array], Int[Array, ""]]:
     """A tile of the chosen rows' places, as a function of its first rank; and their number.
 
-    The last row stands for any that are lacking. A CPU searches, since it would scatter one row to a call.
+    They are among the first `n_rows`, and the last row stands for any that are lacking. A CPU searches, since
+    it would scatter one row to a call.
     """
-    n, running = len(chosen), _running_count(chosen)
+    n = len(chosen)
     if for_gpu():
-        places = jnp.arange(n, dtype=jnp.int32)
+        places, running = jnp.arange(n, dtype=jnp.int32), jnp.cumsum(chosen, dtype=jnp.int32)
         ranks = jnp.where(chosen, running - 1, n + places)
         found = jnp.full_like(places, n - 1).at[ranks].set(places, mode="drop", unique_indices=True)
         return lambda first: cut(found, first, size), running[-1]
 
+    def count(tile: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = carry[1] + _running_count(cut(chosen, tile * size, size))
+        return _put(carry[0], own, tile * size), own[-1]
+
+    n_tiles = _n_tiles(n_rows, size)
+    running, total = lax.fori_loop(np.int32(0), n_tiles, count, (jnp.full(n, n, jnp.int32), np.int32(0)))
+    n_turns = 32 - lax.clz(n_tiles * size)
+
     def search(first: Int[Array, ""]) -> Int[Array, " size"]:
-        ranks, n_turns = first + jnp.arange(size, dtype=jnp.int32), n.bit_length()
+        ranks = first + jnp.arange(size, dtype=jnp.int32)
 
         def halve(turn: Array, below: Array) -> Array:
-            tried = jnp.minimum(below + (np.int32(1 << n_turns - 1) >> turn), n - 1)
+            tried = jnp.minimum(below + (np.int32(1) << n_turns - 1 - turn), n - 1)
             counts = running.at[tried - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
             return jnp.where(counts <= ranks, tried, below)
 
-        return loop(n_turns, halve, jnp.zeros_like(ranks))
+        return jnp.where(ranks < total, lax.fori_loop(np.int32(0), n_turns, halve, 0 * ranks), n - 1)
 
-    return search, running[-1]
+    return search, total
 
 
-def _running_count(chosen: Bool[Array, " n"]) -> Int[Array, " n"]:
-    if for_gpu() or len(chosen) % _STRETCH:
-        return jnp.cumsum(chosen, dtype=jnp.int32)
-    # XLA's own running sum is scalar.
-    stretches = stored(chosen.astype(jnp.float32).reshape(-1, _STRETCH))
-    within = product(stretches, jnp.asarray(np.tri(_STRETCH, dtype=np.float32).T)).astype(jnp.int32)
-    return (within + stored(jnp.cumsum(within[:, -1], dtype=jnp.int32) - within[:, -1])[:, None]).ravel()
+def _running_count(chosen: Bool[Array, " size"]) -> Int[Array, " size"]:
+    """By products, since XLA's own running sum is scalar."""
+    width = math.gcd(len(chosen), _STRETCH)
+    stretches = chosen.astype(jnp.float32).reshape(-1, width)
+    within = stored(product(stretches, jnp.asarray(np.tri(width, dtype=np.float32).T)))
+    before = jnp.where(np.tri(len(within), k=-1, dtype=bool), within[None, :, -1], 0).sum(1)
+    return (within + stored(before)[:, None]).astype(jnp.int32).ravel()
+
+
+def _put(whole: Array, part: Array, first: Int[Array, ""]) -> Array:
+    return lax.dynamic_update_slice_in_dim(whole, part, first, -1, allow_negative_indices=False)
+
+
+def followed_by_zeros(tile: Array, room: int) -> Array:
+    """XLA's own padding is scalar."""
+    return _put(jnp.zeros((*tile.shape[:-1], room), tile.dtype), stored(tile), stored(jnp.int32(0)))
+
+
+def lowest(
+    values: Float[Array, " n"], present: Float[Array, " n"], n_rows: Int[Array, ""], size: int
+) -> Int[Array, " size"]:
+    """For each place in a tile, the present row that has the lowest value there. If none has, the first."""
+    places = jnp.arange(size, dtype=jnp.int32)
+    if for_gpu():
+        return (
+            lax.argmin(jnp.where(present > 0, values, jnp.inf).reshape(-1, size), 0, jnp.int32) * size
+            + places
+        )
+
+    def compare(tile: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        own, counts = cut((values, present), tile * size, size)
+        is_lower = (counts > 0) & (own < best[0])
+        return jnp.where(is_lower, own, best[0]), jnp.where(is_lower, tile * size + places, best[1])
+
+    start = jnp.full(size, jnp.inf, values.dtype), places
+    return lax.fori_loop(np.int32(0), _n_tiles(n_rows, size), compare, start)[1]
+
+
+def _n_tiles(n_rows: Int[Array, ""], size: int) -> Int[Array, ""]:
+    return most(lax.div(n_rows.astype(jnp.int32) + (size - 1), np.int32(size)))
 
 
 def in_use_first(in_use: Bool[Array, " slot"]) -> Int[Array, " slot"]:

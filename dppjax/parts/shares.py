@@ -12,7 +12,7 @@ from dppjax.parts.state import Components
 from dppjax.parts.units import Units
 
 Table = Float[Array, "set n"] | Int[Array, " n"]
-"""How much of each unit each set holds. A long table whose units count 1 has only each unit's slot."""
+"""How much of each unit each set holds. In tiles, units that count 1 have only their slots."""
 
 
 class Shares(NamedTuple):

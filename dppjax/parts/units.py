@@ -39,10 +39,11 @@ class Counts:
 
 @pytree
 class Tiling:
-    """Of a long table. Its units are in a random order, so that the first ones are a sample."""
+    """Units in tiles are in a random order, so that the first ones are a sample."""
 
     used: Int[Any, ""]  # units, from the first. The rest count 0, and so does the last.
     size: int = field(metadata={"static": True})  # of a tile
+    is_long: bool = field(metadata={"static": True})  # if not, a small program matters more than a quick one
 
     @property
     def sample_size(self) -> int:
@@ -95,6 +96,10 @@ class Units(NamedTuple):
         return self.present.sum() if self.whole is None else self.whole
 
     @property
+    def is_long(self) -> bool:
+        return self.tiling is not None and self.tiling.is_long
+
+    @property
     def by_unit(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("y", "x", "present", "features")}
 
@@ -133,11 +138,11 @@ class Units(NamedTuple):
         precise: bool = False,
         into: Any = None,
     ) -> tuple[Any, Any]:
-        """A step over all the units, which a long table takes a tile at a time.
+        """A step over all the units, a tile at a time if there are tiles.
 
         Args:
             marks: Arrays along the units.
-            noise: A long table can also take words that were drawn from it, outside a branch.
+            noise: In tiles, it may be words that were drawn from it, outside a branch.
             given: All other floats that the step reads. A tile works in the units' own type unless `precise`.
             into: What the arrays along the units hold where no tile is used. It is 0 by default.
         """
@@ -164,17 +169,17 @@ class Units(NamedTuple):
         return self.up_to(used)._replace(present=present, whole=whole)
 
     def up_to(self, used: Int[Array, ""] | int) -> "Units":
-        """Of a long table: the same units, of which a pass takes only the tiles that hold the first ones."""
+        """In tiles: the same units, of which a pass takes only the tiles that hold the first ones."""
         assert self.tiling
         return self._replace(tiling=replace(self.tiling, used=jnp.asarray(used, jnp.int32)))
 
     def only_if(self, is_needed: Bool[Array, ""]) -> "Units":
-        """For a pass whose results may go unused, which a long table then leaves out."""
+        """For a pass whose results may go unused, whose tiles are then left out."""
         return self.up_to(jnp.where(is_needed, self.tiling.used, 0)) if self.tiling else self
 
     def narrowed(self, in_use: Bool[Array, " slot"], function: Callable[[int], T]) -> T:
         """`function(width)`, for a width that covers the slots in use. A long table takes a narrow one."""
-        return tiles.narrowed(in_use, function) if self.tiling else function(len(in_use))
+        return tiles.narrowed(in_use, function) if self.is_long else function(len(in_use))
 
     def source(self, noise: Noise) -> Noise | Words:
         """What a pass may draw from within `narrowed`, whose branches cannot share out a block of noise."""
@@ -185,10 +190,10 @@ class Units(NamedTuple):
         return tiles.rounded(values, self.y.dtype) if self.tiling else values
 
     def among(self, members: Float[Array, " n"]) -> tuple["Units", Float[Array, " n"]]:
-        """Units that hold these members, and the members there. A long table moves them to the front."""
+        """Units that hold these members, and the members there. In tiles they move to the front."""
         if not self.tiling:
             return self, members
-        places, count = tiles.chosen_first(members > 0, size := self.tiling.size)
+        places, count = tiles.chosen_first(members > 0, self.tiling.used, size := self.tiling.size)
 
         def of_tile(first: Int[Array, ""]) -> tuple[tuple[()], dict[str, Array]]:
             own, by_unit = places(first), self.by_unit | {"present": members}
@@ -198,17 +203,16 @@ class Units(NamedTuple):
         return moved, moved.present
 
     def sample(self) -> "Units":
-        """Of a long table: its first units, as a table of one tile."""
+        """In tiles: the first units, as a table of one tile."""
         assert self.tiling
         size = self.tiling.sample_size
         return self._replace(tiling=replace(self.tiling, size=size), **tiles.cut(self.by_unit, 0, size))
 
     def lowest(self, values: Float[Array, " n"]) -> Int[Array, " chosen"]:
-        """Of a long table cut into samples: for each place in one, the unit with the lowest value there."""
+        """In tiles: for each place in a sample, the unit that has the lowest value there."""
         assert self.tiling
         size = self.tiling.sample_size
-        by_sample = jnp.where(self.present > 0, values, jnp.inf).reshape(-1, size)
-        return jax.lax.argmin(by_sample, 0, jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)
+        return tiles.lowest(values, self.present, self.tiling.used, size)
 
 
 def sampled_units(view: View) -> View:

@@ -17,6 +17,7 @@ from dppjax.data.observed import Observed, Seen
 from dppjax.engine.run import Run
 from dppjax.model.model import covariates_of, other_priors
 from dppjax.model.ranks import RankTerms
+from dppjax.numerics.host import one_blas_thread
 from dppjax.numerics.sorting import sorted_rows
 from dppjax.posterior.arrays import TILE_SIZE, blocks, log_sum, softmax
 from dppjax.posterior.laws import angles, categories, counts  # noqa: F401, they register
@@ -229,6 +230,7 @@ class Mixture:
     def tile_size(self, y: Seen) -> int:
         return _INTERVAL_TILE_SIZE if self.observed(y).is_interval.any() else TILE_SIZE
 
+    @one_blas_thread()
     def log_density(self, y: Seen, x: Covariates) -> Float[np.ndarray, "row draw"]:
         """log f(y | x) under each draw, with the label summed out."""
         # Rows that have the same blanks share their factorisations, if they share a tile.

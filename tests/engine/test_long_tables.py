@@ -39,7 +39,7 @@ def fit():
 
 @pytest.fixture
 def every_table_is_long(monkeypatch):
-    monkeypatch.setattr("dppjax.engine.size.MOST_UNTILED", 0)
+    monkeypatch.setattr("dppjax.engine.size.MOST_ORDINARY", 0)
     monkeypatch.setattr("dppjax.engine.size._ROOMS", ())
     monkeypatch.setattr("dppjax.engine.size.CPU_TILE_ROWS", 32)
     monkeypatch.setattr("dppjax.engine.size.tile_rows", lambda n_chains: 32)
@@ -97,7 +97,7 @@ def test_on_a_card_the_chains_tiles_together_fill_it(monkeypatch, n_chains, tile
 def test_chosen_rows_come_first_and_the_spare_row_fills_the_rest(share, path):
     chosen = np.append(np.random.default_rng(0).random(95) < share, False)
     with as_the_engine(path):
-        places, count = chosen_first(chosen, 32)
+        places, count = chosen_first(chosen, np.int32(95), 32)
         index = np.concatenate([places(np.int32(first)) for first in (0, 32, 64)])
     assert count == chosen.sum()
     np.testing.assert_array_equal(index, np.append(np.flatnonzero(chosen), [95] * int(96 - count)))

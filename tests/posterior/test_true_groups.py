@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import dppjax as dj
 from dppjax.diagnostics.agreement import rand_index
-from dppjax.engine.size import MOST_UNTILED
+from dppjax.engine.size import MOST_ORDINARY
 from dppjax.model.factors import MOST_NARROW
 from dppjax.posterior.grouping.ladder import SIZES, _information
 from dppjax.posterior.trust import Trust
@@ -32,7 +32,7 @@ def three_groups(n, seed=0):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_order_and_units_change_no_group(seed):
-    (y, truth), generator = three_groups(MOST_UNTILED + 1, seed), np.random.default_rng(seed)
+    (y, truth), generator = three_groups(MOST_ORDINARY + 1, seed), np.random.default_rng(seed)
     rows, units = (
         generator.permutation(len(y)),
         10 ** generator.uniform(-6, 6, 2) * generator.choice([-1, 1], 2),
@@ -42,7 +42,7 @@ def test_order_and_units_change_no_group(seed):
 
 
 @slow
-@pytest.mark.parametrize("edge", [2 * SIZES[0] - 1, 2 * SIZES[-1] - 1, MOST_UNTILED])
+@pytest.mark.parametrize("edge", [2 * SIZES[0] - 1, 2 * SIZES[-1] - 1, MOST_ORDINARY])
 def test_one_more_row_changes_no_group(edge):
     y, truth = three_groups(edge + 1)
     assert all(rand_index(groups_of(y[:n]).labels, truth[:n]) > 0.98 for n in (edge, edge + 1))

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from dppjax.data import View
 from dppjax.data.kinds import unwrapped
 from dppjax.model.margins import moments
-from dppjax.numerics.host import in_threads
+from dppjax.numerics.host import in_threads, one_blas_thread
 from dppjax.numerics.shares import indicators
 from dppjax.posterior import statistics
 from dppjax.posterior.arrays import blocks, exponentiate
@@ -76,6 +76,7 @@ class Clustering:
         probabilities = average_over_components(self._mixture, self._view, self._stands_for)
         return np.minimum(probabilities[np.arange(self._view.n), self.labels], 1)
 
+    @one_blas_thread()
     def probabilities(
         self, response: Float[np.ndarray, "row cell"], design: Float[np.ndarray, "row covariate"]
     ) -> Float[np.ndarray, "row cluster"]:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from dppjax.data import View
 from dppjax.diagnostics.agreement import LEAST_AGREEMENT, entropies, rand_index
 from dppjax.engine.clock import Bar
-from dppjax.engine.size import MOST_UNTILED
+from dppjax.engine.size import MOST_ORDINARY
 from dppjax.engine.subsamples import BATCH, MOST_ROWS, N_DRAWS, Subsamples
 from dppjax.errors import InputError
 from dppjax.numerics.host import in_background
@@ -46,7 +46,7 @@ class Ladder:
         is_exact = not self.view.given.d or self.model.n_components is not None
         total = self.view.total if is_exact else subsamples.total
         self.sizes = [] if is_exact else [size for size in SIZES if 2 * size <= total]
-        self._total, self._last = total, total if is_exact or total <= MOST_UNTILED else LAST_SIZE
+        self._total, self._last = total, total if is_exact or total <= MOST_ORDINARY else LAST_SIZE
         self._batches: dict[tuple[int, int], Future[Forest]] = {}
         self._forests: dict[tuple[int, int], Forest] = {}
 
