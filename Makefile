@@ -12,6 +12,7 @@ BENCH_ARGS ?=
 PROMISES := tests/test_gpu_command.py::test_on_a_bare_machine_the_main_job_matches_the_exact_answer \
 	tests/engine/test_long_tables.py::test_tiles_give_the_galaxys_posterior \
 	tests/engine/test_long_tables.py::test_a_fit_of_an_earlier_release_goes_on_in_tiles \
+	tests/engine/test_short_tiles.py \
 	tests/test_docs.py::test_snippets_run tests/test_docs.py::test_the_penguins_are_three_species_under_both_priors \
 	tests/exactness tests/moves tests/engine/test_migrations.py tests/test_estimator.py \
 	tests/posterior/test_wide_tables.py tests/parts/test_local_weights.py \

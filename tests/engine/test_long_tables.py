@@ -19,7 +19,7 @@ from dppjax.moves.labels import draw_labels
 from dppjax.numerics import platform
 from dppjax.numerics.noise import with_noise
 from dppjax.numerics.platform import jax_settings
-from dppjax.numerics.tiles import chosen_first
+from dppjax.numerics.tiles import chosen_first, lowest
 from dppjax.parts.state import Components, State
 from dppjax.posterior.mixture import Mixture
 from tests.compiling import as_the_engine, jit
@@ -93,14 +93,24 @@ def test_on_a_card_the_chains_tiles_together_fill_it(monkeypatch, n_chains, tile
 
 
 @pytest.mark.parametrize("path", ["cpu", "gpu"])
-@pytest.mark.parametrize("share", [0, 0.3, 1])
-def test_chosen_rows_come_first_and_the_spare_row_fills_the_rest(share, path):
-    chosen = np.append(np.random.default_rng(0).random(95) < share, False)
+@pytest.mark.parametrize(("share", "n"), [(0, 95), (0.3, 95), (1, 95), (1, 32), (0.5, 33), (1, 64)])
+def test_chosen_rows_come_first_and_the_spare_row_fills_the_rest(share, n, path):
+    chosen = np.pad(np.random.default_rng(0).random(n) < share, (0, 96 - n))
     with as_the_engine(path):
-        places, count = chosen_first(chosen, np.int32(95), 32)
+        places, count = chosen_first(chosen, np.int32(n), 32)
         index = np.concatenate([places(np.int32(first)) for first in (0, 32, 64)])
     assert count == chosen.sum()
     np.testing.assert_array_equal(index, np.append(np.flatnonzero(chosen), [95] * int(96 - count)))
+
+
+@pytest.mark.parametrize("path", ["cpu", "gpu"])
+@pytest.mark.parametrize("n", [20, 64, 70])
+def test_each_place_of_a_sample_gets_its_lowest_row(n, path):
+    values, present = np.random.default_rng(0).random(96, np.float32), np.float32(np.arange(96) < n)
+    with as_the_engine(path):
+        found = lowest(values, present, np.int32(n), 32)
+    expected = [min(range(place, n, 32), key=values.__getitem__, default=place) for place in range(32)]
+    np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.slow

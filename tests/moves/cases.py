@@ -19,7 +19,7 @@ from tests.moves.ensemble import Ensemble
 N_CHAINS, N_STEPS = 8192, 6
 N_SMALL_STEPS = 60  # a random walk needs more of them to forget its start
 LABELS_LIMIT = 3.9  # which chance passes once in 10,000 times
-IN_TILES, TILE = ", in tiles", 2  # a case with this ending moves as a long table does
+TILE = 2  # A case that ends "in tiles" moves as a long table does, and "in short tiles" as an ordinary one.
 X = np.array([[0.3, 1], [1.1, 0], [1.6, 1], [2.4, 0], [3.2, 1.5]])  # not centred
 NO_X = X[:, :0]
 RANKS = np.array([[-0.8, 0.4], [-0.4, -0.6], [0, 0.4], [0.4, -0.6], [0.8, 0.4]])  # and their own ranks
@@ -252,8 +252,9 @@ MOVES = {name: partial(planned_jump, name) for name in JUMPS} | {
 
 @cache
 def ensemble_of(name):
-    case = name.removesuffix(IN_TILES)
-    return Ensemble(*CASES[case], N_CHAINS, RECORDED.get(case, (None, None))[1], TILE * (case != name))
+    case = name.removesuffix(", in tiles").removesuffix(", in short tiles")
+    record = RECORDED.get(case, (None, None))[1]
+    return Ensemble(*CASES[case], N_CHAINS, record, TILE * (case != name), "short tiles" not in name)
 
 
 def score_of_labels(case):

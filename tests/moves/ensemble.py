@@ -30,14 +30,15 @@ def build_target(model, x, d):
 
 
 class Ensemble:
-    def __init__(self, model, x, d, capacity, size, record=None, tile=0):
+    def __init__(self, model, x, d, capacity, size, record=None, tile=0, is_long=True):
         rng = np.random.default_rng(0)
         self.x, self.sticks = x, isinstance(model.weights, dj.DirichletProcess)
         self.shared = model.variance.shared
         self.is_student = bool(model.family)
         self.target, self.scales = build_target(model, x, d)
         if tile:
-            rows = self.target.units._replace(tiling=Tiling(np.int32(len(x)), tile), whole=np.float32(len(x)))
+            tiling = Tiling(np.int32(len(x)), tile, is_long)
+            rows = self.target.units._replace(tiling=tiling, whole=np.float32(len(x)))
             self.target = self.target._replace(units=rows)
         mixtures, self.y = draw_joint(rng, model, x, d, capacity, size)
         true, self.observation = self.y, self.target.observation

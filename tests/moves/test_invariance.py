@@ -30,6 +30,7 @@ QUICK = {
     "plain": [*jumps_of("plain"), "repulsion", "gibbs", "sweep"],
     "covariates": [*jumps_of("covariates"), "softmax", "gibbs"],
     "several": ["birth", "fitted split", "gibbs"],
+    "several, in short tiles": ["fitted split"],
     "Dirichlet process": ["split"],
 }
 # In a sweep the births would hide much of a wrong split's drift.
@@ -55,6 +56,10 @@ SLOW = {
     "errors, diagonal": ["gibbs"],
     "plain, in tiles": ["birth", "split", "fitted split"],
     "several, in tiles": ["birth", "fitted split"],
+    "plain, in short tiles": ["split", "sweep"],
+    "several, in short tiles": ["birth", "sweep"],
+    "Student, in short tiles": ["fitted split"],
+    "small mass, in short tiles": ["split"],
     "full, in tiles": ["sweep"],
     "small mass, in tiles": ["split"],
     "censored Student, in tiles": ["gibbs"],

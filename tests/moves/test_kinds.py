@@ -106,7 +106,7 @@ def test_move_keeps_the_joint_law(move, way, monkeypatch):
     target = problem.padded(problem.size._replace(n=8))
     if way == "tiles":
         target = target._replace(
-            units=target.units._replace(tiling=Tiling(np.int32(5), 4), whole=np.float32(5))
+            units=target.units._replace(tiling=Tiling(np.int32(5), 4, True), whole=np.float32(5))
         )
 
     mixtures = Mixtures.drawn(rng, N_CHAINS)

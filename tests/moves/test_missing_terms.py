@@ -171,6 +171,13 @@ MUTATIONS = {
     ),
     "tiles: choice": ("plain, in tiles", "fitted split", jump, "log_chance", zero),
     "tiles: prior": ("plain, in tiles", "fitted split", Target, "log_component_prior", without_prior),
+    "short tiles: prior": (
+        "several, in short tiles",
+        "fitted split",
+        Target,
+        "log_component_prior",
+        without_prior,
+    ),
     "tiles: likelihood": ("plain, in tiles", "fitted split", jump, "log_likelihood_gain", halved),
     "tails: weights": ("Student", "gibbs", tails, "draw_weights", lambda _: lambda *given: 1 + 0 * given[2]),
     "errors: Jacobian": ("errors", "gibbs", errors, "short_sum", zero),
