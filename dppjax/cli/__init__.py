@@ -13,6 +13,7 @@ from importlib import import_module
 from dppjax.cli import messages
 from dppjax.cli.parser import build_parser
 from dppjax.errors import InputError
+from dppjax.machine import collector_paused
 
 USER_ERROR, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
@@ -27,7 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: messages.say(f"warning: {message}")
             options = build_parser().parse_args(argv)
-            import_module(f"dppjax.cli.{options.command}").run(options)
+            with collector_paused():
+                command = import_module(f"dppjax.cli.{options.command}")
+            command.run(options)
             sys.stdout.flush()
     except SystemExit as finished:  # after --help or --version
         return int(finished.code or 0)

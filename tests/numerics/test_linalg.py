@@ -11,7 +11,7 @@ from dppjax.numerics import linalg
 from dppjax.numerics.code_paths import tracing_for
 from dppjax.numerics.compiler import compiler_options
 from dppjax.numerics.densities import squared_distances
-from dppjax.numerics.host import in_threads, invert_lower
+from dppjax.numerics.host import in_threads, invert_lower, one_blas_thread
 from dppjax.numerics.sums import over_rows
 from dppjax.numerics.tiles import in_use_first
 
@@ -61,6 +61,12 @@ def test_blas_has_one_thread_in_ours_and_gets_its_own_back():
         before = counts()
         for inside in in_threads(counts, range(20)):
             assert min(inside, default=1) == 1 and counts() == before
+        # Callers in different threads may leave in any order.
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert min(counts(), default=1) == 1
+        second.__exit__(None, None, None)
+        assert counts() == before
 
 
 @pytest.mark.parametrize("shape", [(17, 17, 12), (17, 16, 12), (20, 17, 24)])
