@@ -63,7 +63,7 @@ def run_chains(
         key: A JAX key, or an integer seed. On the same CPU, the same key gives the same draws.
         data: The responses, of shape (n,) or (n, d), or a `Data`.
         model: The priors. Those left out are chosen from the data.
-        n_chains: The default is 32 for one column and 16 for more, and falls to 4 as sweeps cost more.
+        n_chains: The default is 32 for one column and 16 for more, and may fall to 4 if sweeps are slow.
         n_warmup: Sweeps that each chain discards, and during which step sizes adapt. If `n_draws` is left out
             too, warm-up lasts until the chains have forgotten their starts.
         n_draws: Draws that each chain keeps. By default the run goes on until what it aims at has
