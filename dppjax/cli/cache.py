@@ -6,7 +6,7 @@ import os
 from dppjax.cli import messages
 from dppjax.engine import store
 
-_ROWS = 80, 160, 640  # one short column has programs of its own; the last serves every other ordinary table
+_ROWS = 80, 160, 640, 2048  # in short tiles most of these share a program, but a GPU takes no such tiles
 
 
 def run(options: argparse.Namespace) -> None:

@@ -77,7 +77,6 @@ def fit_proposal(
     that sample too, and a few more take all.
     """
     units, blurred = target.units, (noise.uniform() < BLUR_CHANCE) & ~from_pair
-    n_members = units.add_up(rest.members)
 
     def divided(noise: Noise, target: Target, state: State, members: Array) -> Float[Array, "3 n"]:
         first, second = pair.log_joints(target, state)
@@ -91,14 +90,14 @@ def fit_proposal(
 
     if not units.tiling:
         return fitted(noise, target, state, rest)[1]
+    n_members = units.add_up(rest.members)
     if not units.is_long:
         some = target._replace(units=units.sample()._replace(tiling=None))
         table = divided(noise, some, state, some.units.present)
         table *= n_members / jnp.maximum(some.units.present.sum(), 1)
         shares = Shares(tiles.followed_by_zeros(table, len(units.present)), some.units.add_up(table))
-        return _iterated(target, state, rest, blurred, shares, _first_guess(some, rest, table), N_ITERATIONS)[
-            1
-        ]
+        fit = _first_guess(some, rest, table)
+        return _iterated(target, state, rest, blurred, shares, fit, N_ITERATIONS)[1]
 
     def of_sample(noise: Noise, tile: Target, marks: tuple[()], given: Any) -> tuple[Components, tuple[()]]:
         (state, rest, n_members), members = given, tile.units.present

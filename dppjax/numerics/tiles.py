@@ -145,10 +145,8 @@ def lowest(
     """For each place in a tile, the present row that has the lowest value there. If none has, the first."""
     places = jnp.arange(size, dtype=jnp.int32)
     if for_gpu():
-        return (
-            lax.argmin(jnp.where(present > 0, values, jnp.inf).reshape(-1, size), 0, jnp.int32) * size
-            + places
-        )
+        by_tile = jnp.where(present > 0, values, jnp.inf).reshape(-1, size)
+        return lax.argmin(by_tile, 0, jnp.int32) * size + places
 
     def compare(tile: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         own, counts = cut((values, present), tile * size, size)

@@ -234,7 +234,8 @@ class Mixture:
     def log_density(self, y: Seen, x: Covariates) -> Float[np.ndarray, "row draw"]:
         """log f(y | x) under each draw, with the label summed out."""
         # Rows that have the same blanks share their factorisations, if they share a tile.
-        result, order = np.empty((len(y), self.n_draws)), sorted_rows(np.isnan(y))
+        result, is_blank = np.empty((len(y), self.n_draws)), np.isnan(y)
+        order = sorted_rows(is_blank[:, is_blank.any(axis=0)])
         for places, draws, piece in self.tiles_of(y):
             rows = order[places]
             terms = piece.log_joint(y[rows], x if len(x) == 1 else x[rows], MANY_POINTS)

@@ -124,9 +124,8 @@ def test_a_long_table_in_one_tile_has_no_loop_that_waits_for_the_host(monkeypatc
 
 
 def test_program_and_loops_do_not_grow_with_the_rows_or_wait_for_the_host(chunk, monkeypatch):
-    monkeypatch.setattr(
-        "dppjax.engine.size.MOST_ORDINARY", 10**6
-    )  # the host counts the tiles of a long table
+    # The host counts the tiles of a long table.
+    monkeypatch.setattr("dppjax.engine.size.MOST_ORDINARY", 10**6)
     description, jaxpr, _ = chunk
     small, large = size(jaxpr), size(trace_and_export(65_536, *description)[0])
     assert small["run"] >= small["written"] > 100

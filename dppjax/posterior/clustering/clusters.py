@@ -83,10 +83,11 @@ class Clustering:
         """A new row has not informed the posterior, so each draw counts by the density that it gives it."""
         n_clusters = self._overlaps.shape[2]
         total, log_scale = np.zeros((len(response), n_clusters)), np.full(len(response), -np.inf)
+        tile_size = self._mixture.tile_size(response)
         for draws, piece in self._mixture.pieces:
             stands_for = self._stands_for[: piece.n_slots, :, draws].swapaxes(1, 2).reshape(-1, n_clusters)
             log_occupied = self._log_occupied[: piece.n_slots, None, draws]
-            for rows in blocks(len(response), piece.size, piece.tile_size(response)):
+            for rows in blocks(len(response), piece.size, tile_size):
                 terms = piece.log_joint(response[rows], design[rows]) + log_occupied
                 terms = terms.swapaxes(0, 1).reshape(terms.shape[1], -1)
                 peak = exponentiate(terms.T)

@@ -96,9 +96,8 @@ def _points(size: int, count: int) -> Float[np.ndarray, "size count"]:
 
 def _integrate(box: Any, weight_law: Any, shifts: Float[Array, "entry term"], n_points: int) -> Array:
     """The log of the mean weight, and then the chosen point's values."""
-    points = _points(
-        len(shifts) - 1, n_points
-    )  # compiled in, since SciPy takes most of a second to load them
+    # The points are compiled in, since SciPy takes most of a second to load them.
+    points = _points(len(shifts) - 1, n_points)
     tiny, choice = jnp.finfo(points.dtype).eps, shifts[-1]
     uniforms = points[..., None] + shifts[:-1, None]
     uniforms = jnp.clip(uniforms - jnp.floor(uniforms), tiny, 1 - tiny)
